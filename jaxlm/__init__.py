@@ -1,0 +1,28 @@
+"""Nonlinear least squares in JAX. The names listed here are the public API."""
+
+from jaxlm import losses
+from jaxlm.constraints.kinds import Equality, Inequality, LinearEquality, LinearInequality
+from jaxlm.core.history import History
+from jaxlm.core.options import Options
+from jaxlm.core.status import Status
+from jaxlm.fitting.fit import FitResult, fit, fit_batch
+from jaxlm.solve import Solution, least_squares, least_squares_batch
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Equality",
+    "FitResult",
+    "History",
+    "Inequality",
+    "LinearEquality",
+    "LinearInequality",
+    "Options",
+    "Solution",
+    "Status",
+    "fit",
+    "fit_batch",
+    "least_squares",
+    "least_squares_batch",
+    "losses",
+]

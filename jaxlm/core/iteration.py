@@ -1,0 +1,109 @@
+"""Levenberg-Marquardt on a manifold.
+
+Each step minimises ½‖r + Jδ‖² + ½λ‖Dδ‖² over the tangent space at x and tries
+retract(x, δ). The gain ratio, actual over predicted decrease, decides the rest.
+
+The step has two pure halves, `propose` and `update`, with the evaluation between them left to
+the caller. A finished state is a fixed point of both, so solves can run in lockstep.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.core import history
+from jaxlm.core.box import Box
+from jaxlm.core.damping import Attempt, Damping, Trial
+from jaxlm.core.evaluation import Evaluation, compare
+from jaxlm.core.history import History
+from jaxlm.core.status import Status
+from jaxlm.core.stopping import Stopping
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import nonzero, norm
+from jaxlm.pytrees import pytree, select, static
+
+# Given a point, and the evaluation that the solve now holds, if any.
+Evaluate = Callable[[Point, Evaluation | None], Evaluation]
+
+
+@pytree
+class Method:
+    """The policies of a solve. `bound_rounds` caps how often bounds solve a step again."""
+
+    damping: Damping
+    stopping: Stopping
+    bound_rounds: int | None = static(default=None)
+    history_length: int | None = static(default=None)
+
+
+@pytree
+class State:
+    current: Evaluation
+    damping: Any
+    stopping: Any
+    status: Array
+    iterations: Array
+    history: History | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == int(Status.RUNNING)
+
+
+def init(method: Method, start: Evaluation) -> State:
+    scale, damping = method.damping.init(start)
+    start = replace(start, scale=scale)
+    status, stopping = method.stopping.init(start)
+    length = method.history_length
+    trace = None if length is None else history.begin(start, length)
+    return State(start, damping, stopping, status, jnp.int32(0), trace)
+
+
+def propose(method: Method, state: State, box: Box | None) -> Trial:
+    at = state.current
+    subproblem = at.model.subproblem(at.scale, at.free)
+    damping = method.damping.choose(state.damping, subproblem)
+    step = subproblem.step(damping)
+    if box is not None:
+        step = _within_bounds(box, at, step, damping, method.bound_rounds)
+    step = jnp.where(state.running & jnp.all(jnp.isfinite(step)), step, 0)
+    x = at.x.move(step) if box is None else box.move(at.x, step)
+    # The step that survived rounding is the one to judge.
+    return Trial(x, x.flat_part(x.coordinates - at.x.coordinates, step), damping)
+
+
+def update(method: Method, state: State, trial: Trial, reached: Evaluation) -> State:
+    attempt = Attempt(state.current, trial, reached, compare(state.current, reached, trial.step))
+    accepted, damping = method.damping.judge(state.damping, attempt)
+    current = select(accepted & state.running, reached, state.current)
+    iterations = state.iterations + 1
+    status, stopping = method.stopping.check(state.stopping, attempt, current, iterations)
+    trace = state.history and history.record(state.history, iterations, attempt, accepted, current)
+    before = (state.damping, state.stopping, state.status, state.iterations, state.history)
+    after = (damping, stopping, status, iterations, trace)
+    return State(current, *select(state.running, after, before))
+
+
+def step(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> State:
+    trial = propose(method, state, box)
+    return update(method, state, trial, evaluate(trial.x, state.current))
+
+
+def run(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> State:
+    return lax.while_loop(lambda s: s.running, lambda s: step(method, s, box, evaluate), state)
+
+
+def _within_bounds(
+    box: Box, at: Evaluation, step: Array, damping: Array, rounds: int | None
+) -> Array:
+    def solve(free: Array, shift: Array) -> Array:
+        return at.model.subproblem(at.scale, free, shift).step(damping)
+
+    def decrease(step: Array) -> Array:
+        length = norm(at.scale * step) / nonzero(at.norm)
+        return at.predicted_decrease(step) - damping * length**2
+
+    return box.restrict(at.x, step, at.free, solve, decrease, rounds)

@@ -1,0 +1,123 @@
+"""Ways to evaluate a problem at a point: one for each family of linear models."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlm.core.box import Box
+from jaxlm.core.evaluation import Evaluation, Sizes, assess
+from jaxlm.core.objective import Rows
+from jaxlm.core.repair import repair
+from jaxlm.core.terms import Caution, Terms
+from jaxlm.linear.conjugate_gradients import MatrixFree, Operator
+from jaxlm.linear.model import LinearModel
+from jaxlm.linear.unrolled import Unrolled, lower_pairs, sum_products
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import dot, epsilon, nonzero, norm, root
+
+# With less caution, a direction that only outliers constrain would have no curvature.
+_LEAST_CAUTION = 0.02
+
+
+def _caution(previous: Evaluation | None) -> Array | float:
+    if previous is None:
+        return 1.0
+    return jnp.clip(previous.offset / nonzero(previous.sizes.spread), _LEAST_CAUTION, 1)
+
+
+def _weigh(residual: Array, terms: Terms | None) -> tuple[Array, Array, Array, Array]:
+    """The row factors, the weighted residual, √(2 cost), and each row's part in the spread."""
+    if terms is None:
+        return jnp.ones_like(residual), residual, norm(residual), jnp.abs(residual)
+    return *terms.whitened(), root(jnp.sum(terms.square)), root(terms.spread)
+
+
+def dense(
+    model_of: Callable[[Array, Array], LinearModel],
+    rows: Rows,
+    box: Box | None,
+    x: Point,
+    previous: Evaluation | None,
+    mend: bool = True,
+) -> Evaluation:
+    """Form J, and measure the residual and its rounding row by row."""
+    residual, jacobian = rows.linearize(x)
+    if mend:
+        jacobian = repair(rows.residual, x, residual, jacobian, box)
+    factors, weighted, size, spread = _weigh(residual, rows.terms(residual, _caution(previous)))
+    jacobian = factors[:, None] * jacobian
+
+    magnitudes = jnp.abs(jacobian)
+    # The parameters are rounded too, and no step can be finer than that.
+    movable = x.magnitude() if box is None else jnp.where(box.fixed, 0, x.magnitude())
+    noise = factors * rows.rounding(x) + epsilon(size) * (dot(magnitudes, movable) + spread)
+    reach = magnitudes / nonzero(norm(jacobian))[None]
+    sizes = Sizes(size, norm(spread), norm(noise), dot(spread, reach), dot(noise, reach))
+    # A factorization need not pass on what is wrong with its input.
+    jacobian = jnp.where(jnp.all(jnp.isfinite(jacobian)), jacobian, jnp.nan)
+    return assess(x, model_of(jacobian, weighted), sizes, box, previous)
+
+
+def columns_of(function: Callable[[Array], Array], zero: Array) -> tuple[Array, list[Array]]:
+    """The value at `zero`, and the Jacobian there as separate columns."""
+    value, push = jax.linearize(function, zero)
+    return value, [push(unit) for unit in np.eye(zero.size, dtype=zero.dtype)]
+
+
+def unrolled_model(rows: Rows, x: Point, caution: Caution) -> tuple[Unrolled, Array, Array]:
+    """The model, √(2 cost) and the spread, from one reduction."""
+    n = x.size
+    zero = jnp.zeros_like(x.coordinates)
+    residual, columns = columns_of(lambda delta: rows.residual(x.retract(delta)), zero)
+    terms = rows.terms(residual, caution)
+    pairs = lower_pairs(n + 1)
+    if terms is None:
+        *products, square = sum_products([*columns, residual], pairs)
+        size = spread = jnp.sqrt(square)
+    else:
+        factors, weighted = terms.whitened()
+        vectors = [*(factors * column for column in columns), weighted, terms.square, terms.spread]
+        *products, square, spread = sum_products(vectors, (*pairs[:-1], (n + 1,), (n + 2,)))
+        size, spread = jnp.sqrt(square), jnp.sqrt(spread)
+    return Unrolled(jnp.stack(products), n), size, spread
+
+
+def unrolled(rows: Rows, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
+    """Form only the normal equations, for a few parameters."""
+    model, size, spread = unrolled_model(rows, x, _caution(previous))
+    unit = epsilon(size)
+    effects = model.column_norms() * x.magnitude()
+    if box is not None:
+        effects = jnp.where(box.fixed, 0, effects)
+    noise = unit * (jnp.sqrt(jnp.sum(effects**2)) + spread)
+    # Without the rows, the noise of large ones may only excuse what hardly moves a parameter.
+    column_noise = jnp.minimum(noise, unit**0.5 * effects)
+    # Squares that underflowed say nothing; the careful solver takes those fits.
+    size = jnp.where(noise > jnp.finfo(size.dtype).tiny ** 0.5, size, jnp.nan)
+    return assess(x, model, Sizes(size, spread, noise, None, column_noise), box, previous)
+
+
+def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | None], Evaluation]:
+    """Hold only vectors, and reach J through its products."""
+
+    def products(x: Point) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        zero = jnp.zeros_like(x.coordinates)
+        _, pull_back = jax.vjp(lambda delta: rows.residual(x.retract(delta)), zero)
+        return lambda step: rows.change(x, step), lambda vector: pull_back(vector)[0]
+
+    operator = Operator(products)
+
+    def evaluate(x: Point, previous: Evaluation | None) -> Evaluation:
+        residual = rows.residual(x)
+        factors, weighted, size, spread = _weigh(residual, rows.terms(residual, _caution(previous)))
+        model = MatrixFree.of(operator, x, factors, weighted)
+        effects = lax.stop_gradient(model.column_norms()) * x.magnitude()
+        if box is not None:
+            effects = jnp.where(box.fixed, 0, effects)
+        noise = norm(factors * rows.rounding(x)) + epsilon(size) * (norm(effects) + norm(spread))
+        return assess(x, model, Sizes(size, norm(spread), noise), box, previous)
+
+    return evaluate

@@ -1,0 +1,138 @@
+"""The user's function as a real residual vector on the tangent space, with its derivatives."""
+
+from dataclasses import replace
+from typing import ClassVar, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.core.terms import Caution, Robust, Terms
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import as_real
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.staging.powers import constant_at_zero
+from jaxlm.staging.program import bind
+from jaxlm.staging.rounding import with_rounding
+from jaxlm.staging.traced import Traced
+
+
+class Rows(Protocol):
+    """What a linearization needs of a problem."""
+
+    def residual(self, x: Point) -> Array:
+        """The real vector whose Jacobian is taken."""
+
+    def linearize(self, x: Point) -> tuple[Array, Array]:
+        """The residual, and the Jacobian of δ ↦ residual(retract(x, δ)) at zero."""
+
+    def rounding(self, x: Point) -> Array:
+        """An estimate of the rounding error of each row; zeros where there is none to be had."""
+
+    def terms(self, residual: Array, caution: Caution) -> Terms | None:
+        """How the rows enter the cost, or None for the plain sum of squares."""
+
+    def change(self, x: Point, step: Array) -> Array:
+        """J step, without J."""
+
+
+@pytree
+class Observations:
+    """How a function's values become residuals. By default they are the residuals."""
+
+    is_gaussian: ClassVar[bool] = True
+
+    def prepare(self) -> "Observations":
+        """Do the work that does not depend on the parameters."""
+        return self
+
+    def residual(self, values: Array) -> Array:
+        return values
+
+    def terms(self, residual: Array, caution: Caution) -> Terms | None:
+        return None
+
+    def is_valid(self) -> Array:
+        return jnp.array(True)
+
+    def present(self) -> Array | None:
+        """Which real rows hold a datum, if the rows are data."""
+        return None
+
+    def count(self) -> Array | None:
+        present = self.present()
+        return None if present is None else jnp.sum(present, dtype=jnp.int32)
+
+
+@pytree
+class Objective:
+    """`function` and `jacobian` take the parts of a point, then `data`.
+
+    `forward` and `reverse` say which modes of differentiation the function allows.
+    """
+
+    function: Traced
+    data: PyTree = ()
+    observations: Observations = Observations()
+    loss: Robust | None = None
+    jacobian: Traced | None = None
+    forward: bool = static(default=True)
+    reverse: bool = static(default=True)
+    by_rows: bool = static(default=False)
+    tame_powers: bool = static(default=False)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the cost is ½‖r‖²."""
+        return self.loss is None and self.observations.is_gaussian
+
+    def prepare(self) -> "Objective":
+        return replace(self, observations=self.observations.prepare())
+
+    def values(self, x: Point) -> PyTree:
+        """What the user's function returns."""
+        interpret = constant_at_zero if self.tame_powers else bind
+        return self.function(x.parts(), self.data, interpret=interpret)
+
+    def residual(self, x: Point) -> Array:
+        return self._as_residual(self.values(x), x)
+
+    def linearize(self, x: Point) -> tuple[Array, Array]:
+        if self.jacobian is not None:
+            return self.residual(x), self.jacobian(x.parts(), self.data).astype(x.coordinates.dtype)
+        differentiate = jax.jacrev if self.by_rows else jax.jacfwd
+        both = differentiate(lambda delta: (self.residual(x.retract(delta)),) * 2, has_aux=True)
+        jacobian, residual = both(jnp.zeros_like(x.coordinates))
+        return residual, jacobian
+
+    def change(self, x: Point, step: Array) -> Array:
+        zero = jnp.zeros_like(step)
+        if self.forward:
+            return jax.jvp(lambda delta: self.residual(x.retract(delta)), (zero,), (step,))[1]
+        residual, pull_back = jax.vjp(lambda delta: self.residual(x.retract(delta)), zero)
+        return jax.vjp(pull_back, jnp.zeros_like(residual))[1]((step,))[0]
+
+    def rounding(self, x: Point) -> Array:
+        if not self.forward:
+            return jnp.zeros_like(self.residual(x))
+
+        def disturbed(amount: Array) -> Array:
+            return self._as_residual(with_rounding(self.function, amount, x.parts(), self.data), x)
+
+        zero = jnp.zeros((), x.coordinates.dtype)
+        error = jnp.abs(jax.jvp(disturbed, (zero,), (zero + 1,))[1])
+        return jnp.where(jnp.isfinite(error), error, 0)
+
+    def terms(self, residual: Array, caution: Caution) -> Terms | None:
+        terms = self.observations.terms(residual, caution)
+        if self.loss is None:
+            return terms
+        return self.loss.apply(terms or Terms.plain(residual), caution)
+
+    def is_valid(self) -> Array:
+        valid = self.observations.is_valid()
+        return valid if self.loss is None else valid & self.loss.is_valid()
+
+    def _as_residual(self, values: PyTree, x: Point) -> Array:
+        vector = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])
+        return as_real(self.observations.residual(vector)).astype(x.coordinates.dtype)

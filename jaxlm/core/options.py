@@ -1,0 +1,74 @@
+"""Settings of a solve."""
+
+import numbers
+from typing import Any, Literal
+
+from jax.typing import ArrayLike
+
+from jaxlm.pytrees import pytree, static
+
+_CHOICES = {
+    "damping": (None, "trust_region", "nielsen"),
+    "linear_solver": (None, "qr", "cholesky", "residual_space", "cg"),
+    "derivative": ("implicit", "gauss_newton", "unrolled"),
+}
+
+
+@pytree
+class Options:
+    """Settings of a solve. `None` lets the solver choose.
+
+    Attributes:
+        max_iterations: The most steps to try, rejected ones included.
+        tolerance: The largest share of the residual that a further step may still be able to
+            remove at an optimum. It has no units.
+        damping: Moré's `"trust_region"`, which needs the `"qr"` solver, or `"nielsen"`.
+        initial_damping: The first λ of Nielsen's rule, relative to the diagonal of JᵀJ.
+        linear_solver: `"qr"`, `"cholesky"`, `"residual_space"` or matrix-free `"cg"`.
+        derivative: How the solve is differentiated: `"implicit"` is exact, `"gauss_newton"`
+            leaves out the residual's curvature, and `"unrolled"` follows `max_iterations` steps.
+        history: Whether to record each step in the result's `history`.
+
+    >>> Options(max_iterations=50, history=True).max_iterations
+    50
+    """
+
+    max_iterations: int = static(default=2000)
+    tolerance: float | None = static(default=None)
+    damping: Literal["trust_region", "nielsen"] | None = static(default=None)
+    initial_damping: ArrayLike | None = None
+    linear_solver: Literal["qr", "cholesky", "residual_space", "cg"] | None = static(default=None)
+    derivative: Literal["implicit", "gauss_newton", "unrolled"] = static(default="implicit")
+    history: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_iterations, numbers.Integral) or not (
+            0 <= self.max_iterations < 2**31
+        ):
+            _refuse("max_iterations", self.max_iterations, "a Python integer from 0 to 2**31 - 1")
+        if self.tolerance is not None and not (
+            isinstance(self.tolerance, numbers.Real) and 0 <= self.tolerance < 1
+        ):
+            _refuse("tolerance", self.tolerance, "a Python number in [0, 1), such as 1e-8")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                _refuse(name, getattr(self, name), f"one of {choices}")
+        if self.damping == "trust_region" and self._needs_nielsen:
+            raise ValueError(
+                "damping='trust_region' works only with linear_solver='qr', without "
+                "initial_damping or derivative='unrolled'. Use damping='nielsen'."
+            )
+        if self.derivative == "unrolled" and self.linear_solver == "qr":
+            _refuse("linear_solver", "qr", "'cholesky' with derivative='unrolled'")
+
+    @property
+    def _needs_nielsen(self) -> bool:
+        return (
+            self.initial_damping is not None
+            or self.derivative == "unrolled"
+            or self.linear_solver not in (None, "qr")
+        )
+
+
+def _refuse(name: str, value: Any, wanted: str) -> None:
+    raise ValueError(f"Options.{name} is {value!r}. Use {wanted}.")

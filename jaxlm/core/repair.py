@@ -1,0 +1,39 @@
+"""Finite differences for the entries of a Jacobian that autodiff left NaN or infinite."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlm.core.box import Box
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import epsilon, nonzero
+
+
+def repair(
+    function: Callable[[Point], Array], x: Point, value: Array, jacobian: Array, box: Box | None
+) -> Array:
+    """Mend `jacobian`, the derivative of `function`, whose value at `x` is `value`.
+
+    This is a loop and not a branch, so that under `vmap` too it costs nothing unless needed.
+    """
+    if box is not None:
+        jacobian = jnp.where(box.fixed[None] & ~jnp.isfinite(jacobian), 0, jacobian)
+
+    def mend_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        jacobian, tries_left = state
+        column = jnp.arange(x.size) == jnp.argmax(tries_left)
+        # Upward first; downward if the function is not defined there, or a bound is in the way.
+        length = epsilon(value) ** 0.5 * nonzero(x.magnitude())
+        step = jnp.where(column, jnp.where(tries_left == 2, length, -length), 0)
+        moved = x.move(step) if box is None else box.move(x, step)
+        taken = jnp.sum(x.flat_part(moved.coordinates - x.coordinates, step))
+        quotient = (function(moved) - value) / taken
+        jacobian = jnp.where(column[None] & ~jnp.isfinite(jacobian), quotient[:, None], jacobian)
+        return jacobian, jnp.where(broken(jacobian), tries_left - column, 0)
+
+    def broken(jacobian: Array) -> Array:
+        return ~jnp.all(jnp.isfinite(jacobian), axis=0)
+
+    tries = jnp.where(broken(jacobian) & jnp.all(jnp.isfinite(value)), jnp.int32(2), 0)
+    return lax.while_loop(lambda state: jnp.any(state[1] > 0), mend_one, (jacobian, tries))[0]

@@ -1,0 +1,83 @@
+"""Why a solve ended."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The integer codes in a result's `status`.
+
+    >>> Status(3).name
+    'MAX_ITERATIONS'
+    """
+
+    RUNNING = 0
+    CONVERGED = 1
+    ZERO_RESIDUAL = 2
+    MAX_ITERATIONS = 3
+    STALLED = 4
+    FLAT = 5
+    NONFINITE_RESIDUAL = 6
+    NONFINITE_JACOBIAN = 7
+    INFEASIBLE = 8
+    TOO_FEW_POINTS = 9
+    INVALID_INPUT = 10
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not finished. Take more steps.",
+    Status.CONVERGED: "Converged: the point passed the first-order optimality test.",
+    Status.ZERO_RESIDUAL: "Converged: the residual is zero to rounding level.",
+    Status.MAX_ITERATIONS: (
+        "Reached the iteration limit before an optimum. Start closer, bound parameters that run "
+        "away, or raise Options(max_iterations=...)."
+    ),
+    Status.STALLED: (
+        "No step lowers the cost, yet the point is not an optimum. Check that the residual is "
+        "smooth and its Jacobian right, or try another start. If the residual is only "
+        "approximate, raise Options(tolerance=...)."
+    ),
+    Status.FLAT: (
+        "The residual does not respond to some parameters here, though it does elsewhere. "
+        "Start closer, so that the model overlaps the data, or add bounds."
+    ),
+    Status.NONFINITE_RESIDUAL: (
+        "The residual is NaN or infinite at the start. Check the data for infinities, and "
+        "start inside the model's domain."
+    ),
+    Status.NONFINITE_JACOBIAN: (
+        "The Jacobian is NaN or infinite at the start, also by finite differences. Move the "
+        "start, or rewrite the singular term."
+    ),
+    Status.INFEASIBLE: (
+        "Found no point that meets the constraints. Check that they agree with each other and "
+        "with the bounds, or start closer to a feasible point."
+    ),
+    Status.TOO_FEW_POINTS: (
+        "There are fewer data points than free parameters. Add data, or fix some parameters."
+    ),
+    Status.INVALID_INPUT: (
+        "An input is out of range. Check that sigma and a loss's scale are positive, counts are "
+        "not negative, and no lower bound is above its upper bound."
+    ),
+}
+
+
+def is_success(status: Any) -> Any:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.ZERO_RESIDUAL))
+
+
+def first_status(*cases: tuple[Any, Any], otherwise: Any = Status.RUNNING) -> Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status

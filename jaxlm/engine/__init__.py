@@ -1,0 +1,1 @@
+"""Running a task: choose the parts, solve, and attach derivatives."""

@@ -1,0 +1,92 @@
+"""The careful solver: the iteration with its most robust parts, and a verdict on any ending."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.constraints import lagrangian
+from jaxlm.core import iteration
+from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.objective import Rows
+from jaxlm.core.plateau import on_plateau
+from jaxlm.core.repair import repair
+from jaxlm.core.statistics import weighted_jacobian
+from jaxlm.core.status import Status, first_status
+from jaxlm.core.task import Outcome, Task
+from jaxlm.engine import choose
+from jaxlm.engine.summary import summarize
+from jaxlm.implicit import sensitivity
+from jaxlm.linear.covariance import Information, invert
+from jaxlm.linear.qr import QR
+from jaxlm.manifolds.point import Point
+
+
+def begin(task: Task, method: Method, evaluate: Evaluate) -> State:
+    """The first state of a prepared task."""
+    state, refusal = iteration.init(method, evaluate(task.start, None)), task.input_status()
+    return replace(state, status=jnp.where(refusal != int(Status.RUNNING), refusal, state.status))
+
+
+def verdict(task: Task, rows: Rows, x: Point, column_norms: Array, status: Array) -> Array:
+    """Withdraw a success that rests on columns which underflowed."""
+    idle = (status == int(Status.CONVERGED)) & (column_norms == 0)
+    return first_status((on_plateau(rows, task.box, x, idle), Status.FLAT), otherwise=status)
+
+
+def solve(task: Task) -> Outcome:
+    task = task.prepare()
+    outcome = _solve_free(task) if task.constraints is None else _solve_constrained(task)
+    if task.sensitivity and choose.linear_solver(task) in ("qr", "cholesky"):
+        outcome = replace(outcome, sensitivity=sensitivity.dense(task, outcome))
+    return outcome
+
+
+def _solve_free(task: Task) -> Outcome:
+    method, evaluate = choose.method(task), choose.evaluator(task, task.objective)
+    state = iteration.run(method, begin(task, method, evaluate), task.box, evaluate)
+    at = state.current
+    status = verdict(task, task.objective, at.x, at.column_norms, state.status)
+
+    def information(free: Array) -> Information:
+        if isinstance(at.model, QR) and task.objective.is_plain:
+            return invert(at.model.factor, task.rows, free, None)
+        return information_at(task, at.x, None, free)
+
+    return summarize(task, at.x, at.norm, status, state.iterations, state.history, information)
+
+
+def _solve_constrained(task: Task) -> Outcome:
+    evaluator = partial(choose.evaluator, task)
+    last = lagrangian.solve(
+        task, choose.method(task), choose.tolerance(task), evaluator, task.input_status()
+    )
+    status = verdict(task, last.rows, last.x, last.column_norms, last.status)
+    size = evaluator(task.objective)(last.x, None).norm
+    information = partial(information_at, task, last.x, last.rows.multipliers)
+    outcome = summarize(task, last.x, size, status, last.iterations, last.history, information)
+    return replace(outcome, multipliers=last.rows.multipliers)
+
+
+def _jacobian(task: Task, x: Point) -> tuple[Array, Array]:
+    residual, jacobian = task.objective.linearize(x)
+    return residual, repair(task.objective.residual, x, residual, jacobian, task.box)
+
+
+def information_at(task: Task, x: Point, multipliers: Array | None, free: Array) -> Information:
+    factor = weighted_jacobian(task.objective, *_jacobian(task, x))
+    active = None
+    if task.constraints is not None and multipliers is not None:
+        _, gradients = task.constraints.linearize(x, task.box)
+        active = jnp.where(task.constraints.active(multipliers)[:, None], gradients, 0)
+    return invert(QR.of(factor, factor[:, 0]).factor, task.rows, free, active)
+
+
+def first_fault(task: Task) -> tuple[Array, Array]:
+    """The first row and column at which the start's residual or Jacobian is not finite."""
+    task = task.prepare()
+    residual, jacobian = _jacobian(task, task.start)
+    broken = ~jnp.isfinite(jacobian) | ~jnp.isfinite(residual)[:, None]
+    row = jnp.argmax(jnp.any(broken, axis=1))
+    return jnp.where(jnp.any(broken), row, -1), jnp.argmax(broken[row])

@@ -1,0 +1,67 @@
+"""Choosing the parts of the careful solver from a task's shapes and options."""
+
+from functools import partial
+
+from jaxlm.core import linearize
+from jaxlm.core.damping import Damping, Nielsen, TrustRegion
+from jaxlm.core.iteration import Evaluate, Method
+from jaxlm.core.objective import Rows
+from jaxlm.core.stopping import Careful, default_tolerance
+from jaxlm.core.task import Task
+from jaxlm.linear.cholesky import NormalEquations, ResidualSpace
+from jaxlm.linear.qr import QR
+
+DENSE_MODELS = {"qr": QR.of, "cholesky": NormalEquations.of, "residual_space": ResidualSpace}
+
+# Up to so many parameters, a factorization costs little beside the Jacobian.
+_FEW_PARAMETERS = 200
+# Beyond these sizes of J and of the matrix to factor, products with J are the better buy.
+_LARGEST_JACOBIAN = 30_000_000
+_LARGEST_FACTOR = 1500
+
+INITIAL_DAMPING = 1e-3
+
+
+def linear_solver(task: Task) -> str:
+    options, rows, columns = task.options, task.rows, task.start.size
+    if options.linear_solver is not None:
+        return options.linear_solver
+    if columns > _FEW_PARAMETERS and options.damping != "trust_region":
+        fits = rows * columns <= _LARGEST_JACOBIAN and min(rows, columns) <= _LARGEST_FACTOR
+        if not fits and task.objective.reverse and task.objective.jacobian is None:
+            return "cg"
+        if columns >= 2 * rows:
+            return "residual_space"
+    return "cholesky" if options.derivative == "unrolled" else "qr"
+
+
+def tolerance(task: Task) -> float:
+    chosen = task.options.tolerance
+    return default_tolerance(task.start.coordinates.dtype) if chosen is None else float(chosen)
+
+
+def damping(task: Task) -> Damping:
+    options = task.options
+    if linear_solver(task) == "qr" and options.damping != "nielsen" and options.initial_damping is None:
+        return TrustRegion()
+    return Nielsen(INITIAL_DAMPING if options.initial_damping is None else options.initial_damping)
+
+
+def method(task: Task) -> Method:
+    options = task.options
+    # Reverse mode cannot pass a loop of unknown length, and each round of CG is dear.
+    few_rounds = options.derivative == "unrolled" or linear_solver(task) == "cg"
+    return Method(
+        damping(task),
+        Careful(tolerance(task), options.max_iterations),
+        bound_rounds=2 if few_rounds else None,
+        history_length=options.max_iterations if options.history else None,
+    )
+
+
+def evaluator(task: Task, rows: Rows) -> Evaluate:
+    name = linear_solver(task)
+    if name == "cg":
+        return linearize.matrix_free(rows, task.box)
+    mend = task.options.derivative != "unrolled"
+    return partial(linearize.dense, DENSE_MODELS[name], rows, task.box, mend=mend)

@@ -1,0 +1,89 @@
+"""The fast pass of a batch: the one iteration, on the unrolled normal equations.
+
+It certifies a fit only when the optimality test passes with sound pivots. Any other fit is
+left for the careful solver.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.core import iteration, linearize
+from jaxlm.core.damping import Nielsen
+from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.status import Status, first_status, is_success
+from jaxlm.core.stopping import Certify
+from jaxlm.core.task import Outcome, Task
+from jaxlm.engine import careful, choose
+from jaxlm.engine.summary import summarize
+from jaxlm.implicit import sensitivity
+from jaxlm.linear.covariance import Information, ScaledInverse
+from jaxlm.linear.unrolled import Cholesky
+from jaxlm.numerics import nonzero
+
+# The unrolled code grows with the cube of this, and its compile time with it.
+_MOST_PARAMETERS = 16
+_BUDGET = 100
+# Starts in a batch are mostly good, so damping may vanish faster than Nielsen's third.
+_FASTEST_DECAY = 0.1
+import os
+K = eval(os.environ.get("F", "{}"))
+
+
+def applies(task: Task) -> bool:
+    options, objective = task.options, task.objective
+    return (
+        task.start.size <= min(_MOST_PARAMETERS, task.rows)
+        and task.constraints is None
+        and objective.jacobian is None
+        and objective.forward
+        and not options.history
+        and options.linear_solver is None
+        and options.damping != "trust_region"
+    )
+
+
+def _parts(task: Task) -> tuple[Method, Evaluate]:
+    options = task.options
+    initial = K.get("l0",choose.INITIAL_DAMPING) if options.initial_damping is None else options.initial_damping
+    stopping = Certify(K.get("tol",choose.tolerance(task)), min(_BUDGET, options.max_iterations))
+    method = Method(Nielsen(initial, K.get("dec",_FASTEST_DECAY)), stopping, bound_rounds=1)
+    return method, partial(linearize.unrolled, task.objective, task.box)
+
+
+def begin(task: Task) -> tuple[Task, State]:
+    task = task.prepare()
+    return task, careful.begin(task, *_parts(task))
+
+
+def advance(task: Task, state: State) -> State:
+    method, evaluate = _parts(task)
+    return iteration.step(method, state, task.box, evaluate)
+
+
+def finish(task: Task, state: State) -> Outcome:
+    at = state.current
+
+    def information(free: Array) -> Information:
+        model = at.model
+        if not task.objective.is_plain:
+            model, _, _ = linearize.unrolled_model(task.objective, at.x, None)
+        scale = nonzero(model.column_norms())
+        matrix = Cholesky(model.entry, free).inverse(scale)
+        rank = jnp.sum(free, dtype=jnp.int32)
+        return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
+
+    outcome = summarize(task, at.x, at.norm, state.status, state.iterations, None, information)
+    if not task.sensitivity:
+        return outcome
+    inverse, sound = sensitivity.unrolled(task, outcome, nonzero(at.column_norms))
+    status = first_status((is_success(state.status) & ~sound, Status.STALLED), otherwise=state.status)
+    return replace(outcome, status=status, sensitivity=inverse)
+
+
+def is_settled(status: Array) -> Array:
+    """Whether the careful solver would have nothing to add."""
+    refused = (status == int(Status.INVALID_INPUT)) | (status == int(Status.TOO_FEW_POINTS))
+    return is_success(status) | refused

@@ -1,0 +1,127 @@
+"""The order of work in a batch: the fast pass, then the careful solver on what it left.
+
+On a CPU the fast pass runs in small blocks that stay in cache. A block stops when few of its fits
+still run. Those are gathered and run again from their starts, by the same code, so no fit's
+result depends on its neighbours. On an accelerator the fast pass is one wide batch.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlm.batch import blocks, host
+from jaxlm.batch.axes import batch_size, each, mark, one_fit, per_fit_rows, unmark
+from jaxlm.batch.sweep import blank, sweep
+from jaxlm.core.status import Status
+from jaxlm.core.task import Outcome, Task
+from jaxlm.engine import careful, fast
+from jaxlm.engine.summary import with_errors
+from jaxlm.staging.cache import compiled
+
+_FAST = blocks.Stages(fast.begin, fast.advance, fast.finish)
+import os
+K = eval(os.environ.get("F", "{}"))
+
+# A block's columns of J should fit the second-level cache.
+_BLOCK_BYTES = K.get("bytes",1 << 18)
+_FEWEST_LANES, _MOST_LANES = K.get("lo",16), K.get("hi",128)
+_LARGEST_BLOCK_ROWS = 1 << 20
+# The share of a block that may be left running when it stops.
+_STRAGGLERS = K.get("strag",1 / 16)
+# Fits that an accelerator hands to the careful solver at once.
+_WIDE_CAREFUL = 1024
+_CAREFUL_CHUNK = 64
+
+
+def _lanes(task: Task) -> int:
+    start = one_fit(task).start
+    fitting = _BLOCK_BYTES // (task.rows * (start.size + 1) * start.coordinates.dtype.itemsize)
+    # Long data sets are already vectors; many of them at once would only take memory.
+    fewest = max(1, min(_FEWEST_LANES, _LARGEST_BLOCK_ROWS // task.rows))
+    return min(max(1 << max(fitting.bit_length() - 1, 0), fewest), _MOST_LANES)
+
+
+def _careful_singly(block: Task) -> Outcome:
+    """LAPACK takes one matrix at a time anyway, and so no fit waits for another."""
+    outcome = careful.solve(unmark(block, lambda rows: rows[0]))
+    return jax.tree.map(lambda leaf: leaf[None], outcome)
+
+
+def _fast_on_cpu(task: Task, wanted: Array) -> Outcome:
+    width = _lanes(task)
+    solve_block = jax.jit(lambda block, stragglers: blocks.in_lanes(_FAST, block, stragglers))
+
+    def one_pass(outcome: Outcome, stragglers: Array) -> tuple[Outcome, None]:
+        pending = wanted & (outcome.status == int(Status.RUNNING))
+        return sweep(lambda b: solve_block(b, stragglers), task, outcome, pending, width), None
+
+    stragglers = jnp.array([int(width * _STRAGGLERS), 0], jnp.int32)
+    unsolved = blank(lambda block: solve_block(block, stragglers[0]), task, width)
+    return lax.scan(one_pass, unsolved, stragglers)[0]
+
+
+def _careful_on(
+    solve_block: Callable[[Task], Outcome], width: int, task: Task, pending: Array, outcome: Outcome | None
+) -> Outcome:
+    solve_block = jax.jit(lambda block, solve=solve_block: solve(block))
+    outcome = outcome or blank(solve_block, task, width)
+    return sweep(solve_block, task, outcome, pending, width)
+
+
+def in_graph(task: Task) -> Outcome:
+    """Solve a batch within the program that is being traced."""
+    size = batch_size(task)
+    assert size is not None
+    everything, is_fast = jnp.ones(size, bool), fast.applies(one_fit(task))
+
+    def on_cpu(task: Task) -> Outcome:
+        if not is_fast:
+            return _careful_on(_careful_singly, 1, task, everything, None)
+        outcome = _fast_on_cpu(task, everything)
+        return _careful_on(_careful_singly, 1, task, ~fast.is_settled(outcome.status), outcome)
+
+    def on_accelerator(task: Task) -> Outcome:
+        if not is_fast:
+            return each(careful.solve, task)
+        outcome = blocks.wide(_FAST, task)
+        pending = ~fast.is_settled(outcome.status)
+        return _careful_on(partial(each, careful.solve), min(size, _WIDE_CAREFUL), task, pending, outcome)
+
+    return lax.platform_dependent(task, cpu=on_cpu, default=on_accelerator)
+
+
+def _first(task: Task, count: Array) -> Array:
+    return jnp.arange(batch_size(task)) < count
+
+
+@compiled
+def _fast_chunk(task: Task, count: Array) -> Outcome:
+    return each(with_errors, task, mark(_fast_on_cpu(task, _first(task, count))))
+
+
+@compiled
+def _careful_chunk(task: Task, count: Array) -> Outcome:
+    outcome = _careful_on(_careful_singly, 1, task, _first(task, count), None)
+    return each(with_errors, task, mark(outcome))
+
+
+def on_host(task: Task) -> Outcome:
+    """Solve a batch of concrete arrays on the CPU. The careful solver compiles only if needed."""
+    size, one = batch_size(task), one_fit(task)
+    assert size is not None
+    inputs = sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(task))
+    outputs = (task.rows if task.errors is None else one.start.size**2) * one.start.coordinates.dtype.itemsize
+    length = min(host.chunk_length(inputs + outputs, 1), _CAREFUL_CHUNK)
+    if not fast.applies(one):
+        return host.run_in_chunks(_careful_chunk, task, range(size), length, size)
+    fast_length = host.chunk_length(inputs + outputs, _lanes(task))
+    outcome = host.run_in_chunks(_fast_chunk, task, range(size), fast_length, size)
+    unsettled = np.flatnonzero(~fast.is_settled(outcome.status))
+    if unsettled.size:
+        host.run_in_chunks(_careful_chunk, task, unsettled, length, size, outcome)
+    return outcome

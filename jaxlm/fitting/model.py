@@ -1,0 +1,179 @@
+"""Tracing `model(x, *params)`, which also tells the data axes of y from its batch axes."""
+
+import inspect
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.inputs.arrays import Precision, as_array, is_array_like
+from jaxlm.inputs.functions import UntraceableError, traced
+from jaxlm.inputs.layout import Layout, with_arrays
+from jaxlm.inputs.limits import stack_entries
+from jaxlm.pytrees import PyTree
+from jaxlm.staging.traced import Traced
+
+Shape = tuple[int, ...]
+
+_MOST_READINGS = 64
+
+
+@dataclass(frozen=True)
+class Model:
+    """One reading of the inputs. `x` are the arrays among the predictors, as `function` takes them."""
+
+    function: Traced
+    layout: Layout
+    x: list[Any]
+    shape: Shape
+
+
+def starts_of(p0: Any, in_batch: bool) -> PyTree:
+    if isinstance(p0, Mapping):
+        return with_arrays(dict(p0), "p0")
+    if in_batch and isinstance(p0, list | tuple) and len({np.shape(entry) for entry in p0}) > 1:
+        return stack_entries(list(p0), "p0")
+    if p0 is None:
+        raise TypeError("p0 is None. Give a starting value for each parameter.")
+    start = as_array(p0, "p0")
+    return start if start.ndim else start[None]
+
+
+def read_model(
+    model: Callable[..., Any],
+    x: PyTree,
+    y_shape: Shape,
+    p0: PyTree,
+    precision: Precision,
+    in_batch: bool,
+    x_per_fit: bool,
+) -> Model:
+    """Find the first reading of the shapes under which the model gives one data set of y."""
+    labels = _check_signature(model, p0)
+    errors: list[Exception] = []
+    for one, batch_ndim in itertools.islice(_readings(p0, x, y_shape, in_batch, x_per_fit), _MOST_READINGS):
+        try:
+            layout = Layout.of(one, "p0", labels)
+            found = _trace(model, x, layout, precision, batch_ndim if x_per_fit else 0, None if in_batch else y_shape)
+            _check_shape(found.shape, y_shape, in_batch, batch_ndim)
+            return found
+        except UntraceableError:
+            raise
+        except (TypeError, ValueError, IndexError) as error:
+            errors.append(error)
+    if errors:
+        raise errors[-1]
+    raise ValueError(
+        f"p0 has shape {jax.tree.map(np.shape, p0)}{' and x is per fit' if x_per_fit else ''}, but y has "
+        f"shape {y_shape}. Give one value for each parameter"
+        + (", with the batch axes of y in front for what differs from fit to fit." if in_batch else ".")
+    )
+
+
+def _readings(
+    p0: PyTree, x: PyTree, y_shape: Shape, in_batch: bool, x_per_fit: bool
+) -> Iterator[tuple[PyTree, int | None]]:
+    """The parameters of one fit, and the number of batch axes where that reading settles it."""
+    leaves, tree = jax.tree.flatten(p0)
+    named = isinstance(p0, dict)
+    shareable = named or p0.ndim == 1
+    arrays = [leaf for leaf in jax.tree.leaves(x) if is_array_like(leaf) and leaf.ndim]
+    for ndim in range(1, len(y_shape) + 1) if in_batch else ():
+        batch = y_shape[:ndim]
+        if x_per_fit and any(leaf.shape[:ndim] != batch for leaf in arrays):
+            continue
+        if named:
+            candidates = [i for i, leaf in enumerate(leaves) if np.shape(leaf)[:ndim] == batch]
+        else:
+            candidates = [0] if p0.shape[:-1] == batch else []
+        fewest = 0 if x_per_fit and shareable else 1
+        for count in range(len(candidates), fewest - 1, -1):
+            for chosen in itertools.combinations(candidates, count):
+                one = [np.empty(a.shape[ndim:], a.dtype) if i in chosen else a for i, a in enumerate(leaves)]
+                yield tree.unflatten(one), ndim
+    if shareable and not x_per_fit:
+        yield p0, None
+
+
+def _trace(
+    model: Callable[..., Any],
+    x: PyTree,
+    layout: Layout,
+    precision: Precision,
+    x_batch_ndim: int | None,
+    whole: Shape | None,
+) -> Model:
+    """A scalar prediction is spread over the `whole` data set, if that is known."""
+    leaves, tree = jax.tree.flatten(x)
+    positions = [i for i, leaf in enumerate(leaves) if is_array_like(leaf)]
+    given = [leaves[i] for i in positions]
+
+    def predict(parts: list[Any], arrays: list[Any]) -> jax.Array:
+        filled = dict(zip(positions, arrays, strict=True))
+        x = tree.unflatten([filled.get(i, leaf) for i, leaf in enumerate(leaves)])
+        params = layout.build(parts)
+        value = model(x, **params) if isinstance(params, dict) else model(x, *params)
+        if value is None:
+            raise ValueError("model returned None. Return the prediction for y.")
+        value = jnp.asarray(value)
+        return jnp.broadcast_to(value, whole) if whole is not None and value.ndim == 0 else value
+
+    def attempt(keep_integers: bool) -> Model:
+        arrays = [_predictor(a, precision, keep_integers) for a in given]
+        examples = [jax.ShapeDtypeStruct(a.shape[x_batch_ndim:], a.dtype) for a in arrays]
+        function = traced(predict, "model", layout.examples(precision), examples)
+        return Model(function, layout, arrays, function.computation.result.shape)
+
+    # Integers would wrap around in arithmetic, so they stay only if the model indexes with them.
+    try:
+        return attempt(keep_integers=False)
+    except (TypeError, ValueError, IndexError):
+        if not any(jnp.issubdtype(a.dtype, jnp.integer) for a in given):
+            raise
+    return attempt(keep_integers=True)
+
+
+def _predictor(array: Any, precision: Precision, keep_integers: bool) -> Any:
+    if keep_integers and jnp.issubdtype(array.dtype, jnp.integer):
+        return array.astype(jax.dtypes.canonicalize_dtype(np.int64))
+    return array if array.dtype == bool else precision.cast(array)
+
+
+def _check_shape(shape: Shape, y_shape: Shape, in_batch: bool, batch_ndim: int | None) -> None:
+    if batch_ndim is None:
+        batch_ndim = max(len(y_shape) - len(shape), 0) if in_batch else 0
+    if shape == y_shape[batch_ndim:]:
+        return
+    if in_batch:
+        remedy = "The last axes of y must be one data set, and the batch axes of p0 those of y."
+    elif y_shape[-len(shape) :] == shape:
+        remedy = "To fit many data sets, use fit_batch."
+    else:
+        remedy = "Make x and y describe the same points."
+    raise ValueError(f"model returns shape {shape}, but y has shape {y_shape}. {remedy}")
+
+
+def _check_signature(model: Callable[..., Any], p0: PyTree) -> list[str] | None:
+    """The names of positional parameters; None for named ones."""
+    named = isinstance(p0, dict)
+    count = len(p0) if named else p0.shape[-1]
+    labels = [f"p{i}" for i in range(count)]
+    try:
+        signature = inspect.signature(model)
+    except (TypeError, ValueError):
+        return None if named else labels
+    try:
+        signature.bind(None, **p0) if named else signature.bind(None, *labels)
+    except TypeError as error:
+        given = f"the names {list(p0)}" if named else f"{count} values"
+        raise ValueError(
+            f"p0 has {given}, but the parameters of model are {list(signature.parameters)[1:]}. "
+            "Give one starting value for each."
+        ) from error
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    names = [name for name, p in signature.parameters.items() if p.kind in positional][1:]
+    return None if named else names[:count] + labels[len(names) :]

@@ -1,0 +1,1 @@
+"""Derivatives of a finished solve, from its optimality conditions."""

@@ -1,0 +1,74 @@
+"""The optimality conditions, as a function that vanishes at a solution.
+
+With unknowns z = (δ, μ) for the point retract(x, δ) and the multipliers λ + μ,
+
+    F(z) = (∇cost − Aᵀ(λ + μ), −c),
+
+over the free coordinates and the active constraints; the other entries of F are z itself.
+Coordinates on a bound follow that bound. K = ∂F/∂z is symmetric.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.core.objective import Objective
+from jaxlm.core.task import Outcome, Task, free_coordinates
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import dot
+
+
+def unknowns(task: Task, outcome: Outcome) -> Array:
+    """Which entries of z can move."""
+    free = free_coordinates(task, outcome)
+    if task.constraints is None or outcome.multipliers is None:
+        return free
+    return jnp.concatenate([free, task.constraints.active(outcome.multipliers)])
+
+
+def anchor(task: Task, outcome: Outcome) -> Point:
+    """The solution, as a function of the bounds and the fixed values that hold it."""
+    x, box = outcome.x, task.box
+    if box is None:
+        return x
+    held = jnp.where(outcome.active_bounds == 1, box.upper, box.lower)
+    at = jnp.where(free_coordinates(task, outcome), x.coordinates, held)
+    return replace(x, coordinates=at).with_elements_of(task.start, box.fixed)
+
+
+def place(task: Task, outcome: Outcome, z: Array) -> tuple[Point, Array | None]:
+    """The point and the multipliers that z stands for."""
+    delta, shift = jnp.split(jnp.where(unknowns(task, outcome), z, 0), [task.start.size])
+    multipliers = None if outcome.multipliers is None else outcome.multipliers + shift
+    return anchor(task, outcome).retract(delta), multipliers
+
+
+def pull(objective: Objective, residual: Array) -> Array:
+    """The derivative of the cost with respect to the residual."""
+    terms = objective.terms(residual, None)
+    return residual if terms is None else terms.pull
+
+
+def conditions(task: Task, outcome: Outcome, z: Array) -> Array:
+    movable = unknowns(task, outcome)
+    x = anchor(task, outcome)
+    delta = jnp.where(movable, z, 0)[: x.size]
+    moved, multipliers = place(task, outcome, z)
+    # Gauss-Newton holds the Jacobians where they are, and so leaves their curvature out.
+    at = delta if task.options.derivative == "implicit" else jnp.zeros_like(delta)
+
+    def transposed(rows: Objective, vector: Array) -> Array:
+        def function(delta: Array) -> Array:
+            return rows.residual(x.retract(delta))
+
+        if rows.reverse:
+            return jax.vjp(function, at)[1](vector)[0]
+        return dot(vector, jax.jacfwd(function)(at))
+
+    result = transposed(task.objective, pull(task.objective, task.objective.residual(moved)))
+    if task.constraints is not None and multipliers is not None:
+        rows = task.constraints.rows
+        result = jnp.concatenate([result - transposed(rows, multipliers), -rows.residual(moved)])
+    return jnp.where(movable, result, z)

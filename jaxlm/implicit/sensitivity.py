@@ -1,0 +1,118 @@
+"""Solving with K, the Jacobian of the optimality conditions, in three sizes.
+
+K holds JᵀJ, so inverting it as it stands would square the condition number. The dense form
+changes to a basis T in which J's columns are orthonormal, and inverts TᵀKT, which is near the
+identity. If K is singular, the minimiser is not unique, and K⁺ gives the derivative of least norm.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxlm.core.linearize import columns_of
+from jaxlm.core.statistics import weighted_jacobian
+from jaxlm.core.task import Outcome, Task
+from jaxlm.implicit.conditions import anchor, conditions, pull, unknowns
+from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_semidefinite
+from jaxlm.linear.covariance import ScaledInverse, stiffness, takes_part
+from jaxlm.linear.qr import significant, svd
+from jaxlm.linear.unrolled import Cholesky, lower_pairs, packed_entries, sum_products
+from jaxlm.numerics import dot, epsilon, nonzero, norm
+
+_PLAIN_ITERATIONS = 300
+_MOST_ITERATIONS = 20_000
+
+
+def dense(task: Task, outcome: Outcome) -> ScaledInverse:
+    task = task.tamed()
+    movable = unknowns(task, outcome)
+    basis, scale = _whitening(task, outcome, movable)
+    _, times = jax.linearize(partial(conditions, task, outcome), jnp.zeros_like(scale))
+    matrix = dot(basis.T, jax.vmap(times, 1, 1)(basis / scale[:, None]) / scale[:, None])
+    # Where a column of J nearly vanishes, the curvature of the residual takes over.
+    shrink = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), 1))
+    basis, matrix = basis * shrink[None], matrix * jnp.outer(shrink, shrink)
+
+    finite = jnp.all(jnp.isfinite(matrix))
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0))
+    kept = jnp.abs(values) > epsilon(values) ** 0.5
+    directions = dot(basis, vectors)
+    half = _off_null_space(directions, scale, ~kept)
+    inverse = dot(half * jnp.where(kept, 1 / nonzero(values), 0)[None], half.T)
+    return ScaledInverse(jnp.where(finite, inverse, jnp.nan), scale)
+
+
+def _whitening(task: Task, outcome: Outcome, movable: Array) -> tuple[Array, Array]:
+    """T, as a matrix whose rows are still to be divided by the scale that comes with it."""
+    x = anchor(task, outcome)
+    free, active = jnp.split(movable, [x.size])
+    rows = jnp.where(free[None], weighted_jacobian(task.objective, *task.objective.linearize(x)), 0)
+    if task.constraints is not None:
+        _, gradients = task.constraints.rows.linearize(x)
+        gradients = jnp.where(active[:, None] & free[None], gradients, 0)
+        weights = nonzero(stiffness(gradients, norm(rows)))
+        rows = jnp.concatenate([rows, weights[:, None] * gradients])
+    # These rows also make the matrix tall, so that its SVD spans all directions.
+    rows = jnp.concatenate([rows, jnp.diag((~free).astype(rows.dtype))])
+    scale = nonzero(norm(rows))
+    _, values, right = svd(jnp.linalg.qr(rows / scale[None], mode="r"))
+    basis = right.T / jnp.where(significant(values, task.rows, at_least=1), values, 1)[None]
+    if task.constraints is None:
+        return basis, scale
+    lengths = nonzero(norm(dot(gradients / scale[None], basis), axis=1))
+    return block_diag(basis, jnp.eye(len(active), dtype=basis.dtype)), jnp.append(scale, lengths)
+
+
+def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
+    """Project the scaled `directions` off those that are null, in the user's own units."""
+    null = jnp.where(is_null[None], directions / nonzero(norm(directions))[None], 0)
+    # Rounding in a null vector must not spill into parameters of very different size.
+    null = jnp.where(takes_part(jnp.sum(null**2, axis=1))[:, None], null, 0) / scale[:, None]
+    order = jnp.argsort(~is_null)
+    axes = jnp.linalg.qr((null / nonzero(norm(null))[None])[:, order])[0]
+    axes = jnp.where(is_null[order][None] & jnp.any(null != 0, axis=1)[:, None], axes, 0)
+    return directions - scale[:, None] * dot(axes, dot(axes.T, directions / scale[:, None]))
+
+
+def unrolled(task: Task, outcome: Outcome, scale: Array) -> tuple[ScaledInverse, Array]:
+    """K⁻¹ for a few parameters and no constraints, and whether K was soundly positive definite."""
+    objective, x = task.tamed().objective, outcome.x
+    exact = task.options.derivative == "implicit"
+
+    def residual(delta: Array) -> Array:
+        return objective.residual(x.retract(delta))
+
+    def gradient_terms(delta: Array) -> list[Array]:
+        _, columns = columns_of(residual, delta if exact else jnp.zeros_like(delta))
+        force = pull(objective, residual(delta))
+        return [force * column for column in columns]
+
+    _, changes = columns_of(gradient_terms, jnp.zeros_like(scale))
+    terms = [changes[j][i] for i, j in lower_pairs(x.size)]
+    hessian = sum_products(terms, tuple((k,) for k in range(len(terms))))
+    factor = Cholesky(packed_entries(hessian), unknowns(task, outcome))
+    return ScaledInverse(factor.inverse(scale), scale), factor.sound
+
+
+def matrix_free(task: Task, outcome: Outcome, times: Callable[[Array], Array], right: Array) -> Array:
+    """K⁺ right by conjugate gradients, for many parameters.
+
+    Plain iterations come first, since they keep to the solution of least norm. Preconditioned
+    ones finish what those could not.
+    """
+    x, tolerance = outcome.x, epsilon(right) ** 0.75
+    residual, pull_back = jax.vjp(
+        lambda delta: task.objective.residual(x.retract(delta)), jnp.zeros_like(x.coordinates)
+    )
+    norms = estimate_column_norms(lambda vector: pull_back(vector)[0], residual)
+    scale = jnp.where(unknowns(task, outcome), nonzero(norms), 1)
+    rough = solve_semidefinite(times, right, tolerance / 100, _PLAIN_ITERATIONS)
+    rough = jnp.where(jnp.all(jnp.isfinite(rough)), rough, 0)
+    scaled = solve_semidefinite(
+        lambda z: times(z / scale) / scale, right / scale, tolerance, _MOST_ITERATIONS, rough * scale
+    )
+    return scaled / scale

@@ -1,0 +1,1 @@
+"""Linear models: the damped step, and the decrease that it predicts."""

@@ -1,0 +1,96 @@
+"""The inverse of the information matrix F = JᵀJ, on the directions that are free to move.
+
+Columns are scaled to unit norm first, so no rank decision depends on the parameters' units.
+With Z the projector on the directions that keep the bounds and the active constraints A, the
+inverse is C = (Z F Z)⁺. A parameter is undetermined if a null direction of J within Z moves it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linear.model import inverse_scale
+from jaxlm.linear.qr import significant, svd
+from jaxlm.numerics import dot, epsilon, nonzero, norm
+
+
+class ScaledInverse(NamedTuple):
+    """The matrix with entries `matrix[i, j] / (scale[i] scale[j])`, which might overflow."""
+
+    matrix: Array
+    scale: Array
+
+    def times(self, vector: Array) -> Array:
+        return jnp.sum(self.matrix * (vector / self.scale)[None], axis=1) / self.scale
+
+
+class Information(NamedTuple):
+    inverse: ScaledInverse
+    undetermined: Array
+    rank: Array
+
+
+def unit_rows(matrix: Array) -> Array:
+    return matrix / nonzero(norm(matrix, axis=1))[:, None]
+
+
+def stiffness(gradients: Array, column_norms: Array) -> Array:
+    """About how much the residual must change to change each constraint by one; zero if unknown."""
+    scaled = gradients * inverse_scale(column_norms, True)[None]
+    return inverse_scale(norm(scaled, axis=1), True)
+
+
+def takes_part(squared_share: Array) -> Array:
+    """Whether a coordinate's share in some unit vectors is more than their rounding error."""
+    return squared_share > epsilon(squared_share) ** 0.75
+
+
+def row_space(matrix: Array, rows: int) -> tuple[Array, Array]:
+    """The singular values and right vectors of a matrix of norm about one, zeroed if negligible."""
+    _, values, right = svd(matrix)
+    kept = significant(values, rows, at_least=1)
+    return jnp.where(kept, values, 0), jnp.where(kept[:, None], right, 0)
+
+
+def invert(factor: Array, rows: int, free: Array, active: Array | None) -> Information:
+    """`factor` is J, of so many rows, or its triangle. `active` holds the constraints' gradients."""
+    scale = nonzero(norm(factor))
+    scaled = jnp.where(free[None], factor / scale[None], 0)
+    movable = free.astype(scale.dtype)
+    if active is not None:
+        _, normals = row_space(unit_rows(jnp.where(free[None], active / scale[None], 0)), rows)
+        scaled = scaled - dot(dot(scaled, normals.T), normals)
+        movable = movable - jnp.sum(normals**2, axis=0)
+    values, right = row_space(scaled, rows)
+    half = jnp.where(free[None], right / nonzero(values)[:, None], 0)
+    undetermined = takes_part(movable - jnp.sum(right**2, axis=0))
+    rank = jnp.sum(values > 0, dtype=jnp.int32)
+    return Information(ScaledInverse(dot(half.T, half), scale), undetermined, rank)
+
+
+@jax.custom_jvp
+def as_inverse_of(inverse: Array, information: Array, active: Array | None) -> Array:
+    """Return C, with the derivative that it has as a function of F and A.
+
+    An SVD cannot be differentiated at repeated singular values, but dC = −C dF C always holds.
+    """
+    return inverse
+
+
+@as_inverse_of.defjvp
+def _inverse_tangent(
+    primals: tuple[Array, Array, Array | None], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    _, information, active = primals
+    inverse = as_inverse_of(*primals)
+    tangent = -dot(inverse, dot(tangents[1], inverse))
+    if active is not None:
+        # The free directions turn with the constraints.
+        lengths = nonzero(norm(active, axis=1))[:, None]
+        lift = jnp.linalg.pinv(active / lengths)
+        lift = lift - dot(inverse, dot(information, lift))
+        turn = dot(lift, dot(tangents[2] / lengths, inverse))
+        tangent = tangent - turn - turn.T
+    return inverse, tangent

@@ -1,0 +1,53 @@
+"""What the iteration asks of a linear model of the residual, r + Jδ.
+
+The damped step minimises ‖r + J(shift + δ)‖² + λ‖D(shift + δ)‖² over the `free` coordinates
+of δ, where D is the diagonal `scale`. `shift` is zero on the free coordinates; it holds those
+that bounds have pinned.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.numerics import nonzero
+
+
+class Subproblem(NamedTuple):
+    """The damped step as a function of λ, and, if that is cheap, the λ at which ‖Dδ‖ is given."""
+
+    step: Callable[[Array], Array]
+    damping_for: Callable[[Array], Array] | None = None
+
+
+class LinearModel(Protocol):
+    """A pytree."""
+
+    def column_norms(self) -> Array:
+        """The norm of each column of J, or an estimate that scales with it."""
+
+    def slope(self, unit: Array) -> Array:
+        """Jᵀr / unit."""
+
+    def change(self, step: Array) -> Array:
+        """‖J step‖."""
+
+    def offset(self, free: Array) -> Array:
+        """The norm of r's projection on the free columns of J, or a proxy that vanishes with it.
+
+        It is infinite when the model cannot tell.
+        """
+
+    def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem: ...
+
+
+def inverse_scale(scale: Array, free: Array | bool) -> Array:
+    """D⁻¹, with zeros for the coordinates that cannot move or have no effect."""
+    return jnp.where(free & (scale != 0), 1 / nonzero(scale), 0)
+
+
+def cosine_offset(model: LinearModel, size: Array, free: Array) -> Array:
+    """A proxy for the offset: the largest projection of r, of norm `size`, on one free column."""
+    cosines = model.slope(nonzero(size)) * inverse_scale(model.column_norms(), free)
+    return size * jnp.max(jnp.abs(cosines))

@@ -1,0 +1,93 @@
+"""The careful dense model: an orthogonal factorization of J itself, never of JᵀJ.
+
+QR shrinks a tall [J r] to a triangle [R c]. With the SVD R D⁻¹ = U S Vᵀ, every damping costs
+only a product:
+
+    δ(λ) = −D⁻¹ V diag(s / (s² + λ)) Uᵀc.
+
+Singular values at rounding level count as zero, so a rank-deficient J gives the step of least
+‖Dδ‖. The λ for a trust radius Δ solves 1/‖Dδ(λ)‖ = 1/Δ. That equation is concave and nearly
+linear, so Newton's method climbs to its root from any lower bound (Moré, "The
+Levenberg-Marquardt algorithm: implementation and theory", 1978).
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.linear.model import Subproblem, inverse_scale
+from jaxlm.numerics import dot, epsilon, nonzero, norm
+from jaxlm.pytrees import pytree, static
+
+_NEWTON_STEPS = 3
+
+
+def significant(values: Array, rows: int, at_least: float = 0) -> Array:
+    """Which singular values rise above rounding, in a matrix whose norm is `at_least` so much."""
+    relative = epsilon(values) * (8 + math.sqrt(rows) / 4)
+    return values > relative * jnp.max(values, initial=at_least)
+
+
+@pytree
+class QR:
+    factor: Array
+    rotated_residual: Array
+    rows: int = static()
+
+    @classmethod
+    def of(cls, jacobian: Array, residual: Array) -> "QR":
+        rows, columns = jacobian.shape
+        if rows <= columns:
+            return cls(jacobian, residual, rows)
+        triangle = jnp.linalg.qr(jnp.column_stack([jacobian, residual]), mode="r")
+        return cls(triangle[:columns, :columns], triangle[:columns, columns], rows)
+
+    def column_norms(self) -> Array:
+        return norm(self.factor)
+
+    def slope(self, unit: Array) -> Array:
+        return dot(self.rotated_residual / unit, self.factor)
+
+    def change(self, step: Array) -> Array:
+        return norm(dot(self.factor, step))
+
+    def offset(self, free: Array) -> Array:
+        left, values, _ = self._svd(inverse_scale(self.column_norms(), free))
+        return norm(jnp.where(values > 0, dot(self.rotated_residual, left), 0))
+
+    def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
+        inverse = inverse_scale(scale, free)
+        left, values, right = self._svd(inverse)
+        residual = self.rotated_residual
+        if shift is not None:
+            residual = residual + dot(self.factor, shift)
+        pull = values * dot(residual, left)
+
+        def step(damping: Array) -> Array:
+            return -inverse * dot(pull / nonzero(values**2 + damping), right)
+
+        def damping_for(radius: Array) -> Array:
+            relative = pull / radius
+            damping = jnp.maximum(jnp.max(jnp.abs(relative) - values**2), 0)
+            for _ in range(_NEWTON_STEPS):
+                curvature = nonzero(values**2 + damping)
+                squares = (relative / curvature) ** 2
+                length = jnp.sqrt(jnp.sum(squares))
+                rise = (length - 1) * length**2 / nonzero(jnp.sum(squares / curvature))
+                damping = damping + jnp.maximum(rise, 0)
+            return damping
+
+        return Subproblem(step, damping_for)
+
+    def _svd(self, inverse: Array) -> tuple[Array, Array, Array]:
+        left, values, right = svd(self.factor * inverse)
+        return left, jnp.where(significant(values, self.rows), values, 0), right
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD. LAPACK may never return from a non-finite matrix, so it gets none."""
+    left, values, right = jnp.linalg.svd(
+        jnp.where(jnp.isfinite(matrix), matrix, 0), full_matrices=False
+    )
+    return left, values, right

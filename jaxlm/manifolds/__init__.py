@@ -1,0 +1,1 @@
+"""How a tangent step moves the parameters."""

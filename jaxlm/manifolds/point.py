@@ -1,0 +1,104 @@
+"""The parameters as one point of a product of manifolds, with a flat real tangent vector.
+
+Real and complex arrays live in `coordinates`, where a step is an addition and bounds apply.
+A manifold element is held apart; its coordinates are those of the chart centred on it: zero.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm.manifolds import elements
+from jaxlm.pytrees import pytree, select, static
+
+
+class Slot(NamedTuple):
+    """One part of the parameters. A manifold element has a `tree`, and its tangent's `shape`."""
+
+    kind: Literal["real", "complex", "manifold"]
+    shape: tuple[int, ...]
+    tree: Any = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (2 if self.kind == "complex" else 1)
+
+
+def split(slots: Sequence[Slot], flat: Any) -> Iterator[tuple[Slot, Any]]:
+    """Cut the last axis of `flat` into one piece for each slot."""
+    start = 0
+    for slot in slots:
+        yield slot, flat[..., start : start + slot.size]
+        start += slot.size
+
+
+@pytree
+class Point:
+    coordinates: Array
+    # Each element is held as its leaves, so that the user's classes only ever see arrays.
+    elements: tuple[list[Array], ...]
+    slots: tuple[Slot, ...] = static()
+
+    @property
+    def size(self) -> int:
+        return self.coordinates.shape[-1]
+
+    def parts(self) -> list[Any]:
+        """The arrays and manifold elements, in order, behind any batch axes."""
+        remaining, parts = iter(self.elements), []
+        for slot, piece in split(self.slots, self.coordinates):
+            if slot.kind == "complex":
+                piece = piece[..., 0::2] + 1j * piece[..., 1::2]
+            if slot.kind == "manifold":
+                parts.append(slot.tree.unflatten(next(remaining)))
+            else:
+                parts.append(piece.reshape(piece.shape[:-1] + slot.shape))
+        return parts
+
+    def retract(self, delta: Array) -> "Point":
+        """The smooth map whose Jacobian is taken at zero."""
+        moved = tuple(
+            jax.tree.leaves(elements.retract(slot.tree.unflatten(leaves), step))
+            for leaves, (slot, step) in zip(self.elements, self._by_element(delta), strict=True)
+        )
+        return Point(self.coordinates + self.flat_part(delta), moved, self.slots)
+
+    def move(self, delta: Array) -> "Point":
+        """Like `retract`, but an element that takes no step keeps its exact value."""
+        return self.retract(delta).with_elements_of(self, delta == 0)
+
+    def with_elements_of(self, other: "Point", where: Array) -> "Point":
+        """Take from `other` the elements for all of whose coordinates `where` holds."""
+        rows = zip(other.elements, self.elements, self._by_element(where), strict=True)
+        chosen = tuple(select(jnp.all(mask), theirs, ours) for theirs, ours, (_, mask) in rows)
+        return replace(self, elements=chosen)
+
+    def flat_part(self, delta: Array, otherwise: Array | float = 0) -> Array:
+        """`delta` at the coordinates of arrays, and `otherwise` at those of manifold elements."""
+        if not self.elements:
+            return delta
+        is_flat = [slot.kind != "manifold" for slot in self.slots]
+        return jnp.where(np.repeat(is_flat, [slot.size for slot in self.slots]), delta, otherwise)
+
+    def magnitude(self) -> Array:
+        """For each tangent coordinate, the size of the numbers that a step is added to."""
+        if not self.elements:
+            return jnp.abs(self.coordinates)
+        remaining, sizes = iter(self.elements), []
+        for slot, piece in split(self.slots, self.coordinates):
+            if slot.kind == "manifold":
+                largest = jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in next(remaining)]).max()
+                piece = jnp.full_like(piece, largest)
+            sizes.append(jnp.abs(piece))
+        return jnp.concatenate(sizes)
+
+    def _by_element(self, flat: Array) -> Iterator[tuple[Slot, Array]]:
+        for slot, piece in split(self.slots, flat):
+            if slot.kind == "manifold":
+                yield slot, piece.reshape(slot.shape)

@@ -1,0 +1,1 @@
+"""Tracing user functions afresh, and compiling each computation once."""

@@ -1,0 +1,102 @@
+"""A jaxpr as a flat list of instructions that small interpreters can walk."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+Interpreter = Callable[[core.JaxprEqn, list[Any]], list[Any]]
+
+
+class Instruction(NamedTuple):
+    equation: core.JaxprEqn
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+def bind(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    """The plain interpreter: do what the equation says."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Instructions over numbered registers. `literals` are part of the program itself."""
+
+    inputs: tuple[int, ...]
+    literals: dict[int, Any]
+    instructions: tuple[Instruction, ...]
+    outputs: tuple[int, ...]
+
+    def run(self, arguments: Sequence[Any], interpret: Interpreter = bind) -> list[Any]:
+        registers = self.literals | dict(zip(self.inputs, arguments, strict=True))
+        for equation, inputs, outputs in self.instructions:
+            results = interpret(equation, [registers[i] for i in inputs])
+            registers.update(zip(outputs, results, strict=True))
+        return [registers[i] for i in self.outputs]
+
+
+def equations_within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    """The equation itself, and all those in its branches and loops."""
+    yield equation
+    for inner in core.jaxprs_in_params(equation.params):
+        for nested in inner.eqns:
+            yield from equations_within(nested)
+
+
+def flatten(closed: Any, keep: Callable[[str], bool] = lambda name: False) -> tuple[Program, list[Any]]:
+    """Inline the `jit` calls whose names `keep` does not pick, and drop dead code.
+
+    Returns the program and the constants that it closed over. They become its first inputs.
+    """
+    count = 0
+    literals: dict[int, Any] = {}
+    constants: dict[int, Any] = {}
+    instructions: list[Instruction] = []
+
+    def allocate(table: dict[int, Any] | None = None, value: Any = None) -> int:
+        nonlocal count
+        count += 1
+        if table is not None:
+            table[count] = value
+        return count
+
+    def inline(closed: Any, arguments: Sequence[int]) -> tuple[int, ...]:
+        jaxpr = closed.jaxpr
+        held = [allocate(constants, value) for value in closed.consts]
+        scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *arguments], strict=True))
+
+        def read(atom: Any) -> int:
+            return allocate(literals, atom.val) if isinstance(atom, core.Literal) else scope[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = tuple(map(read, equation.invars))
+            if equation.primitive.name == "jit" and not keep(equation.params["name"]):
+                outputs = inline(equation.params["jaxpr"], inputs)
+            else:
+                outputs = tuple(allocate() for _ in equation.outvars)
+                instructions.append(Instruction(equation, inputs, outputs))
+            scope.update(zip(equation.outvars, outputs, strict=True))
+        return tuple(map(read, jaxpr.outvars))
+
+    arguments = tuple(allocate() for _ in closed.jaxpr.invars)
+    outputs = inline(closed, arguments)
+    needed, live = _prune(instructions, outputs)
+    constants = {i: value for i, value in constants.items() if i in live}
+    literals = {i: value for i, value in literals.items() if i in live}
+    return Program((*constants, *arguments), literals, needed, outputs), list(constants.values())
+
+
+def _prune(
+    instructions: list[Instruction], outputs: Sequence[int]
+) -> tuple[tuple[Instruction, ...], set[int]]:
+    live, needed = set(outputs), []
+    for instruction in reversed(instructions):
+        if instruction.equation.effects or live.intersection(instruction.outputs):
+            needed.append(instruction)
+            live.update(instruction.inputs)
+    return tuple(reversed(needed)), live

@@ -1,0 +1,77 @@
+"""A user's function as a pytree: its computation is structure, and all that it closed over is data.
+
+Tracing on every call sees today's globals. Comparing computations, not function objects, lets a
+lambda made anew reuse compiled code. And closed-over arrays, being leaves, receive derivatives.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.staging.fingerprint import fingerprint
+from jaxlm.staging.program import Interpreter, Program, bind, equations_within, flatten
+
+
+class Computation:
+    """A program with the structure and types of its result, compared by what it computes."""
+
+    def __init__(self, program: Program, result: PyTree) -> None:
+        self.program = program
+        self.result = result
+        self.tree = jax.tree.structure(result)
+        self._key = (fingerprint(program), self.tree)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Computation) and self._key == other._key
+
+    @cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(
+            equation.primitive.name
+            for instruction in self.program.instructions
+            for equation in equations_within(instruction.equation)
+        )
+
+
+@pytree
+class Traced:
+    constants: tuple[Any, ...]
+    computation: Computation = static()
+
+    def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
+        values = [*self.constants, *jax.tree.leaves(arguments)]
+        return self.computation.tree.unflatten(self.computation.program.run(values, interpret))
+
+
+def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
+    # JAX caches traces by function object, so it gets a new one.
+    closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    program, constants = flatten(closed)
+    lifted = _liftable_literals(program)
+    program = replace(
+        program,
+        inputs=(*lifted, *program.inputs),
+        literals={i: value for i, value in program.literals.items() if i not in lifted},
+    )
+    return Traced((*lifted.values(), *constants), Computation(program, result))
+
+
+def _liftable_literals(program: Program) -> dict[int, Any]:
+    """Scalars become data too, apart from exponents, for which the compiler has shortcuts."""
+    exponents = {
+        inputs[1] for equation, inputs, _ in program.instructions if equation.primitive.name == "pow"
+    }
+    return {
+        i: value
+        for i, value in program.literals.items()
+        if i not in exponents and np.asarray(value).dtype.kind in "fc"
+    }
