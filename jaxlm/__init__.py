@@ -7,6 +7,8 @@ from jaxlm.core.options import Options
 from jaxlm.core.status import Status
 from jaxlm.fitting.fit import FitResult, fit, fit_batch
 from jaxlm.solve import Solution, least_squares, least_squares_batch
+from jaxlm.stepping import State, init, step
+from jaxlm.transformation import OptaxState, as_optax
 
 __version__ = "0.1.0"
 
@@ -17,12 +19,17 @@ __all__ = [
     "Inequality",
     "LinearEquality",
     "LinearInequality",
+    "OptaxState",
     "Options",
     "Solution",
+    "State",
     "Status",
+    "as_optax",
     "fit",
     "fit_batch",
+    "init",
     "least_squares",
     "least_squares_batch",
     "losses",
+    "step",
 ]

@@ -7,6 +7,9 @@ A complex residual has z = |r|². With `block=k`, each run of k consecutive resi
 their sum of squares, so that a point with k coordinates is an outlier as a whole or not at all.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -34,14 +37,29 @@ class Loss:
         """ρ at a scalar z ≥ 0. It rises from ρ(0) = 0, normally with slope one."""
         raise NotImplementedError(f"{type(self).__name__} must define rho(self, z).")
 
+    def _profile(self, z: Array) -> tuple[Array, Array, Array]:
+        return _profile_of(self.rho, z)
+
+
+def _profile_of(rho: Callable[[Array], Array], z: Array) -> tuple[Array, Array, Array]:
+    """ρ − ρ(0), ρ′ and zρ″."""
+    one = jnp.ones_like(z)
+    (value, slope), (_, bend) = jax.jvp(lambda z: jax.jvp(rho, (z,), (one,)), (z,), (z,))
+    return value - rho(jnp.zeros_like(z)), slope, bend
+
 
 @pytree
 class Huber(Loss):
     """ρ = z up to 1, then 2√z − 1."""
 
     def rho(self, z: Array) -> Array:
+        return self._profile(z)[0]
+
+    def _profile(self, z: Array) -> tuple[Array, Array, Array]:
+        # Autodiff would spend two more divisions on each point.
         inside = z <= 1
-        return jnp.where(inside, z, 2 * jnp.sqrt(jnp.where(inside, 1, z)) - 1)
+        slope = jax.lax.rsqrt(jnp.where(inside, 1, z))
+        return jnp.where(inside, z, 2 * z * slope - 1), slope, jnp.where(inside, 0, -slope / 2)
 
 
 @pytree

@@ -50,7 +50,10 @@ class Result:
 
     def _repr(self, *names: str) -> str:
         fields = [f"{name}={_brief(getattr(self, name))}" for name in (*names, "cost", "success")]
-        fields += [f"status={_status_summary(self.status)}", f"iterations={_brief(self.iterations)}"]
+        fields += [
+            f"status={_status_summary(self.status)}",
+            f"iterations={_brief(self.iterations)}",
+        ]
         return f"{type(self).__name__}(\n" + "".join(f"  {field},\n" for field in fields) + ")"
 
 

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlm.batch import lanes
-from jaxlm.batch.axes import PerFit, batch_size, each, is_per_fit, map_rows, unmark
+from jaxlm.batch import gram
+from jaxlm.batch.axes import each, unmark
 from jaxlm.batch.fuse import fused
+from jaxlm.batch.lanes import Batched, Lanes, is_batched
 from jaxlm.pytrees import PyTree
 
 
@@ -33,32 +35,41 @@ def wide(stages: Stages, block: PyTree) -> PyTree:
     return each(solve, block)
 
 
-def in_lanes(stages: Stages, block: PyTree, stragglers: Array | int) -> PyTree:
+def in_lanes(stages: Stages, lanes: Lanes, block: PyTree, stragglers: Array) -> PyTree:
     """For a CPU. It stops once at most `stragglers` fits still run, and leaves those unfinished."""
-    width = batch_size(block)
-    assert width is not None
 
     def filled(tree: PyTree) -> PyTree:
-        def fill(leaf: Any) -> PerFit:
-            return leaf if is_per_fit(leaf) else PerFit(lanes.spread(leaf, jnp.shape(leaf), width))
+        def fill(leaf: Any) -> Batched:
+            return Batched(
+                lanes.spread(leaf, leaf.shape if is_batched(leaf) else np.shape(leaf)), -1
+            )
 
-        return jax.tree.map(fill, tree, is_leaf=is_per_fit)
+        return jax.tree.map(fill, tree, is_leaf=is_batched)
 
-    def begin(block: PyTree) -> tuple[PyTree, Any]:
-        problem, state = lanes.apply(stages.begin, map_rows(lambda a: jnp.moveaxis(a, 0, -1), block))
-        return problem, filled(state)
+    def by_fit(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.along(0), filled(tree), is_leaf=is_batched)
 
-    def advance(problem: PyTree, state: Any) -> Any:
-        return filled(lanes.apply(stages.advance, problem, state))
+    def laid_out(rows: Array) -> Batched:
+        """Data lie in the order in which the sums over the points will read them."""
+        return Batched(jnp.moveaxis(rows, 0, gram.batch_axis()), gram.batch_axis())
 
-    def finish(problem: PyTree, state: Any) -> PyTree:
-        outcome = filled(lanes.apply(stages.finish, problem, state))
-        return unmark(outcome, lambda a: jnp.moveaxis(a, -1, 0))
+    def solve(block: PyTree, stragglers: Array) -> PyTree:
+        problem, state = lanes.apply(stages.begin, unmark(block, laid_out))
+        state = lax.while_loop(
+            lambda state: _count(by_fit(state).running) > stragglers,
+            lambda state: filled(lanes.apply(stages.advance, problem, state)),
+            filled(state),
+        )
+        return by_fit(lanes.apply(stages.finish, problem, state))
 
-    problem, state = fused(begin, block)
-    state = lax.while_loop(
-        lambda s: jnp.sum(unmark(s).running, dtype=jnp.int32) > stragglers,
-        partial(fused, advance, problem),
-        state,
+    return fused(solve, block, stragglers)
+
+
+def _count(flags: Array) -> Array:
+    """A sum that can stand inside one function; see `fuse`."""
+    ones = flags.astype(jnp.int32)
+    zero = jnp.zeros((), jnp.int32)
+    pair = lax.reduce(
+        [ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], lax.max(a[1], b[1])], (0,)
     )
-    return fused(finish, problem, state)
+    return pair[0] * pair[1]

@@ -7,27 +7,24 @@ a sum or a matrix product inside one fails to compile. Results are right without
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 
 from jaxlm.batch.primitives import ELEMENTWISE, REARRANGING
 from jaxlm.pytrees import PyTree
-from jaxlm.staging.program import Instruction, Program, equations_within, flatten
+from jaxlm.staging.program import Instruction, Program, bind, equations_within, flatten
 
 _FIRST_UNTRIED_VERSION = (0, 13)
-_SUPPORTED = ELEMENTWISE | REARRANGING | {"dynamic_slice", "scan"}
+_SUPPORTED = ELEMENTWISE | REARRANGING | {"dynamic_slice", "optimization_barrier", "scan", "while"}
 _SHORTEST_RUN = 8
-
-
-def _is_supported(instruction: Instruction) -> bool:
-    return all(
-        equation.primitive.name in _SUPPORTED
-        or (equation.primitive.name == "reduce" and len(equation.outvars) > 1)
-        for equation in equations_within(instruction.equation)
-    )
 
 
 def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -35,10 +32,23 @@ def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     if jax.__version_info__ >= _FIRST_UNTRIED_VERSION:
         return function(*arguments)
     closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    program, constants = flatten(closed)
-    values = [*constants, *jax.tree.leaves(arguments)]
-    registers: dict[int, Any] = program.literals | dict(zip(program.inputs, values, strict=True))
+    return jax.tree.structure(result).unflatten(_in_runs(closed, jax.tree.leaves(arguments)))
 
+
+def _is_supported(instruction: Instruction) -> bool:
+    operands = [atom.aval for atom in instruction.equation.invars]
+    if any(a.size == 0 or jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in operands):
+        return False
+    return all(
+        equation.primitive.name in _SUPPORTED
+        or (equation.primitive.name == "reduce" and len(equation.outvars) > 1)
+        for equation in equations_within(instruction.equation)
+    )
+
+
+def _in_runs(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+    program, constants = flatten(closed)
+    registers = program.literals | dict(zip(program.inputs, [*constants, *arguments], strict=True))
     runs = [(ok, tuple(run)) for ok, run in itertools.groupby(program.instructions, _is_supported)]
     for index, (supported, run) in enumerate(runs):
         later = {i for _, rest in runs[index + 1 :] for step in rest for i in step.inputs}
@@ -47,14 +57,59 @@ def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         literals = {i: registers[i] for i in read if i in program.literals}
         inputs = tuple(sorted(read - literals.keys()))
         part = Program(inputs, literals, run, tuple(sorted(made & {*later, *program.outputs})))
-        call = _as_one_function if supported and len(run) >= _SHORTEST_RUN else Program.run
-        registers.update(zip(part.outputs, call(part, [registers[i] for i in inputs]), strict=True))
-    return jax.tree.structure(result).unflatten([registers[i] for i in program.outputs])
+        values = [registers[i] for i in inputs]
+        if supported and (len(run) >= _SHORTEST_RUN or any(map(_is_loop, run))):
+            results = _as_one_function(part, values)
+        else:
+            results = part.run(values, _with_body(_in_runs))
+        registers.update(zip(part.outputs, results, strict=True))
+    return [registers[i] for i in program.outputs]
+
+
+def _is_loop(instruction: Instruction) -> bool:
+    return instruction.equation.primitive.name in ("scan", "while")
+
+
+def _with_body(run_body: Callable[[Any, Sequence[Any]], list[Any]]) -> Callable[..., list[Any]]:
+    """An interpreter that leaves the bodies of `while` loops to `run_body`."""
+
+    def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+        params = equation.params
+        # `vmap` gives a loop one condition for each of its members.
+        if equation.primitive.name != "while" or params["cond_jaxpr"].out_avals[0].shape:
+            return bind(equation, values)
+        middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: run_body(params["cond_jaxpr"], [*values[:middle], *carry])[0],
+            lambda carry: run_body(params["body_jaxpr"], [*values[middle:end], *carry]),
+            values[end:],
+        )
+
+    return interpret
+
+
+@jax.jit
+def _stored(value: Array) -> Array:
+    return jnp.copy(value)
+
+
+def _interpret_inside(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    def run_body(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        program, constants = flatten(closed)
+        return program.run([*constants, *arguments], _interpret_inside)
+
+    # The compiler drops barriers before it fuses, but it does not look into a call.
+    if equation.primitive.name == "optimization_barrier":
+        return [_stored(value) for value in values]
+    return _with_body(run_body)(equation, values)
 
 
 def _as_one_function(program: Program, values: list[Any]) -> list[Any]:
-    def block(*values: Any) -> list[Any]:
-        return program.run(values)
+    def block(*values: Any) -> tuple[list[Any], Any]:
+        # The compiler aborts if it has optimised away every use of an argument. This use stays.
+        corners = [lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype)) for value in values]
+        return program.run(values, _interpret_inside), reduce(lax.bitwise_xor, corners, np.False_)
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return list(jax.jit(block)(*values))
+        results = jax.jit(block)(*values)
+    return list(lax.optimization_barrier(results)[0])

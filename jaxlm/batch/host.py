@@ -14,9 +14,9 @@ import numpy as np
 from jaxlm.batch.axes import is_per_fit, map_rows
 from jaxlm.pytrees import PyTree
 
-# A chunk and its results stay in cache, and still outweigh the cost of a call.
-_CHUNK_BYTES = 1 << 20
-_LONGEST_CHUNK = 8192
+# Large enough to outweigh the cost of a call, and small enough to pad a small batch to.
+_CHUNK_BYTES = 1 << 22
+_LONGEST_CHUNK = 16384
 
 
 def chunk_length(fit_bytes: int, multiple_of: int) -> int:

@@ -1,12 +1,14 @@
-"""`vmap` with the batch axis innermost, so that each scalar operation fills a CPU's vector lanes.
+"""`vmap` with a memory layout that fills a CPU's vector lanes.
 
-`jax.vmap` moves the batch axis to the front as soon as two operands disagree about it. This
-interpreter keeps it last after every instruction, and hands to `vmap` the instructions for which it
-has no rule. It also follows the zeros of constant tangents, which a compiler may not drop.
+Small arrays, such as parameters and normal equations, get the batch as their innermost axis, so
+that each scalar operation of one fit becomes one vector instruction. `jax.vmap` would move that
+axis to the front as soon as two operands disagreed about it. This interpreter puts it back after
+every instruction, and hands to `vmap` the instructions for which it has no rule.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -17,11 +19,12 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxlm.batch import gram, zeros
-from jaxlm.batch.axes import PerFit, is_per_fit, unmark
 from jaxlm.batch.primitives import ELEMENTWISE
-from jaxlm.linear.unrolled import groups_of, is_sum_of_products
-from jaxlm.pytrees import PyTree
+from jaxlm.linear.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
+from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.staging.program import bind, flatten
+
+Shape = tuple[int, ...]
 
 _REDUCERS = {
     "reduce_sum": lax.add,
@@ -35,62 +38,111 @@ _REDUCERS = {
 _SHORT = 16
 
 
-def apply(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Apply a function of one fit. Marked leaves, in and out, have the batch as their last axis."""
-    leaves, tree = jax.tree.flatten(arguments, is_leaf=is_per_fit)
-    examples = unmark(leaves, lambda rows: jax.ShapeDtypeStruct(rows.shape[:-1], rows.dtype))
-    closed, result = jax.make_jaxpr(lambda *row: function(*tree.unflatten(row)), return_shape=True)(
-        *examples
-    )
-    program, constants = flatten(closed, keep=is_sum_of_products)
-    return jax.tree.structure(result).unflatten(program.run([*constants, *leaves], _interpret))
+@pytree
+class Batched:
+    """An array for each fit. The batch is `axis` of `array`: the first or the last."""
+
+    array: Array
+    axis: int = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.array.shape[1:] if self.axis == 0 else self.array.shape[:-1]
+
+    def along(self, axis: int) -> Array:
+        return jnp.moveaxis(self.array, self.axis, axis)
 
 
-def spread(value: Any, shape: Sequence[int], lanes: int) -> Array:
-    """A marked or shared value, broadcast to `shape` and across the lanes."""
-    if is_per_fit(value):
-        axes = (*range(value.rows.ndim - 1), len(shape))
-        return lax.broadcast_in_dim(value.rows, (*shape, lanes), axes)
-    return lax.broadcast_in_dim(value, (*shape, lanes), tuple(range(np.ndim(value))))
+def is_batched(node: Any) -> bool:
+    return isinstance(node, Batched)
 
 
-def _interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
-    name, params = equation.primitive.name, equation.params
-    if name == "custom_jvp_call":
-        program, constants = flatten(params["call_jaxpr"])
-        return program.run([*constants, *values], _interpret)
-    folded = zeros.fold(equation, values)
-    if folded is not None:
-        return folded
-    marked = [value.rows for value in values if is_per_fit(value)]
-    if not marked:
-        return bind(equation, values)
-    lanes, shape = marked[0].shape[-1], equation.outvars[0].aval.shape
+@dataclass(frozen=True)
+class Lanes:
+    """A block of `width` fits, whose arrays get the batch as their `axis`: the first or the last."""
 
-    if name in ELEMENTWISE:
-        results = bind(equation, [spread(value, shape, lanes) for value in values])
-    elif name == "broadcast_in_dim":
-        axes = (*params["broadcast_dimensions"], len(shape))
-        results = [lax.broadcast_in_dim(marked[0], (*shape, lanes), axes)]
-    elif name == "reshape" and params["dimensions"] is None:
-        results = [marked[0].reshape(*shape, lanes)]
-    elif name in ("concatenate", "stack"):
-        results = bind(equation, _spread_all(equation, values, lanes))
-    elif name == "jit":
-        results = gram.sum_products(_spread_all(equation, values, lanes), groups_of(params["name"]))
-    elif name in _REDUCERS and 0 < (count := _reduced_count(equation)) <= _SHORT:
-        axes = tuple(params["axes"])
-        rows = jnp.moveaxis(marked[0], axes, range(len(axes))).reshape(count, *shape, lanes)
-        results = [reduce(_REDUCERS[name], [lax.index_in_dim(rows, i, 0, False) for i in range(count)])]
-    else:
-        axes = [-1 if is_per_fit(value) else None for value in values]
-        results = jax.vmap(lambda *row: bind(equation, list(row)), axes, -1)(*unmark(values))
-    return [PerFit(result) for result in results]
+    width: int
+    axis: int = -1
+
+    def spread(self, value: Any, shape: Shape, dimensions: Sequence[int] | None = None) -> Array:
+        """Broadcast a batched or shared value to `shape`, as `lax.broadcast_in_dim` would."""
+        own = range(len(value.shape if is_batched(value) else np.shape(value)))
+        placed = [d + (self.axis == 0) for d in (own if dimensions is None else dimensions)]
+        if is_batched(value):
+            placed = [0, *placed] if self.axis == 0 else [*placed, len(shape)]
+            value = value.along(self.axis)
+        return lax.broadcast_in_dim(value, self._whole(shape), placed)
+
+    def apply(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """Apply a function of one fit to `Batched` and shared leaves."""
+        leaves, tree = jax.tree.flatten(arguments, is_leaf=is_batched)
+        examples = [
+            jax.ShapeDtypeStruct(a.shape, a.array.dtype) if is_batched(a) else a for a in leaves
+        ]
+        trace = jax.make_jaxpr(lambda *row: function(*tree.unflatten(row)), return_shape=True)
+        closed, result = trace(*examples)
+        return jax.tree.structure(result).unflatten(self._run(closed, leaves))
+
+    def _whole(self, shape: Shape) -> Shape:
+        return (self.width, *shape) if self.axis == 0 else (*shape, self.width)
+
+    def _run(self, closed: Any, values: list[Any]) -> list[Any]:
+        program, constants = flatten(
+            closed, keep=lambda name: name.startswith((OVER_ROWS, SUM_PRODUCTS))
+        )
+        return program.run([*constants, *values], self._interpret)
+
+    def _interpret(self, equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
+        if name == "custom_jvp_call":
+            return self._run(params["call_jaxpr"], values)
+        if name == "jit" and params["name"] == OVER_ROWS:
+            return Lanes(self.width, gram.batch_axis())._run(params["jaxpr"], values)
+        folded = zeros.fold(equation, values)
+        if folded is not None:
+            return folded
+        if not any(map(is_batched, values)):
+            return bind(equation, values)
+        return [Batched(array, self.axis) for array in self._batched(equation, values)]
+
+    def _batched(self, equation: core.JaxprEqn, values: list[Any]) -> Sequence[Array]:
+        name, params = equation.primitive.name, equation.params
+        shape = equation.outvars[0].aval.shape if equation.outvars else ()
+        shapes = [atom.aval.shape for atom in equation.invars]
+        if name == "div" and _grows(values[1], shape) and values[1].array.dtype.kind == "f":
+            inverse = Batched(1 / values[1].array, values[1].axis)
+            return [lax.mul(self.spread(values[0], shape), self.spread(inverse, shape))]
+        if name in ELEMENTWISE:
+            return bind(
+                equation, [self.spread(_stored_flag(value, shape), shape) for value in values]
+            )
+        if name == "broadcast_in_dim":
+            return [
+                self.spread(_stored_flag(values[0], shape), shape, params["broadcast_dimensions"])
+            ]
+        if name == "reshape" and params["dimensions"] is None:
+            return [values[0].along(self.axis).reshape(self._whole(shape))]
+        if name in ("concatenate", "stack") and self.axis == -1:
+            return bind(equation, list(map(self.spread, values, shapes)))
+        if name == "jit":
+            vectors = list(map(self.spread, values, shapes))
+            return gram.sum_products(vectors, groups_of(params["name"]), self.axis)
+        if name in _REDUCERS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
+            axes = tuple(params["axes"])
+            rows = jnp.moveaxis(values[0].along(-1), axes, range(len(axes)))
+            total = reduce(_REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
+            return [jnp.moveaxis(total, -1, self.axis)]
+        axes = [value.axis if is_batched(value) else None for value in values]
+        arrays = [value.array if is_batched(value) else value for value in values]
+        return list(jax.vmap(lambda *row: bind(equation, list(row)), axes, self.axis)(*arrays))
 
 
-def _spread_all(equation: core.JaxprEqn, values: list[Any], lanes: int) -> list[Array]:
-    return [spread(v, atom.aval.shape, lanes) for v, atom in zip(values, equation.invars, strict=True)]
+def _grows(value: Any, shape: Shape) -> bool:
+    return is_batched(value) and math.prod(value.shape) < math.prod(shape)
 
 
-def _reduced_count(equation: core.JaxprEqn) -> int:
-    return math.prod(equation.invars[0].aval.shape[axis] for axis in equation.params["axes"])
+def _stored_flag(value: Any, shape: Shape) -> Any:
+    """Compute a condition once. XLA would repeat its arithmetic in every row that it selects."""
+    if _grows(value, shape) and value.array.dtype == bool:
+        return Batched(lax.optimization_barrier(value.array), value.axis)
+    return value

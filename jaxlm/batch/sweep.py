@@ -18,7 +18,11 @@ def blank(solve_block: Callable[[PyTree], PyTree], batch: PyTree, width: int) ->
 
 
 def sweep(
-    solve_block: Callable[[PyTree], PyTree], batch: PyTree, results: PyTree, pending: Array, width: int
+    solve_block: Callable[[PyTree], PyTree],
+    batch: PyTree,
+    results: PyTree,
+    pending: Array,
+    width: int,
 ) -> PyTree:
     """Overwrite the pending rows of `results`. The work is in proportion to their number."""
     size = len(pending)

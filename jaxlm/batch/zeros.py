@@ -5,13 +5,12 @@ compiler has to keep the products with those zeros, in case the other factor is 
 Dropping them saves most of the work, and gives the derivative's true value.
 """
 
+import numbers
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
-
-from jaxlm.batch.axes import is_per_fit
 
 # Each of these maps zeros to zeros.
 _LINEAR = frozenset(
@@ -24,14 +23,15 @@ _SMALL = 64
 
 
 def _known(value: Any) -> np.ndarray | None:
-    if is_per_fit(value) or isinstance(value, jax.Array | jax.core.Tracer) or np.size(value) > _SMALL:
-        return _zeros_only(value)
-    return np.asarray(value)
-
-
-def _zeros_only(value: Any) -> np.ndarray | None:
-    """Large constants count only if `fold` made them: broadcast from one number."""
-    return value if isinstance(value, np.ndarray) and not any(value.strides) else None
+    """A constant's value. A large one counts only if it is broadcast from one number."""
+    if (
+        isinstance(value, jax.Array)
+        or not isinstance(value, numbers.Number | np.generic)
+        and not hasattr(value, "__array__")
+    ):
+        return None
+    array = np.asarray(value)
+    return array if array.size <= _SMALL or not any(array.strides) else None
 
 
 def _is_zero(value: np.ndarray | None) -> bool:

@@ -129,7 +129,9 @@ def solve(
         before, after = (norm(jnp.where(met, 0, weights * v)) for v in (last.violation, violation))
         reduction = jnp.where(before > 0, after / nonzero(before), 0)
         stagnant = jnp.where(reduction > _NO_REDUCTION, last.stagnant + 1, 0)
-        boost = last.boost * jnp.where(stagnant > 0, 10, jnp.where(reduction > _GOOD_REDUCTION, 3, 1))
+        boost = last.boost * jnp.where(
+            stagnant > 0, 10, jnp.where(reduction > _GOOD_REDUCTION, 3, 1)
+        )
 
         ended = ~(is_success(inner.status) | (inner.status == int(Status.STALLED)))
         status = first_status(
@@ -140,7 +142,9 @@ def solve(
         )
         rows = replace(rows, multipliers=multipliers)
         progress = (boost, violation, stagnant, last.number + 1)
-        return Round(at.x, status, inner.iterations, inner.history, at.column_norms, rows, *progress)
+        return Round(
+            at.x, status, inner.iterations, inner.history, at.column_norms, rows, *progress
+        )
 
     x, dtype, none = task.start, task.start.coordinates.dtype, jnp.int32(0)
     zeros = jnp.zeros(len(constraints.is_equality), dtype)
@@ -175,7 +179,9 @@ def _weights(task: Task, own: Evaluation) -> Array:
     return jnp.where(capped, jnp.minimum(weights, _HEAVIEST * balanced), weights)
 
 
-def _allowance(constraints: Constraints, at: Evaluation, gradients: Array, tolerance: float) -> Array:
+def _allowance(
+    constraints: Constraints, at: Evaluation, gradients: Array, tolerance: float
+) -> Array:
     """The violation that comes of moving each parameter within its tolerance."""
     size = at.x.magnitude()
     # A parameter whose answer is zero can only come close to it in its effect.

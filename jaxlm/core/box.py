@@ -35,7 +35,9 @@ class Box:
         return self.lower == self.upper
 
     def is_valid(self) -> Array:
-        return jnp.all((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf))
+        return jnp.all(
+            (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        )
 
     def project(self, x: Point) -> Point:
         return replace(x, coordinates=jnp.clip(x.coordinates, self.lower, self.upper))

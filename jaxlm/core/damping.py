@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxlm.core.evaluation import Evaluation, Gain, raised
 from jaxlm.linear.model import Subproblem, inverse_scale
@@ -93,12 +94,14 @@ class Nielsen:
     multiply it by 2, 4, 8 and so on.
     """
 
-    initial: Array | float
+    initial: ArrayLike
     fastest_decay: float = static(default=1 / 3)
 
     def init(self, start: Evaluation) -> tuple[Array, _NielsenMemory]:
-        dtype = start.norm.dtype
-        return start.scale, _NielsenMemory(jnp.asarray(self.initial, dtype), jnp.asarray(2, dtype))
+        return start.scale, self.first_memory(start.norm.dtype)
+
+    def first_memory(self, dtype: DTypeLike) -> _NielsenMemory:
+        return _NielsenMemory(jnp.asarray(self.initial, dtype), jnp.asarray(2, dtype))
 
     def choose(self, memory: _NielsenMemory, subproblem: Subproblem) -> Array:
         return memory.damping

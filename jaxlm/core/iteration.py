@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -69,7 +70,7 @@ def propose(method: Method, state: State, box: Box | None) -> Trial:
     step = subproblem.step(damping)
     if box is not None:
         step = _within_bounds(box, at, step, damping, method.bound_rounds)
-    step = jnp.where(state.running & jnp.all(jnp.isfinite(step)), step, 0)
+    step = jnp.where(state.running & (state.iterations >= 0) & jnp.all(jnp.isfinite(step)), step, 0)
     x = at.x.move(step) if box is None else box.move(at.x, step)
     # The step that survived rounding is the one to judge.
     return Trial(x, x.flat_part(x.coordinates - at.x.coordinates, step), damping)
@@ -87,9 +88,18 @@ def update(method: Method, state: State, trial: Trial, reached: Evaluation) -> S
     return State(current, *select(state.running, after, before))
 
 
+def unstarted(method: Method, x: Point, evaluate: Evaluate) -> State:
+    """A state whose first step only evaluates `x`, so that the evaluation is compiled once."""
+    shapes = jax.eval_shape(lambda: init(method, evaluate(x, None)))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return replace(blank, current=replace(blank.current, x=x), iterations=jnp.int32(-1))
+
+
 def step(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> State:
     trial = propose(method, state, box)
-    return update(method, state, trial, evaluate(trial.x, state.current))
+    reached = evaluate(trial.x, state.current)
+    first = state.running & (state.iterations < 0)
+    return select(first, init(method, reached), update(method, state, trial, reached))
 
 
 def run(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> State:

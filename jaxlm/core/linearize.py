@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from jaxlm.core.box import Box
 from jaxlm.core.evaluation import Evaluation, Sizes, assess
-from jaxlm.core.objective import Rows
+from jaxlm.core.objective import Objective, Rows
 from jaxlm.core.repair import repair
 from jaxlm.core.terms import Caution, Terms
 from jaxlm.linear.conjugate_gradients import MatrixFree, Operator
 from jaxlm.linear.model import LinearModel
-from jaxlm.linear.unrolled import Unrolled, lower_pairs, sum_products
+from jaxlm.linear.sums import lower_pairs, sum_products, symmetric
+from jaxlm.linear.unrolled import Unrolled
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import dot, epsilon, nonzero, norm, root
 
@@ -25,7 +26,8 @@ _LEAST_CAUTION = 0.02
 def _caution(previous: Evaluation | None) -> Array | float:
     if previous is None:
         return 1.0
-    return jnp.clip(previous.offset / nonzero(previous.sizes.spread), _LEAST_CAUTION, 1)
+    spread = previous.sizes.spread
+    return jnp.where(spread > 0, jnp.clip(previous.offset / nonzero(spread), _LEAST_CAUTION, 1), 1)
 
 
 def _weigh(residual: Array, terms: Terms | None) -> tuple[Array, Array, Array, Array]:
@@ -67,25 +69,29 @@ def columns_of(function: Callable[[Array], Array], zero: Array) -> tuple[Array, 
     return value, [push(unit) for unit in np.eye(zero.size, dtype=zero.dtype)]
 
 
-def unrolled_model(rows: Rows, x: Point, caution: Caution) -> tuple[Unrolled, Array, Array]:
+def unrolled_model(rows: Objective, x: Point, caution: Caution) -> tuple[Unrolled, Array, Array]:
     """The model, √(2 cost) and the spread, from one reduction."""
     n = x.size
-    zero = jnp.zeros_like(x.coordinates)
-    residual, columns = columns_of(lambda delta: rows.residual(x.retract(delta)), zero)
-    terms = rows.terms(residual, caution)
+
+    def vectors() -> list[Array]:
+        zero = jnp.zeros_like(x.coordinates)
+        residual, columns = columns_of(lambda delta: rows.residual(x.retract(delta)), zero)
+        terms = rows.terms(residual, caution)
+        if terms is None:
+            return [*columns, residual]
+        return [*columns, terms.pull, terms.weight, terms.square, terms.spread]
+
     pairs = lower_pairs(n + 1)
-    if terms is None:
-        *products, square = sum_products([*columns, residual], pairs)
-        size = spread = jnp.sqrt(square)
+    if rows.is_plain:
+        *products, square = sum_products(vectors, pairs)
+        spread = square
     else:
-        factors, weighted = terms.whitened()
-        vectors = [*(factors * column for column in columns), weighted, terms.square, terms.spread]
-        *products, square, spread = sum_products(vectors, (*pairs[:-1], (n + 1,), (n + 2,)))
-        size, spread = jnp.sqrt(square), jnp.sqrt(spread)
-    return Unrolled(jnp.stack(products), n), size, spread
+        weighted = tuple(pair if n in pair else (n + 1, *pair) for pair in pairs[:-1])
+        *products, square, spread = sum_products(vectors, (*weighted, (n + 2,), (n + 3,)))
+    return Unrolled(symmetric(products, n, n + 1)), jnp.sqrt(square), jnp.sqrt(spread)
 
 
-def unrolled(rows: Rows, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
+def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
     """Form only the normal equations, for a few parameters."""
     model, size, spread = unrolled_model(rows, x, _caution(previous))
     unit = epsilon(size)

@@ -66,7 +66,9 @@ def _is_optimal(at: Evaluation, tolerance: float) -> Array:
 
 
 def _success(at: Evaluation) -> Array:
-    return first_status((at.norm <= at.sizes.noise, Status.ZERO_RESIDUAL), otherwise=Status.CONVERGED)
+    return first_status(
+        (at.norm <= at.sizes.noise, Status.ZERO_RESIDUAL), otherwise=Status.CONVERGED
+    )
 
 
 def _status_at_start(start: Evaluation, tolerance: float, max_iterations: int) -> Array:
@@ -136,7 +138,9 @@ class Careful:
         gradient = norm(_projections(at, at.scale))
         # Measures that are already negligible could go on falling for ever.
         floor = epsilon(at.norm) * at.sizes.spread
-        return jnp.stack([jnp.maximum(at.offset, floor), jnp.maximum(gradient, floor), jnp.max(excess)])
+        return jnp.stack(
+            [jnp.maximum(at.offset, floor), jnp.maximum(gradient, floor), jnp.max(excess)]
+        )
 
     def _track(self, memory: _Progress, attempt: Attempt, current: Evaluation) -> _Progress:
         measures, unresolved = self._measures(current), attempt.gain.unresolved

@@ -40,7 +40,7 @@ class Terms(NamedTuple):
 
 @pytree
 class Robust:
-    """A traced ρ with its scale. `block` counts real rows."""
+    """`rho` gives ρ, ρ′ and zρ″ at a scalar z. `block` counts real rows."""
 
     rho: Traced
     scale: Array
@@ -60,17 +60,12 @@ class Robust:
         """For each row: its share of C²ρ, ρ′, and φ″ averaged over the directions of its block."""
         z = squares.reshape(-1, self.block).sum(1) if self.block > 1 else squares
         z = z * (1 / self.scale**2)
-        ones = jnp.ones_like(z)
-
-        def with_slope(z: Array) -> tuple[Array, Array]:
-            return jax.jvp(jax.vmap(self.rho), (z,), (ones,))
-
-        (value, slope), (_, bend) = jax.jvp(with_slope, (z,), (ones,))
-        value = (value - self.rho(jnp.zeros((), z.dtype))) * (self.scale**2 / self.block)
+        value, slope, bend = jax.vmap(self.rho)(z)
+        value = value * (self.scale**2 / self.block)
         # A bounded ρ would hide an infinite residual.
         value = jnp.where(z < jnp.inf, value, z)
         value, slope, stiffness = (
             jnp.repeat(column, self.block) if self.block > 1 else column
-            for column in (value, slope, slope + (2 / self.block) * z * bend)
+            for column in (value, slope, slope + (2 / self.block) * bend)
         )
         return value, slope, stiffness

@@ -24,7 +24,13 @@ from jaxlm.manifolds.point import Point
 
 
 def begin(task: Task, method: Method, evaluate: Evaluate) -> State:
-    """The first state of a prepared task."""
+    """The state before the start of a prepared task. It is final if the inputs are at fault."""
+    state = iteration.unstarted(method, task.start, evaluate)
+    return replace(state, status=task.input_status())
+
+
+def evaluated_start(task: Task, method: Method, evaluate: Evaluate) -> State:
+    """The state at the start, for callers whose every step must be a real one."""
     state, refusal = iteration.init(method, evaluate(task.start, None)), task.input_status()
     return replace(state, status=jnp.where(refusal != int(Status.RUNNING), refusal, state.status))
 

@@ -2,10 +2,13 @@
 
 from functools import partial
 
+from jax.typing import ArrayLike
+
 from jaxlm.core import linearize
 from jaxlm.core.damping import Damping, Nielsen, TrustRegion
 from jaxlm.core.iteration import Evaluate, Method
 from jaxlm.core.objective import Rows
+from jaxlm.core.options import Options
 from jaxlm.core.stopping import Careful, default_tolerance
 from jaxlm.core.task import Task
 from jaxlm.linear.cholesky import NormalEquations, ResidualSpace
@@ -19,7 +22,7 @@ _FEW_PARAMETERS = 200
 _LARGEST_JACOBIAN = 30_000_000
 _LARGEST_FACTOR = 1500
 
-INITIAL_DAMPING = 1e-3
+_INITIAL_DAMPING = 1e-3
 
 
 def linear_solver(task: Task) -> str:
@@ -40,11 +43,19 @@ def tolerance(task: Task) -> float:
     return default_tolerance(task.start.coordinates.dtype) if chosen is None else float(chosen)
 
 
+def initial_damping(options: Options) -> ArrayLike:
+    return _INITIAL_DAMPING if options.initial_damping is None else options.initial_damping
+
+
 def damping(task: Task) -> Damping:
     options = task.options
-    if linear_solver(task) == "qr" and options.damping != "nielsen" and options.initial_damping is None:
+    if (
+        linear_solver(task) == "qr"
+        and options.damping != "nielsen"
+        and options.initial_damping is None
+    ):
         return TrustRegion()
-    return Nielsen(INITIAL_DAMPING if options.initial_damping is None else options.initial_damping)
+    return Nielsen(initial_damping(options))
 
 
 def method(task: Task) -> Method:

@@ -20,16 +20,16 @@ from jaxlm.engine import careful, choose
 from jaxlm.engine.summary import summarize
 from jaxlm.implicit import sensitivity
 from jaxlm.linear.covariance import Information, ScaledInverse
-from jaxlm.linear.unrolled import Cholesky
-from jaxlm.numerics import nonzero
+from jaxlm.linear.unrolled import Unrolled, scaled_inverse
+from jaxlm.numerics import epsilon, nonzero
 
 # The unrolled code grows with the cube of this, and its compile time with it.
 _MOST_PARAMETERS = 16
 _BUDGET = 100
+# How near, in standard errors, is near enough in float32.
+_STANDARD_ERRORS = 2e-3
 # Starts in a batch are mostly good, so damping may vanish faster than Nielsen's third.
 _FASTEST_DECAY = 0.1
-import os
-K = eval(os.environ.get("F", "{}"))
 
 
 def applies(task: Task) -> bool:
@@ -45,11 +45,22 @@ def applies(task: Task) -> bool:
     )
 
 
+def _tolerance(task: Task) -> float:
+    """A point within tolerance t is within t·√rows standard errors of the optimum."""
+    tolerance = choose.tolerance(task)
+    if task.options.tolerance is not None or task.start.coordinates.dtype != jnp.float32:
+        return tolerance
+    return max(
+        tolerance, min(_STANDARD_ERRORS / task.rows**0.5, epsilon(task.start.coordinates) ** 0.5)
+    )
+
+
 def _parts(task: Task) -> tuple[Method, Evaluate]:
     options = task.options
-    initial = K.get("l0",choose.INITIAL_DAMPING) if options.initial_damping is None else options.initial_damping
-    stopping = Certify(K.get("tol",choose.tolerance(task)), min(_BUDGET, options.max_iterations))
-    method = Method(Nielsen(initial, K.get("dec",_FASTEST_DECAY)), stopping, bound_rounds=1)
+    stopping = Certify(_tolerance(task), min(_BUDGET, options.max_iterations))
+    method = Method(
+        Nielsen(choose.initial_damping(options), _FASTEST_DECAY), stopping, bound_rounds=1
+    )
     return method, partial(linearize.unrolled, task.objective, task.box)
 
 
@@ -68,10 +79,11 @@ def finish(task: Task, state: State) -> Outcome:
 
     def information(free: Array) -> Information:
         model = at.model
+        assert isinstance(model, Unrolled)
         if not task.objective.is_plain:
             model, _, _ = linearize.unrolled_model(task.objective, at.x, None)
         scale = nonzero(model.column_norms())
-        matrix = Cholesky(model.entry, free).inverse(scale)
+        matrix, _ = scaled_inverse(model.gram, scale, free)
         rank = jnp.sum(free, dtype=jnp.int32)
         return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
 
@@ -79,7 +91,9 @@ def finish(task: Task, state: State) -> Outcome:
     if not task.sensitivity:
         return outcome
     inverse, sound = sensitivity.unrolled(task, outcome, nonzero(at.column_norms))
-    status = first_status((is_success(state.status) & ~sound, Status.STALLED), otherwise=state.status)
+    status = first_status(
+        (is_success(state.status) & ~sound, Status.STALLED), otherwise=state.status
+    )
     return replace(outcome, status=status, sensitivity=inverse)
 
 

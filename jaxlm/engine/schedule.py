@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxlm.batch import blocks, host
 from jaxlm.batch.axes import batch_size, each, mark, one_fit, per_fit_rows, unmark
+from jaxlm.batch.lanes import Lanes
 from jaxlm.batch.sweep import blank, sweep
 from jaxlm.core.status import Status
 from jaxlm.core.task import Outcome, Task
@@ -24,26 +25,20 @@ from jaxlm.engine.summary import with_errors
 from jaxlm.staging.cache import compiled
 
 _FAST = blocks.Stages(fast.begin, fast.advance, fast.finish)
-import os
-K = eval(os.environ.get("F", "{}"))
 
-# A block's columns of J should fit the second-level cache.
-_BLOCK_BYTES = K.get("bytes",1 << 18)
-_FEWEST_LANES, _MOST_LANES = K.get("lo",16), K.get("hi",128)
-_LARGEST_BLOCK_ROWS = 1 << 20
+# Wider blocks leave the first-level cache, and wait longer for their slowest fit.
+_LANES = 64
+# Long data sets are vectors already; many of them at once would only take memory.
+_LARGEST_BLOCK_ROWS = 1 << 18
 # The share of a block that may be left running when it stops.
-_STRAGGLERS = K.get("strag",1 / 16)
+_STRAGGLERS = 1 / 16
 # Fits that an accelerator hands to the careful solver at once.
 _WIDE_CAREFUL = 1024
 _CAREFUL_CHUNK = 64
 
 
 def _lanes(task: Task) -> int:
-    start = one_fit(task).start
-    fitting = _BLOCK_BYTES // (task.rows * (start.size + 1) * start.coordinates.dtype.itemsize)
-    # Long data sets are already vectors; many of them at once would only take memory.
-    fewest = max(1, min(_FEWEST_LANES, _LARGEST_BLOCK_ROWS // task.rows))
-    return min(max(1 << max(fitting.bit_length() - 1, 0), fewest), _MOST_LANES)
+    return max(1, min(_LANES, _LARGEST_BLOCK_ROWS // task.rows))
 
 
 def _careful_singly(block: Task) -> Outcome:
@@ -52,9 +47,9 @@ def _careful_singly(block: Task) -> Outcome:
     return jax.tree.map(lambda leaf: leaf[None], outcome)
 
 
-def _fast_on_cpu(task: Task, wanted: Array) -> Outcome:
+def _fast_on_cpu(stages: blocks.Stages, task: Task, wanted: Array) -> Outcome:
     width = _lanes(task)
-    solve_block = jax.jit(lambda block, stragglers: blocks.in_lanes(_FAST, block, stragglers))
+    solve_block = jax.jit(partial(blocks.in_lanes, stages, Lanes(width)))
 
     def one_pass(outcome: Outcome, stragglers: Array) -> tuple[Outcome, None]:
         pending = wanted & (outcome.status == int(Status.RUNNING))
@@ -66,7 +61,11 @@ def _fast_on_cpu(task: Task, wanted: Array) -> Outcome:
 
 
 def _careful_on(
-    solve_block: Callable[[Task], Outcome], width: int, task: Task, pending: Array, outcome: Outcome | None
+    solve_block: Callable[[Task], Outcome],
+    width: int,
+    task: Task,
+    pending: Array,
+    outcome: Outcome | None,
 ) -> Outcome:
     solve_block = jax.jit(lambda block, solve=solve_block: solve(block))
     outcome = outcome or blank(solve_block, task, width)
@@ -82,7 +81,7 @@ def in_graph(task: Task) -> Outcome:
     def on_cpu(task: Task) -> Outcome:
         if not is_fast:
             return _careful_on(_careful_singly, 1, task, everything, None)
-        outcome = _fast_on_cpu(task, everything)
+        outcome = _fast_on_cpu(_FAST, task, everything)
         return _careful_on(_careful_singly, 1, task, ~fast.is_settled(outcome.status), outcome)
 
     def on_accelerator(task: Task) -> Outcome:
@@ -90,7 +89,9 @@ def in_graph(task: Task) -> Outcome:
             return each(careful.solve, task)
         outcome = blocks.wide(_FAST, task)
         pending = ~fast.is_settled(outcome.status)
-        return _careful_on(partial(each, careful.solve), min(size, _WIDE_CAREFUL), task, pending, outcome)
+        return _careful_on(
+            partial(each, careful.solve), min(size, _WIDE_CAREFUL), task, pending, outcome
+        )
 
     return lax.platform_dependent(task, cpu=on_cpu, default=on_accelerator)
 
@@ -101,7 +102,8 @@ def _first(task: Task, count: Array) -> Array:
 
 @compiled
 def _fast_chunk(task: Task, count: Array) -> Outcome:
-    return each(with_errors, task, mark(_fast_on_cpu(task, _first(task, count))))
+    stages = _FAST._replace(finish=lambda task, state: with_errors(task, fast.finish(task, state)))
+    return _fast_on_cpu(stages, task, _first(task, count))
 
 
 @compiled
@@ -115,7 +117,9 @@ def on_host(task: Task) -> Outcome:
     size, one = batch_size(task), one_fit(task)
     assert size is not None
     inputs = sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(task))
-    outputs = (task.rows if task.errors is None else one.start.size**2) * one.start.coordinates.dtype.itemsize
+    outputs = (
+        task.rows if task.errors is None else one.start.size**2
+    ) * one.start.coordinates.dtype.itemsize
     length = min(host.chunk_length(inputs + outputs, 1), _CAREFUL_CHUNK)
     if not fast.applies(one):
         return host.run_in_chunks(_careful_chunk, task, range(size), length, size)

@@ -11,6 +11,7 @@ from jaxlm.core.statistics import dispersion
 from jaxlm.core.status import is_success
 from jaxlm.core.task import Outcome, Task, Uncertainty, free_coordinates
 from jaxlm.linear.covariance import Information
+from jaxlm.linear.unrolled import diagonal
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import root
 
@@ -25,7 +26,9 @@ def summarize(
     information: Callable[[Array], Information],
 ) -> Outcome:
     """`size` is √(2 cost). `information` is given the coordinates that are free."""
-    outcome = Outcome(x, status, iterations, size**2 / 2, history=history)
+    # A solve that its inputs ruled out never started.
+    cost = jnp.where(iterations < 0, jnp.nan, size**2 / 2)
+    outcome = Outcome(x, status, jnp.maximum(iterations, 0), cost, history=history)
     if task.box is not None:
         at, box = x.coordinates, task.box
         sides = (at >= box.upper).astype(jnp.int8) - (at <= box.lower).astype(jnp.int8)
@@ -48,8 +51,10 @@ def with_errors(task: Task, outcome: Outcome) -> Outcome:
     matrix, scale = known.inverse
     units, unknown = 1 / scale, known.undetermined
     if task.errors == "scaled":
-        units = units * (outcome.uncertainty.dispersion / jnp.sqrt(jnp.maximum(dof, 1).astype(units.dtype)))
-    variances = jnp.stack([row[i] for i, row in enumerate(matrix)])
+        units = units * (
+            outcome.uncertainty.dispersion / jnp.sqrt(jnp.maximum(dof, 1).astype(units.dtype))
+        )
+    variances = diagonal(matrix)
     if task.errors == "scaled":
         unknown = unknown | ((dof <= 0) & (variances > 0))
     stderr = jnp.where(unknown, jnp.inf, root(variances) * units)

@@ -31,12 +31,14 @@ def solve(task: Task) -> Outcome:
         safe = evaluate(select(tried.is_finite(), trial.x, state.current.x), state.current)
         return iteration.update(method, state, trial, select(tried.is_finite(), safe, tried)), None
 
-    first = careful.begin(task, method, evaluate)
+    first = careful.evaluated_start(task, method, evaluate)
     state, _ = lax.scan(step, first, length=task.options.max_iterations)
 
     at = lax.stop_gradient(state.current)
     status = careful.verdict(constant, constant.objective, at.x, at.column_norms, state.status)
     information = partial(careful.information_at, constant, at.x, None)
-    outcome = summarize(constant, at.x, at.norm, status, state.iterations, state.history, information)
+    outcome = summarize(
+        constant, at.x, at.norm, status, state.iterations, state.history, information
+    )
     seen = observe(task, outcome, state.current.x, None)
     return replace(seen, cost=jnp.where(at.is_finite(), seen.cost, outcome.cost))

@@ -42,7 +42,12 @@ def predictors(x: PyTree) -> PyTree:
 def needs_float64(x: PyTree) -> bool:
     """Whether float32 would blur x, as it does timestamps."""
     for leaf in jax.tree.leaves(x):
-        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fiu" and leaf.dtype != np.float32 and leaf.size > 1:
+        if (
+            isinstance(leaf, np.ndarray)
+            and leaf.dtype.kind in "fiu"
+            and leaf.dtype != np.float32
+            and leaf.size > 1
+        ):
             low, high = float(np.fmin.reduce(leaf, None)), float(np.fmax.reduce(leaf, None))
             if 0 < (high - low) * _COARSEST_X < max(-low, high) * float(np.finfo(np.float32).eps):
                 return True
@@ -60,7 +65,11 @@ def without_gaps(x: list[Any], shape: Shape, batch_ndim: int) -> tuple[list[Any]
         extra = len(own) - len(shape)
         spare = own[:extra] if leaf.shape[batch_ndim + extra :] == shape else own[len(shape) :]
         aligned = extra >= 0 and tuple(leaf.shape[a] for a in own if a not in spare) == shape
-        if not aligned or leaf.dtype.kind != "f" or (is_concrete(leaf) and not np.isnan(leaf).any()):
+        if (
+            not aligned
+            or leaf.dtype.kind != "f"
+            or (is_concrete(leaf) and not np.isnan(leaf).any())
+        ):
             filled.append(leaf)
             continue
         xp = namespace(leaf)
@@ -73,11 +82,17 @@ def without_gaps(x: list[Any], shape: Shape, batch_ndim: int) -> tuple[list[Any]
 
 
 def observations(
-    y: Any, broken: Any, sigma: Any, noise: str, shape: Shape, batch: Shape | None, precision: Precision
+    y: Any,
+    broken: Any,
+    sigma: Any,
+    noise: str,
+    shape: Shape,
+    batch: Shape | None,
+    precision: Precision,
 ) -> Data:
     """`shape` is that of one data set."""
     flat = y.reshape((*(batch or ()), math.prod(shape)))
-    data = marked(flat, 1, batch), None if broken is None else marked(broken, 1, batch)
+    data = marked(flat, 1, batch), None if broken is None else marked(broken, 1, batch), None
     if noise == "poisson":
         _check_counts(flat, sigma)
         return Poisson(*data)
@@ -99,7 +114,9 @@ def observations(
 def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:
     """sigma over the flattened points, or None if it is a covariance matrix."""
     xp, points = namespace(sigma), math.prod(shape)
-    square = points > 1 and sigma.shape[-2:] == (points, points) and broadcasts(sigma.shape[:-2], batch)
+    square = (
+        points > 1 and sigma.shape[-2:] == (points, points) and broadcasts(sigma.shape[:-2], batch)
+    )
     if broadcasts(sigma.shape, batch + shape):
         if square and is_concrete(sigma) and _is_covariance(np.asarray(sigma)).all():
             raise ValueError(
@@ -131,7 +148,9 @@ def _check_deviations(sigma: Any, y: Any) -> None:
     wrong = ~((np.asarray(sigma) > 0) & (np.asarray(sigma) < np.inf))
     if wrong.any() and is_concrete(y):
         known = ~np.isnan(y)
-        if (wrong & known).any() and _all_fits((wrong & known).any(-1) | ~known.any(-1) | (sigma.ndim == 1)):
+        if (wrong & known).any() and _all_fits(
+            (wrong & known).any(-1) | ~known.any(-1) | (sigma.ndim == 1)
+        ):
             raise ValueError(
                 "sigma must be positive and finite. To drop a point, set y to NaN there; for "
                 "counts, use noise='poisson'."

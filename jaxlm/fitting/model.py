@@ -55,10 +55,19 @@ def read_model(
     """Find the first reading of the shapes under which the model gives one data set of y."""
     labels = _check_signature(model, p0)
     errors: list[Exception] = []
-    for one, batch_ndim in itertools.islice(_readings(p0, x, y_shape, in_batch, x_per_fit), _MOST_READINGS):
+    for one, batch_ndim in itertools.islice(
+        _readings(p0, x, y_shape, in_batch, x_per_fit), _MOST_READINGS
+    ):
         try:
             layout = Layout.of(one, "p0", labels)
-            found = _trace(model, x, layout, precision, batch_ndim if x_per_fit else 0, None if in_batch else y_shape)
+            found = _trace(
+                model,
+                x,
+                layout,
+                precision,
+                batch_ndim if x_per_fit else 0,
+                None if in_batch else y_shape,
+            )
             _check_shape(found.shape, y_shape, in_batch, batch_ndim)
             return found
         except UntraceableError:
@@ -70,7 +79,11 @@ def read_model(
     raise ValueError(
         f"p0 has shape {jax.tree.map(np.shape, p0)}{' and x is per fit' if x_per_fit else ''}, but y has "
         f"shape {y_shape}. Give one value for each parameter"
-        + (", with the batch axes of y in front for what differs from fit to fit." if in_batch else ".")
+        + (
+            ", with the batch axes of y in front for what differs from fit to fit."
+            if in_batch
+            else "."
+        )
     )
 
 
@@ -93,7 +106,10 @@ def _readings(
         fewest = 0 if x_per_fit and shareable else 1
         for count in range(len(candidates), fewest - 1, -1):
             for chosen in itertools.combinations(candidates, count):
-                one = [np.empty(a.shape[ndim:], a.dtype) if i in chosen else a for i, a in enumerate(leaves)]
+                one = [
+                    np.empty(a.shape[ndim:], a.dtype) if i in chosen else a
+                    for i, a in enumerate(leaves)
+                ]
                 yield tree.unflatten(one), ndim
     if shareable and not x_per_fit:
         yield p0, None

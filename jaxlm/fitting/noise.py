@@ -6,6 +6,7 @@ rows are the means μ themselves, weighted by a blend of the expected curvature 
 one, y/μ².
 """
 
+from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxlm.core.objective import Observations
 from jaxlm.core.terms import Caution, Terms
-from jaxlm.numerics import dot, epsilon, nonzero
+from jaxlm.numerics import dot, epsilon
 from jaxlm.pytrees import pytree
 
 # An empty bin with a mean below this would otherwise have the curvature of a barrier, 1/μ, and
@@ -30,6 +31,13 @@ class Data(Observations):
 
     y: Array
     broken: Array | None
+    points: Array | None
+
+    def prepare(self) -> "Data":
+        return replace(self, points=jnp.sum(self.present(), dtype=jnp.int32))
+
+    def count(self) -> Array | None:
+        return self.points
 
     @property
     def known(self) -> Array:
@@ -75,12 +83,12 @@ class Whitened(Data):
 class Correlated(Data):
     covariance: Array
 
-    def prepare(self) -> Whitened:
+    def prepare(self) -> Data:
         # The points that remain keep their own block of the covariance.
         identity = jnp.eye(len(self.y), dtype=self.covariance.dtype)
         block = jnp.where(self.known[:, None] & self.known[None], self.covariance, identity)
         whitener = solve_triangular(jnp.linalg.cholesky(block), identity, lower=True)
-        return Whitened(self.y, self.broken, whitener)
+        return Whitened(self.y, self.broken, None, whitener).prepare()
 
 
 @pytree
@@ -93,18 +101,15 @@ class Poisson(Data):
     def terms(self, residual: Array, caution: Caution) -> Terms:
         mean, counts = residual, jnp.where(self.known, self.y, 0)
         empty = counts == 0
-        divisor = jnp.where(empty, nonzero(mean), mean)
-        share = counts / divisor
-        # Rounding the ratio once, for both terms, keeps their small difference accurate.
-        ratio = jnp.where(empty, 1, mean) / nonzero(counts)
-        deviance = 2 * jnp.where(empty, mean, counts * jnp.maximum(ratio - 1 - jnp.log(ratio), 0))
-        deviance = jnp.where(mean < 0, jnp.nan, deviance)
-        if caution is None:
-            weight = 1 / jnp.maximum(mean, epsilon(mean) ** 2)
-        else:
-            expected = 1 / jnp.maximum(mean, _LEAST_MEAN)
+        share = counts / jnp.where(empty, 1, mean)
+        # Rounding the share once, for both terms, keeps their small difference accurate.
+        half = mean * (1 - share) + counts * jnp.log(jnp.where(empty, 1, share))
+        deviance = jnp.where(mean < 0, jnp.nan, 2 * jnp.where(half < 0, 0, half))
+        inverse = 1 / jnp.maximum(mean, epsilon(mean) ** 2)
+        weight = inverse
+        if caution is not None:
             blend = caution * _MOST_EXPECTED
-            weight = blend * expected + (1 - blend) * share / divisor
+            weight = blend * jnp.minimum(inverse, 1 / _LEAST_MEAN) + (1 - blend) * share * inverse
         return Terms(deviance, 1 - share, weight, deviance)
 
     def is_valid(self) -> Array:

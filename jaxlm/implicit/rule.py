@@ -45,7 +45,9 @@ def differentiable(solver: Solver) -> Solver:
         moves = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(change)]
         tangent = iter(_tangents(task, moves, outcome))
         zeros = jax.tree.map(lambda a: np.zeros(a.shape, jax.dtypes.float0), outcome)
-        pairs = jax.tree.map(lambda a, zero: next(tangent) if is_inexact(a) else zero, outcome, zeros)
+        pairs = jax.tree.map(
+            lambda a, zero: next(tangent) if is_inexact(a) else zero, outcome, zeros
+        )
         if task.sensitivity:
             return outcome, pairs
         return replace(outcome, sensitivity=None), replace(pairs, sensitivity=None)
@@ -57,7 +59,10 @@ def _tangents(task: Task, moves: list[Array | None], outcome: Outcome) -> list[A
     """The tangent of each inexact leaf of `outcome`, given those of the leaves of `task`."""
     success = is_success(outcome.status)
     marked = jax.tree.leaves(task, is_leaf=is_per_fit)
-    moves = [PerFit(t) if is_per_fit(a) and t is not None else t for a, t in zip(marked, moves, strict=True)]
+    moves = [
+        PerFit(t) if is_per_fit(a) and t is not None else t
+        for a, t in zip(marked, moves, strict=True)
+    ]
     if success.ndim:
         task, moves, outcome = _replace_failures((task, moves, mark(outcome)), success)
     some = jnp.any(success)
@@ -78,7 +83,9 @@ def _replace_failures(tree: PyTree, success: Array) -> PyTree:
         if not is_per_fit(leaf):
             return leaf
         rows = unmark(leaf)
-        return PerFit(jnp.where(lax.expand_dims(success, range(1, rows.ndim)), rows, rows[donor][None]))
+        return PerFit(
+            jnp.where(lax.expand_dims(success, range(1, rows.ndim)), rows, rows[donor][None])
+        )
 
     return jax.tree.map(swap, tree, is_leaf=is_per_fit)
 

@@ -20,7 +20,8 @@ from jaxlm.implicit.conditions import anchor, conditions, pull, unknowns
 from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_semidefinite
 from jaxlm.linear.covariance import ScaledInverse, stiffness, takes_part
 from jaxlm.linear.qr import significant, svd
-from jaxlm.linear.unrolled import Cholesky, lower_pairs, packed_entries, sum_products
+from jaxlm.linear.sums import lower_pairs, sum_products, symmetric
+from jaxlm.linear.unrolled import scaled_inverse
 from jaxlm.numerics import dot, epsilon, nonzero, norm
 
 _PLAIN_ITERATIONS = 300
@@ -91,14 +92,20 @@ def unrolled(task: Task, outcome: Outcome, scale: Array) -> tuple[ScaledInverse,
         force = pull(objective, residual(delta))
         return [force * column for column in columns]
 
-    _, changes = columns_of(gradient_terms, jnp.zeros_like(scale))
-    terms = [changes[j][i] for i, j in lower_pairs(x.size)]
-    hessian = sum_products(terms, tuple((k,) for k in range(len(terms))))
-    factor = Cholesky(packed_entries(hessian), unknowns(task, outcome))
-    return ScaledInverse(factor.inverse(scale), scale), factor.sound
+    pairs = lower_pairs(x.size)
+
+    def hessian_terms() -> list[Array]:
+        _, changes = columns_of(gradient_terms, jnp.zeros_like(scale))
+        return [changes[j][i] for i, j in pairs]
+
+    lower = sum_products(hessian_terms, tuple((k,) for k in range(len(pairs))))
+    matrix, sound = scaled_inverse(symmetric(lower, x.size, x.size), scale, unknowns(task, outcome))
+    return ScaledInverse(matrix, scale), sound
 
 
-def matrix_free(task: Task, outcome: Outcome, times: Callable[[Array], Array], right: Array) -> Array:
+def matrix_free(
+    task: Task, outcome: Outcome, times: Callable[[Array], Array], right: Array
+) -> Array:
     """K⁺ right by conjugate gradients, for many parameters.
 
     Plain iterations come first, since they keep to the solution of least norm. Preconditioned
@@ -113,6 +120,10 @@ def matrix_free(task: Task, outcome: Outcome, times: Callable[[Array], Array], r
     rough = solve_semidefinite(times, right, tolerance / 100, _PLAIN_ITERATIONS)
     rough = jnp.where(jnp.all(jnp.isfinite(rough)), rough, 0)
     scaled = solve_semidefinite(
-        lambda z: times(z / scale) / scale, right / scale, tolerance, _MOST_ITERATIONS, rough * scale
+        lambda z: times(z / scale) / scale,
+        right / scale,
+        tolerance,
+        _MOST_ITERATIONS,
+        rough * scale,
     )
     return scaled / scale

@@ -70,7 +70,9 @@ def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 
 def real_dtype(arrays: Iterable[Any]) -> np.dtype:
     """float32 if no array needs more. Integers count as float64."""
-    narrow = (jnp.issubdtype(a.dtype, jnp.inexact) and jnp.finfo(a.dtype).bits <= 32 for a in arrays)
+    narrow = (
+        jnp.issubdtype(a.dtype, jnp.inexact) and jnp.finfo(a.dtype).bits <= 32 for a in arrays
+    )
     return np.dtype(np.float32 if all(narrow) else np.float64)
 
 

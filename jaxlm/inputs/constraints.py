@@ -44,7 +44,9 @@ def split_multipliers(constraints: Constraints | None, multipliers: Any) -> tupl
     return tuple(pieces)
 
 
-def _function_of(item: Any, layout: Layout, precision: Precision) -> Callable[[list[Any]], jax.Array]:
+def _function_of(
+    item: Any, layout: Layout, precision: Precision
+) -> Callable[[list[Any]], jax.Array]:
     if not isinstance(item, Constraint):
         raise TypeError(
             f"constraints holds a {type(item).__name__}. Use jaxlm.Equality, Inequality, "
@@ -69,5 +71,7 @@ def _function_of(item: Any, layout: Layout, precision: Precision) -> Callable[[l
 def _real_valued(value: Any) -> jax.Array:
     array = jnp.asarray(value)
     if array.dtype == bool:
-        raise TypeError("A constraint returned booleans. Return a value to be zero, or at least zero.")
+        raise TypeError(
+            "A constraint returned booleans. Return a value to be zero, or at least zero."
+        )
     return as_real(array.ravel()) if jnp.iscomplexobj(array) else array

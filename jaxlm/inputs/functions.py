@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jaxlm.core.objective import Objective
 from jaxlm.core.terms import Robust
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
-from jaxlm.losses import Loss
+from jaxlm.losses import Loss, _profile_of
 from jaxlm.pytrees import PyTree
 from jaxlm.staging.traced import Traced, trace
 
@@ -64,7 +65,9 @@ def require_callable(function: Any, name: str) -> None:
 
 def as_result(value: PyTree) -> PyTree:
     """A returned list of scalars is one vector, as it is for SciPy."""
-    is_vector = isinstance(value, list) and value and all(jnp.ndim(v) == 0 for v in jax.tree.leaves(value))
+    is_vector = (
+        isinstance(value, list) and value and all(jnp.ndim(v) == 0 for v in jax.tree.leaves(value))
+    )
     flat = is_vector and len(jax.tree.leaves(value)) == len(value)
     return jnp.array(value) if flat else jax.tree.map(jnp.asarray, value)
 
@@ -79,7 +82,9 @@ def count_rows(function: Traced, name: str) -> tuple[int, bool]:
     return entries * (2 if is_complex else 1), is_complex
 
 
-def objective_of(function: Traced, rows: int, columns: int, mode: str | None = None, **fields: Any) -> Objective:
+def objective_of(
+    function: Traced, rows: int, columns: int, mode: str | None = None, **fields: Any
+) -> Objective:
     """Find the modes of differentiation that `function` allows, and choose one for J."""
     primitives = function.computation.primitives
     forward = "custom_vjp_call" not in primitives
@@ -99,10 +104,11 @@ def objective_of(function: Traced, rows: int, columns: int, mode: str | None = N
 def robust_of(loss: Any, rows: int, is_complex: bool, precision: Precision) -> Robust | None:
     if loss is None:
         return None
+    profile: Callable[[jax.Array], tuple[jax.Array, ...]]
     if isinstance(loss, Loss):
-        rho, scale, block = loss.rho, as_array(loss.scale, "loss.scale"), loss.block
+        profile, scale, block = loss._profile, as_array(loss.scale, "loss.scale"), loss.block
     elif callable(loss) and not isinstance(loss, type):
-        rho, scale, block = loss, np.ones(()), 1
+        profile, scale, block = partial(_profile_of, loss), np.ones(()), 1
     else:
         raise TypeError(
             f"loss is {loss!r}. Use a loss such as jaxlm.losses.Huber(1.0), or a function rho(z)."
@@ -116,5 +122,7 @@ def robust_of(loss: Any, rows: int, is_complex: bool, precision: Precision) -> R
             f"{rows // width} residuals."
         )
     example = jax.ShapeDtypeStruct((), precision.dtype)
-    function = traced(lambda z: jnp.reshape(rho(z), ()).astype(z.dtype), "loss", example)
+    function = traced(
+        lambda z: [jnp.asarray(a, z.dtype).reshape(()) for a in profile(z)], "loss", example
+    )
     return Robust(function, precision.cast(scale), block * width)

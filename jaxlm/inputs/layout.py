@@ -20,7 +20,7 @@ from jaxlm.pytrees import PyTree
 _MODEL_LIBRARIES = ("equinox", "flax.nnx")
 
 
-def _is_model(node: Any) -> bool:
+def is_model(node: Any) -> bool:
     return any(cls.__module__.startswith(_MODEL_LIBRARIES) for cls in type(node).__mro__)
 
 
@@ -45,14 +45,14 @@ def with_arrays(tree: PyTree, name: str) -> PyTree:
                     "as a pytree, for example with jax.tree_util.register_dataclass."
                 )
             return node
-        if _is_model(node) or isinstance(node, jax.Array):
+        if is_model(node) or isinstance(node, jax.Array):
             return node
         if is_number_list(node) or is_array_like(node) or _is_parameter(node, False):
             return as_array(node, name)
         return node
 
     return jax.tree.map(
-        convert, tree, is_leaf=lambda n: elements.is_element(n) or _is_model(n) or is_number_list(n)
+        convert, tree, is_leaf=lambda n: elements.is_element(n) or is_model(n) or is_number_list(n)
     )
 
 
@@ -71,9 +71,9 @@ class Layout:
     @classmethod
     def of(cls, parameters: PyTree, name: str, labels: Sequence[str] | None = None) -> "Layout":
         """`parameters` have been through `with_arrays`."""
-        nodes = jax.tree.leaves(parameters, is_leaf=lambda n: elements.is_element(n) or _is_model(n))
+        nodes = jax.tree.leaves(parameters, is_leaf=lambda n: elements.is_element(n) or is_model(n))
         flags = [
-            _is_parameter(leaf, _is_model(node))
+            _is_parameter(leaf, is_model(node))
             for node in nodes
             for leaf in jax.tree.leaves(node, is_leaf=elements.is_element)
         ]
@@ -129,7 +129,9 @@ class Layout:
 
         return jax.tree.map(example, self.parts)
 
-    def point(self, parts: Sequence[Any], precision: Precision, batch: tuple[int, ...] | None) -> Point:
+    def point(
+        self, parts: Sequence[Any], precision: Precision, batch: tuple[int, ...] | None
+    ) -> Point:
         """Parts that have the `batch` axes in front are marked as given for each fit."""
         pieces, held = [], []
         for slot, part, own in zip(self.slots, parts, self.parts, strict=True):
@@ -138,13 +140,17 @@ class Layout:
                 continue
             pieces.append(np.zeros(slot.shape, precision.dtype))
             pairs = zip(jax.tree.leaves(part), jax.tree.leaves(own), strict=True)
-            held.append([marked(precision.cast(as_array(a, "x0")), np.ndim(b), batch) for a, b in pairs])
+            held.append(
+                [marked(precision.cast(as_array(a, "x0")), np.ndim(b), batch) for a, b in pairs]
+            )
         return Point(marked(self.join(pieces, batch), 1, batch), tuple(held), self.slots)
 
     def join(self, pieces: Sequence[Any], batch: tuple[int, ...] | None) -> Any:
         """One array for each slot, as one flat real vector; behind `batch` if any piece has it."""
         xp, slots = namespace(pieces), self.slots
-        per_fit = any(piece.ndim > len(slot.shape) for piece, slot in zip(pieces, slots, strict=True))
+        per_fit = any(
+            piece.ndim > len(slot.shape) for piece, slot in zip(pieces, slots, strict=True)
+        )
         leading = batch if per_fit and batch is not None else ()
         flat = []
         for piece, slot in zip(pieces, slots, strict=True):
@@ -157,7 +163,9 @@ class Layout:
     def name_of(self, coordinate: int) -> str:
         """How the user would refer to a tangent coordinate."""
         paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.leaves))))
-        for position, (slot, indices) in zip(self.positions, split(self.slots, np.arange(self.size)), strict=True):
+        for position, (slot, indices) in zip(
+            self.positions, split(self.slots, np.arange(self.size)), strict=True
+        ):
             if coordinate in indices:
                 entry = (coordinate - int(indices[0])) // (2 if slot.kind == "complex" else 1)
                 if self.labels is not None:

@@ -104,7 +104,9 @@ def _for_element(piece: Any, default: Any, name: str, ndim: int, batch: Batch) -
         whole = 0 < piece.ndim < ndim or (batch is not None and piece.shape == batch)
         return piece[..., None] if whole else piece
     if is_concrete(piece) and np.any(np.asarray(piece) != default):
-        raise ValueError(f"{name} limits a manifold element. Give None for it, and use a constraint.")
+        raise ValueError(
+            f"{name} limits a manifold element. Give None for it, and use a constraint."
+        )
     return np.asarray(default)
 
 

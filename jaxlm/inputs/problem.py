@@ -94,7 +94,9 @@ class Problem:
         where = f"{row_name} {row // 2 if self.is_complex else row}"
         if status == Status.NONFINITE_RESIDUAL:
             return f" The first is at {where}."
-        return f" The first is the derivative for parameter {self.layout.name_of(column)} at {where}."
+        return (
+            f" The first is the derivative for parameter {self.layout.name_of(column)} at {where}."
+        )
 
 
 def _checked(options: Options, precision: Precision) -> Options:

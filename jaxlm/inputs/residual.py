@@ -56,7 +56,9 @@ def residual_problem(
         rows = count_rows(function, "residual")
         jacobian = None
         if callable(jac):
-            as_matrix = call(lambda *given: _matrix(jac(*given), function.computation.result, layout, rows))
+            as_matrix = call(
+                lambda *given: _matrix(jac(*given), function.computation.result, layout, rows)
+            )
             jacobian = traced(as_matrix, "jac", *examples)
         objective = objective_of(
             function,
@@ -101,7 +103,9 @@ def _mapped_leaves(
     remedy = f"Give in_axes an integer or None for x0 and for each of args, such as {(None, *[0] * (count - 1))}."
     try:
         prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-        whole = jax.tree.broadcast(prefix, tree.unflatten(leaves), is_leaf=lambda axis: axis is None)
+        whole = jax.tree.broadcast(
+            prefix, tree.unflatten(leaves), is_leaf=lambda axis: axis is None
+        )
         axes = tree.flatten_up_to(whole)
     except ValueError as error:
         raise ValueError(f"in_axes does not match (x0, *args). {remedy}") from error
@@ -115,8 +119,12 @@ def _mapped_leaves(
         array = leaf if isinstance(leaf, jax.Array) else as_array(leaf, "args")
         first = axis % array.ndim
         if not -array.ndim <= axis < array.ndim or first + ndim > array.ndim:
-            raise ValueError(f"in_axes maps axis {axis} of an array of shape {array.shape}. {remedy}")
-        mapped[i] = namespace(array).moveaxis(array, tuple(range(first, first + ndim)), tuple(range(ndim)))
+            raise ValueError(
+                f"in_axes maps axis {axis} of an array of shape {array.shape}. {remedy}"
+            )
+        mapped[i] = namespace(array).moveaxis(
+            array, tuple(range(first, first + ndim)), tuple(range(ndim))
+        )
     shapes = {rows.shape[:ndim] for rows in mapped.values()}
     if len(shapes) != 1:
         found = f"different batch shapes, {sorted(shapes)}" if shapes else "no batch axis"
@@ -134,7 +142,10 @@ def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, b
     if [jnp.shape(block) for block in blocks] == wanted and all(s.kind != "complex" for s in slots):
         remaining = iter(blocks)
         matrix = jnp.block(
-            [[jnp.reshape(next(remaining), (math.prod(o.shape), s.size)) for s in slots] for o in outputs]
+            [
+                [jnp.reshape(next(remaining), (math.prod(o.shape), s.size)) for s in slots]
+                for o in outputs
+            ]
         )
     else:
         matrix = None if isinstance(jacobian, dict) else jnp.asarray(jacobian)

@@ -97,4 +97,6 @@ class ResidualSpace:
         scaled = self.jacobian * inverse[None]
         gram = dot(scaled, scaled.T)
         residual = self.residual if shift is None else self.residual + dot(self.jacobian, shift)
-        return Subproblem(lambda damping: -inverse * dot(_solve_damped(gram, damping, residual), scaled))
+        return Subproblem(
+            lambda damping: -inverse * dot(_solve_damped(gram, damping, residual), scaled)
+        )

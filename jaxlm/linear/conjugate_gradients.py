@@ -62,7 +62,9 @@ class MatrixFree:
         _, transposed = operator.products(x)
         size = norm(residual)
         norms = estimate_column_norms(lambda v: transposed(factors * v), residual)
-        return cls(x, factors, size, transposed(factors * (residual / nonzero(size))), norms, operator)
+        return cls(
+            x, factors, size, transposed(factors * (residual / nonzero(size))), norms, operator
+        )
 
     def column_norms(self) -> Array:
         return self.norms

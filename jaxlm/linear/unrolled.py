@@ -1,165 +1,83 @@
-"""The fast model for a few parameters: the normal equations, with Cholesky written out.
+"""The fast model for a few parameters: the normal equations, with the elimination written out.
 
-Every operation is on scalars, so that over a batch each becomes one vector instruction. The
-lower triangle of [J r]ᵀ[J r] is factored as LLᵀ. Its last row then holds L⁻¹Jᵀr, whose norm is
-the offset, and one back substitution gives the step. Squaring J doubles the digits that
-ill-conditioning costs, so the offset is withheld unless every pivot is sound.
+It uses nothing but elementwise arithmetic, so that over a batch each operation fills the vector
+lanes. The pivots are those of Cholesky, and need no exchange of rows. Squaring J doubles the
+digits that ill-conditioning costs, so the offset is withheld unless every pivot is sound.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
-
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlm.linear.model import Subproblem
 from jaxlm.numerics import epsilon
-from jaxlm.pytrees import pytree, static
-
-Groups = tuple[tuple[int, ...], ...]
-Entries = Callable[[int, int], Array]
-
-_CALL = "jaxlm_sum_products_"
+from jaxlm.pytrees import pytree
 
 
-def lower_pairs(size: int) -> Groups:
-    return tuple((i, j) for i in range(size) for j in range(i + 1))
+def diagonal(matrix: Array) -> Array:
+    rows, columns = matrix.shape
+    return lax.slice(matrix.reshape(-1), (0,), (rows * columns,), (columns + 1,))
 
 
-def products_of(vectors: Sequence[Array], groups: Groups) -> list[Array]:
-    return [reduce(lax.mul, [vectors[i] for i in group]) for group in groups]
+def eliminate(system: Array, free: Array) -> tuple[Array, Array]:
+    """Solve [A B] for A⁻¹B over the `free` coordinates, and say whether A was soundly definite."""
+    size, unit = len(system), epsilon(system)
+    # A third of the digits must survive, and no product may have underflowed.
+    least = unit ** (2 / 3) * diagonal(system) + float(jnp.finfo(system.dtype).tiny) / unit
+    sound = jnp.array(True)
+    for j in range(size):
+        pivot, rest = system[j, 0], system[:, 1:]
+        sound &= ~free[j] | (pivot > least[j])
+        row = (rest[j] * jnp.where(free[j], 1 / pivot, 0))[None]
+        updated = jnp.where(np.arange(size)[:, None] == j, row, rest - system[:, :1] * row)
+        # Each stage is stored, or the compiler would compute it again for every use.
+        system = lax.optimization_barrier(updated)
+    return system, sound
 
 
-def reduce_products(vectors: Sequence[Array], groups: Groups) -> list[Array]:
-    """Sum each group's product over the first axis, all in one pass."""
-    terms = products_of(vectors, groups)
-    zeros = [jnp.zeros((), term.dtype) for term in terms]
-    return list(lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,)))
-
-
-def sum_products(vectors: Sequence[Array], groups: Groups) -> list[Array]:
-    """`reduce_products` as a call named for its groups, which a batch schedule may replace."""
-
-    def call(*vectors: Array) -> list[Array]:
-        return reduce_products(vectors, groups)
-
-    call.__name__ = _CALL + "_".join("x".join(map(str, group)) for group in groups)
-    return list(jax.jit(call)(*vectors))
-
-
-def is_sum_of_products(name: str) -> bool:
-    return name.startswith(_CALL)
-
-
-def groups_of(name: str) -> Groups:
-    return tuple(tuple(map(int, group.split("x"))) for group in name.removeprefix(_CALL).split("_"))
-
-
-def _total(terms: Sequence[Array], start: Array) -> Array:
-    return reduce(lax.add, terms, start)
-
-
-class Cholesky:
-    """L for a symmetric matrix given by its lower entries. Coordinates not `free` are left out."""
-
-    def __init__(self, entry: Entries, free: Array) -> None:
-        self.size = len(free)
-        self.low: dict[tuple[int, int], Array] = {}
-        self.inverse_diagonal: list[Array] = []
-        self.sound = jnp.array(True)
-        for j in range(self.size):
-            diagonal = entry(j, j)
-            pivot = self._eliminate(diagonal, j, [self.low[j, k] for k in range(j)])
-            self.inverse_diagonal.append(jnp.where(free[j], lax.rsqrt(pivot), 0))
-            # A third of the digits must survive, and no product may have underflowed.
-            unit = epsilon(pivot)
-            least = unit ** (2 / 3) * diagonal + jnp.finfo(pivot.dtype).tiny / unit
-            self.sound &= ~free[j] | (pivot > least)
-            for i in range(j + 1, self.size):
-                rest = self._eliminate(entry(i, j), j, [self.low[i, k] for k in range(j)])
-                self.low[i, j] = rest * self.inverse_diagonal[j]
-
-    def _eliminate(self, value: Array, row: int, known: Sequence[Array]) -> Array:
-        return reduce(lax.sub, [self.low[row, k] * x for k, x in enumerate(known)], value)
-
-    def forward(self, right: Sequence[Array]) -> list[Array]:
-        """L⁻¹ right."""
-        solved: list[Array] = []
-        for i, value in enumerate(right):
-            solved.append(self._eliminate(value, i, solved) * self.inverse_diagonal[i])
-        return solved
-
-    def solve(self, right: Sequence[Array]) -> list[Array]:
-        """(LLᵀ)⁻¹ right."""
-        solved = self.forward(right)
-        for i in reversed(range(self.size)):
-            known = [self.low[k, i] * solved[k] for k in range(i + 1, self.size)]
-            solved[i] = reduce(lax.sub, known, solved[i]) * self.inverse_diagonal[i]
-        return solved
-
-    def inverse(self, scale: Array) -> Array:
-        """(LLᵀ)⁻¹, with its rows and columns multiplied by `scale`."""
-        zero, units = jnp.zeros((), scale.dtype), list(scale)
-        indices = range(self.size)
-        half = [self.forward([units[j] if i == j else zero for i in indices]) for j in indices]
-        entries = {
-            (i, j): _total([half[i][k] * half[j][k] for k in range(i, self.size)], zero)
-            for i, j in lower_pairs(self.size)
-        }
-        flat = [entries[max(i, j), min(i, j)] for i in indices for j in indices]
-        return jnp.stack(flat).reshape(self.size, self.size)
-
-
-def packed_entries(packed: Sequence[Array] | Array) -> Entries:
-    """Read a symmetric matrix that is stored in the order of `lower_pairs`."""
-    return lambda i, j: packed[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+def scaled_inverse(matrix: Array, scale: Array, free: Array) -> tuple[Array, Array]:
+    """The inverse with its rows and columns multiplied by `scale`, and whether it is sound."""
+    unit = matrix * (1 / scale)[:, None] * (1 / scale)[None]
+    inverse, sound = eliminate(jnp.hstack([unit, np.eye(len(scale), dtype=scale.dtype)]), free)
+    return jnp.where(free[None], (inverse + inverse.T) / 2, 0), sound
 
 
 @pytree
 class Unrolled:
-    """`packed` is the lower triangle of JᵀJ, row by row, followed by Jᵀr."""
+    """`system` is [JᵀJ Jᵀr]."""
 
-    packed: Array
-    size: int = static()
+    system: Array
 
     @property
-    def entry(self) -> Entries:
-        return packed_entries(list(self.packed))
+    def gram(self) -> Array:
+        return self.system[:, :-1]
 
     def column_norms(self) -> Array:
-        entry = self.entry
-        return jnp.sqrt(jnp.stack([entry(j, j) for j in range(self.size)]))
+        return jnp.sqrt(diagonal(self.system))
 
     def slope(self, unit: Array) -> Array:
-        return self.packed[-self.size :] * (1 / unit)
+        return self.system[:, -1] * (1 / unit)
 
     def change(self, step: Array) -> Array:
-        square = jnp.sum(step * jnp.stack(self._times(step)))
-        return jnp.sqrt(jnp.maximum(square, 0))
+        return jnp.sqrt(jnp.maximum(jnp.sum(step * self._times(step)), 0))
 
     def offset(self, free: Array) -> Array:
-        factor = Cholesky(self.entry, free)
-        first, *rest = (x * x for x in factor.forward(list(self.packed[-self.size :])))
-        return jnp.where(factor.sound, jnp.sqrt(_total(rest, first)), jnp.inf)
+        solved, sound = eliminate(self.system, free)
+        square = jnp.abs(jnp.sum(self.system[:, -1] * solved[:, 0]))
+        return jnp.where(sound, jnp.sqrt(square), jnp.inf)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
-        entry, gradient = self.entry, list(self.packed[-self.size :])
+        system, size = self.system, len(scale)
         if shift is not None:
-            gradient = list(map(lax.add, gradient, self._times(shift)))
+            is_last = np.arange(size + 1)[None] == size
+            system = jnp.where(is_last, system + self._times(shift)[:, None], system)
 
         def step(damping: Array) -> Array:
-            added = list(damping * scale**2)
-            factor = Cholesky(
-                lambda i, j: entry(i, j) + added[i] if i == j else entry(i, j), free & (scale > 0)
-            )
-            return -jnp.stack(factor.solve(gradient))
+            raised = system + (damping * scale**2)[:, None]
+            damped = jnp.where(np.eye(size, size + 1, dtype=bool), raised, system)
+            return -eliminate(damped, free & (scale > 0))[0][:, 0]
 
         return Subproblem(step)
 
-    def _times(self, vector: Array) -> list[Array]:
-        entry, (first, *rest) = self.entry, vector
-        return [
-            _total([entry(i, j) * x for j, x in enumerate(rest, 1)], entry(i, 0) * first)
-            for i in range(self.size)
-        ]
+    def _times(self, vector: Array) -> Array:
+        return jnp.sum(self.gram * vector[None], axis=1)

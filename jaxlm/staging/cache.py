@@ -6,18 +6,28 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from jaxlm.staging.context import is_eager
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 CAPACITY = 128
 
 
+def _compiler_options() -> dict[str, bool] | None:
+    """For this one program only. JAX 0.10 still has the older emitters, which compile faster."""
+    has_choice = jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    return {"xla_cpu_use_fusion_emitters": False} if has_choice else None
+
+
 @lru_cache(maxsize=CAPACITY)
-def _jitted(function: Callable[..., Any], tree: Any, types: Hashable) -> Callable[..., Any]:
+def _jitted(
+    function: Callable[..., Any], tree: Any, types: Hashable, eager: bool
+) -> Callable[..., Any]:
     # JAX keeps executables for as long as this closure lives.
     def jaxlm_call(*leaves: Any) -> Any:
         return function(*tree.unflatten(leaves))
 
-    return jax.jit(jaxlm_call)
+    return jax.jit(jaxlm_call, compiler_options=_compiler_options() if eager else None)
 
 
 def compiled(function: F) -> F:
@@ -27,6 +37,6 @@ def compiled(function: F) -> F:
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         types = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
-        return _jitted(function, tree, types)(*leaves)
+        return _jitted(function, tree, types, is_eager())(*leaves)
 
     return cast(F, call)

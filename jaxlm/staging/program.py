@@ -48,7 +48,9 @@ def equations_within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
             yield from equations_within(nested)
 
 
-def flatten(closed: Any, keep: Callable[[str], bool] = lambda name: False) -> tuple[Program, list[Any]]:
+def flatten(
+    closed: Any, keep: Callable[[str], bool] = lambda name: False
+) -> tuple[Program, list[Any]]:
     """Inline the `jit` calls whose names `keep` does not pick, and drop dead code.
 
     Returns the program and the constants that it closed over. They become its first inputs.

@@ -38,7 +38,9 @@ def with_rounding(function: Traced, amount: Array, parameters: PyTree, *data: Py
         if not any(id(value) in varying for value in values):
             return results
         name = equation.primitive.name
-        if name in ("add", "sub", "convert_element_type") and all(map(is_inexact, values + results)):
+        if name in ("add", "sub", "convert_element_type") and all(
+            map(is_inexact, values + results)
+        ):
             unit = max(epsilon(jnp.asarray(value)) for value in (*values, *results))
             size = jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1]))
             results = [disturb(results[0], unit * size)]

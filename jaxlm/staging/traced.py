@@ -4,10 +4,11 @@ Tracing on every call sees today's globals. Comparing computations, not function
 lambda made anew reuse compiled code. And closed-over arrays, being leaves, receive derivatives.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
@@ -18,20 +19,12 @@ from jaxlm.staging.program import Interpreter, Program, bind, equations_within, 
 
 
 class Computation:
-    """A program with the structure and types of its result, compared by what it computes."""
+    """A program with the structure and types of its result. Equal ones are one object."""
 
     def __init__(self, program: Program, result: PyTree) -> None:
         self.program = program
         self.result = result
         self.tree = jax.tree.structure(result)
-        self._key = (fingerprint(program), self.tree)
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Computation) and self._key == other._key
 
     @cached_property
     def primitives(self) -> frozenset[str]:
@@ -40,6 +33,10 @@ class Computation:
             for instruction in self.program.instructions
             for equation in equations_within(instruction.equation)
         )
+
+
+# The cache of compiled code keeps these alive.
+_LIVE: WeakValueDictionary[Hashable, Computation] = WeakValueDictionary()
 
 
 @pytree
@@ -62,13 +59,20 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         inputs=(*lifted, *program.inputs),
         literals={i: value for i, value in program.literals.items() if i not in lifted},
     )
-    return Traced((*lifted.values(), *constants), Computation(program, result))
+    leaves, tree = jax.tree.flatten(result)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    computation = _LIVE.setdefault(
+        (fingerprint(program), tree, types), Computation(program, result)
+    )
+    return Traced((*lifted.values(), *constants), computation)
 
 
 def _liftable_literals(program: Program) -> dict[int, Any]:
     """Scalars become data too, apart from exponents, for which the compiler has shortcuts."""
     exponents = {
-        inputs[1] for equation, inputs, _ in program.instructions if equation.primitive.name == "pow"
+        inputs[1]
+        for equation, inputs, _ in program.instructions
+        if equation.primitive.name == "pow"
     }
     return {
         i: value
