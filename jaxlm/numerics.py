@@ -31,6 +31,17 @@ def norm(a: Array, axis: int = 0) -> Array:
     return root(jnp.sum(jnp.square(a / unit), axis)) * jnp.squeeze(unit, axis)
 
 
+def count(flags: Array) -> Array:
+    """How many entries of a vector are true.
+
+    XLA may hand a plain sum to a library, which would split a fused block in two; it keeps a
+    reduction with two results for itself.
+    """
+    ones, zero = flags.astype(jnp.int32), jnp.zeros((), jnp.int32)
+    total, some = lax.reduce([ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], a[1] | b[1]], (0,))
+    return total * some
+
+
 def as_real(vector: Array) -> Array:
     """Interleave the real and imaginary parts of a complex vector."""
     if not jnp.iscomplexobj(vector):

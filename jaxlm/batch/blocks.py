@@ -13,6 +13,7 @@ from jaxlm.batch import gram
 from jaxlm.batch.axes import each, unmark
 from jaxlm.batch.fuse import fused
 from jaxlm.batch.lanes import Batched, Lanes, is_batched
+from jaxlm.numerics import count
 from jaxlm.pytrees import PyTree
 
 
@@ -56,20 +57,10 @@ def in_lanes(stages: Stages, lanes: Lanes, block: PyTree, stragglers: Array) -> 
     def solve(block: PyTree, stragglers: Array) -> PyTree:
         problem, state = lanes.apply(stages.begin, unmark(block, laid_out))
         state = lax.while_loop(
-            lambda state: _count(by_fit(state).running) > stragglers,
+            lambda state: count(by_fit(state).running) > stragglers,
             lambda state: filled(lanes.apply(stages.advance, problem, state)),
             filled(state),
         )
         return by_fit(lanes.apply(stages.finish, problem, state))
 
     return fused(solve, block, stragglers)
-
-
-def _count(flags: Array) -> Array:
-    """A sum that can stand inside one function; see `fuse`."""
-    ones = flags.astype(jnp.int32)
-    zero = jnp.zeros((), jnp.int32)
-    pair = lax.reduce(
-        [ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], lax.max(a[1], b[1])], (0,)
-    )
-    return pair[0] * pair[1]

@@ -33,6 +33,7 @@ from jaxlm.pytrees import pytree, select
 # Each round divides the violation by about the square of the boost.
 _FIRST_BOOST = 3.0
 _GOOD_REDUCTION = 0.03
+_INEXACTNESS = 0.01
 _NO_REDUCTION = 0.7
 # So many rounds without reduction have raised the boost by as many powers of ten.
 _PATIENCE = 8
@@ -80,6 +81,11 @@ class Penalized:
         terms = self.objective.terms(own, caution)
         return terms and jax.tree.map(jnp.append, terms, Terms.plain(extra))
 
+    def is_near_enough(self, at: Evaluation) -> Array:
+        """Whether the next multipliers will move the point far more than further steps could."""
+        rows, _ = self.penalty(self.constraints.rows.residual(at.x))
+        return at.offset < _INEXACTNESS * norm(rows + self.multipliers / self.weights)
+
     def _factors(self, x: Point) -> Array:
         return self.penalty(self.constraints.rows.residual(x))[1]
 
@@ -117,7 +123,7 @@ def solve(
         rows = replace(last.rows, weights=weights)
         evaluate = evaluator(rows)
         inner = _resume(iteration.init(method, evaluate(last.x, None)), last, task)
-        inner = iteration.run(method, inner, box, evaluate)
+        inner = iteration.run(method, inner, box, evaluate, rows.is_near_enough)
 
         at = inner.current
         values, gradients = constraints.linearize(at.x, box)
@@ -133,9 +139,9 @@ def solve(
             stagnant > 0, 10, jnp.where(reduction > _GOOD_REDUCTION, 3, 1)
         )
 
-        ended = ~(is_success(inner.status) | (inner.status == int(Status.STALLED)))
+        ended = ~(inner.running | is_success(inner.status) | (inner.status == int(Status.STALLED)))
         status = first_status(
-            (jnp.all(met), inner.status),
+            (jnp.all(met) & ~inner.running, inner.status),
             ((stagnant >= _PATIENCE) | (ended & (stagnant > 0)), Status.INFEASIBLE),
             (ended, inner.status),
             (last.number + 1 >= _MOST_ROUNDS, Status.INFEASIBLE),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlm.core.evaluation import Evaluation, Gain, raised
+from jaxlm.core.evaluation import Evaluation, Gain
 from jaxlm.linear.model import Subproblem, inverse_scale
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, norm
@@ -64,7 +64,7 @@ class TrustRegion:
         # A parameter with a faint column would otherwise be free to leap onto a plateau.
         size = start.x.magnitude()
         wanted = _LEAST_WEIGHT * start.norm * inverse_scale(size, start.column_norms > 0)
-        scale = raised(start.column_norms, wanted)
+        scale = start.rescaled(jnp.where(jnp.isfinite(wanted), wanted, 0)).scale
         # The residual's norm serves starts at zero, which say nothing about scale.
         return scale, _FIRST_RADIUS * jnp.maximum(norm(scale * size), start.norm)
 

@@ -8,6 +8,7 @@ digits. There the decrease is taken from the gradients at both ends of the step,
 trapezoidal rule, whose rounding error shrinks with the step.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -48,6 +49,7 @@ class Evaluation:
     scale: Array
     free: Array
     offset: Array
+    headroom: Array | None
 
     @property
     def norm(self) -> Array:
@@ -57,18 +59,23 @@ class Evaluation:
     def cost(self) -> Array:
         return self.norm**2 / 2
 
+    def rescaled(self, wanted: Array) -> "Evaluation":
+        return replace(self, scale=jnp.maximum(wanted, self.column_norms))
+
+    def unblocked(self, stuck: Array) -> "Evaluation":
+        """If the solve is `stuck`, lower any scale that is large enough to hide a direction."""
+        if self.headroom is None:
+            return self
+        norms = self.column_norms
+        most = norms * jnp.clip(self.headroom, 1, epsilon(norms) ** -0.5)
+        return replace(self, scale=jnp.where(stuck & (norms > 0), jnp.minimum(self.scale, most), self.scale))
+
     def is_finite(self) -> Array:
         return jnp.isfinite(self.norm) & jnp.all(jnp.isfinite(self.column_norms))
 
     def predicted_decrease(self, step: Array) -> Array:
         unit = nonzero(self.norm)
         return -2 * jnp.sum(self.slope * step) / unit - (self.model.change(step) / unit) ** 2
-
-
-def raised(column_norms: Array, wanted: Array) -> Array:
-    """A scale of at least the column norms, but never so far above that it hides a column."""
-    limited = jnp.clip(wanted, column_norms, column_norms * epsilon(column_norms) ** -0.5)
-    return jnp.where(column_norms > 0, limited, wanted)
 
 
 def assess(
@@ -78,11 +85,9 @@ def assess(
     slope = model.slope(nonzero(sizes.norm))
     column_norms = model.column_norms()
     free = jnp.ones(slope.shape, bool) if box is None else box.free(x, slope)
-    scale = column_norms
-    if previous is not None:
-        # Remembering large columns keeps a parameter from running off where its column fades.
-        scale = raised(column_norms, previous.scale)
-    return Evaluation(x, model, sizes, slope, column_norms, scale, free, model.offset(free))
+    at = Evaluation(x, model, sizes, slope, column_norms, column_norms, free, *model.survey(free))
+    # Remembering large columns keeps a parameter from running off where its column fades.
+    return at if previous is None else at.rescaled(previous.scale)
 
 
 class Gain(NamedTuple):

@@ -80,6 +80,7 @@ def update(method: Method, state: State, trial: Trial, reached: Evaluation) -> S
     attempt = Attempt(state.current, trial, reached, compare(state.current, reached, trial.step))
     accepted, damping = method.damping.judge(state.damping, attempt)
     current = select(accepted & state.running, reached, state.current)
+    current = current.unblocked(attempt.gain.unresolved & state.running)
     iterations = state.iterations + 1
     status, stopping = method.stopping.check(state.stopping, attempt, current, iterations)
     trace = state.history and history.record(state.history, iterations, attempt, accepted, current)
@@ -102,8 +103,19 @@ def step(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> S
     return select(first, init(method, reached), update(method, state, trial, reached))
 
 
-def run(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> State:
-    return lax.while_loop(lambda s: s.running, lambda s: step(method, s, box, evaluate), state)
+def run(
+    method: Method,
+    state: State,
+    box: Box | None,
+    evaluate: Evaluate,
+    pause: Callable[[Evaluation], Array] | None = None,
+) -> State:
+    """Step until the solve ends, or until `pause` holds."""
+
+    def go_on(state: State) -> Array:
+        return state.running if pause is None else state.running & ~pause(state.current)
+
+    return lax.while_loop(go_on, lambda state: step(method, state, box, evaluate), state)
 
 
 def _within_bounds(

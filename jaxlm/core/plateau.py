@@ -14,8 +14,8 @@ from jaxlm.core.objective import Rows
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, nonzero, norm
 
-# Moves, in units of the parameter: none, a little, almost to zero, and far out.
-_MOVES = (0.0, 1e-2, 1e-6 - 1, 1e6)
+# Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
+_MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
 # So many parameters are moved singly, after all of them together.
 _MOST_PROBED = 32
 

@@ -155,9 +155,12 @@ class Careful:
     def _is_stationary(self, at: Evaluation, bracketed: Array) -> Array:
         # A cost that is flat to rounding level leaves angles of about √ε.
         angle = max(self.tolerance, _STALL_MARGIN * epsilon(at.norm) ** 0.5)
-        limits = column_limits(at, angle, _STALL_MARGIN)
-        orthogonal = _projections(at, at.column_norms) <= limits
+        loose = column_limits(at, angle, _STALL_MARGIN)
+        projections = _projections(at, at.column_norms)
         # At the minimum of (x² + 1)² the column itself vanishes. Unlike on a plateau, where it
         # vanishes too, the gradient changes sign close by.
-        vanished = bracketed & (_projections(at, at.scale) <= limits)
+        vanished = bracketed & (projections > loose) & (_projections(at, at.scale) <= loose)
+        # Nearly parallel columns all make small angles with r far from the optimum too.
+        tight = column_limits(at, _STALL_MARGIN * self.tolerance, _STALL_MARGIN)
+        orthogonal = projections <= jnp.where(jnp.any(vanished), loose, tight)
         return (at.offset <= angle * at.sizes.spread) | jnp.all(orthogonal | vanished)

@@ -15,6 +15,7 @@ from jaxlm.core.repair import repair
 from jaxlm.core.status import Status, first_status
 from jaxlm.linear.covariance import Information, ScaledInverse
 from jaxlm.manifolds.point import Point
+from jaxlm.numerics import count
 from jaxlm.pytrees import PyTree, pytree, static
 
 
@@ -70,7 +71,7 @@ class Task:
         valid, unknowns = self.objective.is_valid(), jnp.int32(self.start.size)
         if self.box is not None:
             valid &= self.box.is_valid()
-            unknowns -= jnp.sum(self.box.fixed, dtype=jnp.int32)
+            unknowns -= count(self.box.fixed)
         if self.constraints is not None:
             unknowns -= int(self.constraints.is_equality.sum())
         if self.options.initial_damping is not None:

@@ -21,7 +21,7 @@ from jaxlm.engine.summary import summarize
 from jaxlm.implicit import sensitivity
 from jaxlm.linear.covariance import Information, ScaledInverse
 from jaxlm.linear.unrolled import Unrolled, scaled_inverse
-from jaxlm.numerics import epsilon, nonzero
+from jaxlm.numerics import count, epsilon, nonzero
 
 # The unrolled code grows with the cube of this, and its compile time with it.
 _MOST_PARAMETERS = 16
@@ -84,7 +84,7 @@ def finish(task: Task, state: State) -> Outcome:
             model, _, _ = linearize.unrolled_model(task.objective, at.x, None)
         scale = nonzero(model.column_norms())
         matrix, _ = scaled_inverse(model.gram, scale, free)
-        rank = jnp.sum(free, dtype=jnp.int32)
+        rank = count(free)
         return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
 
     outcome = summarize(task, at.x, at.norm, state.status, state.iterations, None, information)

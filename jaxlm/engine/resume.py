@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.core import iteration
-from jaxlm.core.evaluation import raised
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, State
 from jaxlm.core.status import Status
@@ -58,7 +57,7 @@ def advance(task: Task, memory: Memory) -> tuple[Point, Array, Memory]:
     """One step from the task's start. Memory without a status makes it a solve's first."""
     task = task.prepare()
     state, evaluate = _start(task)
-    at = replace(state.current, scale=raised(state.current.column_norms, memory.scale))
+    at = state.current.rescaled(memory.scale)
     state = replace(state, current=at, damping=memory.damping)
     if memory.status is not None and memory.iterations is not None:
         ongoing = memory.status == int(Status.RUNNING)

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxlm.core.objective import Observations
 from jaxlm.core.terms import Caution, Terms
-from jaxlm.numerics import dot, epsilon
+from jaxlm.numerics import count, dot, epsilon
 from jaxlm.pytrees import pytree
 
 # An empty bin with a mean below this would otherwise have the curvature of a barrier, 1/μ, and
@@ -34,7 +34,7 @@ class Data(Observations):
     points: Array | None
 
     def prepare(self) -> "Data":
-        return replace(self, points=jnp.sum(self.present(), dtype=jnp.int32))
+        return replace(self, points=count(self.present()))
 
     def count(self) -> Array | None:
         return self.points

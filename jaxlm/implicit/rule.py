@@ -58,15 +58,18 @@ def differentiable(solver: Solver) -> Solver:
 def _tangents(task: Task, moves: list[Array | None], outcome: Outcome) -> list[Array]:
     """The tangent of each inexact leaf of `outcome`, given those of the leaves of `task`."""
     success = is_success(outcome.status)
-    marked = jax.tree.leaves(task, is_leaf=is_per_fit)
-    moves = [
-        PerFit(t) if is_per_fit(a) and t is not None else t
-        for a, t in zip(marked, moves, strict=True)
-    ]
-    if success.ndim:
-        task, moves, outcome = _replace_failures((task, moves, mark(outcome)), success)
     some = jnp.any(success)
-    moves = jax.tree.map(lambda t: jnp.where(some, t, 0), moves)
+
+    def gated(leaf: Any, move: Array | None) -> Any:
+        if move is None:
+            return None
+        if is_per_fit(leaf):
+            return PerFit(jnp.where(_for_rows(success, move), move, 0))
+        return jnp.where(some, move, 0)
+
+    moves = list(map(gated, jax.tree.leaves(task, is_leaf=is_per_fit), moves))
+    if success.ndim:
+        task, outcome = _replace_failures((task, mark(outcome)), success)
     # The same for higher derivatives.
     task, outcome = hold_unless(some, (task, outcome))
 
@@ -76,6 +79,10 @@ def _tangents(task: Task, moves: list[Array | None], outcome: Outcome) -> list[A
     return each(masked, task, moves, outcome, PerFit(success) if success.ndim else success)
 
 
+def _for_rows(flags: Array, rows: Array) -> Array:
+    return lax.expand_dims(flags, range(1, rows.ndim))
+
+
 def _replace_failures(tree: PyTree, success: Array) -> PyTree:
     donor = jnp.argmax(success)
 
@@ -83,9 +90,7 @@ def _replace_failures(tree: PyTree, success: Array) -> PyTree:
         if not is_per_fit(leaf):
             return leaf
         rows = unmark(leaf)
-        return PerFit(
-            jnp.where(lax.expand_dims(success, range(1, rows.ndim)), rows, rows[donor][None])
-        )
+        return PerFit(jnp.where(_for_rows(success, rows), rows, rows[donor][None]))
 
     return jax.tree.map(swap, tree, is_leaf=is_per_fit)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxlm.linear.model import Subproblem, cosine_offset, inverse_scale
+from jaxlm.linear.model import Subproblem, Survey, cosine_offset, inverse_scale
 from jaxlm.numerics import dot, epsilon, norm
 from jaxlm.pytrees import pytree
 
@@ -57,13 +57,13 @@ class NormalEquations:
         square = dot(direction, dot(self.gram, direction))
         return length * jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
-    def offset(self, free: Array) -> Array:
+    def survey(self, free: Array) -> Survey:
         # The floor stands in for a rank decision, which Cholesky cannot make.
         floor = 4 * len(self.norms) * epsilon(self.norms)
         low = _factor(jnp.where(free[:, None] & free[None], self.gram, 0), floor)
         gradient = lax.stop_gradient(jnp.where(free, self.gradient, 0))
         offset = norm(solve_triangular(low, gradient, lower=True))
-        return jnp.where(jnp.isfinite(offset), offset, jnp.inf)
+        return Survey(jnp.where(jnp.isfinite(offset), offset, jnp.inf))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
@@ -89,8 +89,8 @@ class ResidualSpace:
     def change(self, step: Array) -> Array:
         return norm(dot(self.jacobian, step))
 
-    def offset(self, free: Array) -> Array:
-        return cosine_offset(self, norm(self.residual), free)
+    def survey(self, free: Array) -> Survey:
+        return Survey(cosine_offset(self, norm(self.residual), free))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

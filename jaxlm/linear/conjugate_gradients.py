@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxlm.linear.model import Subproblem, cosine_offset, inverse_scale
+from jaxlm.linear.model import Subproblem, Survey, cosine_offset, inverse_scale
 from jaxlm.numerics import nonzero, norm
 from jaxlm.pytrees import pytree, static
 
@@ -75,8 +75,8 @@ class MatrixFree:
     def change(self, step: Array) -> Array:
         return norm(self.factors * self.operator.products(self.x)[0](step))
 
-    def offset(self, free: Array) -> Array:
-        return cosine_offset(self, self.size, free)
+    def survey(self, free: Array) -> Survey:
+        return Survey(cosine_offset(self, self.size, free))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

@@ -5,6 +5,7 @@ With Z the projector on the directions that keep the bounds and the active const
 inverse is C = (Z F Z)⁺. A parameter is undetermined if a null direction of J within Z moves it.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,9 @@ from jaxlm.linear.model import inverse_scale
 from jaxlm.linear.qr import significant, svd
 from jaxlm.numerics import dot, epsilon, nonzero, norm
 
+# Over a batch, tiny matrix products are far slower than their terms written out.
+_WRITTEN_OUT = 16
+
 
 class ScaledInverse(NamedTuple):
     """The matrix with entries `matrix[i, j] / (scale[i] scale[j])`, which might overflow."""
@@ -23,7 +27,10 @@ class ScaledInverse(NamedTuple):
     scale: Array
 
     def times(self, vector: Array) -> Array:
-        return jnp.sum(self.matrix * (vector / self.scale)[None], axis=1) / self.scale
+        scaled = vector / self.scale
+        if len(scaled) > _WRITTEN_OUT:
+            return dot(self.matrix, scaled) / self.scale
+        return reduce(jnp.add, [self.matrix[:, j] * x for j, x in enumerate(scaled)]) / self.scale
 
 
 class Information(NamedTuple):

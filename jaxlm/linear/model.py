@@ -21,6 +21,16 @@ class Subproblem(NamedTuple):
     damping_for: Callable[[Array], Array] | None = None
 
 
+class Survey(NamedTuple):
+    """`offset` is the norm of r's projection on the free columns of J, or a proxy that vanishes
+    with it, or infinite if the model cannot tell. `headroom`, if given, is the factor by which D
+    may exceed the column norms before the model would lose sight of some direction.
+    """
+
+    offset: Array
+    headroom: Array | None = None
+
+
 class LinearModel(Protocol):
     """A pytree."""
 
@@ -33,11 +43,7 @@ class LinearModel(Protocol):
     def change(self, step: Array) -> Array:
         """‖J step‖."""
 
-    def offset(self, free: Array) -> Array:
-        """The norm of r's projection on the free columns of J, or a proxy that vanishes with it.
-
-        It is infinite when the model cannot tell.
-        """
+    def survey(self, free: Array) -> Survey: ...
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem: ...
 

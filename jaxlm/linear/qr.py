@@ -16,17 +16,22 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.linear.model import Subproblem, inverse_scale
+from jaxlm.linear.model import Subproblem, Survey, inverse_scale
 from jaxlm.numerics import dot, epsilon, nonzero, norm
 from jaxlm.pytrees import pytree, static
 
 _NEWTON_STEPS = 3
+# Scaling must leave the weakest direction this far above rounding.
+_RANK_MARGIN = 30
+
+
+def _rounding(like: Array, rows: int) -> float:
+    return epsilon(like) * (8 + math.sqrt(rows) / 4)
 
 
 def significant(values: Array, rows: int, at_least: float = 0) -> Array:
     """Which singular values rise above rounding, in a matrix whose norm is `at_least` so much."""
-    relative = epsilon(values) * (8 + math.sqrt(rows) / 4)
-    return values > relative * jnp.max(values, initial=at_least)
+    return values > _rounding(values, rows) * jnp.max(values, initial=at_least)
 
 
 @pytree
@@ -52,9 +57,11 @@ class QR:
     def change(self, step: Array) -> Array:
         return norm(dot(self.factor, step))
 
-    def offset(self, free: Array) -> Array:
+    def survey(self, free: Array) -> Survey:
         left, values, _ = self._svd(inverse_scale(self.column_norms(), free))
-        return norm(jnp.where(values > 0, dot(self.rotated_residual, left), 0))
+        offset = norm(jnp.where(values > 0, dot(self.rotated_residual, left), 0))
+        weakest = jnp.min(jnp.where(values > 0, values, 1))
+        return Survey(offset, weakest / (_RANK_MARGIN * _rounding(values, self.rows)))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

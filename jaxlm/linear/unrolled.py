@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.linear.model import Subproblem
+from jaxlm.linear.model import Subproblem, Survey
 from jaxlm.numerics import epsilon
 from jaxlm.pytrees import pytree
 
@@ -61,10 +61,10 @@ class Unrolled:
     def change(self, step: Array) -> Array:
         return jnp.sqrt(jnp.maximum(jnp.sum(step * self._times(step)), 0))
 
-    def offset(self, free: Array) -> Array:
+    def survey(self, free: Array) -> Survey:
         solved, sound = eliminate(self.system, free)
         square = jnp.abs(jnp.sum(self.system[:, -1] * solved[:, 0]))
-        return jnp.where(sound, jnp.sqrt(square), jnp.inf)
+        return Survey(jnp.where(sound, jnp.sqrt(square), jnp.inf))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         system, size = self.system, len(scale)
