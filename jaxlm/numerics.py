@@ -38,7 +38,9 @@ def count(flags: Array) -> Array:
     reduction with two results for itself.
     """
     ones, zero = flags.astype(jnp.int32), jnp.zeros((), jnp.int32)
-    total, some = lax.reduce([ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], a[1] | b[1]], (0,))
+    total, some = lax.reduce(
+        [ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], a[1] | b[1]], (0,)
+    )
     return total * some
 
 

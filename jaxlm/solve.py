@@ -49,7 +49,8 @@ def least_squares(
         x0: The start: a pytree of arrays and manifold elements. A list of numbers is one vector.
         args: Further arguments of `residual`.
         jac: `"fwd"`, `"rev"`, or a function `jac(x, *args)` that returns the Jacobian in the
-            tangent space. By default it is `jax.jacfwd`, unless reverse mode is needed or far cheaper.
+            tangent space. The default is `jax.jacfwd`, unless reverse mode is needed or far
+            cheaper.
         bounds: `(lower, upper)`, each a scalar or a prefix of `x0`. Parts left out are unbounded.
         fixed: Parameters held at their start: a boolean prefix of `x0`, or names.
         constraints: Equalities and inequalities that `x` must meet.

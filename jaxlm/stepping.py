@@ -57,7 +57,8 @@ class State:
         return describe(self.status)
 
     def __repr__(self) -> str:
-        return f"State(x={self.x!r}, cost={self.cost}, status={self.status}, iterations={self.iterations})"
+        names = ("x", "cost", "status", "iterations")
+        return f"State({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
 
 def init(

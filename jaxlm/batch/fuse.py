@@ -7,6 +7,7 @@ a sum or a matrix product inside one fails to compile. Results are right without
 """
 
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -20,7 +21,14 @@ from jax.extend import core
 
 from jaxlm.batch.primitives import ELEMENTWISE, REARRANGING
 from jaxlm.pytrees import PyTree
-from jaxlm.staging.program import Instruction, Program, bind, equations_within, flatten
+from jaxlm.staging.program import (
+    Instruction,
+    Program,
+    bind,
+    equations_within,
+    flatten,
+    trace_afresh,
+)
 
 _FIRST_UNTRIED_VERSION = (0, 13)
 _SUPPORTED = ELEMENTWISE | REARRANGING | {"dynamic_slice", "optimization_barrier", "scan", "while"}
@@ -31,7 +39,7 @@ def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call `function`, with each run of supported instructions compiled as one."""
     if jax.__version_info__ >= _FIRST_UNTRIED_VERSION:
         return function(*arguments)
-    closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    closed, result = trace_afresh(function, *arguments)
     return jax.tree.structure(result).unflatten(_in_runs(closed, jax.tree.leaves(arguments)))
 
 
@@ -108,7 +116,7 @@ def _as_one_function(program: Program, values: list[Any]) -> list[Any]:
     def block(*values: Any) -> tuple[list[Any], Any]:
         # The compiler aborts if it has optimised away every use of an argument. This use stays.
         corners = [lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype)) for value in values]
-        return program.run(values, _interpret_inside), reduce(lax.bitwise_xor, corners, np.False_)
+        return program.run(values, _interpret_inside), reduce(operator.xor, corners, False)
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         results = jax.jit(block)(*values)

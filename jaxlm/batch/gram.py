@@ -1,6 +1,7 @@
 """Sums of products over the data points, in the form that each JAX version vectorises on a CPU."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,5 +47,5 @@ def sum_products(vectors: Sequence[Array], groups: Groups, batch_axis: int) -> l
         sums = add(sums, point)
     if points < _POINTS_A_TURN:
         return sums
-    start = np.int32(points % _POINTS_A_TURN), sums
+    start: tuple[Any, list[Array]] = np.int32(points % _POINTS_A_TURN), sums
     return lax.while_loop(lambda state: lax.lt(state[0], np.int32(points)), turn, start)[1]

@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ def _cores() -> int:
 
 
 def run_in_chunks(
-    solve: Callable[[PyTree, np.int32], PyTree],
+    solve: Callable[[PyTree, Any], PyTree],
     batch: PyTree,
     rows: range | np.ndarray,
     length: int,
@@ -45,7 +46,7 @@ def run_in_chunks(
         batch,
         is_leaf=is_per_fit,
     )
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def solve_chunk(index: int) -> tuple[slice | np.ndarray, int, PyTree]:
         part = rows[index * length : (index + 1) * length]

@@ -22,7 +22,7 @@ from jaxlm.batch import gram, zeros
 from jaxlm.batch.primitives import ELEMENTWISE
 from jaxlm.linear.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.staging.program import bind, flatten
+from jaxlm.staging.program import bind, flatten, trace_afresh
 
 Shape = tuple[int, ...]
 
@@ -59,7 +59,7 @@ def is_batched(node: Any) -> bool:
 
 @dataclass(frozen=True)
 class Lanes:
-    """A block of `width` fits, whose arrays get the batch as their `axis`: the first or the last."""
+    """A block of `width` fits, whose arrays get the batch as their first or last `axis`."""
 
     width: int
     axis: int = -1
@@ -79,8 +79,7 @@ class Lanes:
         examples = [
             jax.ShapeDtypeStruct(a.shape, a.array.dtype) if is_batched(a) else a for a in leaves
         ]
-        trace = jax.make_jaxpr(lambda *row: function(*tree.unflatten(row)), return_shape=True)
-        closed, result = trace(*examples)
+        closed, result = trace_afresh(lambda row: function(*tree.unflatten(row)), examples)
         return jax.tree.structure(result).unflatten(self._run(closed, leaves))
 
     def _whole(self, shape: Shape) -> Shape:
@@ -132,9 +131,9 @@ class Lanes:
             rows = jnp.moveaxis(values[0].along(-1), axes, range(len(axes)))
             total = reduce(_REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
             return [jnp.moveaxis(total, -1, self.axis)]
-        axes = [value.axis if is_batched(value) else None for value in values]
+        given = [value.axis if is_batched(value) else None for value in values]
         arrays = [value.array if is_batched(value) else value for value in values]
-        return list(jax.vmap(lambda *row: bind(equation, list(row)), axes, self.axis)(*arrays))
+        return list(jax.vmap(lambda *row: bind(equation, list(row)), given, self.axis)(*arrays))
 
 
 def _grows(value: Any, shape: Shape) -> bool:

@@ -24,10 +24,8 @@ _SMALL = 64
 
 def _known(value: Any) -> np.ndarray | None:
     """A constant's value. A large one counts only if it is broadcast from one number."""
-    if (
-        isinstance(value, jax.Array)
-        or not isinstance(value, numbers.Number | np.generic)
-        and not hasattr(value, "__array__")
+    if isinstance(value, jax.Array) or (
+        not isinstance(value, numbers.Number | np.generic) and not hasattr(value, "__array__")
     ):
         return None
     array = np.asarray(value)

@@ -68,7 +68,9 @@ class Evaluation:
             return self
         norms = self.column_norms
         most = norms * jnp.clip(self.headroom, 1, epsilon(norms) ** -0.5)
-        return replace(self, scale=jnp.where(stuck & (norms > 0), jnp.minimum(self.scale, most), self.scale))
+        return replace(
+            self, scale=jnp.where(stuck & (norms > 0), jnp.minimum(self.scale, most), self.scale)
+        )
 
     def is_finite(self) -> Array:
         return jnp.isfinite(self.norm) & jnp.all(jnp.isfinite(self.column_norms))

@@ -18,6 +18,7 @@ from jaxlm.linear.sums import lower_pairs, sum_products, symmetric
 from jaxlm.linear.unrolled import Unrolled
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import dot, epsilon, nonzero, norm, root
+from jaxlm.pytrees import T
 
 # With less caution, a direction that only outliers constrain would have no curvature.
 _LEAST_CAUTION = 0.02
@@ -63,7 +64,7 @@ def dense(
     return assess(x, model_of(jacobian, weighted), sizes, box, previous)
 
 
-def columns_of(function: Callable[[Array], Array], zero: Array) -> tuple[Array, list[Array]]:
+def columns_of(function: Callable[[Array], T], zero: Array) -> tuple[T, list[T]]:
     """The value at `zero`, and the Jacobian there as separate columns."""
     value, push = jax.linearize(function, zero)
     return value, [push(unit) for unit in np.eye(zero.size, dtype=zero.dtype)]

@@ -1,7 +1,9 @@
 """Choosing the parts of the careful solver from a task's shapes and options."""
 
+from collections.abc import Callable
 from functools import partial
 
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlm.core import linearize
@@ -12,9 +14,14 @@ from jaxlm.core.options import Options
 from jaxlm.core.stopping import Careful, default_tolerance
 from jaxlm.core.task import Task
 from jaxlm.linear.cholesky import NormalEquations, ResidualSpace
+from jaxlm.linear.model import LinearModel
 from jaxlm.linear.qr import QR
 
-DENSE_MODELS = {"qr": QR.of, "cholesky": NormalEquations.of, "residual_space": ResidualSpace}
+_DENSE_MODELS: dict[str, Callable[[Array, Array], LinearModel]] = {
+    "qr": QR.of,
+    "cholesky": NormalEquations.of,
+    "residual_space": ResidualSpace,
+}
 
 # Up to so many parameters, a factorization costs little beside the Jacobian.
 _FEW_PARAMETERS = 200
@@ -75,4 +82,4 @@ def evaluator(task: Task, rows: Rows) -> Evaluate:
     if name == "cg":
         return linearize.matrix_free(rows, task.box)
     mend = task.options.derivative != "unrolled"
-    return partial(linearize.dense, DENSE_MODELS[name], rows, task.box, mend=mend)
+    return partial(linearize.dense, _DENSE_MODELS[name], rows, task.box, mend=mend)

@@ -1,7 +1,7 @@
 """Single steps, for callers who own the loop.
 
-Between their steps only the policies' memory is kept. The point is evaluated afresh each time, since
-the caller's data may have changed.
+Between their steps only the policies' memory is kept. The point is evaluated afresh each time,
+since the caller's data may have changed.
 """
 
 from dataclasses import replace

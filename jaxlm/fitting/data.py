@@ -120,8 +120,8 @@ def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:
     if broadcasts(sigma.shape, batch + shape):
         if square and is_concrete(sigma) and _is_covariance(np.asarray(sigma)).all():
             raise ValueError(
-                f"sigma of shape {sigma.shape} could be a covariance, or a deviation for each point "
-                "of each fit. For a shared covariance, pass sigma[None]."
+                f"sigma of shape {sigma.shape} could be a covariance, or a deviation for each "
+                "point of each fit. For a shared covariance, pass sigma[None]."
             )
         leading = sigma.shape[: max(sigma.ndim - len(shape), 0)]
         if math.prod(sigma.shape[len(leading) :]) == 1:

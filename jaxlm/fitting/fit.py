@@ -106,7 +106,8 @@ def fit_batch(
         x_per_fit: Whether the arrays of `x` have the batch axes in front too.
 
     >>> t = np.arange(4.0)
-    >>> fit_batch(lambda t, slope: slope * t, t, [2 * t, 3 * t], {"slope": 1.0}).params["slope"].round(9)
+    >>> res = fit_batch(lambda t, slope: slope * t, t, [2 * t, 3 * t], {"slope": 1.0})
+    >>> res.params["slope"].round(9)
     array([2., 3.])
     """
     settings = Settings(bounds, fixed, constraints, loss, options)

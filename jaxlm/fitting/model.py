@@ -24,7 +24,7 @@ _MOST_READINGS = 64
 
 @dataclass(frozen=True)
 class Model:
-    """One reading of the inputs. `x` are the arrays among the predictors, as `function` takes them."""
+    """One reading of the inputs. `x` are the predictors' arrays, as `function` takes them."""
 
     function: Traced
     layout: Layout
@@ -76,9 +76,9 @@ def read_model(
             errors.append(error)
     if errors:
         raise errors[-1]
+    given = f"{jax.tree.map(np.shape, p0)}{' and x is for each fit' if x_per_fit else ''}"
     raise ValueError(
-        f"p0 has shape {jax.tree.map(np.shape, p0)}{' and x is per fit' if x_per_fit else ''}, but y has "
-        f"shape {y_shape}. Give one value for each parameter"
+        f"p0 has shape {given}, but y has shape {y_shape}. Give one value for each parameter"
         + (
             ", with the batch axes of y in front for what differs from fit to fit."
             if in_batch

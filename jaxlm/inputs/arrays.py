@@ -47,7 +47,7 @@ def as_array(value: Any, name: str) -> Any:
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value.dtype, real_dtype([value]))).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value.dtype, real_dtype([value]))), np.nan)
     try:
         if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
             return value.to_numpy(dtype=float, na_value=np.nan)

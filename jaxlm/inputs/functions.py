@@ -14,6 +14,7 @@ from jaxlm.core.terms import Robust
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
 from jaxlm.losses import Loss, _profile_of
 from jaxlm.pytrees import PyTree
+from jaxlm.staging.indexing import check_indices
 from jaxlm.staging.traced import Traced, trace
 
 _USE_JAX_NUMPY = (
@@ -43,8 +44,12 @@ class UntraceableError(TypeError):
 
 
 def traced(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Traced:
+    """The first of the `examples` is the parameters."""
     try:
-        return trace(function, *examples)
+        result = trace(function, *examples)
+        program, count = result.computation.program, len(jax.tree.leaves(examples[0]))
+        check_indices(program, program.inputs[len(result.constants) :][:count])
+        return result
     except (TypeError, ValueError, IndexError) as error:
         for cause in (error, error.__cause__, error.__context__):
             for kind, remedy in _REMEDIES.items():

@@ -33,7 +33,8 @@ def residual_problem(
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
         raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
-    mapped, batch = {}, None
+    mapped: dict[int, Any] = {}
+    batch = None
     if batching is not None:
         mapped, batch = _mapped_leaves(leaves, tree, is_number_list(x0), *batching)
     ndim = len(batch or ())
@@ -96,11 +97,12 @@ def _as_data(rows: Any, precision: Precision) -> Any:
 def _mapped_leaves(
     leaves: list[Any], tree: Any, one_vector: bool, in_axes: Any, ndim: int
 ) -> tuple[dict[int, Any], tuple[int, ...]]:
-    """The leaves of (x0, *args) that differ from fit to fit, batch axes first, and the batch shape."""
+    """The leaves of (x0, *args) that are for each fit, batch axes first, and the batch shape."""
     count = len(tree.children())
     if isinstance(in_axes, int) and one_vector and np.ndim(leaves[0]) == 1:
         in_axes = (None, *[in_axes] * (count - 1))
-    remedy = f"Give in_axes an integer or None for x0 and for each of args, such as {(None, *[0] * (count - 1))}."
+    example = (None, *[0] * (count - 1))
+    remedy = f"Give in_axes an integer or None for x0 and for each of args, such as {example}."
     try:
         prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         whole = jax.tree.broadcast(
@@ -138,6 +140,7 @@ def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, b
     shape = (rows[0] // 2 if is_complex else rows[0], layout.size)
     outputs, slots = jax.tree.leaves(result), layout.slots
     blocks = jax.tree.leaves(jacobian)
+    matrix: jax.Array | None
     wanted = [output.shape + slot.shape for output in outputs for slot in slots]
     if [jnp.shape(block) for block in blocks] == wanted and all(s.kind != "complex" for s in slots):
         remaining = iter(blocks)
@@ -151,8 +154,8 @@ def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, b
         matrix = None if isinstance(jacobian, dict) else jnp.asarray(jacobian)
     if matrix is None or jnp.atleast_2d(matrix).shape != shape:
         raise ValueError(
-            f"jac returned shapes {[jnp.shape(block) for block in blocks]}. Return a matrix of shape "
-            f"{shape}: a row for each residual, and a column for each tangent coordinate."
+            f"jac returned shapes {[jnp.shape(block) for block in blocks]}. Return a matrix of "
+            f"shape {shape}: a row for each residual, and a column for each tangent coordinate."
         )
     matrix = matrix.reshape(shape)
     return jax.vmap(as_real, 1, 1)(matrix + 0j) if is_complex else matrix

@@ -62,7 +62,7 @@ def row_space(matrix: Array, rows: int) -> tuple[Array, Array]:
 
 
 def invert(factor: Array, rows: int, free: Array, active: Array | None) -> Information:
-    """`factor` is J, of so many rows, or its triangle. `active` holds the constraints' gradients."""
+    """`factor` is J, of so many rows, or its triangle. `active` is A."""
     scale = nonzero(norm(factor))
     scaled = jnp.where(free[None], factor / scale[None], 0)
     movable = free.astype(scale.dtype)

@@ -88,7 +88,7 @@ class QR:
         return Subproblem(step, damping_for)
 
     def _svd(self, inverse: Array) -> tuple[Array, Array, Array]:
-        left, values, right = svd(self.factor * inverse)
+        left, values, right = svd(self.factor * inverse[None])
         return left, jnp.where(significant(values, self.rows), values, 0), right
 
 

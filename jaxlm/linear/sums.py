@@ -22,7 +22,7 @@ def lower_pairs(size: int) -> Groups:
 
 
 def symmetric(lower: Sequence[Array], rows: int, columns: int) -> Array:
-    """The leading block of the symmetric matrix whose entries come in the order of `lower_pairs`."""
+    """The leading block of a symmetric matrix, from its entries in the order of `lower_pairs`."""
     pairs = ((max(i, j), min(i, j)) for i in range(rows) for j in range(columns))
     return jnp.stack([lower[i * (i + 1) // 2 + j] for i, j in pairs]).reshape(rows, columns)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend import core
 
 Interpreter = Callable[[core.JaxprEqn, list[Any]], list[Any]]
@@ -38,6 +39,12 @@ class Program:
             results = interpret(equation, [registers[i] for i in inputs])
             registers.update(zip(outputs, results, strict=True))
         return [registers[i] for i in self.outputs]
+
+
+def trace_afresh(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+    """The jaxpr, and the shapes of the result."""
+    # JAX caches traces by function object, so it gets a new one.
+    return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
 
 
 def equations_within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:

@@ -15,7 +15,14 @@ import numpy as np
 
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.staging.fingerprint import fingerprint
-from jaxlm.staging.program import Interpreter, Program, bind, equations_within, flatten
+from jaxlm.staging.program import (
+    Interpreter,
+    Program,
+    bind,
+    equations_within,
+    flatten,
+    trace_afresh,
+)
 
 
 class Computation:
@@ -50,8 +57,7 @@ class Traced:
 
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
-    # JAX caches traces by function object, so it gets a new one.
-    closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    closed, result = trace_afresh(function, *examples)
     program, constants = flatten(closed)
     lifted = _liftable_literals(program)
     program = replace(

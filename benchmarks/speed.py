@@ -1,0 +1,94 @@
+"""Batch fits beside the peers, the price of each feature, and the price of a gradient."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlm
+from benchmarks import peers, workloads
+from benchmarks.tables import print_table, race, seconds
+
+
+def fit(workload, **keywords):
+    return jaxlm.fit_batch(workload.model, workload.x, workload.y, workload.p0, **keywords)
+
+
+def beside_peers(workload):
+    first_call = seconds(lambda: fit(workload.first(1)))
+    sample = workload.first(peers.FITS)
+    ours = lowest = peers.costs(sample, fit(sample).params)
+    calls, counts = {"jaxlm": partial(fit, workload)}, {"jaxlm": len(workload.y)}
+    for name in peers.TOLERANCES:
+        solve, found = peers.tuned(name, sample, lowest)
+        lowest = np.fmin(lowest, found)
+        calls[name], counts[name] = lambda f=solve: np.asarray(f(sample.p0, sample.y)), peers.FITS
+    if workload.model is workloads.spot and peers.simd_kernel():
+        calls["C"], counts["C"] = partial(peers.simd_kernel(), workload), len(workload.y)
+    assert peers.is_accurate(ours, lowest)
+    rates = {name: counts[name] / best for name, best in race(calls, 5).items()}
+    return [
+        workload.name,
+        *(f"{round(rates[name], -2):,.0f}" for name in ("jaxlm", *peers.TOLERANCES)),
+        f"{rates['jaxlm'] / max(rates[name] for name in peers.TOLERANCES):.1f}",
+        f"{rates['jaxlm'] / rates['C']:.2f}" if "C" in rates else "",
+        f"{first_call:.1f} s",
+    ]
+
+
+def batches():
+    cases = [partial(workloads.spots, 5, 2**18), partial(workloads.spots, 11, 2**16)]
+    cases += [partial(workloads.curve, *curve, 2**16) for curve in workloads.CURVES]
+    print_table(
+        "Fits a second",
+        ["workload", "jaxlm", "JAXopt", "Optimistix", "× faster peer", "× C kernel", "first call"],
+        (beside_peers(case()) for case in cases),
+    )
+
+
+def features():
+    spots = workloads.spots(5, 2**17)
+    gaps = np.random.default_rng(1).random(spots.y.shape) < 0.05
+    calls = {
+        "plain": partial(fit, spots),
+        "bounds, active in a third of the fits": partial(
+            fit, spots, bounds=([0, 0, 0, 0.3, 9], [1e4, 4, 4, 5, 1e2])
+        ),
+        "5% of the points missing": partial(fit, spots._replace(y=np.where(gaps, np.nan, spots.y))),
+        "Poisson noise": partial(fit, spots, noise="poisson"),
+        "Huber, scale 30 (1.345σ at the peak)": partial(fit, spots, loss=jaxlm.losses.Huber(30.0)),
+        "Huber, scale 10 (0.45σ at the peak)": partial(fit, spots, loss=jaxlm.losses.Huber(10.0)),
+    }
+    times = race(calls, 15)
+    rows = [[name, f"{best / times['plain']:.2f}"] for name, best in times.items()]
+    print_table("Features, on 5 × 5 spots", ["fit", "× the plain time"], rows[1:])
+
+
+def gradients():
+    spots = workloads.spots(5, 2**16)
+    sample = spots.first(peers.FITS)
+
+    def timed(solve, workload, transform):
+        function = jax.jit(transform(lambda y, starts: jnp.sum(solve(starts, y)[:, 1] ** 2)))
+        return partial(function, jnp.asarray(workload.y), jnp.asarray(workload.p0))
+
+    def ours(starts, y):
+        return fit(spots._replace(y=y, p0=starts)).params
+
+    calls = {
+        "jaxlm, value alone": timed(ours, spots, lambda function: function),
+        "jaxlm": timed(ours, spots, jax.value_and_grad),
+    }
+    lowest = peers.costs(sample, fit(sample).params)
+    for name in peers.TOLERANCES:
+        calls[name] = timed(peers.tuned(name, sample, lowest)[0], sample, jax.value_and_grad)
+    times = {name: best / len(calls[name].args[0]) for name, best in race(calls).items()}
+    print_table(
+        "Value and gradient, on 5 × 5 spots",
+        ["solver", "fits a second", "× jaxlm's time"],
+        [
+            [name, f"{round(1 / each, -2):,.0f}", f"{each / times['jaxlm']:.2f}"]
+            for name, each in times.items()
+        ],
+    )

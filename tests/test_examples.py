@@ -1,0 +1,64 @@
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_demo_agrees_with_scipy(tmp_path, capsys):
+    from examples import deep_field
+
+    deep_field.main(tmp_path / "field.png")
+    assert "fits a second" in capsys.readouterr().out
+    assert (tmp_path / "field.png").stat().st_size > 10_000
+
+    _, _, cutouts, starts = deep_field.find_sources()
+    result = deep_field.fit_sources(cutouts, starts)
+    assert len(cutouts) > 1000
+    assert result.success.mean() > 0.99
+    with jax.enable_x64(True):
+        model = jax.jit(lambda p: deep_field.gaussian(deep_field.GRID, *p).ravel())
+        for i in range(0, len(cutouts), 40):
+            best = scipy.optimize.least_squares(
+                lambda p, i=i: np.asarray(model(p)) - cutouts[i].ravel(),
+                np.clip(starts[i], *deep_field.BOUNDS),
+                bounds=deep_field.BOUNDS,
+                xtol=1e-14,
+                ftol=1e-14,
+                gtol=1e-14,
+            )
+            assert_allclose(result.cost[i], best.cost, rtol=1e-8)
+            assert_allclose(result.params[i], best.x, atol=1e-4)
+
+
+def test_learned_weights_lower_the_held_out_error():
+    from examples import learn_weights
+
+    before, after, distrusted = learn_weights.main()
+    assert after < before / 4
+    assert_array_equal(distrusted, learn_weights.GLITCHY)
+
+
+def test_the_network_fits_better_than_with_adam_or_lbfgs(tmp_path):
+    from examples import train_network
+
+    losses = train_network.main(tmp_path / "loss.png")
+    assert losses["jaxlm"] < min(losses["Adam"], losses["L-BFGS"], 1e-6)
+    assert (tmp_path / "loss.png").exists()
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *sorted(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
+)
+def test_the_code_in_the_docs_runs_and_its_links_hold(page):
+    text, names = (ROOT / page).read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)
+    for target in re.findall(r"\]\(([^):#]+)[)#]", text):
+        assert ((ROOT / page).parent / target).exists(), target

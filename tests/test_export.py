@@ -1,0 +1,56 @@
+"""Solves lower for accelerators, and call nothing on the host."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlm
+from tests.problems import START, T, decay, decay_data
+
+
+def single(y):
+    return jaxlm.fit(decay, T, y[0], START).stderr
+
+
+def batched(y):
+    return jaxlm.fit_batch(decay, T, y, START, bounds=(0, 9), noise="poisson").stderr
+
+
+def constrained(y):
+    return jaxlm.fit(
+        decay, T, y[0], START, constraints=jaxlm.Inequality(lambda p: 9 - jnp.sum(p**2))
+    ).params
+
+
+def matrix_free(y):
+    return jaxlm.fit(decay, T, y[0], START, options=jaxlm.Options(linear_solver="cg")).params
+
+
+def differentiated(y):
+    return jax.grad(lambda y: batched(y).sum() + constrained(y).sum())(y)
+
+
+def exported(function, platform):
+    return jax.export.export(jax.jit(function), platforms=[platform])(
+        np.float32(decay_data(5))
+    ).mlir_module()
+
+
+@pytest.mark.parametrize("platform", ["cuda", pytest.param("tpu", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solve", [single, batched, constrained, matrix_free, differentiated])
+def test_exports_without_callbacks_or_cpu_hints(solve, platform):
+    module = exported(solve, platform)
+    assert "stablehlo.while" in module
+    for word in ("callback", "xla_cpu_small_call", "lapack"):
+        assert word not in module
+
+
+def test_the_solvers_own_products_are_at_full_precision():
+    products = [
+        line
+        for line in exported(differentiated, "cuda").splitlines()
+        if "dot_general" in line and "stablehlo" in line
+    ]
+    assert products
+    assert all("HIGHEST" in line for line in products)
