@@ -51,8 +51,8 @@ def as_optax(
     >>> for _ in range(3):
     ...     updates, state = optimizer.update(None, state, params, residual_fn=lambda p: p - 3)
     ...     params = optax.apply_updates(params, updates)
-    >>> print(params.round(3))
-    [3. 3.]
+    >>> print(jnp.allclose(params, 3))
+    True
     """
     # Importing optax takes as long as importing JAX.
     import optax

@@ -1,5 +1,7 @@
 """Solves lower for accelerators, and call nothing on the host."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,8 +44,8 @@ def exported(function, platform):
 def test_exports_without_callbacks_or_cpu_hints(solve, platform):
     module = exported(solve, platform)
     assert "stablehlo.while" in module
-    for word in ("callback", "xla_cpu_small_call", "lapack"):
-        assert word not in module
+    assert "xla_cpu_small_call" not in module
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
 def test_the_solvers_own_products_are_at_full_precision():

@@ -38,8 +38,6 @@ _NO_REDUCTION = 0.7
 # So many rounds without reduction have raised the boost by as many powers of ten.
 _PATIENCE = 8
 _MOST_ROUNDS = 60
-# A constraint whose gradient nearly vanishes must not outweigh the whole problem by more than this.
-_HEAVIEST = 100.0
 
 
 @pytree
@@ -181,8 +179,9 @@ def _weights(task: Task, own: Evaluation) -> Array:
     # Where the residual does not resist at all, compare sizes instead.
     reach = dot(jnp.abs(gradients), own.x.magnitude()) + jnp.abs(values)
     weights = jnp.where(weights > 0, weights, nonzero(size) / nonzero(reach))
+    # A constraint whose gradient nearly vanishes must not outweigh the whole problem.
     capped = (size > 0) & (values != 0)
-    return jnp.where(capped, jnp.minimum(weights, _HEAVIEST * balanced), weights)
+    return jnp.where(capped, jnp.minimum(weights, balanced), weights)
 
 
 def _allowance(

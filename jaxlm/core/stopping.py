@@ -143,13 +143,15 @@ class Careful:
         )
 
     def _track(self, memory: _Progress, attempt: Attempt, current: Evaluation) -> _Progress:
-        measures, unresolved = self._measures(current), attempt.gain.unresolved
-        improved = measures < _PROGRESS * memory.best
+        measures, (ratio, unresolved) = self._measures(current), attempt.gain
+        descended = ~unresolved & (ratio > 0)
+        improved = descended | (measures < _PROGRESS * memory.best)
         turned = attempt.current.slope * jnp.sign(attempt.reached.slope) < 0
         return _Progress(
-            best=jnp.where(improved | ~unresolved, measures, memory.best),
-            idle=jnp.where(unresolved & ~jnp.any(improved), memory.idle + 1, 0),
-            bracketed=unresolved & (memory.bracketed | turned),
+            best=jnp.where(improved, measures, memory.best),
+            # A step that visibly failed is neither: a shorter one may yet succeed.
+            idle=jnp.where(jnp.any(improved), 0, memory.idle + unresolved),
+            bracketed=~descended & (memory.bracketed | (turned & unresolved)),
         )
 
     def _is_stationary(self, at: Evaluation, bracketed: Array) -> Array:

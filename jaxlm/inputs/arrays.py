@@ -100,7 +100,8 @@ class Precision:
         if isinstance(array, jax.Array):
             return jax.lax.convert_element_type(array, dtype)
         with np.errstate(over="ignore"):
-            return array.astype(dtype, copy=False)
+            # A view of its own, of which JAX can remember no earlier conversion.
+            return array.astype(dtype, copy=False).view()
 
     def deliver(self, results: PyTree, batch_shape: tuple[int, ...] | None = None) -> PyTree:
         """Results of the kind that the caller expects, with their batch axes restored."""

@@ -5,6 +5,7 @@ from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 from jaxlm.staging.context import is_eager
 
@@ -37,6 +38,8 @@ def compiled(function: F) -> F:
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         types = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
+        # JAX may remember an old conversion of the user's own array; see `constants`.
+        leaves = [leaf.view() if type(leaf) is np.ndarray else leaf for leaf in leaves]
         return _jitted(function, tree, types, is_eager())(*leaves)
 
     return cast(F, call)

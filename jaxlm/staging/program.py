@@ -1,5 +1,6 @@
 """A jaxpr as a flat list of instructions that small interpreters can walk."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -62,42 +63,47 @@ def flatten(
 
     Returns the program and the constants that it closed over. They become its first inputs.
     """
-    count = 0
-    literals: dict[int, Any] = {}
-    constants: dict[int, Any] = {}
-    instructions: list[Instruction] = []
+    flat = _Flattening(keep)
+    arguments = tuple(flat.allocate() for _ in closed.jaxpr.invars)
+    outputs = flat.inline(closed, arguments)
+    needed, live = _prune(flat.instructions, outputs)
+    constants = {i: value for i, value in flat.constants.items() if i in live}
+    literals = {i: value for i, value in flat.literals.items() if i in live}
+    return Program((*constants, *arguments), literals, needed, outputs), list(constants.values())
 
-    def allocate(table: dict[int, Any] | None = None, value: Any = None) -> int:
-        nonlocal count
-        count += 1
+
+class _Flattening:
+    def __init__(self, keep: Callable[[str], bool]) -> None:
+        self.keep = keep
+        self.registers = itertools.count()
+        self.literals: dict[int, Any] = {}
+        self.constants: dict[int, Any] = {}
+        self.instructions: list[Instruction] = []
+
+    def allocate(self, table: dict[int, Any] | None = None, value: Any = None) -> int:
+        register = next(self.registers)
         if table is not None:
-            table[count] = value
-        return count
+            table[register] = value
+        return register
 
-    def inline(closed: Any, arguments: Sequence[int]) -> tuple[int, ...]:
+    def inline(self, closed: Any, arguments: Sequence[int]) -> tuple[int, ...]:
         jaxpr = closed.jaxpr
-        held = [allocate(constants, value) for value in closed.consts]
+        held = [self.allocate(self.constants, value) for value in closed.consts]
         scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *arguments], strict=True))
 
         def read(atom: Any) -> int:
-            return allocate(literals, atom.val) if isinstance(atom, core.Literal) else scope[atom]
+            is_literal = isinstance(atom, core.Literal)
+            return self.allocate(self.literals, atom.val) if is_literal else scope[atom]
 
         for equation in jaxpr.eqns:
             inputs = tuple(map(read, equation.invars))
-            if equation.primitive.name == "jit" and not keep(equation.params["name"]):
-                outputs = inline(equation.params["jaxpr"], inputs)
+            if equation.primitive.name == "jit" and not self.keep(equation.params["name"]):
+                outputs = self.inline(equation.params["jaxpr"], inputs)
             else:
-                outputs = tuple(allocate() for _ in equation.outvars)
-                instructions.append(Instruction(equation, inputs, outputs))
+                outputs = tuple(self.allocate() for _ in equation.outvars)
+                self.instructions.append(Instruction(equation, inputs, outputs))
             scope.update(zip(equation.outvars, outputs, strict=True))
         return tuple(map(read, jaxpr.outvars))
-
-    arguments = tuple(allocate() for _ in closed.jaxpr.invars)
-    outputs = inline(closed, arguments)
-    needed, live = _prune(instructions, outputs)
-    constants = {i: value for i, value in constants.items() if i in live}
-    literals = {i: value for i, value in literals.items() if i in live}
-    return Program((*constants, *arguments), literals, needed, outputs), list(constants.values())
 
 
 def _prune(

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.staging.constants import refresh
 from jaxlm.staging.fingerprint import fingerprint
 from jaxlm.staging.program import (
     Interpreter,
@@ -59,6 +60,8 @@ class Traced:
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     closed, result = trace_afresh(function, *examples)
     program, constants = flatten(closed)
+    del closed
+    refresh(constants)
     lifted = _liftable_literals(program)
     program = replace(
         program,

@@ -28,6 +28,7 @@ def curve_fit(t, y, **keywords):
 )
 def test_matches_scipy(sigma, absolute):
     res = jaxlm.fit(decay, T, decay_data(), START, sigma=sigma, absolute_sigma=absolute)
+    sigma = np.full(len(T), sigma) if np.isscalar(sigma) else sigma
     params, covariance = curve_fit(T, decay_data(), sigma=sigma, absolute_sigma=absolute)
     assert res.success
     assert_allclose(res.params, params, rtol=1e-7)

@@ -62,6 +62,22 @@ def test_a_new_lambda_over_new_arrays_does_not_compile(compilations):
     assert not compilations
 
 
+def test_an_array_that_the_users_own_jit_has_seen_is_neither_rounded_nor_stale():
+    target = np.array([0.1, 0.7])
+    theirs = jax.jit(lambda x: x - target)
+    theirs(1.0)
+    target += 1
+    for dtype, rtol in ((np.float64, 1e-15), (np.float32, 1e-6)):
+        sol = jaxlm.least_squares(lambda x: x - target, np.zeros(2, dtype))
+        assert_allclose(sol.x, [1.1, 1.7], rtol=rtol)
+
+
+def test_a_solve_leaves_no_float64_behind():
+    target = np.array([0.1, 0.7])
+    jaxlm.least_squares(lambda x: x - target, np.zeros(2))
+    assert jax.make_jaxpr(lambda x: x * target)(1.0).consts[0].dtype == np.float32
+
+
 def test_another_batch_size_does_not_compile(compilations):
     jaxlm.fit_batch(decay, T, decay_data(5), START)
     compilations.clear()
