@@ -48,6 +48,7 @@ def test_exports_without_callbacks_or_cpu_hints(solve, platform):
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
+@pytest.mark.slow
 def test_the_solvers_own_products_are_at_full_precision():
     products = [
         line

@@ -76,6 +76,7 @@ def test_matches_scipy_alone_and_in_a_batch(loss, theirs):
     assert_allclose(many.stderr[0], one.stderr, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_plain_function_is_a_loss():
     y = with_outliers()
     best = scipy.optimize.least_squares(
@@ -84,7 +85,8 @@ def test_a_plain_function_is_a_loss():
     assert_allclose(jaxlm.fit(decay, T, y, START, loss=jnp.log1p).params, best.x, rtol=1e-6)
 
 
-@pytest.mark.parametrize("as_complex", [False, slow(True)])
+@pytest.mark.parametrize("as_complex", [False, True])
+@pytest.mark.slow
 def test_a_block_is_an_outlier_as_a_whole(as_complex):
     points = np.array([[0, 0], [1, 0], [0, 1], [1, 1.2], [30, 40]])
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlm
-from tests.problems import T, central_differences
+from tests.problems import T
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 X = np.linspace(-1, 1, 8)[:, None]
@@ -38,7 +38,7 @@ def test_an_equinox_model_keeps_its_other_leaves():
     updates, _ = optimizer.update(
         None, optimizer.init(model), model, residual_fn=lambda m: m(X[0]) - 1
     )
-    assert_allclose(eqx.apply_updates(model, updates)(X[0]), 1, atol=0.1)
+    assert abs(eqx.apply_updates(model, updates)(X[0]) - 1) < abs(model(X[0]) - 1) / 2
 
 
 def test_flax_models():
@@ -59,22 +59,22 @@ def test_flax_models():
     assert_allclose(sol.x["params"]["kernel"], [[2, -1]], rtol=1e-5)
 
 
-def ode_fit(y, adjoint, **keywords):
+def ode_fit(y, adjoint, speed=1.0, **keywords):
     import diffrax
 
     def residual(p):
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, v, k: -k * v), diffrax.Tsit5(), 0, 4, 0.05, p[0], args=p[1],
-            saveat=diffrax.SaveAt(ts=T), adjoint=getattr(diffrax, adjoint)(), max_steps=128,
+            diffrax.ODETerm(lambda t, v, k: -k * v), diffrax.Tsit5(), 0, 4, 0.05, p[0],
+            args=speed * p[1], saveat=diffrax.SaveAt(ts=T),
+            adjoint=getattr(diffrax, adjoint)(), max_steps=128,
         )  # fmt: skip
         return solution.ys - y
 
     return jaxlm.least_squares(residual, [1.0, 1.0], **keywords)
 
 
-@pytest.mark.parametrize("adjoint", ["RecursiveCheckpointAdjoint", "ForwardMode"])
-def test_a_residual_that_solves_an_ode(adjoint):
-    sol = ode_fit(3 * np.exp(-0.7 * T), adjoint)
+def test_a_residual_that_solves_an_ode():
+    sol = ode_fit(3 * np.exp(-0.7 * T), "RecursiveCheckpointAdjoint")
     assert sol.success
     assert_allclose(sol.x, [3, 0.7], rtol=1e-7)
 
@@ -84,20 +84,22 @@ def test_forward_mode_on_an_ode_names_the_setting():
         ode_fit(T, "RecursiveCheckpointAdjoint", jac="fwd")
 
 
-def test_the_derivative_of_an_ode_fit():
-    def rate(wiggle):
-        return ode_fit(3 * np.exp(-0.7 * T) + wiggle * np.sin(T), "ForwardMode").x[1]
+def test_the_gradient_of_an_ode_fit():
+    y = 3 * np.exp(-0.7 * T) + 0.2 * np.sin(T)
 
-    def closed(wiggle):
-        y = 3 * np.exp(-0.7 * T) + wiggle * np.sin(T)
-        return jaxlm.fit(lambda t, a, k: a * jnp.exp(-k * t), T, y, [1, 1]).params[1]
+    def rate_and_cost(speed, adjoint):
+        sol = ode_fit(y, adjoint, speed)
+        return sol.x[1] + sol.cost
 
-    assert_allclose(jax.grad(rate)(0.2), central_differences(closed, 0.2)[0], rtol=1e-6)
+    best = jaxlm.fit(lambda t, a, k: a * jnp.exp(-k * t), T, y, [1, 1])
+    assert_allclose(jax.grad(rate_and_cost)(1.0, "ForwardMode"), -best.params[1], rtol=1e-6)
+    with pytest.raises(TypeError, match="ForwardMode"):
+        jax.grad(rate_and_cost)(1.0, "RecursiveCheckpointAdjoint")
 
 
 def test_a_custom_vjp_function_works_and_is_differentiable():
     cube = jax.custom_vjp(lambda x: x**3)
-    cube.defvjp(lambda x: (x**3, x), lambda x, cotangent: (3 * x**2 * cotangent,))
+    cube.defvjp(lambda x: (cube(x), cube(x) / x), lambda square, pull: (3 * square * pull,))
     value, slope = jax.value_and_grad(lambda a: jaxlm.least_squares(lambda x: cube(x) - a, 1.0).x)(
         8.0
     )

@@ -57,6 +57,8 @@ def dense(
     # The parameters are rounded too, and no step can be finer than that.
     movable = x.magnitude() if box is None else jnp.where(box.fixed, 0, x.magnitude())
     noise = factors * rows.rounding(x) + epsilon(size) * (dot(magnitudes, movable) + spread)
+    # Below this, arithmetic underflows.
+    noise += float(jnp.finfo(size.dtype).tiny) / epsilon(size)
     reach = magnitudes / nonzero(norm(jacobian))[None]
     sizes = Sizes(size, norm(spread), norm(noise), dot(spread, reach), dot(noise, reach))
     # A factorization need not pass on what is wrong with its input.

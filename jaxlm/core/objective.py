@@ -1,6 +1,7 @@
 """The user's function as a real residual vector on the tangent space, with its derivatives."""
 
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Protocol
 
 import jax
@@ -11,9 +12,10 @@ from jaxlm.core.terms import Caution, Robust, Terms
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import as_real
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.staging.powers import constant_at_zero
+from jaxlm.staging.powers import with_slope_at_zero
 from jaxlm.staging.program import bind
 from jaxlm.staging.rounding import with_rounding
+from jaxlm.staging.tangents import push
 from jaxlm.staging.traced import Traced
 
 
@@ -68,7 +70,8 @@ class Observations:
 class Objective:
     """`function` and `jacobian` take the parts of a point, then `data`.
 
-    `forward` and `reverse` say which modes of differentiation the function allows.
+    `forward` and `reverse` say which modes of differentiation the function allows, and
+    `by_rows` chooses reverse mode for J. For `slope_at_zero`, see `staging.powers`.
     """
 
     function: Traced
@@ -79,7 +82,7 @@ class Objective:
     forward: bool = static(default=True)
     reverse: bool = static(default=True)
     by_rows: bool = static(default=False)
-    tame_powers: bool = static(default=False)
+    slope_at_zero: float | None = static(default=None)
 
     @property
     def is_plain(self) -> bool:
@@ -91,7 +94,9 @@ class Objective:
 
     def values(self, x: Point) -> PyTree:
         """What the user's function returns."""
-        interpret = constant_at_zero if self.tame_powers else bind
+        interpret = (
+            bind if self.slope_at_zero is None else partial(with_slope_at_zero, self.slope_at_zero)
+        )
         return self.function(x.parts(), self.data, interpret=interpret)
 
     def residual(self, x: Point) -> Array:
@@ -107,10 +112,7 @@ class Objective:
 
     def change(self, x: Point, step: Array) -> Array:
         zero = jnp.zeros_like(step)
-        if self.forward:
-            return jax.jvp(lambda delta: self.residual(x.retract(delta)), (zero,), (step,))[1]
-        residual, pull_back = jax.vjp(lambda delta: self.residual(x.retract(delta)), zero)
-        return jax.vjp(pull_back, jnp.zeros_like(residual))[1]((step,))[0]
+        return push(lambda delta: self.residual(x.retract(delta)), zero, step, self.forward)
 
     def rounding(self, x: Point) -> Array:
         if not self.forward:

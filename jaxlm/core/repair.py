@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,16 +21,21 @@ def repair(
     if box is not None:
         jacobian = jnp.where(box.fixed[None] & ~jnp.isfinite(jacobian), 0, jacobian)
 
+    def quotient(step: Array) -> tuple[Array, Array]:
+        moved = x.move(step) if box is None else box.move(x, step)
+        taken = jnp.sum(x.flat_part(moved.coordinates - x.coordinates, step))
+        return (function(moved) - value) / taken, taken
+
     def mend_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
         jacobian, tries_left = state
         column = jnp.arange(x.size) == jnp.argmax(tries_left)
         # Upward first; downward if the function is not defined there, or a bound is in the way.
-        length = epsilon(value) ** 0.5 * nonzero(x.magnitude())
+        length = epsilon(value) ** (1 / 3) * nonzero(x.magnitude())
         step = jnp.where(column, jnp.where(tries_left == 2, length, -length), 0)
-        moved = x.move(step) if box is None else box.move(x, step)
-        taken = jnp.sum(x.flat_part(moved.coordinates - x.coordinates, step))
-        quotient = (function(moved) - value) / taken
-        jacobian = jnp.where(column[None] & ~jnp.isfinite(jacobian), quotient[:, None], jacobian)
+        (near, far), (short, long) = jax.vmap(quotient)(jnp.stack([step / 2, step]))
+        # Extrapolating to a step of zero gives second order without crossing a kink.
+        slope = near + (near - far) * jnp.where(long == short, 0, short / nonzero(long - short))
+        jacobian = jnp.where(column[None] & ~jnp.isfinite(jacobian), slope[:, None], jacobian)
         return jacobian, jnp.where(broken(jacobian), tries_left - column, 0)
 
     def broken(jacobian: Array) -> Array:

@@ -27,8 +27,8 @@ from jaxlm.pytrees import pytree, static
 _PATIENCE = 12
 # A measure of optimality shows progress when it falls below this share of its best.
 _PROGRESS = 0.99
-# A stalled solve is allowed this many times the rounding level.
-_STALL_MARGIN = 8
+# The rounding level is an estimate, which verdicts allow to be low by this factor.
+_MARGIN = 8
 
 
 class Stopping(Protocol):
@@ -60,14 +60,18 @@ def column_limits(at: Evaluation, tolerance: float, margin: float = 1) -> Array:
     return tolerance * spread + margin * noise
 
 
-def _is_optimal(at: Evaluation, tolerance: float) -> Array:
-    whole = at.offset <= tolerance * at.sizes.spread + at.sizes.noise
-    return whole & jnp.all(_projections(at, at.column_norms) <= column_limits(at, tolerance))
+def _is_optimal(at: Evaluation, tolerance: float, before: Evaluation | None) -> Array:
+    limit = tolerance * at.sizes.spread
+    if before is not None:
+        # The rounding level is an upper estimate, so one more step is tried from within it.
+        limit += jnp.where(before.offset <= _MARGIN * before.sizes.noise, at.sizes.noise, 0)
+    columns = _projections(at, at.column_norms) <= column_limits(at, tolerance)
+    return (at.offset <= limit) & jnp.all(columns)
 
 
 def _success(at: Evaluation) -> Array:
     return first_status(
-        (at.norm <= at.sizes.noise, Status.ZERO_RESIDUAL), otherwise=Status.CONVERGED
+        (at.norm <= _MARGIN * at.sizes.noise, Status.ZERO_RESIDUAL), otherwise=Status.CONVERGED
     )
 
 
@@ -75,7 +79,7 @@ def _status_at_start(start: Evaluation, tolerance: float, max_iterations: int) -
     return first_status(
         (~jnp.isfinite(start.norm), Status.NONFINITE_RESIDUAL),
         (~start.is_finite(), Status.NONFINITE_JACOBIAN),
-        (_is_optimal(start, tolerance), _success(start)),
+        (_is_optimal(start, tolerance, None), _success(start)),
         (max_iterations == 0, Status.MAX_ITERATIONS),
     )
 
@@ -94,7 +98,7 @@ class Certify:
         self, memory: None, attempt: Attempt, current: Evaluation, iterations: Array
     ) -> tuple[Array, None]:
         status = first_status(
-            (_is_optimal(current, self.tolerance), _success(current)),
+            (_is_optimal(current, self.tolerance, attempt.current), _success(current)),
             (iterations >= self.max_iterations, Status.MAX_ITERATIONS),
         )
         return status, None
@@ -123,7 +127,8 @@ class Careful:
         progress = self._track(memory, attempt, current)
         stalled = progress.idle >= _PATIENCE
         exhausted = iterations >= self.max_iterations
-        optimal = _is_optimal(current, self.tolerance)
+        optimal = _is_optimal(current, self.tolerance, attempt.current)
+        optimal |= exhausted & _is_optimal(current, self.tolerance, current)
         optimal |= exhausted & (current.offset <= self.tolerance * current.sizes.spread)
         optimal |= stalled & self._is_stationary(current, progress.bracketed)
         status = first_status(
@@ -156,13 +161,13 @@ class Careful:
 
     def _is_stationary(self, at: Evaluation, bracketed: Array) -> Array:
         # A cost that is flat to rounding level leaves angles of about √ε.
-        angle = max(self.tolerance, _STALL_MARGIN * epsilon(at.norm) ** 0.5)
-        loose = column_limits(at, angle, _STALL_MARGIN)
+        angle = max(self.tolerance, _MARGIN * epsilon(at.norm) ** 0.5)
+        loose = column_limits(at, angle, _MARGIN)
         projections = _projections(at, at.column_norms)
         # At the minimum of (x² + 1)² the column itself vanishes. Unlike on a plateau, where it
         # vanishes too, the gradient changes sign close by.
         vanished = bracketed & (projections > loose) & (_projections(at, at.scale) <= loose)
         # Nearly parallel columns all make small angles with r far from the optimum too.
-        tight = column_limits(at, _STALL_MARGIN * self.tolerance, _STALL_MARGIN)
+        tight = column_limits(at, _MARGIN * self.tolerance, _MARGIN)
         orthogonal = projections <= jnp.where(jnp.any(vanished), loose, tight)
         return (at.offset <= angle * at.sizes.spread) | jnp.all(orthogonal | vanished)

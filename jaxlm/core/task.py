@@ -59,11 +59,11 @@ class Task:
         return replace(self, objective=self.objective.prepare(), start=start)
 
     def tamed(self) -> "Task":
-        """The task with the functions that are to be differentiated; see `constant_at_zero`."""
+        """The task with the functions that are to be differentiated; see `staging.powers`."""
         constraints = self.constraints and replace(
-            self.constraints, rows=replace(self.constraints.rows, tame_powers=True)
+            self.constraints, rows=replace(self.constraints.rows, slope_at_zero=0.0)
         )
-        objective = replace(self.objective, tame_powers=True)
+        objective = replace(self.objective, slope_at_zero=0.0)
         return replace(self, objective=objective, constraints=constraints)
 
     def input_status(self) -> Array:

@@ -44,7 +44,9 @@ def verdict(task: Task, rows: Rows, x: Point, column_norms: Array, status: Array
 def solve(task: Task) -> Outcome:
     task = task.prepare()
     outcome = _solve_free(task) if task.constraints is None else _solve_constrained(task)
-    if task.sensitivity and choose.linear_solver(task) in ("qr", "cholesky"):
+    # Constraints make the system indefinite, which rules conjugate gradients out.
+    is_dense = choose.linear_solver(task) in ("qr", "cholesky") or task.constraints is not None
+    if task.sensitivity and is_dense:
         outcome = replace(outcome, sensitivity=sensitivity.dense(task, outcome))
     return outcome
 

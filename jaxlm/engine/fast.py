@@ -4,6 +4,7 @@ It certifies a fit only when the optimality test passes with sound pivots. Any o
 left for the careful solver.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -65,7 +66,8 @@ def _parts(task: Task) -> tuple[Method, Evaluate]:
 
 
 def begin(task: Task) -> tuple[Task, State]:
-    task = task.prepare()
+    # This pass has no finite differences to fall back on.
+    task = replace(task, objective=replace(task.objective, slope_at_zero=math.inf)).prepare()
     return task, careful.begin(task, *_parts(task))
 
 

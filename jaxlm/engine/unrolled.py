@@ -27,9 +27,11 @@ def solve(task: Task) -> Outcome:
     @jax.checkpoint
     def step(state: State, _: None) -> tuple[State, None]:
         trial = iteration.propose(method, state, task.box)
-        tried = probe(*lax.stop_gradient((trial.x, state.current)))
-        safe = evaluate(select(tried.is_finite(), trial.x, state.current.x), state.current)
-        return iteration.update(method, state, trial, select(tried.is_finite(), safe, tried)), None
+        finite = probe(*lax.stop_gradient((trial.x, state.current))).is_finite()
+        reached = evaluate(select(finite, trial.x, state.current.x), state.current)
+        # In place of a trial that is not finite, one that is plainly worse.
+        sizes = reached.sizes._replace(norm=jnp.where(finite, 1, 2) * reached.norm)
+        return iteration.update(method, state, trial, replace(reached, sizes=sizes)), None
 
     first = careful.evaluated_start(task, method, evaluate)
     state, _ = lax.scan(step, first, length=task.options.max_iterations)

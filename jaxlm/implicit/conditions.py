@@ -9,6 +9,7 @@ Coordinates on a bound follow that bound. K = ∂F/∂z is symmetric.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jaxlm.core.objective import Objective
 from jaxlm.core.task import Outcome, Task, free_coordinates
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import dot
+from jaxlm.pytrees import PyTree
+from jaxlm.staging.tangents import Function, push, push_explicitly
 
 
 def unknowns(task: Task, outcome: Outcome) -> Array:
@@ -43,6 +46,33 @@ def place(task: Task, outcome: Outcome, z: Array) -> tuple[Point, Array | None]:
     delta, shift = jnp.split(jnp.where(unknowns(task, outcome), z, 0), [task.start.size])
     multipliers = None if outcome.multipliers is None else outcome.multipliers + shift
     return anchor(task, outcome).retract(delta), multipliers
+
+
+def _functions(task: Task) -> list[Objective]:
+    return [task.objective, *([] if task.constraints is None else [task.constraints.rows])]
+
+
+def derivative(task: Task, function: Function, at: PyTree, change: PyTree) -> PyTree:
+    """The directional derivative of a function of the task, by a mode that the task allows."""
+    forward = all(rows.forward or not rows.reverse for rows in _functions(task))
+    if not forward and any("while" in f.function.computation.primitives for f in _functions(task)):
+        raise TypeError(
+            "This solve cannot be differentiated, as its residual holds a loop with a custom_vjp "
+            "rule. For Diffrax, pass adjoint=diffrax.ForwardMode()."
+        )
+    return push(function, at, change, forward)
+
+
+def transposable(task: Task, function: Function, at: PyTree, change: PyTree) -> PyTree:
+    """Like `derivative`, for a `change` that reverse mode will run backward."""
+    if all(rows.reverse for rows in _functions(task)):
+        return derivative(task, function, at, change)
+    return push_explicitly(function, at, change)
+
+
+def times_hessian(task: Task, outcome: Outcome, z: Array) -> Array:
+    """K z."""
+    return derivative(task, partial(conditions, task, outcome), jnp.zeros_like(z), z)
 
 
 def pull(objective: Objective, residual: Array) -> Array:

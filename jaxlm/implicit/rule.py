@@ -24,7 +24,7 @@ from jaxlm.batch.axes import PerFit, each, is_per_fit, mark, unmark
 from jaxlm.core.status import is_success
 from jaxlm.core.task import Outcome, Task
 from jaxlm.implicit import sensitivity
-from jaxlm.implicit.conditions import conditions, place, unknowns
+from jaxlm.implicit.conditions import conditions, place, times_hessian, transposable, unknowns
 from jaxlm.implicit.observe import observe
 from jaxlm.pytrees import PyTree, hold_unless, is_inexact
 
@@ -106,21 +106,19 @@ def _tangents_of_one(task: Task, moves: list[Array | None], outcome: Outcome) ->
 
     task = task_at(inputs)
     zero = jnp.zeros(unknowns(task, outcome).shape, outcome.cost.dtype)
-    _, imbalance = jax.jvp(lambda i: conditions(task_at(i), outcome, zero), (inputs,), (changes,))
-
-    def times(z: Array) -> Array:
-        return jax.jvp(partial(conditions, task, outcome), (zero,), (z,))[1]
+    imbalance = transposable(task, lambda i: conditions(task_at(i), outcome, zero), inputs, changes)
 
     def solve(times: Callable[[Array], Array], right: Array) -> Array:
         if outcome.sensitivity is None:
             return sensitivity.matrix_free(task, outcome, times, right)
         return outcome.sensitivity.times(right)
 
+    times = partial(times_hessian, task, outcome)
     step = lax.custom_linear_solve(times, -imbalance, solve, symmetric=True)
 
-    def reported(z: Array, inputs: dict[int, Array]) -> list[Array]:
-        task = task_at(inputs)
+    def reported(unknowns_and_inputs: tuple[Array, dict[int, Array]]) -> list[Array]:
+        z, task = unknowns_and_inputs[0], task_at(unknowns_and_inputs[1])
         seen = observe(task, outcome, *place(task, outcome, z))
         return [leaf for leaf in jax.tree.leaves(seen) if is_inexact(leaf)]
 
-    return list(jax.jvp(reported, (zero, inputs), (step, changes))[1])
+    return list(transposable(task, reported, (zero, inputs), (step, changes)))

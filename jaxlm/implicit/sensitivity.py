@@ -16,23 +16,23 @@ from jax.scipy.linalg import block_diag
 from jaxlm.core.linearize import columns_of
 from jaxlm.core.statistics import weighted_jacobian
 from jaxlm.core.task import Outcome, Task
-from jaxlm.implicit.conditions import anchor, conditions, pull, unknowns
-from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_semidefinite
+from jaxlm.implicit.conditions import anchor, pull, times_hessian, unknowns
+from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_singular
 from jaxlm.linear.covariance import ScaledInverse, stiffness, takes_part
 from jaxlm.linear.qr import significant, svd
 from jaxlm.linear.sums import lower_pairs, sum_products, symmetric
 from jaxlm.linear.unrolled import scaled_inverse
 from jaxlm.numerics import dot, epsilon, nonzero, norm
 
-_PLAIN_ITERATIONS = 300
-_MOST_ITERATIONS = 20_000
+# Columns whose norms differ by less than this factor need no preconditioner.
+_EVEN_COLUMNS = 300
 
 
 def dense(task: Task, outcome: Outcome) -> ScaledInverse:
     task = task.tamed()
     movable = unknowns(task, outcome)
     basis, scale = _whitening(task, outcome, movable)
-    _, times = jax.linearize(partial(conditions, task, outcome), jnp.zeros_like(scale))
+    times = partial(times_hessian, task, outcome)
     matrix = dot(basis.T, jax.vmap(times, 1, 1)(basis / scale[:, None]) / scale[:, None])
     # Where a column of J nearly vanishes, the curvature of the residual takes over.
     shrink = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), 1))
@@ -108,22 +108,16 @@ def matrix_free(
 ) -> Array:
     """K⁺ right by conjugate gradients, for many parameters.
 
-    Plain iterations come first, since they keep to the solution of least norm. Preconditioned
-    ones finish what those could not.
+    A preconditioner changes which solution has the least norm, so it is used only where needed.
     """
-    x, tolerance = outcome.x, epsilon(right) ** 0.75
+    x = outcome.x
     residual, pull_back = jax.vjp(
         lambda delta: task.objective.residual(x.retract(delta)), jnp.zeros_like(x.coordinates)
     )
     norms = estimate_column_norms(lambda vector: pull_back(vector)[0], residual)
-    scale = jnp.where(unknowns(task, outcome), nonzero(norms), 1)
-    rough = solve_semidefinite(times, right, tolerance / 100, _PLAIN_ITERATIONS)
-    rough = jnp.where(jnp.all(jnp.isfinite(rough)), rough, 0)
-    scaled = solve_semidefinite(
-        lambda z: times(z / scale) / scale,
-        right / scale,
-        tolerance,
-        _MOST_ITERATIONS,
-        rough * scale,
-    )
-    return scaled / scale
+    movable = unknowns(task, outcome)
+    largest = nonzero(jnp.max(jnp.where(movable, norms, 0)))
+    norms = jnp.where(movable & (norms > 0), norms, largest)
+    plain = (task.rows < x.size) | (largest <= _EVEN_COLUMNS * jnp.min(norms))
+    scale = jnp.where(movable, jnp.where(plain, largest, norms), 1)
+    return solve_singular(lambda z: times(z / scale) / scale, right / scale) / scale

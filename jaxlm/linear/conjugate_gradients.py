@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxlm.linear.model import Subproblem, Survey, cosine_offset, inverse_scale
-from jaxlm.numerics import nonzero, norm
+from jaxlm.numerics import dot, epsilon, nonzero, norm
 from jaxlm.pytrees import pytree, static
 
 Product = Callable[[Array], Array]
@@ -22,6 +23,9 @@ _PROBES = 8
 # The outer iteration corrects an inexact step, so a loose inner solve is the fastest.
 _STEP_TOLERANCE = 1e-3
 _MOST_STEP_ITERATIONS = 500
+_MOST_EXACT_ITERATIONS = 20_000
+# Curvature within so many rounding units of the largest counts as none.
+_NULL_CURVATURE = 16
 
 
 class Operator(NamedTuple):
@@ -37,12 +41,35 @@ def estimate_column_norms(transposed: Product, like: Array) -> Array:
     return norm(lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))) / _PROBES**0.5
 
 
-def solve_semidefinite(
-    matrix: Product, right: Array, tolerance: float, iterations: int, start: Array | None = None
-) -> Array:
-    size = lax.stop_gradient(nonzero(norm(right)))
-    guess = None if start is None else start / size
-    return size * cg(matrix, right / size, guess, tol=tolerance, maxiter=iterations)[0]
+def solve_singular(matrix: Product, right: Array) -> Array:
+    """The pseudo-inverse of a semidefinite matrix, applied to `right`.
+
+    CG diverges unless `right` is in the range, so a first solve projects it there.
+    """
+    size = nonzero(norm(right))
+    return size * _solve_in_range(matrix, _solve_in_range(matrix, matrix(right / size)))
+
+
+def _solve_in_range(matrix: Product, right: Array) -> Array:
+    """Unlike JAX's CG, this stops when rounding has led it into the null space."""
+    unit, first = epsilon(right), dot(right, right)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, rest, direction, square, largest, count = state
+        image = matrix(direction)
+        curvature, length = dot(direction, image), dot(direction, direction)
+        usable = jnp.abs(curvature) > _NULL_CURVATURE * unit * largest * length
+        reach = jnp.where(usable, square / curvature, 0)
+        solution, rest = solution + reach * direction, rest - reach * image
+        remaining = jnp.where(usable, dot(rest, rest), 0)
+        largest = jnp.maximum(largest, curvature / length)
+        return solution, rest, rest + remaining / square * direction, remaining, largest, count + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[3] > unit**1.5 * first) & (state[5] < _MOST_EXACT_ITERATIONS)
+
+    start: tuple[Array, ...] = (0 * right, right, right, first, jnp.zeros_like(first), jnp.int32(0))
+    return lax.while_loop(unfinished, advance, start)[0]
 
 
 @pytree
@@ -89,11 +116,13 @@ class MatrixFree:
             gradient = gradient + curvature(shift)
 
         def step(damping: Array) -> Array:
-            return -inverse * solve_semidefinite(
+            size = nonzero(norm(gradient))
+            scaled, _ = cg(
                 lambda z: curvature(inverse * z) + damping * z,
-                gradient,
-                _STEP_TOLERANCE,
-                _MOST_STEP_ITERATIONS,
+                gradient / size,
+                tol=_STEP_TOLERANCE,
+                maxiter=_MOST_STEP_ITERATIONS,
             )
+            return -inverse * size * scaled
 
         return Subproblem(step)

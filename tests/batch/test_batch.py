@@ -60,6 +60,7 @@ def test_one_bad_fit_changes_no_other():
         assert_array_equal(getattr(res, field)[others], getattr(clean, field)[others])
 
 
+@pytest.mark.slow
 def test_sigma_for_each_fit_and_one_that_is_wrong():
     y, sigma = decay_data(3), np.array([0.1, 0.0, 0.3])
     res = jaxlm.fit_batch(decay, T, y, START, sigma=sigma, absolute_sigma=True)
@@ -69,6 +70,7 @@ def test_sigma_for_each_fit_and_one_that_is_wrong():
     assert_allclose(res.stderr[::2], expected[::2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_named_starts_are_shared_or_for_each_fit():
     y = decay_data(len(T))
     res = jaxlm.fit_batch(decay, T, y, {"a": y[:, 0], "k": 1.0, "b": y[:, -1]})
@@ -98,6 +100,7 @@ def test_a_covariance_with_gaps_for_each_fit():
     assert_equals_loop(jaxlm.fit_batch(decay, T, y, START, sigma=covariance), singles)
 
 
+@pytest.mark.slow
 def test_fits_that_the_fast_pass_cannot_certify_go_to_the_careful_solver():
     t = 1.7e9 + T
     res = jaxlm.fit_batch(line, t, [5 + 2 * T, 1 - T], [1, 1])
@@ -120,6 +123,7 @@ MODELS = {
         jnp.stack([jnp.exp(-k * t), jnp.ones_like(t)], 1) @ jnp.array([a, b])
     ),
     "scan": recurrence,
+    "root of zero": lambda t, a, k, b: a * jnp.exp(-((k * t) ** 0.9)) + b,
     "special": lambda t, a, k, b: a * jax.scipy.special.erfc(k * t / 2) + jax.nn.softplus(b),
 }
 
@@ -183,6 +187,7 @@ def test_a_batch_inside_vmap(x64):
     assert_allclose(res.params, jaxlm.fit_batch(decay, T, y, START).params, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_in_axes_and_batch_ndim():
     rng = np.random.default_rng(0)
     matrix, targets = rng.normal(size=(6, 2)), rng.normal(size=(6, 3, 4))

@@ -34,6 +34,7 @@ def test_the_nearest_point_of_a_circle(start, dtype):
 
 
 @given(SEEDS, st.integers(-12, 12), st.integers(-12, 12))
+@pytest.mark.slow
 def test_success_implies_the_kkt_conditions_in_any_units(seed, unit, size):
     rng, unit, size = np.random.default_rng(seed), 10.0**unit, 10.0**size
     matrix, target, rows = rng.normal(size=(6, 4)), 5 * rng.normal(size=6), rng.normal(size=(4, 4))
@@ -65,6 +66,7 @@ def pair_of_planes(matrix, levels):
     return nearest([3, 1], [9.0, -4.0], LinearEquality(matrix, levels))
 
 
+@pytest.mark.slow
 def test_redundant_constraints_work():
     sol = pair_of_planes([[1, 1], [2, 2]], [1, 2])
     assert sol.success
@@ -72,6 +74,7 @@ def test_redundant_constraints_work():
     assert_allclose(sol.multipliers[0] @ [1, 2], -1.5)
 
 
+@pytest.mark.slow
 def test_an_answer_of_exactly_zero_is_feasible():
     sol = pair_of_planes([[1, 0], [0, 1]], [0, 0])
     assert sol.success
@@ -79,6 +82,7 @@ def test_an_answer_of_exactly_zero_is_feasible():
 
 
 @pytest.mark.parametrize("gap", [1, 1e-6])
+@pytest.mark.slow
 def test_parallel_planes_are_infeasible(gap):
     assert pair_of_planes([[1, 1], [1, 1]], [1, 1 + gap]).status == Status.INFEASIBLE
 

@@ -33,6 +33,7 @@ def test_bounded_linear_problems_match_bvls(seed):
     assert_array_equal(sol.x[best.active_mask > 0], high[best.active_mask > 0])
 
 
+@pytest.mark.slow
 def test_each_fit_of_a_batch_has_its_own_bounds():
     matrix, target, low, high, start = map(
         np.array, zip(*map(random_box_problem, range(200)), strict=True)
@@ -90,6 +91,7 @@ def test_a_fixed_parameter_is_as_good_as_absent(fixed):
     assert_allclose(res.covariance, np.pad(covariance, (0, 1)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_names_left_out_are_unbounded():
     start = dict(zip("akb", START, strict=True))
     res = jaxlm.fit(decay, T, decay_data(), start, bounds=({"k": 1.0}, {"b": 5}), fixed=["a"])

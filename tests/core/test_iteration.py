@@ -27,6 +27,7 @@ def test_follows_rosenbrocks_valley(keywords):
     assert_allclose(sol.x, [1, 1], rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_keeps_the_structure_of_parameters_and_residuals():
     def residual(p):
         return {"near": p["v"] - np.array([1.0, 2.0]), "tie": (p["m"][0] - p["v"].sum(), p["m"][1])}
@@ -58,6 +59,7 @@ def scaled_decay(p, units, size, y):
     st.lists(st.integers(-15, 15), min_size=4, max_size=4),
     st.sampled_from([np.float64, np.float32]),
 )
+@pytest.mark.slow
 def test_units_change_neither_the_answer_nor_the_status(exponents, dtype):
     y, (*units, size) = decay_data().astype(dtype), (10.0 ** np.array(exponents)).astype(dtype)
     start = np.array(START, dtype)
@@ -67,6 +69,7 @@ def test_units_change_neither_the_answer_nor_the_status(exponents, dtype):
     assert_allclose(scaled.x * units, plain.x, rtol=1e-10 if dtype == np.float64 else 1e-4)
 
 
+@pytest.mark.slow
 def test_large_rows_do_not_hide_small_ones():
     sol = jaxlm.least_squares(
         lambda x: jnp.array([1e15 * (x[0] ** 2 - 2), 1e-15 * (jnp.exp(x[1]) - 5)]), [1.4, 6.0]
@@ -84,6 +87,7 @@ def test_works_under_jit_and_vmap(x64):
     assert_allclose(sols.x[::2], [np.sqrt(2), 3])
 
 
+@pytest.mark.slow
 def test_history_traces_each_step():
     assert jaxlm.least_squares(rosenbrock, [-1.2, 1]).history is None
     sol = jaxlm.least_squares(

@@ -20,6 +20,7 @@ def test_every_failure_says_what_to_try():
             assert len(status.message.split(". ")) >= 2
 
 
+@pytest.mark.slow
 def test_the_iteration_limit_is_no_success():
     sol = jaxlm.least_squares(rosenbrock, [-1.2, 1], options=Options(max_iterations=3))
     assert (sol.success, sol.status, sol.iterations) == (False, Status.MAX_ITERATIONS, 3)
@@ -53,6 +54,7 @@ def test_a_start_whose_model_misses_the_data_is_flat():
     assert jaxlm.fit(peak, T, np.exp(-((T - 2) ** 2)), [1, 1e4, 0]).status == Status.FLAT
 
 
+@pytest.mark.slow
 def test_a_start_outside_the_domain_names_the_residual():
     sol = jaxlm.least_squares(lambda x: jnp.array([x[1] - 1, jnp.sqrt(x[0]) - 2]), [-1.0, 0.0])
     assert sol.status == Status.NONFINITE_RESIDUAL
@@ -112,9 +114,16 @@ def powell(x):
         (lambda x: x**2 + 1, [0.7], 0.5),
         (lambda x: jnp.array([x[0] ** 2 + 1, x[1] - 2, x[1] * 2 - 1]), [3.0, 5.0], 1.4),
         (freudenstein_roth, [15.0, -2.0], 48.98425367924 / 2),
+        (lambda x: x**2, [1.0], 0),
         (powell, [3.0, -1.0, 0.0, 1.0], 0),
     ],
-    ids=["vanishing column", "beside a regular one", "singular minimum", "singular root"],
+    ids=[
+        "vanishing column",
+        "beside a regular one",
+        "singular minimum",
+        "double root",
+        "singular root",
+    ],
 )
 def test_a_minimum_where_the_jacobian_loses_rank_is_a_success(residual, start, cost, dtype):
     sol = jaxlm.least_squares(residual, np.array(start, dtype))
@@ -142,6 +151,7 @@ def test_zero_times_infinity_in_the_jacobian_is_mended():
     assert_allclose(res.params, [1.5, 0.7], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_jacobian_beyond_mending_names_the_parameter_and_the_point():
     def pinched(t, a, width):
         return a + jnp.sqrt(jnp.where(t == t[3], -((width - 1) ** 2), 1.0))

@@ -36,6 +36,7 @@ def test_matches_scipy(sigma, absolute):
     assert_allclose(res.stderr, np.sqrt(np.diag(covariance)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_named_parameters_may_be_arrays():
     res = jaxlm.fit(
         lambda t, k, ab: decay(t, ab[0], k, ab[1]), T, decay_data(), {"k": 1, "ab": [2, 0.2]}
@@ -49,6 +50,7 @@ def test_named_parameters_may_be_arrays():
 
 @pytest.mark.parametrize("sigma", [SIGMA, COVARIANCE], ids=["vector", "matrix"])
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.slow
 def test_a_missing_point_is_as_good_as_absent(sigma, masked):
     y = np.ma.array(decay_data(), mask=GAPS) if masked else np.where(GAPS, np.nan, decay_data())
     res = jaxlm.fit(decay, np.where(GAPS, np.nan, T), y, START, sigma=np.where(GAPS, np.nan, sigma))
@@ -59,6 +61,7 @@ def test_a_missing_point_is_as_good_as_absent(sigma, masked):
     assert_allclose(res.covariance, covariance, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_bad_data_are_never_ignored():
     y = decay_data()
     infinite = jaxlm.fit(decay, T, np.where(GAPS, np.inf, y), START)
@@ -85,6 +88,7 @@ def test_no_degrees_of_freedom_leave_the_errors_unknown():
 
 
 @given(st.lists(st.integers(-15, 15), min_size=3, max_size=3))
+@pytest.mark.slow
 def test_undetermined_parameters_leave_the_others_their_errors_in_any_units(exponents):
     t, y, (u, v, w) = T - T.mean(), decay_data(), 10.0 ** np.array(exponents)
     res = jaxlm.fit(

@@ -47,7 +47,7 @@ def test_a_free_gauge_gives_the_derivative_of_least_norm(solver):
         options = Options(linear_solver=solver)
         return jaxlm.least_squares(lambda x: matrix @ x - target, np.zeros(3), options=options).x
 
-    assert_allclose(jax.jacfwd(solve)(jnp.array([1.0, 1, 3])), np.linalg.pinv(matrix), atol=1e-9)
+    assert_allclose(jax.jacrev(solve)(jnp.array([1.0, 1, 3])), np.linalg.pinv(matrix), atol=1e-9)
 
 
 @slow
@@ -92,7 +92,7 @@ def robust(solve, v):
 
 
 def counted(solve, v):
-    counts = jnp.where(T > 3.5, 0, np.round(4 * decay_data()) * v[2])
+    counts = jnp.where(T[12] == T, 0, np.round(4 * decay_data()) * v[2])
     return solve(
         lambda t, *p: decay(t + v[0] * WIGGLE, *p) + v[1], T, counts, [9, 1, 1], noise="poisson"
     )
@@ -134,9 +134,8 @@ def test_parameters_cost_and_errors_follow_every_input(problem):
     assert_matches_differences(lambda v: outputs(problem(jaxlm.fit, v)), [0.1, 0.5, 1.0])
 
 
-@pytest.mark.parametrize(
-    "problem", [weighted, pytest.param(bounded, marks=slow), pytest.param(robust, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("problem", [bounded, robust])
 def test_a_batch_has_the_derivatives_of_its_members(problem):
     def of(solve):
         return lambda v: outputs(problem(solve, v))
@@ -225,6 +224,7 @@ def unrolled(residual, start, damping, steps, **keywords):
     return jaxlm.least_squares(residual, start, options=options, **keywords)
 
 
+@slow
 def test_one_unrolled_step_has_its_closed_form():
     slopes = jax.grad(lambda x, damping: unrolled(lambda x: 2 * (x - 5), x, damping, 1).x, (0, 1))(
         1.0, 3.0

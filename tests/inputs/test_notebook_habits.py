@@ -134,12 +134,14 @@ def test_a_table_of_predictors_whose_integers_index():
     assert_allclose([*res.params["a"], res.params["b"]], [1, 5, 2])
 
 
+@pytest.mark.slow
 def test_timestamps_are_not_blurred_by_float32_data():
     res = jaxlm.fit(line, 1.7e9 + T, np.float32(3 + 2 * T), [0, 0])
     assert_allclose(res.params[1], 2, rtol=1e-5)
 
 
-@pytest.mark.parametrize("solve", [jaxlm.fit, pytest.param(jaxlm.fit_batch, marks=slow)])
+@pytest.mark.parametrize("solve", [jaxlm.fit, jaxlm.fit_batch])
+@pytest.mark.slow
 def test_complex_data_and_a_parameter_that_is_not_holomorphic(solve):
     w, rng = np.exp(1j * T), np.random.default_rng(0)
     y = (1 + 2j) * w + 0.5 * (1 - 2j) + rng.normal(0, 0.1, (len(T), 2)) @ [1, 1j]

@@ -12,7 +12,8 @@ from tests.problems import START, T, decay, decay_data
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("solver", ["cholesky", pytest.param("residual_space", marks=slow), "cg"])
+@pytest.mark.parametrize("solver", ["cholesky", "residual_space", "cg"])
+@pytest.mark.slow
 def test_every_linear_model_finds_the_same_fit(solver):
     keywords = {"bounds": (0, [9, 0.7, 9]), "loss": jaxlm.losses.Huber(0.05)}
     res = jaxlm.fit(

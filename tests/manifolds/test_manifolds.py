@@ -87,6 +87,7 @@ def test_groups_arrays_and_own_manifolds_mix():
     assert_allclose(sol.x["radius"], 5)
 
 
+@pytest.mark.slow
 def test_a_fixed_element_keeps_its_exact_value():
     start = {"direction": Circle(np.array([0.6, 0.8])), "radius": 1.0}
     sol = jaxlm.least_squares(
