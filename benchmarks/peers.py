@@ -51,8 +51,8 @@ def is_accurate(found, lowest):
 def tuned(name, workload, lowest):
     """The solver at the loosest accurate tolerance, or else at the tightest, and its costs."""
     for tolerance in TOLERANCES[name]:
-        solve = jax.jit(batch_solver(name, workload, tolerance))
-        found = costs(workload, solve(workload.p0, workload.y))
+        solve = batch_solver(name, workload, tolerance)
+        found = costs(workload, jax.jit(solve)(workload.p0, workload.y))
         if is_accurate(found, lowest):
             break
     return solve, found

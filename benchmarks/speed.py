@@ -15,6 +15,10 @@ def fit(workload, **keywords):
     return jaxlm.fit_batch(workload.model, workload.x, workload.y, workload.p0, **keywords)
 
 
+def to_numpy(solve, workload):
+    return np.asarray(solve(workload.p0, workload.y))
+
+
 def beside_peers(workload):
     first_call = seconds(lambda: fit(workload.first(1)))
     sample = workload.first(peers.FITS)
@@ -23,7 +27,7 @@ def beside_peers(workload):
     for name in peers.TOLERANCES:
         solve, found = peers.tuned(name, sample, lowest)
         lowest = np.fmin(lowest, found)
-        calls[name], counts[name] = lambda f=solve: np.asarray(f(sample.p0, sample.y)), peers.FITS
+        calls[name], counts[name] = partial(to_numpy, jax.jit(solve), sample), peers.FITS
     if workload.model is workloads.spot and peers.simd_kernel():
         calls["C"], counts["C"] = partial(peers.simd_kernel(), workload), len(workload.y)
     assert peers.is_accurate(ours, lowest)

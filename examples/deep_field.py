@@ -27,7 +27,7 @@ def gaussian(grid, height, row, column, tall, wide, skew, sky):
 
 def find_sources():
     """The picture, the position of each source, a cut-out around it, and a start for its fit."""
-    image = data.hubble_deep_field().mean(axis=2) / 255
+    image = data.hubble_deep_field().mean(axis=2, dtype=np.float32) / 255
     smooth = filters.gaussian(image, 1)
     peaks = feature.peak_local_max(smooth, min_distance=4, threshold_abs=0.13, exclude_border=HALF)
     windows = np.lib.stride_tricks.sliding_window_view(image, GRID.shape[1:])

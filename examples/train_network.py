@@ -72,8 +72,8 @@ def train(optimizer, update, steps_a_point, points=40):
 
 def main(path=Path("out/train_network.png")):
     curves = {
-        "jaxlm": train(jaxlm.as_optax(), lm_update, 8),
-        "Adam": train(optax.adam(1e-2), gradient_update, 250),
+        "jaxlm": train(jaxlm.as_optax(options=jaxlm.Options(initial_damping=1.0)), lm_update, 8),
+        "Adam": train(optax.adam(1e-2), gradient_update, 1000),
         "L-BFGS": train(optax.lbfgs(), gradient_update, 50),
     }
     figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")

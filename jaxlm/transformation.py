@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.options import Options
+from jaxlm.core.task import Task
 from jaxlm.engine import choose, resume
 from jaxlm.inputs.arrays import is_array_like, real_dtype
 from jaxlm.inputs.layout import Layout, is_model
@@ -86,13 +87,20 @@ def as_optax(
             raise TypeError("Call update(None, state, params, residual_fn=residual, args=(...)).")
         params = _as_jax(params)
         with residual_problem(residual_fn, params, args, jac, settings) as problem:
-            x, cost, memory = resume.advance(problem.task, state.memory)
+            x, cost, memory = resume.advance(_with_cheap_steps(problem.task), state.memory)
         changes = jax.tree.map(_difference, problem.layout.build(x.parts()), params)
         return changes, OptaxState(
             state.steps + 1, cost, resume.Memory(memory.scale, memory.damping)
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_cheap_steps(task: Task) -> Task:
+    """Training needs many steps more than it needs the last digits."""
+    if task.options.linear_solver is not None or choose.linear_solver(task) != "qr":
+        return task
+    return replace(task, options=replace(task.options, linear_solver="cholesky"))
 
 
 def _as_jax(params: PyTree) -> PyTree:

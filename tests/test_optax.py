@@ -10,7 +10,7 @@ from tests.problems import TRUTH, decay, decay_numpy, rosenbrock
 
 
 def test_each_update_is_one_step_of_the_iteration(x64):
-    options = jaxlm.Options(damping="nielsen")
+    options = jaxlm.Options(linear_solver="cholesky")
     optimizer, params = jaxlm.as_optax(), jnp.array([-1.2, 1.0])
     assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
     state, by_hand = optimizer.init(params), jaxlm.init(rosenbrock, params, options=options)

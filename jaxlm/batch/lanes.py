@@ -20,6 +20,7 @@ from jax.extend import core
 
 from jaxlm.batch import gram, zeros
 from jaxlm.batch.primitives import ELEMENTWISE
+from jaxlm.batch.trigonometry import sine
 from jaxlm.linear.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.staging.program import bind, flatten, trace_afresh
@@ -111,6 +112,8 @@ class Lanes:
         if name == "div" and _grows(values[1], shape) and values[1].array.dtype.kind == "f":
             inverse = Batched(1 / values[1].array, values[1].axis)
             return [lax.mul(self.spread(values[0], shape), self.spread(inverse, shape))]
+        if name in ("sin", "cos") and values[0].array.dtype == jnp.float32:
+            return [sine(self.spread(values[0], shape), quarter_turns=int(name == "cos"))]
         if name in ELEMENTWISE:
             return bind(
                 equation, [self.spread(_stored_flag(value, shape), shape) for value in values]

@@ -135,6 +135,7 @@ def test_parameters_cost_and_errors_follow_every_input(problem):
 
 
 @slow
+@slow
 @pytest.mark.parametrize("problem", [bounded, robust])
 def test_a_batch_has_the_derivatives_of_its_members(problem):
     def of(solve):
