@@ -97,3 +97,7 @@ class Box:
         for _ in range(rounds):
             search = pin_and_solve(search)
         return cut_back(search)[0]
+
+
+def move(box: Box | None, x: Point, step: Array) -> Point:
+    return x.move(step) if box is None else box.move(x, step)

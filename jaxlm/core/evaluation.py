@@ -73,7 +73,8 @@ class Evaluation:
         )
 
     def is_finite(self) -> Array:
-        return jnp.isfinite(self.norm) & jnp.all(jnp.isfinite(self.column_norms))
+        sized = jnp.isfinite(self.norm) & jnp.isfinite(self.sizes.noise)
+        return sized & jnp.all(jnp.isfinite(self.column_norms))
 
     def predicted_decrease(self, step: Array) -> Array:
         unit = nonzero(self.norm)

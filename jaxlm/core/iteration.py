@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.core import history
-from jaxlm.core.box import Box
+from jaxlm.core.box import Box, move
 from jaxlm.core.damping import Attempt, Damping, Trial
 from jaxlm.core.evaluation import Evaluation, compare
 from jaxlm.core.history import History
@@ -71,7 +71,7 @@ def propose(method: Method, state: State, box: Box | None) -> Trial:
     if box is not None:
         step = _within_bounds(box, at, step, damping, method.bound_rounds)
     step = jnp.where(state.running & (state.iterations >= 0) & jnp.all(jnp.isfinite(step)), step, 0)
-    x = at.x.move(step) if box is None else box.move(at.x, step)
+    x = move(box, at.x, step)
     # The step that survived rounding is the one to judge.
     return Trial(x, x.flat_part(x.coordinates - at.x.coordinates, step), damping)
 

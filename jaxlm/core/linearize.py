@@ -22,6 +22,7 @@ from jaxlm.pytrees import T
 
 # With less caution, a direction that only outliers constrain would have no curvature.
 _LEAST_CAUTION = 0.02
+_LOUDEST_NOISE = 1e-3
 
 
 def _caution(previous: Evaluation | None) -> Array | float:
@@ -56,7 +57,11 @@ def dense(
     magnitudes = jnp.abs(jacobian)
     # The parameters are rounded too, and no step can be finer than that.
     movable = x.magnitude() if box is None else jnp.where(box.fixed, 0, x.magnitude())
-    noise = factors * rows.rounding(x) + epsilon(size) * (dot(magnitudes, movable) + spread)
+    noise = (
+        factors * rows.rounding(x)
+        + dot(magnitudes, epsilon(size) * movable)
+        + epsilon(size) * spread
+    )
     # Below this, arithmetic underflows.
     noise += float(jnp.finfo(size.dtype).tiny) / epsilon(size)
     reach = magnitudes / nonzero(norm(jacobian))[None]
@@ -104,9 +109,12 @@ def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | 
     noise = unit * (jnp.sqrt(jnp.sum(effects**2)) + spread)
     # Without the rows, the noise of large ones may only excuse what hardly moves a parameter.
     column_noise = jnp.minimum(noise, unit**0.5 * effects)
+    # Nor may it excuse more than a trace of the weakest parameter's effect.
+    weakest = jnp.min(effects if box is None else jnp.where(box.fixed, jnp.inf, effects))
+    excused = jnp.minimum(noise, _LOUDEST_NOISE * (weakest + spread))
     # Squares that underflowed say nothing; the careful solver takes those fits.
-    size = jnp.where(noise > jnp.finfo(size.dtype).tiny ** 0.5, size, jnp.nan)
-    return assess(x, model, Sizes(size, spread, noise, None, column_noise), box, previous)
+    size = jnp.where((noise > jnp.finfo(size.dtype).tiny ** 0.5) & (noise < jnp.inf), size, jnp.nan)
+    return assess(x, model, Sizes(size, spread, excused, None, column_noise), box, previous)
 
 
 def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | None], Evaluation]:

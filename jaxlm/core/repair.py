@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.core.box import Box
+from jaxlm.core.box import Box, move
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, nonzero
 
@@ -22,7 +22,7 @@ def repair(
         jacobian = jnp.where(box.fixed[None] & ~jnp.isfinite(jacobian), 0, jacobian)
 
     def quotient(step: Array) -> tuple[Array, Array]:
-        moved = x.move(step) if box is None else box.move(x, step)
+        moved = move(box, x, step)
         taken = jnp.sum(x.flat_part(moved.coordinates - x.coordinates, step))
         return (function(moved) - value) / taken, taken
 

@@ -10,10 +10,10 @@ from jaxlm.constraints import lagrangian
 from jaxlm.core import iteration
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.objective import Rows
-from jaxlm.core.plateau import on_plateau
+from jaxlm.core.probes import beyond_resolution, on_plateau
 from jaxlm.core.repair import repair
 from jaxlm.core.statistics import weighted_jacobian
-from jaxlm.core.status import Status, first_status
+from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.core.task import Outcome, Task
 from jaxlm.engine import choose
 from jaxlm.engine.summary import summarize
@@ -36,9 +36,11 @@ def evaluated_start(task: Task, method: Method, evaluate: Evaluate) -> State:
 
 
 def verdict(task: Task, rows: Rows, x: Point, column_norms: Array, status: Array) -> Array:
-    """Withdraw a success that rests on columns which underflowed."""
+    """Withdraw a success that rests on underflow or on coarse rounding."""
     idle = (status == int(Status.CONVERGED)) & (column_norms == 0)
-    return first_status((on_plateau(rows, task.box, x, idle), Status.FLAT), otherwise=status)
+    coarse = is_success(status) & beyond_resolution(rows, task.box, x, column_norms)
+    flat = on_plateau(rows, task.box, x, idle)
+    return first_status((coarse, Status.STALLED), (flat, Status.FLAT), otherwise=status)
 
 
 def solve(task: Task) -> Outcome:

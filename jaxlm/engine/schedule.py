@@ -34,6 +34,7 @@ _LARGEST_BLOCK_ROWS = 1 << 18
 _STRAGGLERS = 1 / 16
 # Fits that an accelerator hands to the careful solver at once.
 _WIDE_CAREFUL = 1024
+# Short, so that slow fits spread over the cores.
 _CAREFUL_CHUNK = 64
 
 
@@ -67,7 +68,8 @@ def _careful_on(
     pending: Array,
     outcome: Outcome | None,
 ) -> Outcome:
-    solve_block = jax.jit(lambda block, solve=solve_block: solve(block))
+    # Traced once for both uses below, and forgotten with this wrapper.
+    solve_block = jax.jit(partial(solve_block))
     outcome = outcome or blank(solve_block, task, width)
     return sweep(solve_block, task, outcome, pending, width)
 
@@ -117,9 +119,8 @@ def on_host(task: Task) -> Outcome:
     size, one = batch_size(task), one_fit(task)
     assert size is not None
     inputs = sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(task))
-    outputs = (
-        task.rows if task.errors is None else one.start.size**2
-    ) * one.start.coordinates.dtype.itemsize
+    entries = task.rows if task.errors is None else one.start.size**2
+    outputs = entries * one.start.coordinates.dtype.itemsize
     length = min(host.chunk_length(inputs + outputs, 1), _CAREFUL_CHUNK)
     if not fast.applies(one):
         return host.run_in_chunks(_careful_chunk, task, range(size), length, size)

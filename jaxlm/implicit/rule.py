@@ -70,7 +70,7 @@ def _tangents(task: Task, moves: list[Array | None], outcome: Outcome) -> list[A
     moves = list(map(gated, jax.tree.leaves(task, is_leaf=is_per_fit), moves))
     if success.ndim:
         task, outcome = _replace_failures((task, mark(outcome)), success)
-    # The same for higher derivatives.
+    # Where all failed, higher derivatives must pass nothing either.
     task, outcome = hold_unless(some, (task, outcome))
 
     def masked(task: Task, moves: list[Array | None], outcome: Outcome, ok: Array) -> list[Array]:

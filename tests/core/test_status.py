@@ -54,7 +54,14 @@ def test_a_start_whose_model_misses_the_data_is_flat():
     assert jaxlm.fit(peak, T, np.exp(-((T - 2) ** 2)), [1, 1e4, 0]).status == Status.FLAT
 
 
-@pytest.mark.slow
+@slow
+@pytest.mark.parametrize("solve", [jaxlm.fit, jaxlm.fit_batch])
+def test_a_parameter_too_large_to_resolve_does_not_pass_for_rounding(solve):
+    res = solve(lambda t, a, phase: a * jnp.sin(t + phase), T, np.sin(2 * T), [1, 1e30])
+    assert not res.success
+
+
+@slow
 def test_a_start_outside_the_domain_names_the_residual():
     sol = jaxlm.least_squares(lambda x: jnp.array([x[1] - 1, jnp.sqrt(x[0]) - 2]), [-1.0, 0.0])
     assert sol.status == Status.NONFINITE_RESIDUAL

@@ -1,15 +1,18 @@
-"""Telling an optimum from a plateau.
+"""Finite moves that expose points which pass the optimality test for the wrong reason.
 
 A column of J that is exactly zero passes any first-order test. That is right when the parameter
 has no effect anywhere, or sits at a minimum. It is wrong when the start was so far off that its
 effect underflowed. Moving such parameters a little and a lot tells these cases apart.
+
+A parameter so large that its last digit spans a whole period of the model makes any residual look
+like rounding error. The model then responds far less to a nudge than J predicts.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.core.box import Box
+from jaxlm.core.box import Box, move
 from jaxlm.core.objective import Rows
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, nonzero, norm
@@ -18,6 +21,8 @@ from jaxlm.numerics import epsilon, nonzero, norm
 _MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
 # So many parameters are moved singly, after all of them together.
 _MOST_PROBED = 32
+# A nudge in rounding units, and the share of its predicted effect that it must have.
+_NUDGE, _LEAST_RESPONSE = 1024, 0.01
 
 
 def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
@@ -30,9 +35,9 @@ def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
         index = state[0]
         direction = jnp.where(idle & ((index == 0) | (rank == index)), nonzero(x.coordinates), 0)
 
-        def measure(move: Array) -> tuple[Array, Array]:
-            step = move * direction
-            residual = rows.residual(x.move(step) if box is None else box.move(x, step))
+        def measure(amount: Array) -> tuple[Array, Array]:
+            step = amount * direction
+            residual = rows.residual(move(box, x, step))
             terms = rows.terms(residual, 1.0)
             return residual, norm(residual) if terms is None else jnp.sum(terms.square)
 
@@ -45,3 +50,15 @@ def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
         return jnp.any(idle) & (state[0] <= jnp.minimum(rank[-1], _MOST_PROBED)) & ~state[1]
 
     return lax.while_loop(more, probe, (jnp.int32(0), jnp.array(False)))[1]
+
+
+def beyond_resolution(rows: Rows, box: Box | None, x: Point, column_norms: Array) -> Array:
+    """Whether the parameter with the largest effect is too coarsely rounded for J to mean much."""
+    effects = column_norms * jnp.abs(x.coordinates)
+    largest = jnp.arange(x.size) == jnp.argmax(effects)
+    nudge = jnp.where(largest, -_NUDGE * epsilon(effects) * x.coordinates, 0)
+    points = jax.vmap(lambda step: move(box, x, step))(jnp.stack([0 * nudge, nudge]))
+    here, there = jax.vmap(rows.residual)(points)
+    predicted = norm(column_norms * (points.coordinates[1] - x.coordinates))
+    response = norm(there - here)
+    return (predicted > norm(here)) & (response > 0) & (response < _LEAST_RESPONSE * predicted)
