@@ -33,8 +33,9 @@ def test_the_demo_agrees_with_scipy(tmp_path, capsys):
                 ftol=1e-14,
                 gtol=1e-14,
             )
-            assert_allclose(result.cost[i], best.cost, rtol=1e-8)
-            assert_allclose(result.params[i], best.x, atol=1e-4)
+            # The demo fits in float32, and SciPy in float64.
+            assert_allclose(result.cost[i], best.cost, rtol=1e-5)
+            assert (np.abs(result.params[i] - best.x) <= 0.01 * result.stderr[i] + 1e-6).all()
 
 
 def test_learned_weights_lower_the_held_out_error():
