@@ -10,6 +10,9 @@ from jaxlm.core.box import Box, move
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, nonzero
 
+# The power of the largest float from which a parameter's square is about to overflow.
+_EXTREME = 0.4
+
 
 def repair(
     function: Callable[[Point], Array], x: Point, value: Array, jacobian: Array, box: Box | None
@@ -41,5 +44,8 @@ def repair(
     def broken(jacobian: Array) -> Array:
         return ~jnp.all(jnp.isfinite(jacobian), axis=0)
 
-    tries = jnp.where(broken(jacobian) & jnp.all(jnp.isfinite(value)), jnp.int32(2), 0)
+    # A parameter that has run off to the end of the floating-point range overflows for good reason.
+    size, extreme = nonzero(x.magnitude()), float(jnp.finfo(value.dtype).max) ** _EXTREME
+    hopeful = jnp.all(jnp.isfinite(value)) & (size < extreme) & (size > 1 / extreme)
+    tries = jnp.where(broken(jacobian) & hopeful, jnp.int32(2), 0)
     return lax.while_loop(lambda state: jnp.any(state[1] > 0), mend_one, (jacobian, tries))[0]
