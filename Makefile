@@ -17,7 +17,7 @@ with = $(addprefix $(VENV)/.with-,$(1))
 demo: $(call with,demo)
 	$(BIN)/python examples/deep_field.py
 
-test: $(call with,test models demo)
+test: $(call with,test models demo interop)
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 quick: $(call with,test)

@@ -5,7 +5,9 @@ from jaxlm.constraints.kinds import Equality, Inequality, LinearEquality, Linear
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status
-from jaxlm.fitting.fit import FitResult, fit, fit_batch
+from jaxlm.fitting.batch import fit_batch
+from jaxlm.fitting.fit import fit
+from jaxlm.fitting.result import FitResult
 from jaxlm.solve import Solution, least_squares, least_squares_batch
 from jaxlm.stepping import State, init, step
 from jaxlm.transformation import OptaxState, as_optax

@@ -1,0 +1,1 @@
+"""The interfaces of other solvers. Each layer translates, and calls down."""
