@@ -1,13 +1,20 @@
 """Nonlinear least squares in JAX. The names listed here are the public API."""
 
-from jaxlm import losses
+from jaxlm import losses, plot
 from jaxlm.constraints.kinds import Equality, Inequality, LinearEquality, LinearInequality
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status
+from jaxlm.engine.watch import Progress
 from jaxlm.fitting.batch import fit_batch
+from jaxlm.fitting.bootstrap import Bootstrap
+from jaxlm.fitting.derived import Estimate
 from jaxlm.fitting.fit import fit
+from jaxlm.fitting.levels import Interval
 from jaxlm.fitting.result import FitResult
+from jaxlm.fitting.search import fit_multistart
+from jaxlm.results.search import Search
+from jaxlm.search import multistart
 from jaxlm.solve import Solution, least_squares, least_squares_batch
 from jaxlm.stepping import State, init, step
 from jaxlm.transformation import OptaxState, as_optax
@@ -15,23 +22,31 @@ from jaxlm.transformation import OptaxState, as_optax
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "Equality",
+    "Estimate",
     "FitResult",
     "History",
     "Inequality",
+    "Interval",
     "LinearEquality",
     "LinearInequality",
     "OptaxState",
     "Options",
+    "Progress",
+    "Search",
     "Solution",
     "State",
     "Status",
     "as_optax",
     "fit",
     "fit_batch",
+    "fit_multistart",
     "init",
     "least_squares",
     "least_squares_batch",
     "losses",
+    "multistart",
+    "plot",
     "step",
 ]

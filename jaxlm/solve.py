@@ -3,13 +3,19 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import numpy as np
+
 from jaxlm.constraints.kinds import Constraint
 from jaxlm.core.options import Options
+from jaxlm.core.task import Outcome
 from jaxlm.inputs.problem import Problem, Settings
 from jaxlm.inputs.residual import residual_problem
 from jaxlm.losses import Loss
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results import Result
+from jaxlm.report.document import Report
+from jaxlm.report.entries import entries_of
+from jaxlm.report.solutions import solution_report
+from jaxlm.results import AnyArray, Result
 
 Jacobian = Literal["fwd", "rev"] | Callable[..., PyTree] | None
 
@@ -28,6 +34,12 @@ class Solution(Result):
 
     def __repr__(self) -> str:
         return self._repr("x")
+
+    def _columns(self) -> dict[str, AnyArray]:
+        return {e.name: e.value for e in entries_of(self.x, np.ndim(self.status))}
+
+    def _report(self) -> Report:
+        return solution_report(self, self.x)
 
 
 def least_squares(
@@ -63,7 +75,7 @@ def least_squares(
     """
     settings = Settings(bounds, fixed, constraints, loss, options)
     with residual_problem(residual, x0, args, jac, settings) as problem:
-        return _solve(problem)
+        return solution_of(problem, problem.solve())
 
 
 def least_squares_batch(
@@ -95,11 +107,10 @@ def least_squares_batch(
     """
     settings = Settings(bounds, fixed, constraints, loss, options)
     with residual_problem(residual, x0, args, jac, settings, (in_axes, batch_ndim)) as problem:
-        return _solve(problem)
+        return solution_of(problem, problem.solve())
 
 
-def _solve(problem: Problem) -> Solution:
-    outcome = problem.solve()
+def solution_of(problem: Problem, outcome: Outcome) -> Solution:
     x = problem.layout.build(outcome.x.parts())
     solution = Solution(x=x, residual=outcome.residual, **problem.common_fields(outcome))
     return solution._with_fault(problem.fault(outcome, "residual"))

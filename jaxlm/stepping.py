@@ -14,7 +14,8 @@ from jaxlm.inputs.residual import residual_problem
 from jaxlm.losses import Loss
 from jaxlm.manifolds.point import Point
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results import AnyArray, describe
+from jaxlm.report.status import describe
+from jaxlm.results import AnyArray
 from jaxlm.solve import Jacobian
 
 
@@ -82,9 +83,8 @@ def init(
     >>> print(state.x.round(9))
     1.414213562
     """
-    with residual_problem(
-        residual, x0, args, jac, Settings(bounds, fixed, (), loss, options)
-    ) as problem:
+    settings = Settings.stepwise(bounds, fixed, loss, options)
+    with residual_problem(residual, x0, args, jac, settings) as problem:
         return _state(problem, resume.begin(problem.task))
 
 
@@ -102,9 +102,8 @@ def step(
     """Try one step, and accept or reject it. Give the keyword arguments that `init` had."""
     if not isinstance(state, State):
         raise TypeError(f"state is a {type(state).__name__}. Pass what jaxlm.init returned.")
-    with residual_problem(
-        residual, state.x, args, jac, Settings(bounds, fixed, (), loss, options)
-    ) as problem:
+    settings = Settings.stepwise(bounds, fixed, loss, options)
+    with residual_problem(residual, state.x, args, jac, settings) as problem:
         return _state(problem, resume.advance(problem.task, state._memory))
 
 

@@ -63,7 +63,7 @@ def as_optax(
             "as_optax has no trust region, as its data may change. Use damping='nielsen'."
         )
     options = replace(options, damping="nielsen", history=False, max_iterations=1)
-    settings = Settings(bounds, fixed, (), loss, options)
+    settings = Settings.stepwise(bounds, fixed, loss, options)
 
     def init(params: PyTree) -> OptaxState:
         layout = Layout.of(_as_jax(params), "params")

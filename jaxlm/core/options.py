@@ -1,6 +1,7 @@
 """Settings of a solve."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any, Literal
 
 from jax.typing import ArrayLike
@@ -28,6 +29,10 @@ class Options:
         derivative: How the solve is differentiated: `"implicit"` is exact, `"gauss_newton"`
             leaves out the residual's curvature, and `"unrolled"` follows `max_iterations` steps.
         history: Whether to record each step in the result's `history`.
+        verbose: Whether to print a line for each step.
+        callback: Called with a `Progress` at the start and after each step. To stop the solve, it
+            returns True or raises `StopIteration`. Like `verbose`, it needs a single solve
+            without constraints, outside `jit` and the other transformations.
 
     >>> Options(max_iterations=50, history=True).max_iterations
     50
@@ -40,6 +45,8 @@ class Options:
     linear_solver: Literal["qr", "cholesky", "residual_space", "cg"] | None = static(default=None)
     derivative: Literal["implicit", "gauss_newton", "unrolled"] = static(default="implicit")
     history: bool = static(default=False)
+    verbose: bool = static(default=False)
+    callback: Callable[[Any], Any] | None = static(default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.max_iterations, numbers.Integral) or not (
@@ -50,6 +57,8 @@ class Options:
             isinstance(self.tolerance, numbers.Real) and 0 <= self.tolerance < 1
         ):
             _refuse("tolerance", self.tolerance, "a Python number in [0, 1), such as 1e-8")
+        if not (self.callback is None or callable(self.callback)):
+            _refuse("callback", self.callback, "a function of one argument, the progress")
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 _refuse(name, getattr(self, name), f"one of {choices}")

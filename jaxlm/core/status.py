@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 8
     TOO_FEW_POINTS = 9
     INVALID_INPUT = 10
+    STOPPED = 11
 
     @property
     def message(self) -> str:
@@ -67,6 +68,10 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "An input is out of range. Check that sigma and a loss's scale are positive, counts are "
         "not negative, and no lower bound is above its upper bound."
+    ),
+    Status.STOPPED: (
+        "The callback stopped the solve before an optimum, at the best point so far. Start from "
+        "that point to go on."
     ),
 }
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from jaxlm.constraints.kinds import Constraint
 from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
-from jaxlm.fitting.result import FitResult, fit_result
+from jaxlm.fitting.result import FitResult, lone_result
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.pytrees import PyTree
@@ -49,4 +49,4 @@ def fit(
     """
     settings = Settings(bounds, fixed, constraints, loss, options)
     with fit_problem(model, x, y, p0, sigma, absolute_sigma, noise, settings) as problem:
-        return fit_result(problem, problem.solve())
+        return lone_result(model, x, problem, problem.solve())

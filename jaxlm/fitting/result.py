@@ -1,14 +1,33 @@
 """The result of a fit."""
 
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
 from jaxlm.core.task import Outcome
+from jaxlm.fitting import bands, goodness
+from jaxlm.fitting.bootstrap import Bootstrap, bootstrap
+from jaxlm.fitting.derived import Estimate, derive
+from jaxlm.fitting.levels import Interval
+from jaxlm.fitting.profile import profile_intervals
+from jaxlm.fitting.source import Source
+from jaxlm.fitting.summary import fit_report
 from jaxlm.inputs.problem import Problem
-from jaxlm.pytrees import PyTree, pytree
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.report.document import Report
+from jaxlm.report.entries import Entry, entries_of, flags_for, in_tangent_shape
+from jaxlm.report.solutions import batch_report
 from jaxlm.results import AnyArray, Result
+from jaxlm.staging.context import is_eager
 
 
 @pytree
 class FitResult(Result):
     """The result of `fit`, with the fields that all results share.
+
+    A lone fit made outside `jit` remembers its model, data and settings for `predict`, the bands,
+    the profiles and the bootstrap. Pickling and pytree operations keep only the fields.
 
     Attributes:
         params: An array, or a dict if the start was one.
@@ -16,23 +35,150 @@ class FitResult(Result):
             infinite for one that the data do not determine, and NaN if the fit failed.
         covariance: Over the parameters flattened in JAX's order, in which dict keys are sorted.
         dof: The number of data points, less that of the parameters which they determine.
+
+    >>> res = jaxlm.fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1, 2, 4, 7], [1, 1])
+    >>> print(res.names, res.reduced_chi_squared.round(6), res.predict().value.round(6))
+    ('a', 'b') 0.5 [0.5 2.5 4.5 6.5]
     """
 
     params: PyTree
     stderr: PyTree
     covariance: AnyArray
     dof: AnyArray
+    _context: goodness.Context | None = None
+    _labels: tuple[str, ...] | None = static(default=None)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each row of `covariance`."""
+        return tuple(name for name, _ in entries_of(self.stderr, np.ndim(self.dof), self._labels))
+
+    @property
+    def correlation(self) -> AnyArray:
+        """Like `covariance`. NaN for a parameter that is held or undetermined."""
+        return goodness.correlation(self.covariance)
+
+    @property
+    def reduced_chi_squared(self) -> AnyArray:
+        """2·cost / dof: for counts, the reduced deviance. NaN with a loss, or if the fit failed."""
+        return goodness.reduced_chi_squared(self)
+
+    @property
+    def aic(self) -> AnyArray:
+        """Akaike's criterion, to compare models on the same data and noise. NaN with a loss."""
+        return goodness.criterion(self, bayesian=False)
+
+    @property
+    def bic(self) -> AnyArray:
+        """The Bayesian criterion, like `aic`."""
+        return goodness.criterion(self, bayesian=True)
+
+    def derive(self, function: Callable[[PyTree], PyTree]) -> Estimate:
+        """`function(params)` and its standard error, also in a batch or under `jit`."""
+        return derive(function, self.params, self.covariance)
+
+    def predict(self, x: PyTree = None) -> Estimate:
+        """The fitted model and its standard error, at `x` or else at the fit's own points."""
+        return bands.curve(self._recall("predict"), x)
+
+    def confidence_band(self, x: PyTree = None, level: Any = 0.95) -> Interval:
+        """Where the true curve lies at each point, with probability `level`."""
+        return bands.confidence_band(self._recall("confidence_band"), x, level)
+
+    def prediction_band(
+        self, x: PyTree = None, level: Any = 0.95, *, sigma: Any = None
+    ) -> Interval:
+        """Where a new datum falls. New points need `sigma` if the fit had one for each point."""
+        return bands.prediction_band(self._recall("prediction_band"), x, level, sigma)
+
+    def profile_intervals(
+        self, level: Any = 0.95, *, names: str | Sequence[str] | None = None
+    ) -> Interval:
+        """Profile-likelihood intervals, shaped like `params`, for one level or several.
+
+        An end is the parameter's bound, or infinite, if the data do not limit it on that side. It
+        is NaN if the solves beside it failed, or if `names` is given and leaves the parameter out.
+        """
+        source = self._recall("profile_intervals")
+        return profile_intervals(source, level, flags_for(names, self.names))
+
+    def bootstrap(
+        self,
+        key: Any,
+        samples: int = 2000,
+        *,
+        method: Literal["residuals", "wild", "parametric"] | None = None,
+    ) -> Bootstrap:
+        """Fit data sets that are simulated around the fitted curve.
+
+        Args:
+            key: A JAX random key, or an integer seed.
+            samples: How many.
+            method: The noise: `"residuals"` drawn with replacement, each residual with a random
+                sign (`"wild"`), or drawn from the noise model (`"parametric"`). The default is
+                the last for counts and for `absolute_sigma` without a loss, else the first.
+        """
+        return bootstrap(self._recall("bootstrap"), key, samples, method)
+
+    def _recall(self, purpose: str) -> Source:
+        if "_source" not in vars(self) or not is_eager():
+            raise ValueError(
+                f"{purpose} needs a lone fit, as jaxlm.fit returned it, outside jit, vmap and "
+                "grad. A batch does not keep its model and data, nor does a result that was "
+                "pickled or mapped over. Call jaxlm.fit again on that data set, starting from its "
+                "params."
+            )
+        return vars(self)["_source"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    def _entries(self) -> tuple[list[Entry], list[Entry]]:
+        """The values and the errors."""
+        trees = in_tangent_shape(self.params, self.stderr), self.stderr
+        values, errors = (list(entries_of(t, np.ndim(self.dof), self._labels)) for t in trees)
+        return values, errors
+
+    def _columns(self) -> dict[str, AnyArray]:
+        return dict(entries_of(self.params, np.ndim(self.dof), self._labels))
+
+    def _facts(self) -> dict[str, AnyArray]:
+        errors = {f"{name}_stderr": error for name, error in self._entries()[1]}
+        measures = ("dof", "reduced_chi_squared", "aic", "bic")
+        return errors | super()._facts() | {name: getattr(self, name) for name in measures}
+
+    def _has_values(self) -> bool:
+        return super()._has_values() and self._context is not None
+
+    def _report(self) -> Report:
+        if np.ndim(self.dof) == 0:
+            return fit_report(self)
+        columns = self._columns()
+        return batch_report(self, "fit", map(Entry._make, columns.items()), len(columns))
 
     def __repr__(self) -> str:
         return self._repr("params", "stderr")
 
 
 def fit_result(problem: Problem, outcome: Outcome) -> FitResult:
+    labels = problem.layout.labels
     result = FitResult(
         params=problem.layout.build(outcome.x.parts()),
         stderr=problem.layout.like(outcome.stderr),
         covariance=outcome.covariance,
         dof=outcome.dof,
+        _context=goodness.context_of(problem, outcome),
+        _labels=None if labels is None else tuple(labels),
         **problem.common_fields(outcome),
     )
     return result._with_fault(problem.fault(outcome, "data point"))
+
+
+def lone_result(
+    model: Callable[..., Any], x: PyTree, problem: Problem, outcome: Outcome
+) -> FitResult:
+    result = fit_result(problem, outcome)
+    if is_eager():
+        # Not a field, so that a result has one structure, and carries no data into or out of `jit`.
+        vars(result)["_source"] = Source.of(model, x, problem, outcome)
+    return result

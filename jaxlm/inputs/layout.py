@@ -116,8 +116,11 @@ class Layout:
 
     def like(self, flat: Any) -> PyTree:
         """One value for each tangent coordinate, in the user's tree."""
-        slots = [Slot("real", s.shape) if s.kind == "manifold" else s for s in self.slots]
-        given = dict(zip(self.positions, Point(flat, (), tuple(slots)).parts(), strict=True))
+        given = {}
+        for position, (slot, piece) in zip(self.positions, split(self.slots, flat), strict=True):
+            if slot.kind == "complex":
+                piece = as_complex(piece)
+            given[position] = piece.reshape(piece.shape[:-1] + slot.shape)
         return self.tree.unflatten([given.get(i) for i in range(len(self.leaves))])
 
     def examples(self, precision: Precision) -> list[Any]:
@@ -174,6 +177,15 @@ class Layout:
                 index = [int(i) for i in np.unravel_index(entry, slot.shape)]
                 return f"{path or 'x'}{index or ''}"
         raise IndexError(coordinate)
+
+
+def as_complex(pairs: Any) -> Any:
+    """Join neighbours along the last axis. Multiplying by 1j would turn an infinity into NaN."""
+    if not jnp.issubdtype(pairs.dtype, jnp.floating):
+        return pairs[..., 0::2] + 1j * pairs[..., 1::2]
+    if isinstance(pairs, jax.Array):
+        return jax.lax.complex(pairs[..., 0::2], pairs[..., 1::2])
+    return np.array(pairs, order="C").view(np.result_type(pairs.dtype, np.complex64))
 
 
 def marked(array: Any, own_ndim: int, batch: tuple[int, ...] | None) -> Any:

@@ -12,13 +12,15 @@ from jaxlm.core.objective import Objective
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
 from jaxlm.core.task import Outcome, Task
-from jaxlm.engine import careful
+from jaxlm.engine import careful, watch
 from jaxlm.engine.run import run
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
 from jaxlm.inputs.constraints import constraints_of, split_multipliers
 from jaxlm.inputs.functions import robust_of
 from jaxlm.inputs.layout import Layout
 from jaxlm.inputs.limits import box_of
+from jaxlm.manifolds.point import Point
+from jaxlm.pytrees import PyTree
 from jaxlm.staging.cache import compiled
 
 
@@ -32,6 +34,13 @@ class Settings:
     loss: Any
     options: Options
 
+    @classmethod
+    def stepwise(cls, bounds: Any, fixed: Any, loss: Any, options: Options) -> "Settings":
+        """For callers who own the loop."""
+        if isinstance(options, Options):
+            watch.refuse(options, "in a loop of your own", "Look at the state between steps")
+        return cls(bounds, fixed, (), loss, options)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -40,6 +49,7 @@ class Problem:
     precision: Precision
     batch: tuple[int, ...] | None
     is_complex: bool
+    watcher: watch.Watcher | None = None
 
     @classmethod
     def of(
@@ -63,11 +73,22 @@ class Problem:
             rows[0],
         )
         _check_combination(task)
-        return cls(task, layout, precision, batch, rows[1])
+        if batch is not None:
+            watch.refuse(task.options, "in a batch", "Watch one of its solves alone")
+        if task.constraints is not None:
+            watch.refuse(task.options, "with constraints", "Use Options(history=True)")
+        options, watcher = watch.separate(task.options)
+        return cls(replace(task, options=options), layout, precision, batch, rows[1], watcher)
 
     def solve(self) -> Outcome:
         assert self.batch is None or batch_size(self.task) == math.prod(self.batch)
+        if self.watcher is not None:
+            return self.precision.deliver(watch.solve(self.task, self.watcher, self.parameters))
         return self.precision.deliver(run(self.task), self.batch)
+
+    def parameters(self, x: Point) -> PyTree:
+        """A point as the user's tree."""
+        return self.layout.build(self.precision.deliver(x).parts())
 
     def common_fields(self, outcome: Outcome) -> dict[str, Any]:
         bounds = outcome.active_bounds

@@ -1,0 +1,126 @@
+"""A fit's data, curve, band and residuals."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlm.core.status import Status
+from jaxlm.extras import require
+from jaxlm.fitting.levels import checked_levels
+from jaxlm.fitting.result import FitResult
+from jaxlm.fitting.scatter import Scatter
+from jaxlm.plot.axes import axes_or_new
+
+_CURVE_POINTS = 400
+# More error bars than these would only paint the axes over.
+_MOST_ERROR_BARS = 300
+
+
+def fit(
+    result: FitResult, ax: Any = None, *, level: float | None = 0.95, residuals: Any = True
+) -> Any:
+    """Draw the data, the fitted curve and its confidence band, with the residuals below.
+
+    Data are drawn against `x` if that is one vector, else against their flat index.
+
+    Args:
+        result: A lone fit.
+        ax: The matplotlib axes to draw in, which are returned. The default is a new figure.
+        level: That of the band. None leaves it out.
+        residuals: True splits a panel off `ax`, False leaves them out, and axes receive them.
+
+    >>> from matplotlib.figure import Figure
+    >>> res = jaxlm.fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1, 2, 4, 7], [1, 1])
+    >>> fit(res, Figure().subplots()).get_legend_handles_labels()[1]
+    ['data', 'fit', '95% confidence']
+    """
+    if not isinstance(result, FitResult):
+        raise TypeError(f"result is a {type(result).__name__}. Pass what jaxlm.fit returned.")
+    scatter = Scatter.of(result._recall("plot.fit"))
+    level = None if level is None or not result.success else checked_levels(level).item()
+    x = scatter.source.x
+    is_vector = getattr(x, "shape", None) == scatter.y.shape and not np.iscomplexobj(x)
+    where = np.asarray(x) if is_vector else np.arange(len(scatter.y))
+    grid, curves = _curves(result, scatter, where, is_vector, level)
+    ax = axes_or_new(ax)
+    below: Any = _panel(ax) if residuals is True else residuals or None
+    deviations, name = (
+        _deviations(scatter),
+        "fit" if result.success else Status(int(result.status)).name,
+    )
+    parts = (
+        {", real": np.real, ", imaginary": np.imag} if np.iscomplexobj(scatter.y) else {"": np.real}
+    )
+    for suffix, part in parts.items():
+        (dots,) = ax.plot(where, part(scatter.y), ".", alpha=0.7, label=f"data{suffix}")
+        (line,) = ax.plot(grid, part(curves[0]), label=f"{name}{suffix}", zorder=3)
+        if deviations is not None and len(where) <= _MOST_ERROR_BARS:
+            style = {"fmt": "none", "ecolor": dots.get_color(), "alpha": 0.4}
+            ax.errorbar(where, part(scatter.y), deviations, **style)
+        if level is not None and np.isfinite(curves[1]).any():
+            style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+            label = f"{100 * level:.4g}% confidence{suffix}"
+            ax.fill_between(grid, *map(part, curves[1:]), label=label, **style)
+        if below is not None:
+            with np.errstate(all="ignore"):
+                misfit = part(scatter.y - scatter.mean) / (1 if deviations is None else deviations)
+            below.plot(where, misfit, ".", color=dots.get_color(), alpha=0.7)
+    ax.set_ylabel("y")
+    ax.legend()
+    if below is not None:
+        below.axhline(0, color="0.4", linewidth=0.8)
+        below.set_ylabel("residual" if deviations is None else "residual / σ")
+    (below if residuals is True else ax).set_xlabel("x" if is_vector else "data point")
+    return ax
+
+
+def _panel(ax: Any) -> Any:
+    """The axes for the residuals, which further fits in `ax` share."""
+    for other in ax.get_shared_x_axes().get_siblings(ax):
+        if other is not ax and other.get_label() == f"residuals of {id(ax)}":
+            return other
+    label, place = f"residuals of {id(ax)}", ax.get_subplotspec()
+    ax.tick_params(labelbottom=False)
+    if place is None:
+        divider = require("mpl_toolkits.axes_grid1", "plot").make_axes_locatable(ax)
+        return divider.append_axes("bottom", "30%", pad=0.1, sharex=ax, label=label)
+    rows = place.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
+    ax.set_subplotspec(rows[0])
+    return ax.figure.add_subplot(rows[1], sharex=ax, label=label)
+
+
+def _deviations(scatter: Scatter) -> np.ndarray | None:
+    """The noise of each point, if the fit was told of it."""
+    if scatter.is_counts:
+        return np.sqrt(np.maximum(scatter.mean, 0))
+    if scatter.sigma.size == 1 and scatter.sigma[0] == 1 and np.isfinite(scatter.source.dof):
+        return None
+    return np.where(scatter.known, np.abs(scatter.sigma), np.nan)
+
+
+def _curves(
+    result: FitResult, scatter: Scatter, where: np.ndarray, is_vector: bool, level: float | None
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Points in rising order, and on them the curve and the band's two ends."""
+    grid = _fine_grid(result, scatter, where) if is_vector else None
+    band = () if level is None else result.confidence_band(grid, level)
+    points = where if grid is None else grid
+    order = np.argsort(points)
+    return points[order], [np.ravel(a)[order] for a in (result.predict(grid).value, *band)]
+
+
+def _fine_grid(result: FitResult, scatter: Scatter, where: np.ndarray) -> np.ndarray | None:
+    """None for a model that is tied to its own points, as a convolution or a table is."""
+    finite = np.isfinite(where) & np.isfinite(scatter.mean)
+    if len(where) >= _CURVE_POINTS or not finite.any() or where.dtype == bool:
+        return None
+    between = np.linspace(where[finite].min(), where[finite].max(), _CURVE_POINTS)
+    grid = np.concatenate([where[finite], between])
+    try:
+        values = np.asarray(result.predict(grid).value)
+    except (TypeError, ValueError, IndexError):
+        return None
+    fitted = scatter.mean[finite]
+    allowed = np.finfo(fitted.dtype).eps ** 0.5 * np.abs(fitted).max()
+    agrees = values.shape == grid.shape and (abs(values[: len(fitted)] - fitted) <= allowed).all()
+    return grid if agrees else None

@@ -1,0 +1,150 @@
+"""The solves from many starts: the best of them, and which of them found the same minimum.
+
+Two runs found the same minimum if their costs agree and each parameter does, to ∛ε of the range
+that was searched. Parameters that a fit's data do not determine are not compared.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlm.core.status import Status, is_success
+from jaxlm.core.task import Outcome
+from jaxlm.inputs.problem import Problem
+from jaxlm.inputs.starts import scattered
+from jaxlm.manifolds.elements import is_element
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import epsilon
+from jaxlm.pytrees import PyTree, pytree
+from jaxlm.report.document import Report, Table
+from jaxlm.report.rounding import number
+from jaxlm.results import AnyArray, Reported, brief
+from jaxlm.staging.cache import compiled
+
+# Loose, since a small cost has few digits.
+_SAME_COST = 0.01
+# Points within so many roundings are one, whatever their costs.
+_ROUNDINGS = 100
+# Of the table of minima.
+_MOST_ROWS = _MOST_COLUMNS = 6
+
+Package = Callable[[Problem, Outcome], Any]
+
+
+@pytree
+class Search(Reported):
+    """The result of `multistart` or `fit_multistart`.
+
+    Attributes:
+        best: The successful run of least cost, as a lone result. If none succeeded, the run of
+            least cost.
+        runs: All runs, as a batch.
+        starts: Where each began.
+        basin: For each run, the index in `minima` of the minimum that it found; −1 if it failed.
+    """
+
+    best: Any
+    runs: Any
+    starts: PyTree
+    basin: AnyArray
+
+    @property
+    def minima(self) -> Any:
+        """The distinct minima as a batch, by rising cost. Their number is not known under `jit`."""
+        basin, order = np.asarray(self.basin), np.argsort(np.asarray(self.runs.cost), kind="stable")
+        found, first = np.unique(basin[order], return_index=True)
+        rows = order[first[found >= 0]]
+        is_batched = lambda leaf: np.shape(leaf)[:1] == basin.shape  # noqa: E731
+        return jax.tree.map(lambda a: a[rows] if is_batched(a) else a, self.runs)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many runs found each of the `minima`."""
+        basin = np.asarray(self.basin)
+        return np.bincount(basin[basin >= 0])
+
+    def _has_values(self) -> bool:
+        return bool(self.runs._has_values()) and np.ndim(self.basin) == 1
+
+    def _report(self) -> Report:
+        minima, counts = self.minima, self.counts
+        title = (
+            f"{counts.sum():,} of {len(self.basin):,} runs succeeded. "
+            f"Distinct minima: {len(counts):,}."
+        )
+        columns = dict(list(minima._columns().items())[:_MOST_COLUMNS])
+        rows = [
+            (number(minima.cost[i]), str(count), *(number(c[i]) for c in columns.values()))
+            for i, count in enumerate(counts[:_MOST_ROWS])
+        ]
+        table = Table(
+            ("cost", "runs", *columns), rows, ">" * (2 + len(columns)), len(counts) - len(rows)
+        )
+        return [title, *([table] if rows else []), *self._warning(), *self.best._report()]
+
+    def _warning(self) -> list[str]:
+        feasible = np.asarray(self.runs.status) != Status.INFEASIBLE
+        lowest = np.fmin.reduce(np.asarray(self.runs.cost), where=feasible, initial=np.inf)
+        exact = self.best.status == int(Status.ZERO_RESIDUAL)
+        if exact or not lowest < (1 - _SAME_COST) * self.best.cost:
+            return []
+        return [f"A run that failed reached a lower cost, {number(lowest)}. See runs."]
+
+    def __repr__(self) -> str:
+        return f"Search(best={self.best!r}, basin={brief(self.basin)})"
+
+
+def search(
+    problem: Problem, key: Any, count: int, spread: Any, as_batch: Package, as_lone: Package
+) -> Search:
+    batch, starts = scattered(problem, key, count, spread)
+    outcome = batch.solve()
+    best, basin = problem.precision.deliver(_rank(outcome, starts))
+    return Search(
+        as_lone(problem, best), as_batch(batch, outcome), problem.parameters(starts), basin
+    )
+
+
+@compiled
+def _rank(outcome: Outcome, starts: Point) -> tuple[Outcome, Array]:
+    success = is_success(outcome.status)
+    eligible = (success | ~jnp.any(success)) & ~jnp.isnan(outcome.cost)
+    best = jnp.argmin(jnp.where(eligible, outcome.cost, jnp.inf))
+    return jax.tree.map(lambda a: a[best], outcome), _basins(*lax.stop_gradient((outcome, starts)))
+
+
+def _basins(outcome: Outcome, starts: Point) -> Array:
+    ends, origins, cost = _positions(outcome.x), _positions(starts), outcome.cost
+    exact, precision = outcome.status == int(Status.ZERO_RESIDUAL), epsilon(cost)
+    ignored = jnp.zeros(ends.shape, bool)
+    if outcome.stderr is not None and outcome.dof is not None:
+        undetermined = jnp.isinf(outcome.stderr) & (outcome.dof > 0)[:, None]
+        ignored = ignored.at[:, : starts.size].set(undetermined)
+
+    def pending(basin: Array) -> Array:
+        return is_success(outcome.status) & (basin < 0)
+
+    def label_next(basin: Array) -> Array:
+        leader = jnp.argmin(jnp.where(pending(basin), cost, jnp.inf))
+        at = ends[leader][None]
+        extent = jnp.max(jnp.abs(origins - at), 0, keepdims=True)
+        gaps = jnp.where(ignored & ignored[leader][None], 0, jnp.abs(ends - at))
+        identical = gaps <= _ROUNDINGS * precision * (jnp.abs(at) + extent)
+        near = jnp.all(identical | (gaps <= precision ** (1 / 3) * extent), 1)
+        level = (cost <= (1 + _SAME_COST) * cost[leader]) | (exact & exact[leader])
+        same = (near & level) | jnp.all(identical, 1) | (jnp.arange(len(cost)) == leader)
+        return jnp.where(pending(basin) & same, jnp.max(basin) + 1, basin)
+
+    unlabelled = jnp.full(cost.shape, -1, jnp.int32)
+    return lax.while_loop(lambda basin: jnp.any(pending(basin)), label_next, unlabelled)
+
+
+def _positions(x: Point) -> Array:
+    """A row for each run. A group's element counts as its matrix: q and −q are one rotation."""
+    elements = [part for part in x.parts() if is_element(part)]
+    arrays = jax.tree.leaves([e.as_matrix() if hasattr(e, "as_matrix") else e for e in elements])
+    return jnp.concatenate([a.reshape(len(a), -1) for a in (x.coordinates, *arrays)], 1)
