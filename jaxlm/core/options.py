@@ -2,15 +2,17 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from jax.typing import ArrayLike
 
 from jaxlm.pytrees import pytree, static
 
+LinearSolver = Literal["qr", "cholesky", "residual_space", "cg", "schur"]
+
 _CHOICES = {
     "damping": (None, "trust_region", "nielsen"),
-    "linear_solver": (None, "qr", "cholesky", "residual_space", "cg"),
+    "linear_solver": (None, *get_args(LinearSolver)),
     "derivative": ("implicit", "gauss_newton", "unrolled"),
 }
 
@@ -25,7 +27,8 @@ class Options:
             remove at an optimum. It has no units.
         damping: Moré's `"trust_region"`, which needs the `"qr"` solver, or `"nielsen"`.
         initial_damping: The first λ of Nielsen's rule, relative to the diagonal of JᵀJ.
-        linear_solver: `"qr"`, `"cholesky"`, `"residual_space"` or matrix-free `"cg"`.
+        linear_solver: `"qr"`, `"cholesky"`, `"residual_space"` or matrix-free `"cg"`. For factor
+            graphs only, `"schur"` eliminates the landmarks first.
         derivative: How the solve is differentiated: `"implicit"` is exact, `"gauss_newton"`
             leaves out the residual's curvature, and `"unrolled"` follows `max_iterations` steps.
         history: Whether to record each step in the result's `history`.
@@ -42,7 +45,7 @@ class Options:
     tolerance: float | None = static(default=None)
     damping: Literal["trust_region", "nielsen"] | None = static(default=None)
     initial_damping: ArrayLike | None = None
-    linear_solver: Literal["qr", "cholesky", "residual_space", "cg"] | None = static(default=None)
+    linear_solver: LinearSolver | None = static(default=None)
     derivative: Literal["implicit", "gauss_newton", "unrolled"] = static(default="implicit")
     history: bool = static(default=False)
     verbose: bool = static(default=False)

@@ -69,7 +69,7 @@ class Problem:
             start,
             box_of(settings.bounds, settings.fixed, layout, start, precision, batch),
             constraints_of(settings.constraints, layout, precision),
-            _checked(settings.options, precision),
+            checked_options(settings.options, precision),
             rows[0],
         )
         _check_combination(task)
@@ -120,7 +120,7 @@ class Problem:
         )
 
 
-def _checked(options: Options, precision: Precision) -> Options:
+def checked_options(options: Options, precision: Precision) -> Options:
     if not isinstance(options, Options):
         raise TypeError(f"options is a {type(options).__name__}. Use jaxlm.Options(...).")
     if options.initial_damping is None:
@@ -133,6 +133,10 @@ def _checked(options: Options, precision: Precision) -> Options:
 
 def _check_combination(task: Task) -> None:
     options, objective = task.options, task.objective
+    if options.linear_solver == "schur":
+        raise ValueError(
+            "linear_solver='schur' is for factor graphs only. Use 'cholesky', or leave it out."
+        )
     if options.derivative == "unrolled" and task.constraints is not None:
         raise ValueError("derivative='unrolled' does not work with constraints. Use 'implicit'.")
     if options.linear_solver == "cg" and (objective.jacobian is not None or not objective.reverse):
