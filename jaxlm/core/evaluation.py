@@ -9,7 +9,7 @@ trapezoidal rule, whose rounding error shrinks with the step.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -93,11 +93,20 @@ def assess(
     return at if previous is None else at.rescaled(previous.scale)
 
 
+def unassessed(x: Any, model: Any) -> Evaluation:
+    """For a verbatim method, where `x` need only `move`, and `model` give a `subproblem`."""
+    unset: Any = None
+    return Evaluation(x, model, unset, unset, unset, unset, unset, unset, None)
+
+
 class Gain(NamedTuple):
     """`ratio` is actual over predicted decrease. Both are at rounding level if `unresolved`."""
 
     ratio: Array
     unresolved: Array
+
+
+UNMEASURED = Gain(cast(Array, float("nan")), cast(Array, False))
 
 
 def compare(current: Evaluation, trial: Evaluation, step: Array) -> Gain:

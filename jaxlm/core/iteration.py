@@ -13,18 +13,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlm.core import history
 from jaxlm.core.box import Box, move
 from jaxlm.core.damping import Attempt, Damping, Trial
-from jaxlm.core.evaluation import Evaluation, compare
+from jaxlm.core.evaluation import UNMEASURED, Evaluation, compare
 from jaxlm.core.history import History
 from jaxlm.core.status import Status
 from jaxlm.core.stopping import Stopping
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import nonzero, norm
-from jaxlm.pytrees import pytree, select, static
+from jaxlm.pytrees import T, pytree, select, static
 
 # Given a point, and the evaluation that the solve now holds, if any.
 Evaluate = Callable[[Point, Evaluation | None], Evaluation]
@@ -32,12 +33,18 @@ Evaluate = Callable[[Point, Evaluation | None], Evaluation]
 
 @pytree
 class Method:
-    """The policies of a solve. `bound_rounds` caps how often bounds solve a step again."""
+    """The policies of a solve. `bound_rounds` caps how often bounds solve a step again.
+
+    A `verbatim` method reproduces another solver. Its steps are tried just as they were solved,
+    finite or not, and its policies measure the gain themselves. If they and the model work in
+    NumPy, so do `init`, `propose` and `update`.
+    """
 
     damping: Damping
     stopping: Stopping
     bound_rounds: int | None = static(default=None)
     history_length: int | None = static(default=None)
+    verbatim: bool = static(default=False)
 
 
 @pytree
@@ -60,7 +67,8 @@ def init(method: Method, start: Evaluation) -> State:
     status, stopping = method.stopping.init(start)
     length = method.history_length
     trace = None if length is None else history.begin(start, length)
-    return State(start, damping, stopping, status, jnp.int32(0), trace)
+    iterations: Any = np.int32(0) if method.verbatim else jnp.int32(0)
+    return State(start, damping, stopping, status, iterations, trace)
 
 
 def propose(method: Method, state: State, box: Box | None) -> Trial:
@@ -70,6 +78,8 @@ def propose(method: Method, state: State, box: Box | None) -> Trial:
     step = subproblem.step(damping)
     if box is not None:
         step = _within_bounds(box, at, step, damping, method.bound_rounds)
+    if method.verbatim:
+        return Trial(move(box, at.x, step), step, damping)
     step = jnp.where(state.running & (state.iterations >= 0) & jnp.all(jnp.isfinite(step)), step, 0)
     x = move(box, at.x, step)
     # The step that survived rounding is the one to judge.
@@ -77,16 +87,17 @@ def propose(method: Method, state: State, box: Box | None) -> Trial:
 
 
 def update(method: Method, state: State, trial: Trial, reached: Evaluation) -> State:
-    attempt = Attempt(state.current, trial, reached, compare(state.current, reached, trial.step))
+    gain = UNMEASURED if method.verbatim else compare(state.current, reached, trial.step)
+    attempt = Attempt(state.current, trial, reached, gain)
     accepted, damping = method.damping.judge(state.damping, attempt)
-    current = select(accepted & state.running, reached, state.current)
+    current = _pick(accepted & state.running, reached, state.current)
     current = current.unblocked(attempt.gain.unresolved & state.running)
     iterations = state.iterations + 1
     status, stopping = method.stopping.check(state.stopping, attempt, current, iterations)
     trace = state.history and history.record(state.history, iterations, attempt, accepted, current)
     before = (state.damping, state.stopping, state.status, state.iterations, state.history)
     after = (damping, stopping, status, iterations, trace)
-    return State(current, *select(state.running, after, before))
+    return State(current, *_pick(state.running, after, before))
 
 
 def unstarted(method: Method, x: Point, evaluate: Evaluate) -> State:
@@ -116,6 +127,13 @@ def run(
         return state.running if pause is None else state.running & ~pause(state.current)
 
     return lax.while_loop(go_on, lambda state: step(method, state, box, evaluate), state)
+
+
+def _pick(condition: Any, if_true: T, if_false: T) -> T:
+    # A choice made on the host may be between things that JAX cannot hold, such as sparse matrices.
+    if isinstance(condition, bool | np.bool_):
+        return if_true if condition else if_false
+    return select(condition, if_true, if_false)
 
 
 def _within_bounds(

@@ -1,0 +1,185 @@
+"""The C interface: a callback fills fixed buffers, and the answer is written in place."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxlm.compat.contexthub import rules
+from jaxlm.compat.contexthub.arithmetic import dot
+from jaxlm.compat.contexthub.checks import (
+    NullArgumentError,
+    check_dimensions,
+    check_output,
+    leading,
+    require,
+)
+from jaxlm.compat.contexthub.params import (
+    MAX_LM_MEAS_DIMENSION,
+    MAX_LM_STATE_DIMENSION,
+    LmParams,
+    LmStatus,
+    as_stored,
+    fits_buffers,
+)
+from jaxlm.core import python_loop
+from jaxlm.core.evaluation import Evaluation, unassessed
+from jaxlm.core.python_loop import quietly
+
+Callback = Callable[[np.ndarray, Any, np.ndarray, np.ndarray | None], object]
+
+
+def _zeros(size: int) -> Callable[[], np.ndarray]:
+    return lambda: np.zeros(size, np.float32)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LmData:
+    """The workspace. A callback gets views of these buffers, cut to the problem's size.
+
+    >>> LmData().jacobian.shape
+    (500,)
+    """
+
+    residual: np.ndarray = field(default_factory=_zeros(MAX_LM_MEAS_DIMENSION), init=False)
+    residual_new: np.ndarray = field(default_factory=_zeros(MAX_LM_MEAS_DIMENSION), init=False)
+    jacobian: np.ndarray = field(
+        default_factory=_zeros(MAX_LM_MEAS_DIMENSION * MAX_LM_STATE_DIMENSION), init=False
+    )
+
+
+@dataclass(eq=False, slots=True)
+class LmSolver:
+    """A solver, which `lm_solver_init` and then `lm_solver_set_data` make ready.
+
+    >>> LmSolver().num_iter
+    0
+    """
+
+    params: LmParams | None = None
+    func: Callback | None = None
+    num_iter: int = 0
+    data: LmData | None = None
+
+
+def lm_solver_init(solver: LmSolver, params: LmParams, func: Callback) -> None:
+    """Copy `params`, store `func`, zero `num_iter` and detach any workspace.
+
+    `func(state, f_data, residual, jacobian)` fills `residual` and, unless it is None, the flat
+    row-major `jacobian`. See `lm_solver_solve` for an example.
+    """
+    require(solver=solver, params=params, func=func)
+    if not callable(func):
+        raise TypeError("func is not callable. Give func(state, f_data, residual, jacobian).")
+    solver.params, solver.func, solver.num_iter, solver.data = as_stored(params), func, 0, None
+
+
+def lm_solver_set_data(solver: LmSolver, data: LmData) -> None:
+    """Attach the workspace, after `lm_solver_init`. See `lm_solver_solve` for an example."""
+    require(solver=solver, data=data)
+    if not isinstance(data, LmData):
+        raise TypeError(f"data is {data!r}. Give LmData(); your own data go in f_data.")
+    solver.data = data
+
+
+def lm_solver_destroy(solver: LmSolver) -> None:
+    """Has no effect, as in the firmware.
+
+    >>> lm_solver_destroy(LmSolver())
+    """
+
+
+def lm_solver_solve(
+    solver: LmSolver, initial_state: Any, f_data: Any, state_dim: int, meas_dim: int, state: Any
+) -> LmStatus:
+    """Write the estimate into `state`, set `solver.num_iter` and return the status.
+
+    >>> def func(state, target, residual, jacobian):
+    ...     residual[0] = state[0] ** 2 - target
+    ...     if jacobian is not None:
+    ...         jacobian[0] = 2 * state[0]
+    >>> solver, state = LmSolver(), np.zeros(1, np.float32)
+    >>> lm_solver_init(solver, LmParams(30, 1e-4, 1e-5, 1e-7), func)
+    >>> lm_solver_set_data(solver, LmData())
+    >>> lm_solver_solve(solver, [1.0], 9.0, 1, 1, state).name, state
+    ('GRADIENT_SUFFICIENTLY_SMALL', array([3.], dtype=float32))
+    """
+    require(solver=solver, initial_state=initial_state, state=state)
+    if solver.params is None or solver.func is None:
+        raise NullArgumentError("The solver is not initialised. Call lm_solver_init first.")
+    if solver.data is None:
+        raise NullArgumentError("The solver has no workspace. Call lm_solver_set_data after init.")
+    check_dimensions(state_dim, meas_dim)
+    if not fits_buffers(state_dim, meas_dim):
+        return LmStatus.INVALID_DATA_DIMENSIONS
+    start = rules.Estimate(leading(initial_state, state_dim, "initial_state"))
+    check_output(state, state_dim)
+
+    params = as_stored(solver.params)
+    problem = _Problem(solver.func, f_data, params, solver.data, state_dim, meas_dim)
+    method = rules.firmware_method(params)
+    progress = python_loop.host_init(method, problem.linearize(start))
+    while progress.running:
+        progress = python_loop.host_step(method, progress, problem.evaluate)
+
+    estimate, status, num_iter = rules.outcome(progress)
+    for i, value in enumerate(estimate.tolist()):
+        state[i] = value
+    solver.num_iter = int(num_iter)
+    return LmStatus(int(status))
+
+
+@quietly
+def compute_gain_ratio(
+    residual: Any,
+    residual_new: Any,
+    step: Any,
+    gradient: Any,
+    damping_factor: float,
+    state_dim: int,
+    meas_dim: int,
+) -> np.float32:
+    """The firmware's gain ratio, which is twice the textbook's. `gradient` is −Jᵀf.
+
+    >>> float(compute_gain_ratio([1.0], [0.0], [-1.0], [-1.0], 0.0, 1, 1))
+    2.0
+    """
+    require(residual=residual, residual_new=residual_new, step=step, gradient=gradient)
+    check_dimensions(state_dim, meas_dim)
+    before = leading(residual, meas_dim, "residual")
+    after = leading(residual_new, meas_dim, "residual_new")
+    return rules.gain_ratio(
+        dot(before, before),
+        dot(after, after),
+        leading(step, state_dim, "step"),
+        leading(gradient, state_dim, "gradient"),
+        np.float32(damping_factor),
+    )[()]
+
+
+class _Problem:
+    """Calls the callback exactly when the firmware would."""
+
+    def __init__(
+        self, func: Callback, f_data: Any, params: LmParams, data: LmData, size: int, rows: int
+    ) -> None:
+        self.func, self.f_data, self.params, self.shape = func, f_data, params, (rows, size)
+        self.residual, self.residual_new = data.residual[:rows], data.residual_new[:rows]
+        self.jacobian = data.jacobian[: rows * size]
+        # Entries that a callback leaves alone must not depend on an earlier solve.
+        self.residual[:] = self.residual_new[:] = self.jacobian[:] = 0
+
+    def linearize(self, x: rules.Estimate, tried: Any = None) -> Evaluation:
+        self.func(x.state.copy(), self.f_data, self.residual, self.jacobian)
+        return rules.linearized(x, self.residual, self.jacobian.reshape(self.shape), tried)
+
+    def evaluate(self, trial: Any, current: Any) -> Evaluation:
+        if rules.status_before_trying(self.params, current, trial):
+            return current
+        self.func(trial.x.state.copy(), self.f_data, self.residual_new, None)
+        with np.errstate(all="ignore"):
+            tried = dot(self.residual_new, self.residual_new)
+        if rules.trial_gain(current, trial, tried) > 0:
+            return self.linearize(trial.x, tried)
+        return unassessed(trial.x, current.model._replace(tried=tried))
