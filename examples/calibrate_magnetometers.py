@@ -3,6 +3,9 @@
 A sensor's readings p lie on an ellipsoid. Calibration finds a lower-triangular M and a bias b for
 which ‖M(p − b)‖ is the strength of the Earth's field. The solver, its settings and its slightly
 inexact Jacobian are those of Android's context hub.
+
+A few percent of the sensors reach the iteration limit with a good answer that the firmware would
+discard: its step threshold, 1e-7, is below the float32 rounding noise of their residuals.
 """
 
 import jax
@@ -69,7 +72,7 @@ def main(sensors=10_000):
     errors = np.linalg.norm(state[:, 6:] - biases, axis=1)
     before, after = np.median(np.linalg.norm(biases, axis=1)), np.median(errors[adopted])
     print(f"median bias: {before:.2f} µT before, {after:.2f} µT left after calibration")
-    return adopted, errors
+    return status, errors
 
 
 if __name__ == "__main__":

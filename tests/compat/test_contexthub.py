@@ -131,6 +131,15 @@ def test_an_exception_passes_through_and_leaves_the_solver_usable(failing_call, 
     assert not compilations
 
 
+def test_jax_arrays_as_arguments_leave_a_callback_solve_in_numpy():
+    def func(state, *rest):
+        assert isinstance(state, np.ndarray)
+        shift(state, *rest)
+
+    params = jax.tree.map(jnp.asarray, PARAMS)
+    assert solve(func, jnp.asarray([5.0]), 1, params, 1) == solve(shift, [5], 1, f_data=1)
+
+
 def test_the_callback_keeps_its_own_warnings():
     with pytest.warns(RuntimeWarning, match="log"):
         solve(lambda state, _, residual, jacobian: np.log(state, out=residual), [-1.0], 1)
@@ -179,6 +188,7 @@ def solve_parabolas(params, start, target):
     return hub.lm_solve(parabolas, params, start, target, jacobian=parabolas_jacobian)
 
 
+@pytest.mark.slow
 def test_a_mapped_solve_is_the_callback_solve_bit_for_bit_in_every_lane():
     rng, count = np.random.default_rng(0), 100
     starts = np.float32(rng.normal(size=(count, 3)) * 10 ** rng.uniform(-4, 1, (count, 1)))
@@ -224,8 +234,27 @@ def test_the_pure_form_exports_for_cuda():
 def test_the_example_calibrates_ten_thousand_sensors():
     from examples import calibrate_magnetometers as example
 
-    adopted, errors = example.main()
-    assert len(adopted) == 10_000 and adopted.mean() > 0.99
+    status, errors = example.main()
     # Each coordinate of a bias has a standard error of about NOISE · √(3 / READINGS).
     expected = 3 * example.NOISE / example.READINGS**0.5
+    assert len(errors) == 10_000 and errors.max() < 5 * expected
     assert 0.8 * expected < np.mean(errors**2) ** 0.5 < 1.4 * expected
+
+    # Which sensors run out of iterations is down to rounding, but their share is not.
+    rows, columns = np.tril_indices(3)
+
+    def sphere(state, readings, residual, jacobian):
+        matrix, centred = np.zeros((3, 3), np.float32), readings - state[6:]
+        matrix[rows, columns] = state[:6]
+        field = centred @ matrix.T
+        norms = np.linalg.norm(field, axis=1, keepdims=True)
+        residual[:] = norms[:, 0] - example.FIELD
+        if jacobian is not None:
+            slopes = [field[:, rows] * centred[:, columns], -field * matrix.diagonal()]
+            jacobian[:] = (np.hstack(slopes) / norms).ravel()
+
+    sample, _ = example.simulate(np.random.default_rng(1), 200)
+    ends = np.array([solve(sphere, example.START, 50, example.PARAMS, p)[1] for p in sample])
+    assert set(status) == set(ends) == {1, 3}
+    share = np.mean(status == 3)
+    assert abs(np.mean(ends == 3) - share) < 3 * (share * (1 - share) / len(ends)) ** 0.5

@@ -73,14 +73,11 @@ def test_every_step_matches(recorded, sparse):
         best, stats = sym.optimize(solver, callback(recorded, case, index, sparse), values)
 
         assert_same_trace(stats, case)
-        is_stable = case["stable_records"] == len(expected["trace"]["iteration"])
-        if is_stable:
+        if case["stable_records"] == len(expected["trace"]["iteration"]):
             assert len(stats.iterations) == case["stable_records"], name
             for field in "status", "failure_reason", "best_index":
                 assert getattr(stats, field) == expected[field], (name, field)
-        # Where an unstable trace ends depends on the order of elimination.
-        if is_stable or not sparse:
-            assert_allclose(best.data(), expected["x"], 0, 2e-12, err_msg=name)
+        assert_allclose(best.data(), expected["x"], 0, 2e-12, err_msg=name)
         if "covariance" in expected:
             covariance = solver.compute_covariance(stats.best_linearization.hessian_lower)
             # Rounding H alone moves its inverse by up to ε times its condition number.

@@ -164,6 +164,7 @@ def test_the_linearizer_sees_todays_data_and_compiles_once(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_the_linearizer_passes_the_derivative_check_on_every_type():
     def residual(v):
         moved = v.at("P") * (v.at("R") * (v.at("m") @ (v.at("Q") * (v.at("S") * np.ones(2)))))
@@ -204,6 +205,14 @@ def test_covariance():
     solver, _ = ready()
     assert_allclose(solver.compute_covariance([[2, np.nan], [1, 1]]), [[1, -1], [-1, 2]])
     assert not np.isfinite(solver.compute_covariance(np.ones((2, 2)))).any()
+
+
+@pytest.mark.parametrize("size", [1, 32, 33, 131])
+def test_dense_matrices_of_any_size_and_sign_are_inverted(size):
+    rng = np.random.default_rng(size)
+    noise = rng.normal(size=(size, size))
+    matrix = noise + noise.T + np.diag(rng.choice([-9.0, 9.0], size) * size**0.5)
+    assert_allclose(ready()[0].compute_covariance(matrix) @ matrix, np.eye(size), atol=1e-14)
 
 
 def run(func=line, **fields):

@@ -78,7 +78,7 @@ def as_stored(params: LmParams) -> LmParams:
             raise ValueError(
                 f"params.{name} has shape {value.shape}. Give one number, or use vmap."
             )
-        return value[()]
+        return np.float32(value) if is_concrete(value) else value
 
     return LmParams(
         _as_count(params.max_iterations),

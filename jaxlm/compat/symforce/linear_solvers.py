@@ -12,6 +12,8 @@ from jaxlm.compat.symforce.linearization import is_sparse
 # Minimum degree is quadratic in the length of a row. Rows of more than this many times √n entries
 # are therefore set aside and eliminated last, as in AMD (Amestoy, Davis and Duff, 2004).
 _LONG_ROW = 10
+# Beyond this size, products of blocks are faster than eliminating one column at a time.
+_LARGEST_UNBLOCKED = 32
 
 
 @runtime_checkable
@@ -36,20 +38,45 @@ def default_solver(matrix: Any) -> LinearSolver:
 
 
 class DenseSolver:
-    """LAPACK's LDLᵀ, whose one routine both factorizes and solves."""
+    """LDLᵀ in the given order. LAPACK's always pivots, and so rounds unlike SymForce's."""
 
     def analyze_sparsity_pattern(self, matrix: Any) -> None:
-        from scipy.linalg import lapack
-
-        self._routine = lapack.dsysv
-        self._workspace = int(lapack.dsysv_lwork(len(matrix), lower=True)[0])
+        """A dense matrix has no structure to exploit."""
 
     def factorize(self, matrix: Any) -> None:
-        self._matrix = matrix
+        self._factor = np.array(matrix, order="F")
+        _eliminate(self._factor)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        *_, solution, zero_pivot = self._routine(self._matrix, rhs, self._workspace, lower=True)
-        return np.full(rhs.shape, np.nan) if zero_pivot else solution
+        pivots = self._factor.diagonal()
+        if not pivots.all():
+            return np.full(rhs.shape, np.nan)
+        halfway = (_substitute(self._factor, rhs).T / pivots).T
+        return _substitute(self._factor, halfway, transposed=True)
+
+
+def _eliminate(table: np.ndarray) -> None:
+    """Overwrite the lower triangle with L, and the diagonal with D."""
+    size = len(table)
+    if size <= _LARGEST_UNBLOCKED:
+        for j in range(size - 1):
+            column = table[j + 1 :, j] / table[j, j]
+            table[j + 1 :, j + 1 :] -= column[:, None] * table[j + 1 :, j]
+            table[j + 1 :, j] = column
+        return
+    half = size // 2
+    top, left, rest = table[:half, :half], table[half:, :half], table[half:, half:]
+    _eliminate(top)
+    scaled = _substitute(top, left.T)
+    left[:] = scaled.T / top.diagonal()
+    rest -= left @ scaled
+    _eliminate(rest)
+
+
+def _substitute(factor: np.ndarray, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+    from scipy.linalg.lapack import dtrtrs
+
+    return dtrtrs(factor, rhs, lower=True, trans=transposed, unitdiag=True)[0]
 
 
 class SparseSolver:
@@ -97,5 +124,10 @@ def _fill_reducing_order(pattern: Any) -> np.ndarray:
         dominant = pattern[short][:, short].tocsc().astype(np.float64)
         dominant.data[:] = 1
         dominant.setdiag(np.diff(dominant.indptr) + 1.0)
-        short = short[np.argsort(_factorize(dominant, "MMD_AT_PLUS_A").perm_c)]
+        factor = _factorize(dominant, "MMD_AT_PLUS_A")
+        # The given order fills in only its envelope. Where that is no worse, keeping it makes a
+        # sparse Hessian round like its dense form.
+        first_rows = np.minimum.reduceat(dominant.indices, dominant.indptr[:-1])
+        if factor.L.nnz < np.sum(np.arange(len(short)) - first_rows + 1):
+            short = short[np.argsort(factor.perm_c)]
     return np.concatenate([short, np.flatnonzero(is_long)])
