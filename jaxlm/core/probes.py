@@ -8,6 +8,8 @@ A parameter so large that its last digit spans a whole period of the model makes
 like rounding error. The model then responds far less to a nudge than J predicts.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,9 +20,9 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, nonzero, norm
 
 # Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
-_MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
+MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
 # So many parameters are moved singly, after all of them together.
-_MOST_PROBED = 32
+MOST_PROBED = 32
 # A nudge in rounding units, and the share of its predicted effect that it must have.
 _NUDGE, _LEAST_RESPONSE = 1024, 0.01
 
@@ -41,24 +43,39 @@ def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
             terms = rows.terms(residual, 1.0)
             return residual, norm(residual) if terms is None else jnp.sum(terms.square)
 
-        residuals, costs = jax.vmap(measure)(jnp.array(_MOVES, direction.dtype))
+        residuals, costs = jax.vmap(measure)(jnp.array(MOVES, direction.dtype))
         changes = norm(residuals[1:] - residuals[:1], axis=1)
-        responds = jnp.any(changes > epsilon(changes) ** 0.5 * norm(residuals[0]))
-        return index + 1, responds & ~(costs[1] > costs[0])
+        return index + 1, is_plateau(norm(residuals[0]), changes, costs)
 
     def more(state: tuple[Array, Array]) -> Array:
-        return jnp.any(idle) & (state[0] <= jnp.minimum(rank[-1], _MOST_PROBED)) & ~state[1]
+        return jnp.any(idle) & (state[0] <= jnp.minimum(rank[-1], MOST_PROBED)) & ~state[1]
 
     return lax.while_loop(more, probe, (jnp.int32(0), jnp.array(False)))[1]
 
 
 def beyond_resolution(rows: Rows, box: Box | None, x: Point, column_norms: Array) -> Array:
     """Whether the parameter with the largest effect is too coarsely rounded for J to mean much."""
-    effects = column_norms * jnp.abs(x.coordinates)
-    largest = jnp.arange(x.size) == jnp.argmax(effects)
-    nudge = jnp.where(largest, -_NUDGE * epsilon(effects) * x.coordinates, 0)
-    points = jax.vmap(lambda step: move(box, x, step))(jnp.stack([0 * nudge, nudge]))
+    move_by = nudge(x.coordinates, column_norms)
+    points = jax.vmap(lambda step: move(box, x, step))(jnp.stack([0 * move_by, move_by]))
     here, there = jax.vmap(rows.residual)(points)
     predicted = norm(column_norms * (points.coordinates[1] - x.coordinates))
-    response = norm(there - here)
-    return (predicted > norm(here)) & (response > 0) & (response < _LEAST_RESPONSE * predicted)
+    return is_coarse(norm(here), predicted, norm(there - here))
+
+
+# The rest takes NumPy arrays too, for callers who evaluate the residual themselves.
+
+
+def is_plateau(size: Any, changes: Any, costs: Any) -> Any:
+    """From the residual's norm, the norms of its changes under `MOVES`, and the costs there."""
+    return (changes > epsilon(changes) ** 0.5 * size).any() & ~(costs[1] > costs[0])
+
+
+def nudge(coordinates: Any, column_norms: Any) -> Any:
+    arrays = coordinates.__array_namespace__()
+    largest = arrays.arange(len(coordinates)) == arrays.argmax(column_norms * abs(coordinates))
+    return arrays.where(largest, -_NUDGE * epsilon(coordinates) * coordinates, 0)
+
+
+def is_coarse(size: Any, predicted: Any, response: Any) -> Any:
+    """From the residual's norm, and the predicted and actual norm of its change under `nudge`."""
+    return (predicted > size) & (response > 0) & (response < _LEAST_RESPONSE * predicted)

@@ -1,0 +1,178 @@
+"""The user's residual and constraint functions, each with a Jacobian, over all parameters."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlm.compat._function import Function, complex_step, mended
+from jaxlm.compat.octave._parameters import Parameters
+from jaxlm.compat.octave._settings import Settings, flat
+
+_IMAGINARY_STEP = 1e-20
+
+
+@dataclass(frozen=True)
+class Source:
+    """A function as the user gave it. `kind` is "f", "inequc" or "equc"."""
+
+    kind: str
+    function: Callable[..., Any]
+    jacobian: Callable[..., Any] | None
+    data: tuple[Any, ...] = ()
+
+
+class Differentiable:
+    """Values of `shape`, and their Jacobian in column-major order.
+
+    Differences keep within `bounds`. Functions that take a mask are asked for all their values.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        parameters: Parameters,
+        settings: Settings,
+        bounds: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        self.source, self.parameters, self.bounds = source, parameters, bounds
+        self.settings, kind = settings, source.kind
+        stem = "f" if kind == "f" else f"f_{kind}"
+        self.name = "f" if kind == "f" else f"The function in {kind}"
+        self._jacobian_name = "dfdp" if kind == "f" else f"The Jacobian in {kind}"
+        if not callable(source.function):
+            raise TypeError(f"{self.name} is a {type(source.function).__name__}. Use a function.")
+        self._takes_struct = bool(settings.get(f"{stem}_pstruct"))
+        self._gives_struct = bool(settings.get(f"d{stem}_pstruct", self._takes_struct))
+        parameters.require(self._takes_struct, self.name)
+        self._is_complex = bool(settings.get(f"complex_step_derivative_{kind}"))
+        if source.jacobian is not None:
+            parameters.require(self._gives_struct, self._jacobian_name)
+            if self._is_complex:
+                raise ValueError(
+                    f"{self._jacobian_name} and complex_step_derivative_{kind} are both set. "
+                    "Choose one."
+                )
+        self._takes_mask = bool(settings.get(f"{stem}_idx"))
+        self._jacobian_takes_mask = bool(settings.get(f"d{stem}_idx"))
+        # Until its length is known, the mask is an index that selects all.
+        self._mask: Any = slice(None)
+        exact = not (source.jacobian or self._is_complex or parameters.is_differenced)
+        parts = (source.function, source.data)
+        with jax.enable_x64(True):
+            self._function = Function(self._call, self.name, parameters.start, parts, exact)
+        self.first = np.atleast_1d(self._function(parameters.start))
+        self.shape, self._mask = self.first.shape, np.ones(self.first.size, bool)
+
+    def __call__(self, p: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            values = np.atleast_1d(self._function(p))
+        if values.shape != self.shape:
+            raise ValueError(
+                f"{self.name} returned shape {self.shape} at first and now {values.shape}. "
+                "Return the same shape at every point."
+            )
+        return values
+
+    def jacobian(self, p: np.ndarray, fixed: np.ndarray, values: Any = None) -> np.ndarray:
+        """With zeros in the `fixed` columns. `values` reaches a user's Jacobian in its hook."""
+        with jax.enable_x64(True):
+            if self.source.jacobian is not None:
+                matrix = self._given(self.source.jacobian, p, fixed, values)
+            elif self._is_complex:
+                matrix = self._by_complex_step(p, fixed)
+            elif self._function.is_exact:
+                exact = self._function.jacobian(p).reshape(-1, len(p), order="F")
+                matrix = mended(np.where(fixed, 0, exact), lambda: self._by_differences(p, fixed))
+            else:
+                matrix = self._by_differences(p, fixed)
+        return np.where(fixed, 0, matrix)
+
+    def _call(self, p: Any) -> Any:
+        given = self.parameters.presented(p, self._takes_struct)
+        return self.source.function(given, *self.source.data, *[self._mask] * self._takes_mask)
+
+    def _by_complex_step(self, p: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        step = self.settings.get("cstep", _IMAGINARY_STEP)
+        matrix = np.zeros((self.first.size, len(p)))
+        for j in np.flatnonzero(~fixed):
+            matrix[:, j] = flat(complex_step(self._call, p, step * (np.arange(len(p)) == j))) / step
+        return matrix
+
+    def _by_differences(self, p: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        each = self.parameters.each
+        steps = each["diffp"] * np.maximum(np.abs(p), np.abs(each["TypicalX"]))
+        lower, upper = np.minimum(self.bounds[0], p), np.maximum(self.bounds[1], p)
+        low, high = np.maximum(p - steps, lower), np.minimum(p + steps, upper)
+        # One side is the one towards zero, unless a bound leaves more room on the other.
+        down = np.where(p >= 0, (p - steps >= lower), (p + steps > upper))
+        cramped = np.where(down, p - steps < lower, p + steps > upper)
+        down = np.where(cramped, p - low >= high - p, down)
+        one_sided = each["diff_onesided"] != 0
+        low, high = np.where(one_sided & ~down, p, low), np.where(one_sided & down, p, high)
+        columns = np.flatnonzero(~fixed & (low < high))
+        here: Any = flat(self(p)) if np.any(((low == p) | (high == p))[columns]) else None
+
+        def at(j: int, value: float) -> np.ndarray:
+            return here if value == p[j] else flat(self(np.where(np.arange(len(p)) == j, value, p)))
+
+        matrix = np.zeros((self.first.size, len(p)))
+        for j in columns:
+            above, below = at(j, high[j]), at(j, low[j])
+            with np.errstate(all="ignore"):
+                matrix[:, j] = (above - below) / (high[j] - low[j])
+        return matrix
+
+    def _given(
+        self, jacobian: Callable[..., Any], p: np.ndarray, fixed: np.ndarray, values: Any
+    ) -> np.ndarray:
+        parameters, name = self.parameters, self._jacobian_name
+        arguments = [parameters.presented(p.copy(), self._gives_struct), *self.source.data]
+        arguments += [self._mask.copy()] * self._jacobian_takes_mask
+        if _accepts(jacobian, len(arguments) + 1):
+            arguments.append(self._hook(fixed, values))
+        return parameters.jacobian_of(jacobian(*arguments), self.first.size, name)
+
+    def _hook(self, fixed: np.ndarray, values: Any) -> dict[str, Any]:
+        parameters, each = self.parameters, self.parameters.each
+        labels = np.fromiter(parameters.labels(), object)
+        fields = {
+            "fixed": fixed,
+            "diffp": each["diffp"],
+            "TypicalX": each["TypicalX"],
+            "diff_onesided": each["diff_onesided"] != 0,
+            "lbound": self.bounds[0],
+            "ubound": self.bounds[1],
+            "plabels": labels,
+        }
+        hook: dict[str, Any] = {
+            name: parameters.to_struct(vector.copy()) if self._gives_struct else vector.copy()
+            for name, vector in fields.items()
+        }
+        if self._gives_struct:
+            pairs = zip(*(parameters.to_struct(b).items() for b in self.bounds), strict=True)
+            hook["bounds"] = {k: np.column_stack([flat(a), flat(b)]) for (k, a), (_, b) in pairs}
+        else:
+            hook |= {"bounds": np.column_stack(self.bounds), "plabels": labels.tolist()}
+        hook["h"] = self.settings.get("cstep", _IMAGINARY_STEP)
+        return hook | parallel_settings(self.settings) | ({} if values is None else {"f": values})
+
+
+def parallel_settings(settings: Settings) -> dict[str, Any]:
+    return {
+        "parallel_local": settings.get("parallel_local", False),
+        "parallel_net": settings.get("parallel_net"),
+    }
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether the last of so many arguments is meant for a hook, and not a bound default."""
+    try:
+        signature = inspect.signature(function)
+        last = signature.parameters[list(signature.bind(*range(count)).arguments)[-1]]
+    except (TypeError, ValueError):
+        return False
+    return last.default is last.empty or last.default is None or "hook" in last.name

@@ -1,0 +1,139 @@
+"""Statistics of a weighted least-squares fit: covp = (Jᵀ covd⁻¹ J)⁻¹ over the free parameters.
+
+Rank is judged on columns of unit length, so that the units of the parameters do not count. A
+parameter that a null direction moves has no variance to report.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlm.compat.octave._parameters import Parameters
+from jaxlm.compat.octave._residual import Curve, Residual
+from jaxlm.compat.octave._settings import Settings, checked, flat, shaped, weights_of
+from jaxlm.engine.callback_loop import EPSILON, length
+
+_FIELDS = ("dfdp", "covd", "covp", "corp")
+# The matrix to invert is singular at a reciprocal condition of ε, and its factor at the root.
+_SINGULAR = EPSILON**0.5
+# A share in the null space below this is the error of the Jacobian.
+_TAKES_PART = EPSILON ** (1 / 3)
+
+
+def residmin_stat(
+    f: Callable[..., Any], p: Any, settings: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Those of `dfdp`, `covd`, `covp` and `corp` at `p` that the `ret_` settings ask for.
+
+    >>> asked = {"objf_type": "wls", "ret_covp": True}
+    >>> residmin_stat(lambda p: p - np.array([1, 2, 6]), [3], asked)["covp"].round(6)
+    array([[2.333333]])
+    """
+    return _statistics(f, p, None, checked(settings))
+
+
+def curvefit_stat(
+    f: Callable[..., Any], p: Any, x: Any, y: Any, settings: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """As `residmin_stat`, for the residuals `f(p, x) - y`.
+
+    >>> curvefit_stat(lambda p, x: p[0] * x, [2], [1, 3], [2, 7], {"ret_dfdp": True})["dfdp"].T
+    array([[1., 3.]])
+    """
+    return _statistics(f, p, Curve.of(x, y), checked(settings))
+
+
+def _statistics(f: Any, p: Any, curve: Curve | None, settings: Settings) -> dict[str, Any]:
+    asked = [name for name in _FIELDS if settings.get(f"ret_{name}")]
+    if settings.get("objf_type", None if set(asked) - {"dfdp"} else "wls") != "wls":
+        raise ValueError("covd, covp and corp are for weighted least squares. Set objf_type 'wls'.")
+    parameters = Parameters(p, settings)
+    if not parameters.free.any():
+        raise ValueError("There is no free parameter. Check fixed.")
+    if not asked:
+        return {}
+    residual, jacobian = _linearize(f, curve, parameters, settings, asked != ["covd"])
+    found: dict[str, Any] = {"dfdp": jacobian}
+    if "dfdp" in asked and settings.get("df_pstruct", settings.get("f_pstruct")):
+        found["dfdp"] = {name: jacobian[:, where] for name, _, where in parameters.pieces()}
+    if "covd" in settings and "covd" not in asked:
+        whitened = _whitened(settings["covd"], jacobian[:, parameters.free])
+        deviation = 1.0
+    elif asked != ["dfdp"]:
+        weights = flat(weights_of(settings, residual.shape))
+        freedom = residual.size - parameters.free.sum()
+        if freedom < 1:
+            raise ValueError("Estimating covd needs more residuals than free parameters. Give covd.")
+        deviation = length(weights * flat(residual)) / freedom**0.5
+        whitened = weights[:, None] * jacobian[:, parameters.free]
+        if "covd" in asked:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found["covd"] = np.diag((deviation / weights) ** 2)
+    if {"covp", "corp"} & set(asked):
+        inverse, correlation = _inverse(whitened)
+        for name, block in (("covp", deviation**2 * inverse), ("corp", correlation)):
+            found[name] = np.full((parameters.size,) * 2, np.nan)
+            found[name][np.ix_(parameters.free, parameters.free)] = block
+    return {name: found[name] for name in asked}
+
+
+def _linearize(
+    f: Any, curve: Curve | None, parameters: Parameters, settings: Settings, with_jacobian: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`f` is called only for what the settings do not supply."""
+    fixed, dfdp = ~parameters.free, settings.get("dfdp")
+    has_matrix = dfdp is not None and not callable(dfdp)
+    if has_matrix and settings.get("complex_step_derivative_f"):
+        raise ValueError("dfdp and complex_step_derivative_f are both set. Choose one.")
+    needs_values = "residuals" not in settings and ("covd" not in settings or settings.get("ret_covd"))
+    values = model = None
+    if "residuals" in settings:
+        shape = curve.y.shape if curve else np.shape(settings["residuals"])
+        values = shaped(settings["residuals"], shape, "residuals") - (curve.y if curve else 0)
+    if needs_values or (with_jacobian and not has_matrix):
+        unbounded = np.full(parameters.size, -np.inf), np.full(parameters.size, np.inf)
+        residual = Residual(f, curve, parameters, settings, unbounded)
+        values = residual.first if values is None else shaped(values, residual.shape, "residuals")
+        model = residual.model
+    if values is None:
+        values = np.zeros(len(next(iter(dfdp.values())) if isinstance(dfdp, Mapping) else dfdp))
+    jacobian = np.zeros((values.size, parameters.size))
+    if has_matrix:
+        jacobian = np.where(fixed, 0, parameters.jacobian_of(dfdp, values.size, "dfdp"))
+    elif with_jacobian and model is not None:
+        jacobian = model.jacobian(parameters.start, fixed, values)
+    if not (np.all(np.isfinite(jacobian)) and np.all(np.isfinite(values))):
+        raise ValueError("The residuals or their Jacobian are not finite at p. Check the data.")
+    return values, jacobian
+
+
+def _whitened(covd: Any, jacobian: np.ndarray) -> np.ndarray:
+    matrix = shaped(covd, (len(jacobian),) * 2, "covd")
+    variances = np.diag(matrix)
+    if np.all(variances > 0) and np.count_nonzero(matrix) == len(matrix):
+        return jacobian / np.sqrt(variances)[:, None]
+    try:
+        return np.linalg.solve(np.linalg.cholesky(matrix), jacobian)
+    except np.linalg.LinAlgError as error:
+        raise ValueError("covd must be positive definite.") from error
+
+
+def _inverse(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(FᵀF)⁻¹ and its correlations."""
+    count, norms = factor.shape[1], length(factor)
+    norms = np.where(norms > 0, norms, 1)
+    square = np.vstack([factor / norms, np.zeros((count, count))])
+    _, values, right = np.linalg.svd(square, full_matrices=False)
+    kept = values > _SINGULAR * values[0]
+    half, null = right[kept] / values[kept, None], right[~kept].T @ right[~kept]
+    shares = np.sqrt(np.diag(null))
+    unknown = shares > _TAKES_PART
+    inverse = np.where(unknown[:, None] | unknown, np.nan, half.T @ half)
+    deviations = np.sqrt(np.diag(inverse))
+    correlation = inverse / np.outer(deviations, deviations)
+    # Two parameters that move in step along all null directions are tied by a single one.
+    cosines = null / np.outer(*[np.where(unknown, shares, np.inf)] * 2)
+    correlation = np.where(np.abs(cosines) > 1 - _TAKES_PART, np.sign(cosines), correlation)
+    np.fill_diagonal(correlation, 1)
+    return inverse / norms[:, None] / norms, correlation

@@ -1,0 +1,162 @@
+"""A function and SciPy's options, as callbacks for the solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from jaxlm.compat._function import Function, mended, real_array
+from jaxlm.compat.scipy._arguments import Arguments
+from jaxlm.compat.scipy._differences import Differences, by_complex_step
+from jaxlm.compat.scipy._loss import profile_of
+from jaxlm.compat.scipy._sparsity import Dense, Sparse
+from jaxlm.engine.callback_loop import EPSILON, Callbacks, column_norms, length
+
+# How far inside a bound at zero a function is called: no parameter in any unit is so small, and
+# yet its powers stay in range.
+_BESIDE_ZERO = 1e-50
+
+
+class Misfit:
+    """How a function's values become residuals. By default they are the residuals."""
+
+    rounding: np.ndarray | float = 0.0
+
+    def residual(self, values: np.ndarray) -> np.ndarray:
+        if values.ndim > 1:
+            raise ValueError(f"`fun` must return at most 1-d array_like, not shape {values.shape}.")
+        return np.atleast_1d(values)
+
+    def jacobian(self, slopes: Any) -> Any:
+        """From the derivatives of the values."""
+        return slopes
+
+
+@dataclass(frozen=True)
+class Model:
+    """`call(x)` is the user's function, and `parts` are it and its other arguments."""
+
+    call: Callable[[Any], Any]
+    jac: Callable[[np.ndarray], Any] | None
+    name: str
+    parts: tuple[Any, ...]
+    misfit: Misfit
+
+
+def _residual(call: Callable[[Any], Any], misfit: Misfit, name: str, x: np.ndarray) -> np.ndarray:
+    return misfit.residual(real_array(call(x), name))
+
+
+class Problem:
+    """The callbacks, and counts of their use. As in SciPy, they stay strictly within bounds."""
+
+    def __init__(
+        self, model: Model, options: Arguments, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
+        self.model, self.options = model, options
+        self.jacobians, self._given = 0, (x0, None)
+        self._inner = _beside(lower, 1), _beside(upper, -1)
+        if options.method != "trf" or np.any(self._inner[0] > self._inner[1]):
+            self._inner = lower, upper
+        asked = (model.jac, options.diff_step, options.jac_sparsity)
+        exact = all(item is None for item in asked)
+        self.function = Function(model.call, model.name, self.inside(x0), model.parts, exact)
+        # Compiled code neither warns nor raises on a bound.
+        if self.function.is_compiled and np.all(np.isfinite(self.function(x0))):
+            self._inner = lower, upper
+        self.first = model.misfit.residual(self.function(self.inside(x0)))
+        self._differences = self._differences_of(len(self.first), len(x0))
+        is_rough = not (model.jac or self.function.is_exact or options.jac == "cs")
+        self.callbacks = Callbacks(
+            self._residual,
+            partial(self._jacobian, self._differences),
+            lower,
+            upper,
+            loss=profile_of(options.loss, options.f_scale),
+            rounding=lambda x: self.function.epsilon * model.misfit.rounding,
+            sharpen=self._sharpen if is_rough else None,
+        )
+
+    def inside(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(x, self._inner[0]), self._inner[1])
+
+    def as_given(self, jacobian: Any) -> Any:
+        """The Jacobian as the kind of object that the user's function returns."""
+        is_operator = isinstance(self._given, LinearOperator)
+        return scipy.sparse.linalg.aslinearoperator(jacobian) if is_operator else jacobian
+
+    def _residual(self, x: np.ndarray) -> np.ndarray:
+        residual = self.model.misfit.residual(self.function(self.inside(x)))
+        if residual.shape != self.first.shape:
+            raise ValueError(
+                f"{self.model.name} gave {len(self.first)} residuals at first and now "
+                f"{len(residual)}. Return the same number at every point."
+            )
+        return residual
+
+    def _sharpen(self, noise: np.ndarray | float) -> Callable[[np.ndarray, np.ndarray], Any]:
+        return partial(self._jacobian, self._differences.sharpened(noise))
+
+    def _jacobian(self, differences: Differences, at: np.ndarray, residual: np.ndarray) -> Any:
+        self.jacobians += 1
+        x, misfit = self.inside(at), self.model.misfit
+        if self.model.jac is not None:
+            jacobian = misfit.jacobian(self._checked(self.model.jac(x.copy()), len(x)))
+        elif self.function.is_exact:
+            exact = misfit.jacobian(self.function.jacobian(x).reshape(-1, len(x)))
+            jacobian = mended(exact, lambda: differences.sharpened(differences.noise)(x, residual))
+        elif self.options.jac == "cs":
+            jacobian = by_complex_step(self._complex_residual, differences.pattern, x)
+        else:
+            jacobian = differences(x, residual)
+        if isinstance(jacobian, np.ndarray) and np.any((at == 0) & (x != 0)):
+            # What is left of a column that would vanish on the bound is no guide.
+            effects = column_norms(jacobian) * np.maximum(np.abs(x), 1)
+            jacobian = np.where(effects < EPSILON**2 * length(residual), 0, jacobian)
+        return jacobian
+
+    def _complex_residual(self, x: np.ndarray) -> np.ndarray:
+        return self.model.misfit.residual(np.asarray(self.model.call(x)))
+
+    def _checked(self, given: Any, columns: int) -> Any:
+        self._given = given
+        is_operator, is_sparse = isinstance(given, LinearOperator), scipy.sparse.issparse(given)
+        self.options.check_jacobian(not (is_operator or is_sparse), is_operator)
+        matrix = given if is_operator or is_sparse else np.atleast_2d(real_array(given, "`jac`"))
+        shape = len(self.first), columns
+        if matrix.shape != shape:
+            raise ValueError(
+                f"The return value of `jac` has wrong shape: expected {shape}, "
+                f"actual {matrix.shape}."
+            )
+        if is_operator:
+            return np.asarray(matrix @ np.eye(columns), float)
+        return matrix.tocsr().astype(float) if is_sparse else matrix
+
+    def _differences_of(self, rows: int, columns: int) -> Differences:
+        options, model = self.options, self.model
+        pattern, sparsity = Dense(columns), options.jac_sparsity
+        if model.jac is None:
+            options.check_jacobian(sparsity is None, False)
+            if sparsity is not None:
+                sparsity = sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
+                if sparsity.shape != (rows, columns):
+                    raise ValueError(f"`jac_sparsity` has wrong shape. Use {(rows, columns)}.")
+                pattern = Sparse(sparsity)
+        function, each = self._residual, map
+        if callable(options.workers) and not self.function.is_compiled:
+            function = partial(_residual, model.call, model.misfit, model.name)
+            each = options.workers
+        share = None if options.diff_step is None else np.full(columns, options.diff_step, float)
+        points, epsilon = 2 if options.jac == "3-point" else 1, self.function.epsilon
+        noise = epsilon * model.misfit.rounding
+        return Differences(function, pattern, *self._inner, points, share, epsilon, noise, each)
+
+
+def _beside(bound: np.ndarray, side: int) -> np.ndarray:
+    inside = np.where(bound == 0, side * _BESIDE_ZERO, np.nextafter(bound, side * np.inf))
+    return np.where(np.isfinite(bound), inside, bound)
