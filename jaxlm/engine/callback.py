@@ -35,7 +35,9 @@ def solve(
         noise = None
         if unmeasured and status in (Status.STALLED, Status.FLAT):
             noise, unmeasured = credible_noise(run, start), False
-        if noise is None and not (rough and status in (Status.CONVERGED, Status.STALLED, Status.FLAT)):
+        if noise is None and not (
+            rough and status in (Status.CONVERGED, Status.STALLED, Status.FLAT)
+        ):
             return run, status
         run, rough = _restart(problem, run.at, noise), False
         confirmed = status == Status.CONVERGED and run.report.status == Status.RUNNING

@@ -183,7 +183,10 @@ class Run:
 
 def _creeps(reports: deque[Report]) -> bool:
     """Whether the last step shrank the residual, but not as one to a regular zero does."""
-    return len(reports) > 1 and _REGULAR_SHRINK * reports[-2].norm < reports[-1].norm < reports[-2].norm
+    return (
+        len(reports) > 1
+        and _REGULAR_SHRINK * reports[-2].norm < reports[-1].norm < reports[-2].norm
+    )
 
 
 def _is_slow(reports: deque[Report]) -> bool:

@@ -65,7 +65,12 @@ def lm_svd_feasible(
     message = _MESSAGES.get(cvg) or _FAILURES.get(status, status.message)
     if hook.get("Display") == "iter":
         print(message)
-    return x.copy(), residual, cvg, outp | {"user_interaction": progress.answers, "message": message}
+    return (
+        x.copy(),
+        residual,
+        cvg,
+        outp | {"user_interaction": progress.answers, "message": message},
+    )
 
 
 class _Progress:
@@ -88,7 +93,9 @@ class _Progress:
 
     def solve(self) -> tuple[np.ndarray, Status]:
         hooked, start = self.hooked, self.at
-        if not (np.all(np.isfinite(start.sample.jacobian)) and np.all(np.isfinite(start.gradients))):
+        if not (
+            np.all(np.isfinite(start.sample.jacobian)) and np.all(np.isfinite(start.gradients))
+        ):
             raise ValueError("A Jacobian is not finite at pin. Move the start, or check it.")
         self.tell("init", start.sample.x)
         if self.is_constrained:

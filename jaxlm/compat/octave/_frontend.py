@@ -100,7 +100,9 @@ def _check_bounds(parameters: Parameters, constrained: bool) -> tuple[np.ndarray
             warn(f"pin is {side} for the fixed {_listed(outside & ~free)}.")
         if np.any(outside & free):
             remedy = "kept, since there are other constraints" if constrained else "clipped"
-            warn(f"pin is outside its bounds, {side} for {_listed(outside & free)}. It is {remedy}.")
+            warn(
+                f"pin is outside its bounds, {side} for {_listed(outside & free)}. It is {remedy}."
+            )
     if not constrained:
         start[free] = np.clip(start, lower, upper)[free]
     return lower, upper
@@ -118,4 +120,4 @@ def _check_feasibility(at_start: dict[str, dict[str, np.ndarray]]) -> None:
 
 def _listed(where: np.ndarray) -> str:
     numbers = ", ".join(str(i + 1) for i in np.flatnonzero(where))
-    return f"parameter{'s' * (where.sum() > 1)} {numbers}"
+    return f"parameters {numbers}" if where.sum() > 1 else f"parameter {numbers}"

@@ -65,7 +65,9 @@ def _listeners(settings: Settings, curve: Curve | None, y: np.ndarray) -> list[C
     given = settings.get("user_interaction", [])
     listeners = list(given) if isinstance(given, list | tuple) else [given]
     if not all(map(callable, listeners)):
-        raise TypeError("user_interaction must be a function cb(p, vals, state), or a list of them.")
+        raise TypeError(
+            "user_interaction must be a function cb(p, vals, state), or a list of them."
+        )
     if curve is None:
         return listeners
 

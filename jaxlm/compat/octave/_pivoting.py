@@ -45,7 +45,9 @@ def cpiv(v: Any, m: Any, eq: Any = None) -> tuple[np.ndarray, np.ndarray, np.nda
         # How far the row's multiplier can grow before each binding one, or its own w, is zero.
         column = tableau[:, row]
         falling = binding & ~equal & (column * lengths < -_DEPENDENT * lengths[row])
-        reach = np.where(falling, np.maximum(values / np.where(falling, -column, 1), driven), np.inf)
+        reach = np.where(
+            falling, np.maximum(values / np.where(falling, -column, 1), driven), np.inf
+        )
         own = -values[row] / column[row] if regular[row] else np.inf
         if not (regular[row] or falling.any()):
             break

@@ -64,7 +64,9 @@ def _statistics(f: Any, p: Any, curve: Curve | None, settings: Settings) -> dict
         weights = flat(weights_of(settings, residual.shape))
         freedom = residual.size - parameters.free.sum()
         if freedom < 1:
-            raise ValueError("Estimating covd needs more residuals than free parameters. Give covd.")
+            raise ValueError(
+                "Estimating covd needs more residuals than free parameters. Give covd."
+            )
         deviation = length(weights * flat(residual)) / freedom**0.5
         whitened = weights[:, None] * jacobian[:, parameters.free]
         if "covd" in asked:
@@ -86,7 +88,9 @@ def _linearize(
     has_matrix = dfdp is not None and not callable(dfdp)
     if has_matrix and settings.get("complex_step_derivative_f"):
         raise ValueError("dfdp and complex_step_derivative_f are both set. Choose one.")
-    needs_values = "residuals" not in settings and ("covd" not in settings or settings.get("ret_covd"))
+    needs_values = "residuals" not in settings and (
+        "covd" not in settings or settings.get("ret_covd")
+    )
     values = model = None
     if "residuals" in settings:
         shape = curve.y.shape if curve else np.shape(settings["residuals"])

@@ -43,7 +43,9 @@ class Data(Misfit):
         if self.sigma is None and slopes.shape[0] >= self.y.size:
             return slopes
         dense = slopes if isinstance(slopes, np.ndarray) else slopes.toarray()
-        return self._whitened(np.broadcast_to(dense, (max(len(dense), self.y.size), dense.shape[1])))
+        return self._whitened(
+            np.broadcast_to(dense, (max(len(dense), self.y.size), dense.shape[1]))
+        )
 
     def _whitened(self, columns: np.ndarray) -> np.ndarray:
         if self._factor.ndim == 2:
