@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlm.core import probes
 from jaxlm.core.status import Status, is_success
-from jaxlm.engine.callback_loop import Callbacks, column_norms, length
+from jaxlm.engine.callback_loop import EPSILON, Callbacks, column_norms, length
 from jaxlm.engine.callback_rows import Sample
 
 # Relative spacings at which to look for noise. Both move a parameter rounded to float32.
@@ -15,6 +15,8 @@ _POINTS = 9
 _AGREEMENT = 10
 # The deviation of a third difference of independent errors of size one.
 _AMPLIFICATION = 20**0.5
+# Moves, in units of a parameter, at which to look for the sides of a bowl.
+_REACHES = 10.0 ** np.arange(1, 8)
 
 
 def verdict(problem: Callbacks, at: Sample, status: Status) -> Status:
@@ -70,7 +72,28 @@ def _on_plateau(problem: Callbacks, at: Sample, chosen: np.ndarray) -> bool:
         moved = [_residual(problem, at, x) for x in np.clip(points, problem.lower, problem.upper)]
         changes = np.array([length(residual - at.residual) for residual in moved])
         costs = np.array([problem.measure(residual)[0] for residual in (at.residual, moved[0])])
-    return bool(probes.is_plateau(length(at.residual), changes, costs))
+    if not probes.is_plateau(length(at.residual), changes, costs):
+        return False
+    return not all(_climbs(problem, at, side * direction) for side in (1, -1))
+
+
+def _climbs(problem: Callbacks, at: Sample, direction: np.ndarray) -> bool:
+    """Whether the cost rises as from the floor of a bowl, and not as from the edge of a plateau.
+
+    Differences find no slope for a parameter that has all but reached a minimum at zero.
+    """
+    size = problem.measure(at.residual)[0]
+    for reach in _REACHES:
+        points = at.x + reach * np.array([[0.5], [1]]) * direction
+        if np.any((points < problem.lower) | (points > problem.upper)):
+            return bool(np.all(direction * at.x <= 0))
+        near, far = (_residual(problem, at, x) for x in points)
+        with np.errstate(all="ignore"):
+            change = length(far - at.residual)
+            if not change <= EPSILON**0.5 * size:
+                power = np.log2(change / length(near - at.residual))
+                return bool(problem.measure(far)[0] > size and 1.9 < power < 4.1)
+    return False
 
 
 def _residual(problem: Callbacks, at: Sample, x: np.ndarray) -> np.ndarray:
