@@ -26,8 +26,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _docstring_names(doctest_namespace):
+def _docstring_names(doctest_namespace, request):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxlm=jaxlm)
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace["tmp_path"] = request.getfixturevalue("tmp_path")
 
 
 @pytest.fixture

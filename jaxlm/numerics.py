@@ -1,5 +1,7 @@
 """Array arithmetic that neither overflows, loses precision on a GPU, nor has NaN derivatives."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -29,6 +31,14 @@ def norm(a: Array, axis: int = 0) -> Array:
     tiny = float(jnp.finfo(a.dtype).tiny)
     unit = lax.stop_gradient(jnp.clip(jnp.max(jnp.abs(a), axis, keepdims=True), tiny, 1 / tiny))
     return root(jnp.sum(jnp.square(a / unit), axis)) * jnp.squeeze(unit, axis)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, written out. The constant coefficient comes first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
 
 
 def count(flags: Array) -> Array:

@@ -36,3 +36,10 @@ def hold_unless(condition: Array, tree: T) -> T:
     return jax.tree.map(
         lambda a: jnp.where(condition, a, lax.stop_gradient(a)) if is_inexact(a) else a, tree
     )
+
+
+def restore(cls: type[T], **fields: Any) -> T:
+    """An instance that skips the constructor's checks, since JAX may put anything in a leaf."""
+    instance = object.__new__(cls)
+    vars(instance).update(fields)
+    return instance

@@ -11,6 +11,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlm.numerics import polynomial
+
 LARGEST_ANGLE = 1e5
 
 _HALF_PI = (201 / 2**7, 253 / 2**19, 170 / 2**27)
@@ -24,13 +26,6 @@ def sine(x: Array, quarter_turns: int) -> Array:
     k = jnp.floor(x * (2 / math.pi) + 0.5)
     r = reduce(lambda rest, part: rest - k * part, _HALF_PI_PARTS, x)
     quadrant = k.astype(jnp.int32) + quarter_turns
-    value = jnp.where(quadrant & 1 == 0, r * _series(_SINE, r * r), _series(_COSINE, r * r))
+    value = jnp.where(quadrant & 1 == 0, r * polynomial(_SINE, r * r), polynomial(_COSINE, r * r))
     value = jnp.where(quadrant & 2 == 0, value, -value)
     return jnp.where(jnp.abs(x) <= LARGEST_ANGLE, value, jnp.nan)
-
-
-def _series(coefficients: list[float], square: Array) -> Array:
-    total = jnp.full_like(square, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * square + coefficient
-    return total

@@ -7,6 +7,7 @@ A manifold element is held apart; its coordinates are those of the chart centred
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxlm.manifolds import elements
-from jaxlm.pytrees import pytree, select, static
+from jaxlm.pytrees import pytree, static
 
 
 class Slot(NamedTuple):
@@ -36,6 +37,12 @@ def split(slots: Sequence[Slot], flat: Any) -> Iterator[tuple[Slot, Any]]:
     for slot in slots:
         yield slot, flat[..., start : start + slot.size]
         start += slot.size
+
+
+def _choose(flags: Array, if_true: Array, if_false: Array) -> Array:
+    """There is one flag for each element in an array of them."""
+    spread = jnp.expand_dims(flags, tuple(range(flags.ndim, if_true.ndim)))
+    return jnp.where(spread, if_true, if_false)
 
 
 @pytree
@@ -76,7 +83,10 @@ class Point:
     def with_elements_of(self, other: "Point", where: Array) -> "Point":
         """Take from `other` the elements for all of whose coordinates `where` holds."""
         rows = zip(other.elements, self.elements, self._by_element(where), strict=True)
-        chosen = tuple(select(jnp.all(mask), theirs, ours) for theirs, ours, (_, mask) in rows)
+        chosen = tuple(
+            jax.tree.map(partial(_choose, jnp.all(mask, -1)), theirs, ours)
+            for theirs, ours, (_, mask) in rows
+        )
         return replace(self, elements=chosen)
 
     def flat_part(self, delta: Array, otherwise: Array | float = 0) -> Array:
@@ -93,8 +103,8 @@ class Point:
         remaining, sizes = iter(self.elements), []
         for slot, piece in split(self.slots, self.coordinates):
             if slot.kind == "manifold":
-                largest = jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in next(remaining)]).max()
-                piece = jnp.full_like(piece, largest)
+                element = slot.tree.unflatten(next(remaining))
+                piece = elements.magnitude(element).ravel().astype(piece.dtype)
             sizes.append(jnp.abs(piece))
         return jnp.concatenate(sizes)
 

@@ -1,0 +1,100 @@
+"""A group of factors that share one residual function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlm.graph import noise
+from jaxlm.graph.wiring import Wiring
+from jaxlm.inputs.arrays import as_array, is_number_list
+from jaxlm.inputs.functions import require_callable
+from jaxlm.losses import Loss
+from jaxlm.pytrees import PyTree, restore
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Factors:
+    """Many factors of one form. A pytree, whose leaves are the data, the noise and the loss.
+
+    Args:
+        residual: `residual(*variables, *data)` for one factor, written with `jax.numpy`.
+        variables: Integer indices, with a row for each factor and a column for each variable that
+            it joins. For values in a dict, a dict of such arrays, in the order of the arguments,
+            or a list of `(name, indices)`. A lone integer is a variable that all factors share.
+        data: An argument, or a tuple of them, whose arrays have a row for each factor. Scalars are
+            shared, as is whatever `residual` closes over.
+        sigma: Deviations that broadcast to (factors, entries of the residual).
+        information: In place of `sigma`, an inverse covariance: one for all, or one for each.
+        loss: One of `jaxlm.losses`, or a function ρ(z), of each factor's whitened squared norm.
+        jac: `"fwd"`, `"rev"`, or a function with the arguments of `residual` that returns one
+            Jacobian for each variable, in its tangent space.
+
+    >>> Factors(lambda a, b, gap: b - a - gap, [[0, 1], [1, 2]], [1.0, 2.0], sigma=0.1)
+    Factors(<lambda>, 2 factors)
+    """
+
+    residual: Callable[..., PyTree]
+    data: tuple[PyTree, ...]
+    sigma: Any
+    information: Any
+    loss: Loss | Callable[..., Any] | None
+    jac: Any
+    _wiring: Wiring
+
+    def __init__(
+        self,
+        residual: Callable[..., PyTree],
+        variables: Any,
+        data: PyTree = (),
+        *,
+        sigma: Any = None,
+        information: Any = None,
+        loss: Loss | Callable[..., Any] | None = None,
+        jac: Any = None,
+    ) -> None:
+        require_callable(residual, "residual")
+        if not (callable(jac) or jac in (None, "fwd", "rev")):
+            raise ValueError(f"jac is {jac!r}. Use 'fwd', 'rev' or a function.")
+        sigma = None if sigma is None else as_array(sigma, "sigma")
+        information = None if information is None else as_array(information, "information")
+        noise.check(sigma, information)
+        arguments = data if type(data) is tuple else (data,)
+        data = jax.tree.map(lambda a: as_array(a, "data"), arguments, is_leaf=_is_list)
+        vars(self).update(residual=residual, data=data, sigma=sigma, information=information)
+        vars(self).update(loss=loss, jac=jac, _wiring=Wiring.of(variables))
+
+    @property
+    def indices(self) -> np.ndarray:
+        """A row for each factor, and a column for each variable that it joins."""
+        return self._wiring.indices.T
+
+    def replace(self, **changes: Any) -> "Factors":
+        """A copy with other values for some arguments of the constructor."""
+        kept = {name: value for name, value in vars(self).items() if name != "_wiring"}
+        if changes.keys() & {"sigma", "information"}:
+            kept.update(sigma=None, information=None)
+        return Factors(**{**kept, "variables": self._wiring, **changes})
+
+    def __len__(self) -> int:
+        return self._wiring.count
+
+    def __repr__(self) -> str:
+        return f"Factors({getattr(self.residual, '__name__', 'function')}, {len(self)} factors)"
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        fields, names = dict(vars(self)), ["data", "sigma", "information"]
+        if self.loss is not None and jax.tree.structure(self.loss).node_data() is not None:
+            names.append("loss")
+        return [fields.pop(name) for name in names], (tuple(names), tuple(sorted(fields.items())))
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, children: list[Any]) -> "Factors":
+        return restore(cls, **dict(zip(structure[0], children, strict=True)), **dict(structure[1]))
+
+
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list) and (not node or is_number_list(node))

@@ -1,0 +1,74 @@
+"""One solve of a graph as a pytree, and its evaluation at a point."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.core.evaluation import Evaluation, Sizes, assess
+from jaxlm.core.iteration import Evaluate
+from jaxlm.core.options import Options
+from jaxlm.core.status import Status, first_status
+from jaxlm.graph.groups import Group
+from jaxlm.linear.sparse.incidence import Incidence, flatten
+from jaxlm.linear.sparse.model import Solver, Sparse, Structure
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import epsilon, norm, root
+from jaxlm.pytrees import pytree
+
+
+@pytree
+class GraphTask:
+    """`held` flags the tangent coordinates that are fixed. A cost alone needs no `solver`."""
+
+    groups: tuple[Group, ...]
+    start: Point
+    held: Array
+    incidence: Incidence
+    solver: Solver | None
+    options: Options
+
+    def prepare(self) -> "GraphTask":
+        return replace(self, groups=tuple(group.prepare() for group in self.groups))
+
+    def input_status(self) -> Array:
+        valid = jnp.all(jnp.stack([group.is_valid() for group in self.groups]))
+        if self.options.initial_damping is not None:
+            valid &= jnp.asarray(self.options.initial_damping) >= 0
+        return first_status((~valid, Status.INVALID_INPUT))
+
+    def residuals(self, x: Point) -> list[Array]:
+        """Whitened, with a row for each factor."""
+        return [g.residuals(g.gather(x, self.incidence, i)) for i, g in enumerate(self.groups)]
+
+    def cost(self, residuals: list[Array]) -> Array:
+        pairs = zip(self.groups, residuals, strict=True)
+        return jnp.sum(flatten([group.weigh(residual)[0] for group, residual in pairs])) / 2
+
+    def linearize(self, x: Point) -> tuple[list[Array], list[Array], Array]:
+        """The weighted Jacobians and residuals, and √(2 cost)."""
+        jacobians, residuals, squares = [], [], []
+        for i, group in enumerate(self.groups):
+            residual, jacobian = group.linearize(group.gather(x, self.incidence, i))
+            square, weight = group.weigh(residual)
+            is_held = self.incidence.gather(self.held, i)[:, None]
+            jacobians.append(jnp.where(is_held, 0, jacobian * weight[:, None, None]))
+            residuals.append(residual * weight[:, None])
+            squares.append(square)
+        return jacobians, residuals, root(jnp.sum(flatten(squares)))
+
+    def evaluator(self) -> Evaluate:
+        def structure() -> Structure:
+            assert self.solver is not None
+            return Structure(self.incidence, self.solver)
+
+        def evaluate(x: Point, previous: Evaluation | None) -> Evaluation:
+            jacobians, residuals, size = self.linearize(x)
+            model = Sparse.of(structure, jacobians, residuals)
+            noise = epsilon(size) * (norm(model.norms * x.magnitude()) + model.size)
+            # Squares that underflowed say nothing.
+            size = jnp.where((size == 0) & (model.size > 0), model.size, size)
+            # No scale is remembered: a distant landmark must be free to recede as its column fades.
+            return assess(x, model, Sizes(size, model.size, noise), None, None)
+
+        return evaluate

@@ -1,0 +1,126 @@
+"""The user's values as one point, and the user's ways to pick some of them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlm.graph.wiring import UNNAMED
+from jaxlm.inputs.arrays import as_array, broadcasts, is_concrete, namespace
+from jaxlm.inputs.layout import Layout, with_arrays
+from jaxlm.linear.sparse.incidence import Kind
+from jaxlm.manifolds import elements
+from jaxlm.manifolds.point import Point, Slot
+from jaxlm.pytrees import PyTree
+
+
+@dataclass(frozen=True)
+class Variables:
+    """One part of `layout` for each name. The `wrapped` ones are the user's bare elements."""
+
+    names: list[Any]
+    layout: Layout
+    wrapped: list[bool]
+
+    @classmethod
+    def of(cls, values: PyTree) -> "Variables":
+        named = dict(values) if isinstance(values, Mapping) else {UNNAMED: values}
+        given = [with_arrays(value, "values") for value in named.values()]
+        parts = list(map(_as_array_of_variables, named, given))
+        wrapped = [part is not value for part, value in zip(parts, given, strict=True)]
+        return cls(list(named), Layout.of(parts, "values"), wrapped)
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        return tuple(Kind(s.shape[0], s.size // s.shape[0]) for s in self.layout.slots)
+
+    @property
+    def single_slots(self) -> list[Slot]:
+        """The slot of one variable of each kind."""
+        bare = (p.elements if isinstance(p, elements.Stacked) else p for p in self.layout.parts)
+        return [
+            Slot(slot.kind, slot.shape[1:], slot.tree and jax.tree.structure(part))
+            for slot, part in zip(self.layout.slots, bare, strict=True)
+        ]
+
+    def kind_of(self, name: Any, argument: str) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        if name is UNNAMED and len(self.names) == 1:
+            return 0
+        if self.names == [UNNAMED]:
+            raise ValueError(f"{argument} names {name!r}, but values is no dict. Make it one.")
+        said = "names no values" if name is UNNAMED else f"names {name!r}"
+        raise ValueError(f"{argument} {said}. Give a dict with keys from {self.names}.")
+
+    def build(self, x: Point) -> PyTree:
+        parts = [p.elements if bare else p for p, bare in zip(x.parts(), self.wrapped, strict=True)]
+        return parts[0] if self.names == [UNNAMED] else dict(zip(self.names, parts, strict=True))
+
+    def held(self, fixed: Any) -> Any:
+        """A flag for each tangent coordinate."""
+        if isinstance(fixed, str):
+            fixed = [fixed]
+        if isinstance(fixed, set | frozenset | range):
+            fixed = list(fixed)
+        if isinstance(fixed, list | tuple) and all(isinstance(name, str) for name in fixed):
+            fixed = dict.fromkeys(fixed, True)
+        if fixed is None or isinstance(fixed, bool):
+            fixed = dict.fromkeys(self.names, bool(fixed))
+        named = fixed if isinstance(fixed, Mapping) else {UNNAMED: fixed}
+        given = {self.kind_of(name, "fixed"): picked for name, picked in named.items()}
+        flags = [_flags(given.get(kind), slot) for kind, slot in enumerate(self.layout.slots)]
+        return self.layout.join(flags, None)
+
+
+def _as_array_of_variables(name: Any, value: Any) -> Any:
+    label = "values" if name is UNNAMED else f"values[{name!r}]"
+    is_element = elements.is_element(value)
+    if not is_element and not hasattr(value, "shape"):
+        raise TypeError(
+            f"{label} is a {type(value).__name__}. Give an array, or an array of manifold "
+            "elements, as jaxlm.manifolds.stack makes from a list."
+        )
+    leading = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(value)}
+    is_lone = elements.has_batch_axes(value) and not value.get_batch_axes()
+    if is_lone or len(leading) != 1 or leading & {(), (0,)}:
+        raise ValueError(f"{label} needs a first axis that runs over one or more variables.")
+    return elements.Stacked(value) if is_element and not elements.has_batch_axes(value) else value
+
+
+def checked_indices(picked: Any, count: int, argument: str) -> Any:
+    """Positions among `count` variables. Negative ones count from the end."""
+    indices = as_array(list(picked) if isinstance(picked, set | range) else picked, argument)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(f"{argument} has dtype {indices.dtype}. Give integer indices.")
+    if is_concrete(indices) and indices.size:
+        low, high = np.min(np.asarray(indices)), np.max(np.asarray(indices))
+        if not -count <= low <= high < count:
+            raise ValueError(
+                f"{argument} has index {high if high >= count else low}, but there are {count} "
+                "variables. Give positions in the values; a file's ids are in graph.ids."
+            )
+    return indices.astype(np.int32) % count
+
+
+def _flags(picked: Any, slot: Slot) -> Any:
+    count = slot.shape[0]
+    if picked is None or isinstance(picked, set | range):
+        picked = list(picked or ())
+    flags = as_array(picked, "fixed")
+    if flags.dtype != bool:
+        indices = checked_indices(flags, count, "fixed").ravel()
+        is_host = namespace(indices) is np
+        chosen = np.zeros(count, bool) if is_host else jax.numpy.zeros(count, bool)
+        flags = np.isin(range(count), indices) if is_host else chosen.at[indices].set(True)
+    if flags.shape in ((), (count,)):
+        return flags.reshape(flags.size, *[1] * (len(slot.shape) - 1))
+    if slot.kind != "manifold" and flags.ndim > 1 and broadcasts(flags.shape, slot.shape):
+        return flags
+    raise ValueError(
+        f"fixed has booleans of shape {flags.shape}. Give one for each of the {count} variables, "
+        f"or for plain arrays one for each of their {math.prod(slot.shape)} entries."
+    )

@@ -1,0 +1,1 @@
+"""Linear models for a Jacobian that is made of small dense blocks."""

@@ -1,0 +1,37 @@
+"""Arithmetic on many tiny matrices, for which a library call on each would be mostly overhead."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlm.numerics import epsilon
+
+
+def product(a: Array, b: Array) -> Array:
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], -2)
+
+
+def semidefinite_cholesky(matrices: Array) -> Array:
+    """Lower triangular L with LLᵀ = A. A pivot at rounding level, or below, gives a zero column."""
+    size = matrices.shape[1]
+    least = epsilon(matrices) * jnp.diagonal(matrices, axis1=1, axis2=2)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        pivot = rest[:, j, j]
+        vanishes = pivot <= least[:, j]
+        scale = jnp.where(vanishes, 0, lax.rsqrt(jnp.where(vanishes, 1, pivot)))
+        column = jnp.where(jnp.arange(size)[None] >= j, rest[:, j], 0) * scale[:, None]
+        return rest - column[:, :, None] * column[:, None], column
+
+    return jnp.moveaxis(lax.scan(eliminate, matrices, np.arange(size, dtype=np.int32))[1], 0, 2)
+
+
+def invert_lower(lower: Array) -> Array:
+    size = lower.shape[1]
+
+    def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
+        row = rest[:, j] / lower[:, j, j, None]
+        return rest - lower[:, :, j, None] * row[:, None], row
+
+    unit = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
+    return jnp.moveaxis(lax.scan(substitute, unit, np.arange(size, dtype=np.int32))[1], 0, 1)

@@ -1,0 +1,69 @@
+"""Even functions of an angle θ, as smooth functions of θ².
+
+Their closed forms divide by θ, and lose their digits and their derivatives near zero. There each
+is replaced by its Taylor series, with enough terms for float64.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.numerics import polynomial
+
+_SMALL_SQUARE, _TERMS = 0.25, 8
+_SMALL_TANGENT_SQUARE = 0.01
+_COTANGENT_SERIES = (
+    1 / 12,
+    1 / 720,
+    1 / 30240,
+    1 / 1209600,
+    1 / 47900160,
+    691 / 1307674368000,
+    1 / 74724249600,
+)
+
+
+def _alternating(first: int) -> list[float]:
+    return [(-1) ** k / math.factorial(2 * k + first) for k in range(_TERMS)]
+
+
+def _even(closed: Callable[[Array], Array], series: Sequence[float], square: Array) -> Array:
+    small = square < _SMALL_SQUARE
+    near = polynomial(series, jnp.where(small, square, 0))
+    return jnp.where(small, near, closed(jnp.sqrt(jnp.where(small, 1, square))))
+
+
+def cosine(square: Array) -> Array:
+    return _even(jnp.cos, _alternating(0), square)
+
+
+def sinc(square: Array) -> Array:
+    """sin θ / θ."""
+    return _even(lambda angle: jnp.sin(angle) / angle, _alternating(1), square)
+
+
+def cosine_remainder(square: Array) -> Array:
+    """(1 − cos θ) / θ²."""
+    return sinc(square / 4) ** 2 / 2
+
+
+def sine_remainder(square: Array) -> Array:
+    """(θ − sin θ) / θ³."""
+    return _even(lambda angle: (angle - jnp.sin(angle)) / angle**3, _alternating(3), square)
+
+
+def cotangent_remainder(square: Array) -> Array:
+    """(1 − ½θ cot ½θ) / θ²."""
+    return _even(lambda t: (1 - t / 2 / jnp.tan(t / 2)) / t**2, _COTANGENT_SERIES, square)
+
+
+def angle_over_sine(sine_square: Array, cosine: Array) -> Array:
+    """atan2(s, c) / s, given s² and c."""
+    small = (sine_square < _SMALL_TANGENT_SQUARE * cosine**2) & (cosine > 0)
+    inverse = 1 / jnp.where(small, cosine, 1)
+    series = [(-1) ** k / (2 * k + 1) for k in range(_TERMS)]
+    near = inverse * polynomial(series, sine_square * inverse**2)
+    sine = jnp.sqrt(jnp.where(small, 1, sine_square))
+    return jnp.where(small, near, jnp.arctan2(sine, cosine) / sine)

@@ -1,0 +1,137 @@
+"""The maps of SO(2), SE(2), SO(3) and SE(3), on the parameters of jaxlie's groups.
+
+jaxlie's own logarithms have wrong derivatives at a half turn and, in SE(2), near the identity.
+These do not. A tangent is (v, ω), translation first. With W the cross-product matrix of ω:
+
+    exp(v, ω) = (exp W, V v),   V = I + (1 − cos θ)/θ² W + (θ − sin θ)/θ³ W²,
+    V⁻¹ = I − ½W + c W²,        c = (1 − ½θ cot ½θ) / θ².
+
+Every function takes and returns lists of components, which are arrays of any one shape.
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.manifolds import angles
+
+Parts = Sequence[Array]
+
+
+def components(array: Any) -> list[Array]:
+    return list(jnp.unstack(jnp.asarray(array), axis=-1))
+
+
+def inner(a: Parts, b: Parts) -> Array:
+    return sum((x * y for x, y in zip(a[1:], b[1:], strict=True)), a[0] * b[0])
+
+
+def cross(omega: Parts, v: Parts) -> list[Array]:
+    """W v, in the plane or in space."""
+    if len(omega) == 1:
+        return [-omega[0] * v[1], omega[0] * v[0]]
+    return [omega[i - 2] * v[i - 1] - omega[i - 1] * v[i - 2] for i in range(3)]
+
+
+def quadratic(omega: Parts, first: Any, second: Any, v: Parts) -> list[Array]:
+    """(I + first · W + second · W²) v."""
+    once = cross(omega, v)
+    return [a + first * b + second * c for a, b, c in zip(v, once, cross(omega, once), strict=True)]
+
+
+def rotate(q: Parts, v: Parts) -> list[Array]:
+    """Apply a unit complex number or quaternion."""
+    if len(q) == 2:
+        return _product(q, v)
+    return quadratic(q[1:], 2 * q[0], 2, v)
+
+
+def _product(p: Parts, q: Parts) -> list[Array]:
+    vector = [p[0] * b + q[0] * a for a, b in zip(p[1:], q[1:], strict=True)]
+    if len(p) == 4:
+        vector = [a + b for a, b in zip(vector, cross(p[1:], q[1:]), strict=True)]
+    return [p[0] * q[0] - inner(p[1:], q[1:]), *vector]
+
+
+def _conjugate(q: Parts) -> list[Array]:
+    return [q[0], *(-part for part in q[1:])]
+
+
+def _rotation_exp(omega: Parts) -> list[Array]:
+    if len(omega) == 1:
+        return [jnp.cos(omega[0]), jnp.sin(omega[0])]
+    half_square = inner(omega, omega) / 4
+    factor = angles.sinc(half_square) / 2
+    return [angles.cosine(half_square), *(factor * part for part in omega)]
+
+
+def _rotation_log(q: Parts) -> list[Array]:
+    if len(q) == 2:
+        return [jnp.arctan2(q[1], q[0])]
+    # q and −q are one rotation. `abs` would lose the derivative at a half turn.
+    sign = jnp.where(q[0] < 0, -1, 1).astype(q[0].dtype)
+    factor = 2 * sign * angles.angle_over_sine(inner(q[1:], q[1:]), sign * q[0])
+    return [factor * part for part in q[1:]]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Parameters are a rotation of `rotation` numbers, then a translation of `translation`."""
+
+    rotation: int
+    translation: int
+
+    def exp(self, tangent: Parts) -> list[Array]:
+        v, omega = tangent[: self.translation], tangent[self.translation :]
+        if v:
+            square = inner(omega, omega)
+            v = quadratic(omega, angles.cosine_remainder(square), angles.sine_remainder(square), v)
+        return [*_rotation_exp(omega), *v]
+
+    def log(self, x: Parts) -> list[Array]:
+        omega, t = _rotation_log(x[: self.rotation]), x[self.rotation :]
+        if t:
+            t = quadratic(omega, -0.5, angles.cotangent_remainder(inner(omega, omega)), t)
+        return [*t, *omega]
+
+    def compose(self, a: Parts, b: Parts) -> list[Array]:
+        """a b, put back on the manifold."""
+        n = self.rotation
+        q = _product(a[:n], b[:n])
+        scale = inner(q, q) ** -0.5
+        turned = rotate(a[:n], b[n:]) if self.translation else []
+        return [*(scale * p for p in q), *(t + u for t, u in zip(a[n:], turned, strict=True))]
+
+    def between(self, a: Parts, b: Parts) -> list[Array]:
+        """a⁻¹ b."""
+        n = self.rotation
+        # Subtracting first keeps the digits of poses that are far from the origin.
+        back, gap = _conjugate(a[:n]), [u - t for t, u in zip(a[n:], b[n:], strict=True)]
+        return [*_product(back, b[:n]), *(rotate(back, gap) if gap else [])]
+
+
+_GROUPS = {"SO2": Group(2, 0), "SE2": Group(2, 2), "SO3": Group(4, 0), "SE3": Group(4, 3)}
+
+
+def _is_instance(value: Any, name: str) -> bool:
+    # Nobody holds a jaxlie element without having imported jaxlie.
+    return isinstance(value, getattr(sys.modules.get("jaxlie"), name, ()))
+
+
+def is_group(value: Any) -> bool:
+    return _is_instance(value, "MatrixLieGroup")
+
+
+def group_of(value: Any) -> Group | None:
+    """The maps for `value`, if it is of one of the four groups."""
+    return next((group for name, group in _GROUPS.items() if _is_instance(value, name)), None)
+
+
+def parameters(element: Any) -> Any:
+    """As the method of that name, which is compiled and so would round NumPy's float64."""
+    (array,) = vars(element).values()
+    return array

@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from jaxlm.graph.structure import _solver
+from jaxlm.linear.sparse.direct import Direct
+from jaxlm.linear.sparse.incidence import Incidence, Kind
+from jaxlm.linear.sparse.iterative import Iterative
+from jaxlm.linear.sparse.plan import Storage
+from jaxlm.linear.sparse.schur import Schur
+
+
+@given(st.integers(1, 60), st.integers(0, 150), st.integers(1, 6), st.integers(0, 2**31))
+def test_each_node_is_eliminated_once_after_all_that_update_it(nodes, edges, block, seed):
+    pairs = np.random.default_rng(seed).integers(nodes, size=(edges, 2))
+    storage = Storage.of(nodes, pairs, block, np.inf)
+    joined, done = np.eye(nodes + 1, dtype=bool), np.arange(nodes + 1) == nodes
+    joined[*pairs.T] = joined[*pairs.T[::-1]] = True
+    for stage in storage.plan().stages:
+        for step in zip(stage.pivots, stage.boundary, strict=True):
+            assert not set(step[0].ravel()) & set(step[1].ravel()) - {nodes}
+            for pivots, boundary in zip(*step, strict=True):
+                pivots, boundary = pivots[pivots < nodes], boundary[boundary < nodes]
+                assert not done[pivots].any() and not done[boundary].any()
+                done[pivots] = True
+                assert set(np.flatnonzero(joined[pivots].any(0) & ~done)) <= set(boundary)
+                joined[np.ix_(boundary, boundary)] = True
+    assert done.all()
+
+
+def mesh(side):
+    index = np.arange(side**2).reshape(side, side)
+    ends = [np.r_[index[part].ravel(), index.T[part].ravel()] for part in (np.s_[1:], np.s_[:-1])]
+    return Incidence((tuple(ends),), ((0, 0),), (Kind(side**2, 3),))
+
+
+def test_stages_stay_few_as_a_graph_grows():
+    assert len(Direct.of(mesh(100), np.inf).plan.stages) < 25
+
+
+def test_the_solver_follows_the_structure(monkeypatch):
+    seen = np.indices((5, 40)).reshape(2, -1)
+    assert isinstance(_solver(Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3))), None), Schur)
+    assert isinstance(_solver(mesh(10), None), Direct)
+    monkeypatch.setattr("jaxlm.graph.structure._LARGEST_FACTOR", 1000)
+    assert isinstance(_solver(mesh(10), None), Iterative)
+
+
+@pytest.mark.parametrize("name", ["cholesky", pytest.param("schur", marks=pytest.mark.slow)])
+def test_the_solution_is_that_of_the_dense_system(name, x64):
+    rng = np.random.default_rng(0)
+    kinds, joins = (Kind(40, 4), Kind(90, 3), Kind(3, 7)), ((0, 0), (2, 1, 0), (1,))
+    indices = [[rng.integers(kinds[k].variables, size=120) for k in join] for join in joins]
+    incidence, starts = Incidence(indices, joins, kinds), [0, 160, 430]
+    jacobians = [rng.normal(size=(120, 2, sum(kinds[k].dim for k in join))) for join in joins]
+    dense = np.zeros((3, 120, 451, 2))
+    for group, jacobian in enumerate(jacobians):
+        for kind, chosen, columns in incidence.slots(group):
+            places = starts[kind] + kinds[kind].dim * chosen[:, None] + range(kinds[kind].dim)
+            dense[group, np.arange(120)[:, None], places] += jacobian[..., columns].swapaxes(1, 2)
+    shift, right = rng.uniform(0.1, 1, 451), rng.normal(size=451)
+    expected = np.linalg.solve(np.tensordot(dense, dense, [(0, 1, 3)] * 2) + np.diag(shift), right)
+
+    solve = jax.jit(lambda solver, i, j, shift, right: solver.inverse(i, j, shift)(right))
+    found = solve(_solver(incidence, name), incidence, jacobians, shift, right)
+    assert_allclose(found, expected, atol=1e-11)
