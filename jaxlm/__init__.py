@@ -50,3 +50,6 @@ __all__ = [
     "plot",
     "step",
 ]
+from jaxlm import graph, io, manifolds
+from jaxlm.graph.factor_graph import FactorGraph
+from jaxlm.graph.factors import Factors
