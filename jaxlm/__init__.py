@@ -1,6 +1,6 @@
 """Nonlinear least squares in JAX. The names listed here are the public API."""
 
-from jaxlm import losses, plot
+from jaxlm import graph, io, losses, manifolds, plot
 from jaxlm.constraints.kinds import Equality, Inequality, LinearEquality, LinearInequality
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
@@ -13,6 +13,8 @@ from jaxlm.fitting.fit import fit
 from jaxlm.fitting.levels import Interval
 from jaxlm.fitting.result import FitResult
 from jaxlm.fitting.search import fit_multistart
+from jaxlm.graph.factor_graph import FactorGraph
+from jaxlm.graph.factors import Factors
 from jaxlm.results.search import Search
 from jaxlm.search import multistart
 from jaxlm.solve import Solution, least_squares, least_squares_batch
@@ -25,6 +27,8 @@ __all__ = [
     "Bootstrap",
     "Equality",
     "Estimate",
+    "FactorGraph",
+    "Factors",
     "FitResult",
     "History",
     "Inequality",
@@ -42,14 +46,14 @@ __all__ = [
     "fit",
     "fit_batch",
     "fit_multistart",
+    "graph",
     "init",
+    "io",
     "least_squares",
     "least_squares_batch",
     "losses",
+    "manifolds",
     "multistart",
     "plot",
     "step",
 ]
-from jaxlm import graph, io, manifolds
-from jaxlm.graph.factor_graph import FactorGraph
-from jaxlm.graph.factors import Factors

@@ -29,7 +29,9 @@ def measurements(seed=0):
 
 def ring(measured, xp=np, information=INFORMATION, **settings):
     measured = poses_of(measured, xp)
-    factors = jaxlm.Factors(jaxlm.graph.between, EDGES, measured, information=information, **settings)
+    factors = jaxlm.Factors(
+        jaxlm.graph.between, EDGES, measured, information=information, **settings
+    )
     return jaxlm.FactorGraph([factors])
 
 

@@ -23,12 +23,12 @@ _AGREEMENT = 1e-5
 
 
 @compiled
-def _evaluate(objective: Objective, x: jax.Array) -> jax.Array:
+def _evaluate(objective: Objective, x: Any) -> jax.Array:
     return objective.residual(Point(x, (), (Slot("real", x.shape),)))[None]
 
 
 @compiled
-def _linearize(objective: Objective, x: jax.Array) -> jax.Array:
+def _linearize(objective: Objective, x: Any) -> jax.Array:
     values, jacobian = objective.linearize(Point(x, (), (Slot("real", x.shape),)))
     return jnp.vstack([values, jacobian.T])
 

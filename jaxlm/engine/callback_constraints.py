@@ -23,7 +23,8 @@ from jaxlm.staging.cache import compiled
 # Constraints hold as closely as a relative change of the parameters by this much could tell.
 _FEASIBILITY = 1e-11
 
-_reweigh, _conclude = compiled(rounds.reweigh), compiled(callback_step.conclude_round)
+_reweigh: Callable[..., Penalty] = compiled(rounds.reweigh)
+_conclude: Callable[..., tuple[jax.Array, Penalty]] = compiled(callback_step.conclude_round)
 
 
 @dataclass(frozen=True)

@@ -175,10 +175,10 @@ class Run:
         self.frame = np.vstack([pad(sample.x, self.frame.shape[1:]), self.frame[1:]])
         if self.memory is None:
             self.memory = callback_step.blank(self.table, self.frame)
-        self.memory, news = callback_step.advance(self.table, self.frame, self.memory)
-        news, count = np.asarray(news), len(Report._fields)
+        self.memory, answer = callback_step.advance(self.table, self.frame, self.memory)
+        news, count = np.asarray(answer), len(Report._fields)
         self.report = Report(*news[:count].tolist())
-        self.trial = news[count : count + len(sample.x)].copy()
+        self.trial: np.ndarray = news[count : count + len(sample.x)].copy()
 
 
 def _creeps(reports: deque[Report]) -> bool:

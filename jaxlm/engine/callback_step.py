@@ -116,7 +116,7 @@ def blank(table: Table, frame: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def advance(table: Table, frame: Array, packed: Array) -> tuple[Array, Array]:
+def advance(table: Table, frame: Any, packed: Any) -> tuple[Array, Array]:
     """The new memory, and a `Report` followed by the next trial point.
 
     The rows of `frame` are the point of `table`, the lower and upper bounds, and the share of its

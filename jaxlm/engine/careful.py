@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,13 +24,22 @@ from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
 
 
-def begin(task: Task, method: Method, evaluate: Evaluate) -> State:
-    """The state before the start of a prepared task. It is final if the inputs are at fault."""
+class Startable(Protocol):
+    """A prepared task, dense or sparse."""
+
+    @property
+    def start(self) -> Point: ...
+
+    def input_status(self) -> Array: ...
+
+
+def begin(task: Startable, method: Method, evaluate: Evaluate) -> State:
+    """The state before the start. It is final if the inputs are at fault."""
     state = iteration.unstarted(method, task.start, evaluate)
     return replace(state, status=task.input_status())
 
 
-def evaluated_start(task: Task, method: Method, evaluate: Evaluate) -> State:
+def evaluated_start(task: Startable, method: Method, evaluate: Evaluate) -> State:
     """The state at the start, for callers whose every step must be a real one."""
     state, refusal = iteration.init(method, evaluate(task.start, None)), task.input_status()
     return replace(state, status=jnp.where(refusal != int(Status.RUNNING), refusal, state.status))

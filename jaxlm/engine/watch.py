@@ -21,11 +21,14 @@ from jaxlm.core.options import Options
 from jaxlm.core.status import Status
 from jaxlm.core.task import Outcome, Task
 from jaxlm.engine import careful, choose
+from jaxlm.engine.careful import Startable
 from jaxlm.engine.summary import summarize, with_errors
 from jaxlm.manifolds.point import Point
 from jaxlm.pytrees import PyTree
 from jaxlm.staging.cache import compiled
 from jaxlm.staging.context import is_eager
+
+Parts = tuple[Method, Box | None, Evaluate]
 
 _HEADER = "iteration            cost  optimality     damping  gain ratio   step norm"
 
@@ -77,32 +80,18 @@ def separate(options: Options) -> tuple[Options, Watcher | None]:
     return replace(options, verbose=False, callback=None), watcher
 
 
-def recorded_step(
-    method: Method, state: State, box: Box | None, evaluate: Evaluate
-) -> tuple[State, History]:
-    """A step from an evaluated state, and a history of that step alone."""
-    trial = iteration.propose(method, state, box)
-    reached = evaluate(trial.x, state.current)
-    # An update records at the index after `iterations`. The compiler merges the two updates.
-    blank = history.blank(0, reached.norm.dtype)
-    aside = replace(state, history=blank, iterations=jnp.int32(-1))
-    entry = iteration.update(method, aside, trial, reached).history
-    assert entry is not None
-    return iteration.update(method, state, trial, reached), entry
-
-
 def follow(
     watcher: Watcher,
-    begin: Callable[[], State],
-    step: Callable[[State], tuple[State, History]],
+    task: Startable,
+    parts_of: Callable[[Any], Parts],
     parameters: Callable[[Point], PyTree],
 ) -> State:
-    """Step until the solve ends or the callback stops it.
+    """Step until the solve ends or the callback stops it. The state comes without its model.
 
-    `begin` gives the evaluated start, `step` is a compiled `recorded_step`, and `parameters`
-    turns a point into the user's tree.
+    `parameters` turns a point into the user's tree.
     """
-    state = begin()
+    parts_of = jax.tree_util.Partial(parts_of)
+    state = _begin(task, parts_of)
     entry = _first_entry(state.current)
     if watcher.verbose:
         print(_HEADER)
@@ -114,7 +103,7 @@ def follow(
             return state
         if stop:
             return replace(state, status=jax.device_put(np.int32(Status.STOPPED)))
-        state, entry = step(state)
+        state, entry = _step(task, parts_of, state)
 
 
 def announce(watcher: Watcher, status: Any) -> None:
@@ -146,40 +135,46 @@ def _first_entry(start: Evaluation) -> History:
     return history.begin(start, 0)
 
 
-def solve(task: Task, watcher: Watcher, parameters: Callable[[Point], PyTree]) -> Outcome:
-    """The careful solver, watched."""
-    task = _prepare(task)
-    state = follow(watcher, partial(_begin, task), partial(_step, task), parameters)
-    outcome = _finish(task, state)
-    announce(watcher, outcome.status)
-    return outcome
-
-
-_prepare = compiled(Task.prepare)
+@compiled
+def _begin(task: Startable, parts_of: Callable[[Any], Parts]) -> State:
+    method, _, evaluate = parts_of(task)
+    return _detached(careful.evaluated_start(task, method, evaluate))
 
 
 @compiled
-def _begin(task: Task) -> State:
-    evaluate = choose.evaluator(task, task.objective)
-    return _detached(careful.evaluated_start(task, choose.method(task), evaluate))
-
-
-@compiled
-def _step(task: Task, state: State) -> tuple[State, History]:
-    evaluate = choose.evaluator(task, task.objective)
+def _step(task: Startable, parts_of: Callable[[Any], Parts], state: State) -> tuple[State, History]:
+    """A step, and a history of that step alone."""
+    method, box, evaluate = parts_of(task)
     structure = jax.tree.structure(jax.eval_shape(lambda: evaluate(task.start, None).model))
     state = _with_model(state, structure.unflatten(state.current.model))
-    state, entry = recorded_step(choose.method(task), state, task.box, evaluate)
-    return _detached(state), entry
+    trial = iteration.propose(method, state, box)
+    reached = evaluate(trial.x, state.current)
+    # An update records at the index after `iterations`. The compiler merges the two updates.
+    aside = replace(state, history=history.blank(0, reached.norm.dtype), iterations=jnp.int32(-1))
+    entry = iteration.update(method, aside, trial, reached).history
+    assert entry is not None
+    return _detached(iteration.update(method, state, trial, reached)), entry
 
 
 def _detached(state: State) -> State:
-    """A matrix-free model holds functions of one trace, so only its arrays pass between steps."""
+    """A model may hold functions of one trace, so only its arrays pass between steps."""
     return _with_model(state, jax.tree.leaves(state.current.model))
 
 
 def _with_model(state: State, model: Any) -> State:
     return replace(state, current=replace(state.current, model=model))
+
+
+def solve(task: Task, watcher: Watcher, parameters: Callable[[Point], PyTree]) -> Outcome:
+    """The careful solver, watched."""
+    task = compiled(Task.prepare)(task)
+    outcome = _finish(task, follow(watcher, task, _parts, parameters))
+    announce(watcher, outcome.status)
+    return outcome
+
+
+def _parts(task: Task) -> Parts:
+    return choose.method(task), task.box, choose.evaluator(task, task.objective)
 
 
 @compiled

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxlm.core.options import Options
 from jaxlm.core.status import is_success
-from jaxlm.graph import solving
 from jaxlm.graph.factors import Factors
 from jaxlm.graph.marginals import marginals
 from jaxlm.graph.problem import graph_problem
@@ -39,7 +38,7 @@ class _Labels:
 
     def _key(self) -> Any:
         leaves, tree = jax.tree.flatten((self.fixed, self.ids))
-        return tree, *((a.shape, a.dtype, a.tobytes()) for a in map(np.asarray, leaves))
+        return tree, *((a.shape, tuple(a.ravel().tolist())) for a in map(np.asarray, leaves))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -108,8 +107,7 @@ class FactorGraph:
         for each factor.
         """
         with graph_problem(self.factors, values, self._fixed(fixed), loss, options) as problem:
-            task = problem.analysed(options.linear_solver)
-            outcome = problem.precision.deliver(_solve(task))
+            outcome = problem.solve()
             return Solution(
                 x=problem.variables.build(outcome.x),
                 residual=outcome.residual,
@@ -173,7 +171,6 @@ class FactorGraph:
         return restore(cls, factors=tuple(factors), _labels=labels)
 
 
-_solve = compiled(solving.solve)
 _marginals = compiled(marginals)
 
 

@@ -58,7 +58,9 @@ class PoseGraph:
         start = sum(slot.size for slot in variables.layout.slots[:kind])
         held = held[start : start + len(rows) * dim : dim]
         is_whole = len(parts) == 1 and len(chosen) == len(groups)
-        return cls(rows, edges, measured, information, held, is_whole, values, variables.names[kind])
+        return cls(
+            rows, edges, measured, information, held, is_whole, values, variables.names[kind]
+        )
 
     def values_with(self, poses: np.ndarray) -> PyTree:
         """The values, with other poses of the same type and kind of array."""

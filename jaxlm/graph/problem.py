@@ -6,14 +6,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxlm.core.options import Options
+from jaxlm.core.task import Outcome
+from jaxlm.engine import watch
+from jaxlm.graph import solving
 from jaxlm.graph.factors import Factors
 from jaxlm.graph.structure import Joins, incidence_of, kinds_joined, structure_of
 from jaxlm.graph.task import GraphTask
 from jaxlm.graph.tracing import group_of
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision
-from jaxlm.inputs.problem import _checked
+from jaxlm.inputs.problem import checked_options
+from jaxlm.manifolds.point import Point
 from jaxlm.pytrees import PyTree
+from jaxlm.staging.cache import compiled
+
+_solve = compiled(solving.solve)
 
 
 @dataclass(frozen=True)
@@ -22,10 +29,20 @@ class GraphProblem:
     variables: Variables
     precision: Precision
     joins: Joins
+    watcher: watch.Watcher | None
 
     def analysed(self, linear_solver: str | None) -> GraphTask:
         structure = structure_of(self.joins, self.variables.kinds, linear_solver)
         return replace(self.task, incidence=structure.incidence, solver=structure.solver)
+
+    def solve(self) -> Outcome:
+        task = self.analysed(self.task.options.linear_solver)
+        if self.watcher is None:
+            return self.precision.deliver(_solve(task))
+        return self.precision.deliver(solving.watched(task, self.watcher, self.values))
+
+    def values(self, x: Point) -> PyTree:
+        return self.variables.build(self.precision.deliver(x))
 
 
 @contextmanager
@@ -45,15 +62,16 @@ def graph_problem(
             group_of(group, kinds, variables, loss, precision)
             for group, (_, kinds) in zip(factors, joins, strict=True)
         )
+        options, watcher = watch.separate(_for_graphs(checked_options(options, precision)))
         task = GraphTask(
             groups,
             layout.point(layout.parts, precision, None),
             variables.held(fixed),
             incidence_of(joins, variables.kinds),
             None,
-            _for_graphs(_checked(options, precision)),
+            options,
         )
-        yield GraphProblem(task, variables, precision, joins)
+        yield GraphProblem(task, variables, precision, joins, watcher)
 
 
 def _for_graphs(options: Options) -> Options:

@@ -18,8 +18,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.core import iteration
+from jaxlm.core.iteration import State
 from jaxlm.core.status import is_success
 from jaxlm.core.task import Outcome
+from jaxlm.engine import careful, watch
 from jaxlm.graph import policies
 from jaxlm.graph.task import GraphTask
 from jaxlm.linear.sparse.iterative import Iterative, Product, block_jacobi, conjugate_gradients
@@ -27,6 +29,7 @@ from jaxlm.linear.sparse.model import Sparse, diagonal_shift
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon
 from jaxlm.pytrees import hold_unless, is_inexact
+from jaxlm.staging.cache import compiled
 
 
 def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
@@ -34,16 +37,29 @@ def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
     return replace(outcome, x=x, cost=task.cost(residuals), residual=tuple(residuals))
 
 
+def _parts(task: GraphTask) -> watch.Parts:
+    return policies.method(task), None, task.evaluator()
+
+
+def _summarize(task: GraphTask, state: State) -> Outcome:
+    at, steps = state.current, jnp.maximum(state.iterations, 0)
+    return _observe(task, Outcome(at.x, state.status, steps, at.cost, history=state.history), at.x)
+
+
+def watched(task: GraphTask, watcher: watch.Watcher, values: Callable[[Point], Any]) -> Outcome:
+    task = compiled(GraphTask.prepare)(task)
+    outcome = compiled(_summarize)(task, watch.follow(watcher, task, _parts, values))
+    watch.announce(watcher, outcome.status)
+    return outcome
+
+
 @jax.custom_jvp
 def solve(task: GraphTask) -> Outcome:
     # As constants of the caller's program, the inputs would be folded slowly by the compiler.
     task = lax.optimization_barrier(task).prepare()
-    method, evaluate = policies.method(task), task.evaluator()
-    state = replace(iteration.unstarted(method, task.start, evaluate), status=task.input_status())
-    state = iteration.run(method, state, None, evaluate)
-    at = state.current
-    steps = jnp.maximum(state.iterations, 0)
-    return _observe(task, Outcome(at.x, state.status, steps, at.cost, history=state.history), at.x)
+    method, box, evaluate = _parts(task)
+    state = iteration.run(method, careful.begin(task, method, evaluate), box, evaluate)
+    return _summarize(task, state)
 
 
 @partial(solve.defjvp, symbolic_zeros=True)

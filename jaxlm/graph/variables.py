@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.graph.wiring import UNNAMED
@@ -113,9 +114,10 @@ def _flags(picked: Any, slot: Slot) -> Any:
     flags = as_array(picked, "fixed")
     if flags.dtype != bool:
         indices = checked_indices(flags, count, "fixed").ravel()
-        is_host = namespace(indices) is np
-        chosen = np.zeros(count, bool) if is_host else jax.numpy.zeros(count, bool)
-        flags = np.isin(range(count), indices) if is_host else chosen.at[indices].set(True)
+        if namespace(indices) is np:
+            flags = np.isin(range(count), indices)
+        else:
+            flags = jnp.zeros(count, bool).at[indices].set(True)
     if flags.shape in ((), (count,)):
         return flags.reshape(flags.size, *[1] * (len(slot.shape) - 1))
     if slot.kind != "manifold" and flags.ndim > 1 and broadcasts(flags.shape, slot.shape):

@@ -220,3 +220,15 @@ def test_bad_factors_are_named(build, message):
 def test_bad_arguments_are_named(values, settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ring(measurements()).solve(values, **settings)
+
+
+def test_a_graph_can_be_watched_and_stopped(capsys):
+    steps = jaxlm.Factors(lambda a, b, gap: b**3 - a**3 - gap, [[0, 1], [1, 2]], [7.0, 19.0])
+    graph, seen = jaxlm.FactorGraph(steps, fixed=[0]), []
+    watched = graph.solve(np.ones(3), options=jaxlm.Options(verbose=True, callback=seen.append))
+    assert watched.success
+    np.testing.assert_allclose(watched.x, [1, 2, 3])
+    assert len(capsys.readouterr().out.splitlines()) == len(seen) + 2 == watched.iterations + 3
+    stopped = graph.solve(np.ones(3), options=jaxlm.Options(callback=lambda p: p.cost < 1))
+    assert stopped.status == jaxlm.Status.STOPPED
+    np.testing.assert_array_equal(stopped.x, next(p.x for p in seen if p.cost < 1))

@@ -32,7 +32,9 @@ def test_gradients_match_differences_of_scipy_and_one_failure_harms_no_other():
     moves = [rng.normal(size=(9, 3)), np.cov(rng.normal(size=(3, 4))), rng.normal(size=3)]
 
     def by_scipy(step):
-        at = [x + step * move for x, move in zip((measured, INFORMATION, first), moves, strict=True)]
+        at = [
+            x + step * move for x, move in zip((measured, INFORMATION, first), moves, strict=True)
+        ]
         rows, cost = optimum(at[0], at[2], at[1])
         return np.add(score(rows), [cost, 0])
 

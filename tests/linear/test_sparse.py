@@ -43,7 +43,9 @@ def test_stages_stay_few_as_a_graph_grows():
 
 def test_the_solver_follows_the_structure(monkeypatch):
     seen = np.indices((5, 40)).reshape(2, -1)
-    assert isinstance(_solver(Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3))), None), Schur)
+    assert isinstance(
+        _solver(Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3))), None), Schur
+    )
     assert isinstance(_solver(mesh(10), None), Direct)
     monkeypatch.setattr("jaxlm.graph.structure._LARGEST_FACTOR", 1000)
     assert isinstance(_solver(mesh(10), None), Iterative)

@@ -72,7 +72,7 @@ class Constraints:
         self.parameters, free = parameters, parameters.free
         bounds = parameters.each["lbound"], parameters.each["ubound"]
         self._general = [
-            part.source and Differentiable(part.source, parameters, settings, bounds)
+            Differentiable(part.source, parameters, settings, bounds) if part.source else None
             for part in given
         ]
         self._bounded = below, above = [free & np.isfinite(side) for side in bounds]

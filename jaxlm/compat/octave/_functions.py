@@ -120,7 +120,7 @@ class Differentiable:
             return here if value == p[j] else flat(self(np.where(np.arange(len(p)) == j, value, p)))
 
         matrix = np.zeros((self.first.size, len(p)))
-        for j in columns:
+        for j in columns.tolist():
             above, below = at(j, high[j]), at(j, low[j])
             with np.errstate(all="ignore"):
                 matrix[:, j] = (above - below) / (high[j] - low[j])

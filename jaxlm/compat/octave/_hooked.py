@@ -44,7 +44,7 @@ class Hooked:
         )
 
     def each(self, name: str, default: float) -> np.ndarray:
-        given = self.hook.get(name)
+        given: Any = self.hook.get(name)
         values = np.full(len(self.pin), np.nan if is_empty(given) else np.ravel(given), float)
         return np.where(np.isnan(values), default, values)
 

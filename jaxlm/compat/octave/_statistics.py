@@ -84,7 +84,8 @@ def _linearize(
     f: Any, curve: Curve | None, parameters: Parameters, settings: Settings, with_jacobian: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """`f` is called only for what the settings do not supply."""
-    fixed, dfdp = ~parameters.free, settings.get("dfdp")
+    fixed = ~parameters.free
+    dfdp: Any = settings.get("dfdp")
     has_matrix = dfdp is not None and not callable(dfdp)
     if has_matrix and settings.get("complex_step_derivative_f"):
         raise ValueError("dfdp and complex_step_derivative_f are both set. Choose one.")

@@ -3,7 +3,8 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -20,7 +21,8 @@ _MINPACK_CODES = {1: 4, 2: 1, 3: 2}
 _MINPACK_TOLERANCE = EPSILON**0.5
 
 
-class _Spread(NamedTuple):
+@dataclass(frozen=True)
+class _Spread:
     """Unlike a closure, this can be sent to the processes of `workers`."""
 
     function: Callable[..., Any]

@@ -1,8 +1,8 @@
 """SciPy's `least_squares`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -12,7 +12,8 @@ from jaxlm.compat.scipy._problem import Misfit, Model
 from jaxlm.compat.scipy._solve import solve
 
 
-class _Bound(NamedTuple):
+@dataclass(frozen=True)
+class _Bound:
     """Unlike a closure, this can be sent to the processes of `workers`."""
 
     function: Callable[..., Any]

@@ -41,7 +41,7 @@ def profile_of(loss: Any, scale: float) -> Callable[[np.ndarray], np.ndarray] | 
 
 
 @compiled
-def _profile(loss: losses.Loss, z: jax.Array) -> jax.Array:
+def _profile(loss: losses.Loss, z: Any) -> jax.Array:
     return jnp.stack(jax.vmap(loss._profile)(z))
 
 

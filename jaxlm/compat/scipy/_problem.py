@@ -58,7 +58,7 @@ class Problem:
         self, model: Model, options: Arguments, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> None:
         self.model, self.options = model, options
-        self.jacobians, self._given = 0, (x0, None)
+        self.jacobians, self._given = 0, None
         self._inner = _beside(lower, 1), _beside(upper, -1)
         if options.method != "trf" or np.any(self._inner[0] > self._inner[1]):
             self._inner = lower, upper
@@ -135,7 +135,7 @@ class Problem:
             )
         if is_operator:
             return np.asarray(matrix @ np.eye(columns), float)
-        return matrix.tocsr().astype(float) if is_sparse else matrix
+        return given.tocsr().astype(float) if is_sparse else matrix
 
     def _differences_of(self, rows: int, columns: int) -> Differences:
         options, model = self.options, self.model

@@ -45,8 +45,8 @@ class Direct:
         storage = Storage.of(nodes.count, pairs, nodes.block, most_entries)
         if storage is None:
             return None
-        located = ([_among(storage, table) for table in each] for each in (factors, variables))
-        return cls(storage.plan(), *located, nodes=nodes), storage
+        located = [[_among(storage, table) for table in each] for each in (factors, variables)]
+        return cls(storage.plan(), located[0], located[1], nodes), storage
 
     def assemble(self, incidence: Incidence, jacobians: Sequence[Array]) -> Array:
         """The stored blocks of JᵀJ."""

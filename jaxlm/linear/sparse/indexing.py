@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-_UNCHECKED = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_UNCHECKED = "promise_in_bounds"
 
 
 def rows_of(table: Any, indices: Any) -> Array:

@@ -47,7 +47,9 @@ def conjugate_gradients(
 
 
 def block_jacobi(incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
-    blocks = [t[..., None] * np.eye(t.shape[1], dtype=t.dtype)[None] for t in incidence.tables(shift)]
+    blocks = [
+        t[..., None] * np.eye(t.shape[1], dtype=t.dtype)[None] for t in incidence.tables(shift)
+    ]
     for group, jacobian in enumerate(jacobians):
         for kind, indices, columns in incidence.slots(group):
             own = jacobian[..., columns]

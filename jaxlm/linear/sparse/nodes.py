@@ -1,4 +1,4 @@
-"""Variables of mixed sizes, cut and padded into nodes of one size b, so that all blocks are b × b."""
+"""Variables of mixed sizes, cut and padded into nodes of one size b, for blocks of b × b."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

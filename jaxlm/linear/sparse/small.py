@@ -1,7 +1,6 @@
 """Arithmetic on many tiny matrices, for which a library call on each would be mostly overhead."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlm.numerics import epsilon
@@ -23,7 +22,7 @@ def semidefinite_cholesky(matrices: Array) -> Array:
         column = jnp.where(jnp.arange(size)[None] >= j, rest[:, j], 0) * scale[:, None]
         return rest - column[:, :, None] * column[:, None], column
 
-    return jnp.moveaxis(lax.scan(eliminate, matrices, np.arange(size, dtype=np.int32))[1], 0, 2)
+    return jnp.moveaxis(lax.scan(eliminate, matrices, jnp.arange(size))[1], 0, 2)
 
 
 def invert_lower(lower: Array) -> Array:
@@ -34,4 +33,4 @@ def invert_lower(lower: Array) -> Array:
         return rest - lower[:, :, j, None] * row[:, None], row
 
     unit = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
-    return jnp.moveaxis(lax.scan(substitute, unit, np.arange(size, dtype=np.int32))[1], 0, 1)
+    return jnp.moveaxis(lax.scan(substitute, unit, jnp.arange(size))[1], 0, 1)
