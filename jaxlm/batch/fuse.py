@@ -9,7 +9,7 @@ a sum or a matrix product inside one fails to compile. Results are right without
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -31,24 +31,30 @@ from jaxlm.staging.program import (
 )
 
 _FIRST_UNTRIED_VERSION = (0, 13)
-_SUPPORTED = ELEMENTWISE | REARRANGING | {"dynamic_slice", "optimization_barrier", "scan", "while"}
+SUPPORTED = ELEMENTWISE | REARRANGING | {"dynamic_slice", "optimization_barrier", "scan", "while"}
 _SHORTEST_RUN = 8
+
+
+def is_available() -> bool:
+    return jax.__version_info__ < _FIRST_UNTRIED_VERSION
+
+
+def has_plain_operands(equation: core.JaxprEqn) -> bool:
+    operands: list[Any] = [atom.aval for atom in equation.invars]
+    return all(a.size and not jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in operands)
 
 
 def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call `function`, with each run of supported instructions compiled as one."""
-    if jax.__version_info__ >= _FIRST_UNTRIED_VERSION:
+    if not is_available():
         return function(*arguments)
     closed, result = trace_afresh(function, *arguments)
     return jax.tree.structure(result).unflatten(_in_runs(closed, jax.tree.leaves(arguments)))
 
 
 def _is_supported(instruction: Instruction) -> bool:
-    operands = [atom.aval for atom in instruction.equation.invars]
-    if any(a.size == 0 or jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in operands):
-        return False
-    return all(
-        equation.primitive.name in _SUPPORTED
+    return has_plain_operands(instruction.equation) and all(
+        equation.primitive.name in SUPPORTED
         or (equation.primitive.name == "reduce" and len(equation.outvars) > 1)
         for equation in equations_within(instruction.equation)
     )
@@ -67,7 +73,7 @@ def _in_runs(closed: Any, arguments: Sequence[Any]) -> list[Any]:
         part = Program(inputs, literals, run, tuple(sorted(made & {*later, *program.outputs})))
         values = [registers[i] for i in inputs]
         if supported and (len(run) >= _SHORTEST_RUN or any(map(_is_loop, run))):
-            results = _as_one_function(part, values)
+            results = as_one_function(partial(part.run, interpret=_interpret_inside), values)
         else:
             results = part.run(values, _with_body(_in_runs))
         registers.update(zip(part.outputs, results, strict=True))
@@ -112,11 +118,11 @@ def _interpret_inside(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
     return _with_body(run_body)(equation, values)
 
 
-def _as_one_function(program: Program, values: list[Any]) -> list[Any]:
+def as_one_function(run: Callable[[Sequence[Any]], list[Any]], values: Sequence[Any]) -> list[Any]:
     def block(*values: Any) -> tuple[list[Any], Any]:
         # The compiler aborts if it has optimised away every use of an argument. This use stays.
-        corners = [lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype)) for value in values]
-        return program.run(values, _interpret_inside), reduce(operator.xor, corners, False)
+        corners = [lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype)) for value in values if value.size]
+        return run(values), reduce(operator.xor, corners, False)
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         results = jax.jit(block)(*values)

@@ -8,7 +8,7 @@ A parameter so large that its last digit spans a whole period of the model makes
 like rounding error. The model then responds far less to a nudge than J predicts.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,15 +27,21 @@ MOST_PROBED = 32
 _NUDGE, _LEAST_RESPONSE = 1024, 0.01
 
 
+class _Probing(NamedTuple):
+    done: Array
+    waiting: Array
+    flat: Array
+
+
 def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
     """Whether the residual responds to the `idle` parameters, whose columns are zero at `x`."""
     if box is not None:
         idle = idle & ~box.fixed
-    rank = jnp.cumsum(idle)
 
-    def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index = state[0]
-        direction = jnp.where(idle & ((index == 0) | (rank == index)), nonzero(x.coordinates), 0)
+    def probe(state: _Probing) -> _Probing:
+        next_one = jnp.arange(x.size) == jnp.argmax(state.waiting)
+        chosen = state.waiting & ((state.done == 0) | next_one)
+        direction = jnp.where(chosen, nonzero(x.coordinates), 0)
 
         def measure(amount: Array) -> tuple[Array, Array]:
             step = amount * direction
@@ -45,12 +51,13 @@ def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
 
         residuals, costs = jax.vmap(measure)(jnp.array(MOVES, direction.dtype))
         changes = norm(residuals[1:] - residuals[:1], axis=1)
-        return index + 1, is_plateau(norm(residuals[0]), changes, costs)
+        waiting = state.waiting & ((state.done == 0) | ~next_one)
+        return _Probing(state.done + 1, waiting, is_plateau(norm(residuals[0]), changes, costs))
 
-    def more(state: tuple[Array, Array]) -> Array:
-        return jnp.any(idle) & (state[0] <= jnp.minimum(rank[-1], MOST_PROBED)) & ~state[1]
+    def more(state: _Probing) -> Array:
+        return jnp.any(state.waiting) & (state.done <= MOST_PROBED) & ~state.flat
 
-    return lax.while_loop(more, probe, (jnp.int32(0), jnp.array(False)))[1]
+    return lax.while_loop(more, probe, _Probing(jnp.int32(0), idle, jnp.array(False))).flat
 
 
 def beyond_resolution(rows: Rows, box: Box | None, x: Point, column_norms: Array) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlm.batch.axes import batch_size, each, mark, one_fit
+from jaxlm.batch.whole import as_whole
 from jaxlm.core.task import Outcome, Task
 from jaxlm.engine import careful, schedule, unrolled
 from jaxlm.engine.summary import with_errors
@@ -21,7 +22,7 @@ def run(task: Task) -> Outcome:
 
 @differentiable
 def _solve(task: Task) -> Outcome:
-    return careful.solve(task) if batch_size(task) is None else schedule.in_graph(task)
+    return as_whole(careful.solve, task) if batch_size(task) is None else schedule.in_graph(task)
 
 
 @compiled

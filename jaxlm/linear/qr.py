@@ -13,6 +13,7 @@ Levenberg-Marquardt algorithm: implementation and theory", 1978).
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,7 +46,7 @@ class QR:
         rows, columns = jacobian.shape
         if rows <= columns:
             return cls(jacobian, residual, rows)
-        triangle = jnp.linalg.qr(jnp.column_stack([jacobian, residual]), mode="r")
+        triangle = jaxlm_triangle(jnp.column_stack([jacobian, residual]))
         return cls(triangle[:columns, :columns], triangle[:columns, columns], rows)
 
     def column_norms(self) -> Array:
@@ -94,7 +95,19 @@ class QR:
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD. LAPACK may never return from a non-finite matrix, so it gets none."""
-    left, values, right = jnp.linalg.svd(
-        jnp.where(jnp.isfinite(matrix), matrix, 0), full_matrices=False
-    )
+    return jaxlm_svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
+
+
+# `batch.whole` finds these two in a trace by their names. Callers may not rely on the signs of
+# their results, nor on the order of the singular values.
+
+
+@jax.jit
+def jaxlm_triangle(matrix: Array) -> Array:
+    return jnp.linalg.qr(matrix, mode="r")
+
+
+@jax.jit
+def jaxlm_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left, values, right

@@ -23,6 +23,15 @@ from jaxlm.staging.traced import Traced
 _WEIGHTS = (0.53, -0.79, 0.61, 0.97, -0.43, -0.71, 0.89)
 
 
+@jax.custom_jvp
+def _plus_nothing(value: Array, zero: Array) -> Array:
+    """A sum that the compiler can see through, and so merge with the undisturbed evaluation."""
+    return value
+
+
+_plus_nothing.defjvp(lambda primals, tangents: (primals[0], tangents[0] + tangents[1]))
+
+
 def with_rounding(function: Traced, amount: Array, parameters: PyTree, *data: PyTree) -> PyTree:
     """Evaluate `function` with `amount` rounding units of error: differentiate at zero."""
     # The values are held, so that their ids stay theirs.
@@ -31,7 +40,7 @@ def with_rounding(function: Traced, amount: Array, parameters: PyTree, *data: Py
 
     def disturb(value: Array, error: Array) -> Array:
         error = jax.lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 0))
-        return value + (next(weights) * amount * error).astype(value.dtype)
+        return _plus_nothing(value, (next(weights) * amount * error).astype(value.dtype))
 
     def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
         results = bind(equation, values)
