@@ -18,6 +18,7 @@ from jaxlm.batch import blocks, host
 from jaxlm.batch.axes import batch_size, each, mark, one_fit, per_fit_rows, unmark
 from jaxlm.batch.lanes import Lanes
 from jaxlm.batch.sweep import blank, sweep
+from jaxlm.batch.whole import as_whole
 from jaxlm.core.status import Status
 from jaxlm.core.task import Outcome, Task
 from jaxlm.engine import careful, fast
@@ -43,8 +44,8 @@ def _lanes(task: Task) -> int:
 
 
 def _careful_singly(block: Task) -> Outcome:
-    """LAPACK takes one matrix at a time anyway, and so no fit waits for another."""
-    outcome = careful.solve(unmark(block, lambda rows: rows[0]))
+    """One at a time, so that no fit waits for another."""
+    outcome = as_whole(careful.solve, unmark(block, lambda rows: rows[0]))
     return jax.tree.map(lambda leaf: leaf[None], outcome)
 
 
