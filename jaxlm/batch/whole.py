@@ -17,7 +17,11 @@ from jaxlm.batch import fuse
 from jaxlm.linear import loops, qr
 from jaxlm.pytrees import PyTree
 
-_LOOPS = {qr.jaxlm_triangle.__name__: loops.triangle, qr.jaxlm_svd.__name__: loops.svd}
+_LOOPS: dict[str, Callable[..., Any]] = {
+    qr.jaxlm_triangle.__name__: loops.triangle,
+    qr.jaxlm_span.__name__: loops.span,
+    qr.jaxlm_svd.__name__: loops.svd,
+}
 _SUPPORTED = fuse.SUPPORTED | frozenset(
     """
     argmax argmin cond custom_jvp_call dot_general jit reduce reduce_and reduce_max reduce_min
@@ -75,7 +79,7 @@ def _terms(equation: core.JaxprEqn) -> int:
     return max(map(math.prod, shapes), default=0)
 
 
-def _loop_for(equation: core.JaxprEqn) -> Callable[[jax.Array], Any] | None:
+def _loop_for(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     return _LOOPS.get(equation.params["name"]) if equation.primitive.name == "jit" else None
 
 
@@ -94,6 +98,6 @@ def _with_loops(value: Any) -> Any:
 def _swapped(equation: core.JaxprEqn) -> core.JaxprEqn:
     params = {name: _with_loops(value) for name, value in equation.params.items()}
     if loop := _loop_for(equation):
-        params["jaxpr"] = jax.jit(loop).trace(equation.invars[0].aval).jaxpr
+        params["jaxpr"] = jax.jit(loop).trace(*(atom.aval for atom in equation.invars)).jaxpr
     is_same = all(value is equation.params[name] for name, value in params.items())
     return equation if is_same else equation.replace(params=params)

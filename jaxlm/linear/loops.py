@@ -5,11 +5,13 @@ Modified Gram-Schmidt gives a triangle that is as accurate as Householder's (BjÃ
 then the singular values. A round turns n/2 pairs at once, and n âˆ’ 1 rounds meet every pair.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.numerics import epsilon, nonzero
+from jaxlm.numerics import dot, epsilon, nonzero
 
 # Convergence is quadratic, and takes fewer than ten.
 _MOST_SWEEPS = 30
@@ -20,21 +22,39 @@ def _unit(matrix: Array, axis: int | None) -> Array:
     return jnp.clip(jnp.max(jnp.abs(matrix), axis, keepdims=True), tiny, 1 / tiny)
 
 
+def _remove(columns: Array, j: Array, least: Array | float) -> tuple[Array, Array]:
+    """Take the direction of column j out of all, unless its square is below `least`.
+
+    Each row of `columns` is a column. The second result has their lengths in that direction.
+    """
+    pivot = lax.dynamic_index_in_dim(columns, j, keepdims=False, allow_negative_indices=False)
+    products = dot(columns, pivot)
+    square = lax.dynamic_index_in_dim(products, j, allow_negative_indices=False)
+    # The pivot's own share must be exact, so that nothing is left of it.
+    shares = jnp.where(jnp.arange(len(columns)) == j, 1, products / square)
+    shares = jnp.where(square < least, 0, shares)
+    return columns - shares[:, None] * pivot[None], shares * jnp.sqrt(square)
+
+
 def triangle(matrix: Array) -> Array:
     """R, for a matrix with no more columns than rows."""
-    unit, size = _unit(matrix.T, 1), matrix.shape[1]
-    least = float(jnp.finfo(matrix.dtype).tiny) / epsilon(matrix)
+    unit, least = _unit(matrix.T, 1), float(jnp.finfo(matrix.dtype).tiny) / epsilon(matrix)
+    remove = partial(_remove, least=least)
+    return lax.scan(remove, matrix.T / unit, jnp.arange(matrix.shape[1]))[1] * unit.T
 
-    def remove(columns: Array, j: Array) -> tuple[Array, Array]:
-        pivot = lax.dynamic_index_in_dim(columns, j, allow_negative_indices=False)
-        products = jnp.sum(columns * pivot, 1)
-        square = lax.dynamic_index_in_dim(products, j, allow_negative_indices=False)
-        shares = products * jnp.where(square < least, 0, 1 / square)
-        # The pivot's own share must be exact, so that nothing is left of it.
-        shares = jnp.where(jnp.arange(size) == j, 1, shares)
-        return columns - shares[:, None] * pivot, shares * jnp.sqrt(square)
 
-    return lax.scan(remove, matrix.T / unit, jnp.arange(size))[1] * unit.T
+def span(matrix: Array, vector: Array, rounding: Array) -> tuple[Array, Array]:
+    """As `qr.jaxlm_span`. The longest column goes first, so the pivots stand in for the values."""
+    unit, size = _unit(vector, 0), matrix.shape[1]
+
+    def remove_longest(columns: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        longest = jnp.argmax(jnp.sum(columns[:-1] ** 2, 1))
+        columns, lengths = _remove(columns, longest, size * rounding**2)
+        return columns, (lengths[-1], lengths[longest])
+
+    columns = jnp.vstack([matrix.T, vector / unit])
+    parts, pivots = lax.scan(remove_longest, columns, length=min(matrix.shape))[1]
+    return parts * unit, pivots
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

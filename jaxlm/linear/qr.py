@@ -59,14 +59,16 @@ class QR:
         return norm(dot(self.factor, step))
 
     def survey(self, free: Array) -> Survey:
-        left, values, _ = self._svd(inverse_scale(self.column_norms(), free))
-        offset = norm(jnp.where(values > 0, dot(self.rotated_residual, left), 0))
+        unit = self.factor * inverse_scale(self.column_norms(), free)[None]
+        rounding = _rounding(unit, self.rows)
+        parts, values = jaxlm_span(_finite(unit), self.rotated_residual, rounding)
         weakest = jnp.min(jnp.where(values > 0, values, 1))
-        return Survey(offset, weakest / (_RANK_MARGIN * _rounding(values, self.rows)))
+        return Survey(norm(parts), weakest / (_RANK_MARGIN * rounding))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
-        left, values, right = self._svd(inverse)
+        left, values, right = svd(self.factor * inverse[None])
+        values = jnp.where(significant(values, self.rows), values, 0)
         residual = self.rotated_residual
         if shift is not None:
             residual = residual + dot(self.factor, shift)
@@ -88,17 +90,18 @@ class QR:
 
         return Subproblem(step, damping_for)
 
-    def _svd(self, inverse: Array) -> tuple[Array, Array, Array]:
-        left, values, right = svd(self.factor * inverse[None])
-        return left, jnp.where(significant(values, self.rows), values, 0), right
+
+def _finite(matrix: Array) -> Array:
+    """LAPACK may never return from a non-finite matrix, so it gets none."""
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD. LAPACK may never return from a non-finite matrix, so it gets none."""
-    return jaxlm_svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
+    """The thin SVD."""
+    return jaxlm_svd(_finite(matrix))
 
 
-# `batch.whole` finds these two in a trace by their names. Callers may not rely on the signs of
+# `batch.whole` finds these in a trace by their names. Callers may not rely on the signs of
 # their results, nor on the order of the singular values.
 
 
@@ -111,3 +114,14 @@ def jaxlm_triangle(matrix: Array) -> Array:
 def jaxlm_svd(matrix: Array) -> tuple[Array, Array, Array]:
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left, values, right
+
+
+@jax.jit
+def jaxlm_span(matrix: Array, vector: Array, rounding: Array) -> tuple[Array, Array]:
+    """The parts of `vector` along the span of unit columns, and the matrix's singular values.
+
+    Both are zero for a direction whose value is at the level of `rounding`.
+    """
+    left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+    kept = values > rounding * jnp.max(values)
+    return jnp.where(kept, dot(vector, left), 0), jnp.where(kept, values, 0)
