@@ -59,3 +59,9 @@ def as_real(vector: Array) -> Array:
     if not jnp.iscomplexobj(vector):
         return vector
     return jnp.stack([vector.real, vector.imag], axis=-1).reshape(-1)
+
+
+def extended(array: Array, axis: int, spare: int) -> Array:
+    """With so many copies of its last entry along `axis`."""
+    widths = [(0, spare if i == axis else 0) for i in range(array.ndim)]
+    return jnp.pad(array, widths, "edge") if spare else array

@@ -19,8 +19,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jaxlm.batch.primitives import ELEMENTWISE, REARRANGING
 from jaxlm.pytrees import PyTree
+from jaxlm.staging.primitives import ELEMENTWISE, REARRANGING
 from jaxlm.staging.program import (
     Instruction,
     Program,
@@ -121,7 +121,11 @@ def _interpret_inside(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
 def as_one_function(run: Callable[[Sequence[Any]], list[Any]], values: Sequence[Any]) -> list[Any]:
     def block(*values: Any) -> tuple[list[Any], Any]:
         # The compiler aborts if it has optimised away every use of an argument. This use stays.
-        corners = [lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype)) for value in values if value.size]
+        corners = [
+            lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype))
+            for value in values
+            if value.size
+        ]
         return run(values), reduce(operator.xor, corners, False)
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):

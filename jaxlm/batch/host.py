@@ -19,6 +19,8 @@ from jaxlm.pytrees import PyTree
 _CHUNK_BYTES = 1 << 22
 _LONGEST_CHUNK = 16384
 
+Tick = Callable[[int], Any]
+
 
 def chunk_length(fit_bytes: int, multiple_of: int) -> int:
     length = min(_LONGEST_CHUNK, _CHUNK_BYTES // max(fit_bytes, 1))
@@ -36,10 +38,12 @@ def run_in_chunks(
     length: int,
     size: int,
     results: PyTree = None,
+    done: Callable[[PyTree], Any] = lambda solved: None,
 ) -> PyTree:
     """Solve `rows` of a batch of `size` fits into NumPy `results`, which are made if not given.
 
-    `solve(chunk, count)` gets `length` rows, of which the first `count` matter.
+    `solve(chunk, count)` gets `length` rows, of which the first `count` matter. `done` is shown the
+    results of each chunk.
     """
     batch = jax.tree.map(
         lambda a: map_rows(np.asarray, a) if is_per_fit(a) else jax.device_put(a),
@@ -57,8 +61,10 @@ def run_in_chunks(
             return where, len(part), jax.tree.map(np.asarray, solve(chunk, np.int32(len(part))))
 
     def store(where: slice | np.ndarray, count: int, solved: PyTree) -> None:
+        solved = jax.tree.map(lambda part: part[:count], solved)
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
-            whole[where] = part[:count]
+            whole[where] = part
+        done(solved)
 
     # The first chunk compiles, on the caller's thread.
     first = solve_chunk(0)

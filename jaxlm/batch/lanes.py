@@ -18,11 +18,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxlm.batch import gram, zeros
-from jaxlm.batch.primitives import ELEMENTWISE
+from jaxlm.batch import gram
 from jaxlm.batch.trigonometry import sine
 from jaxlm.linear.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
 from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.staging import zeros
+from jaxlm.staging.primitives import ELEMENTWISE
 from jaxlm.staging.program import bind, flatten, trace_afresh
 
 Shape = tuple[int, ...]

@@ -4,24 +4,25 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlm.core.box import Box
 from jaxlm.core.evaluation import Evaluation, Sizes, assess
 from jaxlm.core.objective import Objective, Rows
 from jaxlm.core.repair import repair
+from jaxlm.core.strips import Strips
 from jaxlm.core.terms import Caution, Terms
 from jaxlm.linear.conjugate_gradients import MatrixFree, Operator
 from jaxlm.linear.model import LinearModel
+from jaxlm.linear.qr import QR
 from jaxlm.linear.sums import lower_pairs, sum_products, symmetric
 from jaxlm.linear.unrolled import Unrolled
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import dot, epsilon, nonzero, norm, root
-from jaxlm.pytrees import T
 
 # With less caution, a direction that only outliers constrain would have no curvature.
 _LEAST_CAUTION = 0.02
+# The share of the weakest effect on the residual up to which rounding may excuse an offset.
 _LOUDEST_NOISE = 1e-3
 
 
@@ -39,6 +40,35 @@ def _weigh(residual: Array, terms: Terms | None) -> tuple[Array, Array, Array, A
     return *terms.whitened(), root(jnp.sum(terms.square)), root(terms.spread)
 
 
+def _movable(x: Point, box: Box | None) -> Array:
+    """The parameters are rounded too, and no step can be finer than that."""
+    return x.magnitude() if box is None else jnp.where(box.fixed, 0, x.magnitude())
+
+
+def _measured(
+    rows: Rows, box: Box | None, x: Point, previous: Evaluation | None, mend: bool
+) -> tuple[Array, Array, Sizes]:
+    """The weighted J and r, with the residual and its rounding measured row by row."""
+    residual, jacobian = rows.linearize(x)
+    if mend:
+        jacobian = repair(rows.residual, x, residual, jacobian, box)
+    factors, weighted, size, spread = _weigh(residual, rows.terms(residual, _caution(previous)))
+    jacobian = factors[:, None] * jacobian
+
+    magnitudes = jnp.abs(jacobian)
+    noise = (
+        factors * rows.rounding(x)
+        + dot(magnitudes, epsilon(size) * _movable(x, box))
+        + epsilon(size) * spread
+    )
+    # Below this, arithmetic underflows.
+    noise += float(jnp.finfo(size.dtype).tiny) / epsilon(size)
+    reach = magnitudes / nonzero(norm(jacobian))[None]
+    sizes = Sizes(size, norm(spread), norm(noise), dot(spread, reach), dot(noise, reach))
+    # A factorization need not pass on what is wrong with its input.
+    return jnp.where(jnp.all(jnp.isfinite(jacobian)), jacobian, jnp.nan), weighted, sizes
+
+
 def dense(
     model_of: Callable[[Array, Array], LinearModel],
     rows: Rows,
@@ -47,34 +77,24 @@ def dense(
     previous: Evaluation | None,
     mend: bool = True,
 ) -> Evaluation:
-    """Form J, and measure the residual and its rounding row by row."""
-    residual, jacobian = rows.linearize(x)
-    if mend:
-        jacobian = repair(rows.residual, x, residual, jacobian, box)
-    factors, weighted, size, spread = _weigh(residual, rows.terms(residual, _caution(previous)))
-    jacobian = factors[:, None] * jacobian
-
-    magnitudes = jnp.abs(jacobian)
-    # The parameters are rounded too, and no step can be finer than that.
-    movable = x.magnitude() if box is None else jnp.where(box.fixed, 0, x.magnitude())
-    noise = (
-        factors * rows.rounding(x)
-        + dot(magnitudes, epsilon(size) * movable)
-        + epsilon(size) * spread
-    )
-    # Below this, arithmetic underflows.
-    noise += float(jnp.finfo(size.dtype).tiny) / epsilon(size)
-    reach = magnitudes / nonzero(norm(jacobian))[None]
-    sizes = Sizes(size, norm(spread), norm(noise), dot(spread, reach), dot(noise, reach))
-    # A factorization need not pass on what is wrong with its input.
-    jacobian = jnp.where(jnp.all(jnp.isfinite(jacobian)), jacobian, jnp.nan)
+    """Form all of J."""
+    jacobian, weighted, sizes = _measured(rows, box, x, previous, mend)
     return assess(x, model_of(jacobian, weighted), sizes, box, previous)
 
 
-def columns_of(function: Callable[[Array], T], zero: Array) -> tuple[T, list[T]]:
-    """The value at `zero`, and the Jacobian there as separate columns."""
-    value, push = jax.linearize(function, zero)
-    return value, [push(unit) for unit in np.eye(zero.size, dtype=zero.dtype)]
+def in_strips(strips: Strips, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
+    """Form J a strip at a time."""
+
+    def shrink(rows: Rows) -> tuple[QR, Sizes]:
+        jacobian, weighted, sizes = _measured(rows, box, x, previous, True)
+        return QR.of(jacobian, weighted), sizes
+
+    models, each = strips.each(shrink)
+    model = models.joined()
+    shares = norm(models.factor, 1) / nonzero(model.column_norms())[None]
+    by_column = (jnp.sum(shares * part, 0) for part in (each.column_spread, each.column_noise))
+    sizes = Sizes(norm(each.norm), norm(each.spread), norm(each.noise), *by_column)
+    return assess(x, model, sizes, box, previous)
 
 
 def unrolled_model(rows: Objective, x: Point, caution: Caution) -> tuple[Unrolled, Array, Array]:
@@ -82,8 +102,7 @@ def unrolled_model(rows: Objective, x: Point, caution: Caution) -> tuple[Unrolle
     n = x.size
 
     def vectors() -> list[Array]:
-        zero = jnp.zeros_like(x.coordinates)
-        residual, columns = columns_of(lambda delta: rows.residual(x.retract(delta)), zero)
+        residual, columns = rows.columns(x)
         terms = rows.terms(residual, caution)
         if terms is None:
             return [*columns, residual]
@@ -103,13 +122,10 @@ def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | 
     """Form only the normal equations, for a few parameters."""
     model, size, spread = unrolled_model(rows, x, _caution(previous))
     unit = epsilon(size)
-    effects = model.column_norms() * x.magnitude()
-    if box is not None:
-        effects = jnp.where(box.fixed, 0, effects)
+    effects = model.column_norms() * _movable(x, box)
     noise = unit * (jnp.sqrt(jnp.sum(effects**2)) + spread)
     # Without the rows, the noise of large ones may only excuse what hardly moves a parameter.
     column_noise = jnp.minimum(noise, unit**0.5 * effects)
-    # Nor may it excuse more than a trace of the weakest parameter's effect.
     weakest = jnp.min(effects if box is None else jnp.where(box.fixed, jnp.inf, effects))
     excused = jnp.minimum(noise, _LOUDEST_NOISE * (weakest + spread))
     # Squares that underflowed say nothing; the careful solver takes those fits.
@@ -131,9 +147,7 @@ def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | No
         residual = rows.residual(x)
         factors, weighted, size, spread = _weigh(residual, rows.terms(residual, _caution(previous)))
         model = MatrixFree.of(operator, x, factors, weighted)
-        effects = lax.stop_gradient(model.column_norms()) * x.magnitude()
-        if box is not None:
-            effects = jnp.where(box.fixed, 0, effects)
+        effects = lax.stop_gradient(model.column_norms()) * _movable(x, box)
         noise = norm(factors * rows.rounding(x)) + epsilon(size) * (norm(effects) + norm(spread))
         return assess(x, model, Sizes(size, norm(spread), noise), box, previous)
 

@@ -15,7 +15,7 @@ from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.staging.powers import with_slope_at_zero
 from jaxlm.staging.program import bind
 from jaxlm.staging.rounding import with_rounding
-from jaxlm.staging.tangents import push
+from jaxlm.staging.tangents import columns_of, push
 from jaxlm.staging.traced import Traced
 
 
@@ -43,6 +43,7 @@ class Observations:
     """How a function's values become residuals. By default they are the residuals."""
 
     is_gaussian: ClassVar[bool] = True
+    is_pointwise: ClassVar[bool] = True
 
     def prepare(self) -> "Observations":
         """Do the work that does not depend on the parameters."""
@@ -109,6 +110,12 @@ class Objective:
         both = differentiate(lambda delta: (self.residual(x.retract(delta)),) * 2, has_aux=True)
         jacobian, residual = both(jnp.zeros_like(x.coordinates))
         return residual, jacobian
+
+    def columns(self, x: Point) -> tuple[Array, list[Array]]:
+        """As `linearize`, with each column differentiated alone."""
+        return columns_of(
+            lambda step: self.residual(x.retract(step)), jnp.zeros_like(x.coordinates)
+        )
 
     def change(self, x: Point, step: Array) -> Array:
         zero = jnp.zeros_like(step)

@@ -8,6 +8,7 @@ A parameter so large that its last digit spans a whole period of the model makes
 like rounding error. The model then responds far less to a nudge than J predicts.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from jax import Array, lax
 
 from jaxlm.core.box import Box, move
 from jaxlm.core.objective import Rows
+from jaxlm.core.strips import Strips
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import epsilon, nonzero, norm
+from jaxlm.numerics import epsilon, nonzero, norm, root
 
 # Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
 MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
@@ -33,7 +35,19 @@ class _Probing(NamedTuple):
     flat: Array
 
 
-def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
+def _responses(rows: Rows | Strips, points: Point) -> tuple[Array, ...]:
+    """The residual's norm at the first point, its changes at the others, and √(2 cost) at all."""
+
+    def measure(rows: Rows) -> tuple[Array, ...]:
+        residuals = jax.vmap(rows.residual)(points)
+        terms = jax.vmap(lambda residual: rows.terms(residual, 1.0))(residuals)
+        costs = norm(residuals, 1) if terms is None else root(jnp.sum(terms.square, 1))
+        return norm(residuals[0]), norm(residuals[1:] - residuals[:1], 1), costs
+
+    return tuple(map(norm, rows.each(measure))) if isinstance(rows, Strips) else measure(rows)
+
+
+def on_plateau(rows: Rows | Strips, box: Box | None, x: Point, idle: Array) -> Array:
     """Whether the residual responds to the `idle` parameters, whose columns are zero at `x`."""
     if box is not None:
         idle = idle & ~box.fixed
@@ -43,16 +57,10 @@ def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
         chosen = state.waiting & ((state.done == 0) | next_one)
         direction = jnp.where(chosen, nonzero(x.coordinates), 0)
 
-        def measure(amount: Array) -> tuple[Array, Array]:
-            step = amount * direction
-            residual = rows.residual(move(box, x, step))
-            terms = rows.terms(residual, 1.0)
-            return residual, norm(residual) if terms is None else jnp.sum(terms.square)
-
-        residuals, costs = jax.vmap(measure)(jnp.array(MOVES, direction.dtype))
-        changes = norm(residuals[1:] - residuals[:1], axis=1)
+        steps = jnp.array(MOVES, direction.dtype)[:, None] * direction[None]
+        size, changes, costs = _responses(rows, jax.vmap(partial(move, box, x))(steps))
         waiting = state.waiting & ((state.done == 0) | ~next_one)
-        return _Probing(state.done + 1, waiting, is_plateau(norm(residuals[0]), changes, costs))
+        return _Probing(state.done + 1, waiting, is_plateau(size, changes, costs))
 
     def more(state: _Probing) -> Array:
         return jnp.any(state.waiting) & (state.done <= MOST_PROBED) & ~state.flat
@@ -60,13 +68,13 @@ def on_plateau(rows: Rows, box: Box | None, x: Point, idle: Array) -> Array:
     return lax.while_loop(more, probe, _Probing(jnp.int32(0), idle, jnp.array(False))).flat
 
 
-def beyond_resolution(rows: Rows, box: Box | None, x: Point, column_norms: Array) -> Array:
+def beyond_resolution(rows: Rows | Strips, box: Box | None, x: Point, column_norms: Array) -> Array:
     """Whether the parameter with the largest effect is too coarsely rounded for J to mean much."""
     move_by = nudge(x.coordinates, column_norms)
     points = jax.vmap(lambda step: move(box, x, step))(jnp.stack([0 * move_by, move_by]))
-    here, there = jax.vmap(rows.residual)(points)
+    size, changes, _ = _responses(rows, points)
     predicted = norm(column_norms * (points.coordinates[1] - x.coordinates))
-    return is_coarse(norm(here), predicted, norm(there - here))
+    return is_coarse(size, predicted, changes[0])
 
 
 # The rest takes NumPy arrays too, for callers who evaluate the residual themselves.

@@ -10,12 +10,12 @@ For many points this is Huber's covariance of an M-estimator. Without outliers i
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm.core.objective import Objective
+from jaxlm.core.objective import Objective, Rows
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import nonzero, norm, root
 
 
-def weighted_jacobian(objective: Objective, residual: Array, jacobian: Array) -> Array:
+def weighted_jacobian(objective: Rows, residual: Array, jacobian: Array) -> Array:
     """√W J, with the Fisher information as the weight of counts."""
     terms = objective.terms(residual, None)
     return jacobian if terms is None else root(terms.weight)[:, None] * jacobian

@@ -6,6 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxlm.core.box import Box
 from jaxlm.core.history import History
@@ -42,7 +43,8 @@ class Constraints:
 class Task:
     """`errors` asks for a covariance, `absolute` or scaled by the residuals, and not the residual.
 
-    `sensitivity` asks for the inverse Hessian that derivatives of the solution need.
+    `sensitivity` asks for the inverse Hessian that derivatives of the solution need. `mesh` has
+    the devices that share the fits of a batch, or the rows of a single solve.
     """
 
     objective: Objective
@@ -53,6 +55,7 @@ class Task:
     rows: int = static()
     errors: Literal["absolute", "scaled"] | None = static(default=None)
     sensitivity: bool = static(default=False)
+    mesh: Mesh | None = static(default=None)
 
     def prepare(self) -> "Task":
         start = self.start if self.box is None else self.box.project(self.start)

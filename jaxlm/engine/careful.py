@@ -9,12 +9,14 @@ from jax import Array
 
 from jaxlm.constraints import lagrangian
 from jaxlm.core import iteration
+from jaxlm.core.box import Box
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.objective import Rows
 from jaxlm.core.probes import beyond_resolution, on_plateau
 from jaxlm.core.repair import repair
 from jaxlm.core.statistics import weighted_jacobian
 from jaxlm.core.status import Status, first_status, is_success
+from jaxlm.core.strips import Strips
 from jaxlm.core.task import Outcome, Task
 from jaxlm.engine import choose
 from jaxlm.engine.summary import summarize
@@ -45,7 +47,7 @@ def evaluated_start(task: Startable, method: Method, evaluate: Evaluate) -> Stat
     return replace(state, status=jnp.where(refusal != int(Status.RUNNING), refusal, state.status))
 
 
-def verdict(task: Task, rows: Rows, x: Point, column_norms: Array, status: Array) -> Array:
+def verdict(task: Task, rows: Rows | Strips, x: Point, column_norms: Array, status: Array) -> Array:
     """Withdraw a success that rests on underflow or on coarse rounding."""
     idle = (status == int(Status.CONVERGED)) & (column_norms == 0)
     coarse = is_success(status) & beyond_resolution(rows, task.box, x, column_norms)
@@ -64,10 +66,11 @@ def solve(task: Task) -> Outcome:
 
 
 def _solve_free(task: Task) -> Outcome:
-    method, evaluate = choose.method(task), choose.evaluator(task, task.objective)
+    rows = choose.rows_of(task)
+    method, evaluate = choose.method(task), choose.evaluator(task, rows)
     state = iteration.run(method, begin(task, method, evaluate), task.box, evaluate)
     at = state.current
-    status = verdict(task, task.objective, at.x, at.column_norms, state.status)
+    status = verdict(task, rows, at.x, at.column_norms, state.status)
 
     def information(free: Array) -> Information:
         if isinstance(at.model, QR) and task.objective.is_plain:
@@ -89,24 +92,29 @@ def _solve_constrained(task: Task) -> Outcome:
     return replace(outcome, multipliers=last.rows.multipliers)
 
 
-def _jacobian(task: Task, x: Point) -> tuple[Array, Array]:
-    residual, jacobian = task.objective.linearize(x)
-    return residual, repair(task.objective.residual, x, residual, jacobian, task.box)
+def _jacobian(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
+    residual, jacobian = rows.linearize(x)
+    return residual, repair(rows.residual, x, residual, jacobian, box)
 
 
 def information_at(task: Task, x: Point, multipliers: Array | None, free: Array) -> Information:
-    factor = weighted_jacobian(task.objective, *_jacobian(task, x))
+    def shrink(rows: Rows) -> QR:
+        weighted = weighted_jacobian(rows, *_jacobian(rows, task.box, x))
+        return QR.of(weighted, weighted[:, 0])
+
+    rows = choose.rows_of(task)
+    model = rows.each(shrink).joined() if isinstance(rows, Strips) else shrink(rows)
     active = None
     if task.constraints is not None and multipliers is not None:
         _, gradients = task.constraints.linearize(x, task.box)
         active = jnp.where(task.constraints.active(multipliers)[:, None], gradients, 0)
-    return invert(QR.of(factor, factor[:, 0]).factor, task.rows, free, active)
+    return invert(model.factor, task.rows, free, active)
 
 
 def first_fault(task: Task) -> tuple[Array, Array]:
     """The first row and column at which the start's residual or Jacobian is not finite."""
     task = task.prepare()
-    residual, jacobian = _jacobian(task, task.start)
+    residual, jacobian = _jacobian(task.objective, task.box, task.start)
     broken = ~jnp.isfinite(jacobian) | ~jnp.isfinite(residual)[:, None]
     row = jnp.argmax(jnp.any(broken, axis=1))
     return jnp.where(jnp.any(broken), row, -1), jnp.argmax(broken[row])

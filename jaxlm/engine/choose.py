@@ -12,6 +12,7 @@ from jaxlm.core.iteration import Evaluate, Method
 from jaxlm.core.objective import Rows
 from jaxlm.core.options import Options
 from jaxlm.core.stopping import Careful, default_tolerance
+from jaxlm.core.strips import Strips
 from jaxlm.core.task import Task
 from jaxlm.linear.cholesky import NormalEquations, ResidualSpace
 from jaxlm.linear.model import LinearModel
@@ -28,6 +29,9 @@ _FEW_PARAMETERS = 200
 # Beyond these sizes of J and of the matrix to factor, products with J are the better buy.
 _LARGEST_JACOBIAN = 30_000_000
 _LARGEST_FACTOR = 1500
+
+# From this size, J no longer fits in cache, and strips are faster.
+_LONG_JACOBIAN = 30_000
 
 _INITIAL_DAMPING = 1e-3
 
@@ -77,7 +81,17 @@ def method(task: Task) -> Method:
     )
 
 
-def evaluator(task: Task, rows: Rows) -> Evaluate:
+def rows_of(task: Task) -> Rows | Strips:
+    """The objective of a prepared task, cut into strips if it is long or shared by devices."""
+    is_long = task.rows * task.start.size >= _LONG_JACOBIAN or task.mesh is not None
+    is_tall = task.start.size <= _FEW_PARAMETERS and linear_solver(task) == "qr"
+    strips = is_long and is_tall and Strips.of(task.objective, task.start, task.mesh)
+    return strips or task.objective
+
+
+def evaluator(task: Task, rows: Rows | Strips) -> Evaluate:
+    if isinstance(rows, Strips):
+        return partial(linearize.in_strips, rows, task.box)
     name = linear_solver(task)
     if name == "cg":
         return linearize.matrix_free(rows, task.box)

@@ -8,6 +8,7 @@ result depends on its neighbours. On an accelerator the fast pass is one wide ba
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +116,7 @@ def _careful_chunk(task: Task, count: Array) -> Outcome:
     return each(with_errors, task, mark(outcome))
 
 
-def on_host(task: Task) -> Outcome:
+def on_host(task: Task, tick: host.Tick | None) -> Outcome:
     """Solve a batch of concrete arrays on the CPU. The careful solver compiles only if needed."""
     size, one = batch_size(task), one_fit(task)
     assert size is not None
@@ -123,11 +124,18 @@ def on_host(task: Task) -> Outcome:
     entries = task.rows if task.errors is None else one.start.size**2
     outputs = entries * one.start.coordinates.dtype.itemsize
     length = min(host.chunk_length(inputs + outputs, 1), _CAREFUL_CHUNK)
+
+    def count(is_done: Callable[[Any], Any]) -> Callable[[Outcome], Any]:
+        return lambda solved: tick and tick(int(np.count_nonzero(is_done(solved.status))))
+
+    carefully = partial(host.run_in_chunks, _careful_chunk, task, done=count(np.ones_like))
     if not fast.applies(one):
-        return host.run_in_chunks(_careful_chunk, task, range(size), length, size)
+        return carefully(range(size), length, size)
     fast_length = host.chunk_length(inputs + outputs, _lanes(task))
-    outcome = host.run_in_chunks(_fast_chunk, task, range(size), fast_length, size)
+    outcome = host.run_in_chunks(
+        _fast_chunk, task, range(size), fast_length, size, done=count(fast.is_settled)
+    )
     unsettled = np.flatnonzero(~fast.is_settled(outcome.status))
     if unsettled.size:
-        host.run_in_chunks(_careful_chunk, task, unsettled, length, size, outcome)
+        carefully(unsettled, length, size, outcome)
     return outcome

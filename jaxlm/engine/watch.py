@@ -174,13 +174,13 @@ def solve(task: Task, watcher: Watcher, parameters: Callable[[Point], PyTree]) -
 
 
 def _parts(task: Task) -> Parts:
-    return choose.method(task), task.box, choose.evaluator(task, task.objective)
+    return choose.method(task), task.box, choose.evaluator(task, choose.rows_of(task))
 
 
 @compiled
 def _finish(task: Task, state: State) -> Outcome:
     at = state.current
-    status = careful.verdict(task, task.objective, at.x, at.column_norms, state.status)
+    status = careful.verdict(task, choose.rows_of(task), at.x, at.column_norms, state.status)
     information = partial(careful.information_at, task, at.x, None)
     # A solve that its inputs ruled out never started.
     steps = jnp.where(task.input_status() == int(Status.RUNNING), state.iterations, -1)

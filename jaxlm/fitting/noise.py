@@ -70,6 +70,8 @@ class Gaussian(Data):
 
 @pytree
 class Whitened(Data):
+    is_pointwise: ClassVar[bool] = False
+
     whitener: Array
 
     def residual(self, values: Array) -> Array:

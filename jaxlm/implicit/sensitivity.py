@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxlm.core.linearize import columns_of
 from jaxlm.core.statistics import weighted_jacobian
 from jaxlm.core.task import Outcome, Task
 from jaxlm.implicit.conditions import anchor, pull, times_hessian, unknowns
@@ -23,6 +22,7 @@ from jaxlm.linear.qr import significant, svd
 from jaxlm.linear.sums import lower_pairs, sum_products, symmetric
 from jaxlm.linear.unrolled import scaled_inverse
 from jaxlm.numerics import dot, epsilon, nonzero, norm
+from jaxlm.staging.tangents import columns_of
 
 # Columns whose norms differ by less than this factor need no preconditioner.
 _EVEN_COLUMNS = 300

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -106,8 +106,14 @@ class _Flattening:
         return tuple(map(read, jaxpr.outvars))
 
 
+def pruned(program: Program, outputs: Sequence[int]) -> Program:
+    """The part of a program that computes these registers."""
+    needed, _ = _prune(program.instructions, outputs)
+    return replace(program, instructions=needed, outputs=tuple(outputs))
+
+
 def _prune(
-    instructions: list[Instruction], outputs: Sequence[int]
+    instructions: Sequence[Instruction], outputs: Sequence[int]
 ) -> tuple[tuple[Instruction, ...], set[int]]:
     live, needed = set(outputs), []
     for instruction in reversed(instructions):

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxlm.numerics import dot
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, T
 
 Function = Callable[[PyTree], PyTree]
 
@@ -21,6 +23,12 @@ def push(function: Function, at: PyTree, change: PyTree, forward: bool) -> PyTre
         return jax.jvp(function, (at,), (change,))[1]
     value, pull_back = jax.vjp(function, at)
     return jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, value))[1]((change,))[0]
+
+
+def columns_of(function: Callable[[Array], T], zero: Array) -> tuple[T, list[T]]:
+    """The value at `zero`, and the Jacobian there as separate columns."""
+    value, push = jax.linearize(function, zero)
+    return value, [push(unit) for unit in np.eye(zero.size, dtype=zero.dtype)]
 
 
 def push_explicitly(function: Function, at: PyTree, change: PyTree) -> PyTree:

@@ -4,6 +4,7 @@ Tracing on every call sees today's globals. Comparing computations, not function
 lambda made anew reuse compiled code. And closed-over arrays, being leaves, receive derivatives.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
@@ -33,6 +34,14 @@ class Computation:
         self.program = program
         self.result = result
         self.tree = jax.tree.structure(result)
+
+    @cached_property
+    def work(self) -> float:
+        """About how many numbers one evaluation reads and writes. A loop may make it any."""
+        if self.primitives & {"scan", "while"}:
+            return math.inf
+        equations = (e for step in self.program.instructions for e in equations_within(step[0]))
+        return sum(math.prod(a.aval.shape) for e in equations for a in (*e.invars, *e.outvars))
 
     @cached_property
     def primitives(self) -> frozenset[str]:

@@ -6,11 +6,15 @@ Dropping them saves most of the work, and gives the derivative's true value.
 """
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
+
+from jaxlm.pytrees import PyTree, T
+from jaxlm.staging.program import bind, flatten, trace_afresh
 
 # Each of these maps zeros to zeros.
 _LINEAR = frozenset(
@@ -64,3 +68,11 @@ def fold(equation: core.JaxprEqn, values: list[Any]) -> list[Any] | None:
     if name == "unstack":
         return [np.asarray(row) for row in np.moveaxis(only, params["axis"], 0)]
     return None
+
+
+def without_zero_terms(function: Callable[..., T], *arguments: PyTree) -> T:
+    closed, result = trace_afresh(function, *arguments)
+    program, constants = flatten(closed)
+    values = [*constants, *jax.tree.leaves(arguments)]
+    results = program.run(values, lambda *step: fold(*step) or bind(*step))
+    return jax.tree.structure(result).unflatten(results)

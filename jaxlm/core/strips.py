@@ -1,0 +1,147 @@
+"""A long residual, evaluated one strip of rows at a time so that J is never held.
+
+Each strip of [J r] shrinks to a triangle. The stack of those has the same normal equations as the
+whole, and is factored in turn, so no digits are lost to squaring. On a mesh, each device takes its
+share of the strips, and only the triangles travel.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxlm.core.objective import Objective, Rows
+from jaxlm.core.terms import Caution, Terms
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import extended
+from jaxlm.pytrees import PyTree, T
+from jaxlm.staging.slicing import Axis, slicing
+from jaxlm.staging.traced import Computation, Traced
+from jaxlm.staging.zeros import without_zero_terms
+
+# A strip of J should stay in a CPU's cache, and keep an accelerator busy.
+_CPU_ROWS, _ACCELERATOR_ROWS = 2048, 1 << 19
+# Up to so many columns are each differentiated alone, which skips the terms that are zero.
+_FEW_COLUMNS = 16
+
+
+@dataclass(frozen=True)
+class Strips:
+    """`build` makes one strip's objective from `arrays`, sliced along their `axes`.
+
+    Those axes have `length` entries, of which a strip takes `size`.
+    """
+
+    build: Callable[[list[Any]], Objective]
+    arrays: list[Any]
+    axes: list[Axis]
+    length: int
+    size: int
+    shape: tuple[int, ...]
+    axis: int
+    mesh: Mesh | None
+
+    @classmethod
+    def of(cls, objective: Objective, x: Point, mesh: Mesh | None) -> "Strips | None":
+        """None unless each row depends only on the parameters and on its own data."""
+        function, observations = objective.function, objective.observations
+        results = jax.tree.leaves(function.computation.result)
+        has_blocks = objective.loss is not None and objective.loss.block > 2
+        if len(results) != 1 or objective.jacobian is not None or has_blocks:
+            return None
+        shape, devices = results[0].shape, 1 if mesh is None else mesh.size
+        if max(shape, default=0) <= devices or not observations.is_pointwise:
+            return None
+        length, program = max(shape), function.computation.program
+        rows = _CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
+        axis, share = shape.index(length), -(-length // devices)
+        size = -(-share // -(-share // max(rows * length // math.prod(shape), 1)))
+        parts, first = jax.tree.leaves(x.parts()), len(function.constants)
+        found = slicing(program, program.inputs[first : first + len(parts)], axis, size)
+        if found is None:
+            return None
+        data = found.data.run([*function.constants, *parts, *jax.tree.leaves(objective.data)])
+        piece = (*shape[:axis], size, *shape[axis + 1 :])
+        computation = Computation(found.piece, jax.ShapeDtypeStruct(piece, results[0].dtype))
+        observed, tree = jax.tree.flatten(observations)
+        kinds = [axis if leaf.size == math.prod(shape) else None for leaf in observed]
+        pairs = zip(observed, kinds, strict=True)
+        observed = [leaf if kind is None else leaf.reshape(shape) for leaf, kind in pairs]
+
+        def build(arrays: list[Any]) -> Objective:
+            pairs = zip(arrays[len(data) :], kinds, strict=True)
+            own = tree.unflatten(leaf if kind is None else leaf.ravel() for leaf, kind in pairs)
+            strip = Traced(tuple(arrays[: len(data)]), computation)
+            return replace(objective, function=strip, data=(), observations=own)
+
+        return cls(
+            build, [*data, *observed], [*found.axes, *kinds], length, size, piece, axis, mesh
+        )
+
+    def each(self, function: Callable[[Rows], T]) -> T:
+        """The function's results on all strips, stacked."""
+        if self.mesh is None:
+            return self._each_of_share(function, self.arrays, 0, self.length)
+        names, share = self.mesh.axis_names, -(-self.length // self.mesh.size)
+        spare = share * self.mesh.size - self.length
+        pairs = zip(self.arrays, self.axes, strict=True)
+        arrays = [a if axis is None else extended(a, axis, spare) for a, axis in pairs]
+        specs = [PartitionSpec(*([] if a is None else [None] * a + [names])) for a in self.axes]
+
+        def on_device(arrays: list[Any]) -> PyTree:
+            own = self._each_of_share(function, arrays, lax.axis_index(names) * share, share)
+            return lax.all_gather(own, names, tiled=True)
+
+        layout = {"in_specs": (specs,), "out_specs": PartitionSpec()}
+        return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **layout)(arrays)
+
+    def _each_of_share(
+        self, function: Callable[[Rows], T], arrays: list[Any], offset: Any, share: int
+    ) -> T:
+        def one(wanted: Array) -> T:
+            # The last strip overlaps the one before, and counts only its own rows.
+            start = jnp.minimum(wanted, share - self.size)
+            pieces = [
+                a if axis is None else lax.dynamic_slice_in_dim(a, start, self.size, axis)
+                for a, axis in zip(arrays, self.axes, strict=True)
+            ]
+            places = start + lax.broadcasted_iota(start.dtype, self.shape, self.axis).ravel()
+            counts = (places >= wanted) & (offset + places < self.length)
+            return function(_Strip(self.build(pieces), counts))
+
+        return lax.map(one, jnp.arange(0, share, self.size))
+
+
+@dataclass(frozen=True)
+class _Strip:
+    """The `Rows` of an objective, of which those that do not count are zero."""
+
+    objective: Objective
+    counts: Array
+
+    def residual(self, x: Point) -> Array:
+        return self._masked(self.objective.residual(x))
+
+    def linearize(self, x: Point) -> tuple[Array, Array]:
+        if x.size > _FEW_COLUMNS or self.objective.by_rows:
+            residual, jacobian = self.objective.linearize(x)
+            return self._masked(residual), jax.vmap(self._masked, 1, 1)(jacobian)
+        residual, columns = without_zero_terms(self.objective.columns, x)
+        return self._masked(residual), jnp.stack(list(map(self._masked, columns))).T
+
+    def rounding(self, x: Point) -> Array:
+        return self._masked(self.objective.rounding(x))
+
+    def terms(self, residual: Array, caution: Caution) -> Terms | None:
+        return jax.tree.map(self._masked, self.objective.terms(residual, caution))
+
+    def change(self, x: Point, step: Array) -> Array:
+        return self._masked(self.objective.change(x, step))
+
+    def _masked(self, rows: Array) -> Array:
+        return jnp.where(jnp.repeat(self.counts, len(rows) // len(self.counts)), rows, 0)
