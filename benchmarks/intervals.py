@@ -56,7 +56,3 @@ def main(problems=PROBLEMS, rounds=7):
         ["problem", "parameters", "jaxlm, ms", "lmfit, ms", "ratio", "largest difference in reach"],
         (row(nist.load(name), rounds) for name in problems),
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,12 +1,12 @@
 """Nonlinear least squares in JAX. The names listed here are the public API."""
 
-from jaxlm import graph, io, losses, manifolds, plot
+from jaxlm import graph, io, losses, manifolds, plot, xarray
 from jaxlm.constraints.kinds import Equality, Inequality, LinearEquality, LinearInequality
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status
 from jaxlm.engine.watch import Progress
-from jaxlm.fitting.batch import fit_batch
+from jaxlm.fitting.batch import fit_batch, fit_chunks
 from jaxlm.fitting.bootstrap import Bootstrap
 from jaxlm.fitting.derived import Estimate
 from jaxlm.fitting.fit import fit
@@ -45,6 +45,7 @@ __all__ = [
     "as_optax",
     "fit",
     "fit_batch",
+    "fit_chunks",
     "fit_multistart",
     "graph",
     "init",
@@ -56,4 +57,5 @@ __all__ = [
     "multistart",
     "plot",
     "step",
+    "xarray",
 ]

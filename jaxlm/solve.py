@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxlm.constraints.kinds import Constraint
 from jaxlm.core.options import Options
@@ -53,6 +54,7 @@ def least_squares(
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
+    mesh: Mesh | None = None,
 ) -> Solution:
     """Minimise ½‖residual(x, *args)‖² over x.
 
@@ -68,12 +70,13 @@ def least_squares(
         constraints: Equalities and inequalities that `x` must meet.
         loss: One of `jaxlm.losses`, or a function ρ(z) of the squared residual.
         options: Settings of the solver.
+        mesh: Devices that share the rows. By default, those over which the data are sharded.
 
     >>> sol = least_squares(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), [-1.2, 1.0])
     >>> print(sol.success, sol.x.round(9))
     True [1. 1.]
     """
-    settings = Settings(bounds, fixed, constraints, loss, options)
+    settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with residual_problem(residual, x0, args, jac, settings) as problem:
         return solution_of(problem, problem.solve())
 
@@ -91,6 +94,7 @@ def least_squares_batch(
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
+    mesh: Mesh | None = None,
 ) -> Solution:
     """Solve many independent problems, as `least_squares` would one by one, but far faster.
 
@@ -98,6 +102,7 @@ def least_squares_batch(
         in_axes: The batch axis of each of `(x0, *args)`, as for `jax.vmap`; `None` shares a value.
             Scalars are always shared, and so is a start that is a plain list of numbers.
         batch_ndim: How many batch axes there are, beginning at the one that `in_axes` names.
+        mesh: Devices that share the problems. By default, those over which the data are sharded.
 
     `bounds` and `fixed` are shared, or have the batch axes in front.
 
@@ -105,7 +110,7 @@ def least_squares_batch(
     >>> least_squares_batch(lambda x, a: x**2 - a, 1.0, (squares,)).x.round(9)
     array([2., 3., 4.])
     """
-    settings = Settings(bounds, fixed, constraints, loss, options)
+    settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with residual_problem(residual, x0, args, jac, settings, (in_axes, batch_ndim)) as problem:
         return solution_of(problem, problem.solve())
 

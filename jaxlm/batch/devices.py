@@ -1,19 +1,44 @@
 """Spreading the fits of a batch over the devices of a mesh, which never wait for each other."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import jax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 from jaxlm.batch.axes import batch_size, is_per_fit, map_rows
+from jaxlm.core.task import Task
 from jaxlm.numerics import extended
 from jaxlm.pytrees import PyTree
 
 
-def spread(solve: Callable[[PyTree], PyTree], mesh: Mesh, batch: PyTree) -> PyTree:
-    size, split = batch_size(batch), PartitionSpec(mesh.axis_names)
-    assert size is not None
-    batch = map_rows(lambda rows: extended(rows, 0, -size % mesh.size), batch)
+def automatic(mesh: Any) -> Any:
+    """The mesh with axes along which the compiler, and not the types, places each value."""
+    kinds = (AxisType.Auto,) * len(mesh.axis_names)
+    if isinstance(mesh, Mesh):
+        return Mesh(mesh.devices, mesh.axis_names, kinds)
+    return AbstractMesh(
+        mesh.axis_sizes, mesh.axis_names, kinds, abstract_device=mesh.abstract_device
+    )
+
+
+def without_explicit_axes(solve: Callable[[Task], PyTree], task: Task) -> PyTree:
+    """Solve on the automatic mesh, and give the results the types that the caller's mesh needs."""
+    mesh, size = task.mesh, batch_size(task)
+    assert mesh is not None
+    divides = size and size % mesh.size == 0
+    result = PartitionSpec(mesh.explicit_axes) if divides else PartitionSpec()
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        solve = jax.sharding.auto_axes(solve, out_sharding=result)
+        return solve(replace(task, mesh=automatic(mesh)))
+
+
+def spread(solve: Callable[[Task], PyTree], task: Task) -> PyTree:
+    mesh, size = task.mesh, batch_size(task)
+    assert mesh is not None and size is not None
+    batch = map_rows(lambda rows: extended(rows, 0, -size % mesh.size), replace(task, mesh=None))
+    split = PartitionSpec(mesh.axis_names)
     specs = jax.tree.map(
         lambda leaf: split if is_per_fit(leaf) else PartitionSpec(), batch, is_leaf=is_per_fit
     )

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlm.batch.axes import is_per_fit, map_rows
+from jaxlm.batch.axes import is_per_fit, map_rows, per_fit_rows
 from jaxlm.pytrees import PyTree
 
 # Large enough to outweigh the cost of a call, and small enough to pad a small batch to.
@@ -20,6 +20,10 @@ _CHUNK_BYTES = 1 << 22
 _LONGEST_CHUNK = 16384
 
 Tick = Callable[[int], Any]
+
+
+def bytes_per_fit(batch: PyTree) -> int:
+    return sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(batch))
 
 
 def chunk_length(fit_bytes: int, multiple_of: int) -> int:

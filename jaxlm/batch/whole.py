@@ -14,13 +14,14 @@ from jax import lax
 from jax.extend import core
 
 from jaxlm.batch import fuse
-from jaxlm.linear import loops, qr
+from jaxlm.linear import loops
 from jaxlm.pytrees import PyTree
 
+# By their names in `linear.qr`.
 _LOOPS: dict[str, Callable[..., Any]] = {
-    qr.jaxlm_triangle.__name__: loops.triangle,
-    qr.jaxlm_span.__name__: loops.span,
-    qr.jaxlm_svd.__name__: loops.svd,
+    "jaxlm_triangle": loops.triangle,
+    "jaxlm_span": loops.span,
+    "jaxlm_svd": loops.svd,
 }
 _SUPPORTED = fuse.SUPPORTED | frozenset(
     """

@@ -69,13 +69,14 @@ class Penalized:
 
 
 class Round(NamedTuple):
-    """Where a round ended. `column_norms` are those of its last Jacobian."""
+    """Where a round ended. `column_norms` and `norm` are those of its last evaluation."""
 
     x: Point
     status: Array
     iterations: Array
     history: History | None
     column_norms: Array
+    norm: Array
     rows: Penalized
 
 
@@ -105,14 +106,16 @@ def solve(
         at = inner.current
         status, penalty = rounds.conclude(penalty, at, inner.status, linearized(at.x), tolerance)
         rows = replace(rows, penalty=penalty)
-        return Round(at.x, status, inner.iterations, inner.history, at.column_norms, rows)
+        return Round(at.x, status, inner.iterations, inner.history, at.column_norms, at.norm, rows)
 
     x, dtype = task.start, task.start.coordinates.dtype
     is_equality = jnp.asarray(constraints.is_equality)
     trace = None if method.history_length is None else history.blank(method.history_length, dtype)
     penalty = Penalty.first(is_equality, jnp.zeros(is_equality.shape, dtype))
     rows = Penalized(task.objective, constraints, penalty)
-    first = Round(x, status, jnp.int32(0), trace, jnp.ones_like(x.coordinates), rows)
+    first = Round(
+        x, status, jnp.int32(0), trace, jnp.ones_like(x.coordinates), jnp.zeros((), dtype), rows
+    )
     return lax.while_loop(lambda last: last.status == int(Status.RUNNING), one_round, first)
 
 

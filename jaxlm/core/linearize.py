@@ -1,6 +1,8 @@
 """Ways to evaluate a problem at a point: one for each family of linear models."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,8 @@ _LEAST_CAUTION = 0.02
 # The share of the weakest effect on the residual up to which rounding may excuse an offset.
 _LOUDEST_NOISE = 1e-3
 
+Model = TypeVar("Model", bound=LinearModel)
+
 
 def _caution(previous: Evaluation | None) -> Array | float:
     if previous is None:
@@ -46,27 +50,31 @@ def _movable(x: Point, box: Box | None) -> Array:
 
 
 def _measured(
-    rows: Rows, box: Box | None, x: Point, previous: Evaluation | None, mend: bool
-) -> tuple[Array, Array, Sizes]:
-    """The weighted J and r, with the residual and its rounding measured row by row."""
+    model_of: Callable[[Array, Array], Model],
+    rows: Rows,
+    box: Box | None,
+    x: Point,
+    previous: Evaluation | None,
+    mend: bool,
+) -> tuple[Model, Sizes]:
+    """Form J, and measure the residual and its rounding row by row."""
     residual, jacobian = rows.linearize(x)
     if mend:
         jacobian = repair(rows.residual, x, residual, jacobian, box)
     factors, weighted, size, spread = _weigh(residual, rows.terms(residual, _caution(previous)))
-    jacobian = factors[:, None] * jacobian
-
-    magnitudes = jnp.abs(jacobian)
-    noise = (
-        factors * rows.rounding(x)
-        + dot(magnitudes, epsilon(size) * _movable(x, box))
-        + epsilon(size) * spread
-    )
+    # Columns lie along the last axis, where sums over the rows are fastest.
+    columns = factors[None] * jacobian.T
+    model, magnitudes = model_of(columns.T, weighted), jnp.abs(columns)
+    # Through this, any entry of J that is not finite marks the whole evaluation.
+    moved = dot(epsilon(size) * _movable(x, box), magnitudes)
     # Below this, arithmetic underflows.
-    noise += float(jnp.finfo(size.dtype).tiny) / epsilon(size)
-    reach = magnitudes / nonzero(norm(jacobian))[None]
-    sizes = Sizes(size, norm(spread), norm(noise), dot(spread, reach), dot(noise, reach))
-    # A factorization need not pass on what is wrong with its input.
-    return jnp.where(jnp.all(jnp.isfinite(jacobian)), jacobian, jnp.nan), weighted, sizes
+    least = float(jnp.finfo(size.dtype).tiny) / epsilon(size)
+    noise = factors * rows.rounding(x) + moved + epsilon(size) * spread + least
+    vectors = jnp.stack([spread, noise])
+    wholes = norm(vectors, 1)
+    reaches = [dot(magnitudes, unit) for unit in vectors / nonzero(wholes)[:, None]]
+    by_column = jnp.stack(reaches) / nonzero(model.column_norms())[None] * wholes[:, None]
+    return model, Sizes(size, *wholes, *by_column)
 
 
 def dense(
@@ -77,21 +85,15 @@ def dense(
     previous: Evaluation | None,
     mend: bool = True,
 ) -> Evaluation:
-    """Form all of J."""
-    jacobian, weighted, sizes = _measured(rows, box, x, previous, mend)
-    return assess(x, model_of(jacobian, weighted), sizes, box, previous)
+    return assess(x, *_measured(model_of, rows, box, x, previous, mend), box, previous)
 
 
 def in_strips(strips: Strips, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
     """Form J a strip at a time."""
-
-    def shrink(rows: Rows) -> tuple[QR, Sizes]:
-        jacobian, weighted, sizes = _measured(rows, box, x, previous, True)
-        return QR.of(jacobian, weighted), sizes
-
-    models, each = strips.each(shrink)
+    models, each = strips.each(partial(_measured, QR.of, mend=True), box, x, previous)
     model = models.joined()
     shares = norm(models.factor, 1) / nonzero(model.column_norms())[None]
+    assert each.column_spread is not None and each.column_noise is not None
     by_column = (jnp.sum(shares * part, 0) for part in (each.column_spread, each.column_noise))
     sizes = Sizes(norm(each.norm), norm(each.spread), norm(each.noise), *by_column)
     return assess(x, model, sizes, box, previous)

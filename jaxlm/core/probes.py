@@ -38,13 +38,15 @@ class _Probing(NamedTuple):
 def _responses(rows: Rows | Strips, points: Point) -> tuple[Array, ...]:
     """The residual's norm at the first point, its changes at the others, and √(2 cost) at all."""
 
-    def measure(rows: Rows) -> tuple[Array, ...]:
+    def measure(rows: Rows, points: Point) -> tuple[Array, ...]:
         residuals = jax.vmap(rows.residual)(points)
         terms = jax.vmap(lambda residual: rows.terms(residual, 1.0))(residuals)
         costs = norm(residuals, 1) if terms is None else root(jnp.sum(terms.square, 1))
         return norm(residuals[0]), norm(residuals[1:] - residuals[:1], 1), costs
 
-    return tuple(map(norm, rows.each(measure))) if isinstance(rows, Strips) else measure(rows)
+    if isinstance(rows, Strips):
+        return tuple(map(norm, rows.each(measure, points)))
+    return measure(rows, points)
 
 
 def on_plateau(rows: Rows | Strips, box: Box | None, x: Point, idle: Array) -> Array:
@@ -68,13 +70,22 @@ def on_plateau(rows: Rows | Strips, box: Box | None, x: Point, idle: Array) -> A
     return lax.while_loop(more, probe, _Probing(jnp.int32(0), idle, jnp.array(False))).flat
 
 
-def beyond_resolution(rows: Rows | Strips, box: Box | None, x: Point, column_norms: Array) -> Array:
-    """Whether the parameter with the largest effect is too coarsely rounded for J to mean much."""
+def beyond_resolution(
+    rows: Rows | Strips, box: Box | None, x: Point, column_norms: Array, size: Array
+) -> Array:
+    """Whether the parameter with the largest effect is too coarsely rounded for J to mean much.
+
+    `size` is √(2 cost). A nudge whose effect is below that needs no trial.
+    """
     move_by = nudge(x.coordinates, column_norms)
-    points = jax.vmap(lambda step: move(box, x, step))(jnp.stack([0 * move_by, move_by]))
-    size, changes, _ = _responses(rows, points)
+    points = jax.vmap(partial(move, box, x))(jnp.stack([0 * move_by, move_by]))
     predicted = norm(column_norms * (points.coordinates[1] - x.coordinates))
-    return is_coarse(size, predicted, changes[0])
+
+    def probe() -> Array:
+        size, changes, _ = _responses(rows, points)
+        return is_coarse(size, predicted, changes[0])
+
+    return lax.cond(predicted > size, probe, lambda: jnp.array(False))
 
 
 # The rest takes NumPy arrays too, for callers who evaluate the residual themselves.

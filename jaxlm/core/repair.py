@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxlm.core.box import Box, move
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import epsilon, nonzero
+from jaxlm.numerics import dot, epsilon, nonzero
 
 # The power of the largest float from which a parameter's square is about to overflow.
 _EXTREME = 0.4
@@ -21,8 +21,9 @@ def repair(
 
     This is a loop and not a branch, so that under `vmap` too it costs nothing unless needed.
     """
+    columns = jacobian.T
     if box is not None:
-        jacobian = jnp.where(box.fixed[None] & ~jnp.isfinite(jacobian), 0, jacobian)
+        columns = jnp.where(box.fixed[:, None] & ~jnp.isfinite(columns), 0, columns)
 
     def quotient(step: Array) -> tuple[Array, Array]:
         moved = move(box, x, step)
@@ -30,7 +31,7 @@ def repair(
         return (function(moved) - value) / taken, taken
 
     def mend_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        jacobian, tries_left = state
+        columns, tries_left = state
         column = jnp.arange(x.size) == jnp.argmax(tries_left)
         # Upward first; downward if the function is not defined there, or a bound is in the way.
         length = epsilon(value) ** (1 / 3) * nonzero(x.magnitude())
@@ -38,14 +39,14 @@ def repair(
         (near, far), (short, long) = jax.vmap(quotient)(jnp.stack([step / 2, step]))
         # Extrapolating to a step of zero gives second order without crossing a kink.
         slope = near + (near - far) * jnp.where(long == short, 0, short / nonzero(long - short))
-        jacobian = jnp.where(column[None] & ~jnp.isfinite(jacobian), slope[:, None], jacobian)
-        return jacobian, jnp.where(broken(jacobian), tries_left - column, 0)
+        columns = jnp.where(column[:, None] & ~jnp.isfinite(columns), slope[None], columns)
+        return columns, jnp.where(broken(columns), tries_left - column, 0)
 
-    def broken(jacobian: Array) -> Array:
-        return ~jnp.all(jnp.isfinite(jacobian), axis=0)
+    def broken(columns: Array) -> Array:
+        return ~jnp.isfinite(dot(columns, jnp.full_like(value, epsilon(value))))
 
     # A parameter that has run off to the end of the floating-point range overflows for good reason.
     size, extreme = nonzero(x.magnitude()), float(jnp.finfo(value.dtype).max) ** _EXTREME
     hopeful = jnp.all(jnp.isfinite(value)) & (size < extreme) & (size > 1 / extreme)
-    tries = jnp.where(broken(jacobian) & hopeful, jnp.int32(2), 0)
-    return lax.while_loop(lambda state: jnp.any(state[1] > 0), mend_one, (jacobian, tries))[0]
+    tries = jnp.where(broken(columns) & hopeful, jnp.int32(2), 0)
+    return lax.while_loop(lambda state: jnp.any(state[1] > 0), mend_one, (columns, tries))[0].T

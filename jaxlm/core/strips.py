@@ -8,14 +8,16 @@ share of the strips, and only the triangles travel.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
-from jaxlm.core.objective import Objective, Rows
+from jaxlm.core.objective import Objective
+from jaxlm.core.task import AnyMesh
 from jaxlm.core.terms import Caution, Terms
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import extended
@@ -25,7 +27,7 @@ from jaxlm.staging.traced import Computation, Traced
 from jaxlm.staging.zeros import without_zero_terms
 
 # A strip of J should stay in a CPU's cache, and keep an accelerator busy.
-_CPU_ROWS, _ACCELERATOR_ROWS = 2048, 1 << 19
+_CPU_ROWS, _ACCELERATOR_ROWS = 4000, 1 << 19
 # Up to so many columns are each differentiated alone, which skips the terms that are zero.
 _FEW_COLUMNS = 16
 
@@ -44,10 +46,10 @@ class Strips:
     size: int
     shape: tuple[int, ...]
     axis: int
-    mesh: Mesh | None
+    mesh: AnyMesh | None
 
     @classmethod
-    def of(cls, objective: Objective, x: Point, mesh: Mesh | None) -> "Strips | None":
+    def of(cls, objective: Objective, x: Point, mesh: AnyMesh | None) -> "Strips | None":
         """None unless each row depends only on the parameters and on its own data."""
         function, observations = objective.function, objective.observations
         results = jax.tree.leaves(function.computation.result)
@@ -74,45 +76,56 @@ class Strips:
         observed = [leaf if kind is None else leaf.reshape(shape) for leaf, kind in pairs]
 
         def build(arrays: list[Any]) -> Objective:
-            pairs = zip(arrays[len(data) :], kinds, strict=True)
+            pairs = zip(arrays[len(data) : -1], kinds, strict=True)
             own = tree.unflatten(leaf if kind is None else leaf.ravel() for leaf, kind in pairs)
             strip = Traced(tuple(arrays[: len(data)]), computation)
-            return replace(objective, function=strip, data=(), observations=own)
+            return replace(objective, function=strip, data=(), observations=own, loss=arrays[-1])
 
         return cls(
-            build, [*data, *observed], [*found.axes, *kinds], length, size, piece, axis, mesh
+            build,
+            [*data, *observed, objective.loss],
+            [*found.axes, *kinds, None],
+            length,
+            size,
+            piece,
+            axis,
+            mesh,
         )
 
-    def each(self, function: Callable[[Rows], T]) -> T:
-        """The function's results on all strips, stacked."""
+    def each(self, function: Callable[..., T], *shared: PyTree) -> T:
+        """`function(rows, *shared)` for each strip, stacked. It may close over no traced value."""
         if self.mesh is None:
-            return self._each_of_share(function, self.arrays, 0, self.length)
+            return self._each_of_share(function, self.arrays, shared, 0, self.length)
         names, share = self.mesh.axis_names, -(-self.length // self.mesh.size)
         spare = share * self.mesh.size - self.length
         pairs = zip(self.arrays, self.axes, strict=True)
         arrays = [a if axis is None else extended(a, axis, spare) for a, axis in pairs]
         specs = [PartitionSpec(*([] if a is None else [None] * a + [names])) for a in self.axes]
 
-        def on_device(arrays: list[Any]) -> PyTree:
-            own = self._each_of_share(function, arrays, lax.axis_index(names) * share, share)
+        def on_device(arrays: list[Any], shared: PyTree) -> PyTree:
+            offset = lax.axis_index(names) * share
+            own = self._each_of_share(function, arrays, shared, offset, share)
             return lax.all_gather(own, names, tiled=True)
 
-        layout = {"in_specs": (specs,), "out_specs": PartitionSpec()}
-        return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **layout)(arrays)
+        whole = PartitionSpec()
+        return jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=(specs, whole), out_specs=whole, check_vma=False
+        )(arrays, shared)
 
     def _each_of_share(
-        self, function: Callable[[Rows], T], arrays: list[Any], offset: Any, share: int
+        self, function: Callable[..., T], arrays: list[Any], shared: Any, offset: Any, share: int
     ) -> T:
         def one(wanted: Array) -> T:
             # The last strip overlaps the one before, and counts only its own rows.
             start = jnp.minimum(wanted, share - self.size)
+            cut = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
             pieces = [
-                a if axis is None else lax.dynamic_slice_in_dim(a, start, self.size, axis)
+                a if axis is None else cut(a, start, self.size, axis)
                 for a, axis in zip(arrays, self.axes, strict=True)
             ]
             places = start + lax.broadcasted_iota(start.dtype, self.shape, self.axis).ravel()
             counts = (places >= wanted) & (offset + places < self.length)
-            return function(_Strip(self.build(pieces), counts))
+            return function(_Strip(self.build(pieces), counts), *shared)
 
         return lax.map(one, jnp.arange(0, share, self.size))
 

@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxlm.core.box import Box
 from jaxlm.core.history import History
@@ -18,6 +18,8 @@ from jaxlm.linear.covariance import Information, ScaledInverse
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import count
 from jaxlm.pytrees import PyTree, pytree, static
+
+AnyMesh = Mesh | AbstractMesh
 
 
 @pytree
@@ -55,7 +57,7 @@ class Task:
     rows: int = static()
     errors: Literal["absolute", "scaled"] | None = static(default=None)
     sensitivity: bool = static(default=False)
-    mesh: Mesh | None = static(default=None)
+    mesh: AnyMesh | None = static(default=None)
 
     def prepare(self) -> "Task":
         start = self.start if self.box is None else self.box.project(self.start)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.constraints import lagrangian
+from jaxlm.constraints.lagrangian import Round
 from jaxlm.core import iteration
 from jaxlm.core.box import Box
+from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.objective import Rows
 from jaxlm.core.probes import beyond_resolution, on_plateau
@@ -47,11 +49,11 @@ def evaluated_start(task: Startable, method: Method, evaluate: Evaluate) -> Stat
     return replace(state, status=jnp.where(refusal != int(Status.RUNNING), refusal, state.status))
 
 
-def verdict(task: Task, rows: Rows | Strips, x: Point, column_norms: Array, status: Array) -> Array:
+def verdict(task: Task, rows: Rows | Strips, at: Evaluation | Round, status: Array) -> Array:
     """Withdraw a success that rests on underflow or on coarse rounding."""
-    idle = (status == int(Status.CONVERGED)) & (column_norms == 0)
-    coarse = is_success(status) & beyond_resolution(rows, task.box, x, column_norms)
-    flat = on_plateau(rows, task.box, x, idle)
+    idle = (status == int(Status.CONVERGED)) & (at.column_norms == 0)
+    coarse = is_success(status) & beyond_resolution(rows, task.box, at.x, at.column_norms, at.norm)
+    flat = on_plateau(rows, task.box, at.x, idle)
     return first_status((coarse, Status.STALLED), (flat, Status.FLAT), otherwise=status)
 
 
@@ -70,7 +72,7 @@ def _solve_free(task: Task) -> Outcome:
     method, evaluate = choose.method(task), choose.evaluator(task, rows)
     state = iteration.run(method, begin(task, method, evaluate), task.box, evaluate)
     at = state.current
-    status = verdict(task, rows, at.x, at.column_norms, state.status)
+    status = verdict(task, rows, at, state.status)
 
     def information(free: Array) -> Information:
         if isinstance(at.model, QR) and task.objective.is_plain:
@@ -85,7 +87,7 @@ def _solve_constrained(task: Task) -> Outcome:
     last = lagrangian.solve(
         task, choose.method(task), choose.tolerance(task), evaluator, task.input_status()
     )
-    status = verdict(task, last.rows, last.x, last.column_norms, last.status)
+    status = verdict(task, last.rows, last, last.status)
     size = evaluator(task.objective)(last.x, None).norm
     information = partial(information_at, task, last.x, last.rows.multipliers)
     outcome = summarize(task, last.x, size, status, last.iterations, last.history, information)
@@ -98,12 +100,15 @@ def _jacobian(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
 
 
 def information_at(task: Task, x: Point, multipliers: Array | None, free: Array) -> Information:
-    def shrink(rows: Rows) -> QR:
-        weighted = weighted_jacobian(rows, *_jacobian(rows, task.box, x))
+    def shrink(rows: Rows, box: Box | None, x: Point) -> QR:
+        weighted = weighted_jacobian(rows, *_jacobian(rows, box, x))
         return QR.of(weighted, weighted[:, 0])
 
     rows = choose.rows_of(task)
-    model = rows.each(shrink).joined() if isinstance(rows, Strips) else shrink(rows)
+    if isinstance(rows, Strips):
+        model = rows.each(shrink, task.box, x).joined()
+    else:
+        model = shrink(rows, task.box, x)
     active = None
     if task.constraints is not None and multipliers is not None:
         _, gradients = task.constraints.linearize(x, task.box)

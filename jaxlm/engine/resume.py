@@ -38,7 +38,7 @@ def _start(task: Task) -> tuple[State, Evaluate]:
 
 def _pause(task: Task, state: State) -> tuple[Point, Array, Memory]:
     at = state.current
-    status = careful.verdict(task, task.objective, at.x, at.column_norms, state.status)
+    status = careful.verdict(task, task.objective, at, state.status)
     memory = Memory(
         at.scale, state.damping, state.stopping, status, state.iterations, state.history
     )

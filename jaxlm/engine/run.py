@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlm.batch.axes import batch_size, each, mark, one_fit
-from jaxlm.batch.devices import spread
+from jaxlm.batch.devices import spread, without_explicit_axes
 from jaxlm.batch.host import Tick
 from jaxlm.batch.whole import as_whole
 from jaxlm.core.task import Outcome, Task
@@ -22,30 +22,34 @@ from jaxlm.staging.context import is_eager
 _LIGHT_WORK = 200_000
 
 
-def run(task: Task, tick: Tick | None = None) -> Outcome:
-    """`tick` is told how many more fits are done, where the host sees that as it happens."""
+def run(task: Task, tick: Tick) -> Outcome:
+    """`tick` is told how many more fits are done."""
     if not is_eager():
         return _run_staged(task)
     on_host = task.mesh is None and jax.default_backend() == "cpu"
     if on_host and batch_size(task) and task.options.derivative != "unrolled":
         return schedule.on_host(task, tick)
-    return _run_light(task) if _is_light(task) else _run_eager(task)
+    outcome = _run_light(task) if _is_light(task) else _run_eager(task)
+    tick(outcome.status.size)
+    return outcome
 
 
 def _is_light(task: Task) -> bool:
     rows = [task.objective, *([] if task.constraints is None else [task.constraints.rows])]
     functions = [f for each in rows for f in (each.function, each.jacobian) if f is not None]
-    work = sum(function.computation.work for function in functions) * task.start.size
-    return batch_size(task) is None and work <= _LIGHT_WORK
+    work = sum(function.computation.work for function in functions)
+    return batch_size(task) is None and work * task.start.size <= _LIGHT_WORK
 
 
 def _run(solve_one: Callable[[Task], Outcome], task: Task) -> Outcome:
     size = batch_size(task)
+    if task.mesh is not None and task.mesh.explicit_axes:
+        return without_explicit_axes(partial(_run, solve_one), task)
     if size == 0:
         shapes = jax.eval_shape(_run_eager, replace(one_fit(task), mesh=None))
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), shapes)
     if size is not None and task.mesh is not None:
-        return spread(partial(_run, solve_one), task.mesh, replace(task, mesh=None))
+        return spread(partial(_run, solve_one), task)
     if task.options.derivative == "unrolled":
         outcome = each(unrolled.solve, task)
     else:

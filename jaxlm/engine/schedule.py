@@ -5,7 +5,6 @@ still run. Those are gathered and run again from their starts, by the same code,
 result depends on its neighbours. On an accelerator the fast pass is one wide batch.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlm.batch import blocks, host
-from jaxlm.batch.axes import batch_size, each, mark, one_fit, per_fit_rows, unmark
+from jaxlm.batch.axes import batch_size, each, mark, one_fit, unmark
 from jaxlm.batch.lanes import Lanes
 from jaxlm.batch.sweep import blank, sweep
 from jaxlm.batch.whole import as_whole
@@ -116,17 +115,17 @@ def _careful_chunk(task: Task, count: Array) -> Outcome:
     return each(with_errors, task, mark(outcome))
 
 
-def on_host(task: Task, tick: host.Tick | None) -> Outcome:
+def on_host(task: Task, tick: host.Tick) -> Outcome:
     """Solve a batch of concrete arrays on the CPU. The careful solver compiles only if needed."""
     size, one = batch_size(task), one_fit(task)
     assert size is not None
-    inputs = sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(task))
+    inputs = host.bytes_per_fit(task)
     entries = task.rows if task.errors is None else one.start.size**2
     outputs = entries * one.start.coordinates.dtype.itemsize
     length = min(host.chunk_length(inputs + outputs, 1), _CAREFUL_CHUNK)
 
     def count(is_done: Callable[[Any], Any]) -> Callable[[Outcome], Any]:
-        return lambda solved: tick and tick(int(np.count_nonzero(is_done(solved.status))))
+        return lambda solved: tick(int(np.count_nonzero(is_done(solved.status))))
 
     carefully = partial(host.run_in_chunks, _careful_chunk, task, done=count(np.ones_like))
     if not fast.applies(one):

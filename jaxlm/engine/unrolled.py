@@ -37,7 +37,7 @@ def solve(task: Task) -> Outcome:
     state, _ = lax.scan(step, first, length=task.options.max_iterations)
 
     at = lax.stop_gradient(state.current)
-    status = careful.verdict(constant, constant.objective, at.x, at.column_norms, state.status)
+    status = careful.verdict(constant, constant.objective, at, state.status)
     information = partial(careful.information_at, constant, at.x, None)
     outcome = summarize(
         constant, at.x, at.norm, status, state.iterations, state.history, information

@@ -180,7 +180,7 @@ def _parts(task: Task) -> Parts:
 @compiled
 def _finish(task: Task, state: State) -> Outcome:
     at = state.current
-    status = careful.verdict(task, choose.rows_of(task), at.x, at.column_norms, state.status)
+    status = careful.verdict(task, choose.rows_of(task), at, state.status)
     information = partial(careful.information_at, task, at.x, None)
     # A solve that its inputs ruled out never started.
     steps = jnp.where(task.input_status() == int(Status.RUNNING), state.iterations, -1)

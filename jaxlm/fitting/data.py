@@ -18,6 +18,7 @@ from jaxlm.inputs.arrays import (
     namespace,
 )
 from jaxlm.inputs.layout import marked
+from jaxlm.inputs.stored import Stored
 from jaxlm.pytrees import PyTree
 
 Shape = tuple[int, ...]
@@ -117,6 +118,8 @@ def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:
     square = (
         points > 1 and sigma.shape[-2:] == (points, points) and broadcasts(sigma.shape[:-2], batch)
     )
+    if isinstance(sigma, Stored):
+        return sigma.reshape((*batch, points))
     if broadcasts(sigma.shape, batch + shape):
         if square and is_concrete(sigma) and _is_covariance(np.asarray(sigma)).all():
             raise ValueError(

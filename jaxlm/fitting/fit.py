@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+from jax.sharding import Mesh
+
 from jaxlm.constraints.kinds import Constraint
 from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
@@ -26,6 +28,7 @@ def fit(
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
+    mesh: Mesh | None = None,
 ) -> FitResult:
     """Fit `model(x, *params)` to `y`.
 
@@ -42,11 +45,12 @@ def fit(
         constraints: Equalities and inequalities on `params`.
         loss: One of `jaxlm.losses`, or a function ρ(z) of the squared, weighted residual.
         options: Settings of the solver.
+        mesh: Devices that share the rows. By default, those over which the data are sharded.
 
     >>> res = fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1, 2, 4, 7], [1, 1])
     >>> print(res.params.round(6), res.stderr.round(3))
     [0.5 2. ] [0.592 0.316]
     """
-    settings = Settings(bounds, fixed, constraints, loss, options)
+    settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with fit_problem(model, x, y, p0, sigma, absolute_sigma, noise, settings) as problem:
         return lone_result(model, x, problem, problem.solve())

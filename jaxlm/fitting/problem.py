@@ -14,8 +14,11 @@ from jaxlm.fitting.model import read_model, starts_of
 from jaxlm.inputs.arrays import Precision, as_array
 from jaxlm.inputs.functions import count_rows, objective_of, require_callable
 from jaxlm.inputs.layout import marked
+from jaxlm.inputs.mesh import on_mesh
 from jaxlm.inputs.problem import Problem, Settings
+from jaxlm.inputs.stored import Stored
 from jaxlm.pytrees import PyTree
+from jaxlm.staging.context import is_eager
 
 
 @contextmanager
@@ -33,7 +36,11 @@ def fit_problem(
 ) -> Iterator[Problem]:
     """The problem, to be solved within this context, which sets its precision."""
     require_callable(model, "model")
-    inputs = (x, y, p0, sigma)
+    inputs, mesh = on_mesh((x, y, p0, sigma), settings.mesh)
+    (x, y, p0, sigma), settings = inputs, replace(settings, mesh=mesh)
+    if in_batch and is_eager() and Stored.suits(y):
+        sigma = Stored.of(sigma) if Stored.suits(sigma) and sigma.shape == y.shape else sigma
+        y = Stored.of(y)
     x, y, p0 = data.predictors(x), as_array(y, "y"), starts_of(p0, in_batch)
     precision = Precision.of([y], inputs)
     if precision.to_numpy and precision.dtype == np.float32 and data.needs_float64(x):
@@ -48,7 +55,9 @@ def fit_problem(
         # A lone data set is a batch of one, which loses its axis again in the results.
         axes = (batch or (1,)) if in_batch else None
         is_complex = count_rows(found.function, "model")[1] or jnp.iscomplexobj(y)
-        y = precision.cast(y + 0j if is_complex else y).reshape((axes or ()) + shape)
+        y = precision.cast(
+            y.astype(np.result_type(precision.dtype, 1j)) if is_complex else y
+        ).reshape((axes or ()) + shape)
         rows = (math.prod(shape) * (2 if is_complex else 1), is_complex)
 
         x_ndim = len(batch or ()) if x_per_fit else 0

@@ -28,11 +28,20 @@ class Source:
         cls, model: Callable[..., Any], x: PyTree, problem: Problem, outcome: Outcome
     ) -> "Source":
         # The user may reuse a buffer, and a view of one row would keep a whole cube alive.
+        copies: dict[Any, np.ndarray] = {}
+
+        def copied(leaf: Any) -> Any:
+            if not isinstance(leaf, np.ndarray):
+                return leaf
+            # The task mostly holds a view of x, which needs no second copy.
+            key = leaf.ctypes.data, leaf.shape, leaf.strides, leaf.dtype
+            return copies[key] if key in copies else copies.setdefault(key, np.array(leaf))
+
         x, task, leaves, outcome = jax.tree.map(
-            lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf,
+            copied,
             (predictors(x), problem.task, problem.layout.leaves, replace(outcome, history=None)),
         )
-        task = replace(task, start=outcome.x)
+        task = replace(task, start=outcome.x, mesh=None)
         layout = replace(problem.layout, leaves=leaves)
         return cls(model, x, replace(problem, task=task, layout=layout, watcher=None), outcome)
 

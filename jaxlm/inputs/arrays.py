@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.inputs.stored import Stored
 from jaxlm.pytrees import PyTree
 from jaxlm.staging.context import is_eager
 
@@ -20,7 +21,12 @@ def namespace(*values: PyTree) -> Any:
 
 
 def is_concrete(*values: PyTree) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    """Whether the numbers are at hand: not traced, on disk, or on another machine."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer | Stored)
+        or (isinstance(leaf, jax.Array) and not leaf.is_fully_addressable)
+        for leaf in jax.tree.leaves(values)
+    )
 
 
 def is_number_list(value: Any) -> bool:
@@ -44,7 +50,7 @@ def is_array_like(value: Any) -> bool:
 
 def as_array(value: Any, name: str) -> Any:
     """A NumPy or JAX array of numbers. Masked entries become NaN."""
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array | Stored):
         return value
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.result_type(value.dtype, real_dtype([value]))), np.nan)
@@ -99,6 +105,8 @@ class Precision:
         dtype = np.result_type(self.dtype, np.complex64) if is_complex else self.dtype
         if isinstance(array, jax.Array):
             return jax.lax.convert_element_type(array, dtype)
+        if isinstance(array, Stored):
+            return array.astype(dtype)
         with np.errstate(over="ignore"):
             # A view of its own, of which JAX can remember no earlier conversion.
             return array.astype(dtype, copy=False).view()

@@ -193,5 +193,6 @@ def marked(array: Any, own_ndim: int, batch: tuple[int, ...] | None) -> Any:
     if batch is None or array.ndim <= own_ndim:
         return array
     own_shape = array.shape[array.ndim - own_ndim :]
-    whole = namespace(array).broadcast_to(array, batch + own_shape)
-    return PerFit(whole.reshape((math.prod(batch), *own_shape)))
+    if array.shape != batch + own_shape:
+        array = namespace(array).broadcast_to(array, batch + own_shape)
+    return PerFit(array.reshape((math.prod(batch), *own_shape)))

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.batch.axes import batch_size
+from jaxlm.batch.host import Tick
 from jaxlm.core.objective import Objective
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
-from jaxlm.core.task import Outcome, Task
+from jaxlm.core.task import AnyMesh, Outcome, Task
 from jaxlm.engine import careful, watch
 from jaxlm.engine.run import run
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
@@ -33,6 +34,7 @@ class Settings:
     constraints: Any
     loss: Any
     options: Options
+    mesh: AnyMesh | None = None
 
     @classmethod
     def stepwise(cls, bounds: Any, fixed: Any, loss: Any, options: Options) -> "Settings":
@@ -71,6 +73,7 @@ class Problem:
             constraints_of(settings.constraints, layout, precision),
             checked_options(settings.options, precision),
             rows[0],
+            mesh=settings.mesh,
         )
         _check_combination(task)
         if batch is not None:
@@ -80,11 +83,11 @@ class Problem:
         options, watcher = watch.separate(task.options)
         return cls(replace(task, options=options), layout, precision, batch, rows[1], watcher)
 
-    def solve(self) -> Outcome:
+    def solve(self, tick: Tick = lambda count: None) -> Outcome:
         assert self.batch is None or batch_size(self.task) == math.prod(self.batch)
         if self.watcher is not None:
             return self.precision.deliver(watch.solve(self.task, self.watcher, self.parameters))
-        return self.precision.deliver(run(self.task), self.batch)
+        return self.precision.deliver(run(self.task, tick), self.batch)
 
     def parameters(self, x: Point) -> PyTree:
         """A point as the user's tree."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jaxlm.inputs.arrays import Precision, as_array, is_array_like, is_number_list, namespace
 from jaxlm.inputs.functions import as_result, count_rows, objective_of, require_callable, traced
 from jaxlm.inputs.layout import Layout, marked, with_arrays
+from jaxlm.inputs.mesh import on_mesh
 from jaxlm.inputs.problem import Problem, Settings
 from jaxlm.numerics import as_real
 from jaxlm.pytrees import PyTree
@@ -32,6 +34,8 @@ def residual_problem(
         raise TypeError(f"args is a {type(args).__name__}. Use a tuple, such as args=(data,).")
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
         raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
+    (x0, args), mesh = on_mesh((x0, args), settings.mesh)
+    settings = replace(settings, mesh=mesh)
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
     mapped: dict[int, Any] = {}
     batch = None

@@ -46,13 +46,12 @@ class QR:
         rows, columns = jacobian.shape
         if rows <= columns:
             return cls(jacobian, residual, rows)
-        triangle = jaxlm_triangle(jnp.column_stack([jacobian, residual]))
+        triangle = jaxlm_triangle(jnp.vstack([jacobian.T, residual]).T)
         return cls(triangle[:columns, :columns], triangle[:columns, columns], rows)
 
     def joined(self) -> "QR":
         """The model of a whole residual, from a stack of models of its parts."""
         stack = self.factor.reshape(-1, self.factor.shape[-1])
-        stack = jnp.where(jnp.all(jnp.isfinite(stack)), stack, jnp.nan)
         whole = QR.of(stack, self.rotated_residual.ravel())
         return QR(whole.factor, whole.rotated_residual, len(self.factor) * self.rows)
 

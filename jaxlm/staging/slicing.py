@@ -45,7 +45,8 @@ def slicing(program: Program, parameters: tuple[int, ...], axis: int, size: int)
     varying = _dependents(program, parameters)
     numbers = itertools.count()
     wanted: dict[int, dict[Axis, int]] = defaultdict(lambda: defaultdict(numbers.__next__))
-    result, instructions, given = wanted[program.outputs[0]][axis], [], {}
+    given: dict[tuple[int, Axis], int] = {}
+    result, instructions = wanted[program.outputs[0]][axis], []
     for equation, inputs, outputs in reversed(program.instructions):
         if equation.effects:
             return None

@@ -67,7 +67,9 @@ class Traced:
 
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
-    closed, result = trace_afresh(function, *examples)
+    # The program will run on one device of a mesh, whichever mesh the caller has set.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        closed, result = trace_afresh(function, *examples)
     program, constants = flatten(closed)
     del closed
     refresh(constants)

@@ -1,6 +1,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -116,7 +117,7 @@ def test_counts_follow_the_likelihood_ratio():
     assert_allclose(2 * (likelihood[0] - likelihood[1:]), stats.chi2.ppf(0.95, 1), rtol=1e-3)
 
     # The mean is known to ±0.29, as from a gamma distribution of shape 3 and rate 6.
-    assert res.prediction_band([0.0], 0.99).upper == stats.nbinom.ppf(0.995, 3, 6 / 7) > 3
+    assert res.prediction_band([0.0], 0.999).upper == stats.nbinom.ppf(0.9995, 3, 6 / 7) > 4
     draws = 6 * res.bootstrap(0, 400).params["mean"]
     assert_allclose(draws, draws.round(), atol=1e-6)
     assert_allclose([draws.mean(), draws.var()], 3, rtol=0.25)
@@ -150,7 +151,7 @@ def test_constraints_hold_along_the_profile():
 def test_lowers_for_cuda_without_callbacks(x64):
     source = fit(decay_data())._source
     outcome = source.outcome
-    given = (outcome.cost, outcome.covariance, outcome.dof, np.ones(1), np.ones(3, bool))
+    given = (outcome.cost, outcome.covariance, outcome.dof, jnp.ones(1), jnp.ones(3, bool))
     program = jax.jit(lambda: all_ends(source.problem.task, *given, wide=True))
     module = jax.export.export(program, platforms=["cuda"])().mlir_module()
     assert "stablehlo.while" in module and not re.search(r"custom_call @\w*callback", module)

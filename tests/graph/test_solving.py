@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -156,7 +157,7 @@ def test_solves_export_for_cuda_without_callbacks(linear_solver):
     flat = jax.jit(jax.grad(lambda leaves: cost(*tree.unflatten(leaves))))
     module = jax.export.export(flat, platforms=["cuda"])(leaves).mlir_module()
     assert "stablehlo.while" in module
-    assert "callback" not in module
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
 def test_the_se3_jacobians_match_autodiff(x64):

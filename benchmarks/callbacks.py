@@ -1,10 +1,12 @@
-"""One small solve with NumPy callbacks, through the SymForce and contexthub layers and SciPy."""
+"""One small solve with NumPy callbacks, through each compat layer and through SciPy."""
 
 import numpy as np
 import scipy.optimize
 
 from benchmarks.tables import print_table, race
 from jaxlm.compat import contexthub as hub
+from jaxlm.compat import octave
+from jaxlm.compat import scipy as drop_in
 from jaxlm.compat import symforce as sym
 
 T = np.linspace(0, 4, 40)
@@ -49,8 +51,13 @@ def with_contexthub():
     return state, len(tried)
 
 
-def with_scipy(method):
-    result = scipy.optimize.least_squares(residual, START, jacobian, method=method)
+def with_octave():
+    p, _, _, outp = octave.nonlin_residmin(residual, START, {"dfdp": jacobian})
+    return p, outp["niter"]
+
+
+def with_scipy(module, method):
+    result = module.least_squares(residual, START, jacobian, method=method)
     return result.x, result.nfev - 1
 
 
@@ -58,16 +65,14 @@ def main(rounds=50):
     calls = {
         "jaxlm.compat.symforce": with_symforce,
         "jaxlm.compat.contexthub": with_contexthub,
-        "SciPy, trf": lambda: with_scipy("trf"),
-        "SciPy, lm": lambda: with_scipy("lm"),
+        "jaxlm.compat.octave": with_octave,
+        "jaxlm.compat.scipy": lambda: with_scipy(drop_in, "trf"),
+        "SciPy, trf": lambda: with_scipy(scipy.optimize, "trf"),
+        "SciPy, lm": lambda: with_scipy(scipy.optimize, "lm"),
     }
     rows = []
     for name, time in race(calls, rounds).items():
         x, steps = calls[name]()
         rows.append([name, f"{1e3 * time:.2f}", steps, f"{np.sum(residual(x) ** 2) / 2:.6g}"])
     title = "A callback solve of 3 parameters and 40 points"
-    print_table(title, ["Solver", "ms", "Steps tried", "Final cost"], rows)
-
-
-if __name__ == "__main__":
-    main()
+    print_table(title, ["solver", "ms", "steps", "final cost"], rows)

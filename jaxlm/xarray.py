@@ -1,0 +1,119 @@
+"""Fits along the dimensions of a labelled array. With Dask behind it, the result is lazy."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxlm.extras import require
+from jaxlm.fitting.batch import fit_batch
+from jaxlm.pytrees import PyTree
+
+__all__ = ["fit"]
+
+_FACTS = ("cost", "success", "status", "iterations", "dof")
+
+
+def fit(
+    model: Callable[..., Any],
+    data: Any,
+    dim: Hashable | Sequence[Hashable],
+    p0: Mapping[str, Any],
+    *,
+    x: PyTree = None,
+    sigma: Any = None,
+    **settings: Any,
+) -> Any:
+    """Fit `model(x, **params)` along `dim`, once for each place on the other dimensions.
+
+    Args:
+        data: An `xarray.DataArray`. NaN is a missing point.
+        dim: The dimension of one data set, or a list of them.
+        p0: For each parameter, a number or a `DataArray` over some of the other dimensions.
+        x: By default the coordinate of `dim`; for several, a tuple of grids.
+        sigma: A number, or a `DataArray` over any dimensions of `data`.
+        **settings: Those of `fit_batch`, shared by all fits.
+
+    Returns a `Dataset` with each parameter, its error as `<name>_stderr`, and `cost`, `success`,
+    `status`, `iterations` and `dof`. Of Dask's chunks, each is one call of `fit_batch`.
+    """
+    xr = require("xarray", "xarray")
+    if not isinstance(data, xr.DataArray):
+        raise TypeError(f"data is a {type(data).__name__}. Give one xarray.DataArray.")
+    dims = list(dim) if isinstance(dim, list | tuple) else [dim]
+    if not dims or not set(dims) <= set(data.dims):
+        raise ValueError(f"dim is {dim!r}. Choose from the dimensions of data, {data.dims}.")
+    others = [name for name in data.dims if name not in dims]
+    names = _variable_names(p0, data)
+    starts = [_labelled(xr, start, others, f"p0[{name!r}]") for name, start in p0.items()]
+    arrays = [data, *([] if sigma is None else [_labelled(xr, sigma, data.dims, "sigma")])]
+    arrays = [a.expand_dims({d: data.sizes[d] for d in dims if d not in a.dims}) for a in arrays]
+    # Dask must hand over whole data sets.
+    arrays = [a if a.chunks is None else a.chunk(dict.fromkeys(dims, -1)) for a in arrays]
+
+    x = _grids(data, dims) if x is None else x
+    settings = settings if data.chunks is None else settings | {"progress": False}
+    solve = partial(_fit_block, model, x, list(p0), len(dims), settings)
+    # No fits at all, which checks the arguments now and gives the types.
+    empty = np.ones((0, *(data.sizes[name] for name in dims)), data.dtype)
+    types = [a.dtype for a in solve(*[np.ones(0)] * len(starts), *[empty] * len(arrays))]
+    results = xr.apply_ufunc(
+        solve,
+        *starts,
+        *arrays,
+        input_core_dims=[[]] * len(starts) + [dims] * len(arrays),
+        output_core_dims=[[]] * len(names),
+        output_dtypes=types,
+        dask="parallelized",
+        keep_attrs=False,
+    )
+    return xr.Dataset(dict(zip(names, results, strict=True))).transpose(*others)
+
+
+def _variable_names(p0: Any, data: Any) -> list[str]:
+    if not isinstance(p0, Mapping):
+        raise TypeError(f"p0 is a {type(p0).__name__}. Give a dict from names to starts.")
+    names = [*p0, *(f"{name}_stderr" for name in p0), *_FACTS]
+    taken = [name for name in names if names.count(name) > 1 or name in (*data.coords, *data.dims)]
+    if taken:
+        raise ValueError(f"The result would hold {taken[0]!r} twice. Rename it in p0 or in data.")
+    return names
+
+
+def _labelled(xr: Any, value: Any, allowed: Sequence[Hashable], name: str) -> Any:
+    if not isinstance(value, xr.DataArray) and np.ndim(value) == 0:
+        return xr.DataArray(value)
+    if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(allowed):
+        raise ValueError(f"{name} must be a number, or a DataArray over some of {list(allowed)}.")
+    return value
+
+
+def _grids(data: Any, dims: list[Hashable]) -> PyTree:
+    axes = [data[name].to_numpy() for name in dims]
+    if any(axis.dtype.kind not in "iuf" for axis in axes):
+        raise TypeError(f"The coordinates of {dims} are not all numbers. Give x, as numbers.")
+    return axes[0] if len(axes) == 1 else tuple(np.meshgrid(*axes, indexing="ij"))
+
+
+def _fit_block(
+    model: Callable[..., Any],
+    x: PyTree,
+    names: list[str],
+    ndim: int,
+    settings: dict[str, Any],
+    *arrays: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """`arrays` are the starts, the data, and perhaps their deviations."""
+    y, *sigma = arrays[len(names) :]
+    batch = y.shape[:-ndim]
+
+    def by_fit(array: np.ndarray, own: tuple[int, ...] = y.shape[-ndim:]) -> np.ndarray:
+        return np.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
+
+    p0 = {name: by_fit(start, ()) for name, start in zip(names, arrays, strict=False)}
+    result = fit_batch(model, x, by_fit(y), p0, sigma=next(map(by_fit, sigma), None), **settings)
+    fields = [tree[name] for tree in (result.params, result.stderr) for name in names]
+    fields += [getattr(result, name) for name in _FACTS]
+    return tuple(np.asarray(field).reshape(batch) for field in fields)

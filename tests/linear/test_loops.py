@@ -1,0 +1,74 @@
+"""The factorizations that stand in for LAPACK inside one compiled function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxlm
+from jaxlm.linear import loops
+from tests.problems import START, T, decay, decay_data, rosenbrock
+
+triangle, span, svd = map(jax.jit, (loops.triangle, loops.span, loops.svd))
+seeds, powers = st.integers(0, 10**6), st.integers(-150, 150)
+
+
+def of_rank(seed, shape, rank):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+
+
+@given(seeds, st.integers(0, 5), st.lists(powers, min_size=5, max_size=5))
+def test_the_triangle_keeps_the_products_of_columns_in_any_units(x64, seed, rank, units):
+    matrix, units = of_rank(seed, (9, 5), rank), 10.0 ** np.array(units)
+    found = np.asarray(triangle(matrix * units)) / units
+    assert not np.tril(found, -1).any()
+    assert_allclose(found.T @ found, matrix.T @ matrix, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 5), (3, 4)])
+@given(seeds, st.integers(0, 5), powers)
+def test_the_svd_is_lapacks(x64, shape, seed, rank, power):
+    matrix = of_rank(seed, shape, rank)
+    left, values, right = map(np.asarray, svd(matrix * 10.0**power))
+    values = values / 10.0**power
+    assert_allclose(np.sort(values)[::-1], np.linalg.svd(matrix, compute_uv=False), atol=1e-12)
+    assert_allclose(left * values @ right, matrix, atol=1e-12)
+    kept = values > 1e-10
+    for vectors in (left.T[kept], right[kept]):
+        assert_allclose(vectors @ vectors.T, np.eye(kept.sum()), atol=1e-9)
+
+
+@given(seeds, st.integers(1, 5))
+def test_the_span_has_the_rank_and_the_projection(x64, seed, rank):
+    matrix, vector = of_rank(seed, (5, 5), rank), np.random.default_rng(seed + 1).normal(size=5)
+    parts, pivots = span(matrix / np.linalg.norm(matrix, axis=0), vector, 1e-13)
+    assert np.count_nonzero(pivots) == rank
+    assert_allclose(np.linalg.norm(parts), np.linalg.norm(matrix @ np.linalg.pinv(matrix) @ vector))
+
+
+def test_a_small_solve_under_jit_calls_no_library_and_agrees_with_the_eager_one(x64):
+    y = decay_data()
+    solve = jax.jit(lambda y: jaxlm.fit(decay, T, y, START))
+    assert "lapack" not in solve.lower(y).as_text()
+    assert "lapack" in jax.jit(jax.vmap(solve)).lower(y[None]).as_text()
+    found, expected = solve(y), jaxlm.fit(decay, T, y, START)
+    assert found.success
+    assert_allclose(found.params, expected.params, rtol=1e-10)
+    assert_allclose(found.covariance, expected.covariance, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [1360, 1370])
+def test_solves_on_either_side_of_the_size_limit_compile(rows):
+    t = np.linspace(0, 1, rows, dtype=np.float32)
+    solve = jax.jit(lambda y: jaxlm.least_squares(lambda p: p[0] + p[1] * t - y, jnp.ones(2)).x)
+    assert_allclose(solve(3 - 2 * t), [3, -2], rtol=1e-5)
+
+
+def test_a_primitive_that_needs_a_library_is_left_to_it():
+    solve = jax.jit(lambda x0: jaxlm.least_squares(lambda x: rosenbrock(jnp.sort(x)), x0).x)
+    assert "xla_cpu_small_call" not in solve.lower(jnp.zeros(2)).as_text()
