@@ -4,25 +4,55 @@ import os
 import platform
 import sys
 
+from benchmarks.tables import CORES
+
 # Before JAX and the BLAS start their threads.
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+if CORES:
+    os.sched_setaffinity(0, CORES[:1])
 
 import jax
 
-from benchmarks import accuracy, memory, speed
+from benchmarks import (
+    accuracy,
+    callbacks,
+    graphs,
+    intervals,
+    memory,
+    nist,
+    scale,
+    single,
+    speed,
+    throughput,
+)
 
 TABLES = {
     "accuracy": accuracy.main,
     "batches": speed.batches,
+    "sizes": throughput.by_size,
     "features": speed.features,
+    "stragglers": throughput.stragglers,
+    "cores": throughput.cores,
     "gradients": speed.gradients,
+    "single": single.under_jit,
+    "eager": single.eager,
+    "huge": scale.huge_fit,
+    "disk": scale.from_disk,
+    "poses": graphs.pose_graphs,
+    "bundle": graphs.bundle,
+    "growth": graphs.growth,
+    "intervals": intervals.main,
+    "callbacks": callbacks.main,
     "memory": memory.main,
+    "arithmetic": throughput.arithmetic,
 }
+NEED_DATA = {"accuracy", "single", "poses", "bundle", "intervals"}
 
 unknown = set(sys.argv[1:]) - TABLES.keys()
 if unknown:
     sys.exit(f"There is no table {unknown.pop()!r}. Choose from {list(TABLES)}.")
 print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.default_backend()}")
 for name in sys.argv[1:] or TABLES:
-    TABLES[name]()
+    if name in NEED_DATA and not nist.FOLDER.is_dir():
+        print(f"\nSkipped {name}: set JAXLM_DATA to the folder that holds data/.")
+    else:
+        TABLES[name]()

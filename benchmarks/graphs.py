@@ -2,18 +2,14 @@
 
 import gzip
 import json
-import resource
 import statistics
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-import jaxlm
-from benchmarks.nist import DATA
-from benchmarks.tables import print_table, race, seconds
+from benchmarks.tables import DATA, in_a_process, megabytes, print_table, race, seconds
 
 GRAPHS = DATA / "data" / "graphs"
 LADYBUG = "problem-49-7776-pre.txt.gz"
@@ -29,6 +25,9 @@ EQUAL_COST = 1e-4
 
 
 def read(name):
+    # Imported only where it is used, so that it does not count in the memory of a peer.
+    import jaxlm
+
     return (jaxlm.io.read_bal if name == LADYBUG else jaxlm.io.read_g2o)(GRAPHS / name)
 
 
@@ -79,6 +78,7 @@ def with_scipy(name):
 
 
 def generated(count):
+    import jaxlm
     from examples.pose_graph import generate
 
     graph, odometry, _ = generate(int(count))
@@ -94,8 +94,7 @@ def generated(count):
 
 def in_a_fresh_process(solver, argument):
     """The first and the second call's seconds, the peak in MB, and the result."""
-    command = [sys.executable, "-m", "benchmarks.graphs", solver.__name__, str(argument)]
-    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    return in_a_process("graphs", solver.__name__, argument)
 
 
 def pose_graphs():
@@ -135,18 +134,7 @@ def growth():
     print_table("Generated pose graphs", header, rows)
 
 
-def main():
-    if GRAPHS.is_dir():
-        pose_graphs()
-        bundle()
-    else:
-        print("\nThe public graphs are skipped: JAXLM_DATA has no data/graphs.")
-    growth()
-
-
 if __name__ == "__main__":
     call, results = globals()[sys.argv[1]](sys.argv[2]), []
     times = [seconds(lambda: results.append(call())) for _ in range(2)]
-    status = Path("/proc/self/status")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps([*times, peak / 1024, results[-1]]))
+    print(json.dumps([*times, megabytes("VmHWM"), results[-1]]))

@@ -1,9 +1,7 @@
-"""Peak memory, each case in a process of its own. It reads Linux's /proc."""
+"""Peak memory, each case in a process of its own."""
 
-import re
-import subprocess
+import json
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +9,7 @@ import numpy as np
 
 import jaxlm
 from benchmarks import workloads
-from benchmarks.tables import print_table, seconds
-
-
-def megabytes(field):
-    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+from benchmarks.tables import in_a_process, print_table, seconds, with_peak
 
 
 def spots(count):
@@ -59,20 +53,15 @@ CASES = {
 
 def measure(name):
     call = CASES[name]()
-    before = megabytes("VmRSS")
-    Path("/proc/self/clear_refs").write_text("5")
-    results = jax.block_until_ready(call())
-    extra = megabytes("VmHWM") - before - sum(a.nbytes for a in jax.tree.leaves(results)) / 1e6
-    print(f"{extra:.0f} MB;{min(seconds(call) for _ in range(5)):.3f} s")
+    results, peak = with_peak(call)
+    extra = peak - sum(a.nbytes for a in jax.tree.leaves(results)) / 1e6
+    return [name, f"{extra:.0f} MB", f"{min(seconds(call) for _ in range(3)):.3f} s"]
 
 
 def main():
-    def row(name):
-        command = [sys.executable, "-m", "benchmarks.memory", name]
-        return [name, *subprocess.check_output(command, text=True).strip().split(";")]
-
-    print_table("Memory", ["case", "peak beyond inputs and outputs", "warm time"], map(row, CASES))
+    rows = (in_a_process("memory", name) for name in CASES)
+    print_table("Memory", ["case", "peak beyond inputs and outputs", "warm time"], rows)
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1])
+    print(json.dumps(measure(sys.argv[1])))

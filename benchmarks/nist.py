@@ -1,15 +1,14 @@
 """NIST's nonlinear regression problems (Statistical Reference Datasets), read in place."""
 
 import json
-import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 
-DATA = Path(os.environ.get("JAXLM_DATA", Path(__file__).resolve().parents[2] / "shared"))
+from benchmarks.tables import DATA
+
 FOLDER = DATA / "data" / "nist"
 _FIRST_DATA_LINE = 61
 _CERTIFIED_DIGITS = 11

@@ -76,9 +76,3 @@ def eager_row(points):
 def eager():
     header = ["points", "jaxlm.fit, ms", "lmfit, ms", "× lmfit's time"]
     print_table("Repeated eager fits of new data", header, map(eager_row, (40, 10_000)))
-
-
-def main():
-    if nist.FOLDER.is_dir():
-        under_jit()
-    eager()

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxlm.core.evaluation import Evaluation, Gain
-from jaxlm.linear.model import Subproblem, inverse_scale
+from jaxlm.linear.model import Gauge, Subproblem, inverse_scale
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, norm
 from jaxlm.pytrees import pytree, static
@@ -27,11 +27,15 @@ _LEAST_WEIGHT = 2.0
 
 
 class Trial(NamedTuple):
-    """A proposed point, with the tangent step and the damping that led to it."""
+    """A proposed point, with the tangent step and the damping that led to it.
+
+    Any `gauge` is a function, and so lasts only as long as the trace that proposed the point.
+    """
 
     x: Point
     step: Array
     damping: Array
+    gauge: Gauge | None = None
 
 
 class Attempt(NamedTuple):

@@ -75,7 +75,7 @@ def propose(method: Method, state: State, box: Box | None) -> Trial:
     at = state.current
     subproblem = at.model.subproblem(at.scale, at.free)
     damping = method.damping.choose(state.damping, subproblem)
-    step = subproblem.step(damping)
+    step, gauge = subproblem.solve(damping)
     if box is not None:
         step = _within_bounds(box, at, step, damping, method.bound_rounds)
     if method.verbatim:
@@ -83,7 +83,7 @@ def propose(method: Method, state: State, box: Box | None) -> Trial:
     step = jnp.where(state.running & (state.iterations >= 0) & jnp.all(jnp.isfinite(step)), step, 0)
     x = move(box, at.x, step)
     # The step that survived rounding is the one to judge.
-    return Trial(x, x.flat_part(x.coordinates - at.x.coordinates, step), damping)
+    return Trial(x, x.flat_part(x.coordinates - at.x.coordinates, step), damping, gauge)
 
 
 def update(method: Method, state: State, trial: Trial, reached: Evaluation) -> State:

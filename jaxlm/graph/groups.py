@@ -15,6 +15,7 @@ from jaxlm.core.objective import Objective
 from jaxlm.graph.noise import Deviations, Information
 from jaxlm.linear.sparse.incidence import Incidence
 from jaxlm.linear.sparse.indexing import rows_of
+from jaxlm.linear.sparse.small import inner
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import root
 from jaxlm.pytrees import PyTree, pytree, static
@@ -54,7 +55,7 @@ class Group:
 
     def weigh(self, residuals: Array) -> tuple[Array, Array]:
         """Twice the cost of each factor, and the scale of its rows."""
-        squares = jnp.sum(residuals**2, 1)
+        squares = inner(residuals, residuals, 1)
         if self.objective.loss is None:
             return squares, jnp.ones_like(squares)
         value, slope, _ = self.objective.loss.profile(squares)

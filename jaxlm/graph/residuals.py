@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlm.linear.sparse.small import product
 from jaxlm.manifolds import angles, elements, lie
+from jaxlm.staging.zeros import without_zero_terms
 
 
 def between(a: Any, b: Any, measured: Any) -> Array:
@@ -37,31 +38,47 @@ def between(a: Any, b: Any, measured: Any) -> Array:
     return elements.local(measured, type(a)(jnp.stack(group.between(start, end), -1)))
 
 
-def between_jacobians(a: Any, b: Any, measured: Any) -> tuple[Array, Array]:
-    """For SE(3), where differentiating `between` would cost more than the factorization."""
-    r = between(a, b, measured)
-    v, omega = r[:3], r[3:]
-    square, along, unit = jnp.sum(omega**2), jnp.sum(omega * v), jnp.eye(3, dtype=r.dtype)
+def between_jacobians(a: Any, b: Any, measured: Any) -> Array:
+    """Side by side, for SE(2) and SE(3), where autodiff would cost more than the factorization."""
+    r, pose = lie.components(between(a, b, measured)), lie.components(lie.parameters(measured))
+    group, size = lie.group_of(measured), len(r)
+    assert group is not None
+    (v, omega), (turn, t) = _cut(r, group.translation), _cut(pose, group.rotation)
+    square = lie.inner(omega, omega)
     c, slope = jax.jvp(angles.cotangent_remainder, (square,), (jnp.ones_like(square),))
-    twice = jnp.outer(omega, omega) - square * unit
-    mixed = jnp.outer(v, omega) + jnp.outer(omega, v) - 2 * along * unit
-    even = _triangular(unit + c * twice, c * mixed + 2 * slope * along * twice)
-    odd = _triangular(_skew(omega), _skew(v)) / 2
+    back = [turn[0], *(-part for part in turn[1:])]
 
-    pose = lie.parameters(measured)
-    turn = _skew(pose[1:4])
-    back = unit - 2 * pose[0] * turn + 2 * product(turn, turn)
-    return product(odd - even, _triangular(back, -product(back, _skew(pose[4:])))), even + odd
+    def bracket(x: lie.Parts) -> list[Array]:
+        """ad r applied to a tangent."""
+        u, phi = _cut(x, len(v))
+        spin = lie.cross(omega, phi) if len(omega) > 1 else [0 * phi[0]]
+        return [*map(jnp.subtract, lie.cross(omega, u), lie.cross(phi, v)), *spin]
+
+    def f(sign: int, x: lie.Parts) -> list[Array]:
+        once = bracket(x)
+        result = [p + sign / 2 * q + c * s for p, q, s in zip(x, once, bracket(once), strict=True)]
+        if len(omega) > 1:
+            twice = lie.cross(omega, lie.cross(omega, x[3:]))
+            along = 2 * slope * lie.inner(omega, v)
+            result[:3] = [p + along * q for p, q in zip(result, twice, strict=False)]
+        return result
+
+    def moved(x: lie.Parts) -> list[Array]:
+        """−Ad(Z⁻¹) applied to a tangent."""
+        u, phi = _cut([-part for part in x], len(v))
+        shifted = list(map(jnp.add, u, lie.cross(phi, t)))
+        return [*lie.rotate(back, shifted), *(lie.rotate(back, phi) if len(phi) > 1 else phi)]
+
+    def entries() -> list[Array]:
+        units = [list(unit) for unit in np.eye(size, dtype=square.dtype)]
+        columns = [f(-1, moved(unit)) for unit in units] + [f(1, unit) for unit in units]
+        return [entry for row in zip(*columns, strict=True) for entry in row]
+
+    return jnp.stack(without_zero_terms(entries)).reshape(size, 2 * size)
 
 
-def _skew(vector: Array) -> Array:
-    x, y, z = lie.components(vector)
-    zero = jnp.zeros_like(x)
-    return jnp.stack([zero, -z, y, z, zero, -x, -y, x, zero]).reshape(3, 3)
-
-
-def _triangular(diagonal: Array, corner: Array) -> Array:
-    return jnp.block([[diagonal, corner], [jnp.zeros_like(corner), diagonal]])
+def _cut(parts: lie.Parts, at: int) -> tuple[lie.Parts, lie.Parts]:
+    return parts[:at], parts[at:]
 
 
 def reprojection(camera: Array, point: Array, pixel: Array) -> Array:

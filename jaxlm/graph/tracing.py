@@ -79,8 +79,10 @@ def _objective(
     _check_signature(residual, len(arguments), len(data))
     function = traced(lambda x, d: as_result(residual(*x, *d)), "residual", arguments, data)
     rows, _ = count_rows(function, "residual")
-    if jac is None and residual is between and lie.group_of(arguments[0]) == lie.Group(4, 3):
-        jac = between_jacobians
+    group = lie.group_of(arguments[0])
+    if jac is None and residual is between and group is not None and group.translation:
+        given = traced(lambda x, d: between_jacobians(*x, *d), "jac", arguments, data)
+        return replace(objective_of(function, rows, 2 * rows), jacobian=given), rows
 
     def jacobian(x: list[Any], d: PyTree) -> jax.Array:
         blocks = jac(*x, *d)
@@ -91,9 +93,9 @@ def _objective(
             raise ValueError(f"jac returns shapes {given}. Return one for each variable: {shapes}.")
         return jnp.hstack(list(map(jnp.reshape, blocks, shapes)))
 
-    given = traced(jacobian, "jac", arguments, data) if callable(jac) else None
+    own = traced(jacobian, "jac", arguments, data) if callable(jac) else None
     columns, mode = sum(slot.size for slot in slots), None if callable(jac) else jac
-    return replace(objective_of(function, rows, columns, mode), jacobian=given), rows
+    return replace(objective_of(function, rows, columns, mode), jacobian=own), rows
 
 
 _remembered = lru_cache(maxsize=32)(_objective)

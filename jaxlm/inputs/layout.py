@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -91,7 +92,7 @@ class Layout:
     def arrays(self) -> list[Any]:
         return [as_array(leaf, "a manifold element") for leaf in jax.tree.leaves(self.parts)]
 
-    @property
+    @cached_property
     def slots(self) -> tuple[Slot, ...]:
         return tuple(
             Slot("manifold", elements.tangent_shape(part), jax.tree.structure(part))

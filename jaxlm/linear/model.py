@@ -13,12 +13,22 @@ from jax import Array
 
 from jaxlm.numerics import nonzero
 
+# From a gradient g to √(gᵀA⁻¹g), for the damped matrix A that a step was solved with.
+Gauge = Callable[[Array], Array]
+
 
 class Subproblem(NamedTuple):
-    """The damped step as a function of λ, and, if that is cheap, the λ at which ‖Dδ‖ is given."""
+    """The damped step as a function of λ, and, if that is cheap, the λ at which ‖Dδ‖ is given.
+
+    A model whose factorization is dear may also offer the step together with its `Gauge`.
+    """
 
     step: Callable[[Array], Array]
     damping_for: Callable[[Array], Array] | None = None
+    gauged_step: Callable[[Array], tuple[Array, Gauge]] | None = None
+
+    def solve(self, damping: Array) -> tuple[Array, Gauge | None]:
+        return self.gauged_step(damping) if self.gauged_step else (self.step(damping), None)
 
 
 class Survey(NamedTuple):

@@ -102,7 +102,7 @@ class Group:
         """a b, put back on the manifold."""
         n = self.rotation
         q = _product(a[:n], b[:n])
-        scale = inner(q, q) ** -0.5
+        scale = 1 / jnp.sqrt(inner(q, q))
         turned = rotate(a[:n], b[n:]) if self.translation else []
         return [*(scale * p for p in q), *(t + u for t, u in zip(a[n:], turned, strict=True))]
 

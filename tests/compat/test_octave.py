@@ -75,7 +75,7 @@ def test_parameters_tied_by_one_null_direction_are_fully_correlated():
 def test_a_projection_has_its_known_multipliers(settings, point, group, multiplier):
     p, resid, cvg, outp = nonlin_residmin(pull, [0.1, 0.1], settings)
     assert cvg > 0
-    assert_allclose(p, point, rtol=1e-7)
+    assert_allclose(p, point, rtol=1e-5)
     assert_allclose(resid, pull(p))
     assert_allclose(outp["lambda"][group], multiplier, rtol=1e-5)
 

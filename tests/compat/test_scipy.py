@@ -69,7 +69,9 @@ def test_a_jax_model_is_differentiated_exactly_in_float64():
 def test_a_second_solve_compiles_nothing_and_sees_new_data(model, compilations):
     ours.curve_fit(lambda t, a, k, b: model(t, a, k, b), T, Y, START)
     compilations.clear()
-    params, _ = ours.curve_fit(lambda t, a, k, b: model(t, a, k, b), T, model(T, 1, 2, 3), START)
+    params, _ = ours.curve_fit(
+        lambda t, a, k, b: model(t, a, k, b), T, decay_numpy(T, 1, 2, 3), START
+    )
     assert_allclose(params, [1, 2, 3], rtol=1e-4)
     assert not compilations
 

@@ -19,23 +19,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.linear.sparse.indexing import add_rows, rows_of
+from jaxlm.linear.sparse.indexing import add_rows, rows_of, set_rows
 from jaxlm.linear.sparse.plan import Plan, Stage
 from jaxlm.numerics import dot
-from jaxlm.pytrees import T
-
-# For each stage, L₁₁ and L₂₁ of all its fronts.
-Factor = list[tuple[Array, Array]]
 
 
-def factorize(plan: Plan, blocks: Array, shift: Array) -> Factor:
-    """Factor the matrix in `blocks`, plus a diagonal `shift` that has a row for each node."""
-    shift, b, factor = jnp.pad(shift, ((0, 1), (0, 0)), constant_values=1), plan.block, []
+def factorize(plan: Plan, blocks: Array, shift: Array) -> Array:
+    """Factor the matrix in `blocks`, plus a diagonal `shift` that has a row for each node.
 
-    def eliminate(blocks: Array, step: Stage, start: Array) -> tuple[Array, tuple[Array, Array]]:
+    Each step's L₁₁ and L₂₁ take the place of its panels, by columns.
+    """
+    shift, b = jnp.pad(shift, ((0, 1), (0, 0)), constant_values=1), plan.block
+
+    def eliminate(blocks: Array, step: Stage, start: Array) -> Array:
         (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
-        panel = lax.dynamic_slice_in_dim(blocks, start, fronts * (k + r) * k)
-        panel = panel.reshape(fronts, k + r, k, b * b)
+        panel = _read(blocks, start, fronts * (k + r) * k).reshape(fronts, k + r, k, b * b)
         diagonal = _gather(shift, step.pivots) * np.eye(k * b, dtype=shift.dtype)[None]
         top = lax.linalg.cholesky(_dense(panel[:, :k], b) + diagonal, symmetrize_input=False)
         below = _dense(panel[:, k:], b)
@@ -43,42 +41,40 @@ def factorize(plan: Plan, blocks: Array, shift: Array) -> Factor:
             below = lax.linalg.triangular_solve(top, below, lower=True, transpose_a=True)
             update = _blocks(dot(below, below.mT), b)[:, *np.tril_indices(r)]
             blocks = add_rows(blocks, step.updates, -update)
-        return blocks, (top, below)
+        return _write(_write(blocks, start, top.mT), start + fronts * k * k, below.mT)
 
-    for stage in plan.stages:
-        blocks, panels = _each_step(eliminate, blocks, stage, _panel_starts(stage))
-        factor.append(panels)
-    return factor
+    return _each_step(plan, eliminate, blocks)
 
 
-def solve(plan: Plan, factor: Factor, right: Array) -> Array:
-    """A⁻¹ right, with a row for each node."""
+def half_solve(plan: Plan, factor: Array, right: Array) -> Array:
+    """L⁻¹ right, with a row for each node."""
 
-    def forward(x: Array, step: Stage, panel: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = _divide(panel[0], _gather(x, step.pivots), transposed=False)
-        return add_rows(x, step.boundary, -jnp.sum(panel[1] * y.mT, 2)), y
+    def forward(x: Array, step: Stage, start: Array) -> Array:
+        top, below = _panels(factor, step, start, plan.block)
+        y = _divide(top, _gather(x, step.pivots), transposed=False)
+        return add_rows(set_rows(x, step.pivots, y), step.boundary, -dot(y.mT, below.mT))
 
-    def backward(x: Array, step: Stage, known: tuple[Any, Array]) -> tuple[Array, None]:
-        (top, below), y = known
-        y = y - jnp.sum(below * _gather(x, step.boundary), 1)[..., None]
-        return add_rows(x, step.pivots, _divide(top, y, transposed=True)), None
-
-    x, halves = jnp.pad(right, ((0, 1), (0, 0))), []
-    for stage, panels in zip(plan.stages, factor, strict=True):
-        x, y = _each_step(forward, x, stage, panels)
-        halves.append((panels, y))
-    x = jnp.zeros_like(x)
-    for stage, known in zip(plan.stages[::-1], halves[::-1], strict=True):
-        x, _ = _each_step(backward, x, stage, known, reverse=True)
-    return x[:-1]
+    return _each_step(plan, forward, jnp.pad(right, ((0, 1), (0, 0))))[:-1]
 
 
-def selected_inverse(plan: Plan, factor: Factor) -> Array:
+def solve(plan: Plan, factor: Array, right: Array) -> Array:
+    """A⁻¹ right."""
+
+    def backward(x: Array, step: Stage, start: Array) -> Array:
+        top, below = _panels(factor, step, start, plan.block)
+        y = _gather(x, step.pivots) - dot(below.mT, _gather(x, step.boundary))
+        return set_rows(x, step.pivots, _divide(top, y, transposed=True))
+
+    half = jnp.pad(half_solve(plan, factor, right), ((0, 1), (0, 0)))
+    return _each_step(plan, backward, half, reverse=True)[:-1]
+
+
+def selected_inverse(plan: Plan, factor: Array) -> Array:
     """The blocks of A⁻¹ on the pattern of L, stored as those of A are."""
     b = plan.block
 
-    def recur(blocks: Array, step: Stage, known: tuple[Any, Array]) -> tuple[Array, None]:
-        (top, below), start = known
+    def recur(blocks: Array, step: Stage, start: Array) -> Array:
+        top, below = _panels(factor, step, start, b)
         unit = jnp.broadcast_to(jnp.eye(top.shape[1], dtype=top.dtype), top.shape)
         inverse = _divide(top, unit, transposed=False)
         i, j = np.indices([step.boundary.shape[1]] * 2)
@@ -86,31 +82,41 @@ def selected_inverse(plan: Plan, factor: Factor) -> Array:
         weights = dot(below, inverse)
         cross = -dot(jnp.tril(lower) + jnp.tril(lower, -1).mT, weights)
         own = dot(inverse.mT, inverse) - dot(weights.mT, cross)
-        panel = _blocks(jnp.concatenate([own, cross], 1), b).reshape(-1, b * b)
-        return lax.dynamic_update_slice_in_dim(blocks, panel, start, 0), None
+        return _write(blocks, start, _blocks(jnp.concatenate([own, cross], 1), b))
 
-    blocks = jnp.zeros((plan.blocks, b * b), factor[0][0].dtype)
-    for stage, panels in zip(plan.stages[::-1], factor[::-1], strict=True):
-        blocks, _ = _each_step(recur, blocks, stage, (panels, _panel_starts(stage)), reverse=True)
-    return blocks
+    return _each_step(plan, recur, jnp.zeros_like(factor), reverse=True)
 
 
 def _each_step(
-    body: Callable[[Array, Stage, Any], tuple[Array, T]],
-    carry: Array,
-    stage: Stage,
-    inputs: Any,
-    reverse: bool = False,
-) -> tuple[Array, T]:
-    if len(stage.pivots) == 1:
-        carry, outputs = body(carry, *jax.tree.map(lambda a: a[0], (stage, inputs)))
-        return carry, jax.tree.map(lambda a: a[None], outputs)
-    return lax.scan(lambda c, step: body(c, *step), carry, (stage, inputs), reverse=reverse)
+    plan: Plan, body: Callable[[Array, Stage, Any], Array], carry: Array, reverse: bool = False
+) -> Array:
+    """`body` also gets the place of the step's first block."""
+    for stage in plan.stages[:: -1 if reverse else 1]:
+        (steps, fronts, k), r = stage.pivots.shape, stage.boundary.shape[2]
+        starts = stage.offset + np.arange(steps, dtype=np.int32) * (fronts * (k + r) * k)
+        if steps == 1:
+            carry = body(carry, *jax.tree.map(lambda a: a[0], (stage, starts)))
+        else:
+            each = lambda carry, step: (body(carry, *step), None)  # noqa: E731
+            carry, _ = lax.scan(each, carry, (stage, starts), reverse=reverse)
+    return carry
 
 
-def _panel_starts(stage: Stage) -> np.ndarray:
-    (steps, fronts, k), r = stage.pivots.shape, stage.boundary.shape[2]
-    return stage.offset + np.arange(steps, dtype=np.int32) * (fronts * (k + r) * k)
+def _read(blocks: Array, start: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(blocks, start, count, allow_negative_indices=False)
+
+
+def _write(blocks: Array, start: Array, entries: Array) -> Array:
+    rows = entries.reshape(-1, blocks.shape[1])
+    return lax.dynamic_update_slice_in_dim(blocks, rows, start, 0, allow_negative_indices=False)
+
+
+def _panels(factor: Array, step: Stage, start: Array, b: int) -> tuple[Array, Array]:
+    """L₁₁ and L₂₁ of each front."""
+    (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
+    top = _read(factor, start, fronts * k * k).reshape(fronts, k * b, k * b)
+    below = _read(factor, start + fronts * k * k, fronts * r * k).reshape(fronts, k * b, r * b)
+    return top.mT, below.mT
 
 
 def _gather(vector: Array, nodes: Array) -> Array:

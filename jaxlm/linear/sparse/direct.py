@@ -12,6 +12,8 @@ from jaxlm.linear.sparse.incidence import Incidence, flatten
 from jaxlm.linear.sparse.indexing import add_rows, rows_of
 from jaxlm.linear.sparse.nodes import Nodes, joined
 from jaxlm.linear.sparse.plan import Plan, Storage
+from jaxlm.linear.sparse.small import inner
+from jaxlm.numerics import norm
 from jaxlm.pytrees import pytree, static
 
 
@@ -53,7 +55,7 @@ class Direct:
         blocks = jnp.zeros((self.plan.blocks, self.nodes.block**2), jacobians[0].dtype)
         for group, jacobian in enumerate(jacobians):
             cut = self.nodes.columns(incidence, group, jacobian)
-            products = jnp.einsum("frpi,frqj->fpqij", cut, cut, precision="highest")
+            products = inner(cut[:, :, :, None, :, None], cut[:, :, None, :, None], 1)
             blocks = add_rows(blocks, self.of_factors[group], products)
         return blocks
 
@@ -62,22 +64,23 @@ class Direct:
     ) -> Callable[[Array], Array]:
         return self.inverse_from(incidence, self.factorize(incidence, jacobians, shift))
 
-    def factorize(
-        self, incidence: Incidence, jacobians: Sequence[Array], shift: Array
-    ) -> cholesky.Factor:
+    def factorize(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Array:
         shift = self.nodes.pack(incidence.tables(shift), padding=1)
         return cholesky.factorize(self.plan, self.assemble(incidence, jacobians), shift)
 
-    def inverse_from(
-        self, incidence: Incidence, factor: cholesky.Factor
-    ) -> Callable[[Array], Array]:
+    def inverse_from(self, incidence: Incidence, factor: Array) -> Callable[[Array], Array]:
         def solve(right: Array) -> Array:
             packed = cholesky.solve(self.plan, factor, self.nodes.pack(incidence.tables(right)))
             return flatten(self.nodes.unpack(packed))
 
         return solve
 
-    def diagonal_of_inverse(self, factor: cholesky.Factor) -> list[Array]:
+    def gauge(self, incidence: Incidence, factor: Array, vector: Array) -> Array:
+        """√(vᵀA⁻¹v)."""
+        packed = self.nodes.pack(incidence.tables(vector))
+        return norm(cholesky.half_solve(self.plan, factor, packed).ravel())
+
+    def diagonal_of_inverse(self, factor: Array) -> list[Array]:
         """For each kind, the block of the inverse that belongs to each variable."""
         stored, b, result = cholesky.selected_inverse(self.plan, factor), self.nodes.block, []
         for where, (count, dim) in zip(self.of_variables, self.nodes.kinds, strict=True):

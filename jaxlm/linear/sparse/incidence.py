@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.linear.sparse.indexing import add_rows, rows_of
+from jaxlm.linear.sparse.small import inner
 from jaxlm.pytrees import pytree, static
 
 
@@ -69,12 +70,12 @@ class Incidence:
 
     def times(self, jacobians: Sequence[Array], vector: Array) -> list[Array]:
         """J vector, for each group."""
-        return [jnp.sum(j * self.gather(vector, g)[:, None], 2) for g, j in enumerate(jacobians)]
+        return [inner(j, self.gather(vector, g)[:, None], 2) for g, j in enumerate(jacobians)]
 
     def transposed(self, jacobians: Sequence[Array], rows: Sequence[Array]) -> Array:
         """Jᵀ rows."""
         pairs = zip(jacobians, rows, strict=True)
-        return self.scatter([jnp.sum(j * r[:, :, None], 1) for j, r in pairs])
+        return self.scatter([inner(j, r[:, :, None], 1) for j, r in pairs])
 
     def normal(self, jacobians: Sequence[Array], vector: Array) -> Array:
         """JᵀJ vector."""

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxlm.linear.sparse.incidence import Incidence, flatten
 from jaxlm.linear.sparse.indexing import add_rows
-from jaxlm.linear.sparse.small import invert_lower, product, semidefinite_cholesky
+from jaxlm.linear.sparse.small import inner, invert_lower, product, semidefinite_cholesky
 from jaxlm.numerics import dot, nonzero, norm
 from jaxlm.pytrees import pytree
 
@@ -59,7 +59,7 @@ def block_jacobi(incidence: Incidence, jacobians: Sequence[Array], shift: Array)
 
     def precondition(vector: Array) -> Array:
         pairs = zip(inverses, incidence.tables(vector), strict=True)
-        return flatten([jnp.sum(inverse * table[:, None], 2) for inverse, table in pairs])
+        return flatten([inner(inverse, table[:, None], 2) for inverse, table in pairs])
 
     return precondition
 

@@ -1,15 +1,19 @@
 """The linear model of a sparse problem: J as blocks, and a solver for its normal equations."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlm.linear.model import Subproblem, Survey, cosine_offset
+from jaxlm.linear.model import Gauge, Subproblem, Survey, cosine_offset
+from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, flatten
+from jaxlm.linear.sparse.small import inner
 from jaxlm.numerics import norm
-from jaxlm.pytrees import pytree, static
+from jaxlm.pytrees import T, pytree, static
 
 
 class Solver(Protocol):
@@ -50,7 +54,7 @@ class Sparse:
         cls, structure: Callable[[], Structure], jacobians: list[Array], residuals: list[Array]
     ) -> "Sparse":
         incidence = structure().incidence
-        squares = incidence.scatter([jnp.sum(jacobian**2, 1) for jacobian in jacobians])
+        squares = incidence.scatter([inner(jacobian, jacobian, 1) for jacobian in jacobians])
         gradient = incidence.transposed(jacobians, residuals)
         return cls(jacobians, gradient, jnp.sqrt(squares), norm(flatten(residuals)), structure)
 
@@ -72,13 +76,27 @@ class Sparse:
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         assert shift is None, "a graph has no bounds"
+        structure = self.structure()
+        incidence, solver = structure.incidence, structure.solver
 
         def step(damping: Array) -> Array:
-            # The step that only evaluates the start has no gradient, and needs no factor.
-            return lax.cond(
-                jnp.any(self.gradient != 0),
-                lambda: self.inverse(diagonal_shift(scale, damping))(-self.gradient),
-                lambda: jnp.zeros_like(self.gradient),
-            )
+            return self.inverse(diagonal_shift(scale, damping))(-self.gradient)
 
-        return Subproblem(step)
+        if not isinstance(solver, Direct):
+            return Subproblem(partial(self._if_needed, step))
+
+        def with_factor(damping: Array) -> tuple[Array, Array]:
+            factor = solver.factorize(incidence, self.jacobians, diagonal_shift(scale, damping))
+            return solver.inverse_from(incidence, factor)(-self.gradient), factor
+
+        def gauged_step(damping: Array) -> tuple[Array, Gauge]:
+            step, factor = self._if_needed(with_factor, damping)
+            return step, partial(solver.gauge, incidence, factor)
+
+        return Subproblem(step, gauged_step=gauged_step)
+
+    def _if_needed(self, solve: Callable[[Array], T], damping: Array) -> T:
+        """The step that only evaluates the start has no gradient, and needs no factor."""
+        solve = jax.jit(solve)
+        skip = lambda _: jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, damping))  # noqa: E731
+        return lax.cond(jnp.any(self.gradient != 0), solve, skip, damping)

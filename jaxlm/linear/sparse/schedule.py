@@ -16,6 +16,8 @@ from jaxlm.linear.sparse.ordering import Cost, Fronts
 _PER_FRONT, _PER_STEP, _PER_FLOP, _PER_ENTRY = 1000, 4000, 0.05, 1.5
 # The price of a stage: a least one, and a share of the whole factorization.
 _PER_STAGE, _STAGE_SHARE = 50_000, 0.02
+# Each stage compiles for about half a second. The price rises by these factors until they are few.
+_FEW_STAGES, _MARKUPS = 12, (1, 1.4, 2, 2.8)
 # A step's fronts should stay in the second-level cache.
 _STEP_ENTRIES = 1 << 16
 # Shapes that are tried differ by this factor.
@@ -42,12 +44,18 @@ def front_cost(block: int) -> Cost:
 def schedule(fronts: Fronts, block: int) -> list[Batches]:
     cost = front_cost(block)
     work = cost(fronts.pivots, fronts.boundaries)
-    price = _PER_STAGE + _STAGE_SHARE * work.sum()
+    for markup in _MARKUPS:
+        stages = _stages(fronts, work, cost, markup * (_PER_STAGE + _STAGE_SHARE * work.sum()))
+        if len(stages) <= _FEW_STAGES:
+            break
+    return [_in_steps(fronts, members, block) for members in stages]
+
+
+def _stages(fronts: Fronts, work: np.ndarray, cost: Cost, price: float) -> list[np.ndarray]:
     waiting, stages = np.arange(len(work)), []
     while waiting.size:
-        needs = _largest_below(fronts, waiting)
-        taken = _best_shape(needs, work[waiting], cost, price)
-        stages.append(_in_steps(fronts, waiting[taken], block))
+        taken = _best_shape(_largest_below(fronts, waiting), work[waiting], cost, price)
+        stages.append(waiting[taken])
         waiting = waiting[~taken]
     return stages
 

@@ -21,7 +21,7 @@ from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, Slot, flatten
 from jaxlm.linear.sparse.indexing import add_rows, rows_of
 from jaxlm.linear.sparse.nodes import Nodes
-from jaxlm.linear.sparse.small import invert_lower, product, semidefinite_cholesky
+from jaxlm.linear.sparse.small import inner, invert_lower, product, semidefinite_cholesky
 from jaxlm.pytrees import pytree
 
 _LONGEST_RUN = 32
@@ -95,12 +95,12 @@ class Schur:
 
         def solve(right: Array) -> Array:
             tables = incidence.tables(right)
-            z = jnp.sum(whiten * tables[kind][:, None], 2)
-            pushed = jnp.sum(links * rows_of(z, self.link_points)[:, :, None], 1)
+            z = inner(whiten, tables[kind][:, None], 2)
+            pushed = inner(links, rows_of(z, self.link_points)[:, :, None], 1)
             rest = add_rows(nodes.pack(tables), self.link_nodes, -pushed)
             rest = cholesky.solve(plan, factor, rest)
-            pulled = jnp.sum(links * rows_of(rest, self.link_nodes)[:, None], 2)
-            points = jnp.sum(whiten * add_rows(z, self.link_points, -pulled)[:, :, None], 1)
+            pulled = inner(links, rows_of(rest, self.link_nodes)[:, None], 2)
+            points = inner(whiten, add_rows(z, self.link_points, -pulled)[:, :, None], 1)
             tables = nodes.unpack(rest)
             return flatten([*tables[:kind], points, *tables[kind:]])
 

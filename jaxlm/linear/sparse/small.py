@@ -1,13 +1,25 @@
 """Arithmetic on many tiny matrices, for which a library call on each would be mostly overhead."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlm.numerics import epsilon
 
+# Sums of more terms are left to the compiler.
+_WRITTEN_OUT = 16
+
+
+def inner(a: Array, b: Array, axis: int) -> Array:
+    """The sum of a·b along a short axis."""
+    if a.shape[axis] > _WRITTEN_OUT:
+        return jnp.sum(a * b, axis)
+    return reduce(jnp.add, map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis)))
+
 
 def product(a: Array, b: Array) -> Array:
-    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], -2)
+    return inner(a[..., :, :, None], b[..., None, :, :], -2)
 
 
 def semidefinite_cholesky(matrices: Array) -> Array:

@@ -1,0 +1,117 @@
+"""What the speed of a batch depends on: its size, its stragglers, the cores, and the arithmetic."""
+
+import hashlib
+import json
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxlm
+from benchmarks import peers, workloads
+from benchmarks.speed import fit, to_numpy
+from benchmarks.tables import CORES, in_a_process, print_table, race
+from jaxlm.batch.axes import each
+from jaxlm.engine import fast
+from jaxlm.fitting.problem import fit_problem
+from jaxlm.inputs.problem import Settings
+
+FIGURE = Path(__file__).parents[1] / "out" / "throughput.png"
+SIZES = [4**power for power in range(11)]
+# Beyond this the peers only get slower, and take minutes.
+LARGEST_FOR_PEERS = 4**8
+SPOTS = ((5, 2**18), (11, 2**17))
+
+
+def by_size():
+    from matplotlib.figure import Figure
+
+    spots = workloads.spots(5, SIZES[-1])
+    sample = spots.first(peers.FITS)
+    lowest = peers.costs(sample, fit(sample).params)
+    others = {name: jax.jit(peers.tuned(name, sample, lowest)[0]) for name in peers.TOLERANCES}
+    rates = {}
+    for size in SIZES:
+        part = spots.first(size)
+        calls = {"jaxlm": partial(fit, part)}
+        if size <= LARGEST_FOR_PEERS:
+            calls |= {name: partial(to_numpy, solve, part) for name, solve in others.items()}
+        if peers.simd_kernel() and size >= 16:
+            calls["C kernel, spots only"] = partial(peers.simd_kernel(), part)
+        for name, best in race(calls, 5 if size <= peers.FITS else 1).items():
+            rates.setdefault(name, {})[size] = size / best
+
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    ax = figure.subplots()
+    for name, rate in rates.items():
+        ax.loglog(list(rate), list(rate.values()), "o-", label=name, markersize=4)
+    ax.set(xlabel="fits in the batch", ylabel="fits a second", title="5 × 5 spots, one core")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    FIGURE.parent.mkdir(exist_ok=True)
+    figure.savefig(FIGURE, dpi=110)
+    rows = [
+        [f"{size:,}", *(f"{rate[size]:,.0f}" if size in rate else "" for rate in rates.values())]
+        for size in SIZES
+    ]
+    print_table("Fits a second by batch size, drawn in out/throughput.png", ["fits", *rates], rows)
+
+
+def stragglers():
+    def row(side, count):
+        spots, rng = workloads.spots(side, count), np.random.default_rng(1)
+        empty = rng.random((count, 1)) < 0.01
+        noisy = spots._replace(
+            y=np.where(empty, np.float32(rng.poisson(10, spots.y.shape)), spots.y)
+        )
+        clean, mixed = race(
+            {"clean": partial(fit, spots), "mixed": partial(fit, noisy)}, 3
+        ).values()
+        return [spots.name, f"{mixed / clean:.2f}"]
+
+    header = ["workload", "× the time without them"]
+    print_table("With 1% of the frames pure noise", header, (row(*case) for case in SPOTS))
+
+
+def timed(side, count):
+    """The warm seconds, and a digest of the results."""
+    call = partial(fit, workloads.spots(int(side), int(count)))
+    digest = hashlib.sha256(b"".join(a.tobytes() for a in jax.tree.leaves(call()))).hexdigest()
+    return race({"fit": call})["fit"], digest
+
+
+def cores():
+    def row(side, count):
+        (one, digest), (two, same) = (
+            in_a_process("throughput", "timed", side, count, cores=CORES[:n]) for n in (1, 2)
+        )
+        return [f"spots {side} x {side}", f"{one / two:.2f}", "yes" if digest == same else "NO"]
+
+    if len(CORES) > 1:
+        header = ["workload", "× the speed of one", "the same bits"]
+        print_table("On two cores", header, (row(*case) for case in SPOTS))
+
+
+def arithmetic():
+    """XLA counts a loop's body once, so one step of the wide schedule is analysed alone."""
+
+    def row(side, _):
+        spots = workloads.spots(side, peers.FITS)
+        given = (spots.model, spots.x, spots.y, spots.p0, None, False, "gaussian")
+        with fit_problem(*given, Settings(None, None, (), None, jaxlm.Options()), True) as problem:
+            task, state = jax.eval_shape(partial(each, fast.begin), problem.task)
+        step = jax.jit(jax.vmap(fast.advance)).lower(task, state).compile().cost_analysis()
+        steps = fit(spots).iterations.mean() + 1
+        figures = (
+            step[name] / peers.FITS for name in ("flops", "transcendentals", "bytes accessed")
+        )
+        return [spots.name, f"{steps:.1f}", *(f"{round(steps * f, -1):,.0f}" for f in figures)]
+
+    header = ["workload", "evaluations", "FLOPs", "transcendentals", "bytes accessed"]
+    print_table("One fit, by XLA's cost analysis", header, (row(*case) for case in SPOTS))
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
