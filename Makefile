@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint bench gpu
+.PHONY: demo test quick lint notebooks docs installs bench gpu
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -28,6 +28,15 @@ lint: $(call with,lint)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+notebooks: $(call with,notebooks)
+	$(BIN)/python notebooks/run.py
+
+docs: $(call with,docs)
+	$(BIN)/python -m mkdocs build
+
+installs:
+	.ci/installs $(PYTHON) $(VERSIONS)
 
 bench: $(call with,bench)
 	$(BIN)/python -m benchmarks $(ONLY)

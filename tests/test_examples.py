@@ -54,6 +54,21 @@ def test_the_network_fits_better_than_with_adam_or_lbfgs(tmp_path):
     assert (tmp_path / "loss.png").exists()
 
 
+def test_the_pose_graph_example_finds_the_false_closures(tmp_path):
+    from examples import pose_graph
+
+    solution, distrusted = pose_graph.main(output=tmp_path / "graph.png")
+    _, odometry, truth = pose_graph.generate(false_closures=20)
+    before, after = (
+        np.abs(poses.unit_complex_xy - truth.unit_complex_xy).max()
+        for poses in (odometry, solution.x)
+    )
+    assert solution.success
+    assert_array_equal(np.flatnonzero(distrusted[::-1]), range(20))
+    assert after < before / 3
+    assert (tmp_path / "graph.png").stat().st_size > 10_000
+
+
 @pytest.mark.parametrize(
     "page", ["README.md", *sorted(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
 )

@@ -72,6 +72,18 @@ class Evaluation:
             self, scale=jnp.where(stuck & (norms > 0), jnp.minimum(self.scale, most), self.scale)
         )
 
+    def without_noise(self, step: Array) -> Array:
+        """Where only small rows are left to fit, hold the parameters that would chase rounding.
+
+        What such a move does to the large rows would hide all that the step gains.
+        """
+        if self.sizes.column_noise is None:
+            return step
+        limits, norms = _NOISE_MARGIN * self.sizes.column_noise, self.column_norms
+        unsettled = self.free & (jnp.abs(self.slope) / nonzero(norms) * self.norm > limits)
+        is_hidden = (self.offset <= _NOISE_MARGIN * self.sizes.noise) & jnp.any(unsettled)
+        return jnp.where(is_hidden & ~unsettled & (jnp.abs(step) * norms <= limits), 0, step)
+
     def is_finite(self) -> Array:
         sized = jnp.isfinite(self.norm) & jnp.isfinite(self.sizes.noise)
         return sized & jnp.all(jnp.isfinite(self.column_norms))

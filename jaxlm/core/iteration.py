@@ -76,14 +76,15 @@ def propose(method: Method, state: State, box: Box | None) -> Trial:
     subproblem = at.model.subproblem(at.scale, at.free)
     damping = method.damping.choose(state.damping, subproblem)
     step, gauge = subproblem.solve(damping)
+    if not method.verbatim:
+        step = at.without_noise(step)
     if box is not None:
         step = _within_bounds(box, at, step, damping, method.bound_rounds)
     if method.verbatim:
         return Trial(move(box, at.x, step), step, damping)
     step = jnp.where(state.running & (state.iterations >= 0) & jnp.all(jnp.isfinite(step)), step, 0)
     x = move(box, at.x, step)
-    # The step that survived rounding is the one to judge.
-    return Trial(x, x.flat_part(x.coordinates - at.x.coordinates, step), damping, gauge)
+    return Trial(x, at.x.step_taken(x, step), damping, gauge)
 
 
 def update(method: Method, state: State, trial: Trial, reached: Evaluation) -> State:

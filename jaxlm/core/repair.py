@@ -27,7 +27,7 @@ def repair(
 
     def quotient(step: Array) -> tuple[Array, Array]:
         moved = move(box, x, step)
-        taken = jnp.sum(x.flat_part(moved.coordinates - x.coordinates, step))
+        taken = jnp.sum(x.step_taken(moved, step))
         return (function(moved) - value) / taken, taken
 
     def mend_one(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlm.constraints import rounds
 from jaxlm.constraints.rounds import Linearized, Penalty
-from jaxlm.core.status import Status
+from jaxlm.core.status import Status, is_success
 from jaxlm.engine import callback_probes, callback_step
 from jaxlm.engine.callback import credible_noise
 from jaxlm.engine.callback_loop import Callbacks, Run, Tolerances, column_norms, length
@@ -22,6 +22,8 @@ from jaxlm.staging.cache import compiled
 
 # Constraints hold as closely as a relative change of the parameters by this much could tell.
 _FEASIBILITY = 1e-11
+# Differences cannot tell normals that are closer to dependent than this.
+_DEPENDENT = 1e-4
 
 _reweigh: Callable[..., Penalty] = compiled(rounds.reweigh)
 _conclude: Callable[..., tuple[jax.Array, Penalty]] = compiled(callback_step.conclude_round)
@@ -157,4 +159,27 @@ def solve(
         if status != Status.RUNNING or interrupted:
             break
     status = callback_probes.verdict(run.problem, run.at, status or Status.MAX_ITERATIONS)
-    return rows.held, rows.penalty.multipliers[: rows.count], status
+    multipliers = rows.penalty.multipliers[: rows.count]
+    if is_success(status):
+        multipliers = _balanced(problem, conditions.is_equality, rows.held, multipliers)
+    return rows.held, multipliers, status
+
+
+def _balanced(
+    problem: Callbacks, is_equality: np.ndarray, at: Position, multipliers: np.ndarray
+) -> np.ndarray:
+    """The least change that makes the binding constraints balance the cost's gradient.
+
+    A round's test sees an error in a multiplier only as divided by its constraint's weight.
+    """
+    own, binds = at.sample, is_equality | (multipliers > 0)
+    norms = column_norms(own.jacobian)
+    free = (problem.lower < own.x) & (own.x < problem.upper) & (norms > 0)
+    normals = at.gradients[binds][:, free] / norms[free]
+    left = own.residual @ (own.jacobian[:, free] / norms[free]) - multipliers[binds] @ normals
+    sizes = length(normals.T)
+    if not np.all(np.isfinite(left)) or not np.all(sizes > 0):
+        return multipliers
+    balanced = multipliers.copy()
+    balanced[binds] += np.linalg.lstsq(normals.T / sizes, left, _DEPENDENT)[0] / sizes
+    return balanced if np.all(is_equality | (balanced >= 0)) else multipliers

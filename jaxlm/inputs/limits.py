@@ -23,7 +23,7 @@ def box_of(
         return None
     lower, upper = _bounds(bounds, layout, precision, batch)
     if fixed is not None:
-        held = _flat(_names_as_mask(fixed), False, "fixed", layout, batch)
+        held = per_coordinate(_names_as_mask(fixed), False, "fixed", layout, batch)
         at = unmark(start.coordinates)
         if is_per_fit(start.coordinates) and batch is not None:
             at = at.reshape((*batch, layout.size))
@@ -42,8 +42,8 @@ def _bounds(bounds: Any, layout: Layout, precision: Precision, batch: Batch) -> 
         raise ValueError(
             "bounds must be a pair (lower, upper), each a scalar or shaped like the parameters."
         )
-    lower = precision.cast(_flat(bounds[0], -np.inf, "bounds[0]", layout, batch))
-    upper = precision.cast(_flat(bounds[1], np.inf, "bounds[1]", layout, batch))
+    lower = precision.cast(per_coordinate(bounds[0], -np.inf, "bounds[0]", layout, batch))
+    upper = precision.cast(per_coordinate(bounds[1], np.inf, "bounds[1]", layout, batch))
     if is_concrete(lower, upper):
         low, high = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
         wrong = ~((low <= high) & (low < np.inf) & (high > -np.inf)).reshape(-1, layout.size)
@@ -66,7 +66,7 @@ def _names_as_mask(fixed: Any) -> Any:
     return fixed
 
 
-def _flat(spec: Any, default: Any, name: str, layout: Layout, batch: Batch) -> Any:
+def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: Batch) -> Any:
     """A value for each coordinate, from a prefix of the parameters' tree."""
     if isinstance(spec, Mapping) and layout.labels is not None:
         _check_names(spec, layout.labels, name)

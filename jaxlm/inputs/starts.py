@@ -16,7 +16,7 @@ from jaxlm.engine import watch
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.inputs.keys import checked_count, key_of
 from jaxlm.inputs.layout import Layout, with_arrays
-from jaxlm.inputs.limits import _flat
+from jaxlm.inputs.limits import per_coordinate
 from jaxlm.inputs.problem import Problem
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import epsilon, nonzero
@@ -68,7 +68,7 @@ def _widths(spread: Any, problem: Problem) -> Any:
     layout = problem.layout
     if any(slot.kind == "manifold" for slot in layout.slots):
         layout = Layout.of(layout.like(np.zeros(layout.size)), "spread")
-    widths = problem.precision.cast(_flat(spread, np.nan, "spread", layout, None))
+    widths = problem.precision.cast(per_coordinate(spread, np.nan, "spread", layout, None))
     if is_concrete(widths) and ((np.asarray(widths) < 0) | np.isinf(widths)).any():
         raise ValueError("spread must be finite and not negative: a deviation for each parameter.")
     return widths

@@ -89,6 +89,10 @@ class Point:
         )
         return replace(self, elements=chosen)
 
+    def step_taken(self, reached: "Point", step: Array) -> Array:
+        """What is left of `step`, which led to `reached`, after rounding and bounds."""
+        return self.flat_part(reached.coordinates - self.coordinates, step)
+
     def flat_part(self, delta: Array, otherwise: Array | float = 0) -> Array:
         """`delta` at the coordinates of arrays, and `otherwise` at those of manifold elements."""
         if not self.elements:

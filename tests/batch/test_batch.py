@@ -166,7 +166,7 @@ def test_results_are_right_without_the_compiler_hints(monkeypatch):
 @pytest.mark.parametrize("platform", ["cpu", "default"])
 def test_each_platforms_schedule_under_jit_equals_the_eager_call(platform, x64, monkeypatch):
     monkeypatch.setattr(
-        jax.lax, "platform_dependent", lambda task, **branches: branches[platform](task)
+        jax.lax, "platform_dependent", lambda *given, **branches: branches[platform](*given)
     )
     # Different sizes keep the two schedules apart in the cache.
     y = decay_data(70 + len(platform))

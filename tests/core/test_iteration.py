@@ -70,12 +70,13 @@ def test_units_change_neither_the_answer_nor_the_status(exponents, dtype):
 
 
 @pytest.mark.slow
-def test_large_rows_do_not_hide_small_ones():
+@pytest.mark.parametrize("square", [2.0, 3.0, 5.0, 7.0, 10.0])
+def test_large_rows_do_not_hide_small_ones(square):
     sol = jaxlm.least_squares(
-        lambda x: jnp.array([1e15 * (x[0] ** 2 - 2), 1e-15 * (jnp.exp(x[1]) - 5)]), [1.4, 6.0]
+        lambda x: jnp.array([1e15 * (x[0] ** 2 - square), 1e-15 * (jnp.exp(x[1]) - 5)]), [1.4, 6.0]
     )
     assert sol.success
-    assert_allclose(sol.x, [np.sqrt(2), np.log(5)], rtol=1e-12)
+    assert_allclose(sol.x, [np.sqrt(square), np.log(5)], rtol=1e-12)
 
 
 @pytest.mark.slow

@@ -152,8 +152,9 @@ def test_lowers_for_cuda_without_callbacks(x64):
     source = fit(decay_data())._source
     outcome = source.outcome
     given = (outcome.cost, outcome.covariance, outcome.dof, jnp.ones(1), jnp.ones(3, bool))
-    program = jax.jit(lambda: all_ends(source.problem.task, *given, wide=True))
-    module = jax.export.export(program, platforms=["cuda"])().mlir_module()
+    leaves, tree = jax.tree.flatten(source.problem.task)
+    program = jax.jit(lambda leaves: all_ends(tree.unflatten(leaves), *given, wide=True))
+    module = jax.export.export(program, platforms=["cuda"])(leaves).mlir_module()
     assert "stablehlo.while" in module and not re.search(r"custom_call @\w*callback", module)
 
 

@@ -66,7 +66,7 @@ def test_a_cube_on_disk_gives_the_results_of_one_in_memory(store, tmp_path, shor
 def test_counts_on_disk_are_converted_a_range_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(stream, "_RANGE_BYTES", 1 << 19)
     t = np.linspace(0, 4, 2000)
-    y = in_memmap(tmp_path, "y", np.tile(np.uint16(1000 * np.exp(-t)), (2000, 1)))
+    y = in_memmap(tmp_path, "y", np.tile(np.uint16(1000 * np.exp(-t)), (6000, 1)))
     jaxlm.fit_batch(decay, t, y[:2], [900, 1, 0])
     tracemalloc.start()
     assert jaxlm.fit_batch(decay, t, y, [900, 1, 0]).success.all()
