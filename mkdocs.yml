@@ -23,6 +23,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: ["docs/hooks.py:FenceExamples"]
             show_root_heading: true
             show_root_members_full_path: true
             show_source: false

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import griffe
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
@@ -19,3 +20,12 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     return markdown.replace("](../", "](")
+
+
+class FenceExamples(griffe.Extension):
+    """Markdown would read a docstring's example as a quotation."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            example = r"(?ms)^>>> .*?(?=\n\n|\Z)"
+            obj.docstring.value = re.sub(example, r"```pycon\n\g<0>\n```", obj.docstring.value)

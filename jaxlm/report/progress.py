@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-# A run that ends within so many seconds shows no bar, unless one was asked for.
+# A run that ends within so many seconds of compiling shows no bar, unless one was asked for.
 _PATIENCE = 2.0
 
 
@@ -16,14 +16,15 @@ def progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callabl
     """Gives a function, for any thread, that adds to the fits that are done."""
     if wanted not in (None, True, False):
         raise TypeError(f"progress is {wanted!r}. Use True, False, or None to let jaxlm choose.")
-    due = time.monotonic() + (0 if wanted else _PATIENCE)
     is_shown, lock = _has_viewer() if wanted is None else wanted, threading.Lock()
     bar: Any = None
+    due: float | None = None
 
     def tick(count: int) -> None:
-        nonlocal bar, done
+        nonlocal bar, done, due
         with lock:
             done += count
+            due = due or time.monotonic() + (0 if wanted else _PATIENCE)
             if bar is not None:
                 bar.update(count)
             elif is_shown and time.monotonic() >= due:
