@@ -38,10 +38,10 @@ class Loss:
         raise NotImplementedError(f"{type(self).__name__} must define rho(self, z).")
 
     def _profile(self, z: Array) -> tuple[Array, Array, Array]:
-        return _profile_of(self.rho, z)
+        return profile_of(self.rho, z)
 
 
-def _profile_of(rho: Callable[[Array], Array], z: Array) -> tuple[Array, Array, Array]:
+def profile_of(rho: Callable[[Array], Array], z: Array) -> tuple[Array, Array, Array]:
     """ρ − ρ(0), ρ′ and zρ″."""
     one = jnp.ones_like(z)
     (value, slope), (_, bend) = jax.jvp(lambda z: jax.jvp(rho, (z,), (one,)), (z,), (z,))

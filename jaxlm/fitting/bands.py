@@ -14,7 +14,7 @@ from jaxlm.core.objective import Objective
 from jaxlm.fitting.data import predictors, without_gaps
 from jaxlm.fitting.derived import Estimate, propagate
 from jaxlm.fitting.levels import Interval, checked_levels, critical_values
-from jaxlm.fitting.model import _trace
+from jaxlm.fitting.model import trace_model
 from jaxlm.fitting.scatter import Scatter, bare
 from jaxlm.fitting.source import Source
 from jaxlm.inputs.arrays import as_array, broadcasts
@@ -43,7 +43,7 @@ def _model_at(source: Source, x: PyTree, shape: tuple[int, ...] | None) -> Objec
     if shape is None:
         _check_unchanged(source)
         x = as_array(x, "x") if isinstance(x, int | float) else x
-    found = _trace(source.model, x, problem.layout, problem.precision, 0, shape or _points(x))
+    found = trace_model(source.model, x, problem.layout, problem.precision, 0, shape or _points(x))
     arrays = found.x if shape is None else without_gaps(found.x, shape, 0)[0]
     return replace(bare(problem.task.objective), function=found.function, data=arrays)
 

@@ -60,7 +60,7 @@ def read_model(
     ):
         try:
             layout = Layout.of(one, "p0", labels)
-            found = _trace(
+            found = trace_model(
                 model,
                 x,
                 layout,
@@ -115,7 +115,7 @@ def _readings(
         yield p0, None
 
 
-def _trace(
+def trace_model(
     model: Callable[..., Any],
     x: PyTree,
     layout: Layout,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxlm.core.objective import Objective
 from jaxlm.core.terms import Robust
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
-from jaxlm.losses import Loss, _profile_of
+from jaxlm.losses import Loss, profile_of
 from jaxlm.pytrees import PyTree
 from jaxlm.staging.indexing import check_indices
 from jaxlm.staging.traced import Traced, trace
@@ -113,7 +113,7 @@ def robust_of(loss: Any, rows: int, is_complex: bool, precision: Precision) -> R
     if isinstance(loss, Loss):
         profile, scale, block = loss._profile, as_array(loss.scale, "loss.scale"), loss.block
     elif callable(loss) and not isinstance(loss, type):
-        profile, scale, block = partial(_profile_of, loss), np.ones(()), 1
+        profile, scale, block = partial(profile_of, loss), np.ones(()), 1
     else:
         raise TypeError(
             f"loss is {loss!r}. Use a loss such as jaxlm.losses.Huber(1.0), or a function rho(z)."
