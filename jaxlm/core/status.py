@@ -1,13 +1,21 @@
 """Why a solve ended."""
 
 import enum
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 
-class Status(enum.IntEnum):
+class Code(enum.IntEnum):
+    """An enum that is also looked up by a scalar array, which some Pythons refuse."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Self | None:
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
+
+class Status(Code):
     """The integer codes in a result's `status`.
 
     >>> Status(3).name

@@ -166,3 +166,10 @@ def test_a_jacobian_beyond_mending_names_the_parameter_and_the_point():
     res = jaxlm.fit(pinched, T, T, [1.0, 1.0])
     assert res.status == Status.NONFINITE_JACOBIAN
     assert "parameter width at data point 3" in res.message
+
+
+@pytest.mark.parametrize("arrays", [np, jnp])
+def test_a_status_is_looked_up_by_a_scalar_array(arrays):
+    assert Status(arrays.asarray(3)) is Status.MAX_ITERATIONS
+    with pytest.raises(ValueError, match="99"):
+        Status(arrays.asarray(99))

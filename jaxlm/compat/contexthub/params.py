@@ -1,6 +1,5 @@
 """The settings, statuses and size limits of the firmware's solver."""
 
-import enum
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.core.python_loop import quietly
+from jaxlm.core.status import Code
 from jaxlm.inputs.arrays import as_array, is_concrete
 
 MAX_LM_STATE_DIMENSION = 10
 MAX_LM_MEAS_DIMENSION = 50
 
 
-class LmStatus(enum.IntEnum):
+class LmStatus(Code):
     """Why a solve ended. `RUNNING` is never returned.
 
     >>> LmStatus(4).name
