@@ -8,21 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlm.core import iteration
-from jaxlm.core.box import Box
 from jaxlm.core.damping import Trial
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import Evaluate, Method, State
-from jaxlm.staging.cache import compiled
-
-init = compiled(iteration.init)
-propose = compiled(iteration.propose)
-update = compiled(iteration.update)
-
-
-def step(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> State:
-    trial = propose(method, state, box)
-    return update(method, state, trial, evaluate(trial.x, state.current))
-
+from jaxlm.core.iteration import Method, State
 
 # NaN and overflow are ordinary outcomes of a step. The user's function keeps its own warnings.
 quietly = np.errstate(all="ignore")
