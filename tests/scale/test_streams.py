@@ -2,6 +2,7 @@
 
 import _thread
 import math
+import signal
 import sys
 import tracemalloc
 
@@ -123,7 +124,15 @@ def test_the_bar_shows_on_long_runs_that_someone_watches(
     assert ("300/300" in capsys.readouterr().err) == is_shown
 
 
-def test_an_interrupt_leaves_the_waiting_chunks_undone(monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_an_interrupt_leaves_the_waiting_chunks_undone(monkeypatch, ctrl_c):
     calls, solve = [], schedule._fast_chunk
 
     def interrupting(*arguments):
