@@ -25,12 +25,19 @@ def root(square: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
 
 
-def norm(a: Array, axis: int = 0) -> Array:
-    """The Euclidean norm along `axis`, right even where the squares would overflow or vanish."""
+def in_units(a: Array, axis: int | None) -> tuple[Array, Array]:
+    """`a` as a share of its largest magnitude along `axis`, and that unit."""
     # The reciprocal of the unit must stay a normal number, or it is flushed to zero.
     tiny = float(jnp.finfo(a.dtype).tiny)
     unit = lax.stop_gradient(jnp.clip(jnp.max(jnp.abs(a), axis, keepdims=True), tiny, 1 / tiny))
-    return root(jnp.sum(jnp.square(a / unit), axis)) * jnp.squeeze(unit, axis)
+    # XLA would turn (r / σ) / unit into r / (σ unit), which is 0 / 0 where r vanishes.
+    return a * (1 / unit), unit
+
+
+def norm(a: Array, axis: int = 0) -> Array:
+    """The Euclidean norm along `axis`, right even where the squares would overflow or vanish."""
+    shares, unit = in_units(a, axis)
+    return root(jnp.sum(jnp.square(shares), axis)) * jnp.squeeze(unit, axis)
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:

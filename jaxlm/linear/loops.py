@@ -11,15 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm.numerics import dot, epsilon, nonzero
+from jaxlm.numerics import dot, epsilon, in_units, nonzero
 
 # Convergence is quadratic, and takes fewer than ten.
 _MOST_SWEEPS = 30
-
-
-def _unit(matrix: Array, axis: int | None) -> Array:
-    tiny = float(jnp.finfo(matrix.dtype).tiny)
-    return jnp.clip(jnp.max(jnp.abs(matrix), axis, keepdims=True), tiny, 1 / tiny)
 
 
 def _remove(columns: Array, j: Array, least: Array | float) -> tuple[Array, Array]:
@@ -38,21 +33,21 @@ def _remove(columns: Array, j: Array, least: Array | float) -> tuple[Array, Arra
 
 def triangle(matrix: Array) -> Array:
     """R, for a matrix with no more columns than rows."""
-    unit, least = _unit(matrix.T, 1), float(jnp.finfo(matrix.dtype).tiny) / epsilon(matrix)
-    remove = partial(_remove, least=least)
-    return lax.scan(remove, matrix.T / unit, jnp.arange(matrix.shape[1]))[1] * unit.T
+    columns, unit = in_units(matrix.T, 1)
+    remove = partial(_remove, least=float(jnp.finfo(matrix.dtype).tiny) / epsilon(matrix))
+    return lax.scan(remove, columns, jnp.arange(matrix.shape[1]))[1] * unit.T
 
 
 def span(matrix: Array, vector: Array, rounding: Array) -> tuple[Array, Array]:
     """As `qr.jaxlm_span`. The longest column goes first, so the pivots stand in for the values."""
-    unit, size = _unit(vector, 0), matrix.shape[1]
+    (shares, unit), size = in_units(vector, 0), matrix.shape[1]
 
     def remove_longest(columns: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         longest = jnp.argmax(jnp.sum(columns[:-1] ** 2, 1))
         columns, lengths = _remove(columns, longest, size * rounding**2)
         return columns, (lengths[-1], lengths[longest])
 
-    columns = jnp.vstack([matrix.T, vector / unit])
+    columns = jnp.vstack([matrix.T, shares])
     parts, pivots = lax.scan(remove_longest, columns, length=min(matrix.shape))[1]
     return parts * unit, pivots
 
@@ -63,9 +58,9 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if rows < columns:
         left, values, right = svd(matrix.T)
         return right.T, values, left.T
-    unit, half, rounding = _unit(matrix, None), (columns + 1) // 2, epsilon(matrix)
+    (shares, unit), half, rounding = in_units(matrix, None), (columns + 1) // 2, epsilon(matrix)
     # Each row holds a column of A V, and then that of V.
-    table = jnp.hstack([matrix.T / unit, jnp.eye(columns, dtype=matrix.dtype)])
+    table = jnp.hstack([shares.T, jnp.eye(columns, dtype=matrix.dtype)])
     table = jnp.pad(table, ((0, 2 * half - columns), (0, 0)))
 
     def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:

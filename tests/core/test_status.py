@@ -173,3 +173,10 @@ def test_a_status_is_looked_up_by_a_scalar_array(arrays):
     assert Status(arrays.asarray(3)) is Status.MAX_ITERATIONS
     with pytest.raises(ValueError, match="99"):
         Status(arrays.asarray(99))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
+def test_an_exact_zero_that_is_divided_by_small_deviations_is_a_success(dtype):
+    target, sigma = dtype([1, 2, 3]), dtype([0.1, 0.01, 0.5])
+    sol = jaxlm.least_squares(lambda x: (x - target) / sigma, target)
+    assert (sol.status, sol.cost) == (Status.ZERO_RESIDUAL, 0)
