@@ -13,10 +13,10 @@ import jaxlm
 from benchmarks import peers, workloads
 from benchmarks.speed import fit, to_numpy
 from benchmarks.tables import CORES, in_a_process, print_table, race
-from jaxlm.batch.axes import each
-from jaxlm.engine import fast
+from jaxlm.drivers import first_pass
 from jaxlm.fitting.problem import fit_problem
-from jaxlm.inputs.problem import Settings
+from jaxlm.problem.per_fit import each
+from jaxlm.problem.problem import Settings
 
 FIGURE = Path(__file__).parents[1] / "out" / "throughput.png"
 SIZES = [4**power for power in range(11)]
@@ -101,8 +101,8 @@ def arithmetic():
         spots = workloads.spots(side, peers.FITS)
         given = (spots.model, spots.x, spots.y, spots.p0, None, False, "gaussian")
         with fit_problem(*given, Settings(None, None, (), None, jaxlm.Options()), True) as problem:
-            task, state = jax.eval_shape(partial(each, fast.begin), problem.task)
-        step = jax.jit(jax.vmap(fast.advance)).lower(task, state).compile().cost_analysis()
+            task, state = jax.eval_shape(partial(each, first_pass.begin), problem.task)
+        step = jax.jit(jax.vmap(first_pass.advance)).lower(task, state).compile().cost_analysis()
         steps = fit(spots).iterations.mean() + 1
         figures = (
             step[name] / peers.FITS for name in ("flops", "transcendentals", "bytes accessed")

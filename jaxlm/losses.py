@@ -8,15 +8,19 @@ their sum of squares, so that a point with k coordinates is an outlier as a whol
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
+from jaxlm.numerics import Array, namespace, reciprocal_root, where
 from jaxlm.pytrees import pytree, static
 
 __all__ = ["Arctan", "Cauchy", "GemanMcClure", "Huber", "Loss", "SoftL1", "Tukey"]
+
+# ρ − ρ(0), ρ′ and zρ″.
+Derivatives = tuple[Array, Array, Array]
 
 
 @pytree
@@ -37,68 +41,87 @@ class Loss:
         """ρ at a scalar z ≥ 0. It rises from ρ(0) = 0, normally with slope one."""
         raise NotImplementedError(f"{type(self).__name__} must define rho(self, z).")
 
-    def _profile(self, z: Array) -> tuple[Array, Array, Array]:
-        return profile_of(self.rho, z)
+
+class _ClosedForm(Loss):
+    """A loss whose derivatives are written out, for NumPy and JAX alike."""
+
+    def rho(self, z: Array) -> Array:
+        return self._derivatives(z)[0]
+
+    @staticmethod
+    def _derivatives(z: Array) -> Derivatives:
+        raise NotImplementedError
 
 
-def profile_of(rho: Callable[[Array], Array], z: Array) -> tuple[Array, Array, Array]:
-    """ρ − ρ(0), ρ′ and zρ″."""
+def closed_form(loss: object) -> Callable[[Array], Derivatives] | None:
+    """The derivatives of a built-in loss, unless a subclass has given it another `rho`."""
+    is_built_in = isinstance(loss, _ClosedForm) and type(loss).rho is _ClosedForm.rho
+    return cast(_ClosedForm, loss)._derivatives if is_built_in else None
+
+
+def by_autodiff(rho: Callable[[Array], Array], z: Array) -> Derivatives:
     one = jnp.ones_like(z)
-    (value, slope), (_, bend) = jax.jvp(lambda z: jax.jvp(rho, (z,), (one,)), (z,), (z,))
-    return value - rho(jnp.zeros_like(z)), slope, bend
+    (value, first), (_, second) = jax.jvp(lambda z: jax.jvp(rho, (z,), (one,)), (z,), (z,))
+    return value - rho(jnp.zeros_like(z)), first, second
 
 
 @pytree
-class Huber(Loss):
+class Huber(_ClosedForm):
     """ρ = z up to 1, then 2√z − 1."""
 
-    def rho(self, z: Array) -> Array:
-        return self._profile(z)[0]
-
-    def _profile(self, z: Array) -> tuple[Array, Array, Array]:
-        # Autodiff would spend two more divisions on each point.
+    @staticmethod
+    def _derivatives(z: Array) -> Derivatives:
         inside = z <= 1
-        slope = jax.lax.rsqrt(jnp.where(inside, 1, z))
-        return jnp.where(inside, z, 2 * z * slope - 1), slope, jnp.where(inside, 0, -slope / 2)
+        slope = reciprocal_root(where(inside, 1, z))
+        return where(inside, z, 2 * z * slope - 1), slope, where(inside, 0, -slope / 2)
 
 
 @pytree
-class SoftL1(Loss):
+class SoftL1(_ClosedForm):
     """ρ = 2(√(1 + z) − 1)."""
 
-    def rho(self, z: Array) -> Array:
-        return 2 * z / (jnp.sqrt(1 + z) + 1)
+    @staticmethod
+    def _derivatives(z: Array) -> Derivatives:
+        slope = reciprocal_root(1 + z)
+        return 2 * z * slope / (1 + slope), slope, -(z * slope * slope) * slope / 2
 
 
 @pytree
-class Cauchy(Loss):
+class Cauchy(_ClosedForm):
     """ρ = ln(1 + z)."""
 
-    def rho(self, z: Array) -> Array:
-        return jnp.log1p(z)
+    @staticmethod
+    def _derivatives(z: Array) -> Derivatives:
+        slope = 1 / (1 + z)
+        return namespace(z).log1p(z), slope, -(z * slope) * slope
 
 
 @pytree
-class Arctan(Loss):
+class Arctan(_ClosedForm):
     """ρ = arctan z."""
 
-    def rho(self, z: Array) -> Array:
-        return jnp.arctan(z)
+    @staticmethod
+    def _derivatives(z: Array) -> Derivatives:
+        slope = 1 / (1 + z * z)
+        return namespace(z).arctan(z), slope, -2 * (z * slope) ** 2
 
 
 @pytree
-class Tukey(Loss):
+class Tukey(_ClosedForm):
     """ρ = (1 − (1 − z)³) / 3 up to 1, then ⅓: residuals beyond the scale have no pull at all."""
 
-    def rho(self, z: Array) -> Array:
-        z = jnp.where(z > 1, 1, z)
-        return z * (1 - z + z**2 / 3)
+    @staticmethod
+    def _derivatives(z: Array) -> Derivatives:
+        z = where(z > 1, 1, z)
+        return z * (1 - z + z**2 / 3), (1 - z) ** 2, -2 * z * (1 - z)
 
 
 @pytree
-class GemanMcClure(Loss):
+class GemanMcClure(_ClosedForm):
     """ρ = z / (1 + z)."""
 
-    def rho(self, z: Array) -> Array:
+    @staticmethod
+    def _derivatives(z: Array) -> Derivatives:
+        share = 1 / (1 + z)
         # Each form keeps the digits of the value and its slope on its own side.
-        return jnp.where(z < 1, z / (1 + z), 1 - 1 / (1 + z))
+        return where(z < 1, z * share, 1 - share), share**2, -2 * (z * share) * share**2

@@ -1,48 +1,184 @@
-"""Array arithmetic that neither overflows, loses precision on a GPU, nor has NaN derivatives."""
+"""Arithmetic for NumPy and JAX arrays alike, which neither overflows nor has NaN derivatives.
 
-from collections.abc import Sequence
+A value is "on the host" if it is NumPy's or Python's. A NumPy call costs about as much as a whole
+small array does, so the functions here take the shortest way on the host, where scalars stay
+NumPy scalars. Callers silence NumPy's warnings with `quietly`, as JAX has none.
+"""
 
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar, cast
+
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
+from numpy.typing import DTypeLike, NDArray
+
+P = ParamSpec("P")
+Result = TypeVar("Result")
+HostArray: TypeAlias = NDArray[Any]
+Array: TypeAlias = jax.Array | HostArray
+
+# NaN and overflow are ordinary outcomes of a step.
+quietly = np.errstate(all="ignore")
+
+EPSILON = float(np.finfo(float).eps)
+
+_is_probing = ContextVar("is_probing", default=False)
+_NUMBERS = (float, int)
+_HOST_TYPES = (np.generic, np.ndarray, *_NUMBERS)
+# Up to so many entries, a chain of `hypot` is the fastest norm that cannot overflow.
+_FEW_ENTRIES = 48
+
+
+class ArrayLibrary(Protocol):
+    """`numpy` or `jax.numpy`, for the functions that both have."""
+
+    def __getattr__(self, name: str) -> Callable[..., Array]: ...
+
+
+_NUMPY, _JAX_NUMPY = cast(ArrayLibrary, np), cast(ArrayLibrary, jnp)
+
+
+def with_callers_warnings(function: Callable[P, Result]) -> Callable[P, Result]:
+    """The user's function, to be called `quietly`, with NumPy's warnings as they are set now."""
+    as_set = np.errstate(**np.geterr())(function)
+    return lambda *args, **kwargs: (function if _is_probing.get() else as_set)(*args, **kwargs)
+
+
+@contextmanager
+def probing() -> Iterator[None]:
+    """Keep the user's functions quiet too, at points far from any that the user asked about."""
+    token = _is_probing.set(True)
+    try:
+        yield
+    finally:
+        _is_probing.reset(token)
+
+
+def on_host(value: object) -> bool:
+    return isinstance(value, _HOST_TYPES) or not isinstance(value, jax.Array)
+
+
+def namespace(*trees: object) -> ArrayLibrary:
+    """NumPy, unless there is a JAX array among the leaves."""
+    for tree in trees:
+        if not isinstance(tree, _HOST_TYPES) and not all(map(on_host, jax.tree.leaves(tree))):
+            return _JAX_NUMPY
+    return _NUMPY
+
+
+@cache
+def _limits(dtype: DTypeLike) -> tuple[float, float, float]:
+    info = jnp.finfo(dtype)  # type: ignore[no-untyped-call]
+    return float(info.eps), float(info.tiny), float(info.max)
 
 
 def epsilon(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)
+    return _limits(like.dtype)[0]
+
+
+def tiny(like: Array) -> float:
+    """The least normal number."""
+    return _limits(like.dtype)[1]
+
+
+def largest_float(like: Array) -> float:
+    return _limits(like.dtype)[2]
+
+
+def where(condition: Array | bool, if_true: Array | float, if_false: Array | float) -> Array:
+    """Under a scalar condition, two arrays must have one shape."""
+    if type(condition) is np.bool_ or type(condition) is bool:
+        chosen, other = (if_true, if_false) if condition else (if_false, if_true)
+        if type(chosen) is type(other) or (isinstance(other, _NUMBERS) and on_host(chosen)):
+            is_plain = type(chosen) is float or type(chosen) is int
+            return cast(Array, type(other)(chosen) if is_plain else chosen)
+        if isinstance(other, np.generic) and isinstance(chosen, _NUMBERS):
+            return cast(Array, type(other)(chosen))
+    return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product at full precision; accelerators default to less."""
+    if on_host(a) and on_host(b):
+        return a @ b
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Σ aᵢbᵢ. In a trace it is no matrix product, which a vector lane could not run."""
+    return a.dot(b) if type(a) is np.ndarray and type(b) is np.ndarray else (a * b).sum()
 
 
 def nonzero(divisor: Array) -> Array:
     """Replace zeros by ones, for quotients whose numerator vanishes with the divisor."""
+    if isinstance(divisor, np.generic):
+        return divisor if divisor else divisor + 1
+    if on_host(divisor):
+        return divisor if np.count_nonzero(divisor) == divisor.size else divisor + (divisor == 0)
     return jnp.where(divisor == 0, 1, divisor)
 
 
 def root(square: Array) -> Array:
     """The square root, with derivative zero at zero."""
+    if on_host(square):
+        return np.sqrt(square)
     return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
+
+
+def reciprocal_root(square: Array) -> Array:
+    return 1 / np.sqrt(square) if on_host(square) else lax.rsqrt(square)
+
+
+def stop_gradient(value: Array) -> Array:
+    return value if on_host(value) else lax.stop_gradient(value)
 
 
 def in_units(a: Array, axis: int | None) -> tuple[Array, Array]:
     """`a` as a share of its largest magnitude along `axis`, and that unit."""
     # The reciprocal of the unit must stay a normal number, or it is flushed to zero.
-    tiny = float(jnp.finfo(a.dtype).tiny)
-    unit = lax.stop_gradient(jnp.clip(jnp.max(jnp.abs(a), axis, keepdims=True), tiny, 1 / tiny))
+    unit = stop_gradient(abs(a).max(axis, keepdims=True).clip(tiny(a), 1 / tiny(a)))
     # XLA would turn (r / σ) / unit into r / (σ unit), which is 0 / 0 where r vanishes.
     return a * (1 / unit), unit
 
 
 def norm(a: Array, axis: int = 0) -> Array:
     """The Euclidean norm along `axis`, right even where the squares would overflow or vanish."""
-    shares, unit = in_units(a, axis)
-    return root(jnp.sum(jnp.square(shares), axis)) * jnp.squeeze(unit, axis)
+    if isinstance(a, np.ndarray):
+        if a.size <= _FEW_ENTRIES:
+            return cast(Array, np.hypot.reduce(a, axis, initial=0))
+        squares = np.vecdot(a, a, axis=axis) if a.ndim > 1 else a.dot(a)
+        unit, least, _ = _limits(a.dtype)
+        if all(least / unit < square < np.inf for square in squares.ravel().tolist()):
+            return cast(Array, np.sqrt(squares))
+    shares, units = in_units(a, axis)
+    return root(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)
+
+
+def diagonal(matrix: Array) -> Array:
+    if on_host(matrix):
+        return matrix.diagonal()
+    # `jnp.diagonal` is a gather, which a vector lane could not run.
+    rows, columns = matrix.shape
+    return lax.slice(matrix.reshape(-1), (0,), (rows * columns,), (columns + 1,))
+
+
+def with_entry(vector: Array, index: Array | int, value: Array) -> Array:
+    """A copy with one entry changed."""
+    if namespace(vector, index, value) is _JAX_NUMPY:
+        return jnp.asarray(vector).at[index].set(value)
+    changed = np.array(vector)
+    changed[index] = value
+    return changed
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, written out. The constant coefficient comes first."""
-    total = jnp.full_like(x, coefficients[-1])
+    total = namespace(x).full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
@@ -54,18 +190,30 @@ def count(flags: Array) -> Array:
     XLA may hand a plain sum to a library, which would split a fused block in two; it keeps a
     reduction with two results for itself.
     """
+    if on_host(flags):
+        return cast(Array, np.int32(np.count_nonzero(flags)))
     ones, zero = flags.astype(jnp.int32), jnp.zeros((), jnp.int32)
     total, some = lax.reduce(
         [ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], a[1] | b[1]], (0,)
     )
-    return total * some
+    return cast(Array, total * some)
 
 
-def as_real(vector: Array) -> Array:
-    """Interleave the real and imaginary parts of a complex vector."""
-    if not jnp.iscomplexobj(vector):
-        return vector
-    return jnp.stack([vector.real, vector.imag], axis=-1).reshape(-1)
+def as_real(values: Array) -> Array:
+    """Interleave real and imaginary parts along the last axis."""
+    if values.dtype.kind != "c":
+        return values
+    pairs = namespace(values).stack([values.real, values.imag], axis=-1)
+    return pairs.reshape(*values.shape[:-1], -1)
+
+
+def as_complex(pairs: Array) -> Array:
+    """Join neighbours along the last axis. Multiplying by 1j would turn an infinity into NaN."""
+    if not jnp.issubdtype(pairs.dtype, jnp.floating):
+        return pairs[..., 0::2] + 1j * pairs[..., 1::2]
+    if not on_host(pairs):
+        return lax.complex(pairs[..., 0::2], pairs[..., 1::2])
+    return np.array(pairs, order="C").view(np.result_type(pairs.dtype, np.complex64))
 
 
 def extended(array: Array, axis: int, spare: int) -> Array:

@@ -1,4 +1,4 @@
-"""Least squares for any residual function, alone or in a batch."""
+"""Least squares for any residual function: alone, in a batch, from many starts, or by steps."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -6,17 +6,23 @@ from typing import Any, Literal
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlm.constraints.kinds import Constraint
+from jaxlm.core.history import History
 from jaxlm.core.options import Options
-from jaxlm.core.task import Outcome
-from jaxlm.inputs.problem import Problem, Settings
-from jaxlm.inputs.residual import residual_problem
+from jaxlm.core.status import Status, is_success
+from jaxlm.drivers import dispatch, stepwise
 from jaxlm.losses import Loss
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array
+from jaxlm.problem.constraints import Constraint
+from jaxlm.problem.problem import Problem, Settings
+from jaxlm.problem.residual import residual_problem
+from jaxlm.problem.starts import centre_of
+from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.report.document import Report
-from jaxlm.report.entries import entries_of
-from jaxlm.report.solutions import solution_report
-from jaxlm.results import AnyArray, Result
+from jaxlm.results.entries import entries_of
+from jaxlm.results.report import Report, describe, solution_report
+from jaxlm.results.result import AnyArray, Result
+from jaxlm.results.search import Search, search
 
 Jacobian = Literal["fwd", "rev"] | Callable[..., PyTree] | None
 
@@ -78,7 +84,7 @@ def least_squares(
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with residual_problem(residual, x0, args, jac, settings) as problem:
-        return solution_of(problem, problem.solve())
+        return solution_of(problem, dispatch.solve(problem))
 
 
 def least_squares_batch(
@@ -112,10 +118,140 @@ def least_squares_batch(
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with residual_problem(residual, x0, args, jac, settings, (in_axes, batch_ndim)) as problem:
-        return solution_of(problem, problem.solve())
+        return solution_of(problem, dispatch.solve(problem))
 
 
 def solution_of(problem: Problem, outcome: Outcome) -> Solution:
     x = problem.layout.build(outcome.x.parts())
     solution = Solution(x=x, residual=outcome.residual, **problem.common_fields(outcome))
-    return solution._with_fault(problem.fault(outcome, "residual"))
+    fault = dispatch.fault(problem, outcome, "residual")
+    return problem.precision.in_kind(solution)._with_fault(fault)
+
+
+def multistart(
+    residual: Callable[..., PyTree],
+    x0: PyTree = None,
+    args: Sequence[Any] = (),
+    *,
+    key: Any,
+    starts: int = 128,
+    spread: PyTree = None,
+    jac: Jacobian = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    fixed: PyTree = None,
+    constraints: Constraint | Sequence[Constraint] = (),
+    loss: Loss | Callable[..., Any] | None = None,
+    options: Options = Options(),
+) -> Search:
+    """Run `least_squares` from many starts as one batch, and sort the minima that it finds.
+
+    Args:
+        x0: The first start. None is the middle of the bounds.
+        key: A JAX random key, or an integer seed.
+        starts: How many.
+        spread: The standard deviation of the starts around `x0`, given like a bound. A parameter
+            without one is drawn between its bounds if both are finite, else with its own size as
+            the spread, or 1 if it is zero.
+
+    >>> squares = np.array([1.0, 4.0])
+    >>> found = multistart(lambda x: x**2 - squares, [1, 1], key=0, starts=32, bounds=(-5, 6))
+    >>> sorted(found.minima.x.round(9).tolist())
+    [[-1.0, -2.0], [-1.0, 2.0], [1.0, -2.0], [1.0, 2.0]]
+    """
+    x0 = centre_of(bounds, fixed, "x0") if x0 is None else x0
+    settings = Settings(bounds, fixed, constraints, loss, options)
+    with residual_problem(residual, x0, args, jac, settings) as problem:
+        return search(problem, key, starts, spread, solution_of, solution_of)
+
+
+@pytree
+class State:
+    """A solve between two steps.
+
+    Attributes:
+        x: The best point so far, with the structure of the start.
+        cost: The cost there.
+    """
+
+    x: PyTree
+    cost: AnyArray
+    _memory: stepwise.Memory
+
+    @property
+    def status(self) -> AnyArray:
+        return self._memory.status
+
+    @property
+    def iterations(self) -> AnyArray:
+        return self._memory.iterations
+
+    @property
+    def history(self) -> History | None:
+        return self._memory.history
+
+    @property
+    def done(self) -> AnyArray:
+        """Whether the solve has ended. Further steps then change nothing."""
+        return self.status != int(Status.RUNNING)
+
+    @property
+    def success(self) -> AnyArray:
+        return is_success(self.status)
+
+    @property
+    def message(self) -> str:
+        return describe(self.status)
+
+    def __repr__(self) -> str:
+        names = ("x", "cost", "status", "iterations")
+        return f"State({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
+
+
+def init(
+    residual: Callable[..., PyTree],
+    x0: PyTree,
+    args: Sequence[Any] = (),
+    *,
+    jac: Jacobian = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    fixed: PyTree = None,
+    loss: Loss | Callable[..., Any] | None = None,
+    options: Options = Options(),
+) -> State:
+    """The state before the first step. The arguments are those of `least_squares`.
+
+    >>> def residual(x):
+    ...     return x**2 - 2
+    >>> state = init(residual, 1.0)
+    >>> while not state.done:
+    ...     state = step(residual, state)
+    >>> print(state.x.round(9))
+    1.414213562
+    """
+    settings = Settings.stepwise(bounds, fixed, loss, options)
+    with residual_problem(residual, x0, args, jac, settings) as problem:
+        return _state(problem, stepwise.advance(problem.task, None))
+
+
+def step(
+    residual: Callable[..., PyTree],
+    state: State,
+    args: Sequence[Any] = (),
+    *,
+    jac: Jacobian = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    fixed: PyTree = None,
+    loss: Loss | Callable[..., Any] | None = None,
+    options: Options = Options(),
+) -> State:
+    """Try one step, and accept or reject it. Give the keyword arguments that `init` had."""
+    if not isinstance(state, State):
+        raise TypeError(f"state is a {type(state).__name__}. Pass what jaxlm.init returned.")
+    settings = Settings.stepwise(bounds, fixed, loss, options)
+    with residual_problem(residual, state.x, args, jac, settings) as problem:
+        return _state(problem, stepwise.advance(problem.task, state._memory))
+
+
+def _state(problem: Problem, paused: tuple[Point, Array, stepwise.Memory]) -> State:
+    x, cost, memory = paused
+    return State(problem.parameters(x), *problem.precision.deliver((cost, memory)))

@@ -3,16 +3,16 @@
 Both rules judge a step by its gain ratio ρ, the actual over the predicted decrease.
 """
 
-from typing import Any, NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+import numpy as np
 
-from jaxlm.core.evaluation import Evaluation, Gain
-from jaxlm.linear.model import Gauge, Subproblem, inverse_scale
-from jaxlm.manifolds.point import Point
-from jaxlm.numerics import epsilon, norm
+from jaxlm.control import surely
+from jaxlm.core.evaluation import Evaluation, Gain, compare
+from jaxlm.core.iteration import Attempt, Trial
+from jaxlm.linear.model import Subproblem, inverse_scale
+from jaxlm.numerics import Array, epsilon, namespace, norm, where
 from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
@@ -26,96 +26,89 @@ _FIRST_RADIUS = 0.3
 _LEAST_WEIGHT = 2.0
 
 
-class Trial(NamedTuple):
-    """A proposed point, with the tangent step and the damping that led to it.
+class _Marquardt:
+    """What both rules share: the gain ratio, and a scale D that follows the columns of J."""
 
-    Any `gauge` is a function, and so lasts only as long as the trace that proposed the point.
-    """
+    def gain(self, memory: object, current: Evaluation, trial: Trial, reached: Evaluation) -> Gain:
+        return compare(current, reached, trial.step)
 
-    x: Point
-    step: Array
-    damping: Array
-    gauge: Gauge | None = None
-
-
-class Attempt(NamedTuple):
-    """A trial, with the evaluations at both of its ends."""
-
-    current: Evaluation
-    trial: Trial
-    reached: Evaluation
-    gain: Gain
-
-
-class Damping(Protocol):
-    """A pytree of settings. What it remembers between steps is any pytree."""
-
-    def init(self, start: Evaluation) -> tuple[Array, Any]:
-        """The first scale D, and what to remember."""
-
-    def choose(self, memory: Any, subproblem: Subproblem) -> Array:
-        """The damping for the next step."""
-
-    def judge(self, memory: Any, attempt: Attempt) -> tuple[Array, Any]:
-        """Whether to accept the trial, and what to remember."""
+    def rescale(self, at: Evaluation, is_stuck: Array) -> Evaluation:
+        """If the solve is stuck, lower any scale that is large enough to hide a direction."""
+        if at.max_scale_ratio is None or surely(~is_stuck):
+            return at
+        norms, ratio, xp = at.column_norms, at.max_scale_ratio, namespace(at.scale)
+        most = norms * xp.minimum(xp.maximum(ratio, 1), epsilon(norms) ** -0.5)
+        hides = is_stuck & (norms > 0) & (at.scale > most)
+        return at if surely(~hides.any()) else replace(at, scale=where(hides, most, at.scale))
 
 
 @pytree
-class TrustRegion:
+class TrustRegion(_Marquardt):
     """Moré's rule: damp just enough to keep ‖Dδ‖ within a radius, and adapt the radius."""
 
-    def init(self, start: Evaluation) -> tuple[Array, Array]:
+    first_radius: float = static(default=_FIRST_RADIUS)
+
+    def init(self, start: Evaluation) -> tuple[Evaluation, Array]:
         # A parameter with a faint column would otherwise be free to leap onto a plateau.
         size = start.x.magnitude()
         wanted = _LEAST_WEIGHT * start.norm * inverse_scale(size, start.column_norms > 0)
-        scale = start.rescaled(jnp.where(jnp.isfinite(wanted), wanted, 0)).scale
+        start = start.rescaled(where(wanted < np.inf, wanted, 0))
         # The residual's norm serves starts at zero, which say nothing about scale.
-        return scale, _FIRST_RADIUS * jnp.maximum(norm(scale * size), start.norm)
+        reach = namespace(size).maximum(norm(start.scale * size), start.norm)
+        return start, self.first_radius * reach
 
-    def choose(self, memory: Array, subproblem: Subproblem) -> Array:
+    def choose(self, radius: Array, subproblem: Subproblem) -> Array:
         assert subproblem.damping_for is not None
-        return subproblem.damping_for(memory)
+        return subproblem.damping_for(radius)
 
-    def judge(self, memory: Array, attempt: Attempt) -> tuple[Array, Array]:
-        ratio = attempt.gain.ratio
-        length = norm(attempt.current.scale * attempt.trial.step)
-        length = jnp.where(length > 0, jnp.minimum(length, memory), memory)
-        grown = jnp.maximum(memory, length * jnp.where(jnp.abs(ratio - 1) < _EXACT_GAIN, 8, 2))
-        kept = jnp.where(ratio > _POOR_GAIN, memory, length / 2)
-        return ratio > _ACCEPTABLE_GAIN, jnp.where(ratio > _GOOD_GAIN, grown, kept)
+    def judge(self, radius: Array, attempt: Attempt[Evaluation]) -> tuple[Array, Array]:
+        ratio, length = attempt.gain.ratio, norm(attempt.current.scale * attempt.trial.step)
+        length = where((length > 0) & (length < radius), length, radius)
+        longer = length * where(abs(ratio - 1) < _EXACT_GAIN, 8, 2)
+        kept = where(ratio > _POOR_GAIN, radius, length / 2)
+        return ratio > _ACCEPTABLE_GAIN, where(
+            (ratio > _GOOD_GAIN) & (longer > radius), longer, kept
+        )
 
 
 class _NielsenMemory(NamedTuple):
-    damping: Array
-    growth: Array
+    damping: Array  # λ
+    growth: Array  # the factor by which the next rejection raises λ
 
 
 @pytree
-class Nielsen:
+class Nielsen(_Marquardt):
     """Nielsen's rule ("Damping parameter in Marquardt's method", 1999).
 
     An accepted step multiplies λ by max(`fastest_decay`, 1 − (2ρ − 1)³). Rejections in a row
-    multiply it by 2, 4, 8 and so on.
+    multiply it by 2, 4, 8 and so on. λ stays above `floor` rounding units.
     """
 
-    initial: ArrayLike
+    initial: Array | float
     fastest_decay: float = static(default=1 / 3)
+    floor: float = static(default=0)
 
-    def init(self, start: Evaluation) -> tuple[Array, _NielsenMemory]:
-        return start.scale, self.first_memory(start.norm.dtype)
+    def init(self, start: Evaluation) -> tuple[Evaluation, _NielsenMemory]:
+        return start, self.first_memory(start.norm)
 
-    def first_memory(self, dtype: DTypeLike) -> _NielsenMemory:
-        return _NielsenMemory(jnp.asarray(self.initial, dtype), jnp.asarray(2, dtype))
+    def first_memory(self, like: Array) -> _NielsenMemory:
+        xp = namespace(like)
+        damping, growth = (xp.asarray(value, like.dtype)[()] for value in (self.initial, 2))
+        least = self.floor * epsilon(like)
+        return _NielsenMemory(xp.maximum(damping, least) if least else damping, growth)
 
     def choose(self, memory: _NielsenMemory, subproblem: Subproblem) -> Array:
         return memory.damping
 
-    def judge(self, memory: _NielsenMemory, attempt: Attempt) -> tuple[Array, _NielsenMemory]:
-        ratio = attempt.gain.ratio
+    def judge(
+        self, memory: _NielsenMemory, attempt: Attempt[Evaluation]
+    ) -> tuple[Array, _NielsenMemory]:
+        ratio, xp = attempt.gain.ratio, namespace(attempt.gain.ratio)
         accepted = ratio > _ACCEPTABLE_GAIN
-        decay = jnp.maximum(self.fastest_decay, 1 - (2 * jnp.clip(ratio, 0, 1) - 1) ** 3)
-        damping = memory.damping * jnp.where(accepted, decay, memory.growth)
+        decay = xp.maximum(self.fastest_decay, 1 - (2 * ratio.clip(0, 1) - 1) ** 3)
+        damping = memory.damping * where(accepted, decay, memory.growth)
         # Outside these limits λ has no further effect, and could stick at zero or infinity.
         limit = epsilon(damping) ** -2
-        growth = jnp.where(accepted, 2, jnp.minimum(2 * memory.growth, limit))
-        return accepted, _NielsenMemory(jnp.clip(damping, 1 / limit, limit), growth)
+        growth = where(accepted, 2, xp.minimum(2 * memory.growth, limit))
+        least = max(1 / limit, self.floor * epsilon(damping))
+        return accepted, _NielsenMemory(damping.clip(least, limit), growth)

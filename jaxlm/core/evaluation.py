@@ -1,6 +1,6 @@
 """All that the iteration knows about one point, and how two points compare.
 
-Sizes are kept as norms, and decreases as fractions of the cost, so that nothing is squared that
+Norms are kept as norms, and decreases as fractions of the cost, so that nothing is squared that
 could overflow or vanish.
 
 Near an optimum the cost changes by less than its rounding error while the parameters still gain
@@ -9,106 +9,129 @@ trapezoidal rule, whose rounding error shrinks with the step.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxlm.core.box import Box
-from jaxlm.linear.model import LinearModel
+from jaxlm.control import surely
+from jaxlm.core.bounds import Box
+from jaxlm.linear.model import LinearModel, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import epsilon, nonzero
+from jaxlm.numerics import Array, epsilon, inner, namespace, nonzero, where
 from jaxlm.pytrees import pytree
 
-# How many rounding levels a change must exceed to be believed.
-_NOISE_MARGIN = 8
+# The rounding error is an estimate. A change must exceed it by this factor to be believed.
+ROUNDING_MARGIN = 8
 
 
-class Sizes(NamedTuple):
-    """Yardsticks for the optimality test, in the units of the weighted residual.
+class Norms(NamedTuple):
+    """What the optimality test measures against, in the units of the weighted residual.
 
-    `norm` is √(2 cost). `spread` is the norm of the part of the residual that pulls on the
-    parameters, which a robust loss makes smaller, and `noise` that of its rounding error.
-    The `column_` fields, if given, measure the same over the rows that each parameter affects.
+    Attributes:
+        residual: √(2 cost).
+        influence: That of the part of the residual that acts on the parameters. Without a robust
+            loss it is the whole.
+        rounding: That of the residual's rounding error.
+        column_influence: As `influence`, over the rows that each parameter affects. None stands
+            for all the rows.
+        column_rounding: Likewise.
     """
 
-    norm: Array
-    spread: Array
-    noise: Array
-    column_spread: Array | None = None
-    column_noise: Array | None = None
+    residual: Array
+    influence: Array
+    rounding: Array
+    column_influence: Array | None = None
+    column_rounding: Array | None = None
 
 
 @pytree
 class Evaluation:
+    """A point with its linear model.
+
+    Attributes:
+        x: The point.
+        model: r + Jδ there.
+        norms: The sizes of the residual and of its error.
+        gradient: Jᵀr / √(2 cost).
+        column_norms: Those of J.
+        scale: The diagonal D that the damping multiplies: no less than the column norms.
+        free: The coordinates that no bound holds.
+        offset: ‖P r‖, the part of the residual that a step could still remove.
+        max_scale_ratio: How far D may exceed the column norms; see `Projection`.
+    """
+
     x: Point
     model: LinearModel
-    sizes: Sizes
-    slope: Array
+    norms: Norms
+    gradient: Array
     column_norms: Array
     scale: Array
     free: Array
     offset: Array
-    headroom: Array | None
+    max_scale_ratio: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        x: Point,
+        model: LinearModel,
+        norms: Norms,
+        box: Box | None,
+        previous: "Evaluation | None",
+    ) -> "Evaluation":
+        gradient, columns = model.gradient(nonzero(norms.residual)), model.column_norms()
+        xp = namespace(gradient)
+        free = xp.ones(gradient.shape, bool) if box is None else box.free(x, gradient)
+        # Remembering large columns keeps a parameter from running off where its column fades.
+        scale = columns if previous is None else xp.maximum(previous.scale, columns)
+        return cls(x, model, norms, gradient, columns, scale, free, *model.project(free))
 
     @property
     def norm(self) -> Array:
-        return self.sizes.norm
+        return self.norms.residual
 
     @property
     def cost(self) -> Array:
         return self.norm**2 / 2
 
+    def subproblem(self) -> Subproblem:
+        return self.model.subproblem(self.scale, self.free)
+
     def rescaled(self, wanted: Array) -> "Evaluation":
-        return replace(self, scale=jnp.maximum(wanted, self.column_norms))
+        return replace(self, scale=namespace(wanted).maximum(wanted, self.column_norms))
 
-    def unblocked(self, stuck: Array) -> "Evaluation":
-        """If the solve is `stuck`, lower any scale that is large enough to hide a direction."""
-        if self.headroom is None:
-            return self
-        norms = self.column_norms
-        most = norms * jnp.clip(self.headroom, 1, epsilon(norms) ** -0.5)
-        return replace(
-            self, scale=jnp.where(stuck & (norms > 0), jnp.minimum(self.scale, most), self.scale)
-        )
+    def projections(self, lengths: Array) -> Array:
+        """The part of the residual along each free column, if the columns had these lengths."""
+        return where(self.free, abs(self.gradient) / nonzero(lengths), 0) * self.norm
 
-    def without_noise(self, step: Array) -> Array:
+    def column_limits(self, tolerance: float, margin: float = 1) -> Array:
+        """For each parameter, the largest effect on the residual that counts as none."""
+        _, influence, rounding, column_influence, column_rounding = self.norms
+        influence = influence if column_influence is None else column_influence
+        rounding = rounding if column_rounding is None else column_rounding
+        return tolerance * influence + (rounding if margin == 1 else margin * rounding)
+
+    def is_finite(self) -> Array:
+        sized = (self.norm < np.inf) & (self.norms.rounding < np.inf)
+        return sized & (self.column_norms < np.inf).all()
+
+    def predicted_decrease(self, step: Array) -> Array:
+        """As a share of the cost."""
+        unit = nonzero(self.norm)
+        return -2 * inner(self.gradient, step) / unit - (self.model.change(step) / unit) ** 2
+
+    def without_rounding(self, step: Array) -> Array:
         """Where only small rows are left to fit, hold the parameters that would chase rounding.
 
         What such a move does to the large rows would hide all that the step gains.
         """
-        if self.sizes.column_noise is None:
+        is_small = self.offset <= ROUNDING_MARGIN * self.norms.rounding
+        if self.norms.column_rounding is None or surely(~is_small):
             return step
-        limits, norms = _NOISE_MARGIN * self.sizes.column_noise, self.column_norms
-        unsettled = self.free & (jnp.abs(self.slope) / nonzero(norms) * self.norm > limits)
-        is_hidden = (self.offset <= _NOISE_MARGIN * self.sizes.noise) & jnp.any(unsettled)
-        return jnp.where(is_hidden & ~unsettled & (jnp.abs(step) * norms <= limits), 0, step)
-
-    def is_finite(self) -> Array:
-        sized = jnp.isfinite(self.norm) & jnp.isfinite(self.sizes.noise)
-        return sized & jnp.all(jnp.isfinite(self.column_norms))
-
-    def predicted_decrease(self, step: Array) -> Array:
-        unit = nonzero(self.norm)
-        return -2 * jnp.sum(self.slope * step) / unit - (self.model.change(step) / unit) ** 2
-
-
-def assess(
-    x: Point, model: LinearModel, sizes: Sizes, box: Box | None, previous: Evaluation | None
-) -> Evaluation:
-    """Complete a linear model at `x` into an evaluation."""
-    slope = model.slope(nonzero(sizes.norm))
-    column_norms = model.column_norms()
-    free = jnp.ones(slope.shape, bool) if box is None else box.free(x, slope)
-    at = Evaluation(x, model, sizes, slope, column_norms, column_norms, free, *model.survey(free))
-    # Remembering large columns keeps a parameter from running off where its column fades.
-    return at if previous is None else at.rescaled(previous.scale)
-
-
-def unassessed(x: Any, model: Any) -> Evaluation:
-    """For a verbatim method, where `x` need only `move`, and `model` give a `subproblem`."""
-    unset: Any = None
-    return Evaluation(x, model, unset, unset, unset, unset, unset, unset, None)
+        limits = ROUNDING_MARGIN * self.norms.column_rounding
+        unsettled = self.projections(self.column_norms) > limits
+        is_chasing = ~unsettled & (abs(step) * self.column_norms <= limits)
+        return where(is_small & unsettled.any() & is_chasing, 0, step)
 
 
 class Gain(NamedTuple):
@@ -118,18 +141,17 @@ class Gain(NamedTuple):
     unresolved: Array
 
 
-UNMEASURED = Gain(cast(Array, float("nan")), cast(Array, False))
-
-
-def compare(current: Evaluation, trial: Evaluation, step: Array) -> Gain:
-    unit, sizes = nonzero(current.norm), current.sizes
-    shrink = trial.norm / unit
+def compare(current: Evaluation, reached: Evaluation, step: Array) -> Gain:
+    unit, norms = nonzero(current.norm), current.norms
+    shrink = reached.norm / unit
     predicted = current.predicted_decrease(step)
-    measured = (1 - shrink) * (1 + shrink)
-    rounding = _NOISE_MARGIN * (epsilon(unit) + (sizes.noise / unit) * (sizes.spread / unit))
-    unresolved = (predicted <= rounding) & ~(measured > rounding)
-    trapezoid = -jnp.sum((current.slope + shrink * trial.slope) * step) / unit
-    by_gradients = unresolved & (measured >= -rounding)
-    usable = trial.is_finite() & (predicted > 0)
-    actual = jnp.where(by_gradients, trapezoid, measured)
-    return Gain(jnp.where(usable, actual / jnp.where(usable, predicted, 1), -1), unresolved)
+    actual = (1 - shrink) * (1 + shrink)
+    rounding = ROUNDING_MARGIN * (
+        epsilon(unit) + (norms.rounding / unit) * (norms.influence / unit)
+    )
+    unresolved = (predicted <= rounding) & ~(actual > rounding)
+    if not surely(~unresolved):
+        trapezoid = -inner(current.gradient + shrink * reached.gradient, step) / unit
+        actual = where(unresolved & (actual >= -rounding), trapezoid, actual)
+    usable = reached.is_finite() & (predicted > 0)
+    return Gain(where(usable, actual / where(usable, predicted, 1), -1), unresolved)

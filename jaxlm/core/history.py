@@ -2,13 +2,10 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import DTypeLike
+import numpy as np
 
-from jaxlm.core.damping import Attempt
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.numerics import nonzero, norm
+from jaxlm.numerics import Array, namespace, nonzero, norm, with_entry
 from jaxlm.pytrees import pytree
 
 
@@ -29,34 +26,38 @@ class History:
 
 
 def _optimality(at: Evaluation) -> Array:
-    return at.offset / nonzero(at.sizes.spread)
+    return at.offset / nonzero(at.norms.influence)
 
 
-def blank(max_iterations: int, dtype: DTypeLike) -> History:
-    unset = jnp.full(max_iterations + 1, jnp.nan, dtype)
-    return History(unset, unset, unset, unset, unset, jnp.zeros(unset.shape, bool))
+def blank(length: int, like: Array) -> History:
+    xp = namespace(like)
+    unset = (xp.full(length + 1, np.nan, like.dtype) for _ in range(5))
+    return History(*unset, accepted=xp.zeros(length + 1, bool))  # type: ignore[misc]
 
 
-def begin(start: Evaluation, max_iterations: int) -> History:
-    history = blank(max_iterations, start.norm.dtype)
+def begin(start: Evaluation, length: int) -> History:
+    history = blank(length, start.norm)
     return replace(
         history,
-        cost=history.cost.at[0].set(start.cost),
-        optimality=history.optimality.at[0].set(_optimality(start)),
+        cost=with_entry(history.cost, 0, start.cost),
+        optimality=with_entry(history.optimality, 0, _optimality(start)),
     )
+
+
+def place_of(history: History, iterations: Array) -> Array:
+    """Once a history is full, its last entry holds the latest step."""
+    return namespace(iterations).minimum(iterations, len(history.cost) - 1)
 
 
 def record(
-    history: History, index: Array, attempt: Attempt, accepted: Array, current: Evaluation
+    history: History,
+    iterations: Array,
+    current: Evaluation,
+    damping: Array,
+    gain_ratio: Array,
+    step: Array,
+    accepted: Array,
 ) -> History:
-    def put(trace: Array, value: Array) -> Array:
-        return trace.at[index].set(value, mode="drop")
-
-    return History(
-        put(history.cost, current.cost),
-        put(history.optimality, _optimality(current)),
-        put(history.damping, attempt.trial.damping),
-        put(history.gain_ratio, attempt.gain.ratio),
-        put(history.step_norm, norm(attempt.trial.step)),
-        put(history.accepted, accepted),
-    )
+    entry = current.cost, _optimality(current), damping, gain_ratio, norm(step), accepted
+    pairs, place = zip(vars(history).values(), entry, strict=True), place_of(history, iterations)
+    return History(*(with_entry(trace, place, value) for trace, value in pairs))

@@ -1,150 +1,150 @@
-"""Levenberg-Marquardt on a manifold.
+"""Levenberg-Marquardt on a manifold, for NumPy and JAX arrays alike.
 
 Each step minimises ½‖r + Jδ‖² + ½λ‖Dδ‖² over the tangent space at x and tries
 retract(x, δ). The gain ratio, actual over predicted decrease, decides the rest.
 
-The step has two pure halves, `propose` and `update`, with the evaluation between them left to
-the caller. A finished state is a fixed point of both, so solves can run in lockstep.
+The step has two pure halves, `propose` and `update`. A driver evaluates the trial point between
+them. A finished state is a fixed point of both, so solves can run in lockstep.
+
+The policies of a `Method` agree on the type E of an evaluation. It is `Evaluation`, unless they
+reproduce another solver.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-
+from jaxlm.control import select
 from jaxlm.core import history
-from jaxlm.core.box import Box, move
-from jaxlm.core.damping import Attempt, Damping, Trial
-from jaxlm.core.evaluation import UNMEASURED, Evaluation, compare
+from jaxlm.core.evaluation import Evaluation, Gain
 from jaxlm.core.history import History
 from jaxlm.core.status import Status
-from jaxlm.core.stopping import Stopping
+from jaxlm.linear.model import DualNorm, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import nonzero, norm
-from jaxlm.pytrees import T, pytree, select, static
+from jaxlm.numerics import Array, namespace
+from jaxlm.pytrees import PyTree, pytree, static
+
+_RUNNING = int(Status.RUNNING)
+
+
+class Linearized(Protocol):
+    def subproblem(self) -> Subproblem:
+        """The damped step from this point, as a function of the damping."""
+
+
+E = TypeVar("E", bound=Linearized)
+Given = TypeVar("Given", bound=Linearized, contravariant=True)
 
 # Given a point, and the evaluation that the solve now holds, if any.
 Evaluate = Callable[[Point, Evaluation | None], Evaluation]
 
 
-@pytree
-class Method:
-    """The policies of a solve. `bound_rounds` caps how often bounds solve a step again.
+class Trial(NamedTuple):
+    """A proposed point, of the kind that the evaluator takes, and how it was found.
 
-    A `verbatim` method reproduces another solver. Its steps are tried just as they were solved,
-    finite or not, and its policies measure the gain themselves. If they and the model work in
-    NumPy, so do `init`, `propose` and `update`.
+    Any `dual_norm` is a function, and so lasts only as long as the trace that proposed the point.
     """
 
-    damping: Damping
-    stopping: Stopping
-    bound_rounds: int | None = static(default=None)
-    history_length: int | None = static(default=None)
-    verbatim: bool = static(default=False)
+    x: PyTree
+    step: Array
+    damping: Array
+    dual_norm: DualNorm | None = None
+
+
+class Attempt(NamedTuple, Generic[E]):
+    """A trial, with the evaluations at both of its ends."""
+
+    current: E
+    trial: Trial
+    reached: E
+    gain: Gain
+
+
+class Retraction(Protocol[Given]):
+    def trial(self, at: Given, subproblem: Subproblem, damping: Array, moves: Array) -> Trial:
+        """Solve for the step, and take it. Unless the solve `moves`, the trial is not used."""
+
+
+class Damping(Protocol[E]):
+    """A pytree of settings. What it remembers between steps is any pytree."""
+
+    def init(self, start: E) -> tuple[E, PyTree]:
+        """The start with its first scale D, and what to remember."""
+
+    def choose(self, memory: Any, subproblem: Subproblem) -> Array:
+        """The damping for the next step."""
+
+    def gain(self, memory: Any, current: E, trial: Trial, reached: E) -> Gain: ...
+
+    def judge(self, memory: Any, attempt: Attempt[E]) -> tuple[Array, PyTree]:
+        """Whether to accept the trial, and what to remember."""
+
+    def rescale(self, at: E, is_stuck: Array) -> E:
+        """The point to go on from. `is_stuck` says that the step's gain was lost in rounding."""
+        return at
+
+
+class Stopping(Protocol[E]):
+    """A pytree of settings. What it remembers between steps is any pytree."""
+
+    def init(self, start: E) -> tuple[Array, PyTree]:
+        """The status at the start, and what to remember."""
+
+    def check(
+        self, memory: Any, attempt: Attempt[E], current: E, iterations: Array
+    ) -> tuple[Array, PyTree]:
+        """The status once `attempt` has left the solve at `current`, and what to remember."""
 
 
 @pytree
-class State:
-    current: Evaluation
-    damping: Any
-    stopping: Any
-    status: Array
-    iterations: Array
+class Method(Generic[E]):
+    """The policies of a solve. With a `history_length`, it records so many steps."""
+
+    retraction: Retraction[E]
+    damping: Damping[E]
+    stopping: Stopping[E]
+    history_length: int | None = static(default=None)
+
+
+class State(NamedTuple, Generic[E]):
+    """A solve between two steps."""
+
+    current: E  # the best point so far
+    damping: PyTree  # what the damping policy remembers, such as a radius
+    stopping: PyTree  # what the stopping policy remembers
+    status: Array  # zero while the solve runs
+    iterations: Array  # the steps tried; −1 if not even the start has been evaluated
     history: History | None
 
     @property
     def running(self) -> Array:
-        return self.status == int(Status.RUNNING)
+        return self.status == _RUNNING
 
 
-def init(method: Method, start: Evaluation) -> State:
-    scale, damping = method.damping.init(start)
-    start = replace(start, scale=scale)
+def init(method: Method[E], start: E) -> State[E]:
+    start, damping = method.damping.init(start)
     status, stopping = method.stopping.init(start)
     length = method.history_length
-    trace = None if length is None else history.begin(start, length)
-    iterations: Any = np.int32(0) if method.verbatim else jnp.int32(0)
-    return State(start, damping, stopping, status, iterations, trace)
+    trace = None if length is None else history.begin(cast(Evaluation, start), length)
+    return State(start, damping, stopping, status, namespace(status).int32(0), trace)
 
 
-def propose(method: Method, state: State, box: Box | None) -> Trial:
-    at = state.current
-    subproblem = at.model.subproblem(at.scale, at.free)
+def propose(method: Method[E], state: State[E]) -> Trial:
+    subproblem = state.current.subproblem()
     damping = method.damping.choose(state.damping, subproblem)
-    step, gauge = subproblem.solve(damping)
-    if not method.verbatim:
-        step = at.without_noise(step)
-    if box is not None:
-        step = _within_bounds(box, at, step, damping, method.bound_rounds)
-    if method.verbatim:
-        return Trial(move(box, at.x, step), step, damping)
-    step = jnp.where(state.running & (state.iterations >= 0) & jnp.all(jnp.isfinite(step)), step, 0)
-    x = move(box, at.x, step)
-    return Trial(x, at.x.step_taken(x, step), damping, gauge)
+    moves = state.running & (state.iterations >= 0)
+    return method.retraction.trial(state.current, subproblem, damping, moves)
 
 
-def update(method: Method, state: State, trial: Trial, reached: Evaluation) -> State:
-    gain = UNMEASURED if method.verbatim else compare(state.current, reached, trial.step)
+def update(method: Method[E], state: State[E], trial: Trial, reached: E) -> State[E]:
+    running, iterations, trace = state.running, state.iterations + 1, state.history
+    gain = method.damping.gain(state.damping, state.current, trial, reached)
     attempt = Attempt(state.current, trial, reached, gain)
     accepted, damping = method.damping.judge(state.damping, attempt)
-    current = _pick(accepted & state.running, reached, state.current)
-    current = current.unblocked(attempt.gain.unresolved & state.running)
-    iterations = state.iterations + 1
+    current = select(accepted & running, reached, state.current)
+    current = method.damping.rescale(current, gain.unresolved & running)
     status, stopping = method.stopping.check(state.stopping, attempt, current, iterations)
-    trace = state.history and history.record(state.history, iterations, attempt, accepted, current)
-    before = (state.damping, state.stopping, state.status, state.iterations, state.history)
-    after = (damping, stopping, status, iterations, trace)
-    return State(current, *_pick(state.running, after, before))
-
-
-def unstarted(method: Method, x: Point, evaluate: Evaluate) -> State:
-    """A state whose first step only evaluates `x`, so that the evaluation is compiled once."""
-    shapes = jax.eval_shape(lambda: init(method, evaluate(x, None)))
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return replace(blank, current=replace(blank.current, x=x), iterations=jnp.int32(-1))
-
-
-def step(method: Method, state: State, box: Box | None, evaluate: Evaluate) -> State:
-    trial = propose(method, state, box)
-    reached = evaluate(trial.x, state.current)
-    first = state.running & (state.iterations < 0)
-    return select(first, init(method, reached), update(method, state, trial, reached))
-
-
-def run(
-    method: Method,
-    state: State,
-    box: Box | None,
-    evaluate: Evaluate,
-    pause: Callable[[Evaluation], Array] | None = None,
-) -> State:
-    """Step until the solve ends, or until `pause` holds."""
-
-    def go_on(state: State) -> Array:
-        return state.running if pause is None else state.running & ~pause(state.current)
-
-    return lax.while_loop(go_on, lambda state: step(method, state, box, evaluate), state)
-
-
-def _pick(condition: Any, if_true: T, if_false: T) -> T:
-    # A choice made on the host may be between things that JAX cannot hold, such as sparse matrices.
-    if isinstance(condition, bool | np.bool_):
-        return if_true if condition else if_false
-    return select(condition, if_true, if_false)
-
-
-def _within_bounds(
-    box: Box, at: Evaluation, step: Array, damping: Array, rounds: int | None
-) -> Array:
-    def solve(free: Array, shift: Array) -> Array:
-        return at.model.subproblem(at.scale, free, shift).step(damping)
-
-    def decrease(step: Array) -> Array:
-        length = norm(at.scale * step) / nonzero(at.norm)
-        return at.predicted_decrease(step) - damping * length**2
-
-    return box.restrict(at.x, step, at.free, solve, decrease, rounds)
+    if trace is not None:
+        step = trial.damping, gain.ratio, trial.step, accepted
+        trace = history.record(trace, iterations, cast(Evaluation, current), *step)
+    after = damping, stopping, status, iterations, trace
+    return State(current, *select(running, after, state[1:]))

@@ -84,3 +84,19 @@ class Options:
 
 def _refuse(name: str, value: Any, wanted: str) -> None:
     raise ValueError(f"Options.{name} is {value!r}. Use {wanted}.")
+
+
+def is_watched(options: Options) -> bool:
+    return bool(options.verbose) or options.callback is not None
+
+
+def refuse_watching(options: Options, where: str, remedy: str) -> None:
+    """Raise if the options ask to watch a solve that cannot be watched."""
+    if is_watched(options):
+        name = "verbose" if options.verbose else "callback"
+        raise ValueError(f"Options.{name} does not work {where}. {remedy}.")
+
+
+def history_length(options: Options) -> int | None:
+    """The steps to record. A watcher needs only the latest, which a history of none holds."""
+    return options.max_iterations if options.history else 0 if is_watched(options) else None

@@ -1,10 +1,12 @@
 """Why a solve ended."""
 
 import enum
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+from jaxlm.numerics import Array, on_host
 
 
 class Code(enum.IntEnum):
@@ -84,13 +86,22 @@ _MESSAGES = {
 }
 
 
-def is_success(status: Any) -> Any:
-    return (status == int(Status.CONVERGED)) | (status == int(Status.ZERO_RESIDUAL))
+def is_success(status: Array | Status) -> Array:
+    return cast(Array, (status == int(Status.CONVERGED)) | (status == int(Status.ZERO_RESIDUAL)))
 
 
-def first_status(*cases: tuple[Any, Any], otherwise: Any = Status.RUNNING) -> Array:
+def first_status(
+    *cases: tuple[Array | bool, Array | int], otherwise: Array | int = Status.RUNNING
+) -> Array:
     """The status of the first case whose condition holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
+    status = otherwise
     for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
-    return status
+        if on_host(condition):
+            status = code if condition else status
+        else:
+            status = jnp.where(condition, _as_array(code), _as_array(status))
+    return _as_array(status)
+
+
+def _as_array(status: Array | int) -> Array:
+    return cast(Array, np.int32(int(status))) if isinstance(status, int) else status

@@ -12,90 +12,68 @@ Where J loses rank at the optimum, P r need not vanish although the gradient doe
 stalls, and is then judged by the angle between r and each column.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxlm.core.damping import Attempt
-from jaxlm.core.evaluation import Evaluation
+from jaxlm.control import surely
+from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
+from jaxlm.core.iteration import Attempt
 from jaxlm.core.status import Status, first_status
-from jaxlm.numerics import epsilon, nonzero, norm
+from jaxlm.numerics import Array, epsilon, namespace, nonzero, norm, where
 from jaxlm.pytrees import pytree, static
 
 # Steps without measurable progress before a solve counts as stalled.
 _PATIENCE = 12
 # A measure of optimality shows progress when it falls below this share of its best.
 _PROGRESS = 0.99
-# The rounding level is an estimate, which verdicts allow to be low by this factor.
-_MARGIN = 8
 
 
-class Stopping(Protocol):
-    """A pytree of settings. What it remembers between steps is any pytree."""
-
-    def init(self, start: Evaluation) -> tuple[Array, Any]:
-        """The status at the start, and what to remember."""
-
-    def check(
-        self, memory: Any, attempt: Attempt, current: Evaluation, iterations: Array
-    ) -> tuple[Array, Any]:
-        """The status once `attempt` has left the solve at `current`, and what to remember."""
-
-
-def default_tolerance(dtype: Any) -> float:
+def default_tolerance(dtype: np.dtype[np.generic]) -> float:
     """Nine digits or so of each parameter in float64; a small part of its error in float32."""
-    return 1e-12 if jnp.finfo(dtype).bits == 64 else 1e-5
-
-
-def _projections(at: Evaluation, lengths: Array) -> Array:
-    return jnp.where(at.free, jnp.abs(at.slope) / nonzero(lengths), 0) * at.norm
-
-
-def column_limits(at: Evaluation, tolerance: float, margin: float = 1) -> Array:
-    """For each parameter, the largest effect on the residual that counts as none."""
-    sizes = at.sizes
-    spread = sizes.spread if sizes.column_spread is None else sizes.column_spread
-    noise = sizes.noise if sizes.column_noise is None else sizes.column_noise
-    return tolerance * spread + margin * noise
+    return 1e-12 if dtype.itemsize == 8 else 1e-5
 
 
 def _is_optimal(at: Evaluation, tolerance: float, before: Evaluation | None) -> Array:
-    limit = tolerance * at.sizes.spread
+    limit = tolerance * at.norms.influence
     if before is not None:
-        # The rounding level is an upper estimate, so one more step is tried from within it.
-        limit += jnp.where(before.offset <= _MARGIN * before.sizes.noise, at.sizes.noise, 0)
-    columns = _projections(at, at.column_norms) <= column_limits(at, tolerance)
-    return (at.offset <= limit) & jnp.all(columns)
+        # The rounding error is an upper estimate, so one more step is tried from within it.
+        was_near = before.offset <= ROUNDING_MARGIN * before.norms.rounding
+        limit += where(was_near, at.norms.rounding, 0)
+    is_near = at.offset <= limit
+    if surely(~is_near):
+        return is_near
+    return is_near & (at.projections(at.column_norms) <= at.column_limits(tolerance)).all()
 
 
 def _success(at: Evaluation) -> Array:
-    return first_status(
-        (at.norm <= _MARGIN * at.sizes.noise, Status.ZERO_RESIDUAL), otherwise=Status.CONVERGED
-    )
-
-
-def _status_at_start(start: Evaluation, tolerance: float, max_iterations: int) -> Array:
-    return first_status(
-        (~jnp.isfinite(start.norm), Status.NONFINITE_RESIDUAL),
-        (~start.is_finite(), Status.NONFINITE_JACOBIAN),
-        (_is_optimal(start, tolerance, None), _success(start)),
-        (max_iterations == 0, Status.MAX_ITERATIONS),
-    )
+    is_zero = at.norm <= ROUNDING_MARGIN * at.norms.rounding
+    return first_status((is_zero, Status.ZERO_RESIDUAL), otherwise=Status.CONVERGED)
 
 
 @pytree
-class Certify:
-    """For the fast pass: the optimality test and a budget, with no verdict on hard cases."""
-
+class _Test:
     tolerance: float = static()
     max_iterations: int = static()
 
+    def _status_at_start(self, start: Evaluation) -> Array:
+        return first_status(
+            (~(start.norm < np.inf), Status.NONFINITE_RESIDUAL),
+            (~start.is_finite(), Status.NONFINITE_JACOBIAN),
+            (_is_optimal(start, self.tolerance, None), _success(start)),
+            (self.max_iterations == 0, Status.MAX_ITERATIONS),
+        )
+
+
+@pytree
+class UntilOptimal(_Test):
+    """The optimality test and a budget, for the first pass of a batch, which leaves hard cases."""
+
     def init(self, start: Evaluation) -> tuple[Array, None]:
-        return _status_at_start(start, self.tolerance, self.max_iterations), None
+        return self._status_at_start(start), None
 
     def check(
-        self, memory: None, attempt: Attempt, current: Evaluation, iterations: Array
+        self, memory: None, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
     ) -> tuple[Array, None]:
         status = first_status(
             (_is_optimal(current, self.tolerance, attempt.current), _success(current)),
@@ -105,32 +83,34 @@ class Certify:
 
 
 class _Progress(NamedTuple):
-    best: Array
-    idle: Array
-    bracketed: Array
+    best: Array  # the lowest offset, scaled gradient and excess of a column so far
+    idle: Array  # the steps since any of them fell
+    bracketed: Array  # the coordinates whose gradient has since changed sign
 
 
 @pytree
-class Careful:
-    """The optimality test, and a verdict on solves that rounding or a singularity has stalled."""
-
-    tolerance: float = static()
-    max_iterations: int = static()
+class UntilOptimalOrStalled(_Test):
+    """The optimality test, and a looser one for solves that rounding or a singularity stalls."""
 
     def init(self, start: Evaluation) -> tuple[Array, _Progress]:
-        progress = _Progress(self._measures(start), jnp.int32(0), jnp.zeros_like(start.free))
-        return _status_at_start(start, self.tolerance, self.max_iterations), progress
+        xp = namespace(start.free)
+        progress = _Progress(self._measures(start), xp.int32(0), xp.zeros_like(start.free))
+        return self._status_at_start(start), progress
 
     def check(
-        self, memory: _Progress, attempt: Attempt, current: Evaluation, iterations: Array
+        self,
+        memory: _Progress,
+        attempt: Attempt[Evaluation],
+        current: Evaluation,
+        iterations: Array,
     ) -> tuple[Array, _Progress]:
         progress = self._track(memory, attempt, current)
-        stalled = progress.idle >= _PATIENCE
-        exhausted = iterations >= self.max_iterations
+        stalled, exhausted = progress.idle >= _PATIENCE, iterations >= self.max_iterations
         optimal = _is_optimal(current, self.tolerance, attempt.current)
-        optimal |= exhausted & _is_optimal(current, self.tolerance, current)
-        optimal |= exhausted & (current.offset <= self.tolerance * current.sizes.spread)
-        optimal |= stalled & self._is_stationary(current, progress.bracketed)
+        if not surely(~(exhausted | stalled)):
+            optimal |= exhausted & _is_optimal(current, self.tolerance, current)
+            optimal |= exhausted & (current.offset <= self.tolerance * current.norms.influence)
+            optimal |= stalled & self._is_stationary(current, progress.bracketed)
         status = first_status(
             (optimal, _success(current)),
             (stalled, Status.STALLED),
@@ -139,35 +119,37 @@ class Careful:
         return status, progress
 
     def _measures(self, at: Evaluation) -> Array:
-        excess = _projections(at, at.column_norms) / nonzero(column_limits(at, self.tolerance))
-        gradient = norm(_projections(at, at.scale))
+        excess = at.projections(at.column_norms) / nonzero(at.column_limits(self.tolerance))
         # Measures that are already negligible could go on falling for ever.
-        floor = epsilon(at.norm) * at.sizes.spread
-        return jnp.stack(
-            [jnp.maximum(at.offset, floor), jnp.maximum(gradient, floor), jnp.max(excess)]
-        )
+        floor = epsilon(at.norm) * at.norms.influence
+        sizes = [where(a < floor, floor, a) for a in (at.offset, norm(at.projections(at.scale)))]
+        return namespace(excess).array([*sizes, excess.max()])
 
-    def _track(self, memory: _Progress, attempt: Attempt, current: Evaluation) -> _Progress:
+    def _track(
+        self, memory: _Progress, attempt: Attempt[Evaluation], current: Evaluation
+    ) -> _Progress:
         measures, (ratio, unresolved) = self._measures(current), attempt.gain
         descended = ~unresolved & (ratio > 0)
+        if surely(descended):
+            return _Progress(measures, 0 * memory.idle, np.zeros(len(memory.bracketed), bool))
         improved = descended | (measures < _PROGRESS * memory.best)
-        turned = attempt.current.slope * jnp.sign(attempt.reached.slope) < 0
+        turned = attempt.current.gradient * namespace(ratio).sign(attempt.reached.gradient) < 0
         return _Progress(
-            best=jnp.where(improved, measures, memory.best),
+            best=where(improved, measures, memory.best),
             # A step that visibly failed is neither: a shorter one may yet succeed.
-            idle=jnp.where(jnp.any(improved), 0, memory.idle + unresolved),
+            idle=where(improved.any(), 0, memory.idle + unresolved),
             bracketed=~descended & (memory.bracketed | (turned & unresolved)),
         )
 
     def _is_stationary(self, at: Evaluation, bracketed: Array) -> Array:
         # A cost that is flat to rounding level leaves angles of about √ε.
-        angle = max(self.tolerance, _MARGIN * epsilon(at.norm) ** 0.5)
-        loose = column_limits(at, angle, _MARGIN)
-        projections = _projections(at, at.column_norms)
+        angle = max(self.tolerance, ROUNDING_MARGIN * epsilon(at.norm) ** 0.5)
+        loose = at.column_limits(angle, ROUNDING_MARGIN)
+        projections = at.projections(at.column_norms)
         # At the minimum of (x² + 1)² the column itself vanishes. Unlike on a plateau, where it
         # vanishes too, the gradient changes sign close by.
-        vanished = bracketed & (projections > loose) & (_projections(at, at.scale) <= loose)
+        vanished = bracketed & (projections > loose) & (at.projections(at.scale) <= loose)
         # Nearly parallel columns all make small angles with r far from the optimum too.
-        tight = column_limits(at, _MARGIN * self.tolerance, _MARGIN)
-        orthogonal = projections <= jnp.where(jnp.any(vanished), loose, tight)
-        return (at.offset <= angle * at.sizes.spread) | jnp.all(orthogonal | vanished)
+        tight = at.column_limits(ROUNDING_MARGIN * self.tolerance, ROUNDING_MARGIN)
+        orthogonal = projections <= where(vanished.any(), loose, tight)
+        return (at.offset <= angle * at.norms.influence) | (orthogonal | vanished).all()

@@ -10,15 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlm.core.objective import Objective
-from jaxlm.fitting.data import predictors, without_gaps
 from jaxlm.fitting.derived import Estimate, propagate
 from jaxlm.fitting.levels import Interval, checked_levels, critical_values
 from jaxlm.fitting.model import trace_model
-from jaxlm.fitting.scatter import Scatter, bare
-from jaxlm.fitting.source import Source
-from jaxlm.inputs.arrays import as_array, broadcasts
-from jaxlm.inputs.layout import as_complex
+from jaxlm.fitting.problem import predictors, without_gaps
+from jaxlm.fitting.source import Scatter, Source, bare
+from jaxlm.numerics import as_complex
+from jaxlm.problem.inputs import as_array, broadcasts
+from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree
 
 # Below this share of the Poisson variance, the error of the mean moves no quantile.
@@ -34,6 +33,7 @@ def curve(source: Source, x: PyTree) -> Estimate:
 
 
 def _propagate(source: Source, objective: Objective) -> Estimate:
+    assert source.outcome.covariance is not None
     return propagate(objective, source.outcome.x, source.outcome.covariance)
 
 

@@ -1,19 +1,31 @@
-"""Fitting a model to many data sets."""
+"""Fitting a model to many data sets, a range at a time if only that range may be in memory."""
 
+import math
+import numbers
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
+import jax
+import numpy as np
 from jax.sharding import Mesh
 
-from jaxlm.constraints.kinds import Constraint
 from jaxlm.core.options import Options
-from jaxlm.fitting import stream
+from jaxlm.drivers import dispatch
+from jaxlm.drivers.cpu.chunks import Tick, bytes_per_fit
 from jaxlm.fitting.problem import fit_problem
-from jaxlm.fitting.result import FitResult
-from jaxlm.inputs.problem import Settings
+from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.losses import Loss
+from jaxlm.problem.constraints import Constraint
+from jaxlm.problem.inputs import Stored, checked_count
+from jaxlm.problem.per_fit import map_rows, per_fit_rows
+from jaxlm.problem.problem import Problem, Settings
 from jaxlm.pytrees import PyTree
-from jaxlm.staging.context import is_eager
+from jaxlm.results.progress import progress_bar
+from jaxlm.tracing.cache import is_eager
+
+# Large beside a file's own chunks, and small beside memory.
+_RANGE_BYTES = 1 << 25
 
 
 def fit_batch(
@@ -55,7 +67,7 @@ def fit_batch(
     with fit_problem(
         model, x, y, p0, sigma, absolute_sigma, noise, settings, True, x_per_fit
     ) as problem:
-        return stream.whole(problem, progress)
+        return whole(problem, progress)
 
 
 def fit_chunks(
@@ -97,4 +109,62 @@ def fit_chunks(
     with fit_problem(
         model, x, y, p0, sigma, absolute_sigma, noise, settings, True, x_per_fit
     ) as problem:
-        return stream.chunks(problem, start, chunk_size, progress)
+        return chunks(problem, start, chunk_size, progress)
+
+
+def whole(problem: Problem, progress: bool | None) -> FitResult:
+    batch = problem.batch
+    assert batch is not None
+    with progress_bar(progress, 0, math.prod(batch)) as tick:
+        if any(isinstance(rows, Stored) for rows in per_fit_rows(problem.task)):
+            return _solve(problem, 0, batch, tick)
+        return fit_result(problem, dispatch.solve(problem, tick))
+
+
+def chunks(
+    problem: Problem, start: int, length: int | None, progress: bool | None
+) -> Iterator[tuple[slice, FitResult]]:
+    if not problem.batch:
+        raise ValueError("y is a single data set, so it has no chunks. Use fit.")
+    total, *rest = problem.batch
+    inner = math.prod(rest)
+    if not isinstance(start, numbers.Integral) or not 0 <= start <= total:
+        raise ValueError(f"start is {start!r}. Use a place on the first axis of y, up to {total}.")
+    usual = max(_range_length(problem) // max(inner, 1), 1)
+    step = checked_count(usual if length is None else length, "chunk_size", 1)
+
+    def iterate() -> Iterator[tuple[slice, FitResult]]:
+        with progress_bar(progress, start * inner, total * inner) as tick:
+            for first in range(start, total, step):
+                count = min(step, total - first)
+                result = _solve(problem, first * inner, (count, *rest), tick)
+                yield slice(first, first + count), result
+
+    return iterate()
+
+
+def _range_length(problem: Problem) -> int:
+    return max(_RANGE_BYTES // max(bytes_per_fit(problem.task), 1), 1)
+
+
+def _solve(problem: Problem, first: int, batch: tuple[int, ...], tick: Tick) -> FitResult:
+    """The fits from `first` on, which fill the shape `batch`."""
+    size, length = math.prod(batch), _range_length(problem)
+    in_numpy = replace(problem, precision=problem.precision.in_numpy())
+    results: Any = None
+    # The scope must not stay open while the caller's code runs between chunks.
+    with problem.precision.scope():
+        for done in range(0, max(size, 1), length):
+            count = min(length, size - done)
+            solved = _solve_range(in_numpy, slice(first + done, first + done + count), tick)
+            if results is None:
+                results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
+            for every, some in zip(*map(jax.tree.leaves, (results, solved)), strict=True):
+                every[done : done + count] = some
+        return problem.precision.deliver(results, batch)
+
+
+def _solve_range(problem: Problem, rows: slice, tick: Tick) -> FitResult:
+    task = map_rows(lambda array: array[rows], problem.task)
+    part = replace(problem, task=task, batch=(rows.stop - rows.start,))
+    return fit_result(part, dispatch.solve(part, tick))

@@ -13,18 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.batch.axes import PerFit
 from jaxlm.core.status import is_success
-from jaxlm.core.task import Outcome
+from jaxlm.drivers import dispatch
 from jaxlm.fitting.goodness import data_of
 from jaxlm.fitting.levels import Interval, checked_levels
-from jaxlm.fitting.scatter import Scatter
-from jaxlm.fitting.source import Source
-from jaxlm.inputs.keys import checked_count, key_of
-from jaxlm.inputs.layout import as_complex
+from jaxlm.fitting.source import Scatter, Source
+from jaxlm.numerics import as_complex
+from jaxlm.problem.inputs import checked_count, key_of
+from jaxlm.problem.per_fit import PerFit
+from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.report.entries import in_tangent_shape
-from jaxlm.results import AnyArray, brief
+from jaxlm.results.entries import in_tangent_shape
+from jaxlm.results.result import AnyArray, brief
 
 _METHODS = ("residuals", "wild", "parametric")
 # Simulated values that are held at once.
@@ -104,7 +104,7 @@ def bootstrap(source: Source, key: Any, samples: int, method: str | None) -> Boo
             lambda *blocks: np.concatenate(blocks), *[(o.x, o.status) for o in outcomes]
         )
         success = problem.precision.deliver(is_success(status))
-        linear = problem.layout.like(source.outcome.stderr)
+        linear = problem.precision.in_kind(problem.layout.like(source.outcome.stderr))
         return Bootstrap(problem.parameters(x), success, linear)
 
 
@@ -157,4 +157,4 @@ def _refit(source: Source, y: np.ndarray) -> Outcome:
     rows: Any = PerFit(y)
     objective = replace(task.objective, observations=replace(data_of(task), y=rows))
     task = replace(task, objective=objective, options=replace(task.options, history=False))
-    return replace(source.problem, task=task, batch=(len(y),)).solve()
+    return dispatch.solve(replace(source.problem, task=task, batch=(len(y),)))

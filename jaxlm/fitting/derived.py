@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxlm.batch.axes import each
-from jaxlm.core.objective import Objective
-from jaxlm.inputs.arrays import Precision
-from jaxlm.inputs.functions import as_result, count_rows, objective_of, require_callable, traced
-from jaxlm.inputs.layout import Layout, as_complex, marked
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import dot, epsilon, root
+from jaxlm.numerics import Array, as_complex, dot, epsilon, namespace, quietly, root, where
+from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable, traced
+from jaxlm.problem.inputs import Precision
+from jaxlm.problem.layout import Layout, marked
+from jaxlm.problem.objective import Objective, unflattened
+from jaxlm.problem.on_host import HostObjective, as_numpy
+from jaxlm.problem.per_fit import batch_size, each
 from jaxlm.pytrees import PyTree
-from jaxlm.staging.cache import compiled
+from jaxlm.tracing.cache import compiled, is_eager
 
 
 class Estimate(NamedTuple):
@@ -50,33 +50,40 @@ def derive(function: Callable[[PyTree], PyTree], params: PyTree, covariance: Any
         return precision.deliver(estimate, batch)
 
 
-@compiled
-def propagate(objective: Objective, x: Point, covariance: Any) -> Estimate:
+def propagate(objective: Objective, x: Point, covariance: Array) -> Estimate:
     """The values of the objective's function, and their errors."""
-    return each(_estimate, replace(objective, slope_at_zero=0.0), x, covariance)
+    finite = replace(objective, slope_at_zero=0.0)
+    if not is_eager() or batch_size((x, covariance)) is not None:
+        return _estimate_each(finite, x, covariance)
+    x, covariance = as_numpy((x, covariance))
+    # A fit has compiled the plain form already.
+    rows = HostObjective.of(objective, x)
+    if not np.isfinite(rows.linearize(x)[1]).all():
+        rows = HostObjective.of(finite, x)
+    return _estimate(rows, x, covariance)
 
 
+@compiled
+def _estimate_each(objective: Objective, x: Point, covariance: Array) -> Estimate:
+    return each(_estimate, objective, x, covariance)
+
+
+@quietly
 def _estimate(objective: Objective, x: Point, covariance: Array) -> Estimate:
     value = objective.values(x)
     errors = _errors(objective.linearize(x)[1], covariance)
-    leaves, tree = jax.tree.flatten(value)
-    if any(map(jnp.iscomplexobj, leaves)):
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
         errors = as_complex(errors)
-    pieces = jnp.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [
-        (piece if jnp.iscomplexobj(leaf) else piece.real).reshape(leaf.shape)
-        for piece, leaf in zip(pieces, leaves, strict=True)
-    ]
-    return Estimate(value, tree.unflatten(shaped))
+    return Estimate(value, unflattened(errors, value))
 
 
 def _errors(gradients: Array, covariance: Array) -> Array:
-    variances = jnp.diagonal(covariance)
-    unknown = jnp.isinf(variances)
-    unbounded = jnp.any(unknown[None] & (gradients != 0), axis=1)
-    gradients = jnp.where((unknown | (variances == 0))[None], 0, gradients)
-    covariance = jnp.where(unknown[:, None] | unknown[None], 0, covariance)
-    variance = jnp.sum(dot(gradients, covariance) * gradients, axis=1)
+    xp, variances = namespace(gradients), covariance.diagonal()
+    unknown = xp.isinf(variances)
+    unbounded = (unknown[None] & (gradients != 0)).any(axis=1)
+    gradients = where((unknown | (variances == 0))[None], 0, gradients)
+    covariance = where(unknown[:, None] | unknown[None], 0, covariance)
+    variance = (dot(gradients, covariance) * gradients).sum(axis=1)
     # Terms that cancel leave their rounding error, which must not pass for a small variance.
-    floor = epsilon(variance) * dot(jnp.abs(gradients), root(jnp.diagonal(covariance))) ** 2
-    return jnp.where(unbounded, jnp.inf, root(jnp.maximum(variance, floor)))
+    floor = epsilon(variance) * dot(abs(gradients), root(covariance.diagonal())) ** 2
+    return where(unbounded, np.inf, root(xp.maximum(variance, floor)))

@@ -17,11 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.batch.axes import is_per_fit, unmark
-from jaxlm.core.task import Outcome, Task
 from jaxlm.fitting.noise import Data, Poisson
-from jaxlm.inputs.arrays import namespace
-from jaxlm.inputs.problem import Problem
+from jaxlm.numerics import namespace
+from jaxlm.problem.per_fit import is_per_fit, unmark
+from jaxlm.problem.problem import Problem
+from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import pytree
 
 
@@ -52,10 +52,11 @@ def data_of(task: Task) -> Data:
 
 def context_of(problem: Problem, outcome: Outcome) -> Context:
     task, shape = problem.task, outcome.status.shape
-    xp: Any = np if problem.precision.to_numpy else jnp
+    xp: Any = namespace(outcome.status)
 
     def for_each_fit(marked: Any) -> Any:
         rows = unmark(marked)
+        rows = np.asarray(rows) if xp is np else rows
         return rows.reshape(shape + rows.shape[1:]) if is_per_fit(marked) else rows
 
     y, zeros = for_each_fit(data_of(task).y), xp.zeros_like(outcome.status)

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.inputs.arrays import Precision, as_array, is_array_like
-from jaxlm.inputs.functions import UntraceableError, traced
-from jaxlm.inputs.layout import Layout, with_arrays
-from jaxlm.inputs.limits import stack_entries
+from jaxlm.problem.bounds import stack_entries
+from jaxlm.problem.functions import UntraceableError, traced
+from jaxlm.problem.inputs import Precision, as_array, is_array_like
+from jaxlm.problem.layout import Layout, with_arrays
 from jaxlm.pytrees import PyTree
-from jaxlm.staging.traced import Traced
+from jaxlm.tracing.traced import Traced
 
 Shape = tuple[int, ...]
 

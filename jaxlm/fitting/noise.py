@@ -9,13 +9,12 @@ one, y/μ².
 from dataclasses import replace
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+import numpy as np
 
-from jaxlm.core.objective import Observations
-from jaxlm.core.terms import Caution, Terms
-from jaxlm.numerics import count, dot, epsilon
+from jaxlm.core.rows import IrlsShare, Terms
+from jaxlm.linear.factorizations import cholesky, solve_lower
+from jaxlm.numerics import Array, count, dot, epsilon, namespace, where
+from jaxlm.problem.objective import Observations
 from jaxlm.pytrees import pytree
 
 # An empty bin with a mean below this would otherwise have the curvature of a barrier, 1/μ, and
@@ -41,44 +40,47 @@ class Data(Observations):
 
     @property
     def known(self) -> Array:
-        return ~jnp.isnan(self.y)
+        return self.y == self.y
 
     def present(self) -> Array:
-        return jnp.repeat(self.known, 2) if jnp.iscomplexobj(self.y) else self.known
+        return self.known.repeat(2) if self.y.dtype.kind == "c" else self.known
+
+    def residual(self, values: Array) -> Array:
+        return self.tangent(self._checked(values) - self.y)
+
+    def tangent(self, changes: Array) -> Array:
+        # Complex data have two rows for each point, even if the model is real.
+        dtype = namespace(changes).result_type(changes, self.y)
+        return where(self.known, changes, 0).astype(dtype, copy=False)
 
     def _checked(self, values: Array) -> Array:
-        return values if self.broken is None else jnp.where(self.broken, jnp.nan, values)
-
-    def _difference(self, values: Array) -> Array:
-        return jnp.where(self.known, self._checked(values) - self.y, 0)
+        return values if self.broken is None else where(self.broken, np.nan, values)
 
 
 @pytree
 class Gaussian(Data):
     sigma: Array | None
 
-    def residual(self, values: Array) -> Array:
-        if self.sigma is None:
-            return self._difference(values)
-        return self._difference(values) * (1 / jnp.where(self.known, self.sigma, 1))
+    def tangent(self, changes: Array) -> Array:
+        changes = Data.tangent(self, changes)
+        return changes if self.sigma is None else changes * (1 / where(self.known, self.sigma, 1))
 
     def is_valid(self) -> Array:
         if self.sigma is None:
-            return jnp.array(True)
-        return jnp.all(~self.known | ((self.sigma > 0) & (self.sigma < jnp.inf)))
+            return super().is_valid()
+        return (~self.known | ((self.sigma > 0) & (self.sigma < np.inf))).all()
 
 
 @pytree
 class Whitened(Data):
     is_pointwise: ClassVar[bool] = False
-
     whitener: Array
 
-    def residual(self, values: Array) -> Array:
-        return dot(self.whitener, self._difference(values))
+    def tangent(self, changes: Array) -> Array:
+        return dot(self.whitener, Data.tangent(self, changes).T).T
 
     def is_valid(self) -> Array:
-        return jnp.all(jnp.isfinite(self.whitener))
+        return namespace(self.whitener).isfinite(self.whitener).all()
 
 
 @pytree
@@ -87,9 +89,9 @@ class Correlated(Data):
 
     def prepare(self) -> Data:
         # The points that remain keep their own block of the covariance.
-        identity = jnp.eye(len(self.y), dtype=self.covariance.dtype)
-        block = jnp.where(self.known[:, None] & self.known[None], self.covariance, identity)
-        whitener = solve_triangular(jnp.linalg.cholesky(block), identity, lower=True)
+        identity = namespace(self.y).eye(len(self.y), dtype=self.covariance.dtype)
+        block = where(self.known[:, None] & self.known[None], self.covariance, identity)
+        whitener = solve_lower(cholesky((block + block.T) / 2), identity)
         return Whitened(self.y, self.broken, None, whitener).prepare()
 
 
@@ -98,21 +100,21 @@ class Poisson(Data):
     is_gaussian: ClassVar[bool] = False
 
     def residual(self, values: Array) -> Array:
-        return jnp.where(self.known, self._checked(values), 0)
+        return self.tangent(self._checked(values))
 
-    def terms(self, residual: Array, caution: Caution) -> Terms:
-        mean, counts = residual, jnp.where(self.known, self.y, 0)
+    def terms(self, residual: Array, irls_share: IrlsShare) -> Terms:
+        xp, mean, counts = namespace(residual), residual, where(self.known, self.y, 0)
         empty = counts == 0
-        share = counts / jnp.where(empty, 1, mean)
+        share = counts / where(empty, 1, mean)
         # Rounding the share once, for both terms, keeps their small difference accurate.
-        half = mean * (1 - share) + counts * jnp.log(jnp.where(empty, 1, share))
-        deviance = jnp.where(mean < 0, jnp.nan, 2 * jnp.where(half < 0, 0, half))
-        inverse = 1 / jnp.maximum(mean, epsilon(mean) ** 2)
+        half = mean * (1 - share) + counts * xp.log(where(empty, 1, share))
+        deviance = where(mean < 0, np.nan, 2 * where(half < 0, 0, half))
+        inverse = 1 / xp.maximum(mean, epsilon(mean) ** 2)
         weight = inverse
-        if caution is not None:
-            blend = caution * _MOST_EXPECTED
-            weight = blend * jnp.minimum(inverse, 1 / _LEAST_MEAN) + (1 - blend) * share * inverse
+        if irls_share is not None:
+            blend = irls_share * _MOST_EXPECTED
+            weight = blend * xp.minimum(inverse, 1 / _LEAST_MEAN) + (1 - blend) * share * inverse
         return Terms(deviance, 1 - share, weight, deviance)
 
     def is_valid(self) -> Array:
-        return ~jnp.any(self.y < 0)
+        return ~(self.y < 0).any()

@@ -1,4 +1,4 @@
-"""What a lone, eager fit remembers, so that its intervals cannot be given another problem."""
+"""What a lone, eager fit remembers of its problem and its noise, for intervals and plots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,10 +8,17 @@ import jax
 import numpy as np
 
 from jaxlm.core.status import Status, is_success
-from jaxlm.core.task import Outcome
-from jaxlm.fitting.data import predictors
-from jaxlm.inputs.problem import Problem
+from jaxlm.fitting.goodness import data_of
+from jaxlm.fitting.noise import Correlated, Poisson
+from jaxlm.fitting.problem import predictors
+from jaxlm.problem.objective import Objective, Observations
+from jaxlm.problem.on_host import HostObjective, as_numpy
+from jaxlm.problem.problem import Problem
+from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree
+
+# The standard deviation of a Gaussian, over the median of its absolute value.
+_SIGMA_PER_MEDIAN = 1.4826
 
 
 @dataclass(frozen=True)
@@ -41,9 +48,10 @@ class Source:
             copied,
             (predictors(x), problem.task, problem.layout.leaves, replace(outcome, history=None)),
         )
-        task = replace(task, start=outcome.x, mesh=None)
+        options = replace(task.options, verbose=False, callback=None)
+        task = replace(task, start=outcome.x, options=options, mesh=None)
         layout = replace(problem.layout, leaves=leaves)
-        return cls(model, x, replace(problem, task=task, layout=layout, watcher=None), outcome)
+        return cls(model, x, replace(problem, task=task, layout=layout), outcome)
 
     @property
     def dof(self) -> float:
@@ -56,3 +64,79 @@ class Source:
         status = Status(int(np.asarray(self.outcome.status)))
         if not is_success(status):
             raise ValueError(f"{purpose} needs a fit that succeeded. {status.message}")
+
+
+def bare(objective: Objective) -> Objective:
+    """The model alone, without data or loss."""
+    return replace(objective, observations=Observations(), loss=None)
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """All is flat. `factor` is L for the known points of correlated data, else None.
+
+    `sigma` is the stated deviation: of each point, or one for all.
+    """
+
+    source: Source
+    y: np.ndarray
+    mean: np.ndarray
+    sigma: np.ndarray
+    factor: np.ndarray | None
+
+    @classmethod
+    def of(cls, source: Source) -> "Scatter":
+        task = source.problem.task
+        with source.problem.precision.scope():
+            x = as_numpy(task.start)
+            mean = HostObjective.of(bare(task.objective), x).values(x).ravel()
+        data = data_of(task)
+        y, stated, factor = np.asarray(data.y), getattr(data, "sigma", None), None
+        sigma = np.ones(1, y.real.dtype) if stated is None else np.asarray(stated)
+        if isinstance(data, Correlated):
+            covariance, known = np.asarray(data.covariance), ~np.isnan(y)
+            sigma = np.sqrt(np.abs(np.diagonal(covariance)))
+            factor = np.linalg.cholesky(covariance[np.ix_(known, known)])
+        return cls(source, y, mean, sigma, factor)
+
+    @property
+    def is_counts(self) -> bool:
+        return isinstance(data_of(self.source.problem.task), Poisson)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.source.problem.task.objective.loss is not None
+
+    @property
+    def known(self) -> np.ndarray:
+        return ~np.isnan(self.y)
+
+    def residuals(self) -> np.ndarray:
+        """The whitened y − μ of the known points, widened by what the fit took out of them."""
+        difference = (self.y - self.mean)[self.known]
+        if self.factor is not None:
+            whitened = np.linalg.solve(self.factor, difference)
+        else:
+            whitened = difference / self._deviations()
+        dof = max(int(np.asarray(self.source.outcome.dof)), 1)
+        return whitened * np.sqrt(_parts(whitened).size / dof)
+
+    def level(self) -> float:
+        """The deviation of the noise, in units of `sigma`. Under a loss, that of the inliers."""
+        if np.isinf(self.source.dof):
+            return 1.0
+        sizes = np.abs(_parts(self.residuals()))
+        if self.is_robust:
+            return _SIGMA_PER_MEDIAN * float(np.median(sizes))
+        return float(np.sqrt(np.mean(sizes**2)))
+
+    def coloured(self, whitened: np.ndarray) -> np.ndarray:
+        """Rows of whitened noise at the known points, in the units of y."""
+        return whitened * self._deviations() if self.factor is None else whitened @ self.factor.T
+
+    def _deviations(self) -> np.ndarray:
+        return np.broadcast_to(self.sigma, self.y.shape)[self.known]
+
+
+def _parts(values: Any) -> np.ndarray:
+    return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values

@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxlm.core.options import Options
 from jaxlm.core.status import is_success
-from jaxlm.graph.factors import Factors
+from jaxlm.graph.factors import UNNAMED, Factors
 from jaxlm.graph.marginals import marginals
 from jaxlm.graph.problem import graph_problem
 from jaxlm.graph.task import GraphTask
 from jaxlm.graph.variables import checked_indices
-from jaxlm.graph.wiring import UNNAMED
-from jaxlm.inputs.arrays import is_concrete, namespace
 from jaxlm.losses import Loss
+from jaxlm.numerics import namespace
+from jaxlm.problem.inputs import is_concrete
 from jaxlm.pytrees import PyTree, restore
 from jaxlm.solve import Solution
-from jaxlm.staging.cache import compiled
+from jaxlm.tracing.cache import compiled
 
 AnyLoss = Loss | Callable[..., Any] | None
 

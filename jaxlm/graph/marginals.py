@@ -7,13 +7,13 @@ rounding error is the square of that of JᵀJ.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxlm.core.status import Status
 from jaxlm.graph.task import GraphTask
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.model import Sparse, diagonal_shift
-from jaxlm.numerics import epsilon, nonzero, norm
+from jaxlm.numerics import Array, epsilon, nonzero, norm
 
 _INVERSE_ITERATIONS = 3
 # With a smaller eigenvalue, in rounding units, the inverse would have hardly a digit right.

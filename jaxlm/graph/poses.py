@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxlm.graph import noise
+from jaxlm.graph import groups
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
 from jaxlm.graph.residuals import between
 from jaxlm.graph.structure import kinds_joined
 from jaxlm.graph.variables import Variables
-from jaxlm.inputs.arrays import is_concrete, namespace, real_dtype
 from jaxlm.manifolds import lie
+from jaxlm.numerics import namespace
+from jaxlm.problem.inputs import is_concrete, real_dtype
 from jaxlm.pytrees import PyTree
 
 
@@ -77,7 +78,7 @@ def _edges(group: Factors, poses: Any) -> tuple[np.ndarray, np.ndarray, np.ndarr
     shape = (count, poses.parameters_dim)
     if [type(d) for d in group.data] != [type(poses)] or lie.parameters(*group.data).shape != shape:
         raise ValueError(f"data must be one {type(poses).__name__}, with a row for each factor.")
-    noise.check_shapes(group.sigma, group.information, count, dim)
+    groups.check_shapes(group.sigma, group.information, count, dim)
     information = group.information
     if information is None:
         sigma = np.asarray(1 if group.sigma is None else group.sigma, float)

@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlm.manifolds import angles, elements, lie
-from jaxlm.staging.zeros import without_zero_terms
+from jaxlm.numerics import Array
+from jaxlm.tracing.derivatives import without_zero_terms
 
 
 def between(a: Any, b: Any, measured: Any) -> Array:

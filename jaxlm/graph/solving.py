@@ -1,7 +1,18 @@
-"""Running the one iteration on a graph, and the derivative of its result.
+"""Running the one iteration on a graph, whose factorizations are too dear to spend on a test.
 
-At a solution the gradient F(x, θ) vanishes, so dx = −K⁻¹ ∂F/∂θ dθ, with K the full Hessian. That
-system is solved by conjugate gradients on products with K. With G = JᵀJ and a factorization of
+The optimality test needs the offset ‖Pr‖, whose square is gᵀH⁻¹g. Each step has just solved
+(H + λD²) δ = −g, and so bounds the offset of the point that it left, up to a tiny ridge μ:
+
+    gᵀ(H + μD²)⁻¹g ≤ max(1, λ/μ) · (−gᵀδ).
+
+So heavy damping cannot pass for convergence. The point that is returned is that one or a better
+one, and must itself pass the test on each column.
+
+Near the optimum of a large graph, that would spend the last factorization on the test alone. So
+after a short step that gained what it promised, the old factor measures the new gradient instead.
+
+The derivative of a solution needs a solve with the full Hessian K, which conjugate gradients do on
+products with it. With G = JᵀJ and a factorization of
 A = G + μD², the preconditioner is A⁻¹GA⁻¹. It is nearly K⁻¹, and it removes the directions of a
 free gauge, so that the derivative has no part along them.
 """
@@ -9,27 +20,105 @@ free gauge, so that the derivative has no part along them.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax import lax
 
-from jaxlm.core import iteration
-from jaxlm.core.iteration import State
-from jaxlm.core.status import is_success
-from jaxlm.core.task import Outcome
-from jaxlm.engine import careful, watch
-from jaxlm.graph import policies
+from jaxlm.control import Product
+from jaxlm.core.damping import Nielsen
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.iteration import Attempt, Method, State
+from jaxlm.core.options import history_length
+from jaxlm.core.retraction import Feasible
+from jaxlm.core.stopping import UntilOptimalOrStalled
+from jaxlm.drivers.compiled import Parts, begin, run, run_watched
+from jaxlm.drivers.implicit import differentiable
+from jaxlm.drivers.watch import Watcher
 from jaxlm.graph.task import GraphTask
-from jaxlm.linear.sparse.iterative import Iterative, Product, block_jacobi, conjugate_gradients
+from jaxlm.linear.conjugate_gradients import conjugate_gradients
+from jaxlm.linear.sparse.iterative import Iterative, block_jacobi
 from jaxlm.linear.sparse.model import Sparse, diagonal_shift
+from jaxlm.linear.sparse.schur import Schur
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import epsilon
-from jaxlm.pytrees import hold_unless, is_inexact
-from jaxlm.staging.cache import compiled
+from jaxlm.numerics import Array, epsilon
+from jaxlm.problem.task import Outcome
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.cache import compiled
+from jaxlm.tracing.derivatives import Function, push
+
+# Below so many rounding units, λ no longer keeps a free gauge from breaking the factorization.
+_LEAST_DAMPING = 16
+# A long chain bends far more easily than one link stretches, and any damping shortens that step.
+# The first steps of a bundle adjustment are the ones that overshoot.
+_INITIAL_DAMPING, _INITIAL_BUNDLE_DAMPING = 1e-10, 1e-4
+_FASTEST_DECAY = 0.1
+# Up to so many unknowns, more digits cost next to nothing.
+_SMALL_GRAPH = 1000
+_SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-9, 1e-3
+# A step is short if its offset is this share of the residual, and its gain ratio so near to one.
+_SHORT_STEP, _EXACT_GAIN = 0.2, 0.05
+
+
+@pytree
+class Lagging:
+    """The usual test, on the offset that the last step implies."""
+
+    test: UntilOptimalOrStalled
+    reuses_factor: bool = static()
+
+    def init(self, start: Evaluation) -> tuple[Array, PyTree]:
+        return self.test.init(replace(start, offset=_trivial_bound(start)))
+
+    def check(
+        self, memory: PyTree, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
+    ) -> tuple[Array, PyTree]:
+        left, trial = attempt.current, attempt.trial
+        ridge = epsilon(trial.damping) ** 0.5
+        descent = -jnp.sum(left.gradient * trial.step) * left.norm
+        # A step that gained more than the model allows shows that the model is no guide.
+        inflation = jnp.maximum(1, trial.damping / ridge) * jnp.maximum(1, attempt.gain.ratio / 2)
+        offset = jnp.where(descent > 0, jnp.sqrt(descent * inflation), jnp.inf)
+        if self.reuses_factor and (dual_norm := trial.dual_norm):
+            is_short = offset <= _SHORT_STEP * current.norms.influence
+            offset = lax.cond(
+                is_short & (jnp.abs(attempt.gain.ratio - 1) <= _EXACT_GAIN),
+                lambda: jnp.fmin(
+                    offset, dual_norm(current.gradient) * current.norm * jnp.sqrt(inflation)
+                ),
+                lambda: offset,
+            )
+        offset = jnp.minimum(offset, _trivial_bound(current))
+        attempt = attempt._replace(current=replace(left, offset=offset))
+        return self.test.check(memory, attempt, replace(current, offset=offset), iterations)
+
+
+def _trivial_bound(at: Evaluation) -> Array:
+    return jnp.where(jnp.any(at.gradient != 0), at.norms.influence, 0)
+
+
+def _method(task: GraphTask) -> Method[Evaluation]:
+    options, is_small = task.options, task.start.size <= _SMALL_GRAPH
+    damping, tolerance = options.initial_damping, options.tolerance
+    if damping is None:
+        damping = _INITIAL_BUNDLE_DAMPING if isinstance(task.solver, Schur) else _INITIAL_DAMPING
+    if tolerance is None:
+        tolerance = _SMALL_TOLERANCE if is_small else _LARGE_TOLERANCE
+        tolerance = max(tolerance, 100 * epsilon(task.start.coordinates))
+    return Method(
+        Feasible(),
+        Nielsen(cast(Array, damping), _FASTEST_DECAY, _LEAST_DAMPING),
+        Lagging(
+            UntilOptimalOrStalled(float(tolerance), options.max_iterations),
+            reuses_factor=not is_small,
+        ),
+        history_length(options),
+    )
+
+
+def _parts(task: GraphTask) -> Parts:
+    return _method(task), task.evaluator()
 
 
 def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
@@ -37,76 +126,71 @@ def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
     return replace(outcome, x=x, cost=task.cost(residuals), residual=tuple(residuals))
 
 
-def _parts(task: GraphTask) -> watch.Parts:
-    return policies.method(task), None, task.evaluator()
-
-
-def _summarize(task: GraphTask, state: State) -> Outcome:
+def _summarize(task: GraphTask, state: State[Evaluation]) -> Outcome:
     at, steps = state.current, jnp.maximum(state.iterations, 0)
-    return _observe(task, Outcome(at.x, state.status, steps, at.cost, history=state.history), at.x)
+    history = state.history if task.options.history else None
+    return _observe(task, Outcome(at.x, state.status, steps, at.cost, history=history), at.x)
 
 
-def watched(task: GraphTask, watcher: watch.Watcher, values: Callable[[Point], Any]) -> Outcome:
-    task = compiled(GraphTask.prepare)(task)
-    outcome = compiled(_summarize)(task, watch.follow(watcher, task, _parts, values))
-    watch.announce(watcher, outcome.status)
+def solve_watched(task: GraphTask, watcher: Watcher) -> Outcome:
+    task = compiled(GraphTask.prepare)(replace(task, options=watcher.options))
+    outcome = compiled(_summarize)(task, run_watched(task, _parts, watcher))
+    watcher.announce(outcome.status)
     return outcome
 
 
-@jax.custom_jvp
-def solve(task: GraphTask) -> Outcome:
+def _solve(task: GraphTask) -> Outcome:
     # As constants of the caller's program, the inputs would be folded slowly by the compiler.
     task = lax.optimization_barrier(task).prepare()
-    method, box, evaluate = _parts(task)
-    state = iteration.run(method, careful.begin(task, method, evaluate), box, evaluate)
-    return _summarize(task, state)
+    method, evaluate = _parts(task)
+    state = begin(method, evaluate, task.start, task.input_status())
+    return _summarize(task, run(method, state, evaluate))
 
 
-@partial(solve.defjvp, symbolic_zeros=True)
-def _(primals: tuple[GraphTask], tangents: tuple[GraphTask]) -> tuple[Outcome, Outcome]:
-    result = solve(*primals)
-    success = is_success(result.status)
-    # A failed solve gets zero, and lets no NaN reach what it shares with others.
-    task, outcome = hold_unless(success, (primals[0], result))
-    leaves, tree = jax.tree.flatten(task)
-    moves = enumerate(jax.tree.leaves(tangents))
-    changes = {i: jnp.where(success, t, 0) for i, t in moves if _moves(leaves[i], t)}
-    inputs, zero = {i: leaves[i] for i in changes}, jnp.zeros_like(outcome.x.coordinates)
+class _SparseOptimality:
+    """The gradient vanishes along whatever a step could move; see `implicit.Optimality`."""
 
-    prepared = task.prepare()
-    model = lax.stop_gradient(prepared).evaluator()(lax.stop_gradient(outcome.x), None).model
-    assert isinstance(model, Sparse)
-    movable = model.norms > 0
+    def __init__(self, task: GraphTask, outcome: Outcome) -> None:
+        constant, x = lax.stop_gradient((task.prepare(), outcome.x))
+        model = constant.evaluator()(x, None).model
+        assert isinstance(model, Sparse)
+        self._task, self._outcome, self._model, self.size = task, outcome, model, x.size
 
-    def place(inputs: dict[int, Array], z: Array) -> tuple[GraphTask, Point]:
-        moved: GraphTask = tree.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
-        x = _held_at_start(moved.start, outcome.x, movable)
-        return moved.prepare(), x.retract(jnp.where(movable, z, 0))
+    @staticmethod
+    def to_differentiate(task: GraphTask) -> GraphTask:
+        return task
 
-    def gradient(inputs: dict[int, Array], z: Array) -> Array:
-        return _gradient(partial(place, inputs), z, task.options.derivative)
+    def conditions(self, task: GraphTask, z: Array) -> Array:
+        task, is_exact = task.prepare(), task.options.derivative == "implicit"
 
-    def reported(inputs: dict[int, Array], z: Array) -> Outcome:
-        moved, x = place(inputs, z)
-        return _observe(moved, outcome, x)
+        def residuals(z: Array) -> list[Array]:
+            return task.residuals(self._place(task, z))
 
-    def solve_system(times: Product, right: Array) -> Array:
+        # Gauss-Newton holds the Jacobian where it is, and so leaves its curvature out.
+        values, pull_back = jax.vjp(residuals, z if is_exact else jnp.zeros_like(z))
+        return cast(Array, pull_back(jax.grad(task.cost)(values if is_exact else residuals(z)))[0])
+
+    def observe(self, task: GraphTask, z: Array) -> Outcome:
+        return _observe(task.prepare(), self._outcome, self._place(task, z))
+
+    def hessian(self) -> Product:
+        zero = jnp.zeros_like(self._outcome.x.coordinates)
+        return jax.linearize(partial(self.conditions, self._task), zero)[1]
+
+    def solve(self, hessian: Product, right: Array) -> Array:
         tolerance = epsilon(right) ** (2 / 3)
-        return conjugate_gradients(times, right, _preconditioner(model), tolerance)
+        return conjugate_gradients(hessian, right, tolerance, _preconditioner(self._model))
 
-    imbalance = jax.jvp(lambda inputs: gradient(inputs, zero), (inputs,), (changes,))[1]
-    times = jax.linearize(partial(gradient, inputs), zero)[1]
-    step = lax.custom_linear_solve(times, -imbalance, solve_system, symmetric=True)
-    tangent = jax.jvp(reported, (inputs, zero), (changes, step))[1]
-    return result, jax.tree.map(lambda t: jnp.where(success, t, 0) if _is_real(t) else t, tangent)
+    def push(self, function: Function, at: PyTree, change: PyTree) -> PyTree:
+        return push(function, at, change, forward=True)
 
-
-def _moves(leaf: Any, tangent: Any) -> bool:
-    return is_inexact(leaf) and not isinstance(tangent, SymbolicZero)
+    def _place(self, task: GraphTask, z: Array) -> Point:
+        movable = self._model.norms > 0
+        x = _held_at_start(task.start, self._outcome.x, movable)
+        return x.retract(jnp.where(movable, z, 0))
 
 
-def _is_real(tangent: Any) -> bool:
-    return np.dtype(tangent.dtype) != jax.dtypes.float0
+solve: Callable[[GraphTask], Outcome] = compiled(differentiable(_solve, _SparseOptimality))
 
 
 def _held_at_start(start: Point, x: Point, movable: Array) -> Point:
@@ -114,16 +198,6 @@ def _held_at_start(start: Point, x: Point, movable: Array) -> Point:
     stayed = ~movable & (x.coordinates == start.coordinates)
     x = replace(x, coordinates=jnp.where(stayed, start.coordinates, x.coordinates))
     return x.with_elements_of(start, stayed)
-
-
-def _gradient(place: Callable[[Array], tuple[GraphTask, Point]], z: Array, mode: str) -> Array:
-    def residuals(z: Array) -> list[Array]:
-        task, x = place(z)
-        return task.residuals(x)
-
-    # Gauss-Newton holds the Jacobian where it is, and so leaves its curvature out.
-    values, pull_back = jax.vjp(residuals, z if mode == "implicit" else jnp.zeros_like(z))
-    return pull_back(jax.grad(place(z)[0].cost)(values if mode == "implicit" else residuals(z)))[0]
 
 
 def _preconditioner(model: Sparse) -> Product:

@@ -5,8 +5,8 @@ from functools import lru_cache
 import jax
 import numpy as np
 
+from jaxlm.graph.factors import Wiring
 from jaxlm.graph.variables import Variables
-from jaxlm.graph.wiring import Wiring
 from jaxlm.linear.sparse import schur
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, Kind

@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxlm.core.evaluation import Evaluation, Sizes, assess
+from jaxlm.core.evaluation import Evaluation, Norms
 from jaxlm.core.iteration import Evaluate
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, first_status
@@ -13,7 +12,7 @@ from jaxlm.graph.groups import Group
 from jaxlm.linear.sparse.incidence import Incidence, flatten
 from jaxlm.linear.sparse.model import Solver, Sparse, Structure
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import epsilon, norm, root
+from jaxlm.numerics import Array, epsilon, norm, root
 from jaxlm.pytrees import pytree
 
 
@@ -65,10 +64,10 @@ class GraphTask:
         def evaluate(x: Point, previous: Evaluation | None) -> Evaluation:
             jacobians, residuals, size = self.linearize(x)
             model = Sparse.of(structure, jacobians, residuals)
-            noise = epsilon(size) * (norm(model.norms * x.magnitude()) + model.size)
+            rounding = epsilon(size) * (norm(model.norms * x.magnitude()) + model.size)
             # Squares that underflowed say nothing.
             size = jnp.where((size == 0) & (model.size > 0), model.size, size)
             # No scale is remembered: a distant landmark must be free to recede as its column fades.
-            return assess(x, model, Sizes(size, model.size, noise), None, None)
+            return Evaluation.of(x, model, Norms(size, model.size, rounding), None, None)
 
         return evaluate

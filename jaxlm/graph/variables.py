@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.graph.wiring import UNNAMED
-from jaxlm.inputs.arrays import as_array, broadcasts, is_concrete, namespace
-from jaxlm.inputs.layout import Layout, with_arrays
+from jaxlm.graph.factors import UNNAMED
 from jaxlm.linear.sparse.incidence import Kind
 from jaxlm.manifolds import elements
 from jaxlm.manifolds.point import Point, Slot
+from jaxlm.numerics import namespace
+from jaxlm.problem.inputs import as_array, broadcasts, is_concrete
+from jaxlm.problem.layout import Layout, with_arrays
 from jaxlm.pytrees import PyTree
 
 

@@ -1,5 +1,9 @@
-"""The g2o format for pose graphs in SE(2) and SE(3)."""
+"""The g2o format for pose graphs in SE(2) and SE(3).
 
+A start for a pose graph that came without vertices.
+"""
+
+import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,11 +12,11 @@ import numpy as np
 
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
-from jaxlm.graph.noise import not_semidefinite
+from jaxlm.graph.groups import not_semidefinite
 from jaxlm.graph.poses import PoseGraph
 from jaxlm.graph.residuals import between
-from jaxlm.io.odometry import chain_edges
 from jaxlm.io.text import MAX_BYTES, PathLike, Record, error_at, records, shorten, write_whole
+from jaxlm.manifolds import lie
 from jaxlm.pytrees import PyTree
 
 
@@ -184,3 +188,27 @@ def _lines(found: PoseGraph, ids: list[int]) -> Iterator[str]:
         yield " ".join(map(str, [space.edge, ids[i], ids[j], *row]))
     # Last, since some readers stop at a record that they do not know.
     yield from (f"{_FIX} {ids[i]}" for i in np.flatnonzero(found.fixed))
+
+
+def chain_edges(count: int, edges: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Compose the measurements along a spanning forest, whose roots are at the identity.
+
+    Edges between neighbouring poses are preferred: they are the odometry, and are seldom false.
+    """
+    group = lie.Group(2, 2) if measured.shape[1] == 4 else lie.Group(4, 3)
+    identity: Any = [1.0] + [0.0] * (measured.shape[1] - 1)
+    leaving: list[list[tuple[int, int, int, Any]]] = [[] for _ in range(count)]
+    for (i, j), motion in zip(edges.tolist(), measured.tolist(), strict=True):
+        leaving[i].append((abs(i - j), j, i, motion))
+        leaving[j].append((abs(i - j), i, j, group.between(motion, identity)))
+
+    poses: dict[int, Any] = {-1: identity}
+    for root in range(count):
+        frontier = [(0, root, -1, identity)]
+        while frontier:
+            _, pose, source, motion = heapq.heappop(frontier)
+            if pose not in poses:
+                poses[pose] = group.compose(poses[source], motion)
+                for edge in leaving[pose]:
+                    heapq.heappush(frontier, edge)
+    return np.array([poses[pose] for pose in range(count)])

@@ -4,18 +4,16 @@ With B = J D⁻¹, the scaled step is −(BᵀB + λI)⁻¹Bᵀr in parameter sp
 −Bᵀ(BBᵀ + λI)⁻¹r in residual space, where the matrix is small if parameters outnumber residuals.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
-
-from jaxlm.linear.model import Subproblem, Survey, cosine_offset, inverse_scale
-from jaxlm.numerics import dot, epsilon, norm
+from jaxlm.control import linear_solve
+from jaxlm.linear.factorizations import cholesky, solve_lower
+from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
+from jaxlm.numerics import Array, dot, epsilon, namespace, norm, root, stop_gradient, where
 from jaxlm.pytrees import pytree
 
 
 def _factor(gram: Array, damping: Array | float) -> Array:
-    matrix = gram + damping * jnp.eye(len(gram), dtype=gram.dtype)
-    return jnp.linalg.cholesky(lax.stop_gradient(matrix), symmetrize_input=False)
+    identity = namespace(gram).eye(len(gram), dtype=gram.dtype)
+    return cholesky(stop_gradient(gram + damping * identity))
 
 
 def _solve_damped(gram: Array, damping: Array, right: Array) -> Array:
@@ -23,11 +21,10 @@ def _solve_damped(gram: Array, damping: Array, right: Array) -> Array:
     low = _factor(gram, damping)
 
     def solve(_: object, vector: Array) -> Array:
-        return jnp.where(jnp.all(jnp.isfinite(low)), cho_solve((low, True), vector), 0)
+        solution = solve_lower(low, solve_lower(low, vector), transposed=True)
+        return where(namespace(low).isfinite(low).all(), solution, 0)
 
-    return lax.custom_linear_solve(
-        lambda v: dot(gram, v) + damping * v, right, solve, symmetric=True
-    )
+    return linear_solve(lambda v: dot(gram, v) + damping * v, right, solve)
 
 
 @pytree
@@ -35,7 +32,7 @@ class NormalEquations:
     """BᵀB and Bᵀr, for B = J with its columns divided by their `norms`."""
 
     gram: Array
-    gradient: Array
+    scaled_gradient: Array
     norms: Array
 
     @classmethod
@@ -47,31 +44,30 @@ class NormalEquations:
     def column_norms(self) -> Array:
         return self.norms
 
-    def slope(self, unit: Array) -> Array:
-        return self.gradient / unit * self.norms
+    def gradient(self, unit: Array) -> Array:
+        return self.scaled_gradient / unit * self.norms
 
     def change(self, step: Array) -> Array:
         scaled = self.norms * step
         length = norm(scaled)
         direction = scaled * inverse_scale(length, True)
         square = dot(direction, dot(self.gram, direction))
-        return length * jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+        return length * root(where(square > 0, square, 0))
 
-    def survey(self, free: Array) -> Survey:
+    def project(self, free: Array) -> Projection:
         # The floor stands in for a rank decision, which Cholesky cannot make.
         floor = 4 * len(self.norms) * epsilon(self.norms)
-        low = _factor(jnp.where(free[:, None] & free[None], self.gram, 0), floor)
-        gradient = lax.stop_gradient(jnp.where(free, self.gradient, 0))
-        offset = norm(solve_triangular(low, gradient, lower=True))
-        return Survey(jnp.where(jnp.isfinite(offset), offset, jnp.inf))
+        low = _factor(where(free[:, None] & free[None], self.gram, 0), floor)
+        offset = norm(solve_lower(low, stop_gradient(where(free, self.scaled_gradient, 0))))
+        return Projection(where(offset < float("inf"), offset, float("inf")))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
         ratio = self.norms * inverse
-        gradient = self.gradient
+        gradient = self.scaled_gradient
         if shift is not None:
             gradient = gradient + dot(self.gram, self.norms * shift)
-        gram = self.gram * jnp.outer(ratio, ratio)
+        gram = self.gram * (ratio[:, None] * ratio[None])
         return Subproblem(lambda damping: -inverse * _solve_damped(gram, damping, ratio * gradient))
 
 
@@ -83,14 +79,14 @@ class ResidualSpace:
     def column_norms(self) -> Array:
         return norm(self.jacobian)
 
-    def slope(self, unit: Array) -> Array:
+    def gradient(self, unit: Array) -> Array:
         return dot(self.residual / unit, self.jacobian)
 
     def change(self, step: Array) -> Array:
         return norm(dot(self.jacobian, step))
 
-    def survey(self, free: Array) -> Survey:
-        return Survey(cosine_offset(self, norm(self.residual), free))
+    def project(self, free: Array) -> Projection:
+        return Projection(cosine_offset(self, norm(self.residual), free))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

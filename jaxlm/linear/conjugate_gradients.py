@@ -1,44 +1,89 @@
-"""The matrix-free model: conjugate gradients on products with J and Jᵀ.
+"""Conjugate gradients, and the matrix-free model that they serve.
 
 The scaled system (D⁻¹JᵀJD⁻¹ + λI) z = −D⁻¹Jᵀr is the damped one with Jacobi's preconditioner.
-D needs the column norms, which are estimated from E[(Jᵀv)²] = diag JᵀJ over random vectors v.
-The estimate scales exactly with each parameter's unit.
+D needs the column norms. Without J they are estimated from E[(Jᵀv)²] = diag JᵀJ over random
+vectors v, an estimate that scales exactly with each parameter's unit.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
+import numpy as np
+from jax import lax
 
-from jaxlm.linear.model import Subproblem, Survey, cosine_offset, inverse_scale
-from jaxlm.numerics import dot, epsilon, nonzero, norm
-from jaxlm.pytrees import pytree, static
-
-Product = Callable[[Array], Array]
+from jaxlm.control import Product, linear_solve, while_loop
+from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
+from jaxlm.numerics import Array, dot, epsilon, namespace, nonzero, norm, where
+from jaxlm.pytrees import PyTree, pytree, static
 
 _PROBES = 8
 # The outer iteration corrects an inexact step, so a loose inner solve is the fastest.
 _STEP_TOLERANCE = 1e-3
 _MOST_STEP_ITERATIONS = 500
-_MOST_EXACT_ITERATIONS = 20_000
+_MOST_ITERATIONS = 20_000
 # Curvature within so many rounding units of the largest counts as none.
 _NULL_CURVATURE = 16
 
 
-class Operator(NamedTuple):
-    """Given a point, the products with J and with Jᵀ there."""
+class _Iterate(NamedTuple):
+    """Squares and lengths are in the norms of the preconditioner M and of its inverse."""
 
-    products: Callable[[Any], tuple[Product, Product]]
+    solution: Array
+    residual: Array
+    direction: Array
+    direction_square: Array  # pᵀMp
+    residual_square: Array  # rᵀM⁻¹r, or zero to stop
+    first_square: Array
+    largest_curvature: Array
+    count: Array
 
 
-def estimate_column_norms(transposed: Product, like: Array) -> Array:
-    def probe(key: Array) -> Array:
-        return transposed(jax.random.normal(key, like.shape, like.dtype))
+def conjugate_gradients(
+    matrix: Product,
+    right: Array,
+    tolerance: float,
+    precondition: Product = lambda vector: vector,
+    most: int = _MOST_ITERATIONS,
+) -> Array:
+    """Solve a symmetric system. It stops early if rounding leads it into a null space.
 
-    return norm(lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))) / _PROBES**0.5
+    The residual is measured in the preconditioner's norm, which may ignore such a space.
+    """
+    xp, unit = namespace(right), nonzero(norm(right))
+
+    def advance(last: _Iterate) -> _Iterate:
+        smoothed = precondition(last.residual)
+        square = dot(last.residual, smoothed)
+        kept = square / last.residual_square
+        direction, length = (
+            smoothed + kept * last.direction,
+            square + kept**2 * last.direction_square,
+        )
+        image = matrix(direction)
+        curvature = dot(direction, image)
+        is_null = (
+            abs(curvature) <= _NULL_CURVATURE * epsilon(unit) * last.largest_curvature * length
+        )
+        reach = where(is_null, 0, square / nonzero(curvature))
+        return _Iterate(
+            last.solution + reach * direction,
+            last.residual - reach * image,
+            direction,
+            length,
+            where(is_null, 0, square),
+            where(last.count == 0, square, last.first_square),
+            xp.maximum(last.largest_curvature, curvature / nonzero(length)),
+            last.count + 1,
+        )
+
+    def is_unfinished(last: _Iterate) -> Array:
+        return (last.residual_square > tolerance**2 * last.first_square) & (last.count < most)
+
+    zeros, zero = xp.zeros_like(right), xp.zeros_like(unit)[()]
+    start = _Iterate(zeros, right / unit, zeros, zero, zero + 1, zero, zero, xp.int32(0))
+    return unit * while_loop(is_unfinished, advance, start).solution
 
 
 def solve_singular(matrix: Product, right: Array) -> Array:
@@ -47,36 +92,44 @@ def solve_singular(matrix: Product, right: Array) -> Array:
     CG diverges unless `right` is in the range, so a first solve projects it there.
     """
     size = nonzero(norm(right))
-    return size * _solve_in_range(matrix, _solve_in_range(matrix, matrix(right / size)))
+    solve = partial(conjugate_gradients, matrix, tolerance=epsilon(right) ** 0.75)
+    return size * solve(solve(matrix(right / size)))
 
 
-def _solve_in_range(matrix: Product, right: Array) -> Array:
-    """Unlike JAX's CG, this stops when rounding has led it into the null space."""
-    unit, first = epsilon(right), dot(right, right)
+def estimate_column_norms(transposed: Product, like: Array) -> Array:
+    def probe(key: jax.Array) -> Array:
+        return transposed(jax.random.normal(key, like.shape, like.dtype))
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, rest, direction, square, largest, count = state
-        image = matrix(direction)
-        curvature, length = dot(direction, image), dot(direction, direction)
-        usable = jnp.abs(curvature) > _NULL_CURVATURE * unit * largest * length
-        reach = jnp.where(usable, square / curvature, 0)
-        solution, rest = solution + reach * direction, rest - reach * image
-        remaining = jnp.where(usable, dot(rest, rest), 0)
-        largest = jnp.maximum(largest, curvature / length)
-        return solution, rest, rest + remaining / square * direction, remaining, largest, count + 1
+    return norm(lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))) / _PROBES**0.5
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > unit**1.5 * first) & (state[5] < _MOST_EXACT_ITERATIONS)
 
-    start: tuple[Array, ...] = (0 * right, right, right, first, jnp.zeros_like(first), jnp.int32(0))
-    return lax.while_loop(unfinished, advance, start)[0]
+def column_norms(jacobian: Array) -> Array:
+    """Of a NumPy array or a SciPy sparse array."""
+    return norm(jacobian) if isinstance(jacobian, np.ndarray) else np.sqrt((jacobian**2).sum(0))
+
+
+class Operator(NamedTuple):
+    """The products with J and with Jᵀ, from what a `MatrixFree` holds of them."""
+
+    products: Callable[[PyTree], tuple[Product, Product]]
+
+
+_OF_MATRIX = Operator(lambda matrix: (matrix.dot, matrix.T.dot))
 
 
 @pytree
 class MatrixFree:
-    """`factors` scale the rows of J. `cosine` is Jᵀr / ‖r‖."""
+    """A model that needs only the products with J.
 
-    x: Any
+    Attributes:
+        source: What the `operator` needs: a point, or on the host J itself.
+        factors: They scale the rows of J.
+        size: ‖r‖.
+        cosine: Jᵀr / ‖r‖.
+        norms: Those of the columns.
+    """
+
+    source: PyTree
     factors: Array
     size: Array
     cosine: Array
@@ -84,29 +137,35 @@ class MatrixFree:
     operator: Operator = static()
 
     @classmethod
-    def of(cls, operator: Operator, x: Any, factors: Array, residual: Array) -> "MatrixFree":
+    def of(cls, operator: Operator, x: PyTree, factors: Array, residual: Array) -> "MatrixFree":
         _, transposed = operator.products(x)
         size = norm(residual)
         norms = estimate_column_norms(lambda v: transposed(factors * v), residual)
-        return cls(
-            x, factors, size, transposed(factors * (residual / nonzero(size))), norms, operator
-        )
+        cosine = transposed(factors * (residual / nonzero(size)))
+        return cls(x, factors, size, cosine, norms, operator)
+
+    @classmethod
+    def of_matrix(cls, jacobian: Array, residual: Array) -> "MatrixFree":
+        """On the host, where J may be sparse."""
+        size, ones = norm(residual), np.ones_like(residual)
+        cosine = dot(residual / nonzero(size), jacobian)
+        return cls(jacobian, ones, size, cosine, column_norms(jacobian), _OF_MATRIX)
 
     def column_norms(self) -> Array:
         return self.norms
 
-    def slope(self, unit: Array) -> Array:
+    def gradient(self, unit: Array) -> Array:
         return self.cosine * (self.size / unit)
 
     def change(self, step: Array) -> Array:
-        return norm(self.factors * self.operator.products(self.x)[0](step))
+        return norm(self.factors * self.operator.products(self.source)[0](step))
 
-    def survey(self, free: Array) -> Survey:
-        return Survey(cosine_offset(self, self.size, free))
+    def project(self, free: Array) -> Projection:
+        return Projection(cosine_offset(self, self.size, free))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
-        times, transposed = self.operator.products(self.x)
+        times, transposed = self.operator.products(self.source)
 
         def curvature(step: Array) -> Array:
             return inverse * transposed(self.factors**2 * times(step))
@@ -114,15 +173,12 @@ class MatrixFree:
         gradient = inverse * self.cosine * self.size
         if shift is not None:
             gradient = gradient + curvature(shift)
+        solve = partial(conjugate_gradients, tolerance=_STEP_TOLERANCE, most=_MOST_STEP_ITERATIONS)
 
         def step(damping: Array) -> Array:
-            size = nonzero(norm(gradient))
-            scaled, _ = cg(
-                lambda z: curvature(inverse * z) + damping * z,
-                gradient / size,
-                tol=_STEP_TOLERANCE,
-                maxiter=_MOST_STEP_ITERATIONS,
-            )
-            return -inverse * size * scaled
+            def damped(z: Array) -> Array:
+                return curvature(inverse * z) + damping * z
+
+            return -inverse * linear_solve(damped, gradient, solve)
 
         return Subproblem(step)

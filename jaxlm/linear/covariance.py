@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxlm.linear.factorizations import svd
 from jaxlm.linear.model import inverse_scale
-from jaxlm.linear.qr import significant, svd
-from jaxlm.numerics import dot, epsilon, nonzero, norm
+from jaxlm.numerics import Array, dot, epsilon, nonzero, norm, where
 
 # Over a batch, tiny matrix products are far slower than their terms written out.
 _WRITTEN_OUT = 16
@@ -26,6 +25,9 @@ class ScaledInverse(NamedTuple):
     matrix: Array
     scale: Array
 
+    def unscaled(self) -> Array:
+        return self.matrix / self.scale[:, None] / self.scale[None]
+
     def times(self, vector: Array) -> Array:
         scaled = vector / self.scale
         if len(scaled) > _WRITTEN_OUT:
@@ -34,13 +36,11 @@ class ScaledInverse(NamedTuple):
 
 
 class Information(NamedTuple):
+    """C, the parameters that have no finite variance, and how many directions the data fix."""
+
     inverse: ScaledInverse
     undetermined: Array
     rank: Array
-
-
-def unit_rows(matrix: Array) -> Array:
-    return matrix / nonzero(norm(matrix, axis=1))[:, None]
 
 
 def stiffness(gradients: Array, column_norms: Array) -> Array:
@@ -54,26 +54,30 @@ def takes_part(squared_share: Array) -> Array:
     return squared_share > epsilon(squared_share) ** 0.75
 
 
-def row_space(matrix: Array, rows: int) -> tuple[Array, Array]:
+def row_space(matrix: Array, cutoff: float) -> tuple[Array, Array]:
     """The singular values and right vectors of a matrix of norm about one, zeroed if negligible."""
     _, values, right = svd(matrix)
-    kept = significant(values, rows, at_least=1)
-    return jnp.where(kept, values, 0), jnp.where(kept[:, None], right, 0)
+    kept = values > cutoff * values.max(initial=1)
+    return where(kept, values, 0), where(kept[:, None], right, 0)
 
 
-def invert(factor: Array, rows: int, free: Array, active: Array | None) -> Information:
-    """`factor` is J, of so many rows, or its triangle. `active` is A."""
+def invert(factor: Array, cutoff: float, free: Array, active: Array | None = None) -> Information:
+    """`factor` is J or its triangle, and `active` is A.
+
+    A singular value below the share `cutoff` of the largest counts as zero.
+    """
     scale = nonzero(norm(factor))
-    scaled = jnp.where(free[None], factor / scale[None], 0)
+    scaled = where(free[None], factor / scale[None], 0)
     movable = free.astype(scale.dtype)
     if active is not None:
-        _, normals = row_space(unit_rows(jnp.where(free[None], active / scale[None], 0)), rows)
+        normals = where(free[None], active / scale[None], 0)
+        _, normals = row_space(normals / nonzero(norm(normals, axis=1))[:, None], cutoff)
         scaled = scaled - dot(dot(scaled, normals.T), normals)
-        movable = movable - jnp.sum(normals**2, axis=0)
-    values, right = row_space(scaled, rows)
-    half = jnp.where(free[None], right / nonzero(values)[:, None], 0)
-    undetermined = takes_part(movable - jnp.sum(right**2, axis=0))
-    rank = jnp.sum(values > 0, dtype=jnp.int32)
+        movable = movable - (normals**2).sum(axis=0)
+    values, right = row_space(scaled, cutoff)
+    half = where(free[None], right / nonzero(values)[:, None], 0)
+    undetermined = takes_part(movable - (right**2).sum(axis=0))
+    rank = (values > 0).sum(dtype=jnp.int32)
     return Information(ScaledInverse(dot(half.T, half), scale), undetermined, rank)
 
 

@@ -5,13 +5,14 @@ Modified Gram-Schmidt gives a triangle that is as accurate as Householder's (BjÃ
 then the singular values. A round turns n/2 pairs at once, and n âˆ’ 1 rounds meet every pair.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxlm.numerics import dot, epsilon, in_units, nonzero
+from jaxlm.numerics import Array, dot, epsilon, in_units, nonzero
 
 # Convergence is quadratic, and takes fewer than ten.
 _MOST_SWEEPS = 30
@@ -39,7 +40,7 @@ def triangle(matrix: Array) -> Array:
 
 
 def span(matrix: Array, vector: Array, rounding: Array) -> tuple[Array, Array]:
-    """As `qr.jaxlm_span`. The longest column goes first, so the pivots stand in for the values."""
+    """As `factorizations.span`. The longest column goes first, so pivots stand in for values."""
     (shares, unit), size = in_units(vector, 0), matrix.shape[1]
 
     def remove_longest(columns: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -95,3 +96,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(map(lax.add, a, b))
+
+
+# By the names that those of `factorizations` have in a trace.
+FACTORIZATIONS: dict[str, Callable[..., object]] = {
+    "jaxlm_triangle": triangle,
+    "jaxlm_span": span,
+    "jaxlm_svd": svd,
+}

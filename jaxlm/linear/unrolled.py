@@ -2,44 +2,39 @@
 
 It uses nothing but elementwise arithmetic, so that over a batch each operation fills the vector
 lanes. The pivots are those of Cholesky, and need no exchange of rows. Squaring J doubles the
-digits that ill-conditioning costs, so the offset is withheld unless every pivot is sound.
+digits that ill-conditioning costs, so the offset is withheld unless each pivot is clearly positive.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxlm.linear.model import Subproblem, Survey
-from jaxlm.numerics import epsilon
+from jaxlm.linear.model import Projection, Subproblem
+from jaxlm.numerics import Array, diagonal, epsilon
 from jaxlm.pytrees import pytree
 
 
-def diagonal(matrix: Array) -> Array:
-    rows, columns = matrix.shape
-    return lax.slice(matrix.reshape(-1), (0,), (rows * columns,), (columns + 1,))
-
-
 def eliminate(system: Array, free: Array) -> tuple[Array, Array]:
-    """Solve [A B] for A⁻¹B over the `free` coordinates, and say whether A was soundly definite."""
+    """Solve [A B] for A⁻¹B over the `free` coordinates, and say if A was positive definite."""
     size, unit = len(system), epsilon(system)
     # A third of the digits must survive, and no product may have underflowed.
     least = unit ** (2 / 3) * diagonal(system) + float(jnp.finfo(system.dtype).tiny) / unit
-    sound = jnp.array(True)
+    definite = jnp.array(True)
     for j in range(size):
         pivot, rest = system[j, 0], system[:, 1:]
-        sound &= ~free[j] | (pivot > least[j])
+        definite &= ~free[j] | (pivot > least[j])
         row = (rest[j] * jnp.where(free[j], 1 / pivot, 0))[None]
         updated = jnp.where(np.arange(size)[:, None] == j, row, rest - system[:, :1] * row)
         # Each stage is stored, or the compiler would compute it again for every use.
         system = lax.optimization_barrier(updated)
-    return system, sound
+    return system, definite
 
 
 def scaled_inverse(matrix: Array, scale: Array, free: Array) -> tuple[Array, Array]:
-    """The inverse with its rows and columns multiplied by `scale`, and whether it is sound."""
+    """The inverse with its rows and columns multiplied by `scale`, and whether it is accurate."""
     unit = matrix * (1 / scale)[:, None] * (1 / scale)[None]
-    inverse, sound = eliminate(jnp.hstack([unit, np.eye(len(scale), dtype=scale.dtype)]), free)
-    return jnp.where(free[None], (inverse + inverse.T) / 2, 0), sound
+    inverse, definite = eliminate(jnp.hstack([unit, np.eye(len(scale), dtype=scale.dtype)]), free)
+    return jnp.where(free[None], (inverse + inverse.T) / 2, 0), definite
 
 
 @pytree
@@ -55,16 +50,16 @@ class Unrolled:
     def column_norms(self) -> Array:
         return jnp.sqrt(diagonal(self.system))
 
-    def slope(self, unit: Array) -> Array:
+    def gradient(self, unit: Array) -> Array:
         return self.system[:, -1] * (1 / unit)
 
     def change(self, step: Array) -> Array:
         return jnp.sqrt(jnp.maximum(jnp.sum(step * self._times(step)), 0))
 
-    def survey(self, free: Array) -> Survey:
-        solved, sound = eliminate(self.system, free)
+    def project(self, free: Array) -> Projection:
+        solved, definite = eliminate(self.system, free)
         square = jnp.abs(jnp.sum(self.system[:, -1] * solved[:, 0]))
-        return Survey(jnp.where(sound, jnp.sqrt(square), jnp.inf))
+        return Projection(jnp.where(definite, jnp.sqrt(square), jnp.inf))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         system, size = self.system, len(scale)

@@ -8,9 +8,8 @@ import math
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxlm.numerics import polynomial
+from jaxlm.numerics import Array, polynomial
 
 _SMALL_SQUARE, _TERMS = 0.25, 8
 _SMALL_TANGENT_SQUARE = 0.01

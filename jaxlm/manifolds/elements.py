@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlm.manifolds import lie
 from jaxlm.manifolds.spd import SPD
 from jaxlm.manifolds.sphere import Sphere
+from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree
 
 

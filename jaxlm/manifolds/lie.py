@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxlm.manifolds import angles
+from jaxlm.numerics import Array
 
 Parts = Sequence[Array]
 

@@ -13,10 +13,11 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlm.manifolds import elements
+from jaxlm.numerics import Array, on_host, where
 from jaxlm.pytrees import pytree, static
+from jaxlm.tracing.cache import for_host
 
 
 class Slot(NamedTuple):
@@ -47,14 +48,28 @@ def _choose(flags: Array, if_true: Array, if_false: Array) -> Array:
 
 @pytree
 class Point:
+    """On the host, only the maps of manifold elements are compiled.
+
+    Points compare by identity, so that an evaluator can remember its work at each.
+    """
+
     coordinates: Array
     # Each element is held as its leaves, so that the user's classes only ever see arrays.
     elements: tuple[list[Array], ...]
     slots: tuple[Slot, ...] = static()
 
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @classmethod
+    def of_vector(cls, vector: Array) -> "Point":
+        return cls(vector, (), (Slot("real", vector.shape),))
+
     @property
     def size(self) -> int:
         return self.coordinates.shape[-1]
+
+    def at(self, coordinates: Array) -> "Point":
+        return Point(coordinates, self.elements, self.slots)
 
     def parts(self) -> list[Any]:
         """The arrays and manifold elements, in order, behind any batch axes."""
@@ -78,16 +93,20 @@ class Point:
 
     def move(self, delta: Array) -> "Point":
         """Like `retract`, but an element that takes no step keeps its exact value."""
+        if not self.elements:
+            return self.at(self.coordinates + delta)
+        if on_host(delta) and on_host(self.coordinates):
+            return _move_on_host(self, delta)
         return self.retract(delta).with_elements_of(self, delta == 0)
 
-    def with_elements_of(self, other: "Point", where: Array) -> "Point":
-        """Take from `other` the elements for all of whose coordinates `where` holds."""
-        rows = zip(other.elements, self.elements, self._by_element(where), strict=True)
-        chosen = tuple(
+    def with_elements_of(self, other: "Point", chosen: Array) -> "Point":
+        """Take from `other` the elements for all of whose coordinates `chosen` holds."""
+        rows = zip(other.elements, self.elements, self._by_element(chosen), strict=True)
+        picked = tuple(
             jax.tree.map(partial(_choose, jnp.all(mask, -1)), theirs, ours)
             for theirs, ours, (_, mask) in rows
         )
-        return replace(self, elements=chosen)
+        return replace(self, elements=picked)
 
     def step_taken(self, reached: "Point", step: Array) -> Array:
         """What is left of `step`, which led to `reached`, after rounding and bounds."""
@@ -98,12 +117,14 @@ class Point:
         if not self.elements:
             return delta
         is_flat = [slot.kind != "manifold" for slot in self.slots]
-        return jnp.where(np.repeat(is_flat, [slot.size for slot in self.slots]), delta, otherwise)
+        return where(np.repeat(is_flat, [slot.size for slot in self.slots]), delta, otherwise)
 
     def magnitude(self) -> Array:
         """For each tangent coordinate, the size of the numbers that a step is added to."""
         if not self.elements:
-            return jnp.abs(self.coordinates)
+            return abs(self.coordinates)
+        if on_host(self.coordinates):
+            return _magnitude_on_host(self)
         remaining, sizes = iter(self.elements), []
         for slot, piece in split(self.slots, self.coordinates):
             if slot.kind == "manifold":
@@ -116,3 +137,6 @@ class Point:
         for slot, piece in split(self.slots, flat):
             if slot.kind == "manifold":
                 yield slot, piece.reshape(slot.shape)
+
+
+_move_on_host, _magnitude_on_host = for_host(Point.move), for_host(Point.magnitude)

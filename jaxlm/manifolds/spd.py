@@ -10,11 +10,11 @@ So the logarithm is found without derivatives, and is given them by Newton steps
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.linalg import expm, solve_triangular
 from jax.typing import ArrayLike
 
-from jaxlm.numerics import dot, nonzero
+from jaxlm.numerics import Array, dot, nonzero
 from jaxlm.pytrees import pytree
 
 # Each Newton step makes one more order of derivatives exact.

@@ -6,10 +6,10 @@ to the first axis. Steps follow great circles: retract(x, δ) = x cos‖δ‖ + 
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlm.manifolds import angles
+from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree
 
 # Any basis must jump somewhere. This latitude is one on which optima are unlikely to lie.

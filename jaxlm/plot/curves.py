@@ -8,7 +8,7 @@ from jaxlm.core.status import Status
 from jaxlm.extras import require
 from jaxlm.fitting.levels import checked_levels
 from jaxlm.fitting.result import FitResult
-from jaxlm.fitting.scatter import Scatter
+from jaxlm.fitting.source import Scatter
 from jaxlm.plot.axes import axes_or_new
 
 _CURVE_POINTS = 400

@@ -10,20 +10,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxlm.core.status import Status, is_success
-from jaxlm.core.task import Outcome
-from jaxlm.inputs.problem import Problem
-from jaxlm.inputs.starts import scattered
+from jaxlm.drivers import dispatch
 from jaxlm.manifolds.elements import is_element
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import epsilon
+from jaxlm.numerics import Array, epsilon
+from jaxlm.problem.problem import Problem
+from jaxlm.problem.starts import scattered
+from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.report.document import Report, Table
-from jaxlm.report.rounding import number
-from jaxlm.results import AnyArray, Reported, brief
-from jaxlm.staging.cache import compiled
+from jaxlm.results.report import Report, Table, number
+from jaxlm.results.result import AnyArray, Reported, brief
+from jaxlm.tracing.cache import compiled
 
 # Loose, since a small cost has few digits.
 _SAME_COST = 0.01
@@ -102,7 +102,7 @@ def search(
     problem: Problem, key: Any, count: int, spread: Any, as_batch: Package, as_lone: Package
 ) -> Search:
     batch, starts = scattered(problem, key, count, spread)
-    outcome = batch.solve()
+    outcome = dispatch.solve(batch)
     best, basin = problem.precision.deliver(_rank(outcome, starts))
     return Search(
         as_lone(problem, best), as_batch(batch, outcome), problem.parameters(starts), basin

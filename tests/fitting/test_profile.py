@@ -1,7 +1,3 @@
-import re
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -12,7 +8,6 @@ from scipy import stats
 
 import jaxlm
 from benchmarks import nist
-from jaxlm.fitting.profile import all_ends
 from tests.problems import START, T, decay, decay_data, decay_numpy, line
 
 slow = pytest.mark.slow
@@ -145,17 +140,6 @@ def test_constraints_hold_along_the_profile():
     slope, reach = y @ (T - 1) / np.sum((T - 1) ** 2), 1.959964 * sigma / np.linalg.norm(T - 1)
     ends = np.array(res.profile_intervals()) - [-slope, slope]
     assert_allclose(ends, [[-reach] * 2, [reach] * 2], rtol=1e-3)
-
-
-@slow
-def test_lowers_for_cuda_without_callbacks(x64):
-    source = fit(decay_data())._source
-    outcome = source.outcome
-    given = (outcome.cost, outcome.covariance, outcome.dof, jnp.ones(1), jnp.ones(3, bool))
-    leaves, tree = jax.tree.flatten(source.problem.task)
-    program = jax.jit(lambda leaves: all_ends(tree.unflatten(leaves), *given, wide=True))
-    module = jax.export.export(program, platforms=["cuda"])(leaves).mlir_module()
-    assert "stablehlo.while" in module and not re.search(r"custom_call @\w*callback", module)
 
 
 @slow

@@ -1,31 +1,30 @@
-"""The C interface: a callback fills fixed buffers, and the answer is written in place."""
+"""The C interface: a callback fills fixed buffers, and the answer is written in place.
 
+What C would take on trust is checked: pointers, and the sizes behind them.
+"""
+
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxlm.compat.contexthub import rules
 from jaxlm.compat.contexthub.arithmetic import dot
-from jaxlm.compat.contexthub.checks import (
-    NullArgumentError,
-    check_dimensions,
-    check_output,
-    leading,
-    require,
-)
 from jaxlm.compat.contexthub.params import (
     MAX_LM_MEAS_DIMENSION,
     MAX_LM_STATE_DIMENSION,
     LmParams,
     LmStatus,
+    as_float32,
     as_stored,
     fits_buffers,
 )
-from jaxlm.core import python_loop
-from jaxlm.core.evaluation import Evaluation, unassessed
-from jaxlm.core.python_loop import quietly
+from jaxlm.core import iteration
+from jaxlm.drivers import host
+from jaxlm.numerics import Array, quietly, with_callers_warnings
 
 Callback = Callable[[np.ndarray, Any, np.ndarray, np.ndarray | None], object]
 
@@ -113,17 +112,11 @@ def lm_solver_solve(
     check_dimensions(state_dim, meas_dim)
     if not fits_buffers(state_dim, meas_dim):
         return LmStatus.INVALID_DATA_DIMENSIONS
-    start = rules.Estimate(leading(initial_state, state_dim, "initial_state"))
+    start = leading(initial_state, state_dim, "initial_state")
     check_output(state, state_dim)
 
-    params = as_stored(solver.params)
-    problem = _Problem(solver.func, f_data, params, solver.data, state_dim, meas_dim)
-    method = rules.firmware_method(params)
-    progress = python_loop.host_init(method, problem.linearize(start))
-    while progress.running:
-        progress = python_loop.host_step(method, progress, problem.evaluate)
-
-    estimate, status, num_iter = rules.outcome(progress)
+    problem = _Problem(solver.func, f_data, solver.data, state_dim, meas_dim)
+    estimate, status, num_iter = problem.solve(as_stored(solver.params), start)
     for i, value in enumerate(estimate.tolist()):
         state[i] = value
     solver.num_iter = int(num_iter)
@@ -161,25 +154,66 @@ def compute_gain_ratio(
 class _Problem:
     """Calls the callback exactly when the firmware would."""
 
-    def __init__(
-        self, func: Callback, f_data: Any, params: LmParams, data: LmData, size: int, rows: int
-    ) -> None:
-        self.func, self.f_data, self.params, self.shape = func, f_data, params, (rows, size)
+    def __init__(self, func: Callback, f_data: Any, data: LmData, size: int, rows: int) -> None:
+        self.func, self.f_data, self.shape = with_callers_warnings(func), f_data, (rows, size)
         self.residual, self.residual_new = data.residual[:rows], data.residual_new[:rows]
         self.jacobian = data.jacobian[: rows * size]
         # Entries that a callback leaves alone must not depend on an earlier solve.
         self.residual[:] = self.residual_new[:] = self.jacobian[:] = 0
 
-    def linearize(self, x: rules.Estimate, tried: Any = None) -> Evaluation:
-        self.func(x.state.copy(), self.f_data, self.residual, self.jacobian)
-        return rules.linearized(x, self.residual, self.jacobian.reshape(self.shape), tried)
+    @quietly
+    def solve(self, params: LmParams, start: Array) -> tuple[Array, Array, Array]:
+        method = rules.firmware_method(params)
+        state = iteration.init(method, self._linearize(start))
+        while state.running:
+            state = host.step(method, state, partial(self._evaluate, state.damping.mu))
+        return rules.outcome(state)
 
-    def evaluate(self, trial: Any, current: Any) -> Evaluation:
-        if rules.status_before_trying(self.params, current, trial):
+    def _linearize(self, state: Array) -> rules.Model:
+        self.func(np.array(state), self.f_data, self.residual, self.jacobian)
+        return rules.Model.of(state, self.residual, self.jacobian.reshape(self.shape))
+
+    def _evaluate(self, mu: Array, x: rules.Proposal, current: rules.Model) -> rules.Model:
+        if x.status:
             return current
-        self.func(trial.x.state.copy(), self.f_data, self.residual_new, None)
-        with np.errstate(all="ignore"):
-            tried = dot(self.residual_new, self.residual_new)
-        if rules.trial_gain(current, trial, tried) > 0:
-            return self.linearize(trial.x, tried)
-        return unassessed(trial.x, current.model._replace(tried=tried))
+        self.func(np.array(x.state), self.f_data, self.residual_new, None)
+        tried = dot(self.residual_new, self.residual_new)
+        gains = rules.gain_ratio(current.squares, tried, x.step, current.gradient, mu) > 0
+        return (self._linearize(x.state) if gains else current)._replace(tried=tried)
+
+
+class NullArgumentError(AssertionError, ValueError):
+    """Where the firmware would fail an assertion."""
+
+
+def require(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is None:
+            raise NullArgumentError(f"{name} is None. Only f_data may be.")
+
+
+def check_dimensions(state_dim: Any, meas_dim: Any) -> None:
+    for name, value, least in ("state_dim", state_dim, 1), ("meas_dim", meas_dim, 0):
+        if not isinstance(value, numbers.Integral) or int(value) < least:
+            raise ValueError(f"{name} is {value!r}. Use an integer of at least {least}.")
+
+
+def leading(value: Any, size: int, name: str) -> np.ndarray:
+    array = np.asarray(as_float32(value, name))
+    if array.ndim != 1 or len(array) < size:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give a vector of {size} or more numbers."
+        )
+    return array[:size]
+
+
+def check_output(state: Any, size: int) -> None:
+    view = np.asarray(state)
+    is_writable = isinstance(state, list) or (
+        hasattr(state, "__setitem__") and view.flags.writeable and view.dtype.kind == "f"
+    )
+    if not is_writable or view.ndim != 1 or len(view) < size:
+        raise ValueError(
+            f"state receives the answer, so it must be a writable vector of {size} or more "
+            f"floats. Give np.zeros({size}, np.float32)."
+        )

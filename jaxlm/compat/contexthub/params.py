@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.core.python_loop import quietly
 from jaxlm.core.status import Code
-from jaxlm.inputs.arrays import as_array, is_concrete
+from jaxlm.numerics import quietly
+from jaxlm.problem.inputs import as_array, is_concrete
 
 MAX_LM_STATE_DIMENSION = 10
 MAX_LM_MEAS_DIMENSION = 50

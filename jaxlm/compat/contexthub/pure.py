@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxlm.compat.contexthub import rules
 from jaxlm.compat.contexthub.params import LmParams, LmStatus, as_float32, as_stored, fits_buffers
 from jaxlm.core import iteration
-from jaxlm.core.evaluation import Evaluation
-from jaxlm.inputs.arrays import Precision
-from jaxlm.staging.cache import compiled
-from jaxlm.staging.traced import Traced, trace
+from jaxlm.drivers.compiled import run
+from jaxlm.numerics import Array
+from jaxlm.problem.inputs import Precision
+from jaxlm.tracing.cache import compiled
+from jaxlm.tracing.traced import Traced, trace
 
 Function = Callable[[Array, Any], Any]
 
@@ -76,13 +77,12 @@ def _traced(function: Function, name: str, start: Any, f_data: Any) -> Traced:
 
 @compiled
 def _solve(residual: Traced, slopes: Traced | None, params: LmParams, start: Array) -> LmResult:
-    def evaluate(x: Any, _: Evaluation | None) -> Evaluation:
-        values = jnp.ravel(residual(x.state))
-        jacobian = (slopes or jax.jacfwd(residual))(x.state)
+    def evaluate(state: Array) -> rules.Model:
+        values, jacobian = jnp.ravel(residual(state)), (slopes or jax.jacfwd(residual))(state)
         # The firmware sees both only once they are stored, and rounded.
         stored = lax.optimization_barrier((values, jacobian.reshape(values.size, start.size)))
-        return rules.linearized(x, *stored)
+        return rules.Model.of(state, *stored)
 
     method = rules.firmware_method(params)
-    begun = iteration.init(method, evaluate(rules.Estimate(start), None))
-    return LmResult(*rules.outcome(iteration.run(method, begun, None, evaluate)))
+    begun = iteration.init(method, evaluate(start))
+    return LmResult(*rules.outcome(run(method, begun, lambda x, _: evaluate(x.state))))

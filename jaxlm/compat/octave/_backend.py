@@ -11,14 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlm.compat.octave._hook import TOL_FUN
-from jaxlm.compat.octave._hooked import Hooked
-from jaxlm.compat.octave._settings import is_empty
+from jaxlm.compat._solve import Limits, Solver, Tolerances, passes
+from jaxlm.compat.octave._constraints import NEGLIGIBLE
+from jaxlm.compat.octave._pivoting import InconsistentError, cpiv
+from jaxlm.compat.octave._settings import TOL_FUN, flat, is_empty, numbers_of, weights_of
+from jaxlm.core.bounds import Box
+from jaxlm.core.constraints import Constraints
+from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, is_success
-from jaxlm.engine import callback, callback_constraints
-from jaxlm.engine.callback_constraints import Position
-from jaxlm.engine.callback_loop import EPSILON, Run, Tolerances, length
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import EPSILON, HostArray, norm, quietly, with_callers_warnings
+from jaxlm.problem.callbacks import Callbacks
 
+# Differences cannot tell normals that are closer to dependent than this.
+_DEPENDENT = 1e-4
+# Projections converge quadratically, so these are plenty.
+_PROJECTIONS = 8
 _STOPPED, _UNFINISHED, _SMALL_STEP, _OPTIMAL = -1, 0, 2, 3
 # Octave's default, which with `max_fract_change` also limits how far a parameter can go, and ours.
 _FEW_ITERATIONS, _MANY_ITERATIONS = 20, 1000
@@ -39,6 +47,130 @@ _FAILURES = {
 }
 
 
+class Hooked:
+    """A back end's arguments. The solver keeps bounds itself, so `constraints` are the others."""
+
+    def __init__(self, f: Callable[..., Any], pin: Any, hook: Mapping[str, Any]) -> None:
+        self.hook, self._pin = hook, flat(numbers_of(pin, "pin"))
+        self._f = with_callers_warnings(f)
+        self._calls = {k: with_callers_warnings(v) for k, v in hook.items() if callable(v)}
+        lower, upper = self.each("lbound", -np.inf), self.each("ubound", np.inf)
+        if "lbound" not in hook and "bounds" in hook:
+            lower, upper = np.array(hook["bounds"], float).T
+        self._bounded = np.isfinite(lower), np.isfinite(upper)
+        held = self.each("fixed", 0) != 0
+        self._lower, self._upper = (
+            np.where(held, self._pin, lower),
+            np.where(held, self._pin, upper),
+        )
+        self._fixed, x = self._lower == self._upper, np.clip(self._pin, self._lower, self._upper)
+        self.start, at_pin = Point.of_vector(x), hook if np.array_equal(x, self._pin) else {}
+        self._last = x, numbers_of(at_pin["f_pin"] if "f_pin" in at_pin else f(x.copy()), "f")
+        self._first_jacobian = at_pin.get("dfdp_pin")
+        self._weights = flat(weights_of(hook, self._last[1].shape))
+        stride = self.each("max_fract_change", np.inf)
+        self.is_paced = bool(np.isfinite(stride).any())
+        self.limits = Limits(Box(self._lower, self._upper), stride if self.is_paced else None)
+        self.rows = Callbacks(self._weighted, self._jacobian)
+
+        is_equality = np.ravel(hook.get("eq_idx", [])) != 0
+        self._others = np.arange(len(is_equality)) >= sum(side.sum() for side in self._bounded)
+        self._is_equality = is_equality[self._others]
+        self.conditions = Callbacks(self._values, self._gradients, NEGLIGIBLE)
+        runs = tuple((1, equal) for equal in self._is_equality.tolist())
+        self.constraints = Constraints(self.conditions, runs) if runs else None
+
+    def each(self, name: str, default: float) -> HostArray:
+        given: Any = self.hook.get(name)
+        values = np.full(len(self._pin), np.nan if is_empty(given) else np.ravel(given), float)
+        return np.where(np.isnan(values), default, values)
+
+    def residual(self, x: HostArray) -> HostArray:
+        """Unweighted, and in the shape that `f` gives."""
+        if not np.array_equal(x, self._last[0]):
+            self._last = x, numbers_of(self._f(x.copy()), "f")
+        return self._last[1].copy()
+
+    def size(self, x: Point) -> float:
+        return float(norm(self.rows.residual(x)))
+
+    def balanced(self, x: Point, multipliers: HostArray) -> HostArray:
+        """The least change that makes the binding constraints balance the cost's gradient.
+
+        A round's test sees an error in a multiplier only as divided by its constraint's weight.
+        """
+        (residual, jacobian), binds = self.rows.linearize(x), self._is_equality | (multipliers > 0)
+        norms = norm(jacobian)
+        free = (self._lower < x.coordinates) & (x.coordinates < self._upper) & (norms > 0)
+        normals = self.conditions.linearize(x)[1][binds][:, free] / norms[free]
+        left = residual @ (jacobian[:, free] / norms[free]) - multipliers[binds] @ normals
+        sizes = norm(normals, 1)
+        if not np.all(np.isfinite(left)) or not np.all(sizes > 0):
+            return multipliers
+        balanced = multipliers.copy()
+        balanced[binds] += np.linalg.lstsq(normals.T / sizes, left, _DEPENDENT)[0] / sizes
+        return balanced if np.all(self._is_equality | (balanced >= 0)) else multipliers
+
+    def multipliers(self, x: Point, own: HostArray) -> HostArray:
+        """For all constraints, from those of `constraints`. Bounds take what pull is left."""
+        residual, jacobian = self.rows.linearize(x)
+        pull = residual @ jacobian - own[own != 0] @ self.conditions.linearize(x)[1][own != 0]
+        lower = np.where((x.coordinates <= self._lower) & ~self._fixed, np.maximum(pull, 0), 0)
+        upper = np.where((x.coordinates >= self._upper) & ~self._fixed, np.maximum(-pull, 0), 0)
+        return np.concatenate([lower[self._bounded[0]], upper[self._bounded[1]], own])
+
+    def is_feasible(self, x: Point, gradients: HostArray | None = None) -> bool:
+        gradients = self.conditions.linearize(x)[1] if gradients is None else gradients
+        values = self.conditions.residual(x)
+        violation = np.where(self._is_equality, np.abs(values), -values)
+        return bool(np.all(violation <= EPSILON**0.75 * np.abs(gradients) @ x.magnitude()))
+
+    def restored(self, at: Point) -> Point | None:
+        """A feasible point close by, from projections onto the linearized constraints."""
+        lower, upper, norms = self._lower, self._upper, norm(self.rows.linearize(at)[1])
+        freedom = ~self._fixed / np.where(norms > 0, norms, norms.max() or 1)
+        below, above, identity = np.isfinite(lower), np.isfinite(upper), np.eye(at.size)
+        for _ in range(_PROJECTIONS):
+            x, (values, gradients) = at.coordinates, self.conditions.linearize(at)
+            rows = np.vstack([gradients, identity[below], -identity[above]]) * freedom
+            slack = np.concatenate([values, (x - lower)[below], (upper - x)[above]])
+            equal = np.pad(self._is_equality, (0, len(slack) - len(values)))
+            if not (np.all(np.isfinite(rows)) and np.all(np.isfinite(slack))):
+                return None
+            try:
+                pulls, binding, *_ = self._calls.get("cpiv", cpiv)(slack, rows @ rows.T, equal)
+            except InconsistentError:
+                return None
+            step = freedom * (np.ravel(pulls) @ rows[np.ravel(binding)])
+            at = at.at(np.clip(x + step, lower, upper))
+            if self.is_feasible(at, gradients):
+                return at
+        return None
+
+    def _weighted(self, x: HostArray) -> HostArray:
+        return self._weights * flat(self.residual(x))
+
+    def _jacobian(self, x: HostArray, _: HostArray) -> HostArray:
+        given = self._first_jacobian if x is self.start.coordinates else None
+        if given is None:
+            hook = {"fixed": self._fixed.copy(), "f": self.residual(x)}
+            given = self._calls["dfdp"](x.copy(), hook)
+        matrix = np.reshape(given, (len(self._weights), len(x)))
+        return self._weights[:, None] * np.where(self._fixed, 0, matrix)
+
+    def _values(self, x: HostArray) -> HostArray:
+        if not self._others.any():
+            return np.zeros(0)
+        self._all = np.ravel(self._calls["f_cstr"](x.copy(), np.ones(len(self._others), bool)))
+        return self._all[self._others]
+
+    def _gradients(self, x: HostArray, values: HostArray) -> HostArray:
+        if not len(values):
+            return np.zeros((0, len(x)))
+        hook = {"fixed": self._fixed.copy(), "f": self._all}
+        return np.reshape(self._calls["df_cstr"](x.copy(), self._others.copy(), hook), (-1, len(x)))
+
+
 def lm_svd_feasible(
     f: Callable[..., Any], pin: Any, hook: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, int, dict[str, Any]]:
@@ -54,14 +186,15 @@ def lm_svd_feasible(
     """
     with jax.enable_x64(True):
         hooked = Hooked(f, pin, hook)
-        progress = _Progress(hooked, hooked.start())
+        progress = _Progress(hooked)
         multipliers, status = progress.solve()
-        x, cvg = progress.ending(status)
+        end, cvg = progress.ending(status)
+        x = np.asarray(end.coordinates)
         residual = hooked.residual(x)
         outp: dict[str, Any] = {"niter": progress.iterations}
         if cvg != _STOPPED:
-            progress.tell("done", x)
-            outp["lambda"] = hooked.multipliers(progress.at, multipliers)
+            progress.tell("done", end)
+            outp["lambda"] = quietly(hooked.multipliers)(progress.at, multipliers)
     message = _MESSAGES.get(cvg) or _FAILURES.get(status, status.message)
     if hook.get("Display") == "iter":
         print(message)
@@ -76,68 +209,64 @@ def lm_svd_feasible(
 class _Progress:
     """Counts iterations, shows them to the user, and says when a setting ends the solve."""
 
-    def __init__(self, hooked: Hooked, start: Position) -> None:
-        self.hooked, self.hook, self.at = hooked, hooked.hook, start
-        self.is_constrained = bool(len(start.values))
-        self.is_paced = bool(np.isfinite(hooked.problem.stride).any())
-        usual = _FEW_ITERATIONS if self.is_paced and not self.is_constrained else _MANY_ITERATIONS
+    def __init__(self, hooked: Hooked) -> None:
+        self.hooked, self.hook, self.at = hooked, hooked.hook, hooked.start
+        usual = _FEW_ITERATIONS if hooked.is_paced and not hooked.constraints else _MANY_ITERATIONS
         self.limit = usual if is_empty(self.hook.get("MaxIter")) else self.hook["MaxIter"]
         share = self.hook.get("TolFun", TOL_FUN)
         stalled = max(share**0.5, _LEAST_STALLED)
         self.tolerances = Tolerances(min(share, 1) ** 2, share, stalled, EPSILON**0.5)
         self.precision = hooked.each("fract_prec", 0)
-        self.iterations, self.was_small, self.is_settled = 0, False, False
-        self.best = start if hooked.is_feasible(start) else None
+        self.iterations, self.was_small, self.is_settled, self._was_near = 0, False, False, False
+        self.best: Point | None = None
         self.answers: dict[str, Any] = {"stop": np.zeros(0, bool), "info": []}
-        self._undamped = False
+        given, plot = self.hook.get("user_interaction") or [], self.hook.get("plot_cmd")
+        self._listeners = list(map(with_callers_warnings, [given] if callable(given) else given))
+        self._plot = plot and with_callers_warnings(plot)
 
-    def solve(self) -> tuple[np.ndarray, Status]:
+    @quietly
+    def solve(self) -> tuple[HostArray, Status]:
         hooked, start = self.hooked, self.at
-        if not (
-            np.all(np.isfinite(start.sample.jacobian)) and np.all(np.isfinite(start.gradients))
+        if not all(
+            np.isfinite(r.linearize(start)[1]).all() for r in (hooked.rows, hooked.conditions)
         ):
             raise ValueError("A Jacobian is not finite at pin. Move the start, or check it.")
-        self.tell("init", start.sample.x)
-        if self.is_constrained:
-            at, multipliers, status = callback_constraints.solve(
-                hooked.problem, hooked.conditions, start, self.tolerances, self._watch
-            )
+        self.best = start if hooked.is_feasible(start) else None
+        self.tell("init", start)
+        solver = Solver(hooked.rows, hooked.limits, start, self.tolerances, self._watch)
+        multipliers = np.zeros(0)
+        if hooked.constraints is None:
+            _, status = solver.solve()
         else:
-            run, status = callback.solve(
-                hooked.problem,
-                start.sample,
-                self.tolerances,
-                lambda run: self._watch(run, Position.unconstrained(run.at)),
-            )
-            at, multipliers = Position.unconstrained(run.at), np.zeros(0)
-        self._note(at)
+            _, found, status = solver.solve_constrained(hooked.constraints)
+            multipliers = np.asarray(found)
+            if is_success(status):
+                multipliers = hooked.balanced(self.at, multipliers)
         if not (self.iterations or self.is_stopped or self.limit < 1):
             # The one iteration of a start that cannot be bettered takes a step of zero.
-            self._iterate(at)
-            self.is_settled = is_success(status) and status != Status.ZERO_RESIDUAL
+            self._iterate(start)
+            self.is_settled = bool(is_success(status)) and status != Status.ZERO_RESIDUAL
         return multipliers, status
 
     @property
     def is_stopped(self) -> bool:
         return bool(self.answers["stop"].any())
 
-    def ending(self, status: Status) -> tuple[np.ndarray, int]:
-        x = self.at.sample.x
+    @quietly
+    def ending(self, status: Status) -> tuple[Point, int]:
         if self.is_stopped:
-            return x, _STOPPED
+            return self.at, _STOPPED
         if self.is_settled or is_success(status):
-            return x, _SMALL_STEP if self.is_settled else _OPTIMAL
+            return self.at, _SMALL_STEP if self.is_settled else _OPTIMAL
         # Rounds come at the constraints from outside, but an early end should be feasible.
-        choices = [] if self.best is None else [self.best.sample.x]
-        if not (self.is_paced or self.hooked.is_feasible(self.at)):
-            restored = self.hooked.restored(self.at)
-            choices += [] if restored is None else [restored]
-        return min(choices or [x], key=self.hooked.size), _UNFINISHED
+        choices = [self.best]
+        if not (self.hooked.is_paced or self.hooked.is_feasible(self.at)):
+            choices.append(self.hooked.restored(self.at))
+        return min(filter(None, choices), key=self.hooked.size, default=self.at), _UNFINISHED
 
-    def tell(self, state: str, x: np.ndarray) -> None:
-        listeners = self.hook.get("user_interaction") or []
-        stops, infos = [], []
-        for listener in [listeners] if callable(listeners) else listeners:
+    def tell(self, state: str, at: Point) -> None:
+        stops, infos, x = [], [], np.asarray(at.coordinates)
+        for listener in self._listeners:
             vals = {"iteration": self.iterations, "residual": self.hooked.residual(x)}
             answer = listener(x.copy(), vals, state)
             stop, info = answer if isinstance(answer, tuple | list) else (answer, None)
@@ -145,32 +274,29 @@ class _Progress:
             infos.append(info)
         self.answers = {"stop": np.array(stops, bool), "info": infos}
 
-    def _watch(self, run: Run, at: Position) -> bool:
-        self._note(at)
-        # A step that damping or a bound cut short says nothing of how close the optimum is.
-        self._undamped = run.report.damping == 0 and not self.is_paced
-        self._undamped |= run.passes(self.tolerances.stalled)
+    def _watch(self, at: Evaluation, damping: float, trials: int) -> bool:
+        if at.x is not self.at:
+            # A step that damping or a bound cut short says nothing of how close the optimum is.
+            self._note(at.x, self._was_near or (damping == 0 and not self.hooked.is_paced))
+        self._was_near = passes(at, self.tolerances.stalled)
         return self.is_stopped or self.is_settled or self.iterations >= self.limit
 
-    def _note(self, at: Position) -> None:
-        before, x = self.at.sample.x, at.sample.x
-        if x is before:
-            return
+    def _note(self, at: Point, is_full_step: bool) -> None:
+        hooked, change = self.hooked, np.abs(at.coordinates - self.at.coordinates)
         self._iterate(at)
-        feasible = self.hooked.is_feasible(at)
-        sizes = [length(position.sample.residual) for position in (at, self.best or at)]
-        if feasible and sizes[0] <= sizes[1]:
+        feasible = hooked.is_feasible(at)
+        if feasible and hooked.size(at) <= hooked.size(self.best or at):
             self.best = at
-        change, allowed = np.abs(x - before), self.precision * (np.abs(x) + EPSILON**0.5)
-        small = feasible and self._undamped and bool(np.all(change <= allowed))
+        allowed = self.precision * (at.magnitude() + EPSILON**0.5)
+        small = feasible and is_full_step and bool(np.all(change <= allowed))
         self.is_settled = small and (self.was_small or bool(np.all(change <= allowed / 10)))
         self.was_small = small
 
-    def _iterate(self, at: Position) -> None:
+    def _iterate(self, at: Point) -> None:
         self.at, self.iterations = at, self.iterations + 1
         if self.hook.get("Display") == "iter":
-            size = float(length(at.sample.residual))
+            size = self.hooked.size(at)
             print(f"Iteration {self.iterations}: sum of squares {size * size:.6e}")
-        if self.hook.get("plot_cmd"):
-            self.hook["plot_cmd"](self.hooked.residual(at.sample.x))
-        self.tell("iter", at.sample.x)
+        if self._plot:
+            self._plot(self.hooked.residual(np.asarray(at.coordinates)))
+        self.tell("iter", at)

@@ -12,9 +12,10 @@ import numpy as np
 from jaxlm.compat.octave._functions import Differentiable, Source
 from jaxlm.compat.octave._parameters import Parameters
 from jaxlm.compat.octave._settings import Settings, flat, is_empty, numbers_of, shaped
+from jaxlm.numerics import EPSILON
 
 # A constraint's value below this counts as zero.
-NEGLIGIBLE = 200 * float(np.finfo(float).eps)
+NEGLIGIBLE = 200 * EPSILON
 _GROUPS = ("lower", "upper", "ineqlin", "eqlin", "ineqnonlin", "eqnonlin")
 
 

@@ -3,14 +3,20 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlm.compat._function import Function, complex_step, mended
+from jaxlm.compat._function import Function
 from jaxlm.compat.octave._parameters import Parameters
-from jaxlm.compat.octave._settings import Settings, flat
+from jaxlm.compat.octave._settings import Settings, fits, flat, numbers_of
+from jaxlm.core.bounds import Box
+from jaxlm.core.differences import repair, slope
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import quietly, with_callers_warnings
+from jaxlm.problem.differences import Dense, by_complex_step
+from jaxlm.problem.inputs import is_number_list
 
 _IMAGINARY_STEP = 1e-20
 
@@ -61,9 +67,9 @@ class Differentiable:
         # Until its length is known, the mask is an index that selects all.
         self._mask: Any = slice(None)
         exact = not (source.jacobian or self._is_complex or parameters.is_differenced)
-        parts = (source.function, source.data)
+        self._jacobian = source.jacobian and with_callers_warnings(source.jacobian)
         with jax.enable_x64(True):
-            self._function = Function(self._call, self.name, parameters.start, parts, exact)
+            self._function = Function(self._call, self.name, parameters.start, exact)
         self.first = np.atleast_1d(self._function(parameters.start))
         self.shape, self._mask = self.first.shape, np.ones(self.first.size, bool)
 
@@ -77,16 +83,16 @@ class Differentiable:
             )
         return values
 
+    @quietly
     def jacobian(self, p: np.ndarray, fixed: np.ndarray, values: Any = None) -> np.ndarray:
         """With zeros in the `fixed` columns. `values` reaches a user's Jacobian in its hook."""
         with jax.enable_x64(True):
-            if self.source.jacobian is not None:
-                matrix = self._given(self.source.jacobian, p, fixed, values)
+            if self._jacobian is not None:
+                matrix = self._given(self._jacobian, p, fixed, values)
             elif self._is_complex:
                 matrix = self._by_complex_step(p, fixed)
             elif self._function.is_exact:
-                exact = self._function.jacobian(p).reshape(-1, len(p), order="F")
-                matrix = mended(np.where(fixed, 0, exact), lambda: self._by_differences(p, fixed))
+                matrix = self._exactly(p, fixed)
             else:
                 matrix = self._by_differences(p, fixed)
         return np.where(fixed, 0, matrix)
@@ -95,14 +101,26 @@ class Differentiable:
         given = self.parameters.presented(p, self._takes_struct)
         return self.source.function(given, *self.source.data, *[self._mask] * self._takes_mask)
 
+    def _exactly(self, p: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        exact = np.where(fixed, 0, self._function.jacobian(p).reshape(-1, len(p), order="F"))
+        box = Box(np.minimum(self.bounds[0], p), np.maximum(self.bounds[1], p))
+        moved = lambda x: flat(self(x.coordinates))  # noqa: E731
+        return np.asarray(repair(moved, Point.of_vector(p), flat(self(p)), exact, box))
+
     def _by_complex_step(self, p: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        step = self.settings.get("cstep", _IMAGINARY_STEP)
-        matrix = np.zeros((self.first.size, len(p)))
-        for j in np.flatnonzero(~fixed):
-            matrix[:, j] = flat(complex_step(self._call, p, step * (np.arange(len(p)) == j))) / step
+        def of_free(free: np.ndarray) -> np.ndarray:
+            whole = p + 0j
+            whole[~fixed] = free
+            return np.ravel(self._function.call(whole), order="F")
+
+        matrix, free = np.zeros((self.first.size, len(p))), p[~fixed]
+        if len(free):
+            step = self.settings.get("cstep", _IMAGINARY_STEP)
+            matrix[:, ~fixed] = by_complex_step(of_free, Dense(len(free)), free, step)
         return matrix
 
     def _by_differences(self, p: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """With the steps and sides that Octave's settings prescribe."""
         each = self.parameters.each
         steps = each["diffp"] * np.maximum(np.abs(p), np.abs(each["TypicalX"]))
         lower, upper = np.minimum(self.bounds[0], p), np.maximum(self.bounds[1], p)
@@ -121,9 +139,7 @@ class Differentiable:
 
         matrix = np.zeros((self.first.size, len(p)))
         for j in columns.tolist():
-            above, below = at(j, high[j]), at(j, low[j])
-            with np.errstate(all="ignore"):
-                matrix[:, j] = (above - below) / (high[j] - low[j])
+            matrix[:, j] = slope([at(j, high[j]) - at(j, low[j])], [high[j] - low[j]])
         return matrix
 
     def _given(
@@ -132,7 +148,7 @@ class Differentiable:
         parameters, name = self.parameters, self._jacobian_name
         arguments = [parameters.presented(p.copy(), self._gives_struct), *self.source.data]
         arguments += [self._mask.copy()] * self._jacobian_takes_mask
-        if _accepts(jacobian, len(arguments) + 1):
+        if _accepts(self.source.jacobian or jacobian, len(arguments) + 1):
             arguments.append(self._hook(fixed, values))
         return parameters.jacobian_of(jacobian(*arguments), self.first.size, name)
 
@@ -176,3 +192,38 @@ def _accepts(function: Callable[..., Any], count: int) -> bool:
     except (TypeError, ValueError):
         return False
     return last.default is last.empty or last.default is None or "hook" in last.name
+
+
+class Curve(NamedTuple):
+    x: Any
+    y: np.ndarray
+
+    @classmethod
+    def of(cls, x: Any, y: Any) -> "Curve":
+        return cls(np.array(x) if is_number_list(x) else x, np.atleast_1d(numbers_of(y, "y")))
+
+
+class Residual:
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        curve: Curve | None,
+        parameters: Parameters,
+        settings: Settings,
+        bounds: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        dfdp = settings.get("dfdp")
+        source = Source("f", f, dfdp if callable(dfdp) else None, (curve.x,) if curve else ())
+        self.model = Differentiable(source, parameters, settings, bounds)
+        self.shape = self.model.shape
+        if not self.model.first.size:
+            raise ValueError("f returned an empty array. Return at least one value.")
+        if curve and not fits(curve.y.shape, self.shape):
+            raise ValueError(
+                f"f returned shape {self.shape}, but y has shape {curve.y.shape}. Make them equal."
+            )
+        self.observations = curve.y.reshape(self.shape) if curve else np.zeros(self.shape)
+        self.first = self.model.first - self.observations
+
+    def __call__(self, p: np.ndarray) -> np.ndarray:
+        return self.model(p) - self.observations

@@ -13,6 +13,8 @@ import numpy as np
 
 Settings = dict[str, Any]
 
+TOL_FUN = 1e-4
+
 # Settings with a value for each parameter, and their defaults. NaN is left to the back end.
 PER_PARAMETER = {
     "lbound": -np.inf,

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxlm.compat.octave._functions import Curve, Residual
 from jaxlm.compat.octave._parameters import Parameters
-from jaxlm.compat.octave._residual import Curve, Residual
 from jaxlm.compat.octave._settings import Settings, checked, flat, shaped, weights_of
-from jaxlm.engine.callback_loop import EPSILON, length
+from jaxlm.linear.covariance import invert, row_space
+from jaxlm.numerics import EPSILON, norm, quietly
 
 _FIELDS = ("dfdp", "covd", "covp", "corp")
 # The matrix to invert is singular at a reciprocal condition of ε, and its factor at the root.
@@ -67,7 +68,7 @@ def _statistics(f: Any, p: Any, curve: Curve | None, settings: Settings) -> dict
             raise ValueError(
                 "Estimating covd needs more residuals than free parameters. Give covd."
             )
-        deviation = length(weights * flat(residual)) / freedom**0.5
+        deviation = quietly(norm)(weights * flat(residual)) / freedom**0.5
         whitened = weights[:, None] * jacobian[:, parameters.free]
         if "covd" in asked:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -124,17 +125,16 @@ def _whitened(covd: Any, jacobian: np.ndarray) -> np.ndarray:
         raise ValueError("covd must be positive definite.") from error
 
 
+@quietly
 def _inverse(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(FᵀF)⁻¹ and its correlations."""
-    count, norms = factor.shape[1], length(factor)
-    norms = np.where(norms > 0, norms, 1)
-    square = np.vstack([factor / norms, np.zeros((count, count))])
-    _, values, right = np.linalg.svd(square, full_matrices=False)
-    kept = values > _SINGULAR * values[0]
-    half, null = right[kept] / values[kept, None], right[~kept].T @ right[~kept]
-    shares = np.sqrt(np.diag(null))
+    count = factor.shape[1]
+    scaled, norms = invert(factor, _SINGULAR, np.ones(count, bool)).inverse
+    _, right = row_space(factor / norms, _SINGULAR)
+    null = np.eye(count) - right.T @ right
+    shares = np.sqrt(np.diag(null).clip(0))
     unknown = shares > _TAKES_PART
-    inverse = np.where(unknown[:, None] | unknown, np.nan, half.T @ half)
+    inverse = np.where(unknown[:, None] | unknown, np.nan, scaled)
     deviations = np.sqrt(np.diag(inverse))
     correlation = inverse / np.outer(deviations, deviations)
     # Two parameters that move in step along all null directions are tied by a single one.

@@ -3,14 +3,26 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
-from jaxlm.compat.scipy._loss import LOSSES
-from jaxlm.engine.callback_loop import EPSILON, Tolerances
+from jaxlm import losses
+from jaxlm.compat._solve import Tolerances
+from jaxlm.core.rows import Robust
+from jaxlm.losses import Derivatives, closed_form
+from jaxlm.numerics import EPSILON, Array, HostArray, with_callers_warnings
 
+LOSSES = {
+    "linear": None,
+    "huber": losses.Huber(),
+    "soft_l1": losses.SoftL1(),
+    "cauchy": losses.Cauchy(),
+    "arctan": losses.Arctan(),
+}
 _SCHEMES = ("2-point", "3-point", "cs")
 _LSMR_OPTIONS = frozenset("atol btol conlim damp maxiter regularize show x0".split())
 # The optimality that SciPy's default `ftol` stands for. At a stall, nothing tighter is asked.
@@ -19,6 +31,17 @@ _STALLED = 1e-4
 _ZERO = 1e-14
 # From a check in this module, up to the user's call.
 _CALLER = 3
+
+
+def _given(loss: Callable[[HostArray], ArrayLike], z: Array) -> Derivatives:
+    """SciPy's losses give ρ″ and not zρ″, and are never shown a z that is not finite."""
+    rho = np.array(loss(np.array(z)), float) if np.isfinite(z).all() else np.array([z, z, z])
+    if rho.shape != (3, len(z)):
+        raise ValueError(
+            f"The return value of `loss` callable has wrong shape. Return rho and its first two "
+            f"derivatives, of shape {(3, len(z))}."
+        )
+    return rho[0], rho[1], rho[2] * z
 
 
 @dataclass(frozen=True)
@@ -42,7 +65,7 @@ class Arguments:
     callback: Callable[..., Any] | None = None
     workers: Any = None
 
-    def check(self, x0: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def check(self, x0: Any, bounds: Any) -> tuple[HostArray, HostArray, HostArray]:
         """The start, and its lower and upper bounds."""
         self._check_choices()
         if np.iscomplexobj(x0):
@@ -84,6 +107,14 @@ class Arguments:
         if unknown and (self.tr_solver == "lsmr" or not is_dense):
             raise TypeError(f"`tr_options` has {sorted(unknown)}. Use {sorted(_LSMR_OPTIONS)}.")
 
+    def robust(self) -> Robust | None:
+        if callable(self.loss):
+            rho: Callable[[Array], Derivatives] | None
+            rho = partial(_given, with_callers_warnings(self.loss))
+        else:
+            rho = closed_form(LOSSES[self.loss])
+        return rho and Robust(rho, np.abs(np.array(self.f_scale, float)), 1)
+
     def tolerances(self) -> Tolerances:
         """A full step would lower the cost by the square of the optimality, hence √ftol."""
         fast = max(self.ftol or 0, self.xtol or 0, self.gtol or 0)
@@ -118,7 +149,7 @@ class Arguments:
             raise ValueError("Inconsistent shapes between `x_scale` and `x0`.")
 
 
-def bounds_of(bounds: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+def bounds_of(bounds: Any, count: int) -> tuple[HostArray, HostArray]:
     # `Bounds` turns scalars into arrays of one entry.
     pair = (bounds.lb.squeeze(), bounds.ub.squeeze()) if isinstance(bounds, Bounds) else bounds
     if len(pair) != 2:
@@ -127,5 +158,5 @@ def bounds_of(bounds: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def is_bounded(lower: np.ndarray, upper: np.ndarray) -> bool:
+def is_bounded(lower: HostArray, upper: HostArray) -> bool:
     return bool(np.any(lower != -np.inf) or np.any(upper != np.inf))

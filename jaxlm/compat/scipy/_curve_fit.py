@@ -1,4 +1,4 @@
-"""SciPy's `curve_fit`."""
+"""SciPy's `curve_fit`, with its data: finite or omitted points, and their errors."""
 
 import inspect
 import warnings
@@ -11,10 +11,11 @@ import scipy.linalg
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxlm.compat.scipy._arguments import Arguments, bounds_of, is_bounded
-from jaxlm.compat.scipy._data import Data
-from jaxlm.compat.scipy._problem import Model
-from jaxlm.compat.scipy._solve import NotFiniteError, solve
-from jaxlm.engine.callback_loop import EPSILON, length
+from jaxlm.compat.scipy._least_squares import NotFiniteError, solve
+from jaxlm.compat.scipy._problem import Misfit, Model
+from jaxlm.linear.covariance import invert
+from jaxlm.numerics import EPSILON, HostArray, quietly
+from jaxlm.problem.callbacks import Matrix
 
 # From a status of `least_squares` to MINPACK's code for the same test.
 _MINPACK_CODES = {1: 4, 2: 1, 3: 2}
@@ -53,7 +54,7 @@ def curve_fit(
     """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
 
     Returns the parameters and their covariance. Raises `RuntimeError` unless the parameters passed
-    the optimality test. A model that JAX can trace is compiled and differentiated exactly.
+    the optimality test. A model that returns JAX arrays is compiled and differentiated exactly.
 
     >>> t = np.arange(5.0)
     >>> popt, pcov = curve_fit(lambda t, a, k: a * np.exp(-k * t), t, 3 * 0.5**t)
@@ -81,7 +82,7 @@ def curve_fit(
     options = Arguments(jac="2-point" if jac is None else jac, method=method, **kwargs)
     start = _first_guess(lower, upper) if p0 is None else np.ravel(p0)
     slopes = _Spread(jac, data.x, transposed) if callable(jac) else None
-    model = Model(_Spread(f, data.x), slopes, "`f`", (f, data.x), data)
+    model = Model(_Spread(f, data.x), slopes, "`f`", data)
     try:
         result = solve(model, options, *options.check(start, (lower, upper)))
     except NotFiniteError as error:
@@ -117,7 +118,7 @@ def _count_parameters(model: Callable[..., Any]) -> int:
     return count
 
 
-def _first_guess(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _first_guess(lower: HostArray, upper: HostArray) -> HostArray:
     """The middle of two bounds, one unit inside a single one, and otherwise one."""
     below, above = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
@@ -143,25 +144,98 @@ def _from_minpack(
     }
 
 
-def _covariance(jacobian: np.ndarray, pseudo_inverse: bool) -> np.ndarray | None:
-    """(JᵀJ)⁻¹, whose existence is judged on columns of unit length, so that units do not count."""
-    norms = length(jacobian)
-    norms = np.where(norms > 0, norms, 1)
-    _, values, right = np.linalg.svd(jacobian / norms, full_matrices=False)
-    rounding = EPSILON * max(jacobian.shape)
-    if len(values) == len(norms) and values[-1] > rounding * values[0]:
-        half = right / values[:, None] / norms
-    elif pseudo_inverse:
-        half = np.linalg.pinv(jacobian, rounding).T
-    else:
-        return None
-    with np.errstate(over="ignore"):
-        return half.T @ half
+@quietly
+def _covariance(jacobian: HostArray, pseudo_inverse: bool) -> HostArray | None:
+    """(JᵀJ)⁻¹. Where there is none, SciPy's bounded methods give J⁺J⁺ᵀ in the user's units."""
+    count, rounding = jacobian.shape[1], EPSILON * max(jacobian.shape)
+    known = invert(jacobian, rounding, np.ones(count, bool))
+    if known.rank == count:
+        return np.asarray(known.inverse.unscaled())
+    half = np.linalg.pinv(jacobian, rounding)
+    return half @ half.T if pseudo_inverse else None
 
 
-def _factorization(result: OptimizeResult) -> dict[str, np.ndarray]:
+def _factorization(result: OptimizeResult) -> dict[str, HostArray]:
     """The pivoted QR factors of the last Jacobian, laid out as `leastsq` gives them."""
     orthogonal, triangle, order = scipy.linalg.qr(result.jac, mode="economic", pivoting=True)
     stored = np.zeros(result.jac.shape[::-1])
     stored[:, : len(triangle)] = triangle.T
     return {"fjac": stored, "ipvt": order, "qtf": orthogonal.T @ result.fun}
+
+
+class Data(Misfit):
+    """Residuals are the model less `y`, whitened by errors or by a covariance's Cholesky factor."""
+
+    def __init__(
+        self, xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+    ) -> None:
+        check = nan_policy is None if check_finite is None else check_finite
+        convert: Any = np.asarray_chkfinite if check else np.asarray
+        self.y = convert(ydata, float)
+        # Any other object is the model's own business.
+        self.x = convert(xdata, float) if isinstance(xdata, list | tuple | np.ndarray) else xdata
+        self.sigma: Any = None if sigma is None else np.asarray(sigma, float)
+        if not check and nan_policy is not None:
+            self._apply(nan_policy)
+        if self.y.size == 0:
+            raise ValueError("`ydata` must not be empty!")
+        self.y = self.y.ravel()
+        self._factor = self._factor_of(self.sigma)
+        errors = self._factor if self._factor.ndim == 1 else np.diag(self._factor)
+        with np.errstate(all="ignore"):
+            self.rounding = np.abs(self.y / errors)
+
+    def residual(self, values: HostArray) -> HostArray:
+        if values.size not in (1, self.y.size) and self.y.size != 1:
+            raise ValueError(
+                f"`f` returned shape {values.shape}, which could not be broadcast with the "
+                f"{self.y.size} values of `ydata`. Return one value for each."
+            )
+        errors = values.ravel() - self.y
+        return errors if self.sigma is None else self._whitened(errors[:, None])[:, 0]
+
+    def jacobian(self, slopes: Matrix) -> Matrix:
+        if self.sigma is None and slopes.shape[0] >= self.y.size:
+            return slopes
+        dense = slopes if isinstance(slopes, np.ndarray) else slopes.toarray()
+        return self._whitened(
+            np.broadcast_to(dense, (max(len(dense), self.y.size), dense.shape[1]))
+        )
+
+    def _whitened(self, columns: HostArray) -> HostArray:
+        if self._factor.ndim == 2:
+            return scipy.linalg.solve_triangular(
+                self._factor, columns, lower=True, check_finite=False
+            )
+        return columns / self._factor[:, None]
+
+    def _apply(self, nan_policy: str) -> None:
+        if nan_policy == "propagate":
+            raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+        if nan_policy not in ("raise", "omit"):
+            raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
+        x = np.asarray(0.0 if self.x is None else self.x, float)
+        missing = np.isnan(x).any(axis=tuple(range(x.ndim - 1))) | np.isnan(self.y)
+        if not missing.any():
+            return
+        if nan_policy == "raise":
+            raise ValueError("The input contains nan values. Use nan_policy='omit' to skip them.")
+        kept = np.flatnonzero(~missing)
+        self.x, self.y = x[..., kept] if x.ndim else self.x, self.y[kept]
+        if self.sigma is not None and self.sigma.shape in (missing.shape, missing.shape * 2):
+            self.sigma = self.sigma[np.ix_(*[kept] * self.sigma.ndim)]
+
+    def _factor_of(self, sigma: HostArray | None) -> HostArray:
+        count = self.y.size
+        if sigma is None:
+            return np.ones(1)
+        if sigma.size == 1 or sigma.shape == (count,):
+            return sigma.ravel()
+        if sigma.shape != (count, count):
+            raise ValueError(
+                f"`sigma` has incorrect shape. Use a scalar, {(count,)} or {(count, count)}."
+            )
+        try:
+            return scipy.linalg.cholesky(sigma, lower=True)
+        except np.linalg.LinAlgError as error:
+            raise ValueError("`sigma` must be positive definite.") from error

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlm.compat.symforce.group import Group
-from jaxlm.compat.symforce.poses import Pose2, Pose3
-from jaxlm.compat.symforce.rotations import Rot2, Rot3
-from jaxlm.inputs.arrays import namespace
+from jaxlm.compat.symforce.geometry import Group, Pose2, Pose3, Rot2, Rot3
+from jaxlm.numerics import namespace
 from jaxlm.pytrees import pytree, static
 
 

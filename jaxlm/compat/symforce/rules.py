@@ -10,17 +10,20 @@ its angle with the last accepted step (Transtrum and Sethna, 2012).
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlm.compat.symforce.index import Index, retracted
+from jaxlm.compat.symforce.linear_solvers import DampedSystem
 from jaxlm.compat.symforce.linearization import Linearization
 from jaxlm.compat.symforce.params import LambdaUpdateType, OptimizerParams
 from jaxlm.compat.symforce.stats import FailureReason, OptimizationStatus
-from jaxlm.compat.symforce.system import DampedSystem
 from jaxlm.compat.symforce.values import Values
+from jaxlm.core.evaluation import Gain
+from jaxlm.core.iteration import Attempt, Damping, Method, Trial
 from jaxlm.linear.model import Subproblem
+from jaxlm.numerics import Array, HostArray
 
 
 class Estimate(NamedTuple):
@@ -28,23 +31,32 @@ class Estimate(NamedTuple):
     optimized: Index
     epsilon: float
 
-    def move(self, step: np.ndarray) -> "Estimate":
+    def move(self, step: HostArray) -> "Estimate":
         storage = retracted(self.optimized._blocks, self.values._storage, step, self.epsilon)
         return self._replace(values=self.values._with_storage(storage))
 
 
 class Model(NamedTuple):
+    """SymForce's evaluation of a point. Its damping is the vector d."""
+
+    x: Estimate
     linearization: Linearization
     error: np.float64
     system: DampedSystem
 
-    def subproblem(self, scale: None, free: None) -> Subproblem:
-        def step(damping: Any) -> Any:
-            return self.system.solve(
-                self.linearization.hessian_lower, damping.vector, -self.linearization.rhs
-            )
+    def subproblem(self) -> Subproblem:
+        hessian, gradient = self.linearization.hessian_lower, self.linearization.rhs
+        return Subproblem(
+            lambda damping: self.system.solve(hessian, np.asarray(damping), -gradient)
+        )
 
-        return Subproblem(step)
+
+class WholeStep:
+    """The retraction tries any step, finite or not."""
+
+    def trial(self, at: Model, subproblem: Subproblem, damping: Array, moves: Array) -> Trial:
+        step = np.asarray(subproblem.step(damping))
+        return Trial(at.x.move(step), step, damping)
 
 
 class Schedule(NamedTuple):
@@ -58,91 +70,91 @@ class Schedule(NamedTuple):
         return cls(params.initial_lambda, params.dynamic_lambda_update_beta)
 
 
-class Damping(NamedTuple):
-    """λ, d, and the running maximum of H's diagonal that went into d, if any."""
-
-    factor: float
-    vector: np.ndarray
-    largest: np.ndarray | None
-
-
 class Judgement(NamedTuple):
-    """A step with what was made of it."""
+    """A step with λ, E_L, ρ, c, and whether it was accepted."""
 
-    attempt: Any
+    attempt: Attempt[Model]
+    factor: float
     linear_error: float
     reduction: float
-    gain: float
     cosine: float
     accepted: bool
 
 
 class Memory(NamedTuple):
     schedule: Schedule
-    diagonal: np.ndarray
-    best: Any
-    largest: np.ndarray | None = None
-    last_step: np.ndarray | None = None
+    weights: HostArray  # the diagonal of H at the current point
+    best: Model  # a bold step may have left it behind
+    largest: HostArray | None = None  # the running maximum of D, if it is kept
+    last_step: Array | None = None  # the last that was accepted
     latest: Judgement | None = None
 
 
-def _reduction(attempt: Any, epsilon: float) -> np.float64:
-    error = attempt.current.model.error
-    return (error - attempt.reached.model.error) / (error + epsilon)
+def _reduction(attempt: Attempt[Model], epsilon: float) -> np.float64:
+    return (attempt.current.error - attempt.reached.error) / (attempt.current.error + epsilon)
 
 
-def _direction(step: np.ndarray) -> np.ndarray:
+def _linear_error(current: Model, trial: Trial) -> float:
+    slope = current.linearization.rhs - trial.damping * trial.step
+    return float(current.error + trial.step @ slope / 2)
+
+
+def _direction(step: Array) -> Array:
     largest = np.abs(step).max()
     return step if largest == 0 else step / largest / np.linalg.norm(step / largest)
 
 
 @dataclass(frozen=True)
-class LambdaRule:
+class LambdaRule(Damping[Model]):
     """`first` is the schedule to start from, which outlives `reset_state`."""
 
     params: OptimizerParams
     epsilon: float
     first: Schedule
 
-    def init(self, start: Any) -> tuple[Any, Memory]:
-        return None, Memory(self.first, start.model.linearization.hessian_lower.diagonal(), start)
+    def init(self, start: Model) -> tuple[Model, Memory]:
+        return start, Memory(self.first, start.linearization.hessian_lower.diagonal(), start)
 
-    def choose(self, memory: Memory, subproblem: Subproblem) -> Any:
-        params, factor, largest = self.params, memory.schedule.damping, memory.largest
-        vector = np.full(len(memory.diagonal), factor if params.use_unit_damping else 0.0)
-        if params.use_diagonal_damping:
-            weights = np.maximum(memory.diagonal, params.diagonal_damping_min)
-            if params.keep_max_diagonal_damping:
-                weights = largest = weights if largest is None else np.maximum(weights, largest)
-            vector += factor * weights
-        return Damping(factor, vector, largest)
+    def choose(self, memory: Memory, subproblem: Subproblem) -> Array:
+        params, factor = self.params, memory.schedule.damping
+        vector = np.full(len(memory.weights), factor if params.use_unit_damping else 0.0)
+        return vector + factor * self._diagonal(memory) if params.use_diagonal_damping else vector
 
-    def judge(self, memory: Memory, attempt: Any) -> tuple[Any, Memory]:
-        latest = self._weigh(memory, attempt)
-        schedule = self._adapt(memory.schedule, latest)
-        memory = memory._replace(
-            schedule=schedule, largest=attempt.trial.damping.largest, latest=latest
-        )
+    def gain(self, memory: Memory, current: Model, trial: Trial, reached: Model) -> Gain:
+        predicted = current.error - _linear_error(current, trial)
+        return Gain(np.asarray((current.error - reached.error) / predicted), np.zeros((), bool))
+
+    def judge(self, memory: Memory, attempt: Attempt[Model]) -> tuple[Array, Memory]:
+        params, latest = self.params, self._weigh(memory, attempt)
+        if params.use_diagonal_damping and params.keep_max_diagonal_damping:
+            memory = memory._replace(largest=self._diagonal(memory))
+        memory = memory._replace(schedule=self._adapt(memory.schedule, latest), latest=latest)
         if latest.accepted:
-            model = attempt.reached.model
+            reached = attempt.reached
             memory = memory._replace(
-                diagonal=model.linearization.hessian_lower.diagonal(),
-                best=attempt.reached if model.error <= memory.best.model.error else memory.best,
+                weights=reached.linearization.hessian_lower.diagonal(),
+                best=reached if reached.error <= memory.best.error else memory.best,
                 last_step=attempt.trial.step,
             )
-        return latest.accepted, memory
+        return np.asarray(latest.accepted), memory
 
-    def _weigh(self, memory: Memory, attempt: Any) -> Judgement:
-        model, new_error = attempt.current.model, attempt.reached.model.error
-        step, damping = attempt.trial.step, attempt.trial.damping.vector
-        linear_error = model.error + step @ (model.linearization.rhs - damping * step) / 2
-        gain = (model.error - new_error) / (model.error - linear_error)
+    def _diagonal(self, memory: Memory) -> HostArray:
+        floored = np.maximum(memory.weights, self.params.diagonal_damping_min)
+        is_kept = self.params.keep_max_diagonal_damping
+        return (
+            floored
+            if memory.largest is None or not is_kept
+            else np.maximum(floored, memory.largest)
+        )
+
+    def _weigh(self, memory: Memory, attempt: Attempt[Model]) -> Judgement:
         reduction = _reduction(attempt, self.epsilon)
-        accepted, cosine = reduction > 0, 0.0
+        accepted, cosine = reduction > 0, np.float64(0)
         if not accepted and self.params.enable_bold_updates and memory.last_step is not None:
-            cosine = _direction(memory.last_step) @ _direction(step)
-            accepted = (1 - cosine) ** 2 * new_error <= memory.best.model.error
-        return Judgement(attempt, linear_error, reduction, gain, cosine, bool(accepted))
+            cosine = np.dot(_direction(memory.last_step), _direction(attempt.trial.step))
+            accepted = (1 - cosine) ** 2 * attempt.reached.error <= memory.best.error
+        errors = _linear_error(attempt.current, attempt.trial), float(reduction)
+        return Judgement(attempt, memory.schedule.damping, *errors, float(cosine), bool(accepted))
 
     def _adapt(self, schedule: Schedule, latest: Judgement) -> Schedule:
         params, (damping, growth) = self.params, schedule
@@ -151,7 +163,8 @@ class LambdaRule:
         elif latest.accepted:
             beta, power = params.dynamic_lambda_update_beta, params.dynamic_lambda_update_p
             floor = 1 / np.float64(params.dynamic_lambda_update_gamma)
-            damping *= float(np.fmax(floor, 1 - (beta - 1) * (2 * latest.gain - 1) ** power))
+            centred = 2 * latest.attempt.gain.ratio - 1
+            damping *= float(np.fmax(floor, 1 - (beta - 1) * centred**power))
             growth = 2.0
         else:
             damping, growth = damping * growth, 2 * growth
@@ -161,24 +174,31 @@ class LambdaRule:
 
 @dataclass(frozen=True)
 class EarlyExit:
-    """It remembers the failure reason. The status `INVALID` means that the solve goes on."""
+    """For a step at λ = `factor`. It remembers the failure reason, and `INVALID` means to go on."""
 
     params: OptimizerParams
     epsilon: float
+    factor: float
 
-    def init(self, start: Any) -> tuple[Any, FailureReason]:
-        if not np.isfinite(start.model.error):
-            return OptimizationStatus.FAILED, FailureReason.INITIAL_ERROR_NOT_FINITE
-        return OptimizationStatus.INVALID, FailureReason.INVALID
+    def init(self, start: Model) -> tuple[Array, FailureReason]:
+        if not np.isfinite(start.error):
+            return np.asarray(OptimizationStatus.FAILED), FailureReason.INITIAL_ERROR_NOT_FINITE
+        return np.asarray(OptimizationStatus.INVALID), FailureReason.INVALID
 
     def check(
-        self, memory: FailureReason, attempt: Any, current: Any, iterations: Any
-    ) -> tuple[Any, FailureReason]:
+        self, memory: FailureReason, attempt: Attempt[Model], current: Model, iterations: Array
+    ) -> tuple[Array, FailureReason]:
         params, rejected = self.params, current is not attempt.reached
-        if rejected and attempt.trial.damping.factor >= params.lambda_upper_bound:
-            return OptimizationStatus.FAILED, FailureReason.LAMBDA_OUT_OF_BOUNDS
+        if rejected and self.factor >= params.lambda_upper_bound:
+            return np.asarray(OptimizationStatus.FAILED), FailureReason.LAMBDA_OUT_OF_BOUNDS
         least = params.early_exit_min_reduction
         settled = -least / 10 < _reduction(attempt, self.epsilon) < least
-        done = settled or attempt.reached.model.error < params.early_exit_min_absolute_error
+        done = settled or attempt.reached.error < params.early_exit_min_absolute_error
         status = OptimizationStatus.SUCCESS if done else OptimizationStatus.INVALID
-        return status, FailureReason.INVALID
+        return np.asarray(status), FailureReason.INVALID
+
+
+def method(params: OptimizerParams, epsilon: float, schedule: Schedule) -> Method[Model]:
+    """The policies for one step."""
+    stopping = EarlyExit(params, epsilon, schedule.damping)
+    return Method(WholeStep(), LambdaRule(params, epsilon, schedule), stopping)

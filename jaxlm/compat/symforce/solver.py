@@ -1,32 +1,39 @@
-"""The solver whose caller owns the loop. It keeps the iteration's state between steps."""
+"""The solver whose caller owns the loop. It keeps the iteration's state, and records each step."""
 
 import copy
+import logging
 import numbers
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlm.compat.symforce import records
+from jaxlm.compat.symforce import rules
 from jaxlm.compat.symforce.index import Index
-from jaxlm.compat.symforce.linear_solvers import LinearSolver
+from jaxlm.compat.symforce.linear_solvers import DampedSystem, LinearSolver
 from jaxlm.compat.symforce.linearization import (
     Linearization,
     LinearizeFunc,
     Solve,
     checked_copy,
+    is_sparse,
     lower_triangle,
 )
 from jaxlm.compat.symforce.params import DEFAULT_EPSILON, LambdaUpdateType, OptimizerParams
-from jaxlm.compat.symforce.rules import EarlyExit, Estimate, LambdaRule, Model, Schedule
-from jaxlm.compat.symforce.stats import OptimizationStats, OptimizationStatus, Verdict
-from jaxlm.compat.symforce.system import DampedSystem
+from jaxlm.compat.symforce.rules import Estimate, Judgement, Model, Schedule
+from jaxlm.compat.symforce.stats import (
+    OptimizationIteration,
+    OptimizationStats,
+    OptimizationStatus,
+    Verdict,
+)
 from jaxlm.compat.symforce.values import Values
-from jaxlm.core import python_loop
-from jaxlm.core.evaluation import Evaluation, unassessed
-from jaxlm.core.iteration import Method
-from jaxlm.core.python_loop import quietly
+from jaxlm.core import iteration
+from jaxlm.drivers import host
+from jaxlm.numerics import Array, quietly, with_callers_warnings
+
+_LOGGER = logging.getLogger("jaxlm.compat.symforce")
+_MOST_INDICES_SHOWN = 15
 
 
 class LevenbergMarquardtSolver:
@@ -46,7 +53,7 @@ class LevenbergMarquardtSolver:
     """
 
     # The iteration's state, or None until the start has been linearized.
-    _state: Any
+    _state: iteration.State[Model] | None
     _schedule: Schedule
     _steps: int
     _has_begun: bool
@@ -110,32 +117,35 @@ class LevenbergMarquardtSolver:
         `func(values, linearization)` linearizes at `values`. If it raises, no step is taken.
         """
         _expect("stats", stats, OptimizationStats)
-        params, epsilon = self._params, self._epsilon
-        if params.lambda_update_type == LambdaUpdateType.INVALID:
+        if self._params.lambda_update_type == LambdaUpdateType.INVALID:
             raise ValueError("lambda_update_type is INVALID. Use STATIC (1) or DYNAMIC (2).")
-        rule = LambdaRule(params, epsilon, self._schedule)
-        method = Method(rule, EarlyExit(params, epsilon), verbatim=True)
+        state = self._iterate(with_callers_warnings(func), stats)
+        return None if state.running else (OptimizationStatus(int(state.status)), state.stopping)
+
+    @quietly
+    def _iterate(self, func: LinearizeFunc, stats: OptimizationStats) -> iteration.State[Model]:
+        params, method = self._params, rules.method(self._params, self._epsilon, self._schedule)
         if self._state is None:
-            self._state = python_loop.host_init(method, self._evaluate(func, self._first_point()))
-        state: Any = self._state
+            self._state = iteration.init(method, self._evaluate(func, self._first_point()))
+        state = self._state
         if not self._has_begun:
             self._has_begun = True
-            stats.iterations.append(records.start_record(state.current, rule.first.damping, params))
+            stats.iterations.append(start_record(state.current, self._schedule.damping, params))
             if not state.running:
-                return state.status, state.stopping
+                return state
 
-        # A verdict does not bind the caller, who may step on.
+        # An ending does not bind the caller, who may step on.
         memory = state.damping._replace(schedule=self._schedule)
-        state = replace(state, status=OptimizationStatus.INVALID, damping=memory)
-        state = python_loop.host_step(method, state, lambda trial, _: self._evaluate(func, trial.x))
+        state = state._replace(status=np.asarray(OptimizationStatus.INVALID), damping=memory)
+        state = host.step(method, state, lambda x, _: self._evaluate(func, x))
         memory, number = state.damping, self._steps
         self._state, self._schedule, self._steps = state, memory.schedule, number + 1
 
-        stats.iterations.append(records.step_record(number, memory.latest, params))
+        stats.iterations.append(step_record(number, memory.latest, params))
         if memory.best is memory.latest.attempt.reached:
             stats.best_index = len(stats.iterations) - 1
-        records.log_step(self._name, number, memory.latest, params)
-        return None if state.running else (state.status, state.stopping)
+        log_step(self._name, number, memory.latest, params)
+        return state
 
     def get_best_values(self) -> Values:
         """A copy of the values with the lowest error since the last reset."""
@@ -143,7 +153,7 @@ class LevenbergMarquardtSolver:
 
     def get_best_linearization(self) -> Linearization:
         """A copy of the linearization there. It has a `jacobian` under `include_jacobians`."""
-        best = self._best().model.linearization
+        best = self._best().linearization
         return checked_copy(best, len(best.rhs), self._params.include_jacobians)
 
     @quietly
@@ -161,10 +171,11 @@ class LevenbergMarquardtSolver:
         self._start, self._state = values, None
         self._solve = None if self._index is None else Solve(self._index)
 
-    def _best(self) -> Any:
+    def _best(self) -> Model:
         if self._state is None:
             raise RuntimeError("There is no best point yet. Call iterate after the reset.")
-        return self._state.damping.best
+        memory: rules.Memory = self._state.damping
+        return memory.best
 
     def _first_point(self) -> Estimate:
         if self._index is None:
@@ -174,7 +185,7 @@ class LevenbergMarquardtSolver:
         self._start._check(self._index)
         return Estimate(self._start, self._index, self._epsilon)
 
-    def _evaluate(self, func: LinearizeFunc, x: Any) -> Evaluation:
+    def _evaluate(self, func: LinearizeFunc, x: Estimate) -> Model:
         given = Linearization()
         given._solve = self._solve
         # Or a callback that uses JAX would round the values to float32.
@@ -183,7 +194,7 @@ class LevenbergMarquardtSolver:
         keep_jacobian = self._params.include_jacobians or self._params.debug_stats
         linearization = checked_copy(given, x.optimized.tangent_dim, keep_jacobian)
         system = self._system_for(linearization.hessian_lower)
-        return unassessed(x, Model(linearization, np.float64(linearization.error()), system))
+        return Model(x, linearization, np.float64(linearization.error()), system)
 
     def _system_for(self, hessian: Any) -> DampedSystem:
         # Only a reset allows a new structure.
@@ -193,6 +204,62 @@ class LevenbergMarquardtSolver:
         return self._system
 
 
-def _expect(name: str, value: Any, kind: Any) -> None:
+def _expect(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} is a {type(value).__name__}. Give a symforce.{kind.__name__}.")
+
+
+def start_record(start: Model, damping: float, params: OptimizerParams) -> OptimizationIteration:
+    record = OptimizationIteration(-1, damping, float(start.error))
+    if params.debug_stats:
+        _add_details(record, start, np.zeros(0))
+    return record
+
+
+def step_record(number: int, latest: Judgement, params: OptimizerParams) -> OptimizationIteration:
+    trial, reached = latest.attempt.trial, latest.attempt.reached
+    record = OptimizationIteration(
+        iteration=number,
+        current_lambda=latest.factor,
+        new_error=float(reached.error),
+        new_error_linear=float(latest.linear_error),
+        relative_reduction=float(latest.reduction),
+        update_accepted=latest.accepted,
+        update_angle_change=float(latest.cosine),
+    )
+    if params.debug_stats:
+        _add_details(record, reached, trial.step)
+    return record
+
+
+def _add_details(record: OptimizationIteration, at: Model, step: Array) -> None:
+    linearization = at.linearization
+    record.update, record.values = np.array(step), at.x.values.copy()
+    record.residual = linearization.residual.copy()
+    if (jacobian := linearization.jacobian) is not None:
+        record.jacobian_values = (
+            jacobian.data.copy() if is_sparse(jacobian) else jacobian.T.flatten()
+        )
+
+
+def log_step(name: str, number: int, latest: Judgement, params: OptimizerParams) -> None:
+    current, trial, reached, _ = latest.attempt
+    damped = current.linearization.hessian_lower.diagonal() + trial.damping
+    if len(faint := np.flatnonzero(abs(damped) < current.x.epsilon)):
+        _LOGGER.warning(
+            "%s: the damped Hessian's diagonal is zero at %d places, from %s.",
+            *(name, len(faint), faint[:_MOST_INDICES_SHOWN].tolist()),
+        )
+    if params.debug_checks:
+        for what, value in ("step", trial.step), ("error", reached.error):
+            if not np.isfinite(value).all():
+                _LOGGER.warning("%s: iteration %d has a non-finite %s.", name, number, what)
+    if params.verbose:
+        line = (
+            f"{name}: iteration {number}, lambda {latest.factor:.3e}, error "
+            f"{current.error:.6e} -> {reached.error:.6e} (linear "
+            f"{latest.linear_error:.6e}), {'accepted' if latest.accepted else 'rejected'}"
+        )
+        # Whoever asks for these lines should see them without setting up logging.
+        is_logged = _LOGGER.isEnabledFor(logging.INFO) and _LOGGER.hasHandlers()
+        (_LOGGER.info if is_logged else print)(line)

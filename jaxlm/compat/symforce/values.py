@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.compat.symforce.group import as_floats, as_vectors
+from jaxlm.compat.symforce.geometry import as_floats, as_vectors
 from jaxlm.compat.symforce.index import (
     GROUPS,
     Index,
@@ -17,7 +17,8 @@ from jaxlm.compat.symforce.index import (
     tangent_between,
 )
 from jaxlm.compat.symforce.params import DEFAULT_EPSILON
-from jaxlm.inputs.arrays import is_concrete, namespace
+from jaxlm.numerics import namespace
+from jaxlm.problem.inputs import is_concrete
 
 
 class Values:

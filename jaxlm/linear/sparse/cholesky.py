@@ -17,11 +17,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxlm.linear.sparse.indexing import add_rows, rows_of, set_rows
+from jaxlm.linear.sparse.blocks import add_rows, rows_of, set_rows
 from jaxlm.linear.sparse.plan import Plan, Stage
-from jaxlm.numerics import dot
+from jaxlm.numerics import Array, dot
 
 
 def factorize(plan: Plan, blocks: Array, shift: Array) -> Array:

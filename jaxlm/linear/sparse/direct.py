@@ -5,15 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlm.linear.sparse import cholesky
-from jaxlm.linear.sparse.incidence import Incidence, flatten
-from jaxlm.linear.sparse.indexing import add_rows, rows_of
-from jaxlm.linear.sparse.nodes import Nodes, joined
+from jaxlm.linear.sparse.blocks import add_rows, inner, rows_of
+from jaxlm.linear.sparse.incidence import Incidence, Nodes, flatten, joined
 from jaxlm.linear.sparse.plan import Plan, Storage
-from jaxlm.linear.sparse.small import inner
-from jaxlm.numerics import norm
+from jaxlm.numerics import Array, norm
 from jaxlm.pytrees import pytree, static
 
 
@@ -75,7 +72,7 @@ class Direct:
 
         return solve
 
-    def gauge(self, incidence: Incidence, factor: Array, vector: Array) -> Array:
+    def dual_norm(self, incidence: Incidence, factor: Array, vector: Array) -> Array:
         """√(vᵀA⁻¹v)."""
         packed = self.nodes.pack(incidence.tables(vector))
         return norm(cholesky.half_solve(self.plan, factor, packed).ravel())

@@ -1,49 +1,18 @@
 """Conjugate gradients on the normal equations, preconditioned by each variable's own block."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxlm.control import Product
+from jaxlm.linear.conjugate_gradients import conjugate_gradients
+from jaxlm.linear.sparse.blocks import add_rows, inner, invert_lower, product, semidefinite_cholesky
 from jaxlm.linear.sparse.incidence import Incidence, flatten
-from jaxlm.linear.sparse.indexing import add_rows
-from jaxlm.linear.sparse.small import inner, invert_lower, product, semidefinite_cholesky
-from jaxlm.numerics import dot, nonzero, norm
+from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree
-
-Product = Callable[[Array], Array]
 
 # The optimality test trusts the decrease that a step predicts, so the step must be fairly exact.
 _STEP_TOLERANCE = 1e-4
-_MOST_ITERATIONS = 20_000
-
-
-def conjugate_gradients(
-    matrix: Product, right: Array, precondition: Product, tolerance: float
-) -> Array:
-    """The residual is measured in the preconditioner's norm, which may ignore a null space."""
-    unit = nonzero(norm(right))
-
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, rest, direction, square, first, count = state
-        smoothed = precondition(rest)
-        remaining = dot(rest, smoothed)
-        direction = smoothed + remaining / square * direction
-        image = matrix(direction)
-        curvature = dot(direction, image)
-        reach = jnp.where(curvature <= 0, 0, remaining / nonzero(curvature))
-        first = jnp.where(count == 0, remaining, first)
-        remaining = jnp.where(curvature > 0, remaining, 0)
-        moved = solution + reach * direction
-        return moved, rest - reach * image, direction, remaining, first, count + 1
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > tolerance**2 * state[4]) & (state[5] < _MOST_ITERATIONS)
-
-    zero, one = jnp.zeros_like(right), jnp.ones_like(unit)
-    start: tuple[Array, ...] = (zero, right / unit, zero, one, 0 * one, jnp.int32(0))
-    return unit * lax.while_loop(unfinished, advance, start)[0]
 
 
 def block_jacobi(incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
@@ -72,4 +41,4 @@ class Iterative:
         def matrix(vector: Array) -> Array:
             return incidence.normal(jacobians, vector) + shift * vector
 
-        return lambda right: conjugate_gradients(matrix, right, precondition, _STEP_TOLERANCE)
+        return lambda right: conjugate_gradients(matrix, right, _STEP_TOLERANCE, precondition)

@@ -6,13 +6,13 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxlm.linear.model import Gauge, Subproblem, Survey, cosine_offset
+from jaxlm.linear.model import DualNorm, Projection, Subproblem, cosine_offset
+from jaxlm.linear.sparse.blocks import inner
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, flatten
-from jaxlm.linear.sparse.small import inner
-from jaxlm.numerics import norm
+from jaxlm.numerics import Array, norm
 from jaxlm.pytrees import T, pytree, static
 
 
@@ -38,13 +38,13 @@ def diagonal_shift(scale: Array, damping: Array | float) -> Array:
 
 @pytree
 class Sparse:
-    """The columns of fixed variables are zero. `gradient` is Jᵀr, and `size` is ‖r‖.
+    """The columns of fixed variables are zero. `whole_gradient` is Jᵀr, and `size` is ‖r‖.
 
     The structure is behind a function, which keeps its arrays out of the loop's state.
     """
 
     jacobians: list[Array]
-    gradient: Array
+    whole_gradient: Array
     norms: Array
     size: Array
     structure: Callable[[], Structure] = static()
@@ -61,14 +61,14 @@ class Sparse:
     def column_norms(self) -> Array:
         return self.norms
 
-    def slope(self, unit: Array) -> Array:
-        return self.gradient / unit
+    def gradient(self, unit: Array) -> Array:
+        return self.whole_gradient / unit
 
     def change(self, step: Array) -> Array:
         return norm(flatten(self.structure().incidence.times(self.jacobians, step)))
 
-    def survey(self, free: Array) -> Survey:
-        return Survey(cosine_offset(self, self.size, free))
+    def project(self, free: Array) -> Projection:
+        return Projection(cosine_offset(self, self.size, free))
 
     def inverse(self, shift: Array) -> Callable[[Array], Array]:
         structure = self.structure()
@@ -80,23 +80,23 @@ class Sparse:
         incidence, solver = structure.incidence, structure.solver
 
         def step(damping: Array) -> Array:
-            return self.inverse(diagonal_shift(scale, damping))(-self.gradient)
+            return self.inverse(diagonal_shift(scale, damping))(-self.whole_gradient)
 
         if not isinstance(solver, Direct):
             return Subproblem(partial(self._if_needed, step))
 
         def with_factor(damping: Array) -> tuple[Array, Array]:
             factor = solver.factorize(incidence, self.jacobians, diagonal_shift(scale, damping))
-            return solver.inverse_from(incidence, factor)(-self.gradient), factor
+            return solver.inverse_from(incidence, factor)(-self.whole_gradient), factor
 
-        def gauged_step(damping: Array) -> tuple[Array, Gauge]:
+        def step_with_norm(damping: Array) -> tuple[Array, DualNorm]:
             step, factor = self._if_needed(with_factor, damping)
-            return step, partial(solver.gauge, incidence, factor)
+            return step, partial(solver.dual_norm, incidence, factor)
 
-        return Subproblem(step, gauged_step=gauged_step)
+        return Subproblem(step, step_with_norm=step_with_norm)
 
     def _if_needed(self, solve: Callable[[Array], T], damping: Array) -> T:
         """The step that only evaluates the start has no gradient, and needs no factor."""
         solve = jax.jit(solve)
         skip = lambda _: jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, damping))  # noqa: E731
-        return lax.cond(jnp.any(self.gradient != 0), solve, skip, damping)
+        return lax.cond(jnp.any(self.whole_gradient != 0), solve, skip, damping)

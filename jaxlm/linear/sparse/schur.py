@@ -14,14 +14,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxlm.linear.sparse import cholesky
+from jaxlm.linear.sparse.blocks import (
+    add_rows,
+    inner,
+    invert_lower,
+    product,
+    rows_of,
+    semidefinite_cholesky,
+)
 from jaxlm.linear.sparse.direct import Direct
-from jaxlm.linear.sparse.incidence import Incidence, Slot, flatten
-from jaxlm.linear.sparse.indexing import add_rows, rows_of
-from jaxlm.linear.sparse.nodes import Nodes
-from jaxlm.linear.sparse.small import inner, invert_lower, product, semidefinite_cholesky
+from jaxlm.linear.sparse.incidence import Incidence, Nodes, Slot, flatten
+from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree
 
 _LONGEST_RUN = 32

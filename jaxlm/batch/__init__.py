@@ -1,1 +1,0 @@
-"""Scheduling many independent solves."""

@@ -1,1 +1,0 @@
-"""Equality and inequality constraints."""

@@ -1,0 +1,66 @@
+"""Loops and branches that are Python's on NumPy values, and `lax`'s on traced ones."""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxlm.numerics import Array, on_host, where
+from jaxlm.pytrees import T
+
+# A matrix, as its product with a vector.
+Product = Callable[[Array], Array]
+
+
+def surely(condition: Array | bool) -> bool:
+    """Whether the condition is known to hold, which a traced one never is.
+
+    It guards shortcuts, which spare the host some work and must not change a result.
+    """
+    return condition is np.True_ or condition is True
+
+
+def select(condition: Array | bool, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of one structure; on the host, between any two things."""
+    if on_host(condition):
+        return if_true if condition else if_false
+    pick = lambda a, b: a if a is b else where(condition, a, b)  # noqa: E731
+    return cast(T, jax.tree.map(pick, if_true, if_false))
+
+
+def cond(condition: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if on_host(condition):
+        return if_true() if condition else if_false()
+    return cast(T, lax.cond(condition, if_true, if_false))
+
+
+def while_loop(goes_on: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
+    while on_host(condition := goes_on(state)):
+        if not condition:
+            return state
+        state = advance(state)
+    return lax.while_loop(goes_on, advance, state)
+
+
+def fori_loop(count: int, advance: Callable[[Array | int, T], T], state: T, like: Array) -> T:
+    if count and not on_host(like):
+        return cast(T, lax.fori_loop(0, count, advance, state))
+    for index in range(count):
+        state = advance(index, state)
+    return state
+
+
+def for_each_row(function: Callable[[Array], T], rows: Array) -> T:
+    """`jax.vmap` over one array."""
+    if not on_host(rows):
+        return jax.vmap(function)(rows)
+    return cast(T, jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, rows)))
+
+
+def linear_solve(matrix: Product, right: Array, solve: Callable[[Product, Array], Array]) -> Array:
+    """`solve(matrix, right)` for a symmetric matrix, with the derivative of an exact solve."""
+    if on_host(right):
+        return solve(matrix, right)
+    return cast(Array, lax.custom_linear_solve(matrix, right, solve, symmetric=True))

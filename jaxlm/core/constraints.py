@@ -1,0 +1,246 @@
+"""Constraints, by rounds of the augmented Lagrangian.
+
+Each round appends the rows w c(x) − λ/w to the residual, keeping only the negative part for an
+inequality, and runs the one iteration within the bounds. Its optimum satisfies
+∇cost = Σ λ′ᵢ∇cᵢ with λ′ = λ − w²c, which are the next round's multipliers. The weight w is a
+multiple of the stiffness with which the residual itself resists a change of c, so that units do
+not matter. The multiple grows while the violation falls too slowly. If it does not fall at all,
+the constraints cannot be met from here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlm.control import select, while_loop
+from jaxlm.core import history
+from jaxlm.core.bounds import Box
+from jaxlm.core.differences import repair
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.history import History
+from jaxlm.core.iteration import Evaluate, State
+from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
+from jaxlm.core.status import Status, first_status, is_success
+from jaxlm.linear.covariance import stiffness
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, HostArray, dot, epsilon, namespace, nonzero, norm, where
+from jaxlm.pytrees import PyTree, pytree, static
+
+# A round may end once further steps could move the point by this share of what the next
+# multipliers will.
+_INEXACTNESS = 0.01
+# Each round divides the violation by about the square of the boost.
+_FIRST_BOOST = 3.0
+_GOOD_REDUCTION = 0.03
+_NO_REDUCTION = 0.7
+# So many rounds without reduction have raised the boost by as many powers of ten.
+_PATIENCE = 8
+_MOST_ROUNDS = 60
+
+
+@pytree
+class Constraints:
+    """Rows c(x), which come in `runs` of (count, whether c = 0 is asked and not c ≥ 0)."""
+
+    rows: Rows
+    runs: tuple[tuple[int, bool], ...] = static()
+
+    @property
+    def is_equality(self) -> HostArray:
+        return np.repeat([equal for _, equal in self.runs], [count for count, _ in self.runs])
+
+    def active(self, multipliers: Array) -> Array:
+        return self.is_equality | (multipliers > 0)
+
+    def linearize(self, x: Point, box: Box | None) -> tuple[Array, Array]:
+        values, gradients = self.rows.linearize(x)
+        return values, repair(self.rows.residual, x, values, gradients, box)
+
+
+class Penalty(NamedTuple):
+    """What one round hands to the next."""
+
+    is_equality: Array
+    weights: Array  # w
+    multipliers: Array  # λ
+    violation: Array  # of each constraint, when the last round ended
+    boost: Array  # the multiple of the stiffness
+    stagnant: Array  # the rounds in a row in which the violation did not fall
+    number: Array  # the rounds so far
+
+    def rows(self, values: Array) -> tuple[Array, Array]:
+        """The rows for these values of c, and their derivatives with respect to c."""
+        shifted = self.weights * values - self.multipliers / self.weights
+        binds = self.is_equality | ~(shifted > 0)
+        return where(binds, shifted, 0), where(binds, self.weights, 0)
+
+
+@dataclass(frozen=True)
+class Penalized(Rows):
+    """The objective's rows, followed by one for each constraint."""
+
+    objective: Rows
+    constraints: Rows
+    penalty: Penalty
+
+    def residual(self, x: Point) -> Array:
+        rows, _ = self.penalty.rows(self.constraints.residual(x))
+        return _joined(self.objective.residual(x), rows)
+
+    def linearize(self, x: Point) -> tuple[Array, Array]:
+        residual, jacobian = self.objective.linearize(x)
+        values, gradients = self.constraints.linearize(x)
+        rows, factors = self.penalty.rows(values)
+        extra = where(factors[:, None] == 0, 0, factors[:, None] * gradients)
+        return _joined(residual, rows), _joined(jacobian, extra)
+
+    def change(self, x: Point, step: Array) -> Array:
+        extra = self._factors(x) * self.constraints.change(x, step)
+        return _joined(self.objective.change(x, step), extra)
+
+    def rounding(self, x: Point) -> Array:
+        return _joined(self.objective.rounding(x), self._factors(x) * self.constraints.rounding(x))
+
+    def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
+        own = len(residual) - len(self.penalty.weights)
+        terms = self.objective.terms(residual[:own], irls_share)
+        return terms and Terms(*map(_joined, terms, Terms.plain(residual[own:])))
+
+    def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
+        def of_both(objective: Rows) -> tuple[Array, ...]:
+            whole = lambda rows: norms(Penalized(objective, rows, self.penalty), *arguments)  # noqa: E731
+            return self.constraints.probe(whole)
+
+        return self.objective.probe(of_both)
+
+    def is_near_enough(self, at: Evaluation) -> Array:
+        """Whether the next multipliers will move the point far more than further steps could."""
+        rows, _ = self.penalty.rows(self.constraints.residual(at.x))
+        shift = rows + self.penalty.multipliers / self.penalty.weights
+        return at.offset < _INEXACTNESS * norm(shift)
+
+    def _factors(self, x: Point) -> Array:
+        return self.penalty.rows(self.constraints.residual(x))[1]
+
+
+def _joined(first: Array, second: Array) -> Array:
+    return namespace(first, second).concatenate([first, second])
+
+
+class Round(NamedTuple):
+    """Where a round ended. `column_norms` and `norm` are those of its last evaluation."""
+
+    x: Point
+    status: Array
+    iterations: Array
+    history: History | None
+    column_norms: Array
+    norm: Array
+    penalty: Penalty
+
+    def resumed(self, fresh: State[Evaluation], max_iterations: int) -> State[Evaluation]:
+        """The first state of the next round. Rounds share one count of steps and one history."""
+        spent = fresh.running & (self.iterations >= max_iterations)
+        return fresh._replace(
+            status=first_status((spent, Status.MAX_ITERATIONS), otherwise=fresh.status),
+            iterations=self.iterations,
+            history=select(self.penalty.number == 0, fresh.history, self.history),
+        )
+
+
+def solve_in_rounds(
+    objective: Rows,
+    constraints: Constraints,
+    box: Box | None,
+    start: Point,
+    status: Array,
+    evaluate: Evaluate,
+    minimize: Callable[[Penalized, Round], State[Evaluation]],
+    tolerance: float,
+    history_length: int | None = None,
+) -> Round:
+    """Run rounds until the constraints hold. None is run unless `status` is RUNNING.
+
+    `evaluate` is for the objective alone. `minimize` runs the iteration from the last round's end,
+    until the rows say that it `is_near_enough`.
+    """
+
+    def linearized(x: Point) -> _Linearized:
+        return _Linearized(*constraints.linearize(x, box), constraints.rows.rounding(x))
+
+    def one_round(last: Round) -> Round:
+        penalty = _reweigh(last.penalty, evaluate(last.x, None), linearized(last.x))
+        end = minimize(Penalized(objective, constraints.rows, penalty), last)
+        at = end.current
+        status, penalty = _conclude(penalty, at, end.status, linearized(at.x), tolerance)
+        return Round(at.x, status, end.iterations, end.history, at.column_norms, at.norm, penalty)
+
+    like, xp = start.coordinates, namespace(start.coordinates)
+    zeros, zero = xp.zeros(len(constraints.is_equality), like.dtype), xp.zeros((), like.dtype)[()]
+    none, is_equality = xp.int32(0), xp.asarray(constraints.is_equality)
+    penalty = Penalty(is_equality, zeros + 1, zeros, zeros, zero + _FIRST_BOOST, none, none)
+    trace = None if history_length is None else history.blank(history_length, like)
+    first = Round(start, none + status, none, trace, xp.ones_like(like), zero, penalty)
+    return while_loop(lambda last: last.status == int(Status.RUNNING), one_round, first)
+
+
+class _Linearized(NamedTuple):
+    """The constraints at one point: c, its Jacobian, and the rounding error of c."""
+
+    values: Array
+    gradients: Array
+    rounding: Array
+
+
+def _reweigh(last: Penalty, own: Evaluation, at: _Linearized) -> Penalty:
+    """Open a round at a point where the objective alone evaluates to `own`."""
+    xp, magnitude = namespace(at.values), own.x.magnitude()
+    size = xp.maximum(own.norm, norm(own.column_norms * magnitude))
+    balanced = nonzero(size) / nonzero(abs(at.values))
+    weights = stiffness(at.gradients, own.column_norms)
+    # Where the residual does not resist at all, compare sizes instead.
+    reach = dot(abs(at.gradients), magnitude) + abs(at.values)
+    weights = where(weights > 0, weights, nonzero(size) / nonzero(reach))
+    # A constraint whose gradient nearly vanishes must not outweigh the whole problem.
+    capped = (size > 0) & (at.values != 0)
+    weights = last.boost * where(capped, xp.minimum(weights, balanced), weights)
+    # A column that fades must not take a constraint's weight with it.
+    weights = where(last.number > 0, xp.maximum(weights, last.weights / 10), weights)
+    return last._replace(weights=weights)
+
+
+def _conclude(
+    penalty: Penalty, reached: Evaluation, status: Array, at: _Linearized, tolerance: float
+) -> tuple[Array, Penalty]:
+    """Close a round whose iteration ended in `status`. RUNNING asks for another."""
+    weights, values = penalty.weights, at.values
+    multipliers = 0 - weights * penalty.rows(values)[0]
+    binds = penalty.is_equality | (multipliers > 0)
+    violation = where(binds, abs(values), namespace(values).maximum(-values, 0))
+    met = violation <= _allowance(reached, at, tolerance)
+    before, after = (norm(where(met, 0, weights * v)) for v in (penalty.violation, violation))
+    reduction = where(before > 0, after / nonzero(before), 0)
+    stagnant = where(reduction > _NO_REDUCTION, penalty.stagnant + 1, 0)
+    growth = where(stagnant > 0, 10, where(reduction > _GOOD_REDUCTION, 3, 1))
+
+    running, number = status == int(Status.RUNNING), penalty.number + 1
+    ended = ~(running | is_success(status) | (status == int(Status.STALLED)))
+    status = first_status(
+        (met.all() & ~running, status),
+        ((stagnant >= _PATIENCE) | (ended & (stagnant > 0)), Status.INFEASIBLE),
+        (ended, status),
+        (number >= _MOST_ROUNDS, Status.INFEASIBLE),
+    )
+    progress = (violation, penalty.boost * growth, stagnant, number)
+    return status, Penalty(penalty.is_equality, weights, multipliers, *progress)
+
+
+def _allowance(reached: Evaluation, at: _Linearized, tolerance: float) -> Array:
+    """The violation that comes of moving each parameter within its tolerance."""
+    size, norms = reached.x.magnitude(), reached.column_norms
+    # A parameter whose answer is zero can only come close to it in its effect.
+    is_zero = (norms > 0) & (norms * size <= reached.column_limits(tolerance))
+    slack = where(is_zero, 2 * size, (tolerance + 4 * epsilon(size)) * size)
+    return dot(abs(at.gradients), slack) + 4 * at.rounding

@@ -1,0 +1,32 @@
+"""From a damped step to a trial point: finite, within the bounds, and on the manifold."""
+
+from jaxlm.core.bounds import Box, move
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.iteration import Trial
+from jaxlm.linear.model import Subproblem
+from jaxlm.numerics import Array, namespace, nonzero, norm, where
+from jaxlm.pytrees import pytree, static
+
+
+@pytree
+class Feasible:
+    """`rounds` caps how often the bounds have a step solved again."""
+
+    box: Box | None = None
+    rounds: int | None = static(default=None)
+
+    def trial(self, at: Evaluation, subproblem: Subproblem, damping: Array, moves: Array) -> Trial:
+        def solve(free: Array, shift: Array) -> Array:
+            return at.model.subproblem(at.scale, free, shift).step(damping)
+
+        def decrease(step: Array) -> Array:
+            length = norm(at.scale * step) / nonzero(at.norm)
+            return at.predicted_decrease(step) - damping * length**2
+
+        step, dual_norm = subproblem.solve(damping)
+        step = at.without_rounding(step)
+        if self.box is not None:
+            step = self.box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
+        step = where(moves & namespace(step).isfinite(step).all(), step, 0)
+        x = move(self.box, at.x, step)
+        return Trial(x, at.x.step_taken(x, step), damping, dual_norm)

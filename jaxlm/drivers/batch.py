@@ -1,0 +1,181 @@
+"""The order of work in a batch: the first pass, then the second on what it left.
+
+On a CPU the first pass runs in small blocks that stay in cache. A block stops when few of its fits
+still run. Those are gathered and run again from their starts, by the same code, so no fit's
+result depends on its neighbours. On an accelerator the first pass is one wide batch.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlm.core.status import Status
+from jaxlm.drivers import first_pass
+from jaxlm.drivers.compiled import solve
+from jaxlm.drivers.cpu import blocks, chunks
+from jaxlm.drivers.gpu import wide
+from jaxlm.drivers.summary import with_errors
+from jaxlm.linear import loops
+from jaxlm.numerics import Array
+from jaxlm.problem.per_fit import batch_size, each, map_rows, mark, one_fit, unmark
+from jaxlm.problem.task import Outcome, Task
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.cache import compiled
+from jaxlm.tracing.fusion import as_whole
+from jaxlm.tracing.lanes import Lanes
+
+_FIRST_PASS = first_pass.Stages(first_pass.begin, first_pass.advance, first_pass.finish)
+
+# Wider blocks leave the first-level cache, and wait longer for their slowest fit.
+_LANES = 64
+# Long data sets are vectors already; many of them at once would only take memory.
+_LARGEST_BLOCK_ROWS = 1 << 18
+# The share of a block that may be left running when it stops.
+_STRAGGLERS = 1 / 16
+# Fits that an accelerator hands to the second pass at once.
+_SECOND_PASS_WIDTH = 1024
+# Short, so that slow fits spread over the cores.
+_SECOND_PASS_CHUNK = 64
+
+
+def solve_as_whole(task: Task) -> Outcome:
+    """A single solve, which on a CPU is compiled as one function if it is small."""
+    outcome: Outcome = as_whole(solve, loops.FACTORIZATIONS, task)
+    return outcome
+
+
+def _lanes(task: Task) -> int:
+    return max(1, min(_LANES, _LARGEST_BLOCK_ROWS // task.rows))
+
+
+def _one_by_one(block: Task) -> Outcome:
+    """One at a time, so that no fit waits for another."""
+    outcome = solve_as_whole(unmark(block, lambda rows: rows[0]))
+    return jax.tree.map(lambda leaf: leaf[None], outcome)
+
+
+def _first_pass_on_cpu(stages: first_pass.Stages, task: Task, wanted: Array) -> Outcome:
+    width = _lanes(task)
+    solve_block = jax.jit(partial(blocks.in_lanes, stages, Lanes(width)))
+
+    def one_pass(outcome: Outcome, stragglers: Array) -> tuple[Outcome, None]:
+        pending = wanted & (outcome.status == int(Status.RUNNING))
+        return _sweep(lambda b: solve_block(b, stragglers), task, outcome, pending, width), None
+
+    stragglers = jnp.array([int(width * _STRAGGLERS), 0], jnp.int32)
+    unsolved = _blank(lambda block: solve_block(block, stragglers[0]), task, width)
+    return lax.scan(one_pass, unsolved, stragglers)[0]
+
+
+def _second_pass(
+    solve_block: Callable[[Task], Outcome],
+    width: int,
+    task: Task,
+    pending: Array,
+    outcome: Outcome | None,
+) -> Outcome:
+    # Traced once for both uses below, and forgotten with this wrapper.
+    solve_block = jax.jit(partial(solve_block))
+    outcome = outcome or _blank(solve_block, task, width)
+    return _sweep(solve_block, task, outcome, pending, width)
+
+
+def in_trace(task: Task) -> Outcome:
+    """Solve a batch within the program that is being traced."""
+    size = batch_size(task)
+    assert size is not None
+    everything, has_first_pass = jnp.ones(size, bool), first_pass.applies(one_fit(task))
+
+    def on_cpu(task: Task) -> Outcome:
+        if not has_first_pass:
+            return _second_pass(_one_by_one, 1, task, everything, None)
+        outcome = _first_pass_on_cpu(_FIRST_PASS, task, everything)
+        return _second_pass(_one_by_one, 1, task, ~first_pass.is_settled(outcome.status), outcome)
+
+    def on_accelerator(task: Task) -> Outcome:
+        if not has_first_pass:
+            return each(solve, task)
+        outcome = wide.in_lockstep(_FIRST_PASS, task)
+        pending = ~first_pass.is_settled(outcome.status)
+        return _second_pass(
+            partial(each, solve), min(size, _SECOND_PASS_WIDTH), task, pending, outcome
+        )
+
+    return lax.platform_dependent(task, cpu=on_cpu, default=on_accelerator)
+
+
+def _first(task: Task, count: Array) -> Array:
+    return jnp.arange(batch_size(task)) < count
+
+
+@compiled
+def _first_pass_chunk(task: Task, count: Array) -> Outcome:
+    stages = _FIRST_PASS._replace(
+        finish=lambda task, state: with_errors(task, first_pass.finish(task, state))
+    )
+    return _first_pass_on_cpu(stages, task, _first(task, count))
+
+
+@compiled
+def _second_pass_chunk(task: Task, count: Array) -> Outcome:
+    outcome = _second_pass(_one_by_one, 1, task, _first(task, count), None)
+    return each(with_errors, task, mark(outcome))
+
+
+def in_chunks(task: Task, tick: chunks.Tick) -> Outcome:
+    """Solve a batch of concrete arrays on the CPU. The second pass compiles only if needed."""
+    size, one = batch_size(task), one_fit(task)
+    assert size is not None
+    inputs = chunks.bytes_per_fit(task)
+    entries = task.rows if task.errors is None else one.start.size**2
+    outputs = entries * one.start.coordinates.dtype.itemsize
+    length = min(chunks.chunk_length(inputs + outputs, 1), _SECOND_PASS_CHUNK)
+
+    def count(is_done: Callable[[Any], Any]) -> Callable[[Outcome], Any]:
+        return lambda solved: tick(int(np.count_nonzero(is_done(solved.status))))
+
+    second_pass = partial(chunks.run_in_chunks, _second_pass_chunk, task, done=count(np.ones_like))
+    if not first_pass.applies(one):
+        return second_pass(range(size), length, size)
+    first_length = chunks.chunk_length(inputs + outputs, _lanes(task))
+    outcome = chunks.run_in_chunks(
+        _first_pass_chunk, task, range(size), first_length, size, done=count(first_pass.is_settled)
+    )
+    unsettled = np.flatnonzero(~first_pass.is_settled(outcome.status))
+    if unsettled.size:
+        second_pass(unsettled, length, size, outcome)
+    return outcome
+
+
+def _blank(solve_block: Callable[[PyTree], PyTree], batch: PyTree, width: int) -> PyTree:
+    """Zeros in the shape of the whole batch's results."""
+    block = map_rows(lambda a: jnp.zeros((width, *a.shape[1:]), a.dtype), batch)
+    shapes = jax.eval_shape(solve_block, block)
+    return jax.tree.map(lambda a: jnp.zeros((batch_size(batch), *a.shape[1:]), a.dtype), shapes)
+
+
+def _sweep(
+    solve_block: Callable[[PyTree], PyTree],
+    batch: PyTree,
+    results: PyTree,
+    pending: Array,
+    width: int,
+) -> PyTree:
+    """Overwrite the pending rows of `results`. The work is in proportion to their number."""
+    size = len(pending)
+    (queue,) = jnp.nonzero(pending, size=size + width, fill_value=size)
+
+    def one_block(index: Array, results: PyTree) -> PyTree:
+        rows = lax.dynamic_slice_in_dim(queue, index * width, width)
+        # Spare lanes repeat a fit of the block, so that they never hold it up.
+        filled = jnp.where(rows < size, rows, rows[0])
+        solved = solve_block(map_rows(lambda a: jnp.take(a, filled, axis=0, mode="clip"), batch))
+        return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
+
+    blocks = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
+    return lax.fori_loop(jnp.int32(0), blocks, one_block, results)

@@ -1,0 +1,157 @@
+"""The compiled driver: the iteration as one `lax.while_loop`, or as a scan to differentiate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlm.control import select
+from jaxlm.core import iteration
+from jaxlm.core.checks import checked_status
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.iteration import E, Evaluate, Method, State
+from jaxlm.core.status import Status
+from jaxlm.drivers import choose, solver
+from jaxlm.drivers.conditions import observe
+from jaxlm.drivers.host import Watch
+from jaxlm.drivers.summary import information_at, summarize
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array
+from jaxlm.problem.task import Outcome, Task
+from jaxlm.pytrees import PyTree, hold_unless
+from jaxlm.tracing.cache import compiled
+
+
+def begin(
+    method: Method[Evaluation], evaluate: Evaluate, x: Point, refusal: Array
+) -> State[Evaluation]:
+    """A state whose first step only evaluates `x`, so that the evaluation is compiled once."""
+    shapes = jax.eval_shape(lambda: solver.evaluated_start(method, evaluate, x, refusal))
+    blank: State[Evaluation] = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    return blank._replace(
+        current=replace(blank.current, x=x), status=refusal, iterations=jnp.int32(-1)
+    )
+
+
+def step(method: Method[E], state: State[E], evaluate: Callable[[Any, E], E]) -> State[E]:
+    trial = iteration.propose(method, state)
+    reached = evaluate(trial.x, state.current)
+    # `select` would broadcast or promote in silence.
+    chex.assert_trees_all_equal_shapes_and_dtypes(*map(jax.tree.leaves, (reached, state.current)))
+    first = state.running & (state.iterations < 0)
+    started, stepped = (
+        iteration.init(method, reached),
+        iteration.update(method, state, trial, reached),
+    )
+    return select(first, started, stepped)
+
+
+def run(
+    method: Method[E],
+    state: State[E],
+    evaluate: Callable[[Any, E], E],
+    pause: Callable[[E], Array] | None = None,
+) -> State[E]:
+    """Step until the solve ends, or until `pause` holds."""
+
+    def goes_on(state: State[E]) -> Array:
+        return state.running if pause is None else state.running & ~pause(state.current)
+
+    return lax.while_loop(goes_on, lambda state: step(method, state, evaluate), state)
+
+
+DRIVER = solver.Driver(begin, step, run)
+
+
+def solve(task: Task) -> Outcome:
+    return solver.solve(DRIVER, task.prepare())
+
+
+def solve_unrolled(task: Task) -> Outcome:
+    """A fixed number of iterations, differentiated as they ran."""
+    # A branch that is not taken still passes NaN to reverse mode. So every evaluation is tried
+    # without derivatives first, and differentiated only where that was finite.
+    constant = lax.stop_gradient(task).prepare().with_finite_slopes()
+    probe = choose.evaluator(constant, constant.objective)
+    task = hold_unless(probe(constant.start, None).is_finite(), task).prepare().with_finite_slopes()
+    method, evaluate = choose.method(task), choose.evaluator(task, task.objective)
+
+    def advance(state: State[Evaluation], _: None) -> tuple[State[Evaluation], None]:
+        trial = iteration.propose(method, state)
+        finite = probe(*lax.stop_gradient((trial.x, state.current))).is_finite()
+        reached = evaluate(select(finite, trial.x, state.current.x), state.current)
+        # In place of a trial that is not finite, one that is plainly worse.
+        norms = reached.norms._replace(residual=jnp.where(finite, 1, 2) * reached.norm)
+        return iteration.update(method, state, trial, replace(reached, norms=norms)), None
+
+    first = solver.evaluated_start(method, evaluate, task.start, task.input_status())
+    state, _ = lax.scan(jax.checkpoint(advance), first, length=task.options.max_iterations)
+
+    at = lax.stop_gradient(state.current)
+    status = checked_status(constant.objective, constant.box, at, state.status)
+    information = partial(information_at, constant, at.x, None)
+    outcome = summarize(
+        constant, at.x, at.norm, status, state.iterations, state.history, information
+    )
+    seen = observe(task, outcome, state.current.x, None)
+    return replace(seen, cost=jnp.where(at.is_finite(), seen.cost, outcome.cost))
+
+
+class Startable(Protocol):
+    """A prepared task, dense or sparse."""
+
+    @property
+    def start(self) -> Point: ...
+
+    def input_status(self) -> Array: ...
+
+
+AnyTask = TypeVar("AnyTask", bound=Startable)
+Parts = tuple[Method[Evaluation], Evaluate]
+
+
+def run_watched(
+    task: AnyTask, parts_of: Callable[[AnyTask], Parts], watch: Watch
+) -> State[Evaluation]:
+    """Compiled steps, with `watch` called between them. The state comes without its model."""
+    parts_of = jax.tree_util.Partial(parts_of)
+    state = _first_state(task, parts_of)
+    while True:
+        stops = watch(state)
+        if np.asarray(state.status) != Status.RUNNING:
+            return state
+        if stops:
+            return state._replace(status=jax.device_put(np.int32(Status.STOPPED)))
+        state = _next_state(task, parts_of, state)
+
+
+@compiled
+def _first_state(task: AnyTask, parts_of: Callable[[AnyTask], Parts]) -> State[Evaluation]:
+    refusal = task.input_status()
+    state = solver.evaluated_start(*parts_of(task), task.start, refusal)
+    return _detached(state._replace(iterations=state.iterations - (refusal != 0)))
+
+
+@compiled
+def _next_state(
+    task: AnyTask, parts_of: Callable[[AnyTask], Parts], state: State[Evaluation]
+) -> State[Evaluation]:
+    method, evaluate = parts_of(task)
+    structure = jax.tree.structure(jax.eval_shape(lambda: evaluate(task.start, None).model))
+    state = _with_model(state, structure.unflatten(state.current.model))
+    return _detached(step(method, state, evaluate))
+
+
+def _detached(state: State[Evaluation]) -> State[Evaluation]:
+    """A model may hold functions of one trace, so only its arrays pass between steps."""
+    return _with_model(state, jax.tree.leaves(state.current.model))
+
+
+def _with_model(state: State[Evaluation], model: PyTree) -> State[Evaluation]:
+    return state._replace(current=replace(state.current, model=model))

@@ -1,0 +1,96 @@
+"""Feeding a batch to compiled code in chunks of one size, from all cores.
+
+One size means one compilation for batches of any size, and bounded memory.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlm.problem.per_fit import is_per_fit, map_rows, per_fit_rows
+from jaxlm.pytrees import PyTree
+
+# Large enough to outweigh the cost of a call, and small enough to pad a small batch to.
+_CHUNK_BYTES = 1 << 22
+_LONGEST_CHUNK = 16384
+
+Tick = Callable[[int], Any]
+
+
+def bytes_per_fit(batch: PyTree) -> int:
+    return sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(batch))
+
+
+def chunk_length(fit_bytes: int, multiple_of: int) -> int:
+    length = min(_LONGEST_CHUNK, _CHUNK_BYTES // max(fit_bytes, 1))
+    return max(1, length // multiple_of) * multiple_of
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_in_chunks(
+    solve: Callable[[PyTree, Any], PyTree],
+    batch: PyTree,
+    rows: range | np.ndarray,
+    length: int,
+    size: int,
+    results: PyTree = None,
+    done: Callable[[PyTree], Any] = lambda solved: None,
+) -> PyTree:
+    """Solve `rows` of a batch of `size` fits into NumPy `results`, which are made if not given.
+
+    `solve(chunk, count)` gets `length` rows, of which the first `count` matter. `done` is shown the
+    results of each chunk.
+    """
+    batch = jax.tree.map(
+        lambda a: map_rows(np.asarray, a) if is_per_fit(a) else jax.device_put(a),
+        batch,
+        is_leaf=is_per_fit,
+    )
+    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    def solve_chunk(index: int) -> tuple[slice | np.ndarray, int, PyTree]:
+        part = rows[index * length : (index + 1) * length]
+        where = slice(part.start, part.stop) if isinstance(part, range) else part
+        chunk = map_rows(lambda a: _padded(a[where], length), batch)
+        # The scope of x64 belongs to a thread.
+        with jax.enable_x64(x64):
+            return where, len(part), jax.tree.map(np.asarray, solve(chunk, np.int32(len(part))))
+
+    def store(where: slice | np.ndarray, count: int, solved: PyTree) -> None:
+        solved = jax.tree.map(lambda part: part[:count], solved)
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
+            whole[where] = part
+        done(solved)
+
+    # The first chunk compiles, on the caller's thread.
+    first = solve_chunk(0)
+    if results is None:
+        results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), first[2])
+    store(*first)
+    rest = range(1, math.ceil(len(rows) / length))
+    if min(_cores(), len(rest)) <= 1:
+        for index in rest:
+            store(*solve_chunk(index))
+        return results
+    pool = ThreadPoolExecutor(_cores())
+    try:
+        list(pool.map(lambda index: store(*solve_chunk(index)), rest))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+def _padded(rows: np.ndarray, length: int) -> np.ndarray:
+    if len(rows) == length:
+        return rows
+    padded = np.zeros((length, *rows.shape[1:]), rows.dtype)
+    padded[: len(rows)] = rows
+    return padded

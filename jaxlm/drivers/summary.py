@@ -1,0 +1,124 @@
+"""What every solve reports about the point that it reached, however it got there.
+
+Under a robust loss, with ψ = φ′, the covariance is s² (JᵀWJ)⁻¹ for the weights W = ρ′ and
+
+    s² = Σψ² / dof · mean(ρ′) / mean(ψ′)².
+
+For many points this is Huber's covariance of an M-estimator. Without outliers it is the usual one.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxlm.core.bounds import Box
+from jaxlm.core.differences import repair
+from jaxlm.core.history import History
+from jaxlm.core.rows import Rows
+from jaxlm.core.status import is_success
+from jaxlm.drivers import choose
+from jaxlm.linear.covariance import Information, invert
+from jaxlm.linear.factorizations import rounding_level
+from jaxlm.linear.qr import QR
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, diagonal, namespace, nonzero, norm, root, where
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.row_blocks import RowBlocks
+from jaxlm.problem.task import Outcome, Task, Uncertainty, free_coordinates
+
+
+def summarize(
+    task: Task,
+    x: Point,
+    size: Array,
+    status: Array,
+    iterations: Array,
+    history: History | None,
+    information: Callable[[Array], Information],
+) -> Outcome:
+    """`size` is √(2 cost). `information` is given the coordinates that are free."""
+    # A solve that its inputs ruled out never started.
+    cost, steps = where(iterations < 0, np.nan, size**2 / 2), where(iterations < 0, 0, iterations)
+    outcome = Outcome(x, status, steps, cost, history=history if task.options.history else None)
+    if task.box is not None:
+        at, box = x.coordinates, task.box
+        sides = (at >= box.upper).astype(np.int8) - (at <= box.lower).astype(np.int8)
+        outcome = replace(outcome, active_bounds=sides)
+    if task.errors is None:
+        return replace(outcome, residual=task.objective.values(x))
+    known = information(free_coordinates(task, outcome))
+    points = task.objective.observations.count()
+    assert points is not None
+    spread = size if task.objective.loss is None else dispersion(task.objective, x)
+    return replace(outcome, uncertainty=Uncertainty(known, spread, points - known.rank))
+
+
+def with_errors(task: Task, outcome: Outcome) -> Outcome:
+    """Turn the uncertainty into standard errors and a covariance, in the user's units."""
+    if outcome.uncertainty is None:
+        return replace(outcome, sensitivity=None)
+    known, dof = outcome.uncertainty.information, outcome.uncertainty.dof
+    matrix, scale = known.inverse
+    units, unknown, variances = 1 / scale, known.undetermined, diagonal(matrix)
+    if task.errors == "scaled":
+        xp = namespace(dof)
+        units = units * (
+            outcome.uncertainty.dispersion / xp.sqrt(xp.maximum(dof, 1).astype(units.dtype))
+        )
+        unknown = unknown | ((dof <= 0) & (variances > 0))
+    stderr = where(unknown, np.inf, root(variances) * units)
+    covariance = where(
+        unknown[:, None] | unknown[None], np.inf, matrix * units[:, None] * units[None]
+    )
+    success = is_success(outcome.status)
+    return replace(
+        outcome,
+        sensitivity=None,
+        uncertainty=None,
+        stderr=where(success, stderr, np.nan),
+        covariance=where(success, covariance, np.nan),
+        dof=dof,
+    )
+
+
+def information_at(task: Task, x: Point, multipliers: Array | None, free: Array) -> Information:
+    def shrink(rows: Rows, box: Box | None, x: Point) -> QR:
+        weighted = weighted_jacobian(rows, *repaired(rows, box, x))
+        return QR.of(weighted, weighted[:, 0])
+
+    rows = choose.rows_of(task)
+    if isinstance(rows, RowBlocks):
+        model = rows.each(shrink, task.box, x).joined()
+    else:
+        model = shrink(rows, task.box, x)
+    active = None
+    if task.constraints is not None and multipliers is not None:
+        _, gradients = task.constraints.linearize(x, task.box)
+        active = where(task.constraints.active(multipliers)[:, None], gradients, 0)
+    return invert(model.factor, rounding_level(model.factor, task.rows), free, active)
+
+
+def repaired(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
+    """The residual and its Jacobian."""
+    residual, jacobian = rows.linearize(x)
+    return residual, repair(rows.residual, x, residual, jacobian, box)
+
+
+def weighted_jacobian(rows: Rows, residual: Array, jacobian: Array) -> Array:
+    """√W J, with the Fisher information as the weight of counts."""
+    terms = rows.terms(residual, None)
+    return jacobian if terms is None else root(terms.weight)[:, None] * jacobian
+
+
+def dispersion(objective: Objective, x: Point) -> Array:
+    """√(s² dof)."""
+    residual = objective.residual(x)
+    present = objective.observations.present()
+    if objective.loss is None or present is None:
+        return norm(residual)
+    _, slope, curvature = objective.loss.derivatives(residual**2)
+    weight, response = (where(present, a, 0).sum() for a in (slope, curvature))
+    # Where ψ′ averages to nothing, the estimate has no finite variance.
+    factor = root(weight * present.astype(residual.dtype).sum()) / nonzero(response)
+    return where(response > 0, root(((slope * residual) ** 2).sum()) * factor, np.inf)

@@ -1,0 +1,83 @@
+"""Watching a solve: a line or a callback after each step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.history import place_of
+from jaxlm.core.iteration import State
+from jaxlm.core.options import Options
+from jaxlm.core.status import Status
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, with_callers_warnings
+from jaxlm.problem.on_host import as_numpy
+from jaxlm.pytrees import PyTree
+
+_HEADER = "iteration            cost  optimality     damping  gain ratio   step norm"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is given. The fields after `x` are those of an entry of `History`.
+
+    Attributes:
+        iteration: The steps tried so far. At zero, the fields that describe a step are NaN.
+        x: The best point so far, with the structure of the start.
+
+    >>> options = Options(callback=lambda progress: progress.cost < 1e-3)
+    >>> sol = jaxlm.least_squares(lambda x: x**2 - 2, 1.0, options=options)
+    >>> print(Status(sol.status).name, sol.x.round(1))
+    STOPPED 1.4
+    """
+
+    iteration: int
+    x: PyTree
+    cost: float
+    optimality: float
+    damping: float
+    gain_ratio: float
+    step_norm: float
+    accepted: bool
+
+
+class Watcher:
+    """A `Watch` for the user's options. `parameters` turns a point into the user's tree."""
+
+    def __init__(self, options: Options, parameters: Callable[[Point], PyTree]) -> None:
+        self._verbose, self._parameters = options.verbose, parameters
+        self._callback = options.callback and with_callers_warnings(options.callback)
+        # These record the latest step, and keep the callback out of any cache key.
+        self.options = replace(options, verbose=True, callback=None)
+
+    def __call__(self, state: State[Evaluation]) -> bool:
+        history, steps = as_numpy(state.history), np.maximum(np.asarray(state.iterations), 0)
+        assert history is not None
+        place = place_of(history, steps)
+        entry = {name: trace[place].item() for name, trace in vars(history).items()}
+        if self._verbose:
+            header = "" if steps else f"{_HEADER}\n"
+            print(header + _line(Progress(int(steps), None, **entry)), flush=True)
+        if self._callback is None:
+            return False
+        # The callback may change what it is given.
+        x = self._parameters(jax.tree.map(np.array, state.current.x))
+        try:
+            return bool(self._callback(Progress(int(steps), x, **entry)))
+        except StopIteration:
+            return True
+
+    def announce(self, status: Array) -> None:
+        """End the table with the final status."""
+        if self._verbose:
+            print(Status(int(np.asarray(status))).message, flush=True)
+
+
+def _line(at: Progress) -> str:
+    line = f"{at.iteration:9d}{at.cost:16.8e}{at.optimality:12.2e}"
+    if at.iteration == 0:
+        return line
+    verdict = "" if at.accepted else "  rejected"
+    return f"{line}{at.damping:12.2e}{at.gain_ratio:12.3g}{at.step_norm:12.2e}{verdict}"

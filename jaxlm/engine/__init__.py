@@ -1,1 +1,0 @@
-"""Running a task: choose the parts, solve, and attach derivatives."""

@@ -1,1 +1,0 @@
-"""Derivatives of a finished solve, from its optimality conditions."""

@@ -1,1 +1,0 @@
-"""Checking what the user gave, and putting it in the solver's form."""

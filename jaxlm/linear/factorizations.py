@@ -1,0 +1,113 @@
+"""Dense factorizations, by LAPACK itself on the host and by JAX in a trace.
+
+NumPy's and SciPy's checked wrappers would take longer than a small factorization does. Callers may
+rely neither on the signs of the results, nor on the order of the singular values.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg import lapack
+from scipy.linalg import svd as scipy_svd
+
+from jaxlm.numerics import Array, HostArray, dot, epsilon, namespace, on_host, where
+
+# Of LAPACK's blocked algorithms, which need that many columns of workspace.
+_BLOCK = 32
+
+
+def rounding_level(like: Array, rows: int) -> float:
+    """The error of a singular value, relative to the largest, for a matrix of so many rows."""
+    return epsilon(like) * (8 + math.sqrt(rows) / 4)
+
+
+def triangle(matrix: Array) -> Array:
+    """R of the QR factorization, for a matrix with no more columns than rows."""
+    if not on_host(matrix):
+        return cast(Array, jaxlm_triangle(matrix))
+    columns = matrix.shape[1]
+    packed = _routine("geqrf", matrix.dtype)(matrix, _BLOCK * columns)[0]
+    return np.where(_is_upper(columns), packed[:columns], 0)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD."""
+    return _host_svd(_finite(matrix)) if on_host(matrix) else jaxlm_svd(_finite(matrix))
+
+
+def span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
+    """The parts of `vector` along the span of unit columns, and the matrix's singular values.
+
+    Both are zero for a direction whose value is at the level of `rounding`.
+    """
+    return (_span if on_host(matrix) else jaxlm_span)(_finite(matrix), vector, rounding)
+
+
+def cholesky(matrix: Array) -> Array:
+    """L, from the lower triangle. It is NaN unless the matrix is positive definite."""
+    if not on_host(matrix):
+        return cast(Array, jnp.linalg.cholesky(matrix, symmetrize_input=False))
+    low, failed = _routine("potrf", matrix.dtype)(matrix, lower=True)
+    return np.full_like(low, np.nan) if failed else cast(Array, low)
+
+
+def solve_lower(low: Array, right: Array, transposed: bool = False) -> Array:
+    """L⁻¹ right, or L⁻ᵀ right."""
+    if namespace(low, right) is not namespace():
+        return jax.scipy.linalg.solve_triangular(low, right, int(transposed), lower=True)
+    return cast(Array, _routine("trtrs", low.dtype)(low, right, lower=True, trans=transposed)[0])
+
+
+def _finite(matrix: Array) -> Array:
+    """LAPACK may never return from a non-finite matrix, so it gets none."""
+    return where(namespace(matrix).isfinite(matrix), matrix, 0)
+
+
+@cache
+def _routine(name: str, dtype: DTypeLike) -> Callable[..., Any]:
+    return cast(Callable[..., Any], lapack.get_lapack_funcs(name, dtype=dtype))
+
+
+@lru_cache(maxsize=16)
+def _is_upper(size: int) -> HostArray:
+    return np.tri(size, dtype=bool).T
+
+
+def _host_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    left, values, right, failed = _routine("gesdd", matrix.dtype)(matrix, full_matrices=False)
+    if failed:
+        # Divide and conquer now and then fails to converge, where the QR iteration does.
+        left, values, right = scipy_svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return left, values, right
+
+
+def _span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
+    left, values, _ = _host_svd(matrix) if on_host(matrix) else jnp.linalg.svd(matrix, False)
+    kept = values > rounding * values[0]
+    return where(kept, dot(vector, left), 0), where(kept, values, 0)
+
+
+# `fusion.as_whole` finds these in a trace by their names.
+
+
+@jax.jit
+def jaxlm_triangle(matrix: Array) -> Array:
+    return cast(Array, jnp.linalg.qr(matrix, mode="r"))
+
+
+@jax.jit
+def jaxlm_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, values, right
+
+
+@jax.jit
+def jaxlm_span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
+    return _span(matrix, vector, rounding)

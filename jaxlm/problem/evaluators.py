@@ -1,0 +1,175 @@
+"""Ways to evaluate a problem at a point: one for each family of linear models."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxlm.core.bounds import Box
+from jaxlm.core.differences import repair
+from jaxlm.core.evaluation import Evaluation, Norms
+from jaxlm.core.rows import IrlsShare, Rows, Terms
+from jaxlm.linear.conjugate_gradients import MatrixFree, Operator
+from jaxlm.linear.model import LinearModel
+from jaxlm.linear.qr import QR
+from jaxlm.linear.unrolled import Unrolled
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, dot, epsilon, namespace, nonzero, norm, root, tiny, where
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.row_blocks import RowBlocks
+from jaxlm.tracing.sums import lower_pairs, sum_products, symmetric
+
+# With less of the IRLS weight, a direction that only outliers constrain would have no curvature.
+_LEAST_IRLS_SHARE = 0.02
+# The share of the weakest effect on the residual up to which rounding may excuse an offset.
+_LOUDEST_ROUNDING = 1e-3
+
+Model = TypeVar("Model", bound=LinearModel)
+
+
+def _irls_share(previous: Evaluation | None) -> Array | float:
+    if previous is None:
+        return 1.0
+    share = previous.offset / nonzero(previous.norms.influence)
+    share = where(share < _LEAST_IRLS_SHARE, _LEAST_IRLS_SHARE, share)
+    return where((previous.norms.influence > 0) & (share < 1), share, 1)
+
+
+def _weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Array, Array]:
+    """The row factors, the weighted residual, √(2 cost), and the size of each row's influence."""
+    if terms is None:
+        return None, residual, norm(residual), abs(residual)
+    return *terms.whitened(), root(terms.square.sum()), root(terms.squared_influence)
+
+
+def _movable(x: Point, box: Box | None) -> Array:
+    """The parameters are rounded too, and no step can be finer than that."""
+    return x.magnitude() if box is None else where(box.fixed, 0, x.magnitude())
+
+
+def _measured(
+    model_of: Callable[[Array, Array], Model],
+    rows: Rows,
+    box: Box | None,
+    x: Point,
+    previous: Evaluation | None,
+    repairs: bool,
+) -> tuple[Model, Norms]:
+    """Form J, and measure the residual and its rounding row by row."""
+    residual, jacobian = rows.linearize(x)
+    if repairs:
+        jacobian = repair(rows.residual, x, residual, jacobian, box)
+    terms = rows.terms(residual, _irls_share(previous))
+    factors, weighted, size, influence = _weigh(residual, terms)
+    # Columns lie along the last axis, where sums over the rows are fastest.
+    columns, errors = jacobian.T, rows.rounding(x)
+    if factors is not None:
+        columns, errors = columns * factors[None], errors * factors
+    model, magnitudes, unit = model_of(columns.T, weighted), abs(columns), epsilon(size)
+
+    # Through this, any entry of J that is not finite marks the whole evaluation.
+    moved = dot(unit * _movable(x, box), magnitudes)
+    # Below the last term, arithmetic underflows.
+    errors = errors + moved + unit * influence + tiny(size) / unit
+    vectors = namespace(errors).array([influence, errors])
+    wholes, lengths = norm(vectors, 1), nonzero(model.column_norms())
+    by_column = [
+        dot(magnitudes, vectors[i] / nonzero(wholes[i])) / lengths * wholes[i] for i in (0, 1)
+    ]
+    return model, Norms(size, wholes[0], wholes[1], *by_column)
+
+
+def dense(
+    model_of: Callable[[Array, Array], LinearModel],
+    rows: Rows,
+    box: Box | None,
+    x: Point,
+    previous: Evaluation | None,
+    repairs: bool = True,
+) -> Evaluation:
+    """Form all of J."""
+    return Evaluation.of(x, *_measured(model_of, rows, box, x, previous, repairs), box, previous)
+
+
+def in_blocks(
+    blocks: RowBlocks, box: Box | None, x: Point, previous: Evaluation | None
+) -> Evaluation:
+    """Form J a block of rows at a time."""
+    models, each = blocks.each(partial(_measured, QR.of, repairs=True), box, x, previous)
+    model = models.joined()
+    shares = models.norms / nonzero(model.norms)[None]
+    assert each.column_influence is not None and each.column_rounding is not None
+    by_column = ((shares * part).sum(0) for part in (each.column_influence, each.column_rounding))
+    norms = Norms(norm(each.residual), norm(each.influence), norm(each.rounding), *by_column)
+    return Evaluation.of(x, model, norms, box, previous)
+
+
+def unrolled_model(
+    rows: Objective, x: Point, irls_share: IrlsShare
+) -> tuple[Unrolled, Array, Array]:
+    """The model, √(2 cost) and the influence, from one reduction."""
+    n = x.size
+
+    def vectors() -> list[Array]:
+        residual, columns = rows.columns(x)
+        terms = rows.terms(residual, irls_share)
+        if terms is None:
+            return [*columns, residual]
+        return [*columns, terms.influence, terms.weight, terms.square, terms.squared_influence]
+
+    pairs = lower_pairs(n + 1)
+    if rows.is_plain:
+        *products, square = sum_products(vectors, pairs)
+        influence = square
+    else:
+        weighted = tuple(pair if n in pair else (n + 1, *pair) for pair in pairs[:-1])
+        *products, square, influence = sum_products(vectors, (*weighted, (n + 2,), (n + 3,)))
+    return Unrolled(symmetric(products, n, n + 1)), jnp.sqrt(square), jnp.sqrt(influence)
+
+
+def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
+    """Form only the normal equations, for a few parameters."""
+    model, size, influence = unrolled_model(rows, x, _irls_share(previous))
+    unit = epsilon(size)
+    effects = model.column_norms() * _movable(x, box)
+    rounding = unit * (jnp.sqrt(jnp.sum(effects**2)) + influence)
+    # Without the rows, the rounding of large ones may only excuse what hardly moves a parameter.
+    column_rounding = jnp.minimum(rounding, unit**0.5 * effects)
+    weakest = jnp.min(effects if box is None else jnp.where(box.fixed, jnp.inf, effects))
+    excused = jnp.minimum(rounding, _LOUDEST_ROUNDING * (weakest + influence))
+    # Squares that underflowed say nothing; the second pass takes those fits.
+    size = jnp.where(
+        (rounding > jnp.finfo(size.dtype).tiny ** 0.5) & (rounding < jnp.inf), size, jnp.nan
+    )
+    return Evaluation.of(
+        x, model, Norms(size, influence, excused, None, column_rounding), box, previous
+    )
+
+
+def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | None], Evaluation]:
+    """Hold only vectors, and reach J through its products."""
+
+    def products(x: Point) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        zero = jnp.zeros_like(x.coordinates)
+        _, pull_back = jax.vjp(lambda delta: rows.residual(x.retract(delta)), zero)
+        return lambda step: rows.change(x, step), lambda vector: pull_back(vector)[0]
+
+    operator = Operator(products)
+
+    def evaluate(x: Point, previous: Evaluation | None) -> Evaluation:
+        residual = rows.residual(x)
+        factors, weighted, size, influence = _weigh(
+            residual, rows.terms(residual, _irls_share(previous))
+        )
+        factors = jnp.ones_like(residual) if factors is None else factors
+        model = MatrixFree.of(operator, x, factors, weighted)
+        effects = lax.stop_gradient(model.column_norms()) * _movable(x, box)
+        rounding = norm(factors * rows.rounding(x)) + epsilon(size) * (
+            norm(effects) + norm(influence)
+        )
+        return Evaluation.of(x, model, Norms(size, norm(influence), rounding), box, previous)
+
+    return evaluate

@@ -1,0 +1,152 @@
+"""Tracing the user's functions, with a remedy when JAX cannot."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.core.rows import Robust
+from jaxlm.losses import Derivatives, Loss, by_autodiff, closed_form
+from jaxlm.numerics import Array, on_host
+from jaxlm.problem.inputs import Precision, as_array, is_concrete
+from jaxlm.problem.objective import Objective
+from jaxlm.pytrees import PyTree, pytree
+from jaxlm.tracing.cache import for_host
+from jaxlm.tracing.program import check_indices
+from jaxlm.tracing.traced import Traced, trace
+
+_USE_JAX_NUMPY = (
+    "passes a traced value to a numpy or math function, or to float(). Use jax.numpy instead: "
+    "jnp.exp for np.exp or math.exp, and jnp.array for np.array"
+)
+_REMEDIES: dict[type[Exception], str] = {
+    jax.errors.TracerBoolConversionError: (
+        "branches on a traced value with `if`, `min` or `max`. Use jnp.where, jnp.minimum or "
+        "jnp.maximum instead"
+    ),
+    jax.errors.NonConcreteBooleanIndexError: (
+        "indexes with a mask that is traced. Use jnp.where, or mark missing data as NaN"
+    ),
+    jax.errors.TracerArrayConversionError: _USE_JAX_NUMPY,
+    jax.errors.TracerIntegerConversionError: _USE_JAX_NUMPY,
+    jax.errors.ConcretizationTypeError: _USE_JAX_NUMPY,
+}
+
+# With more parameters than these, and than this many for each row, reverse mode is cheaper.
+_MANY_PARAMETERS = 200
+_PARAMETERS_PER_ROW = 2
+
+
+class UntraceableError(TypeError):
+    """A function needs concrete values, which JAX does not have while it traces."""
+
+
+def traced(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Traced:
+    """The first of the `examples` is the parameters."""
+    try:
+        result = trace(function, *examples)
+        program, count = result.computation.program, len(jax.tree.leaves(examples[0]))
+        check_indices(program, program.inputs[len(result.constants) :][:count])
+        return result
+    except (TypeError, ValueError, IndexError) as error:
+        for cause in (error, error.__cause__, error.__context__):
+            for kind, remedy in _REMEDIES.items():
+                if isinstance(cause, kind):
+                    raise UntraceableError(f"{name} {remedy}.") from error
+        if "values to unpack" in str(error) or "index out of range" in str(error):
+            raise ValueError(
+                f"{name} expects another number of values ({error}). Check that the start has "
+                "one entry for each parameter."
+            ) from error
+        raise
+
+
+def require_callable(function: Any, name: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not a {type(function).__name__}.")
+
+
+def as_result(value: PyTree) -> PyTree:
+    """A returned list of scalars is one vector, as it is for SciPy."""
+    is_vector = (
+        isinstance(value, list) and value and all(jnp.ndim(v) == 0 for v in jax.tree.leaves(value))
+    )
+    flat = is_vector and len(jax.tree.leaves(value)) == len(value)
+    return jnp.array(value) if flat else jax.tree.map(jnp.asarray, value)
+
+
+def count_rows(function: Traced, name: str) -> tuple[int, bool]:
+    """How many real rows a traced function gives, and whether they come from complex numbers."""
+    leaves = jax.tree.leaves(function.computation.result)
+    entries = sum(math.prod(leaf.shape) for leaf in leaves)
+    if entries == 0:
+        raise ValueError(f"{name} returned nothing, or an empty array. Return at least one value.")
+    is_complex = any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves)
+    return entries * (2 if is_complex else 1), is_complex
+
+
+def objective_of(
+    function: Traced, rows: int, columns: int, mode: str | None = None, **fields: Any
+) -> Objective:
+    """Find the modes of differentiation that `function` allows, and choose one for J."""
+    primitives = function.computation.primitives
+    forward = "custom_vjp_call" not in primitives
+    reverse = not forward or "while" not in primitives
+    if mode == "fwd" and not forward:
+        raise ValueError(
+            "jac='fwd' cannot differentiate the custom_vjp function in the residual. Use "
+            "jac='rev', or for Diffrax pass adjoint=diffrax.ForwardMode()."
+        )
+    wide = columns > max(_MANY_PARAMETERS, _PARAMETERS_PER_ROW * rows)
+    by_rows = mode == "rev" or not forward or (mode is None and reverse and wide)
+    # A function whose Jacobian is given may not be differentiable at all.
+    forward = forward and fields.get("jacobian") is None
+    return Objective(function, forward=forward, reverse=reverse, by_rows=by_rows, **fields)
+
+
+def robust_of(loss: Any, rows: int, is_complex: bool, precision: Precision) -> Robust | None:
+    if loss is None:
+        return None
+    if isinstance(loss, Loss):
+        rho, scale, block = loss.rho, as_array(loss.scale, "loss.scale"), loss.block
+    elif callable(loss) and not isinstance(loss, type):
+        rho, scale, block = loss, np.ones(()), 1
+    else:
+        raise TypeError(
+            f"loss is {loss!r}. Use a loss such as jaxlm.losses.Huber(1.0), or a function rho(z)."
+        )
+    if scale.ndim or (is_concrete(scale) and not 0 < float(np.asarray(scale)) < np.inf):
+        raise ValueError("The scale of loss must be one positive number: the size of an inlier.")
+    width = 2 if is_complex else 1
+    if not isinstance(block, int) or block < 1 or rows % (block * width):
+        raise ValueError(
+            f"loss has block={block!r}. Use a positive integer that divides the "
+            f"{rows // width} residuals."
+        )
+    built_in = closed_form(loss)
+    derivatives = jax.tree_util.Partial(built_in) if built_in else _OwnLoss.of(rho, precision)
+    return Robust(derivatives, precision.cast(scale), block * width)
+
+
+@pytree
+class _OwnLoss:
+    """The derivatives of a user's ρ, for a vector. On the host they are compiled."""
+
+    at_scalar: Traced
+
+    @classmethod
+    def of(cls, rho: Callable[[Array], Array], precision: Precision) -> "_OwnLoss":
+        def derivatives(z: Array) -> list[Array]:
+            return [jnp.asarray(a, z.dtype).reshape(()) for a in by_autodiff(rho, z)]
+
+        return cls(traced(derivatives, "loss", jax.ShapeDtypeStruct((), precision.dtype)))
+
+    def __call__(self, z: Array) -> Derivatives:
+        value, slope, second = _call_on_host(self, z) if on_host(z) else jax.vmap(self.at_scalar)(z)
+        return value, slope, second
+
+
+_call_on_host = for_host(_OwnLoss.__call__)

@@ -1,0 +1,154 @@
+"""The user's function as a real residual vector on the tangent space, with its derivatives."""
+
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, as_real
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.derivatives import columns_of, push, with_slope_at_zero
+from jaxlm.tracing.program import bind
+from jaxlm.tracing.rounding import with_rounding
+from jaxlm.tracing.traced import Traced
+
+
+@pytree
+class Observations:
+    """How a function's values become residuals. By default they are the residuals."""
+
+    is_gaussian: ClassVar[bool] = True
+    is_pointwise: ClassVar[bool] = True
+
+    def prepare(self) -> "Observations":
+        """Do the work that does not depend on the parameters."""
+        return self
+
+    def residual(self, values: Array) -> Array:
+        return values
+
+    def tangent(self, changes: Array) -> Array:
+        """How the residual changes with the values, which lie along the last axis."""
+        return changes
+
+    def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
+        return None
+
+    def is_valid(self) -> Array:
+        return np.array(True)
+
+    def present(self) -> Array | None:
+        """Which real rows hold a datum, if the rows are data."""
+        return None
+
+    def count(self) -> Array | None:
+        """How many real rows hold a datum, once prepared."""
+        return None
+
+
+@pytree
+class Objective(Rows):
+    """`function` and `jacobian` take the parts of a point, then `data`.
+
+    `forward` and `reverse` say which modes of differentiation the function allows, and
+    `by_rows` chooses reverse mode for J. For `slope_at_zero`, see `tracing.derivatives`.
+    """
+
+    function: Traced
+    data: PyTree = ()
+    observations: Observations = Observations()
+    loss: Robust | None = None
+    jacobian: Traced | None = None
+    forward: bool = static(default=True)
+    reverse: bool = static(default=True)
+    by_rows: bool = static(default=False)
+    slope_at_zero: float | None = static(default=None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the cost is ½‖r‖²."""
+        return self.loss is None and self.observations.is_gaussian
+
+    @property
+    def work(self) -> float:
+        """About how many numbers one evaluation reads and writes."""
+        return sum(f.computation.work for f in (self.function, self.jacobian) if f is not None)
+
+    def prepare(self) -> "Objective":
+        return replace(self, observations=self.observations.prepare())
+
+    def values(self, x: Point) -> PyTree:
+        """What the user's function returns."""
+        interpret = (
+            bind if self.slope_at_zero is None else partial(with_slope_at_zero, self.slope_at_zero)
+        )
+        return self.function(x.parts(), self.data, interpret=interpret)
+
+    def residual(self, x: Point) -> Array:
+        return self._as_residual(self.values(x), x)
+
+    def linearize(self, x: Point) -> tuple[Array, Array]:
+        if self.jacobian is not None:
+            return self.residual(x), self.jacobian(x.parts(), self.data).astype(x.coordinates.dtype)
+        differentiate = jax.jacrev if self.by_rows else jax.jacfwd
+        both = differentiate(lambda delta: (self.residual(x.retract(delta)),) * 2, has_aux=True)
+        jacobian, residual = both(jnp.zeros_like(x.coordinates))
+        return residual, jacobian
+
+    def columns(self, x: Point) -> tuple[Array, list[Array]]:
+        """As `linearize`, with each column differentiated alone."""
+        return columns_of(
+            lambda step: self.residual(x.retract(step)), jnp.zeros_like(x.coordinates)
+        )
+
+    def change(self, x: Point, step: Array) -> Array:
+        zero = jnp.zeros_like(step)
+        return push(lambda delta: self.residual(x.retract(delta)), zero, step, self.forward)
+
+    def rounding(self, x: Point) -> Array:
+        return abs(self.rounding_tangent(x))
+
+    def rounding_tangent(self, x: Point) -> Array:
+        """The change of each row under errors of one rounding unit; see `tracing.rounding`."""
+        if not self.forward:
+            return jnp.zeros_like(self.residual(x))
+
+        def disturbed(amount: Array) -> Array:
+            return self._as_residual(with_rounding(self.function, amount, x.parts(), self.data), x)
+
+        zero = jnp.zeros((), x.coordinates.dtype)
+        error = jax.jvp(disturbed, (zero,), (zero + 1,))[1]
+        return jnp.where(jnp.isfinite(error), error, 0)
+
+    def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
+        terms = self.observations.terms(residual, irls_share)
+        if self.loss is None:
+            return terms
+        return self.loss.apply(terms or Terms.plain(residual), irls_share)
+
+    def is_valid(self) -> Array:
+        valid = self.observations.is_valid()
+        return valid if self.loss is None else valid & self.loss.is_valid()
+
+    def _as_residual(self, values: PyTree, x: Point) -> Array:
+        return as_real(self.observations.residual(flattened(values))).astype(x.coordinates.dtype)
+
+
+def flattened(values: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])
+
+
+def unflattened(vector: Array, like: PyTree) -> PyTree:
+    """A vector as a tree of these shapes. What is real there loses its imaginary part."""
+    leaves, tree = jax.tree.flatten(like)
+    pieces, start = [], 0
+    for leaf in leaves:
+        piece = vector[start : start + leaf.size].reshape(leaf.shape)
+        pieces.append(piece if leaf.dtype.kind == "c" else piece.real)
+        start += leaf.size
+    return tree.unflatten(pieces)

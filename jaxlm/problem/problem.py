@@ -1,0 +1,123 @@
+"""A checked call: the task for a driver, and the way back to the user's terms."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxlm.core.options import Options, is_watched, refuse_watching
+from jaxlm.core.status import is_success
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import namespace
+from jaxlm.problem.bounds import box_of
+from jaxlm.problem.constraints import constraints_of, split_multipliers
+from jaxlm.problem.functions import robust_of
+from jaxlm.problem.inputs import Precision, as_array, is_concrete
+from jaxlm.problem.layout import Layout
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.task import AnyMesh, Outcome, Task
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.cache import is_eager
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments that every front end shares."""
+
+    bounds: Any
+    fixed: Any
+    constraints: Any
+    loss: Any
+    options: Options
+    mesh: AnyMesh | None = None
+
+    @classmethod
+    def stepwise(cls, bounds: Any, fixed: Any, loss: Any, options: Options) -> "Settings":
+        """For callers who own the loop."""
+        if isinstance(options, Options):
+            refuse_watching(options, "in a loop of your own", "Look at the state between steps")
+        return cls(bounds, fixed, (), loss, options)
+
+
+@dataclass(frozen=True)
+class Problem:
+    task: Task
+    layout: Layout
+    precision: Precision
+    batch: tuple[int, ...] | None
+    is_complex: bool
+
+    @classmethod
+    def of(
+        cls,
+        objective: Objective,
+        rows: tuple[int, bool],
+        starts: list[Any],
+        layout: Layout,
+        precision: Precision,
+        batch: tuple[int, ...] | None,
+        settings: Settings,
+    ) -> "Problem":
+        """`rows` is the number of real residuals, and whether they come in complex pairs."""
+        start = layout.point(starts, precision, batch)
+        task = Task(
+            replace(objective, loss=robust_of(settings.loss, *rows, precision)),
+            start,
+            box_of(settings.bounds, settings.fixed, layout, start, precision, batch),
+            constraints_of(settings.constraints, layout, precision),
+            checked_options(settings.options, precision),
+            rows[0],
+            mesh=settings.mesh,
+        )
+        _check_combination(task)
+        if batch is not None:
+            refuse_watching(task.options, "in a batch", "Watch one of its solves alone")
+        if task.constraints is not None:
+            refuse_watching(task.options, "with constraints", "Use Options(history=True)")
+        return cls(task, layout, precision, batch, rows[1])
+
+    def parameters(self, x: Point) -> PyTree:
+        """A point as the user's tree."""
+        x = self.precision.in_numpy().deliver(x) if self.precision.to_numpy else x
+        return self.layout.build(self.precision.in_kind(x.parts()))
+
+    def common_fields(self, outcome: Outcome) -> dict[str, Any]:
+        bounds = outcome.active_bounds
+        return {
+            "cost": outcome.cost,
+            "success": namespace(outcome.status).asarray(is_success(outcome.status)),
+            "status": outcome.status,
+            "iterations": outcome.iterations,
+            "history": outcome.history,
+            "active_bounds": None if bounds is None else self.layout.like(bounds),
+            "multipliers": split_multipliers(self.task, outcome.multipliers),
+        }
+
+
+def checked_options(options: Options, precision: Precision) -> Options:
+    if not isinstance(options, Options):
+        raise TypeError(f"options is a {type(options).__name__}. Use jaxlm.Options(...).")
+    if is_watched(options) and not is_eager():
+        remedy = "Use Options(history=True), or jaxlm.init and jaxlm.step"
+        refuse_watching(options, "under jit, vmap or grad", remedy)
+    if options.initial_damping is None:
+        return options
+    damping = as_array(options.initial_damping, "Options.initial_damping")
+    if damping.ndim or (is_concrete(damping) and not 0 <= float(np.asarray(damping)) < np.inf):
+        raise ValueError("Options.initial_damping must be one number, zero or more, such as 1e-3.")
+    return replace(options, initial_damping=precision.cast(damping))
+
+
+def _check_combination(task: Task) -> None:
+    options, objective = task.options, task.objective
+    if options.linear_solver == "schur":
+        raise ValueError(
+            "linear_solver='schur' is for factor graphs only. Use 'cholesky', or leave it out."
+        )
+    if options.derivative == "unrolled" and task.constraints is not None:
+        raise ValueError("derivative='unrolled' does not work with constraints. Use 'implicit'.")
+    if options.linear_solver == "cg" and (objective.jacobian is not None or not objective.reverse):
+        raise ValueError(
+            "linear_solver='cg' needs reverse-mode products, so it cannot use a jac function or a "
+            "residual with a while_loop. Use linear_solver='cholesky'."
+        )

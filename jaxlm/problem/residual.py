@@ -1,0 +1,165 @@
+"""A residual function with its start and arguments, alone or in a batch."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.numerics import as_real, namespace
+from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable, traced
+from jaxlm.problem.inputs import Precision, as_array, is_array_like, is_number_list
+from jaxlm.problem.layout import Layout, marked, with_arrays
+from jaxlm.problem.mesh import on_mesh
+from jaxlm.problem.problem import Problem, Settings
+from jaxlm.pytrees import PyTree
+
+
+@contextmanager
+def residual_problem(
+    residual: Callable[..., PyTree],
+    x0: PyTree,
+    args: Sequence[Any],
+    jac: Any,
+    settings: Settings,
+    batching: tuple[Any, int] | None = None,
+) -> Iterator[Problem]:
+    """The problem, within the scope of its precision. `batching` is (in_axes, batch_ndim)."""
+    require_callable(residual, "residual")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args is a {type(args).__name__}. Use a tuple, such as args=(data,).")
+    if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
+        raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
+    (x0, args), mesh = on_mesh((x0, args), settings.mesh)
+    settings = replace(settings, mesh=mesh)
+    leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
+    mapped: dict[int, Any] = {}
+    batch = None
+    if batching is not None:
+        mapped, batch = _mapped_leaves(leaves, tree, is_number_list(x0), *batching)
+    ndim = len(batch or ())
+
+    blanks = {i: np.empty(rows.shape[ndim:], rows.dtype) for i, rows in mapped.items()}
+    layout = Layout.of(_fill(tree, leaves, blanks)[0], "x0")
+    precision = Precision.of(layout.arrays, leaves)
+    first_argument = tree.children()[0].num_leaves
+    data = {i: _as_data(rows, precision) for i, rows in mapped.items() if i >= first_argument}
+
+    def call(function: Callable[..., PyTree]) -> Callable[[list[Any], dict[int, Any]], PyTree]:
+        return lambda parts, rows: function(layout.build(parts), *_fill(tree, leaves, rows)[1:])
+
+    with precision.scope():
+        examples = (
+            layout.examples(precision),
+            {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()},
+        )
+        function = traced(call(lambda *given: as_result(residual(*given))), "residual", *examples)
+        rows = count_rows(function, "residual")
+        jacobian = None
+        if callable(jac):
+            as_matrix = call(
+                lambda *given: _matrix(jac(*given), function.computation.result, layout, rows)
+            )
+            jacobian = traced(as_matrix, "jac", *examples)
+        objective = objective_of(
+            function,
+            rows[0],
+            layout.size,
+            None if callable(jac) else jac,
+            data={i: marked(a, a.ndim - ndim, batch) for i, a in data.items()},
+            jacobian=jacobian,
+        )
+        starts = layout.pick(_fill(tree, leaves, mapped)[0])
+        yield Problem.of(objective, rows, starts, layout, precision, batch, settings)
+
+
+def _fill(tree: Any, leaves: list[Any], replacements: dict[int, Any]) -> tuple[Any, ...]:
+    return tuple(tree.unflatten([replacements.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+
+def _argument(value: Any) -> Any:
+    """Lists of numbers and pandas columns become arrays. All else reaches the residual as it is."""
+    if isinstance(value, list) and is_number_list(value):
+        return as_array(value, "args")
+    return jax.tree.map(lambda a: as_array(a, "args") if _is_column(a) else a, value)
+
+
+def _is_column(value: Any) -> bool:
+    return hasattr(value, "to_numpy") and getattr(value, "ndim", None) == 1
+
+
+def _as_data(rows: Any, precision: Precision) -> Any:
+    if jnp.issubdtype(rows.dtype, jnp.inexact):
+        return precision.cast(rows)
+    return rows
+
+
+def _mapped_leaves(
+    leaves: list[Any], tree: Any, one_vector: bool, in_axes: Any, ndim: int
+) -> tuple[dict[int, Any], tuple[int, ...]]:
+    """The leaves of (x0, *args) that are for each fit, batch axes first, and the batch shape."""
+    count = len(tree.children())
+    if isinstance(in_axes, int) and one_vector and np.ndim(leaves[0]) == 1:
+        in_axes = (None, *[in_axes] * (count - 1))
+    example = (None, *[0] * (count - 1))
+    remedy = f"Give in_axes an integer or None for x0 and for each of args, such as {example}."
+    try:
+        prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+        whole = jax.tree.broadcast(
+            prefix, tree.unflatten(leaves), is_leaf=lambda axis: axis is None
+        )
+        axes = tree.flatten_up_to(whole)
+    except ValueError as error:
+        raise ValueError(f"in_axes does not match (x0, *args). {remedy}") from error
+    if not isinstance(ndim, int) or ndim < 1:
+        raise ValueError(f"batch_ndim is {ndim!r}. Use the number of batch axes, at least 1.")
+
+    mapped = {}
+    for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True)):
+        if axis is None or not is_array_like(leaf) or leaf.ndim == 0:
+            continue
+        array = leaf if isinstance(leaf, jax.Array) else as_array(leaf, "args")
+        first = axis % array.ndim
+        if not -array.ndim <= axis < array.ndim or first + ndim > array.ndim:
+            raise ValueError(
+                f"in_axes maps axis {axis} of an array of shape {array.shape}. {remedy}"
+            )
+        mapped[i] = namespace(array).moveaxis(
+            array, tuple(range(first, first + ndim)), tuple(range(ndim))
+        )
+    shapes = {rows.shape[:ndim] for rows in mapped.values()}
+    if len(shapes) != 1:
+        found = f"different batch shapes, {sorted(shapes)}" if shapes else "no batch axis"
+        raise ValueError(f"x0 and args have {found}. {remedy}")
+    return mapped, shapes.pop()
+
+
+def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, bool]) -> jax.Array:
+    """The user's Jacobian, given as one matrix or as `jax.jacfwd` would give it, in real rows."""
+    is_complex = rows[1]
+    shape = (rows[0] // 2 if is_complex else rows[0], layout.size)
+    outputs, slots = jax.tree.leaves(result), layout.slots
+    blocks = jax.tree.leaves(jacobian)
+    matrix: jax.Array | None
+    wanted = [output.shape + slot.shape for output in outputs for slot in slots]
+    if [jnp.shape(block) for block in blocks] == wanted and all(s.kind != "complex" for s in slots):
+        remaining = iter(blocks)
+        matrix = jnp.block(
+            [
+                [jnp.reshape(next(remaining), (math.prod(o.shape), s.size)) for s in slots]
+                for o in outputs
+            ]
+        )
+    else:
+        matrix = None if isinstance(jacobian, dict) else jnp.asarray(jacobian)
+    if matrix is None or jnp.atleast_2d(matrix).shape != shape:
+        raise ValueError(
+            f"jac returned shapes {[jnp.shape(block) for block in blocks]}. Return a matrix of "
+            f"shape {shape}: a row for each residual, and a column for each tangent coordinate."
+        )
+    matrix = matrix.reshape(shape)
+    return jax.vmap(as_real, 1, 1)(matrix + 0j) if is_complex else matrix

@@ -1,1 +1,0 @@
-"""Results in words and tables, as text and as HTML."""

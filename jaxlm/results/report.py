@@ -1,0 +1,193 @@
+"""A report as paragraphs and tables, and its two renderings.
+
+Numbers with as many digits as they deserve.
+
+Status codes in words.
+
+The summary of any solve, alone or in a batch.
+
+A result as a pandas DataFrame.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from decimal import Context, Decimal, localcontext
+from html import escape
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlm.core.status import Status
+from jaxlm.extras import require
+from jaxlm.problem.inputs import is_concrete
+from jaxlm.pytrees import PyTree
+from jaxlm.results.entries import Entry, count_entries, entries_of
+
+# A report stays on one screen, however many parameters there are.
+MOST_ROWS = 30
+# Powers of ten within which a number reads better without an exponent.
+_PLAIN = range(-4, 7)
+# A float64 has no more.
+_MOST_DIGITS = 15
+# More parameters than these are a state, not a list to read.
+_MOST_VALUES = 12
+
+
+class Table(NamedTuple):
+    """`align` has < or > for each column. `omitted` counts the rows that were left out."""
+
+    header: Sequence[str] | None
+    rows: Sequence[Sequence[str]]
+    align: str
+    omitted: int = 0
+
+
+Report = Sequence[str | Table]
+
+
+def as_text(report: Report) -> str:
+    return "\n\n".join(part if isinstance(part, str) else _text_table(part) for part in report)
+
+
+def _text_table(table: Table) -> str:
+    rows = [*([table.header] if table.header else []), *table.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    formats = [f"{side}{width}" for side, width in zip(table.align, widths, strict=True)]
+    lines = ["  ".join(map(format, row, formats)).rstrip() for row in rows]
+    return "\n".join(lines + _remainder(table))
+
+
+def _remainder(table: Table) -> list[str]:
+    return [f"and {table.omitted:,} more"] if table.omitted else []
+
+
+def as_html(report: Report) -> str:
+    parts = [_paragraph(part) if isinstance(part, str) else _html_table(part) for part in report]
+    return "<div>" + "\n".join(parts) + "</div>"
+
+
+def _paragraph(text: str) -> str:
+    return "<p>" + escape(text).replace("\n", "<br>") + "</p>"
+
+
+def _html_table(table: Table) -> str:
+    def row(tag: str, cells: Sequence[str]) -> str:
+        sides = ("left" if side == "<" else "right" for side in table.align)
+        styled = (
+            f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(styled)}</tr>"
+
+    head = f"<thead>{row('th', table.header)}</thead>" if table.header else ""
+    body = "".join(row("td", cells) for cells in table.rows)
+    remainder = "".join(map(_paragraph, _remainder(table)))
+    return f"<table>{head}<tbody>{body}</tbody></table>{remainder}"
+
+
+def number(value: Any, digits: int = 6) -> str:
+    return format(float(value), f".{digits}g")
+
+
+def with_error(value: Any, error: Any) -> tuple[str, str]:
+    """The error to two digits, and the value to the same place.
+
+    >>> with_error(3.14159, 0.0996), with_error(6.0221e23, 3.2e20)
+    (('3.14', '0.10'), ('6.0221e+23', '0.0032e+23'))
+    """
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value), number(error, 2)
+    # The user's decimal context must not matter.
+    with localcontext(Context()):
+        exact, spread = Decimal(float(value)), Decimal(f"{error:.1e}")
+        leading = max(abs(exact), spread).adjusted()
+        if leading - spread.adjusted() >= _MOST_DIGITS - 1:
+            return number(value, _MOST_DIGITS), f"{error:.1e}"
+        power, suffix = (0, "") if leading in _PLAIN else (leading, f"e{leading:+03d}")
+        rounded, spread = exact.quantize(spread).scaleb(-power), spread.scaleb(-power)
+        return f"{rounded:zf}{suffix}", f"{spread:f}{suffix}"
+
+
+def is_data(value: Any) -> bool:
+    """Whether this is an array whose values can be read here."""
+    if isinstance(value, jax.Array):
+        return is_concrete(value) and not value.is_deleted() and value.is_fully_addressable
+    return isinstance(value, np.ndarray | np.generic)
+
+
+def is_status(value: Any) -> bool:
+    """A result may hold anything in its place: a tracer, a tangent, a shape or an axis."""
+    if not (is_data(value) and value.dtype.kind == "i"):
+        return False
+    codes = np.asarray(value)
+    return bool(((codes >= 0) & (codes < len(Status))).all())
+
+
+def counts(status: Any) -> list[tuple[Status, int]]:
+    found = np.bincount(np.asarray(status).ravel())
+    return [(Status(code), int(count)) for code, count in enumerate(found) if count]
+
+
+def describe(status: Any) -> str:
+    if np.ndim(status) == 0:
+        return Status(int(status)).message
+    return "\n".join(f"{count} of {status.size}: {code.message}" for code, count in counts(status))
+
+
+def status_table(status: Any) -> Table:
+    rows = [(code.name, f"{count:,}", code.message) for code, count in counts(status)]
+    return Table(("status", "count", "meaning"), rows, "<><")
+
+
+def solution_report(result: Any, x: PyTree) -> Report:
+    ndim = np.ndim(result.status)
+    size = count_entries(x, ndim)
+    entries = list(entries_of(x, ndim)) if size <= _MOST_VALUES else []
+    if ndim:
+        return batch_report(result, "solve", entries, len(entries))
+    facts = [("cost", number(result.cost)), ("iterations", str(result.iterations))]
+    values = [(name, number(value, 9)) for name, value in entries]
+    table = Table(("parameter", "value"), values, "<>") if values else f"x holds {size:,} numbers."
+    return [result.message, table, Table(None, facts, "<>")]
+
+
+def batch_report(result: Any, noun: str, entries: Iterable[Entry], size: int) -> Report:
+    """Counts by status, and the spread of each entry over the solves that succeeded."""
+    status, success = np.asarray(result.status), np.asarray(result.success, bool)
+    if status.size == 0:
+        return [f"An empty batch of shape {status.shape}."]
+    shape = f" in shape {status.shape}" if status.ndim > 1 else ""
+    plural = "" if status.size == 1 else "s"
+    title = f"{status.size:,} {noun}{plural}{shape}, of which {success.sum():,} succeeded."
+    if not success.any():
+        return [title, status_table(status)]
+    shown = list(itertools.islice(entries, MOST_ROWS))
+    totals = [Entry("cost", result.cost), Entry("iterations", result.iterations)]
+    rows = [(name, *_spread(np.asarray(value)[success])) for name, value in shown + totals]
+    header = ("successes", "min", "16%", "median", "84%", "max")
+    return [title, status_table(status), Table(header, rows, "<>>>>>", size - len(shown))]
+
+
+def _spread(values: np.ndarray) -> list[str]:
+    levels = np.percentile(values, [0, 16, 50, 84, 100], method="nearest")
+    # Enough digits to tell the middle ones apart.
+    tries = ([number(level, digits) for level in levels] for digits in range(4, 18))
+    return next(texts for texts in tries if len(set(texts[1:4])) == len(set(map(str, levels[1:4]))))
+
+
+def frame_of(parameters: dict[str, Any], facts: dict[str, Any]) -> Any:
+    """One row for each solve. A fact whose name a parameter has taken gets an underscore."""
+    pandas = require("pandas", "pandas")
+    status = np.asarray(facts["status"])
+    flat = {name: np.ravel(np.asarray(values)) for name, values in facts.items()}
+    flat["status"] = pandas.Categorical.from_codes(status.ravel(), [code.name for code in Status])
+    columns = {name: np.ravel(values) for name, values in parameters.items()}
+    for name, values in flat.items():
+        while name in columns:
+            name += "_"
+        columns[name] = values
+    axes = [range(length) for length in status.shape]
+    index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else None
+    return pandas.DataFrame(columns, index)

@@ -1,0 +1,126 @@
+"""What the results of all front ends have in common."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxlm.core.history import History
+from jaxlm.core.status import Status
+from jaxlm.pytrees import PyTree
+from jaxlm.results.report import (
+    Report,
+    as_html,
+    as_text,
+    counts,
+    describe,
+    frame_of,
+    is_data,
+    is_status,
+)
+
+# NumPy or JAX, as the inputs were.
+AnyArray = Any
+
+# Of a value in a `repr`.
+_MOST_ITEMS = 12
+_MOST_CHARACTERS = 600
+
+
+class Reported:
+    """Prints as a report, and shows as one in Jupyter. With no values to report, as its `repr`."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def _has_values(self) -> bool:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return as_text(self._report()) if self._has_values() else repr(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report() if self._has_values() else [repr(self)])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Result(Reported):
+    """In a batch, every array has the batch axes in front. Printing a result gives a report.
+
+    Attributes:
+        cost: ½‖r‖², or the robust or Poisson cost.
+        success: Whether the point passed the optimality test.
+        status: A code from `Status`.
+        iterations: The steps tried, rejected ones included.
+        history: The steps, if `Options(history=True)`.
+        active_bounds: Shaped like the parameters: −1 on a lower bound, +1 on an upper one, else 0.
+            None without bounds or fixed parameters.
+        multipliers: One array for each constraint.
+    """
+
+    cost: AnyArray
+    success: AnyArray
+    status: AnyArray
+    iterations: AnyArray
+    history: History | None
+    active_bounds: PyTree
+    multipliers: tuple[AnyArray, ...]
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, one line for each status that occurs."""
+        return describe(self.status) + vars(self).get("_fault", "")
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each solve, indexed by the batch axes.
+
+        >>> jaxlm.least_squares(lambda x: x**2 - 2, 1.0).to_dataframe().columns.tolist()
+        ['x', 'cost', 'success', 'status', 'iterations']
+        """
+        return frame_of(self._columns(), self._facts())
+
+    def _columns(self) -> dict[str, AnyArray]:
+        """Each real number among the parameters, by name."""
+        raise NotImplementedError
+
+    def _facts(self) -> dict[str, AnyArray]:
+        return {name: getattr(self, name) for name in ("cost", "success", "status", "iterations")}
+
+    def _has_values(self) -> bool:
+        arrays = [leaf for leaf in jax.tree.leaves(self) if isinstance(leaf, jax.Array)]
+        return is_status(self.status) and is_data(self.cost) and all(map(is_data, arrays))
+
+    def _with_fault(self, fault: str) -> Self:
+        # Not a field, so that results which failed have the same pytree structure as the others.
+        vars(self)["_fault"] = fault
+        return self
+
+    def _repr(self, *names: str) -> str:
+        fields = [f"{name}={brief(getattr(self, name))}" for name in (*names, "cost", "success")]
+        fields += [
+            f"status={_status_summary(self.status)}",
+            f"iterations={brief(self.iterations)}",
+        ]
+        return f"{type(self).__name__}(\n" + "".join(f"  {field},\n" for field in fields) + ")"
+
+
+def _status_summary(status: Any) -> str:
+    if not is_status(status):
+        return repr(status)
+    if status.ndim == 0:
+        return Status(int(status)).name
+    return "{" + ", ".join(f"{code.name}: {count}" for code, count in counts(status)) + "}"
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, dict | list | tuple) and len(value) > _MOST_ITEMS:
+        return f"<{type(value).__name__} of {len(value)} entries>"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
+    if not is_data(value):
+        text = repr(value)
+        return text if len(text) <= _MOST_CHARACTERS else f"<{type(value).__name__}>"
+    if value.size > _MOST_ITEMS:
+        return f"<{value.dtype} array of shape {value.shape}>"
+    return " ".join(np.array2string(np.asarray(value), separator=", ", precision=6).split())

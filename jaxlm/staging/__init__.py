@@ -1,1 +1,0 @@
-"""Tracing user functions afresh, and compiling each computation once."""

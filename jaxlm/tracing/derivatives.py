@@ -1,0 +1,133 @@
+"""Directional derivatives of functions that allow only one mode of differentiation.
+
+Derivatives of roots and fractional powers of zero.
+
+Autodiff turns `(t / tau) ** beta` at t = 0 into 0·∞, although that value does not depend on the
+parameters at all. This interpreter gives such a power a finite `slope` instead. A huge one keeps a
+zero tangent zero, and makes any other overflow, so that no error goes unseen. Reverse mode needs a
+slope of zero.
+
+Constant folding that follows the zeros of unit tangents.
+
+A column of a Jacobian is a tangent pushed from one parameter, with zeros for all the others. A
+compiler has to keep the products with those zeros, in case the other factor is not finite.
+Dropping them saves most of the work, and gives the derivative's true value.
+"""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+
+from jaxlm.numerics import Array, dot
+from jaxlm.pytrees import PyTree, T
+from jaxlm.tracing.program import bind, flatten, trace_afresh
+
+Function = Callable[[PyTree], PyTree]
+
+# An explicit Jacobian costs one evaluation for each input.
+_MOST_EXPLICIT_INPUTS = 1000
+# Each of these maps zeros to zeros.
+_LINEAR = frozenset(
+    """
+    add add_any broadcast_in_dim concatenate convert_element_type neg reduce_sum reshape rev slice
+    squeeze stack sub transpose
+    """.split()
+)
+_SMALL = 64
+
+
+def push(function: Function, at: PyTree, change: PyTree, forward: bool) -> PyTree:
+    """Without `forward` mode, differentiate the linear map that reverse mode gives."""
+    if forward:
+        return jax.jvp(function, (at,), (change,))[1]
+    value, pull_back = jax.vjp(function, at)
+    return jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, value))[1]((change,))[0]
+
+
+def columns_of(function: Callable[[Array], T], zero: Array) -> tuple[T, list[T]]:
+    """The value at `zero`, and the Jacobian there as separate columns."""
+    value, push = jax.linearize(function, zero)
+    return value, [push(unit) for unit in np.eye(zero.size, dtype=zero.dtype)]
+
+
+def push_explicitly(function: Function, at: PyTree, change: PyTree) -> PyTree:
+    """In forward mode alone, but in a form that reverse mode can transpose, if inputs are few."""
+    flat, rebuild = ravel_pytree(at)
+    if flat.size > _MOST_EXPLICIT_INPUTS or jnp.iscomplexobj(flat):
+        return push(function, at, change, forward=True)
+    jacobians = jax.jacfwd(lambda flat: function(rebuild(flat)))(flat)
+    return jax.tree.map(lambda j: dot(j, ravel_pytree(change)[0].astype(j.dtype)), jacobians)
+
+
+def with_slope_at_zero(slope: float, equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    name = equation.primitive.name
+    if name not in ("pow", "sqrt", "cbrt") or jnp.iscomplexobj(values[0]):
+        return bind(equation, values)
+    base, *exponent = values
+    singular = base == 0
+    if exponent:
+        # Whole powers are smooth at zero, and negative ones are infinite.
+        singular &= (exponent[0] > 0) & (exponent[0] != jnp.round(exponent[0]))
+    (smooth,) = bind(equation, [jnp.where(singular, 1, base), *exponent])
+    steepest = float(jnp.finfo(smooth.dtype).max)
+    at_zero = min(slope, steepest) * (base - lax.stop_gradient(base)) if slope else 0
+    return [jnp.where(singular, at_zero, smooth)]
+
+
+def _known(value: Any) -> np.ndarray | None:
+    """A constant's value. A large one counts only if it is broadcast from one number."""
+    if isinstance(value, jax.Array) or (
+        not isinstance(value, numbers.Number | np.generic) and not hasattr(value, "__array__")
+    ):
+        return None
+    array = np.asarray(value)
+    return array if array.size <= _SMALL or not any(array.strides) else None
+
+
+def _is_zero(value: np.ndarray | None) -> bool:
+    return value is not None and not (value.any() if any(value.strides) else value.flat[:1].any())
+
+
+def fold(equation: core.JaxprEqn, values: list[Any]) -> list[Any] | None:
+    """The equation's results, if they follow from its constant operands alone."""
+    name, params = equation.primitive.name, equation.params
+    known = [_known(value) for value in values]
+    zero = [_is_zero(value) for value in known]
+    if len(equation.outvars) == 1 and any(zero):
+        result = equation.outvars[0].aval
+        if (
+            name in ("mul", "dot_general")
+            or (name == "div" and zero[0])
+            or (name == "select_n" and all(zero[1:]))
+            or (name in _LINEAR and all(zero))
+        ):
+            return [np.broadcast_to(np.zeros((), result.dtype), result.shape)]
+        if name in ("add", "add_any") or (name == "sub" and zero[1]):
+            other = 0 if zero[1] else 1
+            if equation.invars[other].aval.shape == result.shape:
+                return [values[other]]
+    if len(known) != 1 or (only := known[0]) is None:
+        return None
+    if name == "slice":
+        strides = params["strides"] or (1,) * only.ndim
+        return [only[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [only.reshape(equation.outvars[0].aval.shape)]
+    if name == "unstack":
+        return [np.asarray(row) for row in np.moveaxis(only, params["axis"], 0)]
+    return None
+
+
+def without_zero_terms(function: Callable[..., T], *arguments: PyTree) -> T:
+    closed, result = trace_afresh(function, *arguments)
+    program, constants = flatten(closed)
+    values = [*constants, *jax.tree.leaves(arguments)]
+    results = program.run(values, lambda *step: fold(*step) or bind(*step))
+    return jax.tree.structure(result).unflatten(results)

@@ -1,0 +1,215 @@
+"""Asking XLA's CPU compiler to emit many small operations as one function.
+
+Its runtime pays for each operation that it dispatches, which dominates work that fits in cache.
+Nothing in such a function can call a library, so it holds only primitives that it is known to
+support. Results are right without it.
+"""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxlm.numerics import Array
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing import versions
+from jaxlm.tracing.program import (
+    ELEMENTWISE,
+    REARRANGING,
+    Instruction,
+    Program,
+    bind,
+    equations_within,
+    flatten,
+    trace_afresh,
+)
+
+_IN_BLOCKS = ELEMENTWISE | REARRANGING | {"dynamic_slice", "optimization_barrier", "scan", "while"}
+_SHORTEST_RUN = 8
+Loops = Mapping[str, Callable[..., Any]]
+_IN_WHOLE_SOLVES = _IN_BLOCKS | frozenset(
+    """
+    argmax argmin cond custom_jvp_call dot_general jit reduce reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum
+    """.split()
+)
+# JAX 0.10 hands a sum of so many terms to a library.
+_LARGE = 4096
+# For wider matrices, LAPACK is faster than the loops.
+_MOST_COLUMNS = 12
+
+
+def _has_plain_operands(equation: core.JaxprEqn) -> bool:
+    operands: list[Any] = [atom.aval for atom in equation.invars]
+    return all(a.size and not jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in operands)
+
+
+def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call `function`, with each run of supported instructions compiled as one."""
+    if not versions.is_tried():
+        return function(*arguments)
+    closed, result = trace_afresh(function, *arguments)
+    return jax.tree.structure(result).unflatten(_in_runs(closed, jax.tree.leaves(arguments)))
+
+
+def _is_supported(instruction: Instruction) -> bool:
+    return _has_plain_operands(instruction.equation) and all(
+        equation.primitive.name in _IN_BLOCKS
+        or (equation.primitive.name == "reduce" and len(equation.outvars) > 1)
+        for equation in equations_within(instruction.equation)
+    )
+
+
+def _in_runs(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+    program, constants = flatten(closed)
+    registers = program.literals | dict(zip(program.inputs, [*constants, *arguments], strict=True))
+    runs = [(ok, tuple(run)) for ok, run in itertools.groupby(program.instructions, _is_supported)]
+    for index, (supported, run) in enumerate(runs):
+        later = {i for _, rest in runs[index + 1 :] for step in rest for i in step.inputs}
+        made = {i for step in run for i in step.outputs}
+        read = {i for step in run for i in step.inputs} - made
+        literals = {i: registers[i] for i in read if i in program.literals}
+        inputs = tuple(sorted(read - literals.keys()))
+        part = Program(inputs, literals, run, tuple(sorted(made & {*later, *program.outputs})))
+        values = [registers[i] for i in inputs]
+        if supported and (len(run) >= _SHORTEST_RUN or any(map(_is_loop, run))):
+            results = _as_one_function(partial(part.run, interpret=_interpret_inside), values)
+        else:
+            results = part.run(values, _with_body(_in_runs))
+        registers.update(zip(part.outputs, results, strict=True))
+    return [registers[i] for i in program.outputs]
+
+
+def _is_loop(instruction: Instruction) -> bool:
+    return instruction.equation.primitive.name in ("scan", "while")
+
+
+def _with_body(run_body: Callable[[Any, Sequence[Any]], list[Any]]) -> Callable[..., list[Any]]:
+    """An interpreter that leaves the bodies of `while` loops to `run_body`."""
+
+    def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+        params = equation.params
+        # `vmap` gives a loop one condition for each of its members.
+        if equation.primitive.name != "while" or params["cond_jaxpr"].out_avals[0].shape:
+            return bind(equation, values)
+        middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: run_body(params["cond_jaxpr"], [*values[:middle], *carry])[0],
+            lambda carry: run_body(params["body_jaxpr"], [*values[middle:end], *carry]),
+            values[end:],
+        )
+
+    return interpret
+
+
+@jax.jit
+def _stored(value: Array) -> Array:
+    return jnp.copy(value)
+
+
+def _interpret_inside(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    def run_body(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        program, constants = flatten(closed)
+        return program.run([*constants, *arguments], _interpret_inside)
+
+    # The compiler drops barriers before it fuses, but it does not look into a call.
+    if equation.primitive.name == "optimization_barrier":
+        return [_stored(value) for value in values]
+    return _with_body(run_body)(equation, values)
+
+
+def _as_one_function(run: Callable[[Sequence[Any]], list[Any]], values: Sequence[Any]) -> list[Any]:
+    def block(*values: Any) -> tuple[list[Any], Any]:
+        # The compiler aborts if it has optimised away every use of an argument. This use stays.
+        corners = [
+            lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype))
+            for value in values
+            if value.size
+        ]
+        return run(values), reduce(operator.xor, corners, False)
+
+    with versions.one_function_scope():
+        results = jax.jit(block)(*values)
+    return list(lax.optimization_barrier(results)[0])
+
+
+def as_whole(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTree) -> PyTree:
+    """A small solve as one function, in which the named factorizations give way to `loops`.
+
+    A program with any other primitive that is not supported, or with an array large enough for XLA
+    to hand it to a library, runs as it is. So does one under `vmap`.
+    """
+    leaves, tree = jax.tree.flatten(argument)
+    plain = jax.jit(lambda *leaves: function(tree.unflatten(leaves)))
+    traced = plain.trace(*leaves)
+    if not versions.is_tried() or not all(_fits_whole(e, loops) for e in traced.jaxpr.eqns):
+        return plain(*leaves)
+
+    def on_cpu(*leaves: Any) -> PyTree:
+        run = core.jaxpr_as_fun(_with_loops(traced.jaxpr, loops))
+        results = _as_one_function(lambda values: run(*values), leaves)
+        return jax.tree.structure(traced.out_info).unflatten(results)
+
+    @jax.custom_batching.custom_vmap
+    def solve(*leaves: Any) -> PyTree:
+        return lax.platform_dependent(*leaves, cpu=on_cpu, default=plain)
+
+    @solve.def_vmap
+    def _(size: int, is_mapped: Sequence[bool], *leaves: Any) -> tuple[PyTree, PyTree]:
+        results = jax.vmap(plain, [0 if mapped else None for mapped in is_mapped])(*leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return solve(*leaves)
+
+
+def _fits_whole(equation: core.JaxprEqn, loops: Loops) -> bool:
+    if _loop_for(equation, loops):
+        matrix: Any = equation.invars[0].aval
+        return matrix.size < _LARGE and matrix.shape[1] <= _MOST_COLUMNS
+    inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return (
+        equation.primitive.name in _IN_WHOLE_SOLVES
+        and _has_plain_operands(equation)
+        and _terms(equation) < _LARGE
+        and all(_fits_whole(each, loops) for each in inner)
+    )
+
+
+def _terms(equation: core.JaxprEqn) -> int:
+    shapes = [atom.aval.shape for atom in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name == "dot_general":
+        summed = equation.params["dimension_numbers"][0][0]
+        shapes.append((*shapes[-1], *(shapes[0][axis] for axis in summed)))
+    return max(map(math.prod, shapes), default=0)
+
+
+def _loop_for(equation: core.JaxprEqn, loops: Loops) -> Callable[..., Any] | None:
+    return loops.get(equation.params["name"]) if equation.primitive.name == "jit" else None
+
+
+def _with_loops(value: Any, loops: Loops) -> Any:
+    """A program, or any other parameter of an equation, with the factorizations swapped."""
+    if isinstance(value, core.Jaxpr):
+        equations = [_swapped(equation, loops) for equation in value.eqns]
+        is_same = all(a is b for a, b in zip(equations, value.eqns, strict=True))
+        return value if is_same else value.replace(eqns=equations)
+    if isinstance(value, core.ClosedJaxpr):
+        jaxpr = _with_loops(value.jaxpr, loops)
+        return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
+    return value
+
+
+def _swapped(equation: core.JaxprEqn, loops: Loops) -> core.JaxprEqn:
+    params = {name: _with_loops(value, loops) for name, value in equation.params.items()}
+    if loop := _loop_for(equation, loops):
+        params["jaxpr"] = jax.jit(loop).trace(*(atom.aval for atom in equation.invars)).jaxpr
+    is_same = all(value is equation.params[name] for name, value in params.items())
+    return equation if is_same else equation.replace(params=params)

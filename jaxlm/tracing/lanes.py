@@ -1,0 +1,172 @@
+"""`vmap` with a memory layout that fills a CPU's vector lanes.
+
+Small arrays, such as parameters and normal equations, get the batch as their innermost axis, so
+that each scalar operation of one fit becomes one vector instruction. `jax.vmap` would move that
+axis to the front as soon as two operands disagreed about it. This interpreter puts it back after
+every instruction, and hands to `vmap` the instructions for which it has no rule.
+
+Sine and cosine in float32 by arithmetic alone. XLA's call the C library for each element.
+
+With x = kπ/2 + r and |r| ≤ π/4, the result is ±sin r or ±cos r, whose Taylor series reach float32's
+precision in five terms. π/2 is split into parts short enough that their products with k are exact.
+Beyond the range in which that holds the result is NaN, which sends a fit to the careful solver.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxlm.numerics import Array, polynomial
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing import derivatives, sums
+from jaxlm.tracing.program import ELEMENTWISE, bind, flatten, trace_afresh
+from jaxlm.tracing.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
+from jaxlm.tracing.versions import batch_axis_of_sums
+
+Shape = tuple[int, ...]
+
+_REDUCERS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+# Reductions over at most so many entries are written out.
+_SHORT = 16
+LARGEST_ANGLE = 1e5
+
+_HALF_PI = (201 / 2**7, 253 / 2**19, 170 / 2**27)
+_HALF_PI_PARTS = (*_HALF_PI, math.pi / 2 - sum(_HALF_PI))
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(5)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(5)]
+
+
+@pytree
+class Batched:
+    """An array for each fit. The batch is `axis` of `array`: the first or the last."""
+
+    array: Array
+    axis: int = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.array.shape[1:] if self.axis == 0 else self.array.shape[:-1]
+
+    def along(self, axis: int) -> Array:
+        return jnp.moveaxis(self.array, self.axis, axis)
+
+
+def is_batched(node: Any) -> bool:
+    return isinstance(node, Batched)
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """A block of `width` fits, whose arrays get the batch as their first or last `axis`."""
+
+    width: int
+    axis: int = -1
+
+    def spread(self, value: Any, shape: Shape, dimensions: Sequence[int] | None = None) -> Array:
+        """Broadcast a batched or shared value to `shape`, as `lax.broadcast_in_dim` would."""
+        own = range(len(value.shape if is_batched(value) else np.shape(value)))
+        placed = [d + (self.axis == 0) for d in (own if dimensions is None else dimensions)]
+        if is_batched(value):
+            placed = [0, *placed] if self.axis == 0 else [*placed, len(shape)]
+            value = value.along(self.axis)
+        return lax.broadcast_in_dim(value, self._whole(shape), placed)
+
+    def apply(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """Apply a function of one fit to `Batched` and shared leaves."""
+        leaves, tree = jax.tree.flatten(arguments, is_leaf=is_batched)
+        examples = [
+            jax.ShapeDtypeStruct(a.shape, a.array.dtype) if is_batched(a) else a for a in leaves
+        ]
+        closed, result = trace_afresh(lambda row: function(*tree.unflatten(row)), examples)
+        return jax.tree.structure(result).unflatten(self._run(closed, leaves))
+
+    def _whole(self, shape: Shape) -> Shape:
+        return (self.width, *shape) if self.axis == 0 else (*shape, self.width)
+
+    def _run(self, closed: Any, values: list[Any]) -> list[Any]:
+        program, constants = flatten(
+            closed, keep=lambda name: name.startswith((OVER_ROWS, SUM_PRODUCTS))
+        )
+        return program.run([*constants, *values], self._interpret)
+
+    def _interpret(self, equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
+        if name == "custom_jvp_call":
+            return self._run(params["call_jaxpr"], values)
+        if name == "jit" and params["name"] == OVER_ROWS:
+            return Lanes(self.width, batch_axis_of_sums())._run(params["jaxpr"], values)
+        folded = derivatives.fold(equation, values)
+        if folded is not None:
+            return folded
+        if not any(map(is_batched, values)):
+            return bind(equation, values)
+        return [Batched(array, self.axis) for array in self._batched(equation, values)]
+
+    def _batched(self, equation: core.JaxprEqn, values: list[Any]) -> Sequence[Array]:
+        name, params = equation.primitive.name, equation.params
+        shape = equation.outvars[0].aval.shape if equation.outvars else ()
+        shapes = [atom.aval.shape for atom in equation.invars]
+        if name == "div" and _grows(values[1], shape) and values[1].array.dtype.kind == "f":
+            inverse = Batched(1 / values[1].array, values[1].axis)
+            return [lax.mul(self.spread(values[0], shape), self.spread(inverse, shape))]
+        if name in ("sin", "cos") and values[0].array.dtype == jnp.float32:
+            return [sine(self.spread(values[0], shape), quarter_turns=int(name == "cos"))]
+        if name in ELEMENTWISE:
+            return bind(
+                equation, [self.spread(_stored_flag(value, shape), shape) for value in values]
+            )
+        if name == "broadcast_in_dim":
+            return [
+                self.spread(_stored_flag(values[0], shape), shape, params["broadcast_dimensions"])
+            ]
+        if name == "reshape" and params["dimensions"] is None:
+            return [values[0].along(self.axis).reshape(self._whole(shape))]
+        if name in ("concatenate", "stack") and self.axis == -1:
+            return bind(equation, list(map(self.spread, values, shapes)))
+        if name == "jit":
+            vectors = list(map(self.spread, values, shapes))
+            return sums.sum_products_of_batch(vectors, groups_of(params["name"]), self.axis)
+        if name in _REDUCERS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
+            axes = tuple(params["axes"])
+            rows = jnp.moveaxis(values[0].along(-1), axes, range(len(axes)))
+            total = reduce(_REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
+            return [jnp.moveaxis(total, -1, self.axis)]
+        given = [value.axis if is_batched(value) else None for value in values]
+        arrays = [value.array if is_batched(value) else value for value in values]
+        return list(jax.vmap(lambda *row: bind(equation, list(row)), given, self.axis)(*arrays))
+
+
+def _grows(value: Any, shape: Shape) -> bool:
+    return is_batched(value) and math.prod(value.shape) < math.prod(shape)
+
+
+def _stored_flag(value: Any, shape: Shape) -> Any:
+    """Compute a condition once. XLA would repeat its arithmetic in every row that it selects."""
+    if _grows(value, shape) and value.array.dtype == bool:
+        return Batched(lax.optimization_barrier(value.array), value.axis)
+    return value
+
+
+def sine(x: Array, quarter_turns: int) -> Array:
+    """sin(x + quarter_turns · π/2)."""
+    k = jnp.floor(x * (2 / math.pi) + 0.5)
+    r = reduce(lambda rest, part: rest - k * part, _HALF_PI_PARTS, x)
+    quadrant = k.astype(jnp.int32) + quarter_turns
+    value = jnp.where(quadrant & 1 == 0, r * polynomial(_SINE, r * r), polynomial(_COSINE, r * r))
+    value = jnp.where(quadrant & 2 == 0, value, -value)
+    return jnp.where(jnp.abs(x) <= LARGEST_ANGLE, value, jnp.nan)

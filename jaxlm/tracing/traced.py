@@ -1,0 +1,192 @@
+"""A user's function as a pytree: its computation is structure, and all that it closed over is data.
+
+Tracing on every call sees today's globals. Comparing computations, not function objects, lets a
+lambda made anew reuse compiled code. And closed-over arrays, being leaves, receive derivatives.
+
+A hashable value that is equal for two programs only if they compute the same thing.
+
+Whatever cannot be compared by value is compared by identity, which costs a compilation
+but never gives a stale result.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.program import (
+    Interpreter,
+    Program,
+    bind,
+    equations_within,
+    flatten,
+    trace_afresh,
+)
+from jaxlm.tracing.versions import refresh
+
+# Custom rules are compared through their own traces, up to the order that a Hessian needs.
+_RULE_DEPTH = 2
+
+
+class Computation:
+    """A program with the structure and types of its result. Equal ones are one object."""
+
+    def __init__(self, program: Program, result: PyTree) -> None:
+        self.program = program
+        self.result = result
+        self.tree = jax.tree.structure(result)
+
+    @cached_property
+    def work(self) -> float:
+        """About how many numbers one evaluation reads and writes. A loop may make it any."""
+        if self.primitives & {"scan", "while"}:
+            return math.inf
+        equations = (e for step in self.program.instructions for e in equations_within(step[0]))
+        return sum(math.prod(a.aval.shape) for e in equations for a in (*e.invars, *e.outvars))
+
+    @cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(
+            equation.primitive.name
+            for instruction in self.program.instructions
+            for equation in equations_within(instruction.equation)
+        )
+
+
+# The cache of compiled code keeps these alive.
+_LIVE: WeakValueDictionary[Hashable, Computation] = WeakValueDictionary()
+
+
+@pytree
+class Traced:
+    constants: tuple[Any, ...]
+    computation: Computation = static()
+
+    def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
+        values = [*self.constants, *jax.tree.leaves(arguments)]
+        return self.computation.tree.unflatten(self.computation.program.run(values, interpret))
+
+
+def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
+    # The program will run on one device of a mesh, whichever mesh the caller has set.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        closed, result = trace_afresh(function, *examples)
+    program, constants = flatten(closed)
+    del closed
+    refresh(constants)
+    lifted = _liftable_literals(program)
+    program = replace(
+        program,
+        inputs=(*lifted, *program.inputs),
+        literals={i: value for i, value in program.literals.items() if i not in lifted},
+    )
+    leaves, tree = jax.tree.flatten(result)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    computation = _LIVE.setdefault(
+        (fingerprint(program), tree, types), Computation(program, result)
+    )
+    return Traced((*lifted.values(), *constants), computation)
+
+
+def _liftable_literals(program: Program) -> dict[int, Any]:
+    """Scalars become data too, apart from exponents, for which the compiler has shortcuts."""
+    exponents = {
+        inputs[1]
+        for equation, inputs, _ in program.instructions
+        if equation.primitive.name == "pow"
+    }
+    return {
+        i: value
+        for i, value in program.literals.items()
+        if i not in exponents and np.asarray(value).dtype.kind in "fc"
+    }
+
+
+class _Identity:
+    """Holds its object, so that the id cannot be reused."""
+
+    def __init__(self, held: object) -> None:
+        self.held = held
+
+    def __hash__(self) -> int:
+        return id(self.held)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.held is self.held
+
+
+def fingerprint(program: Program, depth: int = _RULE_DEPTH) -> Hashable:
+    literals = tuple((i, _of_value(value, depth)) for i, value in program.literals.items())
+    instructions = tuple(
+        (_of_equation(equation, depth), inputs, outputs)
+        for equation, inputs, outputs in program.instructions
+    )
+    return program.inputs, literals, instructions, program.outputs
+
+
+def _of_equation(equation: core.JaxprEqn, depth: int) -> Hashable:
+    types = tuple(atom.aval for atom in equation.invars)
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        body = _of_value(equation.params["call_jaxpr"], 0)
+        return equation.primitive, types, body, _of_rule(equation, depth - 1) if depth else None
+    return equation.primitive, types, _of_value(equation.params, depth)
+
+
+def _of_rule(equation: core.JaxprEqn, depth: int) -> Hashable:
+    """A custom derivative is a Python function, which may read globals of its own."""
+    examples = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    varying = [
+        i
+        for i, example in enumerate(examples)
+        if i >= equation.params["num_consts"] and jnp.issubdtype(example.dtype, jnp.inexact)
+    ]
+
+    def derivative(values: list[Any]) -> Any:
+        def call(moved: dict[int, Any]) -> list[Any]:
+            results = bind(equation, [moved.get(i, value) for i, value in enumerate(values)])
+            return [r for r in results if jnp.issubdtype(r.dtype, jnp.inexact)]
+
+        at = {i: values[i] for i in varying}
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, (at,), (at,))
+        results, pull = jax.vjp(call, at)
+        return results, pull(results)
+
+    try:
+        return _of_value(jax.make_jaxpr(derivative)(examples), depth)
+    except Exception:
+        # A rule may refuse some of its arguments; the solve reports it if that matters.
+        return _Identity(equation)
+
+
+def _of_value(value: Any, depth: int) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        program, constants = flatten(value)
+        return fingerprint(program, depth), _of_value(constants, depth)
+    if isinstance(value, dict):
+        return tuple((name, _of_value(item, depth)) for name, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(_of_value(item, depth) for item in value)
+    if isinstance(value, jax.core.Tracer):
+        return _Identity(value)
+    if isinstance(value, float | complex):
+        return repr(value), getattr(value, "dtype", None)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+            return _Identity(value)
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return value

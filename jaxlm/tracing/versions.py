@@ -1,0 +1,84 @@
+"""All that depends on the version of JAX. Results are right without any of it, only slower."""
+
+import gc
+import weakref
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+_VERSION = jax.__version_info__[:2]
+_NEWEST_TRIED = (0, 12)
+
+# From the id of a conversion that someone else holds, to the array that it was made from.
+_sources: dict[int, weakref.ref[np.ndarray] | None] = {}
+
+
+def is_tried() -> bool:
+    """Whether this JAX is known to have the undocumented options and attributes below."""
+    return _VERSION <= _NEWEST_TRIED
+
+
+def compiler_options(optimize: bool) -> dict[str, bool | int] | None:
+    """For one eager program on a CPU."""
+    if jax.default_backend() != "cpu" or not is_tried():
+        return None
+    # The older emitters compile twice as fast, to code that is as good.
+    emitters = {"xla_cpu_use_fusion_emitters": False} if _VERSION == (0, 10) else {}
+    effort = {} if optimize else {"xla_backend_optimization_level": 0}
+    return {"xla_cpu_prefer_vector_width": 512, **emitters, **effort}
+
+
+def one_function_scope() -> AbstractContextManager[None]:
+    """A call that is traced within this is compiled as one function on a CPU."""
+    scope: AbstractContextManager[None] = set_xla_metadata(
+        xla_cpu_small_call="true", inlineable="false"
+    )
+    return scope
+
+
+def batch_axis_of_sums() -> int:
+    """Where the batch should lie in the arrays that are summed over the data points.
+
+    JAX 0.10 vectorises one reduction of many results along the points. Later versions do not, but
+    they do vectorise a loop over the points along the batch.
+    """
+    return 0 if _VERSION < (0, 11) else -1
+
+
+def refresh(constants: list[Any]) -> None:
+    """Give today's values, at today's precision, to the NumPy arrays that a function closed over.
+
+    JAX remembers its conversion of a NumPy array for as long as anything holds the result, whether
+    or not the array or the x64 setting has changed since. A `jit` of the user's that once saw a
+    float64 array with x64 off would so hand every later trace its old float32 copy. For the same
+    reason, jaxlm must not hold such a conversion itself: only `constants` may refer to them.
+    """
+    for i in [i for i, value in enumerate(constants) if isinstance(value, np.ndarray)]:
+        conversion = weakref.ref(constants[i])
+        constants[i] = np.array(constants[i])
+        # One that outlives the list is older than this trace.
+        source = _source_of(conversion())
+        if source is not None:
+            constants[i] = source.astype(jax.dtypes.canonicalize_dtype(source.dtype))
+
+
+def _source_of(conversion: np.ndarray | None) -> np.ndarray | None:
+    if conversion is None:
+        return None
+    key = id(conversion)
+    if key not in _sources:
+        # JAX's memory refers to each source weakly, which is the only trail back to it.
+        references = (r for r in gc.get_objects() if type(r) is weakref.ref)
+        _sources[key] = next((r for r in references if _converts_to(r(), conversion)), None)
+        weakref.finalize(conversion, _sources.pop, key, None)
+    reference = _sources[key]
+    return None if reference is None else reference()
+
+
+def _converts_to(array: Any, conversion: np.ndarray) -> bool:
+    if type(array) is not np.ndarray or array.shape != conversion.shape:
+        return False
+    return any(value is conversion for value in jax.make_jaxpr(lambda: array)().consts)

@@ -1,0 +1,147 @@
+"""Batches that are read from disk, and results that come a chunk at a time."""
+
+import _thread
+import math
+import signal
+import sys
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import jaxlm
+from jaxlm.drivers import batch as driver
+from jaxlm.fitting import batch
+from jaxlm.problem.inputs import Stored
+from jaxlm.results import progress
+from tests.problems import START, T, decay, decay_data
+
+
+def in_memmap(folder, name, array):
+    np.save(folder / f"{name}.npy", array.astype(array.dtype.newbyteorder()))
+    return np.load(folder / f"{name}.npy", mmap_mode="r")
+
+
+def in_hdf5(folder, name, array):
+    return pytest.importorskip("h5py").File(folder / name, "w").create_dataset(name, data=array)
+
+
+def in_zarr(folder, name, array):
+    return pytest.importorskip("zarr").create_array(folder / name, data=array, chunks=(2, 3, 8))
+
+
+def assert_same(found, expected):
+    jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), found, expected)
+
+
+@pytest.fixture
+def short_ranges(monkeypatch):
+    monkeypatch.setattr(batch, "_RANGE_BYTES", 4000)
+
+
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=4), st.data())
+def test_any_range_of_a_stored_array_is_that_of_the_flat_one(shape, data):
+    array = np.arange(math.prod(shape)).reshape(shape[::-1]).T
+    ends = sorted(data.draw(st.integers(0, array.size)) for _ in range(2))
+    assert_array_equal(
+        Stored.of(array).reshape((array.size,))[slice(*ends)], array.ravel()[slice(*ends)]
+    )
+
+
+@pytest.mark.parametrize("store", [in_memmap, in_hdf5, in_zarr])
+def test_a_cube_on_disk_gives_the_results_of_one_in_memory(store, tmp_path, short_ranges):
+    y = decay_data(5, 7)
+    y[1, 2], y[4, 6, :3] = np.nan, np.nan
+    sigma, starts = 1 + np.abs(decay_data(5, 7, seed=1)), np.broadcast_to(START, (5, 7, 3))
+    found = jaxlm.fit_batch(
+        decay, T, store(tmp_path, "y", y), starts, sigma=store(tmp_path, "s", sigma)
+    )
+    assert_same(found, jaxlm.fit_batch(decay, T, y, starts, sigma=sigma))
+    assert found.success.sum() == 34
+
+
+def test_counts_on_disk_are_converted_a_range_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(batch, "_RANGE_BYTES", 1 << 19)
+    t = np.linspace(0, 4, 2000)
+    y = in_memmap(tmp_path, "y", np.tile(np.uint16(1000 * np.exp(-t)), (6000, 1)))
+    jaxlm.fit_batch(decay, t, y[:2], [900, 1, 0])
+    tracemalloc.start()
+    assert jaxlm.fit_batch(decay, t, y, [900, 1, 0]).success.all()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < y.size * 8 / 4
+
+
+def test_changes_to_a_copy_on_write_map_are_seen_and_kept(tmp_path, short_ranges):
+    np.save(tmp_path / "y.npy", np.zeros((60, len(T))))
+    y = np.load(tmp_path / "y.npy", mmap_mode="c")
+    y[:] = decay_data(60)
+    assert_same(
+        jaxlm.fit_batch(decay, T, y, START), jaxlm.fit_batch(decay, T, decay_data(60), START)
+    )
+    assert_array_equal(y, decay_data(60))
+
+
+def test_a_job_resumes_from_its_last_chunk(short_ranges):
+    # As many fits to a chunk as points, so that each chunk alone would be ambiguous.
+    y, sigma = decay_data(50), np.linspace(1, 2, 50)
+    whole = jaxlm.fit_batch(decay, T, y, START, sigma=sigma)
+    rows, first = next(jaxlm.fit_chunks(decay, T, y, START, sigma=sigma, chunk_size=len(T)))
+    assert not jax.config.jax_enable_x64
+    rest = list(jaxlm.fit_chunks(decay, T, y, START, sigma=sigma, chunk_size=20, start=rows.stop))
+    assert [rows for rows, _ in rest] == [slice(20, 40), slice(40, 50)]
+    assert_same(jax.tree.map(lambda *a: np.concatenate(a), first, *(r for _, r in rest)), whole)
+    assert not list(jaxlm.fit_chunks(decay, T, y, START, start=50))
+
+
+@pytest.mark.parametrize("wrong", [{"start": 4}, {"start": -1}, {"chunk_size": 0}])
+def test_bad_chunks_are_refused_at_the_call(wrong):
+    with pytest.raises(ValueError, match=next(iter(wrong))):
+        jaxlm.fit_chunks(decay, T, decay_data(3), START, **wrong)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "is_terminal", "patience", "is_shown"),
+    [
+        (True, False, 99, True),
+        (None, True, 0, True),
+        (None, True, 99, False),
+        (None, False, 0, False),
+        (False, True, 0, False),
+    ],
+)
+def test_the_bar_shows_on_long_runs_that_someone_watches(
+    wanted, is_terminal, patience, is_shown, capsys, monkeypatch
+):
+    monkeypatch.setattr(progress, "_PATIENCE", patience)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    jaxlm.fit_batch(decay, T, decay_data(300), START, progress=wanted)
+    assert ("300/300" in capsys.readouterr().err) == is_shown
+
+
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_an_interrupt_leaves_the_waiting_chunks_undone(monkeypatch, ctrl_c):
+    calls, solve = [], driver._first_pass_chunk
+
+    def interrupting(*arguments):
+        calls.append(None)
+        if len(calls) == 2:
+            _thread.interrupt_main()
+        return solve(*arguments)
+
+    monkeypatch.setattr(driver, "_first_pass_chunk", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        jaxlm.fit_batch(decay, T, np.broadcast_to(decay_data(), (2**20, len(T))), START)
+    assert len(calls) < 16
