@@ -39,6 +39,12 @@ def x64():
         yield
 
 
+@pytest.fixture(params=["host", pytest.param("compiled", marks=pytest.mark.slow)])
+def driver(request, x64):
+    """Turns a function of arrays that solves into one that solves on each driver in turn."""
+    return jax.jit if request.param == "compiled" else lambda solve: solve
+
+
 @pytest.fixture
 def shared():
     """The folder of outside data."""

@@ -15,6 +15,7 @@ import jax
 from benchmarks import (
     accuracy,
     callbacks,
+    first_answer,
     graphs,
     intervals,
     memory,
@@ -26,6 +27,8 @@ from benchmarks import (
 )
 
 TABLES = {
+    "edits": first_answer.edits,
+    "scripts": first_answer.scripts,
     "accuracy": accuracy.main,
     "batches": speed.batches,
     "sizes": throughput.by_size,

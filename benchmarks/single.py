@@ -75,4 +75,4 @@ def eager_row(points):
 
 def eager():
     header = ["points", "jaxlm.fit, ms", "lmfit, ms", "× lmfit's time"]
-    print_table("Repeated eager fits of new data", header, map(eager_row, (40, 10_000)))
+    print_table("Repeated eager fits of new data", header, map(eager_row, (40, 120, 10_000)))

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxlm.numerics import Array, on_host, where
+from jaxlm.numerics import Array, Flag, on_host, where
 from jaxlm.pytrees import T
 
 # A matrix, as its product with a vector.
 Product = Callable[[Array], Array]
 
 
-def surely(condition: Array | bool) -> bool:
+def surely(condition: Flag | bool) -> bool:
     """Whether the condition is known to hold, which a traced one never is.
 
     It guards shortcuts, which spare the host some work and must not change a result.
@@ -22,7 +22,7 @@ def surely(condition: Array | bool) -> bool:
     return condition is np.True_ or condition is True
 
 
-def select(condition: Array | bool, if_true: T, if_false: T) -> T:
+def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure; on the host, between any two things."""
     if on_host(condition):
         return if_true if condition else if_false
@@ -30,13 +30,13 @@ def select(condition: Array | bool, if_true: T, if_false: T) -> T:
     return cast(T, jax.tree.map(pick, if_true, if_false))
 
 
-def cond(condition: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(condition: Flag | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if on_host(condition):
         return if_true() if condition else if_false()
     return cast(T, lax.cond(condition, if_true, if_false))
 
 
-def while_loop(goes_on: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
+def while_loop(goes_on: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:
     while on_host(condition := goes_on(state)):
         if not condition:
             return state

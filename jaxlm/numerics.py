@@ -21,6 +21,8 @@ P = ParamSpec("P")
 Result = TypeVar("Result")
 HostArray: TypeAlias = NDArray[Any]
 Array: TypeAlias = jax.Array | HostArray
+# A condition. It is not Python's `bool`, which `~` would turn into a number.
+Flag: TypeAlias = Array | np.bool_
 
 # NaN and overflow are ordinary outcomes of a step.
 quietly = np.errstate(all="ignore")
@@ -41,6 +43,8 @@ class ArrayLibrary(Protocol):
 
 
 _NUMPY, _JAX_NUMPY = cast(ArrayLibrary, np), cast(ArrayLibrary, jnp)
+# Type checkers lose the result of `abs` on a union.
+absolute = cast(Callable[[Array], Array], abs)
 
 
 def with_callers_warnings(function: Callable[P, Result]) -> Callable[P, Result]:
@@ -73,7 +77,7 @@ def namespace(*trees: object) -> ArrayLibrary:
 
 @cache
 def _limits(dtype: DTypeLike) -> tuple[float, float, float]:
-    info = jnp.finfo(dtype)  # type: ignore[no-untyped-call]
+    info = jnp.finfo(dtype)
     return float(info.eps), float(info.tiny), float(info.max)
 
 
@@ -90,13 +94,13 @@ def largest_float(like: Array) -> float:
     return _limits(like.dtype)[2]
 
 
-def where(condition: Array | bool, if_true: Array | float, if_false: Array | float) -> Array:
+def where(condition: Flag | bool, if_true: Array | float, if_false: Array | float) -> Array:
     """Under a scalar condition, two arrays must have one shape."""
     if type(condition) is np.bool_ or type(condition) is bool:
         chosen, other = (if_true, if_false) if condition else (if_false, if_true)
         if type(chosen) is type(other) or (isinstance(other, _NUMBERS) and on_host(chosen)):
             is_plain = type(chosen) is float or type(chosen) is int
-            return cast(Array, type(other)(chosen) if is_plain else chosen)
+            return cast(Array, cast(type, type(other))(chosen) if is_plain else chosen)
         if isinstance(other, np.generic) and isinstance(chosen, _NUMBERS):
             return cast(Array, type(other)(chosen))
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
@@ -141,7 +145,7 @@ def stop_gradient(value: Array) -> Array:
 def in_units(a: Array, axis: int | None) -> tuple[Array, Array]:
     """`a` as a share of its largest magnitude along `axis`, and that unit."""
     # The reciprocal of the unit must stay a normal number, or it is flushed to zero.
-    unit = stop_gradient(abs(a).max(axis, keepdims=True).clip(tiny(a), 1 / tiny(a)))
+    unit = stop_gradient(absolute(a).max(axis, keepdims=True).clip(tiny(a), 1 / tiny(a)))
     # XLA would turn (r / σ) / unit into r / (σ unit), which is 0 / 0 where r vanishes.
     return a * (1 / unit), unit
 
@@ -151,7 +155,8 @@ def norm(a: Array, axis: int = 0) -> Array:
     if isinstance(a, np.ndarray):
         if a.size <= _FEW_ENTRIES:
             return cast(Array, np.hypot.reduce(a, axis, initial=0))
-        squares = np.vecdot(a, a, axis=axis) if a.ndim > 1 else a.dot(a)
+        last = a.swapaxes(axis, -1)
+        squares = np.vecdot(last, last)
         unit, least, _ = _limits(a.dtype)
         if all(least / unit < square < np.inf for square in squares.ravel().tolist()):
             return cast(Array, np.sqrt(squares))

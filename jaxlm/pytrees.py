@@ -1,7 +1,7 @@
 """Immutable dataclasses that JAX can carry through its transformations."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,11 @@ def is_inexact(leaf: Any) -> bool:
 
 def hold_unless(condition: Array, tree: T) -> T:
     """The same values, which pass no derivative, not even a NaN, unless `condition` holds."""
-    return jax.tree.map(
-        lambda a: jnp.where(condition, a, lax.stop_gradient(a)) if is_inexact(a) else a, tree
+    return cast(
+        T,
+        jax.tree.map(
+            lambda a: jnp.where(condition, a, lax.stop_gradient(a)) if is_inexact(a) else a, tree
+        ),
     )
 
 

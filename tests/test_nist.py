@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -6,17 +8,19 @@ import jaxlm
 from benchmarks import accuracy, nist
 from tests.problems import largest_cosine
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared", "x64")]
+pytestmark = pytest.mark.usefixtures("shared")
 
 
-def test_certified_values_and_far_starts():
+@pytest.mark.slow
+def test_certified_values_and_far_starts(driver):
     """One test, so that each problem is compiled once and the far starts are counted together."""
     assert len(nist.names()) == 27
     wins = dict.fromkeys(["jaxlm", "trf", "lm"], 0)
     for problem in map(nist.load, nist.names()):
+        fit = driver(partial(jaxlm.fit, problem.model, problem.x, problem.y))
         for start in problem.starts:
-            res = jaxlm.fit(problem.model, problem.x, problem.y, start)
-            assert res.success, problem.name
+            res = fit(start)
+            assert res.status == jaxlm.Status.CONVERGED, problem.name
             assert nist.digits(res.params, problem.certified) >= 9, problem.name
             # Lanczos1's residuals are at rounding level.
             needed = 2 if problem.name == "Lanczos1" else 6
@@ -24,7 +28,7 @@ def test_certified_values_and_far_starts():
 
         residual, jacobian = jax.jit(problem.residual), jax.jit(jax.jacfwd(problem.residual))
         for start in problem.far_starts(10, seed=0):
-            res = jaxlm.fit(problem.model, problem.x, problem.y, start)
+            res = fit(start)
             wins["jaxlm"] += problem.is_optimum(res.cost)
             if res.success and not problem.is_optimum(res.cost):
                 cosine = largest_cosine(

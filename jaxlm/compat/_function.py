@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, with_callers_warnings
@@ -40,7 +40,7 @@ class Function:
         self, call: Callable[[Array], ArrayLike], name: str, start: HostArray, wanted: bool
     ) -> None:
         self.call, self.name, self.epsilon = with_callers_warnings(call), name, EPSILON
-        self._table_at: Callable[[Array], Array] | None = None
+        self._table_at: Callable[[HostArray], Array] | None = None
         answer = call(start.copy())
         self._at, self._value = start.tobytes(), self._real(answer)
         if type(answer) is not np.ndarray and _holds_jax_array(answer):

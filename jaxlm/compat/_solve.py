@@ -24,13 +24,13 @@ from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Attempt, Method, State, Trial
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import Rows
-from jaxlm.core.status import Status, first_status
+from jaxlm.core.status import Status, as_status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
 from jaxlm.drivers import host
 from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, Array, HostArray, nonzero, norm
+from jaxlm.numerics import EPSILON, Array, HostArray, absolute, nonzero, norm
 from jaxlm.problem.callbacks import Callbacks, evaluate, is_floor_of_bowl, measure_noise
 from jaxlm.pytrees import PyTree
 
@@ -113,7 +113,7 @@ class _UntilTolerated:
 
     def _loosened(self, status: Array, past: _Past, at: Evaluation) -> tuple[Array, _Past]:
         fast, slow, stalled, zero = self.tolerances
-        size, sizes = float(at.norm), abs(self.rows.residual(at.x))
+        size, sizes = float(at.norm), absolute(self.rows.residual(at.x))
         norms, offsets = (*past.norms[-_WINDOW:], size), (*past.offsets[-2:], _offset(at))
         past = _Past(past.strict, norms, offsets, np.maximum(past.peaks, sizes), past.damping)
         is_optimal = is_zero = False
@@ -121,7 +121,7 @@ class _UntilTolerated:
             is_optimal = _cosine(at) <= max(fast, _FLAT_COSINE) or passes(at, stalled)
         elif status == Status.RUNNING:
             if size <= zero and _creeps(norms):
-                rounding = 8 * EPSILON * (abs(self.rows.linearize(at.x)[1]) @ at.x.magnitude())
+                rounding = 8 * EPSILON * (absolute(self.rows.linearize(at.x)[1]) @ at.x.magnitude())
                 is_zero = bool(np.all(sizes <= zero * past.peaks + rounding))
             # A residual near its rounding level passes any test, and may yet be removed.
             is_near = float(at.offset) <= stalled * size
@@ -144,7 +144,7 @@ def _is_stuck(norms: tuple[float, ...], share: float) -> bool:
     """Whether the cost has all but stopped falling, though not for want of longer trials."""
     if len(norms) <= _WINDOW or norms[-1] < (1 - share / 2) * norms[0]:
         return False
-    return np.count_nonzero(np.diff(norms) == 0) >= _WINDOW / 4
+    return int(np.count_nonzero(np.diff(norms) == 0)) >= _WINDOW / 4
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ class Solver:
         is_rough = rows.sharpen is not None
         while True:
             state = self._run(rows, method, state)
-            at, status = state.current, Status(state.status)
+            at, status = state.current, as_status(state.status)
             if status == Status.STOPPED:
                 status = Status.CONVERGED if passes(at, slow) else Status.MAX_ITERATIONS
             status = self._checked(rows.around(at.x), at, status)
@@ -237,7 +237,7 @@ class Solver:
             self._rows, constraints, *start, first_status(), own, one_round, _FEASIBILITY
         )
         rows = Penalized(self._rows.around(end.x), constraints.rows.around(end.x), end.penalty)
-        status = Status.MAX_ITERATIONS if is_stopped else Status(end.status)
+        status = Status.MAX_ITERATIONS if is_stopped else as_status(end.status)
         return end.x, end.penalty.multipliers, self._checked(rows, end, status)
 
     def _begin(
@@ -270,7 +270,7 @@ class Solver:
     def _checked(self, rows: Rows, at: Ending, status: Status) -> Status:
         box = self._limits.at(at.x)
         is_minimum = partial(is_floor_of_bowl, rows, box or Box.unbounded(at.x), at.x)
-        return Status(checked_status(rows, box, at, first_status(otherwise=status), is_minimum))
+        return as_status(checked_status(rows, box, at, first_status(otherwise=status), is_minimum))
 
     def _finds_noise(self, at: Evaluation) -> bool:
         """Measure the noise, once, and allow for it if it is more than was known."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlm.control import surely, while_loop
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, namespace, nonzero, where
+from jaxlm.numerics import Array, Flag, namespace, nonzero, where
 from jaxlm.pytrees import pytree
 
 
@@ -38,7 +38,7 @@ class Box:
     def fixed(self) -> Array:
         return self.lower == self.upper
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         return ((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)).all()
 
     def clip(self, coordinates: Array) -> Array:
@@ -74,7 +74,7 @@ class Box:
         """
         xp, low, high = namespace(step), self.lower - x.coordinates, self.upper - x.coordinates
 
-        def leaves_box(search: _Search) -> Array:
+        def leaves_box(search: _Search) -> Flag:
             return (search.free & ((search.target < low) | (search.target > high))).any()
 
         def cut_back(search: _Search) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from jaxlm.core.bounds import Box, move
 from jaxlm.core.rows import Probe, Rows
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, absolute, epsilon, namespace, nonzero, norm, where
 from jaxlm.pytrees import PyTree
 
 # Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
@@ -108,7 +108,7 @@ def _is_beyond_resolution(rows: Probed, box: Box | None, at: Ending) -> Array:
     A nudge whose effect is below the residual's own size needs no trial.
     """
     x, xp = at.x.coordinates, namespace(at.column_norms)
-    is_largest = xp.arange(len(x)) == (at.column_norms * abs(x)).argmax()
+    is_largest = xp.arange(len(x)) == (at.column_norms * absolute(x)).argmax()
     nudge = where(is_largest, -_NUDGE * epsilon(x) * x, 0)
     predicted = norm(at.column_norms * ((x + nudge if box is None else box.clip(x + nudge)) - x))
 

@@ -25,7 +25,7 @@ from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.linear.covariance import stiffness
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, HostArray, dot, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, HostArray, absolute, dot, epsilon, namespace, nonzero, norm, where
 from jaxlm.pytrees import PyTree, pytree, static
 
 # A round may end once further steps could move the point by this share of what the next
@@ -198,10 +198,10 @@ def _reweigh(last: Penalty, own: Evaluation, at: _Linearized) -> Penalty:
     """Open a round at a point where the objective alone evaluates to `own`."""
     xp, magnitude = namespace(at.values), own.x.magnitude()
     size = xp.maximum(own.norm, norm(own.column_norms * magnitude))
-    balanced = nonzero(size) / nonzero(abs(at.values))
+    balanced = nonzero(size) / nonzero(absolute(at.values))
     weights = stiffness(at.gradients, own.column_norms)
     # Where the residual does not resist at all, compare sizes instead.
-    reach = dot(abs(at.gradients), magnitude) + abs(at.values)
+    reach = dot(absolute(at.gradients), magnitude) + absolute(at.values)
     weights = where(weights > 0, weights, nonzero(size) / nonzero(reach))
     # A constraint whose gradient nearly vanishes must not outweigh the whole problem.
     capped = (size > 0) & (at.values != 0)
@@ -218,7 +218,7 @@ def _conclude(
     weights, values = penalty.weights, at.values
     multipliers = 0 - weights * penalty.rows(values)[0]
     binds = penalty.is_equality | (multipliers > 0)
-    violation = where(binds, abs(values), namespace(values).maximum(-values, 0))
+    violation = where(binds, absolute(values), namespace(values).maximum(-values, 0))
     met = violation <= _allowance(reached, at, tolerance)
     before, after = (norm(where(met, 0, weights * v)) for v in (penalty.violation, violation))
     reduction = where(before > 0, after / nonzero(before), 0)
@@ -243,4 +243,4 @@ def _allowance(reached: Evaluation, at: _Linearized, tolerance: float) -> Array:
     # A parameter whose answer is zero can only come close to it in its effect.
     is_zero = (norms > 0) & (norms * size <= reached.column_limits(tolerance))
     slack = where(is_zero, 2 * size, (tolerance + 4 * epsilon(size)) * size)
-    return dot(abs(at.gradients), slack) + 4 * at.rounding
+    return dot(absolute(at.gradients), slack) + 4 * at.rounding

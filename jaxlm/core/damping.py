@@ -12,7 +12,7 @@ from jaxlm.control import surely
 from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
-from jaxlm.numerics import Array, epsilon, namespace, norm, where
+from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, where
 from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
@@ -64,7 +64,7 @@ class TrustRegion(_Marquardt):
     def judge(self, radius: Array, attempt: Attempt[Evaluation]) -> tuple[Array, Array]:
         ratio, length = attempt.gain.ratio, norm(attempt.current.scale * attempt.trial.step)
         length = where((length > 0) & (length < radius), length, radius)
-        longer = length * where(abs(ratio - 1) < _EXACT_GAIN, 8, 2)
+        longer = length * where(absolute(ratio - 1) < _EXACT_GAIN, 8, 2)
         kept = where(ratio > _POOR_GAIN, radius, length / 2)
         return ratio > _ACCEPTABLE_GAIN, where(
             (ratio > _GOOD_GAIN) & (longer > radius), longer, kept

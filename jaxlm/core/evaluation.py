@@ -17,7 +17,7 @@ from jaxlm.control import surely
 from jaxlm.core.bounds import Box
 from jaxlm.linear.model import LinearModel, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, epsilon, inner, namespace, nonzero, where
+from jaxlm.numerics import Array, absolute, epsilon, inner, namespace, nonzero, where
 from jaxlm.pytrees import pytree
 
 # The rounding error is an estimate. A change must exceed it by this factor to be believed.
@@ -102,7 +102,7 @@ class Evaluation:
 
     def projections(self, lengths: Array) -> Array:
         """The part of the residual along each free column, if the columns had these lengths."""
-        return where(self.free, abs(self.gradient) / nonzero(lengths), 0) * self.norm
+        return where(self.free, absolute(self.gradient) / nonzero(lengths), 0) * self.norm
 
     def column_limits(self, tolerance: float, margin: float = 1) -> Array:
         """For each parameter, the largest effect on the residual that counts as none."""
@@ -130,7 +130,7 @@ class Evaluation:
             return step
         limits = ROUNDING_MARGIN * self.norms.column_rounding
         unsettled = self.projections(self.column_norms) > limits
-        is_chasing = ~unsettled & (abs(step) * self.column_norms <= limits)
+        is_chasing = ~unsettled & (absolute(step) * self.column_norms <= limits)
         return where(is_small & unsettled.any() & is_chasing, 0, step)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlm.losses import Derivatives
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, namespace, nonzero, norm, root, where
+from jaxlm.numerics import Array, Flag, namespace, nonzero, norm, root, where
 from jaxlm.pytrees import PyTree, pytree, static
 
 # None asks for the weights of the covariance.
@@ -81,7 +81,7 @@ class Robust:
     scale: Array
     block: int = static()
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         return (self.scale > 0) & (self.scale < np.inf)
 
     def apply(self, terms: Terms, irls_share: IrlsShare) -> Terms:

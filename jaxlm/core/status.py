@@ -6,7 +6,7 @@ from typing import Any, Self, cast
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.numerics import Array, on_host
+from jaxlm.numerics import Array, Flag, on_host
 
 
 class Code(enum.IntEnum):
@@ -90,8 +90,12 @@ def is_success(status: Array | Status) -> Array:
     return cast(Array, (status == int(Status.CONVERGED)) | (status == int(Status.ZERO_RESIDUAL)))
 
 
+def as_status(code: Array) -> Status:
+    return Status(code.item())
+
+
 def first_status(
-    *cases: tuple[Array | bool, Array | int], otherwise: Array | int = Status.RUNNING
+    *cases: tuple[Flag | bool, Array | int], otherwise: Array | int = Status.RUNNING
 ) -> Array:
     """The status of the first case whose condition holds."""
     status = otherwise

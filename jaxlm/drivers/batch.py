@@ -7,7 +7,7 @@ result depends on its neighbours. On an accelerator the first pass is one wide b
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def _lanes(task: Task) -> int:
 def _one_by_one(block: Task) -> Outcome:
     """One at a time, so that no fit waits for another."""
     outcome = solve_as_whole(unmark(block, lambda rows: rows[0]))
-    return jax.tree.map(lambda leaf: leaf[None], outcome)
+    return cast(Outcome, jax.tree.map(lambda leaf: leaf[None], outcome))
 
 
 def _first_pass_on_cpu(stages: first_pass.Stages, task: Task, wanted: Array) -> Outcome:
@@ -106,7 +106,7 @@ def in_trace(task: Task) -> Outcome:
             partial(each, solve), min(size, _SECOND_PASS_WIDTH), task, pending, outcome
         )
 
-    return lax.platform_dependent(task, cpu=on_cpu, default=on_accelerator)
+    return cast(Outcome, lax.platform_dependent(task, cpu=on_cpu, default=on_accelerator))
 
 
 def _first(task: Task, count: Array) -> Array:
@@ -141,7 +141,7 @@ def in_chunks(task: Task, tick: chunks.Tick) -> Outcome:
 
     second_pass = partial(chunks.run_in_chunks, _second_pass_chunk, task, done=count(np.ones_like))
     if not first_pass.applies(one):
-        return second_pass(range(size), length, size)
+        return cast(Outcome, second_pass(range(size), length, size))
     first_length = chunks.chunk_length(inputs + outputs, _lanes(task))
     outcome = chunks.run_in_chunks(
         _first_pass_chunk, task, range(size), first_length, size, done=count(first_pass.is_settled)
@@ -149,23 +149,26 @@ def in_chunks(task: Task, tick: chunks.Tick) -> Outcome:
     unsettled = np.flatnonzero(~first_pass.is_settled(outcome.status))
     if unsettled.size:
         second_pass(unsettled, length, size, outcome)
-    return outcome
+    return cast(Outcome, outcome)
 
 
-def _blank(solve_block: Callable[[PyTree], PyTree], batch: PyTree, width: int) -> PyTree:
+def _blank(solve_block: Callable[[Task], Outcome], batch: Task, width: int) -> Outcome:
     """Zeros in the shape of the whole batch's results."""
     block = map_rows(lambda a: jnp.zeros((width, *a.shape[1:]), a.dtype), batch)
     shapes = jax.eval_shape(solve_block, block)
-    return jax.tree.map(lambda a: jnp.zeros((batch_size(batch), *a.shape[1:]), a.dtype), shapes)
+    return cast(
+        Outcome,
+        jax.tree.map(lambda a: jnp.zeros((batch_size(batch), *a.shape[1:]), a.dtype), shapes),
+    )
 
 
 def _sweep(
-    solve_block: Callable[[PyTree], PyTree],
-    batch: PyTree,
-    results: PyTree,
+    solve_block: Callable[[Task], Outcome],
+    batch: Task,
+    results: Outcome,
     pending: Array,
     width: int,
-) -> PyTree:
+) -> Outcome:
     """Overwrite the pending rows of `results`. The work is in proportion to their number."""
     size = len(pending)
     (queue,) = jnp.nonzero(pending, size=size + width, fill_value=size)
@@ -178,4 +181,4 @@ def _sweep(
         return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
 
     blocks = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
-    return lax.fori_loop(jnp.int32(0), blocks, one_block, results)
+    return cast(Outcome, lax.fori_loop(jnp.int32(0), blocks, one_block, results))

@@ -10,6 +10,7 @@ Coordinates on a bound follow that bound. K = ∂F/∂z is symmetric.
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +70,7 @@ def transposable(task: Task, function: Function, at: PyTree, change: PyTree) -> 
 
 def times_hessian(task: Task, outcome: Outcome, z: Array) -> Array:
     """K z."""
-    return derivative(task, partial(conditions, task, outcome), jnp.zeros_like(z), z)
+    return cast(Array, derivative(task, partial(conditions, task, outcome), jnp.zeros_like(z), z))
 
 
 def influence(objective: Objective, residual: Array) -> Array:
@@ -91,7 +92,7 @@ def conditions(task: Task, outcome: Outcome, z: Array) -> Array:
             return rows.residual(x.retract(delta))
 
         if rows.reverse:
-            return jax.vjp(function, at)[1](vector)[0]
+            return cast(Array, jax.vjp(function, at)[1](vector)[0])
         return dot(vector, jax.jacfwd(function)(at))
 
     result = transposed(task.objective, influence(task.objective, task.objective.residual(moved)))

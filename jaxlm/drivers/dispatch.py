@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +98,7 @@ def _run(solve_one: Callable[[Task], Outcome], task: Task) -> Outcome:
     elif size is not None and task.mesh is not None:
         outcome = spread(partial(_run, solve_one), task)
     if outcome is not None:
-        return outcome
+        return cast(Outcome, outcome)
     if task.options.derivative == "unrolled":
         outcome = each(compiled_driver.solve_unrolled, task)
     else:

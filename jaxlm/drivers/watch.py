@@ -79,5 +79,5 @@ def _line(at: Progress) -> str:
     line = f"{at.iteration:9d}{at.cost:16.8e}{at.optimality:12.2e}"
     if at.iteration == 0:
         return line
-    verdict = "" if at.accepted else "  rejected"
-    return f"{line}{at.damping:12.2e}{at.gain_ratio:12.3g}{at.step_norm:12.2e}{verdict}"
+    remark = "" if at.accepted else "  rejected"
+    return f"{line}{at.damping:12.2e}{at.gain_ratio:12.3g}{at.step_norm:12.2e}{remark}"

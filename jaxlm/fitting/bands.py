@@ -119,7 +119,7 @@ def _split(values: np.ndarray) -> np.ndarray:
 
 
 def _join(parts: np.ndarray) -> np.ndarray:
-    return as_complex(parts)[..., 0]
+    return np.asarray(as_complex(parts))[..., 0]
 
 
 def _for_counts(mean: np.ndarray, error: np.ndarray, levels: np.ndarray) -> Interval:

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -161,7 +161,7 @@ def _solve(problem: Problem, first: int, batch: tuple[int, ...], tick: Tick) -> 
                 results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
             for every, some in zip(*map(jax.tree.leaves, (results, solved)), strict=True):
                 every[done : done + count] = some
-        return problem.precision.deliver(results, batch)
+        return cast(FitResult, problem.precision.deliver(results, batch))
 
 
 def _solve_range(problem: Problem, rows: slice, tick: Tick) -> FitResult:

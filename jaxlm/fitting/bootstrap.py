@@ -7,7 +7,7 @@ percentiles keep their coverage with few points too.
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +147,7 @@ def _whitened_noise(
         return scatter.level() * rng.normal(size=shape)
     residuals = scatter.residuals()
     if method == "wild":
-        return residuals * rng.choice([-1, 1], shape)
+        return cast(np.ndarray, residuals * rng.choice([-1, 1], shape))
     # Without a constant term they need not average zero. Outliers would drag the mean, though.
     return rng.choice(residuals if scatter.is_robust else residuals - residuals.mean(), shape)
 

@@ -9,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, as_complex, dot, epsilon, namespace, quietly, root, where
+from jaxlm.numerics import (
+    Array,
+    absolute,
+    as_complex,
+    dot,
+    epsilon,
+    namespace,
+    quietly,
+    root,
+    where,
+)
 from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable, traced
 from jaxlm.problem.inputs import Precision
 from jaxlm.problem.layout import Layout, marked
@@ -85,5 +95,5 @@ def _errors(gradients: Array, covariance: Array) -> Array:
     covariance = where(unknown[:, None] | unknown[None], 0, covariance)
     variance = (dot(gradients, covariance) * gradients).sum(axis=1)
     # Terms that cancel leave their rounding error, which must not pass for a small variance.
-    floor = epsilon(variance) * dot(abs(gradients), root(covariance.diagonal())) ** 2
+    floor = epsilon(variance) * dot(absolute(gradients), root(covariance.diagonal())) ** 2
     return where(unbounded, np.inf, root(xp.maximum(variance, floor)))

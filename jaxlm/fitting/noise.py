@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlm.core.rows import IrlsShare, Terms
 from jaxlm.linear.factorizations import cholesky, solve_lower
-from jaxlm.numerics import Array, count, dot, epsilon, namespace, where
+from jaxlm.numerics import Array, Flag, count, dot, epsilon, namespace, where
 from jaxlm.problem.objective import Observations
 from jaxlm.pytrees import pytree
 
@@ -65,7 +65,7 @@ class Gaussian(Data):
         changes = Data.tangent(self, changes)
         return changes if self.sigma is None else changes * (1 / where(self.known, self.sigma, 1))
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         if self.sigma is None:
             return super().is_valid()
         return (~self.known | ((self.sigma > 0) & (self.sigma < np.inf))).all()
@@ -79,7 +79,7 @@ class Whitened(Data):
     def tangent(self, changes: Array) -> Array:
         return dot(self.whitener, Data.tangent(self, changes).T).T
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         return namespace(self.whitener).isfinite(self.whitener).all()
 
 
@@ -116,5 +116,5 @@ class Poisson(Data):
             weight = blend * xp.minimum(inverse, 1 / _LEAST_MEAN) + (1 - blend) * share * inverse
         return Terms(deviance, 1 - share, weight, deviance)
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         return ~(self.y < 0).any()

@@ -1,13 +1,10 @@
-"""A model and its data, checked and turned into a problem.
-
-The data of a fit, checked and put in the form of a noise model.
-"""
+"""A model, its data and their noise, checked and turned into a problem."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -231,7 +228,7 @@ def _is_covariance(matrix: np.ndarray) -> np.ndarray:
     unit = np.where(np.isfinite(unit), unit, 0)
     epsilon = np.finfo(matrix.dtype).eps
     symmetric = np.abs(unit - np.swapaxes(unit, -1, -2)).max((-1, -2)) <= epsilon**0.5
-    return symmetric & (np.linalg.eigvalsh(unit)[..., 0] > epsilon)
+    return cast(np.ndarray, symmetric & (np.linalg.eigvalsh(unit)[..., 0] > epsilon))
 
 
 def _check_covariance(sigma: Any, y: Any) -> None:

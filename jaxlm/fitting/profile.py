@@ -169,7 +169,7 @@ class _Ray:
                 return self.inside if solved or np.isinf(zeta) else np.nan
 
             secant = d + (target - zeta) * (d - last[0]) / (zeta - last[1])
-            last = (d, zeta) if np.isfinite(zeta) else last
+            last = (np.float64(d), np.float64(zeta)) if np.isfinite(zeta) else last
             limit = outside if outside < np.inf else min(_GROWTH * self.inside, self.room)
             is_slow = rounds > _SECANT_ROUNDS and rounds % 2 == 0
             if outside < np.inf and not is_confirmed and (is_closed or secant >= outside):

@@ -1,7 +1,7 @@
 """The result of a fit, and its report."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -134,7 +134,7 @@ class FitResult(Result):
                 "pickled or mapped over. Call jaxlm.fit again on that data set, starting from its "
                 "params."
             )
-        return vars(self)["_source"]
+        return cast(Source, vars(self)["_source"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_source"}

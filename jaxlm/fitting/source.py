@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -109,7 +109,7 @@ class Scatter:
 
     @property
     def known(self) -> np.ndarray:
-        return ~np.isnan(self.y)
+        return cast(np.ndarray, ~np.isnan(self.y))
 
     def residuals(self) -> np.ndarray:
         """The whitened y − μ of the known points, widened by what the fit took out of them."""
@@ -119,7 +119,7 @@ class Scatter:
         else:
             whitened = difference / self._deviations()
         dof = max(int(np.asarray(self.source.outcome.dof)), 1)
-        return whitened * np.sqrt(_parts(whitened).size / dof)
+        return cast(np.ndarray, whitened * np.sqrt(_parts(whitened).size / dof))
 
     def level(self) -> float:
         """The deviation of the noise, in units of `sigma`. Under a loss, that of the inliers."""
@@ -132,10 +132,13 @@ class Scatter:
 
     def coloured(self, whitened: np.ndarray) -> np.ndarray:
         """Rows of whitened noise at the known points, in the units of y."""
-        return whitened * self._deviations() if self.factor is None else whitened @ self.factor.T
+        return cast(
+            np.ndarray,
+            whitened * self._deviations() if self.factor is None else whitened @ self.factor.T,
+        )
 
     def _deviations(self) -> np.ndarray:
-        return np.broadcast_to(self.sigma, self.y.shape)[self.known]
+        return cast(np.ndarray, np.broadcast_to(self.sigma, self.y.shape)[self.known])
 
 
 def _parts(values: Any) -> np.ndarray:

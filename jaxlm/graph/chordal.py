@@ -5,7 +5,7 @@ system. Each is projected on the nearest rotation. The translations that minimis
 Σ w‖tⱼ − tᵢ − Rᵢ tᵢⱼ‖² then solve another. Neither depends on the start.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -90,4 +90,4 @@ def _solve(
 def _nearest_rotations(matrices: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(matrices)
     left[:, :, -1] *= np.linalg.det(left @ right)[:, None]
-    return left @ right
+    return cast(np.ndarray, left @ right)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -79,7 +79,7 @@ class FactorGraph:
 
     @property
     def ids(self) -> np.ndarray | None:
-        return self._labels.ids
+        return cast(np.ndarray | None, self._labels.ids)
 
     def replace(self, **changes: Any) -> "FactorGraph":
         """A copy with other values for some arguments of the constructor."""
@@ -177,7 +177,7 @@ _marginals = compiled(marginals)
 @compiled
 def _cost(task: GraphTask) -> jax.Array:
     task = task.prepare()
-    return task.cost(task.residuals(task.start))
+    return cast(jax.Array, task.cost(task.residuals(task.start)))
 
 
 def _check_determined(finite: Any, anchored: Any) -> None:

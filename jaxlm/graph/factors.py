@@ -1,12 +1,9 @@
-"""The variables that a group of factors joins, as the user names them.
-
-A group of factors that share one residual function.
-"""
+"""Factors that share one residual function, and the variables that they join."""
 
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -48,7 +45,7 @@ class Wiring:
 
     @property
     def count(self) -> int:
-        return self.indices.shape[1]
+        return cast(int, self.indices.shape[1])
 
 
 def _named(variables: Any) -> list[tuple[Any, Any]]:

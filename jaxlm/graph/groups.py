@@ -1,13 +1,13 @@
-"""Noise models of factors. A residual is divided by σ, or multiplied by Lᵀ, where Ω = LLᵀ.
+"""A group of factors as the solver sees it: whitened residuals and Jacobians, for all at once.
 
-A group of factors as the solver sees it: whitened residuals and Jacobians, for all at once.
+A residual is divided by σ, or multiplied by Lᵀ for the information Ω = LLᵀ.
 
 A robust loss is applied to each factor's squared norm z. Scaling its rows by √ρ′(z) gives a model
 with the true gradient, and a curvature that never overshoots.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jaxlm.linear.sparse.blocks import inner, product, rows_of, semidefinite_cholesky
 from jaxlm.linear.sparse.incidence import Incidence
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, root
+from jaxlm.numerics import Array, Flag, root
 from jaxlm.problem.inputs import broadcasts, is_concrete
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree, pytree, static
@@ -35,8 +35,8 @@ def not_semidefinite(matrices: np.ndarray) -> np.ndarray:
     try:
         np.linalg.cholesky(unit)
     except np.linalg.LinAlgError:
-        return broken | (np.linalg.eigvalsh(unit)[:, 0] < -_PRINTING_ERROR)
-    return broken
+        return cast(np.ndarray, broken | (np.linalg.eigvalsh(unit)[:, 0] < -_PRINTING_ERROR))
+    return cast(np.ndarray, broken)
 
 
 def check(sigma: Any, information: Any) -> None:
@@ -119,7 +119,7 @@ class Group:
     def prepare(self) -> "Group":
         return replace(self, noise=self.noise and self.noise.prepare())
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         return self.objective.is_valid() & (self.noise is None or self.noise.is_valid())
 
     def gather(self, x: Point, incidence: Incidence, group: int) -> Point:

@@ -8,7 +8,7 @@ f(z) = z / (1 − e⁻ᶻ). With W and V the cross-product matrices of r = (v, �
     f(ad r) = [[f(W), Q], [0, f(W)]],    Q = ½V + c(WV + VW) + 2c′(ω·v)W².
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ def between(a: Any, b: Any, measured: Any) -> Array:
     [0.5]
     """
     if not any(map(elements.is_element, (a, b, measured))):
-        return b - a - measured
+        return cast(Array, b - a - measured)
     group = lie.group_of(a)
     if group is None or not type(a) is type(b) is type(measured):
         given = ", ".join(type(x).__name__ for x in (a, b, measured))

@@ -1,6 +1,7 @@
 """Choosing a linear solver for a graph. Each structure is analysed once, on the host."""
 
 from functools import lru_cache
+from typing import cast
 
 import jax
 import numpy as np
@@ -48,7 +49,7 @@ def structure_of(joins: Joins, kinds: tuple[Kind, ...], linear_solver: str | Non
     structure = Structure(incidence, _solver(incidence, linear_solver))
     # These arrays outlive any trace that may be under way.
     with jax.ensure_compile_time_eval():
-        return jax.device_put(structure)
+        return cast(Structure, jax.device_put(structure))
 
 
 def _solver(incidence: Incidence, name: str | None) -> Solver:

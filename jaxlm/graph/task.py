@@ -54,7 +54,7 @@ class GraphTask:
             jacobians.append(jnp.where(is_held, 0, jacobian * weight[:, None, None]))
             residuals.append(residual * weight[:, None])
             squares.append(square)
-        return jacobians, residuals, root(jnp.sum(flatten(squares)))
+        return [*jacobians], residuals, root(jnp.sum(flatten(squares)))
 
     def evaluator(self) -> Evaluate:
         def structure() -> Structure:

@@ -1,7 +1,4 @@
-"""The g2o format for pose graphs in SE(2) and SE(3).
-
-A start for a pose graph that came without vertices.
-"""
+"""The g2o format for pose graphs in SE(2) and SE(3). Without vertices, edges are chained."""
 
 import heapq
 from collections.abc import Iterator

@@ -7,7 +7,7 @@ vectors v, an estimate that scales exactly with each parameter's unit.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxlm.control import Product, linear_solve, while_loop
 from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
-from jaxlm.numerics import Array, dot, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, absolute, dot, epsilon, namespace, nonzero, norm, where
 from jaxlm.pytrees import PyTree, pytree, static
 
 _PROBES = 8
@@ -37,7 +37,7 @@ class _Iterate(NamedTuple):
     residual_square: Array  # rᵀM⁻¹r, or zero to stop
     first_square: Array
     largest_curvature: Array
-    count: Array
+    iterations: Array
 
 
 def conjugate_gradients(
@@ -64,7 +64,7 @@ def conjugate_gradients(
         image = matrix(direction)
         curvature = dot(direction, image)
         is_null = (
-            abs(curvature) <= _NULL_CURVATURE * epsilon(unit) * last.largest_curvature * length
+            absolute(curvature) <= _NULL_CURVATURE * epsilon(unit) * last.largest_curvature * length
         )
         reach = where(is_null, 0, square / nonzero(curvature))
         return _Iterate(
@@ -73,13 +73,13 @@ def conjugate_gradients(
             direction,
             length,
             where(is_null, 0, square),
-            where(last.count == 0, square, last.first_square),
+            where(last.iterations == 0, square, last.first_square),
             xp.maximum(last.largest_curvature, curvature / nonzero(length)),
-            last.count + 1,
+            last.iterations + 1,
         )
 
     def is_unfinished(last: _Iterate) -> Array:
-        return (last.residual_square > tolerance**2 * last.first_square) & (last.count < most)
+        return (last.residual_square > tolerance**2 * last.first_square) & (last.iterations < most)
 
     zeros, zero = xp.zeros_like(right), xp.zeros_like(unit)[()]
     start = _Iterate(zeros, right / unit, zeros, zero, zero + 1, zero, zero, xp.int32(0))
@@ -100,7 +100,9 @@ def estimate_column_norms(transposed: Product, like: Array) -> Array:
     def probe(key: jax.Array) -> Array:
         return transposed(jax.random.normal(key, like.shape, like.dtype))
 
-    return norm(lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))) / _PROBES**0.5
+    return cast(
+        Array, norm(lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))) / _PROBES**0.5
+    )
 
 
 def column_norms(jacobian: Array) -> Array:

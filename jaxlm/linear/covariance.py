@@ -6,7 +6,7 @@ inverse is C = (Z F Z)⁺. A parameter is undetermined if a null direction of J 
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,10 @@ class ScaledInverse(NamedTuple):
         scaled = vector / self.scale
         if len(scaled) > _WRITTEN_OUT:
             return dot(self.matrix, scaled) / self.scale
-        return reduce(jnp.add, [self.matrix[:, j] * x for j, x in enumerate(scaled)]) / self.scale
+        return cast(
+            Array,
+            reduce(jnp.add, [self.matrix[:, j] * x for j, x in enumerate(scaled)]) / self.scale,
+        )
 
 
 class Information(NamedTuple):
@@ -51,7 +54,7 @@ def stiffness(gradients: Array, column_norms: Array) -> Array:
 
 def takes_part(squared_share: Array) -> Array:
     """Whether a coordinate's share in some unit vectors is more than their rounding error."""
-    return squared_share > epsilon(squared_share) ** 0.75
+    return cast(Array, squared_share > epsilon(squared_share) ** 0.75)
 
 
 def row_space(matrix: Array, cutoff: float) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ def span(matrix: Array, vector: Array, rounding: Array) -> tuple[Array, Array]:
         columns, lengths = _remove(columns, longest, size * rounding**2)
         return columns, (lengths[-1], lengths[longest])
 
-    columns = jnp.vstack([matrix.T, shares])
+    columns: Array = jnp.vstack([matrix.T, shares])
     parts, pivots = lax.scan(remove_longest, columns, length=min(matrix.shape))[1]
     return parts * unit, pivots
 
@@ -89,7 +89,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return (rounds % sweep != 0) | ((calm < sweep) & (rounds < _MOST_SWEEPS * sweep))
 
     start: tuple[Array, ...] = (table, jnp.int32(0), jnp.int32(0))
-    table = lax.while_loop(unsettled, turn, start)[0][:columns]
+    table = jnp.asarray(lax.while_loop(unsettled, turn, start)[0])[:columns]
     values = jnp.sqrt(jnp.sum(table[:, :rows] ** 2, 1))
     return (table[:, :rows] / nonzero(values)[:, None]).T, values * unit[0], table[:, rows:]
 

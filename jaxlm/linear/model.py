@@ -8,7 +8,7 @@ that bounds have pinned.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from jaxlm.numerics import Array, nonzero, where
+from jaxlm.numerics import Array, absolute, nonzero, where
 
 # From a gradient g to √(gᵀA⁻¹g), for the damped matrix A that a step was solved with.
 DualNorm = Callable[[Array], Array]
@@ -66,4 +66,4 @@ def inverse_scale(scale: Array, free: Array | bool) -> Array:
 def cosine_offset(model: LinearModel, size: Array, free: Array) -> Array:
     """A proxy for the offset: the largest projection of r, of norm `size`, on one free column."""
     cosines = model.gradient(nonzero(size)) * inverse_scale(model.column_norms(), free)
-    return size * abs(cosines).max()
+    return size * absolute(cosines).max()

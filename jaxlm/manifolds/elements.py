@@ -1,7 +1,7 @@
 """One interface to jaxlie's groups, to our own manifolds and to the user's, and arrays of them."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -109,12 +109,15 @@ def local(element: Any, other: Any) -> Array:
     [0.5, 0.5]
     """
     if not is_element(element):
-        return other - element
+        return cast(Array, other - element)
     with jax.default_matmul_precision("highest"):
         if group := lie.group_of(element):
             a, b = (lie.components(lie.parameters(x)) for x in (element, other))
             return jnp.stack(group.log(group.between(a, b)), -1)
-        return (element.inverse() @ other).log() if lie.is_group(element) else element.local(other)
+        return cast(
+            Array,
+            (element.inverse() @ other).log() if lie.is_group(element) else element.local(other),
+        )
 
 
 def magnitude(element: Any) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.manifolds import elements
-from jaxlm.numerics import Array, on_host, where
+from jaxlm.numerics import Array, absolute, on_host, where
 from jaxlm.pytrees import pytree, static
 from jaxlm.tracing.cache import for_host
 
@@ -122,7 +122,7 @@ class Point:
     def magnitude(self) -> Array:
         """For each tangent coordinate, the size of the numbers that a step is added to."""
         if not self.elements:
-            return abs(self.coordinates)
+            return absolute(self.coordinates)
         if on_host(self.coordinates):
             return _magnitude_on_host(self)
         remaining, sizes = iter(self.elements), []

@@ -7,6 +7,8 @@ The derivative of an eigendecomposition is infinite where eigenvalues repeat, as
 So the logarithm is found without derivatives, and is given them by Newton steps on exp(S) = A.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +38,7 @@ class SPD:
         shape = np.shape(self.matrix)
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(f"SPD has a matrix of shape {shape}. Give a square one.")
-        return shape[-1] * (shape[-1] + 1) // 2
+        return cast(int, shape[-1] * (shape[-1] + 1) // 2)
 
     def get_batch_axes(self) -> tuple[int, ...]:
         return np.shape(self.matrix)[:-2]
@@ -69,7 +71,7 @@ def _symmetric(matrix: Array) -> Array:
 
 
 def _exponential(matrix: Array) -> Array:
-    return jax.vmap(expm)(matrix.reshape(-1, *matrix.shape[-2:])).reshape(matrix.shape)
+    return cast(Array, jax.vmap(expm)(matrix.reshape(-1, *matrix.shape[-2:])).reshape(matrix.shape))
 
 
 def _logarithm(matrix: Array) -> Array:
@@ -81,7 +83,7 @@ def _logarithm(matrix: Array) -> Array:
 
     def newton(_: Array, guess: Array) -> Array:
         change = slopes * (target - _exponential(guess))
-        return guess + (change - lax.stop_gradient(change))
+        return cast(Array, guess + (change - lax.stop_gradient(change)))
 
     first = jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(jnp.log(values))
     return dot(vectors, dot(lax.fori_loop(0, _EXACT_ORDERS, newton, first), vectors.mT))

@@ -4,6 +4,8 @@ The tangent basis B at x is all but the first column of the Householder reflecti
 to the first axis. Steps follow great circles: retract(x, δ) = x cos‖δ‖ + Bδ sinc‖δ‖.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -37,7 +39,7 @@ class Sphere:
         shape = np.shape(self.vector)
         if not shape or shape[-1] < 2:
             raise ValueError(f"Sphere has a vector of shape {shape}. Give two or more entries.")
-        return shape[-1] - 1
+        return cast(int, shape[-1] - 1)
 
     def get_batch_axes(self) -> tuple[int, ...]:
         return np.shape(self.vector)[:-1]
@@ -62,5 +64,5 @@ class Sphere:
 
     def _reflect(self, vector: Array) -> Array:
         x = self._unit()
-        normal = x.at[..., 0].add(jnp.where(x[..., 0] > _SEAM, 1, -1))
+        normal = jnp.asarray(x).at[..., 0].add(jnp.where(x[..., 0] > _SEAM, 1, -1))
         return vector - normal * (2 * _inner(normal, vector) / _inner(normal, normal))

@@ -1,6 +1,6 @@
 """A fit's data, curve, band and residuals."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -92,7 +92,7 @@ def _panel(ax: Any) -> Any:
 def _deviations(scatter: Scatter) -> np.ndarray | None:
     """The noise of each point, if the fit was told of it."""
     if scatter.is_counts:
-        return np.sqrt(np.maximum(scatter.mean, 0))
+        return cast(np.ndarray | None, np.sqrt(np.maximum(scatter.mean, 0)))
     if scatter.sigma.size == 1 and scatter.sigma[0] == 1 and np.isfinite(scatter.source.dof):
         return None
     return np.where(scatter.known, np.abs(scatter.sigma), np.nan)

@@ -1,7 +1,4 @@
-"""The cost and the damping over the iterations.
-
-One parameter over a batch.
-"""
+"""Figures of solves: the course of one, and a map of a batch."""
 
 from typing import Any
 

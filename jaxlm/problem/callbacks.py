@@ -83,7 +83,7 @@ class Callbacks(Rows):
         return self.noise + np.zeros(len(self._residual(x)))
 
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
-        return self.loss and self.loss.apply(Terms.plain(residual), irls_share)
+        return None if self.loss is None else self.loss.apply(Terms.plain(residual), irls_share)
 
     def around(self, origin: Point) -> "Callbacks":
         """For probes, which may leave the function's domain: there the rows are NaN."""

@@ -125,4 +125,4 @@ def _real_valued(value: Any) -> jax.Array:
         raise TypeError(
             "A constraint returned booleans. Return a value to be zero, or at least zero."
         )
-    return as_real(array.ravel()) if jnp.iscomplexobj(array) else array
+    return jnp.asarray(as_real(array.ravel())) if jnp.iscomplexobj(array) else array

@@ -8,7 +8,7 @@ the step shrinks. The length that worked is remembered for the next Jacobian.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import scipy.sparse
@@ -49,7 +49,7 @@ class Dense:
         return values[:, None]
 
     def sums(self, entries: HostArray) -> HostArray:
-        return entries.sum(axis=0)
+        return cast(HostArray, entries.sum(axis=0))
 
     def norms(self, entries: HostArray) -> HostArray:
         return np.asarray(norm(entries))
@@ -76,13 +76,13 @@ class Sparse(Dense):
             self.groups[column] = next(g for g in range(len(taken) + 1) if g not in taken)
 
     def gather(self, changes: HostArray) -> HostArray:
-        return changes[self.groups[self.columns], self.rows]
+        return cast(HostArray, changes[self.groups[self.columns], self.rows])
 
     def of_columns(self, values: HostArray) -> HostArray:
-        return values[self.columns]
+        return cast(HostArray, values[self.columns])
 
     def of_rows(self, values: HostArray) -> HostArray:
-        return values[self.rows]
+        return cast(HostArray, values[self.rows])
 
     def sums(self, entries: HostArray) -> HostArray:
         return np.bincount(self.columns, entries, self.shape[1])
@@ -157,7 +157,7 @@ class Differences:
         if self.points == 2:
             central = np.minimum(above, below) >= np.abs(steps)
             offsets = np.where(central, [steps, -steps], [far / 2, far])
-        return np.clip(x + offsets, self.lower, self.upper) - x
+        return cast(HostArray, np.clip(x + offsets, self.lower, self.upper) - x)
 
     def _measure(
         self,
@@ -215,7 +215,9 @@ class Differences:
         to_noise = np.sqrt(_VISIBLE * noise / (bend * steps))
         shrink = np.maximum(np.maximum(_GOOD_BEND * norms / bend, to_noise), _MOST_SHRINK)
         wanted = np.fmin(wanted, steps * np.maximum(to_noise, 1))
-        return np.where((bend > _WORST_BEND * norms) & (shrink < 1), shrink * steps, wanted)
+        return cast(
+            HostArray, np.where((bend > _WORST_BEND * norms) & (shrink < 1), shrink * steps, wanted)
+        )
 
 
 def by_complex_step(

@@ -17,7 +17,18 @@ from jaxlm.linear.model import LinearModel
 from jaxlm.linear.qr import QR
 from jaxlm.linear.unrolled import Unrolled
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, dot, epsilon, namespace, nonzero, norm, root, tiny, where
+from jaxlm.numerics import (
+    Array,
+    absolute,
+    dot,
+    epsilon,
+    namespace,
+    nonzero,
+    norm,
+    root,
+    tiny,
+    where,
+)
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.row_blocks import RowBlocks
 from jaxlm.tracing.sums import lower_pairs, sum_products, symmetric
@@ -41,7 +52,7 @@ def _irls_share(previous: Evaluation | None) -> Array | float:
 def _weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Array, Array]:
     """The row factors, the weighted residual, √(2 cost), and the size of each row's influence."""
     if terms is None:
-        return None, residual, norm(residual), abs(residual)
+        return None, residual, norm(residual), absolute(residual)
     return *terms.whitened(), root(terms.square.sum()), root(terms.squared_influence)
 
 
@@ -68,7 +79,7 @@ def _measured(
     columns, errors = jacobian.T, rows.rounding(x)
     if factors is not None:
         columns, errors = columns * factors[None], errors * factors
-    model, magnitudes, unit = model_of(columns.T, weighted), abs(columns), epsilon(size)
+    model, magnitudes, unit = model_of(columns.T, weighted), absolute(columns), epsilon(size)
 
     # Through this, any entry of J that is not finite marks the whole evaluation.
     moved = dot(unit * _movable(x, box), magnitudes)

@@ -214,9 +214,9 @@ def key_of(key: Any) -> jax.Array:
     """A typed key, from one of either of JAX's kinds or from an integer seed."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
+        return cast(jax.Array, key)
     if dtype == np.uint32 and np.ndim(key) == 1:
-        return jax.random.wrap_key_data(key)
+        return cast(jax.Array, jax.random.wrap_key_data(key))
     is_traced_seed = shape == () and not is_concrete(key) and np.issubdtype(key.dtype, np.integer)
     if is_traced_seed or isinstance(key, numbers.Integral):
         return jax.random.key(key)

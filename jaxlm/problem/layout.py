@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,7 @@ class Layout:
             empty = np.empty(0, np.complex64 if jnp.iscomplexobj(leaf) else np.float32)
             return jax.ShapeDtypeStruct(np.shape(leaf), precision.cast(empty).dtype)
 
-        return jax.tree.map(example, self.parts)
+        return cast(list[Any], jax.tree.map(example, self.parts))
 
     def point(
         self, parts: Sequence[Any], precision: Precision, batch: tuple[int, ...] | None

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, as_real
+from jaxlm.numerics import Array, Flag, absolute, as_real
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.derivatives import columns_of, push, with_slope_at_zero
 from jaxlm.tracing.program import bind
@@ -39,8 +39,8 @@ class Observations:
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
         return None
 
-    def is_valid(self) -> Array:
-        return np.array(True)
+    def is_valid(self) -> Flag:
+        return np.True_
 
     def present(self) -> Array | None:
         """Which real rows hold a datum, if the rows are data."""
@@ -108,10 +108,12 @@ class Objective(Rows):
 
     def change(self, x: Point, step: Array) -> Array:
         zero = jnp.zeros_like(step)
-        return push(lambda delta: self.residual(x.retract(delta)), zero, step, self.forward)
+        return cast(
+            Array, push(lambda delta: self.residual(x.retract(delta)), zero, step, self.forward)
+        )
 
     def rounding(self, x: Point) -> Array:
-        return abs(self.rounding_tangent(x))
+        return absolute(self.rounding_tangent(x))
 
     def rounding_tangent(self, x: Point) -> Array:
         """The change of each row under errors of one rounding unit; see `tracing.rounding`."""
@@ -131,7 +133,7 @@ class Objective(Rows):
             return terms
         return self.loss.apply(terms or Terms.plain(residual), irls_share)
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         valid = self.observations.is_valid()
         return valid if self.loss is None else valid & self.loss.is_valid()
 

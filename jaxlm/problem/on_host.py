@@ -73,7 +73,7 @@ class HostObjective(Objective):
     def of(cls, objective: Objective, like: Point) -> "HostObjective":
         observations = as_numpy(objective.observations).prepare()
         loss = objective.loss and replace(objective.loss, scale=np.asarray(objective.loss.scale))
-        bare = _Values(**vars(objective) | {"observations": Observations(), "loss": None})
+        bare = replace(_Values(**vars(objective)), observations=Observations(), loss=None)
         table_at = bound(_Values.table, bare, like, is_heavy(objective, like.size))
         results = jax.tree.leaves(objective.function.computation.result)
         is_complex, dtype = any(leaf.dtype.kind == "c" for leaf in results), like.coordinates.dtype
@@ -85,8 +85,8 @@ class HostObjective(Objective):
             changes = as_real(observations.tangent(table[1:])).astype(dtype, copy=False)
             return _Sample(table[0], residual, abs(changes[0]), changes[1:].T)
 
-        own = {"observations": observations, "loss": loss, "sample": remembered(sample)}
-        return cls(**vars(objective) | own)
+        prepared = replace(objective, observations=observations, loss=loss)
+        return cls(**vars(prepared), sample=remembered(sample))
 
     def prepare(self) -> "HostObjective":
         return self

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.numerics import as_real, namespace
+from jaxlm.numerics import Array, as_real, namespace
 from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable, traced
 from jaxlm.problem.inputs import Precision, as_array, is_array_like, is_number_list
 from jaxlm.problem.layout import Layout, marked, with_arrays
@@ -138,7 +138,7 @@ def _mapped_leaves(
     return mapped, shapes.pop()
 
 
-def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, bool]) -> jax.Array:
+def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, bool]) -> Array:
     """The user's Jacobian, given as one matrix or as `jax.jacfwd` would give it, in real rows."""
     is_complex = rows[1]
     shape = (rows[0] // 2 if is_complex else rows[0], layout.size)

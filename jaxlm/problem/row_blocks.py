@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -108,9 +108,12 @@ class RowBlocks:
             return lax.all_gather(own, names, tiled=True)
 
         whole = PartitionSpec()
-        return jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=(specs, whole), out_specs=whole, check_vma=False
-        )(arrays, shared)
+        return cast(
+            T,
+            jax.shard_map(
+                on_device, mesh=self.mesh, in_specs=(specs, whole), out_specs=whole, check_vma=False
+            )(arrays, shared),
+        )
 
     def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
         return tuple(map(norm, self.each(norms, *arguments)))
@@ -130,7 +133,7 @@ class RowBlocks:
             counts = (places >= wanted) & (offset + places < self.length)
             return function(_Block(self.build(pieces), counts), *shared)
 
-        return lax.map(one, jnp.arange(0, share, self.size))
+        return cast(T, lax.map(one, jnp.arange(0, share, self.size)))
 
 
 @dataclass(frozen=True)
@@ -154,7 +157,9 @@ class _Block(Rows):
         return self._masked(self.objective.rounding(x))
 
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
-        return jax.tree.map(self._masked, self.objective.terms(residual, irls_share))
+        return cast(
+            Terms | None, jax.tree.map(self._masked, self.objective.terms(residual, irls_share))
+        )
 
     def change(self, x: Point, step: Array) -> Array:
         return self._masked(self.objective.change(x, step))

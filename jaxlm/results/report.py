@@ -1,13 +1,4 @@
-"""A report as paragraphs and tables, and its two renderings.
-
-Numbers with as many digits as they deserve.
-
-Status codes in words.
-
-The summary of any solve, alone or in a batch.
-
-A result as a pandas DataFrame.
-"""
+"""The summary of a solve or a batch, as text, as HTML and as a DataFrame."""
 
 import itertools
 import math

@@ -70,7 +70,7 @@ class Result(Reported):
     @property
     def message(self) -> str:
         """The status in words; for a batch, one line for each status that occurs."""
-        return describe(self.status) + vars(self).get("_fault", "")
+        return str(describe(self.status) + vars(self).get("_fault", ""))
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each solve, indexed by the batch axes.

@@ -58,8 +58,7 @@ class Search(Reported):
         basin, order = np.asarray(self.basin), np.argsort(np.asarray(self.runs.cost), kind="stable")
         found, first = np.unique(basin[order], return_index=True)
         rows = order[first[found >= 0]]
-        is_batched = lambda leaf: np.shape(leaf)[:1] == basin.shape  # noqa: E731
-        return jax.tree.map(lambda a: a[rows] if is_batched(a) else a, self.runs)
+        return jax.tree.map(lambda a: a[rows] if np.shape(a)[:1] == basin.shape else a, self.runs)
 
     @property
     def counts(self) -> np.ndarray:
@@ -139,7 +138,7 @@ def _basins(outcome: Outcome, starts: Point) -> Array:
         same = (near & level) | jnp.all(identical, 1) | (jnp.arange(len(cost)) == leader)
         return jnp.where(pending(basin) & same, jnp.max(basin) + 1, basin)
 
-    unlabelled = jnp.full(cost.shape, -1, jnp.int32)
+    unlabelled: Array = jnp.full(cost.shape, -1, jnp.int32)
     return lax.while_loop(lambda basin: jnp.any(pending(basin)), label_next, unlabelled)
 
 

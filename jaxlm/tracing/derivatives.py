@@ -1,13 +1,9 @@
-"""Directional derivatives of functions that allow only one mode of differentiation.
-
-Derivatives of roots and fractional powers of zero.
+"""Derivatives that plain autodiff gets wrong, refuses, or computes wastefully.
 
 Autodiff turns `(t / tau) ** beta` at t = 0 into 0·∞, although that value does not depend on the
-parameters at all. This interpreter gives such a power a finite `slope` instead. A huge one keeps a
-zero tangent zero, and makes any other overflow, so that no error goes unseen. Reverse mode needs a
-slope of zero.
-
-Constant folding that follows the zeros of unit tangents.
+parameters at all. `with_slope_at_zero` gives such a power a finite slope instead. A huge one keeps
+a zero tangent zero, and makes any other overflow, so that no error goes unseen. Reverse mode needs
+a slope of zero.
 
 A column of a Jacobian is a tangent pushed from one parameter, with zeros for all the others. A
 compiler has to keep the products with those zeros, in case the other factor is not finite.
@@ -16,7 +12,7 @@ Dropping them saves most of the work, and gives the derivative's true value.
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -130,4 +126,4 @@ def without_zero_terms(function: Callable[..., T], *arguments: PyTree) -> T:
     program, constants = flatten(closed)
     values = [*constants, *jax.tree.leaves(arguments)]
     results = program.run(values, lambda *step: fold(*step) or bind(*step))
-    return jax.tree.structure(result).unflatten(results)
+    return cast(T, jax.tree.structure(result).unflatten(results))

@@ -173,7 +173,7 @@ def as_whole(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTre
 def _fits_whole(equation: core.JaxprEqn, loops: Loops) -> bool:
     if _loop_for(equation, loops):
         matrix: Any = equation.invars[0].aval
-        return matrix.size < _LARGE and matrix.shape[1] <= _MOST_COLUMNS
+        return bool(matrix.size < _LARGE and matrix.shape[1] <= _MOST_COLUMNS)
     inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
     return (
         equation.primitive.name in _IN_WHOLE_SOLVES

@@ -5,11 +5,10 @@ that each scalar operation of one fit becomes one vector instruction. `jax.vmap`
 axis to the front as soon as two operands disagreed about it. This interpreter puts it back after
 every instruction, and hands to `vmap` the instructions for which it has no rule.
 
-Sine and cosine in float32 by arithmetic alone. XLA's call the C library for each element.
-
+XLA's sine and cosine call the C library for each element, so in float32 lanes have their own.
 With x = kπ/2 + r and |r| ≤ π/4, the result is ±sin r or ±cos r, whose Taylor series reach float32's
 precision in five terms. π/2 is split into parts short enough that their products with k are exact.
-Beyond the range in which that holds the result is NaN, which sends a fit to the careful solver.
+Beyond the range in which that holds the result is NaN, which sends a fit to the second pass.
 """
 
 import math

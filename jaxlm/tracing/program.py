@@ -1,9 +1,4 @@
-"""A jaxpr as a flat list of instructions that small interpreters can walk.
-
-Kinds of JAX primitives, by name. One that is not listed takes the general, slower route.
-
-Finding a constant index past the end of an argument, which JAX would clamp in silence.
-"""
+"""A jaxpr as a flat list of instructions that small interpreters can walk."""
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -14,6 +9,7 @@ import jax
 from jax.extend import core
 
 Interpreter = Callable[[core.JaxprEqn, list[Any]], list[Any]]
+# Kinds of primitives, by name. One that is not listed takes the general, slower route.
 ELEMENTWISE = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -149,6 +145,7 @@ def _prune(
 
 
 def check_indices(program: Program, registers: Collection[int]) -> None:
+    """Refuse a constant index past the end of these registers, which JAX would clamp."""
     known = dict(program.literals)
     for equation, inputs, outputs in program.instructions:
         name = equation.primitive.name

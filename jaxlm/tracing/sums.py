@@ -81,7 +81,7 @@ def sum_products_of_batch(vectors: Sequence[Array], groups: Groups, batch_axis: 
         return point, sums
 
     points = len(vectors[0])
-    sums = [jnp.zeros(vectors[0].shape[1:], vectors[0].dtype)] * len(groups)
+    sums: list[Array] = [jnp.zeros(vectors[0].shape[1:], vectors[0].dtype)] * len(groups)
     for point in range(points % _POINTS_A_TURN):
         sums = add(sums, point)
     if points < _POINTS_A_TURN:

@@ -3,10 +3,8 @@
 Tracing on every call sees today's globals. Comparing computations, not function objects, lets a
 lambda made anew reuse compiled code. And closed-over arrays, being leaves, receive derivatives.
 
-A hashable value that is equal for two programs only if they compute the same thing.
-
-Whatever cannot be compared by value is compared by identity, which costs a compilation
-but never gives a stale result.
+Two programs have equal fingerprints only if they compute the same thing. Whatever cannot be
+compared by value is compared by identity, which costs a compilation but is never stale.
 """
 
 import hashlib
@@ -14,7 +12,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import jax
@@ -189,4 +187,4 @@ def _of_value(value: Any, depth: int) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return value
+    return cast(Hashable, value)

@@ -18,7 +18,7 @@ _sources: dict[int, weakref.ref[np.ndarray] | None] = {}
 
 def is_tried() -> bool:
     """Whether this JAX is known to have the undocumented options and attributes below."""
-    return _VERSION <= _NEWEST_TRIED
+    return bool(_VERSION <= _NEWEST_TRIED)
 
 
 def compiler_options(optimize: bool) -> dict[str, bool | int] | None:

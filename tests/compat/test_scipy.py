@@ -137,3 +137,23 @@ def test_nine_in_ten_of_scipys_own_tests_pass(tmp_path):
     total = sum(counts.get(word, 0) for word in ("passed", "failed", "error", "errors"))
     assert total >= 80, run.stdout + run.stderr
     assert counts["passed"] >= 0.9 * total, run.stdout
+
+
+def test_numpy_fits_of_any_model_and_length_compile_nothing(compilations):
+    for size, model in enumerate([decay_numpy, lambda t, a, k, b: a / (k + t) + b] * 3, 9):
+        t = np.linspace(0, 4, size)
+        params, _ = ours.curve_fit(model, t, model(t, 3, 0.8, 0.5), START, bounds=(0, 9))
+        assert_allclose(params, [3, 0.8, 0.5], rtol=1e-6)
+    assert not compilations
+
+
+def test_callbacks_get_numpy_arrays_once_for_each_evaluation():
+    residuals, jacobians = [], []
+    found = ours.least_squares(
+        lambda p: residuals.append(p) or misfit(p),
+        START,
+        lambda p: jacobians.append(p) or decay_jacobian(T, *p),
+    )
+    assert {type(p) for p in residuals + jacobians} == {np.ndarray}
+    assert len(residuals) == len({p.tobytes() for p in residuals}) == found.nfev
+    assert len(jacobians) == len({p.tobytes() for p in jacobians}) == found.njev

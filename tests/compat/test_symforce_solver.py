@@ -94,10 +94,10 @@ def test_only_a_full_reset_checks_the_start():
     assert solver.iterate(line, stats) is None and not stats.iterations[1].update_accepted
 
 
-def test_iterate_knows_no_limit_and_steps_on_after_a_verdict():
+def test_iterate_knows_no_limit_and_steps_on_after_it_has_ended():
     solver, stats = ready(iterations=1, early_exit_min_absolute_error=0.1)
-    verdicts = [solver.iterate(line, stats) for _ in range(3)]
-    assert verdicts == [None, (1, 0), (1, 0)] and stats.best_index == 3
+    terminations = [solver.iterate(line, stats) for _ in range(3)]
+    assert terminations == [None, (1, 0), (1, 0)] and stats.best_index == 3
 
 
 def test_a_new_index_goes_on_from_the_current_point():

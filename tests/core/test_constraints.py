@@ -19,14 +19,15 @@ SEEDS = st.integers(0, 10**6)
 
 
 def nearest(point, start, *constraints, **keywords):
-    point = np.array(point, np.asarray(start).dtype)
+    point = np.array(point, getattr(start, "dtype", float))
     return jaxlm.least_squares(lambda x: x - point, start, constraints=constraints, **keywords)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("start", [[1, 0], [0, 0], [1e-13, 0], [-300, 1000]])
-def test_the_nearest_point_of_a_circle(start, dtype):
-    sol = nearest([8, 15], np.array(start, dtype), Equality(lambda x: x @ x - 1))
+def test_the_nearest_point_of_a_circle(start, dtype, driver):
+    circle = Equality(lambda x: x @ x - 1)
+    sol = driver(lambda x: nearest([8, 15], x, circle))(np.array(start, dtype))
     rtol = 1e-10 if dtype == np.float64 else 2e-4
     assert sol.success
     assert_allclose(sol.x, [8 / 17, 15 / 17], rtol=rtol)
@@ -87,7 +88,6 @@ def test_parallel_planes_are_infeasible(gap):
     assert pair_of_planes([[1, 1], [1, 1]], [1, 1 + gap]).status == Status.INFEASIBLE
 
 
-@slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     ("constraints", "bounds"),
@@ -98,11 +98,9 @@ def test_parallel_planes_are_infeasible(gap):
     ],
     ids=["no root", "apart", "against the bounds"],
 )
-def test_inconsistent_constraints_are_infeasible(constraints, bounds, dtype):
-    assert (
-        nearest([3, 1], np.array([0.5, 0.2], dtype), *constraints, bounds=bounds).status
-        == Status.INFEASIBLE
-    )
+def test_inconsistent_constraints_are_infeasible(constraints, bounds, dtype, driver):
+    solve = driver(lambda x: nearest([3, 1], x, *constraints, bounds=bounds))
+    assert solve(np.array([0.5, 0.2], dtype)).status == Status.INFEASIBLE
 
 
 @slow
@@ -165,19 +163,19 @@ def recorded_problem(case):
     )
 
 
-@slow
 @pytest.mark.parametrize("part", range(4))
-def test_recorded_and_hock_schittkowski_problems_reach_their_optima(part, shared, x64):
+def test_recorded_and_hock_schittkowski_problems_reach_their_optima(part, shared, driver):
     cases = json.loads((shared / "reference" / "octave.json").read_text())["cases"]
     cases = [case for case in cases if {"equc", "inequc"} & case["settings"].keys()]
     assert len(cases) == 22
     for case in cases[part::4]:
         residual, constraints, bounds, multipliers = recorded_problem(case)
-        solve = jax.jit(
+        solve = driver(
             partial(jaxlm.least_squares, residual, bounds=bounds, constraints=constraints)
         )
         sol, name = solve(jnp.array(case["x0"], float)), case["name"]
         assert sol.success, name
+        assert sol.status == Status.CONVERGED or case["best"]["ss"] < 1e-12, name
         assert_allclose(2 * sol.cost, case["best"]["ss"], rtol=1e-6, atol=1e-12, err_msg=name)
         assert_allclose(sol.x, case["best"]["p"], atol=1e-6, err_msg=name)
         assert_allclose(np.hstack(sol.multipliers), multipliers, atol=1e-6, err_msg=name)

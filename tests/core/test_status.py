@@ -1,6 +1,7 @@
 """`success` on problems that tempt a solver to claim it, or to withhold it."""
 
 import pickle
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,21 @@ import jaxlm
 from jaxlm import Options, Status
 from tests.problems import START, T, decay, decay_data, line, rosenbrock
 
-slow = pytest.mark.slow
+
+@pytest.fixture
+def least_squares(driver):
+    def solve(residual, start, **keywords):
+        start = start if isinstance(start, np.ndarray) else np.array(start, float)
+        return driver(partial(jaxlm.least_squares, residual, **keywords))(start)
+
+    return solve
+
+
+@pytest.fixture
+def fit(driver):
+    return lambda model, x, y, start: driver(partial(jaxlm.fit, model, x, y))(
+        np.array(start, float)
+    )
 
 
 def test_every_failure_says_what_to_try():
@@ -20,20 +35,18 @@ def test_every_failure_says_what_to_try():
             assert len(status.message.split(". ")) >= 2
 
 
-@pytest.mark.slow
-def test_the_iteration_limit_is_no_success():
-    sol = jaxlm.least_squares(rosenbrock, [-1.2, 1], options=Options(max_iterations=3))
+def test_the_iteration_limit_is_no_success(least_squares):
+    sol = least_squares(rosenbrock, [-1.2, 1], options=Options(max_iterations=3))
     assert (sol.success, sol.status, sol.iterations) == (False, Status.MAX_ITERATIONS, 3)
     assert "max_iterations" in sol.message
     assert "MAX_ITERATIONS" in repr(pickle.loads(pickle.dumps(sol)))
 
 
-def test_a_wrong_jacobian_stalls():
-    sol = jaxlm.least_squares(lambda x: x - 3, [1.0], jac=lambda x: -jnp.eye(1))
+def test_a_wrong_jacobian_stalls(least_squares):
+    sol = least_squares(lambda x: x - 3, [1.0], jac=lambda x: -jnp.eye(1))
     assert sol.status == Status.STALLED
 
 
-@slow
 @pytest.mark.parametrize(
     "residual",
     [
@@ -43,32 +56,31 @@ def test_a_wrong_jacobian_stalls():
     ],
     ids=["jump", "wall of NaN", "no minimum"],
 )
-def test_a_point_that_merely_cannot_improve_is_no_success(residual):
-    assert not jaxlm.least_squares(residual, [0.1]).success
+def test_a_point_that_merely_cannot_improve_is_no_success(residual, least_squares):
+    assert not least_squares(residual, [0.1]).success
 
 
-def test_a_start_whose_model_misses_the_data_is_flat():
+def test_a_start_whose_model_misses_the_data_is_flat(fit):
     def peak(t, a, c, b):
         return a * jnp.exp(-((t - c) ** 2)) + b
 
-    assert jaxlm.fit(peak, T, np.exp(-((T - 2) ** 2)), [1, 1e4, 0]).status == Status.FLAT
+    assert fit(peak, T, np.exp(-((T - 2) ** 2)), [1, 1e4, 0]).status == Status.FLAT
 
 
-@slow
-@pytest.mark.parametrize("solve", [jaxlm.fit, jaxlm.fit_batch])
+@pytest.mark.parametrize(
+    "solve", [jaxlm.fit, pytest.param(jaxlm.fit_batch, marks=pytest.mark.slow)]
+)
 def test_a_parameter_too_large_to_resolve_does_not_pass_for_rounding(solve):
     res = solve(lambda t, a, phase: a * jnp.sin(t + phase), T, np.sin(2 * T), [1, 1e30])
     assert not res.success
 
 
-@slow
 def test_a_start_outside_the_domain_names_the_residual():
     sol = jaxlm.least_squares(lambda x: jnp.array([x[1] - 1, jnp.sqrt(x[0]) - 2]), [-1.0, 0.0])
     assert sol.status == Status.NONFINITE_RESIDUAL
     assert "residual 1" in sol.message
 
 
-@slow
 @pytest.mark.parametrize(
     ("residual", "start", "expected"),
     [
@@ -96,8 +108,8 @@ def test_a_start_outside_the_domain_names_the_residual():
         "cusp",
     ],
 )
-def test_recovers_from(residual, start, expected):
-    sol = jaxlm.least_squares(residual, start)
+def test_recovers_from(residual, start, expected, least_squares):
+    sol = least_squares(residual, start)
     assert sol.success
     assert_allclose(sol.x, expected, rtol=1e-5)
 
@@ -113,7 +125,6 @@ def powell(x):
     return jnp.array([a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2])
 
 
-@slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     ("residual", "start", "cost"),
@@ -132,18 +143,19 @@ def powell(x):
         "singular root",
     ],
 )
-def test_a_minimum_where_the_jacobian_loses_rank_is_a_success(residual, start, cost, dtype):
-    sol = jaxlm.least_squares(residual, np.array(start, dtype))
+def test_a_minimum_where_the_jacobian_loses_rank_is_a_success(
+    residual, start, cost, dtype, least_squares
+):
+    sol = least_squares(residual, np.array(start, dtype))
     assert sol.success
     assert_allclose(sol.cost, cost, rtol=1e-9 if dtype == np.float64 else 1e-5, atol=1e-20)
 
 
-@slow
-def test_a_float32_model_is_judged_by_float32_rounding():
+def test_a_float32_model_is_judged_by_float32_rounding(fit):
     def narrow(t, *p):
         return decay(*(jnp.float32(v) for v in (t, *p)))
 
-    res, wide = (jaxlm.fit(model, T, decay_data(), START) for model in (narrow, decay))
+    res, wide = (fit(model, T, decay_data(), START) for model in (narrow, decay))
     assert res.success
     assert_allclose(res.params, wide.params, rtol=1e-5)
 
@@ -152,13 +164,12 @@ def stretched(t, tau, beta):
     return jnp.exp(-((t / tau) ** beta))
 
 
-def test_zero_times_infinity_in_the_jacobian_is_mended():
-    res = jaxlm.fit(stretched, T, np.exp(-((T / 1.5) ** 0.7)), [1.0, 0.5])
+def test_zero_times_infinity_in_the_jacobian_is_mended(fit):
+    res = fit(stretched, T, np.exp(-((T / 1.5) ** 0.7)), [1.0, 0.5])
     assert res.success
     assert_allclose(res.params, [1.5, 0.7], rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_a_jacobian_beyond_mending_names_the_parameter_and_the_point():
     def pinched(t, a, width):
         return a + jnp.sqrt(jnp.where(t == t[3], -((width - 1) ** 2), 1.0))
@@ -175,8 +186,8 @@ def test_a_status_is_looked_up_by_a_scalar_array(arrays):
         Status(arrays.asarray(99))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
-def test_an_exact_zero_that_is_divided_by_small_deviations_is_a_success(dtype):
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_exact_zero_that_is_divided_by_small_deviations_is_a_success(dtype, least_squares):
     target, sigma = dtype([1, 2, 3]), dtype([0.1, 0.01, 0.5])
-    sol = jaxlm.least_squares(lambda x: (x - target) / sigma, target)
+    sol = least_squares(lambda x: (x - target) / sigma, target)
     assert (sol.status, sol.cost) == (Status.ZERO_RESIDUAL, 0)

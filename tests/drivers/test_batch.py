@@ -101,7 +101,7 @@ def test_a_covariance_with_gaps_for_each_fit():
 
 
 @pytest.mark.slow
-def test_fits_that_the_first_pass_cannot_certify_go_to_the_careful_solver():
+def test_fits_that_the_first_pass_cannot_certify_go_to_the_second_pass():
     t = 1.7e9 + T
     res = jaxlm.fit_batch(line, t, [5 + 2 * T, 1 - T], [1, 1])
     assert res.success.all()

@@ -1,4 +1,4 @@
-"""One fit of many points, which is evaluated in strips."""
+"""One fit of many points, which is evaluated in blocks of rows."""
 
 import jax
 import jax.numpy as jnp

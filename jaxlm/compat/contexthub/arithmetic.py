@@ -7,6 +7,8 @@ The Cholesky factor of A is Lᵢⱼ = (Aᵢⱼ − Σₖ Lᵢₖ Lⱼₖ) / Lⱼ
 the pivot Aⱼⱼ − Σₖ Lⱼₖ². With gᵀ as one more row of A, that row of L solves L y = g.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,7 +27,7 @@ def rounded(value: Array) -> Array:
 def dot(a: Array, b: Array) -> Array:
     """Σᵢ aᵢbᵢ over the first axis. The other axes broadcast."""
     if on_host(a) and len(a):
-        return np.add.accumulate(a * b)[-1]
+        return cast(Array, np.add.accumulate(a * b)[-1])
     zero = np.zeros(np.broadcast_shapes(a.shape[1:], b.shape[1:]), np.float32)
     return fori_loop(len(a), lambda i, total: total + rounded(a[i] * b[i]), zero, like=a)
 

@@ -142,13 +142,14 @@ def compute_gain_ratio(
     check_dimensions(state_dim, meas_dim)
     before = leading(residual, meas_dim, "residual")
     after = leading(residual_new, meas_dim, "residual_new")
-    return rules.gain_ratio(
+    ratio = rules.gain_ratio(
         dot(before, before),
         dot(after, after),
         leading(step, state_dim, "step"),
         leading(gradient, state_dim, "gradient"),
-        np.float32(damping_factor),
-    )[()]
+        np.array(damping_factor, np.float32),
+    )
+    return np.float32(ratio.item())
 
 
 class _Problem:

@@ -19,7 +19,7 @@ from jaxlm.core.evaluation import Gain
 from jaxlm.core.iteration import Attempt, Damping, Method, State, Trial
 from jaxlm.core.status import first_status
 from jaxlm.linear.model import Subproblem
-from jaxlm.numerics import Array, diagonal, namespace
+from jaxlm.numerics import Array, absolute, diagonal, namespace
 from jaxlm.pytrees import pytree
 
 # Both as the firmware spells them.
@@ -131,7 +131,7 @@ class Thresholds:
         ), None
 
     def _status_at(self, at: Model, iterations: Array) -> Array:
-        is_flat = largest(abs(at.gradient)) < self.params.gradient_threshold
+        is_flat = largest(absolute(at.gradient)) < self.params.gradient_threshold
         exhausted = iterations.astype(np.uint32) >= self.params.max_iterations
         return first_status(
             (is_flat, LmStatus.GRADIENT_SUFFICIENTLY_SMALL),

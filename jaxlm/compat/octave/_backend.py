@@ -6,7 +6,7 @@ while that is cheap, because multipliers and parameters are only as good as the 
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -138,7 +138,8 @@ class Hooked:
             if not (np.all(np.isfinite(rows)) and np.all(np.isfinite(slack))):
                 return None
             try:
-                pulls, binding, *_ = self._calls.get("cpiv", cpiv)(slack, rows @ rows.T, equal)
+                pivot: Callable[..., Any] = self._calls.get("cpiv", cpiv)
+                pulls, binding, *_ = pivot(slack, rows @ rows.T, equal)
             except InconsistentError:
                 return None
             step = freedom * (np.ravel(pulls) @ rows[np.ravel(binding)])
@@ -148,7 +149,7 @@ class Hooked:
         return None
 
     def _weighted(self, x: HostArray) -> HostArray:
-        return self._weights * flat(self.residual(x))
+        return cast(HostArray, self._weights * flat(self.residual(x)))
 
     def _jacobian(self, x: HostArray, _: HostArray) -> HostArray:
         given = self._first_jacobian if x is self.start.coordinates else None
@@ -156,7 +157,7 @@ class Hooked:
             hook = {"fixed": self._fixed.copy(), "f": self.residual(x)}
             given = self._calls["dfdp"](x.copy(), hook)
         matrix = np.reshape(given, (len(self._weights), len(x)))
-        return self._weights[:, None] * np.where(self._fixed, 0, matrix)
+        return cast(HostArray, self._weights[:, None] * np.where(self._fixed, 0, matrix))
 
     def _values(self, x: HostArray) -> HostArray:
         if not self._others.any():

@@ -5,7 +5,7 @@ general inequalities, general equalities. Fixed parameters are folded into the c
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -93,7 +93,7 @@ class Constraints:
         values[: len(self.vc)] = whole[self.parameters.free] @ self.mc + self.vc
         for function, rows in self._selected(mask):
             values[rows] = flat(function(whole))
-        return np.where(np.abs(values) < NEGLIGIBLE, 0, values)[mask]
+        return cast(np.ndarray, np.where(np.abs(values) < NEGLIGIBLE, 0, values)[mask])
 
     def jacobian(self, p: Any, mask: Any = None, hook: Any = None) -> np.ndarray:
         if isinstance(mask, Mapping):
@@ -105,7 +105,7 @@ class Constraints:
         for function, rows in self._selected(mask):
             values = None if is_empty(hook.get("f")) else np.ravel(hook["f"])[rows]
             matrix[rows] = function.jacobian(whole, fixed, values)[:, free]
-        return matrix[mask]
+        return cast(np.ndarray, matrix[mask])
 
     def at_start(self) -> dict[str, dict[str, np.ndarray]]:
         values = self.values(self.parameters.start[self.parameters.free])
@@ -129,7 +129,7 @@ class Constraints:
     def _checked(self, mask: Any) -> np.ndarray:
         if mask is None:
             return np.ones(len(self._groups), bool)
-        return shaped(mask, self._groups.shape, "The mask of constraints") != 0
+        return cast(np.ndarray, shaped(mask, self._groups.shape, "The mask of constraints") != 0)
 
     def _selected(self, mask: np.ndarray) -> list[tuple[Differentiable, np.ndarray]]:
         rows = (self._groups == name for name in _GROUPS[-2:])
@@ -142,4 +142,4 @@ def fixed_of(parameters: Parameters, hook: Mapping[str, Any]) -> np.ndarray:
     fixed = ~parameters.free
     if not is_empty(hook.get("fixed")):
         fixed[parameters.free] = flat(numbers_of(hook["fixed"], "fixed")) != 0
-    return fixed
+    return cast(np.ndarray, fixed)

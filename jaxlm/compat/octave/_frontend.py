@@ -1,7 +1,7 @@
 """The front ends: they check, and hand a back end all that it needs over the free parameters."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -81,7 +81,7 @@ def _optimize(f: Callable[..., Any], pin: Any, curve: Curve | None, settings: Se
 def _backend_of(settings: Settings) -> Callable[..., Any]:
     algorithm = settings.get("Algorithm", "lm_svd_feasible")
     if callable(algorithm):
-        return algorithm
+        return cast(Callable[..., Any], algorithm)
     if algorithm == "levenberg-marquardt":
         warn("Algorithm 'levenberg-marquardt' is an alias. Use 'lm_svd_feasible'.")
     elif algorithm != "lm_svd_feasible":

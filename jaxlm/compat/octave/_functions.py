@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -226,4 +226,4 @@ class Residual:
         self.first = self.model.first - self.observations
 
     def __call__(self, p: np.ndarray) -> np.ndarray:
-        return self.model(p) - self.observations
+        return cast(np.ndarray, self.model(p) - self.observations)

@@ -5,7 +5,7 @@ time, the most violated first, and one whose multiplier falls to zero on the way
 (Goldfarb and Idnani, 1983). Each change of the set is a principal pivot of the tableau [M v].
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -63,4 +63,4 @@ def _pivoted(tableau: np.ndarray, k: int) -> np.ndarray:
     result = tableau - np.outer(column, row)
     result[k], result[:, k] = -row, column / tableau[k, k]
     result[k, k] = 1 / tableau[k, k]
-    return result
+    return cast(np.ndarray, result)

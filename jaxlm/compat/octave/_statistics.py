@@ -5,7 +5,7 @@ parameter that a null direction moves has no variance to report.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -118,7 +118,7 @@ def _whitened(covd: Any, jacobian: np.ndarray) -> np.ndarray:
     matrix = shaped(covd, (len(jacobian),) * 2, "covd")
     variances = np.diag(matrix)
     if np.all(variances > 0) and np.count_nonzero(matrix) == len(matrix):
-        return jacobian / np.sqrt(variances)[:, None]
+        return cast(np.ndarray, jacobian / np.sqrt(variances)[:, None])
     try:
         return np.linalg.solve(np.linalg.cholesky(matrix), jacobian)
     except np.linalg.LinAlgError as error:

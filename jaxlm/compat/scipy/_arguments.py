@@ -113,7 +113,7 @@ class Arguments:
             rho = partial(_given, with_callers_warnings(self.loss))
         else:
             rho = closed_form(LOSSES[self.loss])
-        return rho and Robust(rho, np.abs(np.array(self.f_scale, float)), 1)
+        return None if rho is None else Robust(rho, np.abs(np.array(self.f_scale, float)), 1)
 
     def tolerances(self) -> Tolerances:
         """A full step would lower the cost by the square of the optimality, hence √ftol."""

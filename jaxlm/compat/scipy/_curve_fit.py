@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
@@ -123,7 +123,7 @@ def _first_guess(lower: HostArray, upper: HostArray) -> HostArray:
     below, above = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
         choices = [(lower + upper) / 2, lower + 1, upper - 1]
-    return np.select([below & above, below, above], choices, 1.0)
+    return cast(HostArray, np.select([below & above, below, above], choices, 1.0))
 
 
 def _from_minpack(
@@ -204,8 +204,11 @@ class Data(Misfit):
 
     def _whitened(self, columns: HostArray) -> HostArray:
         if self._factor.ndim == 2:
-            return scipy.linalg.solve_triangular(
-                self._factor, columns, lower=True, check_finite=False
+            return cast(
+                HostArray,
+                scipy.linalg.solve_triangular(
+                    self._factor, columns, lower=True, check_finite=False
+                ),
             )
         return columns / self._factor[:, None]
 
@@ -236,6 +239,6 @@ class Data(Misfit):
                 f"`sigma` has incorrect shape. Use a scalar, {(count,)} or {(count, count)}."
             )
         try:
-            return scipy.linalg.cholesky(sigma, lower=True)
+            return cast(HostArray, scipy.linalg.cholesky(sigma, lower=True))
         except np.linalg.LinAlgError as error:
             raise ValueError("`sigma` must be positive definite.") from error

@@ -1,23 +1,23 @@
-"""What SymForce's rotations and poses have in common.
+"""SymForce's rotations and poses.
 
 An element holds its storage vector along the last axis of `data`, in NumPy or in JAX. Any axes
 before that are a batch, which lets `Values` retract all its poses at once.
 
-Rotations as unit complex numbers and as Hamilton quaternions, both perturbed on the right.
+Rotations are unit complex numbers and Hamilton quaternions, both perturbed on the right:
 
     retract(a, θ) = a · (cos θ + i sin θ)
     retract(a, ω) = a ⊗ (ω sin(θ/2) / θ, cos(θ/2)),  θ = √(ωᵀω + ε²)
 
 Every product is normalized again. A quaternion keeps its sign.
 
-Rigid poses, which compose as usual but retract on the product of rotations and vectors.
+Poses compose as usual, but retract on the product of rotations and vectors:
 
     retract((R, t), (ω, v)) = (retract(R, ω), t + v)
 
 So v is in the world's frame, unlike in the exponential of SE(n).
 """
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -226,7 +226,7 @@ class Rot3(Rotation):
         """Roll about x, then pitch about y, then yaw about z."""
         x, y, z = np.eye(3)
         turn = cls.from_angle_axis
-        return turn(yaw, z) * turn(pitch, y) * turn(roll, x)
+        return cast(Self, turn(yaw, z) * turn(pitch, y) * turn(roll, x))
 
     def inverse(self) -> Self:
         x, y, z, w = components(self.data)

@@ -1,11 +1,9 @@
-"""Solvers of the damped normal equations, given their lower triangle.
+"""The damped normal equations (H + diag d) x = b, and solvers that read the lower triangle.
 
 Like SymForce's LDLᵀ they take indefinite matrices and never fail: a zero pivot gives NaN.
-
-The damped normal equations (H + diag d) x = b, for Hessians of one structure.
 """
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -78,7 +76,7 @@ def _eliminate(table: np.ndarray) -> None:
 def _substitute(factor: np.ndarray, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
     from scipy.linalg.lapack import dtrtrs
 
-    return dtrtrs(factor, rhs, lower=True, trans=transposed, unitdiag=True)[0]
+    return cast(np.ndarray, dtrtrs(factor, rhs, lower=True, trans=transposed, unitdiag=True)[0])
 
 
 class SparseSolver:

@@ -1,12 +1,9 @@
-"""What a callback hands back, and the solver's own checked copy of it.
-
-A linearization callback from a residual that is written in JAX.
-"""
+"""Linearizations: what a callback hands back, checked, and callbacks made from JAX residuals."""
 
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +100,7 @@ def _matrix(matrix: Any, name: str) -> Any:
 
 def _vector(vector: Any, name: str) -> np.ndarray:
     dense = vector.toarray() if is_sparse(vector) else vector
-    return as_floats(dense, f"linearization.{name}").ravel()
+    return cast(np.ndarray, as_floats(dense, f"linearization.{name}").ravel())
 
 
 def _check_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
@@ -172,7 +169,7 @@ def _traced(residual: Callable[[Values], Any], values: Values) -> Traced:
 @compiled
 def _linearize(residual: Traced, blocks: tuple[Block, ...], storage: Array) -> tuple[Array, ...]:
     def moved(delta: Array) -> Array:
-        return residual(retracted(blocks, storage, delta, DEFAULT_EPSILON))
+        return cast(Array, residual(retracted(blocks, storage, delta, DEFAULT_EPSILON)))
 
     r = residual(storage)
     jacobian = jax.jacfwd(moved)(jnp.zeros(sum(block.tangent.size for block in blocks)))

@@ -1,10 +1,10 @@
-"""The loop of SymForce's `Optimizer.Optimize`.
+"""SymForce's `Optimizer.Optimize`: its loop, and its check of the derivatives.
 
-`check_derivatives`: J against central differences, and H and g against JᵀJ and Jᵀr.
+The check holds J against central differences, and H and g against JᵀJ and Jᵀr.
 """
 
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -61,8 +61,8 @@ def optimize(
 
     stats.status = OptimizationStatus.HIT_ITERATION_LIMIT
     for _ in range(limit):
-        if verdict := solver.iterate(func, stats):
-            stats.status, stats.failure_reason = verdict
+        if termination := solver.iterate(func, stats):
+            stats.status, stats.failure_reason = termination
             break
     stats.best_linearization = solver.get_best_linearization()
     return solver.get_best_values(), stats
@@ -75,7 +75,9 @@ def with_derivative_check(func: LinearizeFunc, index: Index, epsilon: float) -> 
             return checked_copy(linearization, index.tangent_dim, keep_jacobian=True)
 
         def residual_at(delta: np.ndarray) -> np.ndarray:
-            return linearize(Estimate(values, index, epsilon).move(delta).values).residual
+            return cast(
+                np.ndarray, linearize(Estimate(values, index, epsilon).move(delta).values).residual
+            )
 
         given = linearize(values.copy())
         if given.jacobian is None:
@@ -100,7 +102,7 @@ def _check_jacobian(given: Linearization, index: Index, residual_at: Any) -> Non
             # allowed for only at the rate of the first step.
             rounding = 8 * _EPSILON * np.abs(given.residual).max(initial=0) * step / _STEPS[0]
             error = np.abs(ahead - behind - change).max(initial=0)
-            return error <= _TOLERANCE * np.abs(change).max(initial=0) + rounding
+            return bool(error <= _TOLERANCE * np.abs(change).max(initial=0) + rounding)
 
     keys = [entry.key for entry in index.entries for _ in range(entry.tangent_dim)]
     for j, key in enumerate(keys):

@@ -3,7 +3,7 @@
 import copy
 import logging
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ from jaxlm.compat.symforce.stats import (
     OptimizationIteration,
     OptimizationStats,
     OptimizationStatus,
-    Verdict,
+    Termination,
 )
 from jaxlm.compat.symforce.values import Values
 from jaxlm.core import iteration
@@ -46,9 +46,9 @@ class LevenbergMarquardtSolver:
     >>> solver = LevenbergMarquardtSolver(OptimizerParams(), "demo", 1e-12)
     >>> solver.set_index(values.create_index(["x"]))
     >>> solver.reset(values)
-    >>> while (verdict := solver.iterate(func, stats)) is None:
+    >>> while (termination := solver.iterate(func, stats)) is None:
     ...     pass
-    >>> verdict[0].name, round(solver.get_best_values().at("x"), 6)
+    >>> termination[0].name, round(solver.get_best_values().at("x"), 6)
     ('SUCCESS', 3.0)
     """
 
@@ -111,7 +111,7 @@ class LevenbergMarquardtSolver:
         damping, growth = Schedule.initial(self._params)
         self._schedule = Schedule(min(self._schedule.damping, damping), growth)
 
-    def iterate(self, func: LinearizeFunc, stats: OptimizationStats) -> Verdict | None:
+    def iterate(self, func: LinearizeFunc, stats: OptimizationStats) -> Termination | None:
         """Try one step and record it. Returns None to go on, or (status, failure reason).
 
         `func(values, linearization)` linearizes at `values`. If it raises, no step is taken.
@@ -162,7 +162,7 @@ class LevenbergMarquardtSolver:
         hessian = lower_triangle(hessian_lower, "hessian_lower")
         size = hessian.shape[0]
         inverse = DampedSystem(hessian).solve(hessian, np.zeros(size), np.eye(size))
-        return (inverse + inverse.T) / 2
+        return cast(np.ndarray, (inverse + inverse.T) / 2)
 
     def _restart_count(self) -> None:
         self._schedule, self._steps, self._has_begun = Schedule.initial(self._params), 0, False

@@ -11,7 +11,7 @@ from jaxlm.compat.symforce.values import Values
 
 
 class OptimizationStatus(enum.IntEnum):
-    """`SUCCESS` is SymForce's verdict: the error stopped changing, or fell below a threshold."""
+    """`SUCCESS` is SymForce's: the error stopped changing, or fell below a threshold."""
 
     INVALID = 0
     SUCCESS = 1
@@ -27,7 +27,7 @@ class FailureReason(enum.IntEnum):
     INITIAL_ERROR_NOT_FINITE = 2
 
 
-Verdict = tuple[OptimizationStatus, FailureReason]
+Termination = tuple[OptimizationStatus, FailureReason]
 
 
 @dataclass

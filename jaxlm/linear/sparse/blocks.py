@@ -1,11 +1,12 @@
 """Arithmetic on many tiny matrices, for which a library call on each would be mostly overhead.
 
-Gathering and scattering whole rows, at indices that were checked when they were made.
+They are gathered and scattered as whole rows, at indices that were checked when they were made.
 """
 
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -49,7 +50,7 @@ def invert_lower(lower: Array) -> Array:
         row = rest[:, j] / lower[:, j, j, None]
         return rest - lower[:, :, j, None] * row[:, None], row
 
-    unit = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
+    unit: Array = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
     return jnp.moveaxis(lax.scan(substitute, unit, jnp.arange(size))[1], 0, 1)
 
 
@@ -57,12 +58,20 @@ def rows_of(table: Any, indices: Any) -> Array:
     return jnp.asarray(table).at[indices].get(mode=_UNCHECKED, wrap_negative_indices=False)
 
 
-def add_rows(table: Array, indices: Any, rows: Array) -> Array:
+def add_rows(table: Array, indices: Array, rows: Array) -> jax.Array:
     """Add `rows`, which may have any shape of the right size. Indices may repeat."""
     flat = rows.reshape(indices.size, *table.shape[1:])
-    return table.at[indices.ravel()].add(flat, mode=_UNCHECKED, wrap_negative_indices=False)
+    return (
+        jnp.asarray(table)
+        .at[indices.ravel()]
+        .add(flat, mode=_UNCHECKED, wrap_negative_indices=False)
+    )
 
 
-def set_rows(table: Array, indices: Any, rows: Array) -> Array:
+def set_rows(table: Array, indices: Array, rows: Array) -> jax.Array:
     flat = rows.reshape(indices.size, *table.shape[1:])
-    return table.at[indices.ravel()].set(flat, mode=_UNCHECKED, wrap_negative_indices=False)
+    return (
+        jnp.asarray(table)
+        .at[indices.ravel()]
+        .set(flat, mode=_UNCHECKED, wrap_negative_indices=False)
+    )

@@ -35,7 +35,9 @@ def factorize(plan: Plan, blocks: Array, shift: Array) -> Array:
         (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
         panel = _read(blocks, start, fronts * (k + r) * k).reshape(fronts, k + r, k, b * b)
         diagonal = _gather(shift, step.pivots) * np.eye(k * b, dtype=shift.dtype)[None]
-        top = lax.linalg.cholesky(_dense(panel[:, :k], b) + diagonal, symmetrize_input=False)
+        top = lax.linalg.cholesky(
+            jnp.add(_dense(panel[:, :k], b), diagonal), symmetrize_input=False
+        )
         below = _dense(panel[:, k:], b)
         if r:
             below = lax.linalg.triangular_solve(top, below, lower=True, transpose_a=True)

@@ -77,7 +77,7 @@ class Direct:
         packed = self.nodes.pack(incidence.tables(vector))
         return norm(cholesky.half_solve(self.plan, factor, packed).ravel())
 
-    def diagonal_of_inverse(self, factor: Array) -> list[Array]:
+    def diagonal_of_inverse(self, factor: Array) -> Sequence[Array]:
         """For each kind, the block of the inverse that belongs to each variable."""
         stored, b, result = cholesky.selected_inverse(self.plan, factor), self.nodes.block, []
         for where, (count, dim) in zip(self.of_variables, self.nodes.kinds, strict=True):

@@ -4,12 +4,12 @@ Variables come in kinds, each an array of `count` variables with `dim` coordinat
 vector lists them kind by kind. Factors come in groups. A group's Jacobian is an array over its
 factors, their rows, and the coordinates of the variables in each of its slots in turn.
 
-Variables of mixed sizes, cut and padded into nodes of one size b, for blocks of b × b.
+For a factorization in blocks of b × b, variables are cut and padded into nodes of one size b.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -123,7 +123,7 @@ class Nodes:
 
     def of_variables(self, kind: int, indices: np.ndarray) -> np.ndarray:
         pieces = self.pieces(kind)
-        return self._first(kind) + indices[:, None] * pieces + np.arange(pieces)
+        return cast(np.ndarray, self._first(kind) + indices[:, None] * pieces + np.arange(pieces))
 
     def of_factors(self, incidence: Incidence, group: int) -> np.ndarray:
         """The nodes that each factor of the group joins."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -99,4 +99,4 @@ class Sparse:
         """The step that only evaluates the start has no gradient, and needs no factor."""
         solve = jax.jit(solve)
         skip = lambda _: jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, damping))  # noqa: E731
-        return lax.cond(jnp.any(self.whole_gradient != 0), solve, skip, damping)
+        return cast(T, lax.cond(jnp.any(self.whole_gradient != 0), solve, skip, damping))

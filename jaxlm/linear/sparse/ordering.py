@@ -7,7 +7,7 @@ A child joins its parent's front when the saving in overhead outweighs the added
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -61,7 +61,9 @@ def _minimum_degree(nodes: int, pairs: np.ndarray) -> np.ndarray:
     joined = joined + joined.T
     dominant = sparse.csc_matrix(joined + sparse.diags_array(1 + 2 * joined.sum(0)))
     settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    return spilu(dominant, 1, 1, diag_pivot_thresh=0, **settings).perm_c.astype(int)
+    return cast(
+        np.ndarray, spilu(dominant, 1, 1, diag_pivot_thresh=0, **settings).perm_c.astype(int)
+    )
 
 
 def _eliminate(pairs: np.ndarray, front_of: np.ndarray) -> Iterator[tuple[int, set[int]]]:

@@ -1,10 +1,9 @@
-"""Fronts, gathered into a few stages so that compile time does not grow with their number.
+"""The plan of a sparse Cholesky factorization: the order of its work, and where its blocks lie.
 
+Fronts are gathered into a few stages, so that compile time does not grow with their number.
 A stage pads its fronts to one shape, and runs a loop whose every step eliminates a batch of them.
 It can take any front whose descendants it can take too. Each stage is chosen greedily, as the shape
 with the best ratio of useful work to padded work plus a price for compiling it.
-
-Where each block of a sparse Cholesky factor is stored, and which blocks each front updates.
 
 Storage is one array of b × b blocks. Each front has a panel in it: its pivots' columns, over the
 rows of its pivots and then of its boundary, padded to the stage's shape. Panels follow in the
@@ -14,7 +13,7 @@ order of elimination. One spare block at the end, and one spare node, take all p
 import heapq
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -45,7 +44,9 @@ def front_cost(block: int) -> Cost:
     def cost(pivots: np.ndarray, boundary: np.ndarray) -> np.ndarray:
         k, r = pivots * block, boundary * block
         flops = k * (k * k / 3 + k * r + 2 * r * r)
-        return _PER_FRONT + _PER_FLOP * flops + _PER_ENTRY * (r * r / 2 + 3 * k * (k + r))
+        return cast(
+            np.ndarray, _PER_FRONT + _PER_FLOP * flops + _PER_ENTRY * (r * r / 2 + 3 * k * (k + r))
+        )
 
     return cost
 
@@ -72,7 +73,7 @@ def _stages(fronts: Fronts, work: np.ndarray, cost: Cost, price: float) -> list[
 def _parents_within(fronts: Fronts, members: np.ndarray) -> list[int]:
     position = np.full(len(fronts.parents) + 1, -1)
     position[members] = np.arange(len(members))
-    return position[fronts.parents[members]].tolist()
+    return cast(list[int], position[fronts.parents[members]].tolist())
 
 
 def _largest_below(fronts: Fronts, members: np.ndarray) -> list[np.ndarray]:
@@ -97,7 +98,7 @@ def _best_shape(needs: list[np.ndarray], work: np.ndarray, cost: Cost, price: fl
     padded = covered(np.add, 1) * cost(*(covered(np.maximum, sizes) for sizes in needs))
     merit = covered(np.add, work) / (padded + price)
     best = np.unravel_index(np.argmax(merit), merit.shape)
-    return (bins[0] <= best[0]) & (bins[1] <= best[1])
+    return cast(np.ndarray, (bins[0] <= best[0]) & (bins[1] <= best[1]))
 
 
 def _in_steps(fronts: Fronts, members: np.ndarray, block: int) -> Batches:

@@ -10,7 +10,7 @@ that share a point. Pairs are sorted by the block that they add to, and summed i
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -103,8 +103,8 @@ class Schur:
             tables = incidence.tables(right)
             z = inner(whiten, tables[kind][:, None], 2)
             pushed = inner(links, rows_of(z, self.link_points)[:, :, None], 1)
-            rest = add_rows(nodes.pack(tables), self.link_nodes, -pushed)
-            rest = cholesky.solve(plan, factor, rest)
+            reduced = add_rows(nodes.pack(tables), self.link_nodes, -pushed)
+            rest = cholesky.solve(plan, factor, reduced)
             pulled = inner(links, rows_of(rest, self.link_nodes)[:, None], 2)
             points = inner(whiten, add_rows(z, self.link_points, -pulled)[:, :, None], 1)
             tables = nodes.unpack(rest)
@@ -141,7 +141,9 @@ class Schur:
 
 
 def _within_runs(lengths: np.ndarray) -> np.ndarray:
-    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return cast(
+        np.ndarray, np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    )
 
 
 def _sharing(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
