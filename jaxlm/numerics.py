@@ -31,7 +31,8 @@ EPSILON = float(np.finfo(float).eps)
 
 _is_probing = ContextVar("is_probing", default=False)
 _NUMBERS = (float, int)
-_HOST_TYPES = (np.generic, np.ndarray, *_NUMBERS)
+# A look-up here is several times faster than `isinstance`.
+_HOST_TYPES = frozenset([np.ndarray, bool, *_NUMBERS, *np.sctypeDict.values()])
 # Up to so many entries, a chain of `hypot` is the fastest norm that cannot overflow.
 _FEW_ENTRIES = 48
 
@@ -64,13 +65,13 @@ def probing() -> Iterator[None]:
 
 
 def on_host(value: object) -> bool:
-    return isinstance(value, _HOST_TYPES) or not isinstance(value, jax.Array)
+    return type(value) in _HOST_TYPES or not isinstance(value, jax.Array)
 
 
 def namespace(*trees: object) -> ArrayLibrary:
     """NumPy, unless there is a JAX array among the leaves."""
     for tree in trees:
-        if not isinstance(tree, _HOST_TYPES) and not all(map(on_host, jax.tree.leaves(tree))):
+        if type(tree) not in _HOST_TYPES and not all(map(on_host, jax.tree.leaves(tree))):
             return _JAX_NUMPY
     return _NUMPY
 
@@ -96,7 +97,10 @@ def largest_float(like: Array) -> float:
 
 def where(condition: Flag | bool, if_true: Array | float, if_false: Array | float) -> Array:
     """Under a scalar condition, two arrays must have one shape."""
-    if type(condition) is np.bool_ or type(condition) is bool:
+    kind: type = type(condition)
+    if kind is np.ndarray and type(if_true) in _HOST_TYPES and type(if_false) in _HOST_TYPES:
+        return np.where(condition, if_true, if_false)
+    if kind is np.bool_ or kind is bool:
         chosen, other = (if_true, if_false) if condition else (if_false, if_true)
         if type(chosen) is type(other) or (isinstance(other, _NUMBERS) and on_host(chosen)):
             is_plain = type(chosen) is float or type(chosen) is int
@@ -109,13 +113,19 @@ def where(condition: Flag | bool, if_true: Array | float, if_false: Array | floa
 def dot(a: Array, b: Array) -> Array:
     """A matrix product at full precision; accelerators default to less."""
     if on_host(a) and on_host(b):
-        return a @ b
+        return cast(Array, a.dot(b) if type(a) is type(b) is np.ndarray and b.ndim < 3 else a @ b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def inner(a: Array, b: Array) -> Array:
     """Σ aᵢbᵢ. In a trace it is no matrix product, which a vector lane could not run."""
     return a.dot(b) if type(a) is np.ndarray and type(b) is np.ndarray else (a * b).sum()
+
+
+def every(flags: Array) -> Flag:
+    if type(flags) is np.ndarray:
+        return np.True_ if np.count_nonzero(flags) == flags.size else np.False_
+    return flags.all()
 
 
 def nonzero(divisor: Array) -> Array:
@@ -155,10 +165,16 @@ def norm(a: Array, axis: int = 0) -> Array:
     if isinstance(a, np.ndarray):
         if a.size <= _FEW_ENTRIES:
             return cast(Array, np.hypot.reduce(a, axis, initial=0))
-        last = a.swapaxes(axis, -1)
-        squares = np.vecdot(last, last)
         unit, least, _ = _limits(a.dtype)
-        if all(least / unit < square < np.inf for square in squares.ravel().tolist()):
+        if a.ndim == 1:
+            squares = a.dot(a)
+            is_safe = least / unit < squares < np.inf
+        else:
+            last = a.swapaxes(axis, -1)
+            squares = np.vecdot(last, last)
+            sizes = squares.ravel().tolist()
+            is_safe = sum(sizes) < np.inf and min(sizes) > least / unit
+        if is_safe:
             return cast(Array, np.sqrt(squares))
     shares, units = in_units(a, axis)
     return root(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)

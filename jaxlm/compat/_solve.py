@@ -3,9 +3,9 @@
 Success always rests on the optimality test of `core.stopping`. What the caller chooses is how
 small a tolerance is worth further evaluations.
 
-A rough Jacobian may pass the test at a wrong point, so a better one confirms each success. A stall
-or a plateau may come of noise in the function, so that is measured, and the solve goes on with it
-taken into account.
+A rough Jacobian may pass the test at a wrong point, so a better one takes over near the optimum, or
+confirms the success. A stall or a plateau may come of noise in the function, so that is measured,
+and the solve goes on with it taken into account.
 """
 
 from collections.abc import Callable
@@ -38,6 +38,8 @@ from jaxlm.pytrees import PyTree
 _STRICT = UntilOptimalOrStalled(default_tolerance(np.dtype(float)), np.iinfo(np.int32).max)
 # The first step may be as long as the start itself, since evaluations are dear.
 _DENSE_DAMPING, _SPARSE_DAMPING = TrustRegion(first_radius=1.0), Nielsen(1e-3)
+# From this optimality on, the error of a one-sided difference would show in the step.
+_ROUGH_OFFSET = 32 * EPSILON**0.5
 # Convergence is slow after two steps in a row that leave this share of the optimality.
 _SLOW_RATE = 0.8
 # So many steps show whether the cost still falls.
@@ -117,9 +119,9 @@ class _UntilTolerated:
         norms, offsets = (*past.norms[-_WINDOW:], size), (*past.offsets[-2:], _offset(at))
         past = _Past(past.strict, norms, offsets, np.maximum(past.peaks, sizes), past.damping)
         is_optimal = is_zero = False
-        if status == Status.STALLED:
+        if int(status) == Status.STALLED:
             is_optimal = _cosine(at) <= max(fast, _FLAT_COSINE) or passes(at, stalled)
-        elif status == Status.RUNNING:
+        elif int(status) == Status.RUNNING:
             if size <= zero and _creeps(norms):
                 rounding = 8 * EPSILON * (absolute(self.rows.linearize(at.x)[1]) @ at.x.magnitude())
                 is_zero = bool(np.all(sizes <= zero * past.peaks + rounding))
@@ -197,11 +199,13 @@ class Solver:
         self._rows, self._limits, self._start = rows, limits, start
         self._tolerances, self._watch = tolerances, watch
         self._is_noise_measured, self._trials = False, 1
+        self._is_rough = rows.sharpen is not None
+        # The point that was held when the Jacobians got better.
+        self._last_rough: Point | None = None
 
     def solve(self) -> tuple[Evaluation, Status]:
         rows, slow = self._rows, self._tolerances.slow
         method, state = self._begin(rows, self._start, self._tolerances)
-        is_rough = rows.sharpen is not None
         while True:
             state = self._run(rows, method, state)
             at, status = state.current, as_status(state.status)
@@ -209,12 +213,12 @@ class Solver:
                 status = Status.CONVERGED if passes(at, slow) else Status.MAX_ITERATIONS
             status = self._checked(rows.around(at.x), at, status)
             is_noisy = status in (Status.STALLED, Status.FLAT) and self._finds_noise(at)
+            is_rough = self._is_rough or at.x is self._last_rough
             is_unsure = is_rough and status in (Status.CONVERGED, Status.STALLED, Status.FLAT)
             if not (is_noisy or is_unsure):
                 return at, status
-            if rows.sharpen is not None:
-                rows.differentiate_by(rows.sharpen(rows.noise))
-            (method, state), is_rough = self._begin(rows, at.x, self._tolerances), False
+            self._use_sharp_jacobian(None)
+            method, state = self._begin(rows, at.x, self._tolerances)
             if status == Status.CONVERGED and state.running and passes(state.current, slow):
                 state = state._replace(status=first_status(otherwise=status))
 
@@ -265,7 +269,14 @@ class Solver:
         if previous is not None and x is previous.x:
             return previous
         self._trials += previous is not None
+        if self._is_rough and previous is not None and 0 < _offset(previous) <= _ROUGH_OFFSET:
+            self._use_sharp_jacobian(previous.x)
         return evaluate(rows, self._limits.at(x), x, previous)
+
+    def _use_sharp_jacobian(self, last_rough: Point | None) -> None:
+        if self._rows.sharpen is not None:
+            self._rows.differentiate_by(self._rows.sharpen(self._rows.noise))
+        self._is_rough, self._last_rough = False, last_rough
 
     def _checked(self, rows: Rows, at: Ending, status: Status) -> Status:
         box = self._limits.at(at.x)

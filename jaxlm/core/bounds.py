@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlm.control import surely, while_loop
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, namespace, nonzero, where
+from jaxlm.numerics import Array, Flag, every, namespace, nonzero, on_host, where
 from jaxlm.pytrees import pytree
 
 
@@ -52,6 +52,13 @@ class Box:
         at = x.coordinates
         held = ((at <= self.lower) & (gradient >= 0)) | ((at >= self.upper) & (gradient <= 0))
         return ~(held | self.fixed)
+
+    def surely_clears(self, x: Point, step: Array) -> bool:
+        """Whether the step is known to stay off the bounds, so that they can be ignored."""
+        if not on_host(step):
+            return False
+        reached = x.coordinates + step
+        return bool(every((self.lower < reached) & (reached < self.upper)))
 
     def move(self, x: Point, step: Array) -> Point:
         """Take the step, landing exactly on any bound that it reaches."""

@@ -12,7 +12,7 @@ from jaxlm.control import surely
 from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
-from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, where
+from jaxlm.numerics import Array, absolute, epsilon, every, namespace, norm, where
 from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
@@ -39,7 +39,7 @@ class _Marquardt:
         norms, ratio, xp = at.column_norms, at.max_scale_ratio, namespace(at.scale)
         most = norms * xp.minimum(xp.maximum(ratio, 1), epsilon(norms) ** -0.5)
         hides = is_stuck & (norms > 0) & (at.scale > most)
-        return at if surely(~hides.any()) else replace(at, scale=where(hides, most, at.scale))
+        return at if surely(every(~hides)) else replace(at, scale=where(hides, most, at.scale))
 
 
 @pytree

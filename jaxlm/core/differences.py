@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from jaxlm.control import for_each_row, surely, while_loop
 from jaxlm.core.bounds import Box, move
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, dot, epsilon, largest_float, namespace, nonzero, where
+from jaxlm.numerics import Array, dot, epsilon, every, largest_float, namespace, nonzero, where
 
 # The power of the largest float from which a parameter's square is about to overflow.
 _EXTREME = 0.4
@@ -33,7 +33,7 @@ def repair(
     This is a loop and not a branch, so that under `vmap` too it costs nothing unless needed.
     """
     xp, columns = namespace(jacobian), jacobian.T
-    if surely(xp.isfinite(columns).all()):
+    if surely(every(xp.isfinite(columns))):
         return jacobian
     if box is not None:
         columns = where(box.fixed[:, None] & ~xp.isfinite(columns), 0, columns)

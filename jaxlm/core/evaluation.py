@@ -17,7 +17,7 @@ from jaxlm.control import surely
 from jaxlm.core.bounds import Box
 from jaxlm.linear.model import LinearModel, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, inner, namespace, nonzero, where
+from jaxlm.numerics import Array, absolute, epsilon, every, inner, namespace, nonzero, where
 from jaxlm.pytrees import pytree
 
 # The rounding error is an estimate. A change must exceed it by this factor to be believed.
@@ -113,7 +113,7 @@ class Evaluation:
 
     def is_finite(self) -> Array:
         sized = (self.norm < np.inf) & (self.norms.rounding < np.inf)
-        return sized & (self.column_norms < np.inf).all()
+        return sized & every(self.column_norms < np.inf)
 
     def predicted_decrease(self, step: Array) -> Array:
         """As a share of the cost."""

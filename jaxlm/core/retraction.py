@@ -4,7 +4,7 @@ from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Trial
 from jaxlm.linear.model import Subproblem
-from jaxlm.numerics import Array, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, every, namespace, nonzero, norm, where
 from jaxlm.pytrees import pytree, static
 
 
@@ -25,8 +25,9 @@ class Feasible:
 
         step, dual_norm = subproblem.solve(damping)
         step = at.without_rounding(step)
-        if self.box is not None:
-            step = self.box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
-        step = where(moves & namespace(step).isfinite(step).all(), step, 0)
-        x = move(self.box, at.x, step)
+        box = None if self.box is None or self.box.surely_clears(at.x, step) else self.box
+        if box is not None:
+            step = box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
+        step = where(moves & every(namespace(step).isfinite(step)), step, 0)
+        x = move(box, at.x, step)
         return Trial(x, at.x.step_taken(x, step), damping, dual_norm)

@@ -83,9 +83,14 @@ class UntilOptimal(_Test):
 
 
 class _Progress(NamedTuple):
-    best: Array  # the lowest offset, scaled gradient and excess of a column so far
+    best: Array  # the lowest offset, scaled gradient and excess of a column since a descent
     idle: Array  # the steps since any of them fell
     bracketed: Array  # the coordinates whose gradient has since changed sign
+
+    @classmethod
+    def after_descent(cls, at: Evaluation) -> "_Progress":
+        xp = namespace(at.free)
+        return cls(xp.array([np.inf] * 3, at.norm.dtype), xp.int32(0), xp.zeros(len(at.free), bool))
 
 
 @pytree
@@ -93,9 +98,7 @@ class UntilOptimalOrStalled(_Test):
     """The optimality test, and a looser one for solves that rounding or a singularity stalls."""
 
     def init(self, start: Evaluation) -> tuple[Array, _Progress]:
-        xp = namespace(start.free)
-        progress = _Progress(self._measures(start), xp.int32(0), xp.zeros_like(start.free))
-        return self._status_at_start(start), progress
+        return self._status_at_start(start), _Progress.after_descent(start)
 
     def check(
         self,
@@ -104,9 +107,9 @@ class UntilOptimalOrStalled(_Test):
         current: Evaluation,
         iterations: Array,
     ) -> tuple[Array, _Progress]:
-        progress = self._track(memory, attempt, current)
-        stalled, exhausted = progress.idle >= _PATIENCE, iterations >= self.max_iterations
         optimal = _is_optimal(current, self.tolerance, attempt.current)
+        progress = memory if surely(optimal) else self._track(memory, attempt, current)
+        stalled, exhausted = progress.idle >= _PATIENCE, iterations >= self.max_iterations
         if not surely(~(exhausted | stalled)):
             optimal |= exhausted & _is_optimal(current, self.tolerance, current)
             optimal |= exhausted & (current.offset <= self.tolerance * current.norms.influence)
@@ -128,14 +131,15 @@ class UntilOptimalOrStalled(_Test):
     def _track(
         self, memory: _Progress, attempt: Attempt[Evaluation], current: Evaluation
     ) -> _Progress:
-        measures, (ratio, unresolved) = self._measures(current), attempt.gain
+        ratio, unresolved = attempt.gain
         descended = ~unresolved & (ratio > 0)
         if surely(descended):
-            return _Progress(measures, 0 * memory.idle, np.zeros(len(memory.bracketed), bool))
+            return _Progress.after_descent(current)
+        measures = self._measures(current)
         improved = descended | (measures < _PROGRESS * memory.best)
         turned = attempt.current.gradient * namespace(ratio).sign(attempt.reached.gradient) < 0
         return _Progress(
-            best=where(improved, measures, memory.best),
+            best=where(improved & descended, np.inf, where(improved, measures, memory.best)),
             # A step that visibly failed is neither: a shorter one may yet succeed.
             idle=where(improved.any(), 0, memory.idle + unresolved),
             bracketed=~descended & (memory.bracketed | (turned & unresolved)),

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlm.core.rows import IrlsShare, Terms
 from jaxlm.linear.factorizations import cholesky, solve_lower
-from jaxlm.numerics import Array, Flag, count, dot, epsilon, namespace, where
+from jaxlm.numerics import Array, Flag, count, dot, epsilon, namespace, on_host, where
 from jaxlm.problem.objective import Observations
 from jaxlm.pytrees import pytree
 
@@ -49,6 +49,14 @@ class Data(Observations):
         return self.tangent(self._checked(values) - self.y)
 
     def tangent(self, changes: Array) -> Array:
+        is_real = changes.dtype == self.y.dtype and changes.dtype.kind == "f"
+        if (
+            is_real
+            and self.points is not None
+            and on_host(self.points)
+            and self.points == len(self.y)
+        ):
+            return changes
         # Complex data have two rows for each point, even if the model is real.
         dtype = namespace(changes).result_type(changes, self.y)
         return where(self.known, changes, 0).astype(dtype, copy=False)

@@ -34,7 +34,9 @@ def triangle(matrix: Array) -> Array:
         return cast(Array, jaxlm_triangle(matrix))
     columns = matrix.shape[1]
     packed = _routine("geqrf", matrix.dtype)(matrix, _BLOCK * columns)[0]
-    return np.where(_is_upper(columns), packed[:columns], 0)
+    top: HostArray = packed[:columns].copy()
+    top[_is_below_diagonal(columns)] = 0
+    return top
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -76,8 +78,8 @@ def _routine(name: str, dtype: DTypeLike) -> Callable[..., Any]:
 
 
 @lru_cache(maxsize=16)
-def _is_upper(size: int) -> HostArray:
-    return np.tri(size, dtype=bool).T
+def _is_below_diagonal(size: int) -> HostArray:
+    return np.tri(size, k=-1, dtype=bool)
 
 
 def _host_svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -9,17 +9,33 @@ Singular values at rounding level count as zero, so a rank-deficient J gives the
 ‖Dδ‖. The λ for a trust radius Δ solves 1/‖Dδ(λ)‖ = 1/Δ. That equation is concave and nearly
 linear, so Newton's method climbs to its root from any lower bound (Moré, "The
 Levenberg-Marquardt algorithm: implementation and theory", 1978).
+
+The host can often spare the SVDs. With columns of at most unit length, no singular value is below
+|det R| / √e (Hong and Pan, 1992). Where that is far from rounding level, ‖P r‖ is ‖c‖ and the
+undamped step is −R⁻¹c.
 """
 
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+
 from jaxlm.control import surely
-from jaxlm.linear.factorizations import rounding_level, span, svd, triangle
+from jaxlm.linear.factorizations import rounding_level, solve_lower, span, svd, triangle
 from jaxlm.linear.model import Projection, Subproblem, inverse_scale
-from jaxlm.numerics import Array, dot, inner, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, dot, epsilon, every, inner, namespace, nonzero, norm, where
 from jaxlm.pytrees import pytree, static
 
 _NEWTON_STEPS = 3
 # Scaling must leave the weakest direction this far above rounding.
 _RANK_MARGIN = 30
+
+
+@lru_cache(maxsize=16)
+def _least_determinant(dtype: np.dtype[np.floating], rows: int) -> float:
+    """Above this, no scale that the damping would keep can hide a direction."""
+    like = np.zeros((), dtype)
+    return _RANK_MARGIN * rounding_level(like, rows) * math.sqrt(math.e / epsilon(like))
 
 
 @pytree
@@ -55,6 +71,8 @@ class QR:
         return norm(dot(self.factor, step))
 
     def project(self, free: Array) -> Projection:
+        if self._is_surely_regular(self.norms, free):
+            return Projection(norm(self.rotated_residual), self.norms[0] * math.inf)
         unit = self.factor * inverse_scale(self.norms, free)[None]
         rounding = rounding_level(unit, self.rows)
         parts, values = span(unit, self.rotated_residual, rounding)
@@ -62,6 +80,18 @@ class QR:
         return Projection(norm(parts), weakest / (_RANK_MARGIN * rounding))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
+        if shift is not None or not self._is_surely_regular(scale, free):
+            return self.by_svd(scale, free, shift)
+        steps = _FullStepFirst(self, scale, free)
+        return Subproblem(steps.step, steps.damping_for)
+
+    def _is_surely_regular(self, scale: Array, free: Array) -> bool:
+        if type(scale) is not np.ndarray or self.rows <= len(scale) or not every(free):
+            return False
+        determinant = math.prod((self.factor.diagonal() / scale).tolist())
+        return abs(determinant) > _least_determinant(scale.dtype, self.rows)
+
+    def by_svd(self, scale: Array, free: Array, shift: Array | None) -> Subproblem:
         xp, inverse = namespace(scale), inverse_scale(scale, free)
         left, values, right = svd(self.factor * inverse[None])
         values = where(values > rounding_level(values, self.rows) * values.max(), values, 0)
@@ -87,3 +117,24 @@ class QR:
             return damping
 
         return Subproblem(step, damping_for)
+
+
+class _FullStepFirst:
+    """The subproblem of a regular R on the host, which takes an SVD only for a damped step."""
+
+    def __init__(self, model: QR, scale: Array, free: Array) -> None:
+        self._model, self._scale, self._free = model, scale, free
+        self._full = -solve_lower(model.factor.T, model.rotated_residual, transposed=True)
+
+    @cached_property
+    def _damped(self) -> Subproblem:
+        return self._model.by_svd(self._scale, self._free, None)
+
+    def step(self, damping: Array) -> Array:
+        return self._damped.step(damping) if damping else self._full
+
+    def damping_for(self, radius: Array) -> Array:
+        if norm(self._scale * self._full) <= radius < math.inf:
+            return 0 * radius
+        assert self._damped.damping_for is not None
+        return self._damped.damping_for(radius)

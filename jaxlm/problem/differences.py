@@ -6,8 +6,9 @@ the second difference shows when a step is too long, as it is for a narrow peak 
 the step shrinks. The length that worked is remembered for the next Jacobian.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self, cast
 
 import numpy as np
@@ -15,7 +16,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from jaxlm.core.differences import slope
-from jaxlm.numerics import EPSILON, HostArray, norm
+from jaxlm.numerics import EPSILON, HostArray, every, nonzero, norm
 from jaxlm.problem.callbacks import Matrix
 
 _ATTEMPTS = 4
@@ -36,6 +37,7 @@ class Dense:
 
     def __init__(self, columns: int) -> None:
         self.groups = np.arange(columns)
+        self.members: Sequence[int | HostArray] = range(columns)
 
     def gather(self, changes: HostArray) -> HostArray:
         """The entries, from a row of `changes` for each group."""
@@ -45,11 +47,8 @@ class Dense:
         """For each entry, the value of its column."""
         return values[None]
 
-    def of_rows(self, values: HostArray) -> HostArray:
-        return values[:, None]
-
     def sums(self, entries: HostArray) -> HostArray:
-        return cast(HostArray, entries.sum(axis=0))
+        return cast(HostArray, np.add.reduce(entries))
 
     def norms(self, entries: HostArray) -> HostArray:
         return np.asarray(norm(entries))
@@ -74,15 +73,13 @@ class Sparse(Dense):
         for column, others in enumerate(np.split(overlaps.indices, overlaps.indptr[1:-1])):
             taken = set(self.groups[others].tolist())
             self.groups[column] = next(g for g in range(len(taken) + 1) if g not in taken)
+        self.members = [np.flatnonzero(self.groups == g) for g in range(self.groups.max() + 1)]
 
     def gather(self, changes: HostArray) -> HostArray:
         return cast(HostArray, changes[self.groups[self.columns], self.rows])
 
     def of_columns(self, values: HostArray) -> HostArray:
         return cast(HostArray, values[self.columns])
-
-    def of_rows(self, values: HostArray) -> HostArray:
-        return cast(HostArray, values[self.rows])
 
     def sums(self, entries: HostArray) -> HostArray:
         return np.bincount(self.columns, entries, self.shape[1])
@@ -111,43 +108,60 @@ class Differences:
     epsilon: float
     noise: HostArray | float
     each: Callable[[Callable[[HostArray], HostArray], Iterable[HostArray]], Iterable[HostArray]]
-    remembered: HostArray | float = np.nan
+    remembered: HostArray | None = None
+
+    def __post_init__(self) -> None:
+        self._usual = self.epsilon ** (1 / (self.points + 1))
+        self._is_bounded = bool(np.isfinite([self.lower, self.upper]).any())
 
     def sharpened(self, noise: HostArray | float) -> Self:
-        return replace(self, points=2, noise=noise, remembered=np.nan)
+        return replace(self, points=2, noise=noise, remembered=None)
 
     def __call__(self, x: HostArray, values: HostArray) -> Matrix:
-        usual = self.epsilon ** (1 / (self.points + 1))
-        size = np.where(x == 0, 1, np.abs(x))
-        steps = usual * size
+        size = np.abs(x)
+        usual, shortest = self._usual * np.asarray(nonzero(size)), 4 * EPSILON * size
+        steps = usual
         if self.share is not None:
             chosen = np.abs(self.share * x)
-            steps = np.where(x + chosen == x, steps, chosen)
-        elif not np.isscalar(self.remembered):
-            steps = np.where(np.isnan(self.remembered), steps, self.remembered)
-        longest = _MOST_GROWTH[self.points] * usual * np.maximum(size, 1)
-        changes = np.zeros((self.points, self.pattern.groups.max() + 1, len(values)))
-        side, pending = np.where(x < 0, -1.0, 1.0), np.ones(len(x), bool)
+            steps = np.where(x + chosen == x, usual, chosen)
+        elif self.remembered is not None:
+            steps = np.where(np.isnan(self.remembered), usual, self.remembered)
+        changes = np.empty((self.points, len(self.pattern.members), len(values)))
+        side, groups = np.copysign(1.0, x + 0.0), list(range(len(self.pattern.members)))
         for attempt in range(_ATTEMPTS):
-            steps = np.maximum(steps, 4 * EPSILON * np.abs(x))
-            offsets = self._offsets(x, side * steps)
-            self._measure(x, values, offsets, pending, changes)
-            slopes, bends = self._quotients(offsets, changes)
+            steps = np.maximum(steps, shortest)
+            reached = self._reached(x, side * steps)
+            self._measure(x, values, reached, groups, changes)
+            slopes, bends = self._quotients(reached - x, changes)
             broken, wanted = ~np.isfinite(self.pattern.sums(slopes)), steps
             if self.share is None:
-                wanted = self._wanted(x, values, steps, slopes, bends, longest, usual)
+                sizes = np.abs(
+                    np.nan_to_num(slopes, posinf=0, neginf=0)
+                    if np.count_nonzero(broken)
+                    else slopes
+                )
+                errors = self.noise + self.epsilon * (
+                    np.abs(values) + self.pattern.matrix(sizes) @ size
+                )
+                wanted = self._wanted(steps, usual, sizes, bends, errors)
             pending = (wanted > _LEEWAY * steps) | (_LEEWAY * wanted < steps)
-            steps = np.where(pending, wanted, steps)
             # The function may be defined on the other side.
-            pending |= broken & (attempt == 0)
-            side = np.where(broken, -side, side)
-            if not pending.any():
+            again = pending | broken if attempt == 0 else pending
+            if not np.count_nonzero(again):
                 break
-        self.remembered = np.where(steps == usual * size, np.nan, wanted)
+            steps, side = np.where(pending, wanted, steps), np.where(broken, -side, side)
+            groups = np.unique(self.pattern.groups[again]).tolist()
+        is_changed = steps != usual
+        self.remembered = (
+            np.where(is_changed, wanted, np.nan) if np.count_nonzero(is_changed) else None
+        )
         return self.pattern.matrix(slopes)
 
-    def _offsets(self, x: HostArray, steps: HostArray) -> HostArray:
-        """The moves to each point, which go to one side where a bound is in the way."""
+    def _reached(self, x: HostArray, steps: HostArray) -> HostArray:
+        """Where each parameter is moved to, which is to one side where a bound is in the way."""
+        reached = (x + steps)[None] if self.points == 1 else x + np.array([steps, -steps])
+        if not self._is_bounded or every((self.lower < reached) & (reached < self.upper)):
+            return reached
         above, below = self.upper - x, x - self.lower
         ahead, behind = np.where(steps > 0, above, below), np.where(steps > 0, below, above)
         reach = self.points * np.abs(steps)
@@ -157,32 +171,31 @@ class Differences:
         if self.points == 2:
             central = np.minimum(above, below) >= np.abs(steps)
             offsets = np.where(central, [steps, -steps], [far / 2, far])
-        return cast(HostArray, np.clip(x + offsets, self.lower, self.upper) - x)
+        return cast(HostArray, np.clip(x + offsets, self.lower, self.upper))
 
     def _measure(
         self,
         x: HostArray,
         values: HostArray,
-        offsets: HostArray,
-        pending: HostArray,
+        reached: HostArray,
+        groups: list[int],
         changes: HostArray,
     ) -> None:
-        groups = self.pattern.groups
-        wanted = np.unique(groups[pending])
-        points = (
-            np.clip(x + np.where(groups == group, offset, 0), self.lower, self.upper)
-            for offset in offsets
-            for group in wanted
-        )
-        found = np.array(list(self.each(self.function, points)))
-        changes[:, wanted] = found.reshape(self.points, len(wanted), -1) - values
+        def moved(place: tuple[int, int]) -> HostArray:
+            point, members = x.copy(), self.pattern.members[place[1]]
+            point[members] = reached[place[0], members]
+            return point
+
+        places = list(product(range(self.points), groups))
+        for place, found in zip(places, self.each(self.function, map(moved, places)), strict=True):
+            np.subtract(found, values, out=changes[place])
 
     def _quotients(
         self, offsets: HostArray, changes: HostArray
     ) -> tuple[HostArray, HostArray | None]:
         """The slopes, and by how much those to the two points differ."""
-        moves = [self.pattern.of_columns(offset) for offset in offsets]
-        entries = [self.pattern.gather(change) for change in changes]
+        moves = [self.pattern.of_columns(offsets[i]) for i in range(self.points)]
+        entries = [self.pattern.gather(changes[i]) for i in range(self.points)]
         slopes = np.asarray(slope(entries, moves))
         if self.points == 1:
             return slopes, None
@@ -192,26 +205,25 @@ class Differences:
 
     def _wanted(
         self,
-        x: HostArray,
-        values: HostArray,
         steps: HostArray,
-        slopes: HostArray,
+        usual: HostArray,
+        sizes: HostArray,
         bends: HostArray | None,
-        longest: HostArray,
-        usual: float,
+        errors: HostArray,
     ) -> HostArray:
+        """The best steps, given the `sizes` of the slopes and the `errors` of the rows."""
         pattern = self.pattern
-        sizes = np.where(np.isfinite(slopes), np.abs(slopes), 0)
-        errors = self.noise + self.epsilon * (np.abs(values) + pattern.matrix(sizes) @ np.abs(x))
         norms = pattern.norms(sizes)
-        noise = pattern.sums(pattern.of_rows(errors) * (sizes / pattern.of_columns(norms)))
+        noise = errors @ pattern.matrix(sizes / pattern.of_columns(norms))
         # The step at which the change stands as far above the noise as a usual one does.
-        wanted = np.where(norms > 0, noise / norms * (usual / self.epsilon) / 10, np.inf)
-        wanted = np.clip(wanted, np.minimum(steps, usual * np.where(x == 0, 1, np.abs(x))), longest)
+        wanted = noise / norms * (self._usual / self.epsilon / 10)
+        longest = _MOST_GROWTH[self.points] * np.maximum(usual, self._usual)
+        # A column of zeros gave NaN, and gets the longest.
+        wanted = np.fmin(np.maximum(wanted, np.minimum(steps, usual)), longest)
         if bends is None:
-            return wanted
+            return cast(HostArray, wanted)
         bend = pattern.norms(bends)
-        noise = pattern.sums(pattern.of_rows(errors) * (np.abs(bends) / pattern.of_columns(bend)))
+        noise = errors @ pattern.matrix(np.abs(bends) / pattern.of_columns(bend))
         to_noise = np.sqrt(_VISIBLE * noise / (bend * steps))
         shrink = np.maximum(np.maximum(_GOOD_BEND * norms / bend, to_noise), _MOST_SHRINK)
         wanted = np.fmin(wanted, steps * np.maximum(to_noise, 1))
@@ -228,6 +240,6 @@ def by_complex_step(
     steps = _IMAGINARY_STEP * size if step is None else np.full(len(x), step)
     changes = [
         np.array(np.asarray(call(x + 1j * np.where(pattern.groups == group, steps, 0))).imag, float)
-        for group in range(pattern.groups.max() + 1)
+        for group in range(len(pattern.members))
     ]
     return pattern.matrix(pattern.gather(np.array(changes)) / pattern.of_columns(steps))

@@ -22,7 +22,6 @@ from jaxlm.numerics import (
     absolute,
     dot,
     epsilon,
-    namespace,
     nonzero,
     norm,
     root,
@@ -85,12 +84,14 @@ def _measured(
     moved = dot(unit * _movable(x, box), magnitudes)
     # Below the last term, arithmetic underflows.
     errors = errors + moved + unit * influence + tiny(size) / unit
-    vectors = namespace(errors).array([influence, errors])
-    wholes, lengths = norm(vectors, 1), nonzero(model.column_norms())
-    by_column = [
-        dot(magnitudes, vectors[i] / nonzero(wholes[i])) / lengths * wholes[i] for i in (0, 1)
-    ]
-    return model, Norms(size, wholes[0], wholes[1], *by_column)
+    lengths = nonzero(model.column_norms())
+
+    def by_column(rows: Array, whole: Array) -> Array:
+        return dot(magnitudes, rows / nonzero(whole)) / lengths * whole
+
+    acting, rounding = size if terms is None else norm(influence), norm(errors)
+    by_columns = by_column(influence, acting), by_column(errors, rounding)
+    return model, Norms(size, acting, rounding, *by_columns)
 
 
 def dense(

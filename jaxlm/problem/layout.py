@@ -159,7 +159,8 @@ class Layout:
         leading = batch if per_fit and batch is not None else ()
         flat = []
         for piece, slot in zip(pieces, slots, strict=True):
-            piece = xp.broadcast_to(piece, leading + slot.shape)
+            if piece.shape != leading + slot.shape:
+                piece = xp.broadcast_to(piece, leading + slot.shape)
             if slot.kind == "complex":
                 piece = xp.stack([piece.real, piece.imag if xp.iscomplexobj(piece) else piece], -1)
             flat.append(piece.reshape((*leading, slot.size)))

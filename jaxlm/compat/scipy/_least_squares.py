@@ -73,8 +73,7 @@ def least_squares(
 
     A function that returns JAX arrays is compiled and differentiated exactly, unless `jac` is a
     function or `diff_step` or `jac_sparsity` is given. Any other is only called on NumPy arrays.
-    Every `method`
-    runs the same solver, and `success` means that the point passed its optimality test.
+    Every `method` runs the same solver, and `success` means that its optimality test passed.
 
     >>> result = least_squares(lambda x: np.exp(x) - [2, 3], [0, 0], bounds=(0, 1))
     >>> print(result.success, result.x.round(6), result.active_mask)

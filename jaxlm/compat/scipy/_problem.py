@@ -32,7 +32,7 @@ class Misfit:
     def residual(self, values: HostArray) -> HostArray:
         if values.ndim > 1:
             raise ValueError(f"`fun` must return at most 1-d array_like, not shape {values.shape}.")
-        return np.atleast_1d(values)
+        return values if values.ndim else values[None]
 
     def jacobian(self, slopes: Matrix) -> Matrix:
         """From the derivatives of the values."""
@@ -121,7 +121,11 @@ class Problem:
             jacobian = by_complex_step(self._complex_residual, differences.pattern, x)
         else:
             jacobian = differences(x, residual)
-        if x is not at and isinstance(jacobian, np.ndarray) and np.any((at == 0) & (x != 0)):
+        if (
+            x is not at
+            and isinstance(jacobian, np.ndarray)
+            and np.count_nonzero(x) > np.count_nonzero(at)
+        ):
             # What is left of a column that would vanish on the bound is no guide.
             effects = norm(jacobian) * np.maximum(np.abs(x), 1)
             jacobian = np.where(effects < EPSILON**2 * norm(residual), 0, jacobian)
