@@ -1,6 +1,6 @@
 """Ways to evaluate a problem at a point: one for each family of linear models."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -24,6 +24,7 @@ from jaxlm.numerics import (
     epsilon,
     nonzero,
     norm,
+    on_host,
     root,
     tiny,
     where,
@@ -84,14 +85,21 @@ def _measured(
     moved = dot(unit * _movable(x, box), magnitudes)
     # Below the last term, arithmetic underflows.
     errors = errors + moved + unit * influence + tiny(size) / unit
+    wholes, directions = _normalized(influence, errors)
     lengths = nonzero(model.column_norms())
+    by_column = (dot(magnitudes, directions[i]) / lengths * wholes[i] for i in (0, 1))
+    return model, Norms(size, wholes[0], wholes[1], *by_column)
 
-    def by_column(rows: Array, whole: Array) -> Array:
-        return dot(magnitudes, rows / nonzero(whole)) / lengths * whole
 
-    acting, rounding = size if terms is None else norm(influence), norm(errors)
-    by_columns = by_column(influence, acting), by_column(errors, rounding)
-    return model, Norms(size, acting, rounding, *by_columns)
+def _normalized(*vectors: Array) -> tuple[Sequence[Array], Sequence[Array]]:
+    """The norm and the direction of each."""
+    if on_host(vectors[0]):
+        norms = [norm(vector) for vector in vectors]
+        return norms, [vectors[i] / nonzero(size) for i, size in enumerate(norms)]
+    # Unless they are stacked, XLA computes each vector again for each use.
+    stack = jnp.stack(vectors)
+    sizes = norm(stack, 1)
+    return list(sizes), list(stack / nonzero(sizes)[:, None])
 
 
 def dense(
