@@ -36,7 +36,8 @@ def test_a_new_setting_compiles_nothing(settings, compilations):
     compilations.clear()
     res = jaxlm.fit(decay, T, Y, START, **settings)
     assert "CONVERGED" in repr(res)
-    assert np.isfinite(res.profile_intervals([0.68, 0.95])).all()
+    lower, upper = res.profile_intervals(0.95)
+    assert ((lower <= res.params) & (res.params <= upper)).all()
     assert not compilations
 
 
