@@ -10,9 +10,6 @@ from hypothesis import HealthCheck, settings
 
 import jaxlm
 
-# The suite is bound by compile time, which this halves. Later versions have no such choice.
-if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
@@ -51,7 +48,8 @@ def shared():
     from benchmarks.nist import DATA
 
     if not (DATA / "data").is_dir():
-        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        is_due = os.environ.get("CI") and not os.environ.get("JAXLM_WITHOUT_DATA")
+        give_up = pytest.fail if is_due else pytest.skip
         give_up("No outside data. Set JAXLM_DATA to the folder that holds data/ and reference/.")
     return DATA
 

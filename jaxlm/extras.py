@@ -1,7 +1,11 @@
-"""Optional dependencies, imported on first use."""
+"""Optional dependencies, and warnings that point at the caller."""
 
 import importlib
+import sys
+import warnings
 from types import ModuleType
+
+_INSIDE = ("jaxlm", "jax", "contextlib")
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -15,3 +19,11 @@ def require(module: str, extra: str) -> ModuleType:
             f"or anywhere: pip install {package}",
             name=error.name,
         ) from error
+
+
+def warn(message: str) -> None:
+    """From the first line outside jaxlm and the libraries that it calls back through."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, level)

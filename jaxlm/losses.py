@@ -7,15 +7,18 @@ A complex residual has z = |r|². With `block=k`, each run of k consecutive resi
 their sum of squares, so that a point with k coordinates is an outlier as a whole or not at all.
 """
 
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
+from functools import cache
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlm.numerics import Array, namespace, reciprocal_root, where
-from jaxlm.pytrees import pytree, static
+from jaxlm.pytrees import pytree, restore, static
 
 __all__ = ["Arctan", "Cauchy", "GemanMcClure", "Huber", "Loss", "SoftL1", "Tukey"]
 
@@ -37,9 +40,34 @@ class Loss:
     scale: ArrayLike = 1.0
     block: int = static(default=1)
 
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        _register(cast(Any, cls))
+        return super().__new__(cls)
+
     def rho(self, z: Array) -> Array:
         """ρ at a scalar z ≥ 0. It rises from ρ(0) = 0, normally with slope one."""
         raise NotImplementedError(f"{type(self).__name__} must define rho(self, z).")
+
+
+@cache
+def _register(cls: type[Loss]) -> None:
+    """Let JAX carry a user's loss. Its scale and its arrays are traced, and all else is hashed.
+
+    This waits for the first instance, since the user may register the class in another way.
+    """
+
+    def flatten(loss: Loss) -> tuple[list[object], Hashable]:
+        rest = dict(vars(loss))
+        names = tuple(
+            k for k, v in rest.items() if k == "scale" or isinstance(v, np.ndarray | jax.Array)
+        )
+        return [rest.pop(name) for name in names], (names, tuple(rest.items()))
+
+    def unflatten(structure: Any, leaves: Iterable[object]) -> Loss:
+        return restore(cls, **dict(zip(structure[0], leaves, strict=True)), **dict(structure[1]))
+
+    with suppress(ValueError):
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
 
 class _ClosedForm(Loss):

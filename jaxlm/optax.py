@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxlm.core.options import Options
 from jaxlm.drivers import choose, stepwise
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array
+from jaxlm.problem.functions import require_callable
 from jaxlm.problem.inputs import is_array_like, real_dtype
 from jaxlm.problem.layout import Layout, is_model
 from jaxlm.problem.problem import Settings
@@ -45,6 +47,9 @@ def as_optax(
     Call `update(None, state, params, residual_fn=residual, args=(...))`. Its first argument, the
     gradient, is not used. A step is judged on the data of its own call, and a rejected one gives
     zero updates. The keyword arguments are those of `least_squares`.
+
+    `optax.partition` and `optax.masked` hide the parameters of other optimizers. Give `update` the
+    whole tree as `all_params=` too, and the residual sees those as constants.
 
     >>> import optax
     >>> optimizer, params = as_optax(), jnp.zeros(2)
@@ -81,20 +86,50 @@ def as_optax(
         *,
         residual_fn: Callable[..., PyTree] | None = None,
         args: Sequence[Any] = (),
+        all_params: PyTree = None,
         **other_extra_args: Any,
     ) -> tuple[PyTree, OptaxState]:
         if params is None or residual_fn is None:
             raise TypeError("Call update(None, state, params, residual_fn=residual, args=(...)).")
         params = _as_jax(params)
-        with residual_problem(residual_fn, params, args, jac, settings) as problem:
+
+        def of_all(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+            return partial(_with_the_rest, function, all_params)
+
+        own_jac = of_all(jac) if callable(jac) else jac
+        require_callable(residual_fn, "residual_fn")
+        with residual_problem(of_all(residual_fn), params, args, own_jac, settings) as problem:
             x, cost, memory = stepwise.advance(_with_cheap_steps(problem.task), state.memory)
         cost, memory = problem.precision.deliver((cost, memory))
-        changes = jax.tree.map(_difference, problem.parameters(x), params)
+        box = problem.task.box
+        sides = [] if box is None else [problem.parameters(x.at(b)) for b in (box.lower, box.upper)]
+        changes = jax.tree.map(_difference, problem.parameters(x), params, *sides)
         return changes, OptaxState(
             state.steps + 1, cost, stepwise.Memory(memory.scale, memory.damping)
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_the_rest(
+    function: Callable[..., PyTree], whole: PyTree, own: PyTree, *args: Any
+) -> PyTree:
+    import optax
+
+    def is_hidden(node: object) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    if whole is not None:
+        own = jax.tree.map(lambda a, b: b if is_hidden(a) else a, own, whole, is_leaf=is_hidden)
+    try:
+        return function(own, *args)
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        if not any(map(is_hidden, jax.tree.leaves(own, is_leaf=is_hidden))):
+            raise
+        raise TypeError(
+            "residual_fn failed on parameters of which optax.partition or optax.masked hides a "
+            "part. If it reads that part, give update the whole tree too: all_params=params."
+        ) from error
 
 
 def _with_cheap_steps(task: Task) -> Task:
@@ -117,7 +152,27 @@ def _as_jax(params: PyTree) -> PyTree:
     return jax.tree.map(convert, params)
 
 
-def _difference(new: Any, old: Any) -> Any:
+def _difference(new: Any, old: Any, *bounds: Any) -> Any:
     if not isinstance(old, jax.Array):
         return None
-    return (new - old).astype(old.dtype) if is_inexact(old) else jnp.zeros_like(old)
+    if not is_inexact(old):
+        return jnp.zeros_like(old)
+    if not bounds:
+        return (new - old).astype(old.dtype)
+    if not jnp.iscomplexobj(old):
+        return _difference_within(new, old, *bounds)
+    parts = (_difference_within(*map(part, (new, old, *bounds))) for part in (jnp.real, jnp.imag))
+    return jax.lax.complex(*parts)
+
+
+def _difference_within(new: Array, old: Array, lower: Array, upper: Array) -> jax.Array:
+    """An update that is still within the bounds once it has been rounded, and added to `old`."""
+
+    def nudged(value: jax.Array, lands_at: Array) -> jax.Array:
+        still = jax.lax.stop_gradient(value)
+        inward = jnp.where(lands_at < lower, jnp.inf, jnp.where(lands_at > upper, -jnp.inf, still))
+        return value + (jnp.nextafter(still, inward) - still)
+
+    target = jnp.asarray(new, old.dtype)
+    change = nudged(target, target) - old
+    return jnp.where(lower == upper, target - old, nudged(change, old + change))

@@ -1,3 +1,6 @@
+from dataclasses import dataclass
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -125,3 +128,32 @@ def test_errors_cover_the_truth_despite_outliers(loss):
     noise = rng.normal(size=(4000, 100)) * np.where(rng.random((4000, 100)) < 0.1, 20, 1)
     res = jaxlm.fit_batch(line, t, 1 + 2 * t + noise, [1, 2], loss=loss)
     assert_allclose(np.mean(np.abs(res.params - [1, 2]) < res.stderr, axis=0), 0.683, atol=0.025)
+
+
+def test_a_subclass_of_a_ready_loss_has_its_own_rho(driver):
+    class Squares(losses.Cauchy):
+        def rho(self, z):
+            return z
+
+    solve = driver(
+        lambda loss: jaxlm.least_squares(lambda x: x - np.array([1, 2, 60]), 0.0, loss=loss)
+    )
+    assert_allclose(solve(Squares(0.5)).x, 21)
+
+
+def test_a_users_loss_passes_through_transformations():
+    @dataclass(frozen=True)
+    class Power(losses.Loss):
+        halves: bool = True
+
+        def rho(self, z):
+            return (1 + z) ** (0.5 if self.halves else 1) - 1
+
+    @jax.tree_util.register_dataclass
+    @dataclass(frozen=True)
+    class Registered(losses.Loss):
+        weight: float = 2.0
+
+    assert_allclose(jax.jit(lambda loss: loss.rho(loss.scale))(Power(3.0)), 1)
+    assert_allclose(jax.grad(lambda loss: loss.rho(loss.scale))(Power(3.0)).scale, 0.25)
+    assert jax.tree.leaves(Registered(3.0)) == [3.0, 2.0]

@@ -1,8 +1,12 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxlm
@@ -47,3 +51,33 @@ def test_an_update_without_the_residual_says_how_to_call():
     optimizer, params = jaxlm.as_optax(), jnp.zeros(2)
     with pytest.raises(TypeError, match="residual_fn="):
         optimizer.update(params, optimizer.init(params), params)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@given(st.integers(0, 10**6))
+def test_rounding_never_takes_the_parameters_out_of_bounds(x64, dtype, seed):
+    rng = np.random.default_rng(seed)
+    lower, upper = np.sort(rng.normal(size=(2, 8)), 0).astype(dtype)
+    optimizer = jaxlm.as_optax(bounds=(lower, upper))
+    params, target = jnp.asarray(rng.uniform(lower, upper), dtype), 50 * rng.normal(size=8)
+    updates, _ = optimizer.update(
+        None, optimizer.init(params), params, residual_fn=lambda p: p - target
+    )
+    moved = np.asarray(optax.apply_updates(params, updates))
+    assert ((lower <= moved) & (moved <= upper)).all()
+    assert_allclose(moved, target.clip(lower, upper), atol=0.01)
+
+
+def test_shares_the_parameters_with_another_optimizer():
+    def residual(p):
+        return p["fitted"] - p["trained"].sum()
+
+    params = {"fitted": jnp.zeros(2), "trained": jnp.ones(3)}
+    own = jaxlm.as_optax(bounds=({"fitted": 0.0, "trained": np.zeros(3)}, None))
+    both = optax.partition({0: own, 1: optax.sgd(0.1)}, {"fitted": 0, "trained": 1})
+    update = partial(both.update, params, both.init(params), params, residual_fn=residual)
+    with pytest.raises(TypeError, match="all_params=params"):
+        update()
+    updates, _ = update(all_params=params)
+    assert_allclose(updates["fitted"], 3, rtol=0.01)
+    assert_allclose(updates["trained"], -0.1)

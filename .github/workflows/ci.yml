@@ -26,7 +26,11 @@ jobs:
         env:
           ARCHIVE: ${{ vars.JAXLM_DATA_ARCHIVE }}
         run: |
-          : "${ARCHIVE:?Set the variable JAXLM_DATA_ARCHIVE to the address of a .tar.gz with data/ and reference/}"
+          if [[ -z "$ARCHIVE" ]]; then
+            echo "::warning::Tests that need outside data are skipped. To run them, set the variable JAXLM_DATA_ARCHIVE to the address of a .tar.gz with data/ and reference/."
+            echo "JAXLM_WITHOUT_DATA=1" >>"$GITHUB_ENV"
+            exit
+          fi
           mkdir -p "$JAXLM_DATA"
           curl --fail --silent --show-error --location "$ARCHIVE" | tar -xz -C "$JAXLM_DATA"
       - run: .ci/run

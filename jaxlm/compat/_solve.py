@@ -21,16 +21,17 @@ from jaxlm.core.checks import Ending, checked_status
 from jaxlm.core.constraints import Constraints, Penalized, Round, solve_in_rounds
 from jaxlm.core.damping import Nielsen, TrustRegion
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import Attempt, Method, State, Trial
+from jaxlm.core.iteration import Attempt, Method, Pause, State, Trial
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import Rows
+from jaxlm.core.saddles import Solve, run_past_saddles
 from jaxlm.core.status import Status, as_status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
 from jaxlm.drivers import host
 from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, Array, HostArray, absolute, nonzero, norm
+from jaxlm.numerics import EPSILON, Array, Flag, HostArray, absolute, nonzero, norm
 from jaxlm.problem.callbacks import Callbacks, evaluate, is_floor_of_bowl, measure_noise
 from jaxlm.pytrees import PyTree
 
@@ -258,12 +259,22 @@ class Solver:
         rows: Rows,
         method: Method[Evaluation],
         state: State[Evaluation],
-        pause: Callable[[Evaluation], Array] | None = None,
+        pause: Pause[Evaluation] | None = None,
     ) -> State[Evaluation]:
         def watch(state: State[Evaluation]) -> bool:
             return self._watch(state.current, state.stopping.damping, self._trials)
 
-        return host.run(method, state, partial(self._evaluate, rows), pause, watch)
+        def run(state: Solve, pause: Pause[Evaluation], is_trial: Flag) -> Solve:
+            trials, end = self._trials, loop.run(state, pause, is_trial)
+            # The look past a saddle is a check, which spends none of the caller's budget.
+            self._trials = trials if is_trial else self._trials
+            return end
+
+        loop, box = (
+            host.loop(method, partial(self._evaluate, rows), watch),
+            self._limits.at(state.current.x),
+        )
+        return run_past_saddles(loop._replace(run=run), state, box, _STRICT.max_iterations, pause)
 
     def _evaluate(self, rows: Rows, x: Point, previous: Evaluation | None) -> Evaluation:
         if previous is not None and x is previous.x:

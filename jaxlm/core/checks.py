@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxlm.control import cond, for_each_row, surely, while_loop
 from jaxlm.core.bounds import Box, move
-from jaxlm.core.rows import Probe, Rows
+from jaxlm.core.rows import Probe
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, absolute, epsilon, namespace, nonzero, norm, where
@@ -30,9 +30,16 @@ _NUDGE, _LEAST_RESPONSE = 1024, 0.01
 
 
 class Probed(Protocol):
-    """`Rows`, or a long residual in blocks of them."""
+    """`Rows`, a long residual in blocks of them, or a graph."""
 
     def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]: ...
+
+
+class Evaluated(Protocol):
+    """As much of `Rows` as a probe uses."""
+
+    def residual(self, x: Point) -> Array: ...
+    def cost_norm(self, residual: Array) -> Array: ...
 
 
 class Ending(Protocol):
@@ -65,7 +72,7 @@ def checked_status(
     return first_status((coarse, Status.STALLED), (flat, Status.FLAT), otherwise=status)
 
 
-def _responses(rows: Rows, box: Box | None, x: Point, steps: Array) -> tuple[Array, ...]:
+def _responses(rows: Evaluated, box: Box | None, x: Point, steps: Array) -> tuple[Array, ...]:
     """The residual's norm after the first step, its changes by the others, and each √(2 cost)."""
     residuals = for_each_row(lambda step: rows.residual(move(box, x, step)), steps)
     costs = for_each_row(rows.cost_norm, residuals)

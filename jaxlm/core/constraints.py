@@ -115,11 +115,11 @@ class Penalized(Rows):
 
         return self.objective.probe(of_both)
 
-    def is_near_enough(self, at: Evaluation) -> Array:
+    def is_near_enough(self, state: State[Evaluation]) -> Array:
         """Whether the next multipliers will move the point far more than further steps could."""
-        rows, _ = self.penalty.rows(self.constraints.residual(at.x))
+        rows, _ = self.penalty.rows(self.constraints.residual(state.current.x))
         shift = rows + self.penalty.multipliers / self.penalty.weights
-        return at.offset < _INEXACTNESS * norm(shift)
+        return state.current.offset < _INEXACTNESS * norm(shift)
 
     def _factors(self, x: Point) -> Array:
         return self.penalty.rows(self.constraints.residual(x))[1]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 from jaxlm.control import for_each_row, surely, while_loop
 from jaxlm.core.bounds import Box, move
+from jaxlm.core.rows import Rows
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, dot, epsilon, every, largest_float, namespace, nonzero, where
 
@@ -60,3 +61,9 @@ def repair(
     hopeful = xp.isfinite(value).all() & (size < extreme) & (size > 1 / extreme)
     tries = where(is_broken(columns) & hopeful, xp.int32(2), 0)
     return while_loop(lambda state: (state[1] > 0).any(), mend_one, (columns, tries))[0].T
+
+
+def repaired(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
+    """The residual and its Jacobian."""
+    residual, jacobian = rows.linearize(x)
+    return residual, repair(rows.residual, x, residual, jacobian, box)

@@ -20,7 +20,7 @@ from jaxlm.core.history import History
 from jaxlm.core.status import Status
 from jaxlm.linear.model import DualNorm, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, namespace
+from jaxlm.numerics import Array, Flag, namespace
 from jaxlm.pytrees import PyTree, pytree, static
 
 _RUNNING = int(Status.RUNNING)
@@ -118,6 +118,10 @@ class State(NamedTuple, Generic[E]):
     @property
     def running(self) -> Array:
         return self.status == _RUNNING
+
+
+# Whether a driver should return although the solve still runs.
+Pause = Callable[[State[E]], Flag]
 
 
 def init(method: Method[E], start: E) -> State[E]:

@@ -25,7 +25,6 @@ from jaxlm.numerics import Array
 from jaxlm.problem.per_fit import batch_size, each, map_rows, mark, one_fit, unmark
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree
-from jaxlm.tracing.cache import compiled
 from jaxlm.tracing.fusion import as_whole
 from jaxlm.tracing.lanes import Lanes
 
@@ -113,7 +112,6 @@ def _first(task: Task, count: Array) -> Array:
     return jnp.arange(batch_size(task)) < count
 
 
-@compiled
 def _first_pass_chunk(task: Task, count: Array) -> Outcome:
     stages = _FIRST_PASS._replace(
         finish=lambda task, state: with_errors(task, first_pass.finish(task, state))
@@ -121,7 +119,6 @@ def _first_pass_chunk(task: Task, count: Array) -> Outcome:
     return _first_pass_on_cpu(stages, task, _first(task, count))
 
 
-@compiled
 def _second_pass_chunk(task: Task, count: Array) -> Outcome:
     outcome = _second_pass(_one_by_one, 1, task, _first(task, count), None)
     return each(with_errors, task, mark(outcome))

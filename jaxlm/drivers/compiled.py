@@ -13,16 +13,19 @@ from jax import lax
 
 from jaxlm.control import select
 from jaxlm.core import iteration
+from jaxlm.core.bounds import Box
 from jaxlm.core.checks import checked_status
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import E, Evaluate, Method, State
-from jaxlm.core.status import Status
+from jaxlm.core.iteration import E, Evaluate, Method, Pause, State
+from jaxlm.core.options import Options
+from jaxlm.core.saddles import Loop, off_any_saddle, one_step
+from jaxlm.core.status import Status, first_status
 from jaxlm.drivers import choose, solver
 from jaxlm.drivers.conditions import observe
 from jaxlm.drivers.host import Watch
 from jaxlm.drivers.summary import information_at, summarize
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array
+from jaxlm.numerics import Array, Flag
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree, hold_unless
 from jaxlm.tracing.cache import compiled
@@ -33,10 +36,12 @@ def begin(
 ) -> State[Evaluation]:
     """A state whose first step only evaluates `x`, so that the evaluation is compiled once."""
     shapes = jax.eval_shape(lambda: solver.evaluated_start(method, evaluate, x, refusal))
-    blank: State[Evaluation] = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    return blank._replace(
-        current=replace(blank.current, x=x), status=refusal, iterations=jnp.int32(-1)
-    )
+    return _unstarted(shapes, x)._replace(status=refusal)
+
+
+def _unstarted(like: State[Evaluation], x: Point) -> State[Evaluation]:
+    blank: State[Evaluation] = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
+    return blank._replace(current=replace(blank.current, x=x), iterations=jnp.int32(-1))
 
 
 def step(method: Method[E], state: State[E], evaluate: Callable[[Any, E], E]) -> State[E]:
@@ -56,17 +61,21 @@ def run(
     method: Method[E],
     state: State[E],
     evaluate: Callable[[Any, E], E],
-    pause: Callable[[E], Array] | None = None,
+    pause: Pause[E] | None = None,
 ) -> State[E]:
     """Step until the solve ends, or until `pause` holds."""
 
-    def goes_on(state: State[E]) -> Array:
-        return state.running if pause is None else state.running & ~pause(state.current)
+    def goes_on(state: State[E]) -> Flag:
+        return state.running if pause is None else state.running & ~pause(state)
 
     return lax.while_loop(goes_on, lambda state: step(method, state, evaluate), state)
 
 
-DRIVER = solver.Driver(begin, step, run)
+def loop(method: Method[Evaluation], evaluate: Evaluate) -> Loop:
+    return Loop(lambda state, pause, _: run(method, state, evaluate, pause), _unstarted)
+
+
+DRIVER = solver.Driver(begin, step, loop)
 
 
 def solve(task: Task) -> Outcome:
@@ -93,8 +102,16 @@ def solve_unrolled(task: Task) -> Outcome:
     first = solver.evaluated_start(method, evaluate, task.start, task.input_status())
     state, _ = lax.scan(jax.checkpoint(advance), first, length=task.options.max_iterations)
 
-    at = lax.stop_gradient(state.current)
-    status = checked_status(constant.objective, constant.box, at, state.status)
+    end = lax.stop_gradient(state)
+    at, lowest = (
+        end.current,
+        off_any_saddle(loop(choose.method(constant), probe), end, constant.box),
+    )
+    # The steps that lead off a saddle are not among those that are differentiated.
+    status = first_status(
+        (lowest.iterations > end.iterations, Status.STALLED), otherwise=end.status
+    )
+    status = checked_status(constant.objective, constant.box, at, status)
     information = partial(information_at, constant, at.x, None)
     outcome = summarize(
         constant, at.x, at.norm, status, state.iterations, state.history, information
@@ -109,6 +126,12 @@ class Startable(Protocol):
     @property
     def start(self) -> Point: ...
 
+    @property
+    def box(self) -> Box | None: ...
+
+    @property
+    def options(self) -> Options: ...
+
     def input_status(self) -> Array: ...
 
 
@@ -121,7 +144,7 @@ def run_watched(
 ) -> State[Evaluation]:
     """Compiled steps, with `watch` called between them. The state comes without its model."""
     parts_of = jax.tree_util.Partial(parts_of)
-    state = _first_state(task, parts_of)
+    state = _next_state(task, parts_of, _unstarted_state(task, parts_of))
     while True:
         stops = watch(state)
         if np.asarray(state.status) != Status.RUNNING:
@@ -132,10 +155,8 @@ def run_watched(
 
 
 @compiled
-def _first_state(task: AnyTask, parts_of: Callable[[AnyTask], Parts]) -> State[Evaluation]:
-    refusal = task.input_status()
-    state = solver.evaluated_start(*parts_of(task), task.start, refusal)
-    return _detached(state._replace(iterations=state.iterations - (refusal != 0)))
+def _unstarted_state(task: AnyTask, parts_of: Callable[[AnyTask], Parts]) -> State[Evaluation]:
+    return _detached(begin(*parts_of(task), task.start, task.input_status()))
 
 
 @compiled
@@ -145,7 +166,7 @@ def _next_state(
     method, evaluate = parts_of(task)
     structure = jax.tree.structure(jax.eval_shape(lambda: evaluate(task.start, None).model))
     state = _with_model(state, structure.unflatten(state.current.model))
-    return _detached(step(method, state, evaluate))
+    return _detached(one_step(loop(method, evaluate), state, task.box, task.options.max_iterations))
 
 
 def _detached(state: State[Evaluation]) -> State[Evaluation]:

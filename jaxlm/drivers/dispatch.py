@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.core.bounds import Box
+from jaxlm.core.differences import repaired
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import State
 from jaxlm.core.options import is_watched
@@ -20,7 +21,7 @@ from jaxlm.drivers import compiled as compiled_driver
 from jaxlm.drivers.cpu.chunks import Tick
 from jaxlm.drivers.devices import spread, without_explicit_axes
 from jaxlm.drivers.implicit import DenseOptimality, differentiable
-from jaxlm.drivers.summary import repaired, with_errors
+from jaxlm.drivers.summary import with_errors
 from jaxlm.drivers.watch import Watcher
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import quietly

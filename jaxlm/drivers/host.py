@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxlm.core import iteration
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import E, Evaluate, Method, State
+from jaxlm.core.iteration import E, Evaluate, Method, Pause, State
+from jaxlm.core.saddles import Loop
 from jaxlm.core.status import Status
 from jaxlm.drivers.solver import Driver, evaluated_start
 from jaxlm.manifolds.point import Point
@@ -30,14 +31,14 @@ def run(
     method: Method[E],
     state: State[E],
     evaluate: Callable[[Any, E], E],
-    pause: Callable[[E], Array] | None = None,
+    pause: Pause[E] | None = None,
     watch: Callable[[State[E]], bool] | None = None,
 ) -> State[E]:
     """Step until the solve ends, `watch` stops it, or `pause` holds."""
     while True:
         if watch is not None and watch(state) and state.running:
             return state._replace(status=cast(Array, np.int32(Status.STOPPED)))
-        if not state.running or (pause is not None and pause(state.current)):
+        if not state.running or (pause is not None and pause(state)):
             return state
         state = step(method, state, evaluate)
 
@@ -50,5 +51,14 @@ def _begin(
     return state._replace(iterations=state.iterations - 1) if refusal else state
 
 
+def loop(method: Method[Evaluation], evaluate: Evaluate, watch: Watch | None = None) -> Loop:
+    return Loop(
+        lambda state, pause, is_trial: run(
+            method, state, evaluate, pause, None if is_trial else watch
+        ),
+        lambda _, x: iteration.init(method, evaluate(x, None)),
+    )
+
+
 def driver(watch: Watch | None = None) -> Driver:
-    return Driver(_begin, step, partial(run, watch=watch))
+    return Driver(_begin, step, partial(loop, watch=watch))

@@ -13,6 +13,7 @@ from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.options import history_length
+from jaxlm.core.saddles import Loop, run_past_saddles
 from jaxlm.core.status import Status, first_status
 from jaxlm.drivers import choose, hessian
 from jaxlm.drivers.summary import information_at, summarize
@@ -24,15 +25,13 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array
 from jaxlm.problem.task import Outcome, Task
 
-Pause = Callable[[Evaluation], Array] | None
-
 
 class Driver(NamedTuple):
     """A way to join the halves. `begin` takes the status of the inputs, which may end the solve."""
 
     begin: Callable[[Method[Evaluation], Evaluate, Point, Array], State[Evaluation]]
     step: Callable[[Method[Evaluation], State[Evaluation], Evaluate], State[Evaluation]]
-    run: Callable[[Method[Evaluation], State[Evaluation], Evaluate, Pause], State[Evaluation]]
+    loop: Callable[[Method[Evaluation], Evaluate], Loop]
 
 
 class Minimum(NamedTuple):
@@ -74,7 +73,8 @@ def minimize(driver: Driver, task: Task) -> Minimum:
         return _minimize_constrained(driver, task)
     method, evaluate = parts(task)
     state = driver.begin(method, evaluate, task.start, task.input_status())
-    return checked(task, driver.run(method, state, evaluate, None))
+    loop, limit = driver.loop(method, evaluate), task.options.max_iterations
+    return checked(task, run_past_saddles(loop, state, task.box, limit, None))
 
 
 def parts(task: Task) -> tuple[Method[Evaluation], Evaluate]:
@@ -95,7 +95,8 @@ def _minimize_constrained(driver: Driver, task: Task) -> Minimum:
     def one_round(rows: Penalized, last: Round) -> State[Evaluation]:
         evaluate = choose.evaluator(task, rows)
         state = last.resumed(iteration.init(method, evaluate(last.x, None)), options.max_iterations)
-        return driver.run(method, state, evaluate, rows.is_near_enough)
+        loop = driver.loop(method, evaluate)
+        return run_past_saddles(loop, state, task.box, options.max_iterations, rows.is_near_enough)
 
     start = task.box, task.start, task.input_status()
     limits = choose.tolerance(task), history_length(options)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlm.core.checks import checked_status
 from jaxlm.core.history import History
 from jaxlm.core.iteration import State
+from jaxlm.core.saddles import off_any_saddle, one_step
 from jaxlm.core.status import Status
 from jaxlm.drivers import choose, host
 from jaxlm.drivers.compiled import DRIVER
@@ -54,12 +55,17 @@ def _advance_compiled(task: Task, memory: Memory | None) -> tuple[Point, Array, 
 def _advance(driver: Driver, task: Task, memory: Memory | None) -> tuple[Point, Array, Memory]:
     method, evaluate = choose.method(task), choose.evaluator(task, task.objective)
     state = evaluated_start(method, evaluate, task.start, task.input_status())
-    if memory is not None:
+    loop = driver.loop(method, evaluate)
+    if memory is None:
+        state = off_any_saddle(loop, state, task.box)
+    else:
         state = state._replace(current=state.current.rescaled(memory.scale), damping=memory.damping)
-        if memory.status is not None and memory.iterations is not None:
+        if memory.status is None or memory.iterations is None:
+            state = driver.step(method, state, evaluate)
+        else:
             status = where(memory.status == int(Status.RUNNING), state.status, memory.status)
             state = State(*state[:2], memory.stopping, status, memory.iterations, memory.history)
-        state = driver.step(method, state, evaluate)
+            state = one_step(loop, state, task.box, task.options.max_iterations)
     at = state.current
     status = checked_status(task.objective, task.box, at, state.status)
     kept = Memory(at.scale, state.damping, state.stopping, status, state.iterations, state.history)

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repair
+from jaxlm.core.differences import repaired
 from jaxlm.core.history import History
 from jaxlm.core.rows import Rows
 from jaxlm.core.status import is_success
@@ -97,12 +97,6 @@ def information_at(task: Task, x: Point, multipliers: Array | None, free: Array)
         _, gradients = task.constraints.linearize(x, task.box)
         active = where(task.constraints.active(multipliers)[:, None], gradients, 0)
     return invert(model.factor, rounding_level(model.factor, task.rows), free, active)
-
-
-def repaired(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
-    """The residual and its Jacobian."""
-    residual, jacobian = rows.linearize(x)
-    return residual, repair(rows.residual, x, residual, jacobian, box)
 
 
 def weighted_jacobian(rows: Rows, residual: Array, jacobian: Array) -> Array:

@@ -13,9 +13,10 @@ import numpy as np
 from jaxlm.fitting.derived import Estimate, propagate
 from jaxlm.fitting.levels import Interval, checked_levels, critical_values
 from jaxlm.fitting.model import trace_model
-from jaxlm.fitting.problem import predictors, without_gaps
+from jaxlm.fitting.predictors import predictors, without_gaps
 from jaxlm.fitting.source import Scatter, Source, bare
 from jaxlm.numerics import as_complex
+from jaxlm.problem import units
 from jaxlm.problem.inputs import as_array, broadcasts
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree
@@ -39,7 +40,7 @@ def _propagate(source: Source, objective: Objective) -> Estimate:
 
 def _model_at(source: Source, x: PyTree, shape: tuple[int, ...] | None) -> Objective:
     """`shape` is given for the fit's own x."""
-    problem, x = source.problem, predictors(x)
+    problem, (x, _) = source.problem, predictors(x, source.problem.units)
     if shape is None:
         _check_unchanged(source)
         x = as_array(x, "x") if isinstance(x, int | float) else x
@@ -89,7 +90,9 @@ def prediction_band(source: Source, x: PyTree, level: Any, sigma: Any) -> Interv
 
 def _new_sigma(scatter: Scatter, x: PyTree, sigma: Any, shape: tuple[int, ...]) -> np.ndarray:
     if sigma is not None:
-        given = np.asarray(as_array(sigma, "sigma"))
+        given = np.asarray(
+            as_array(units.bare(sigma, "sigma", scatter.source.problem.units["y"]), "sigma")
+        )
         if not broadcasts(given.shape, shape) or not (given >= 0).all():
             raise ValueError(f"sigma must be positive, and a scalar or of the shape {shape} of y.")
         return given

@@ -13,12 +13,14 @@ from jax.sharding import Mesh
 from jaxlm.core.options import Options
 from jaxlm.drivers import dispatch
 from jaxlm.drivers.cpu.chunks import Tick, bytes_per_fit
+from jaxlm.fitting.noise import Gaussian
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.losses import Loss
+from jaxlm.numerics import on_host
 from jaxlm.problem.constraints import Constraint
 from jaxlm.problem.inputs import Stored, checked_count
-from jaxlm.problem.per_fit import map_rows, per_fit_rows
+from jaxlm.problem.per_fit import map_rows, mark, per_fit_rows, unmark
 from jaxlm.problem.problem import Problem, Settings
 from jaxlm.pytrees import PyTree
 from jaxlm.results.progress import progress_bar
@@ -166,5 +168,11 @@ def _solve(problem: Problem, first: int, batch: tuple[int, ...], tick: Tick) -> 
 
 def _solve_range(problem: Problem, rows: slice, tick: Tick) -> FitResult:
     task = map_rows(lambda array: array[rows], problem.task)
+    if isinstance(data := task.objective.observations, Gaussian) and data.sigma is not None:
+        y, sigma = unmark((data.y, data.sigma))
+        # As for data in memory, a point of no weight is a missing one.
+        if on_host(sigma) and np.isposinf(sigma).any():
+            data = replace(data, y=mark(np.where(sigma == np.inf, np.nan, y)))
+            task = replace(task, objective=replace(task.objective, observations=data))
     part = replace(problem, task=task, batch=(rows.stop - rows.start,))
     return fit_result(part, dispatch.solve(part, tick))

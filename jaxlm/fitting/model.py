@@ -4,17 +4,21 @@ import inspect
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.numerics import on_host
 from jaxlm.problem.bounds import stack_entries
 from jaxlm.problem.functions import UntraceableError, traced
 from jaxlm.problem.inputs import Precision, as_array, is_array_like
+from jaxlm.problem.labels import in_order, labels_of
 from jaxlm.problem.layout import Layout, with_arrays
 from jaxlm.pytrees import PyTree
+from jaxlm.tracing.integers import without_overflow
 from jaxlm.tracing.traced import Traced
 
 Shape = tuple[int, ...]
@@ -24,15 +28,22 @@ _MOST_READINGS = 64
 
 @dataclass(frozen=True)
 class Model:
-    """One reading of the inputs. `x` are the predictors' arrays, as `function` takes them."""
+    """One reading of the inputs. `x` are the predictors' arrays, as `function` takes them.
+
+    One that the model does not read is replaced by zeros, so that its gaps do not count.
+    """
 
     function: Traced
     layout: Layout
     x: list[Any]
     shape: Shape
+    is_read: list[bool]
+    batch_ndim: int  # of each array of x
 
 
-def starts_of(p0: Any, in_batch: bool) -> PyTree:
+def starts_of(model: Callable[..., Any], p0: Any, in_batch: bool) -> PyTree:
+    if labels_of(p0):
+        p0 = in_order(p0, _positional_names(model), "p0")
     if isinstance(p0, Mapping):
         return with_arrays(dict(p0), "p0")
     if in_batch and isinstance(p0, list | tuple) and len({np.shape(entry) for entry in p0}) > 1:
@@ -142,7 +153,17 @@ def trace_model(
         arrays = [_predictor(a, precision, keep_integers) for a in given]
         examples = [jax.ShapeDtypeStruct(a.shape[x_batch_ndim:], a.dtype) for a in arrays]
         function = traced(predict, "model", layout.examples(precision), examples)
-        return Model(function, layout, arrays, function.computation.result.shape)
+        if keep_integers:
+            interpreted = partial(without_overflow, function)
+            function = traced(interpreted, "model", layout.examples(precision), examples)
+        program = function.computation.program
+        read = {*program.outputs, *(i for step in program.instructions for i in step.inputs)}
+        is_read = [i in read for i in program.inputs[len(program.inputs) - len(arrays) :]]
+        pairs = zip(arrays, is_read, strict=True)
+        arrays = [a if used or not on_host(a) else np.zeros_like(a) for a, used in pairs]
+        return Model(
+            function, layout, arrays, function.computation.result.shape, is_read, x_batch_ndim or 0
+        )
 
     # Integers would wrap around in arithmetic, so they stay only if the model indexes with them.
     try:
@@ -190,6 +211,17 @@ def _check_signature(model: Callable[..., Any], p0: PyTree) -> list[str] | None:
             f"p0 has {given}, but the parameters of model are {list(signature.parameters)[1:]}. "
             "Give one starting value for each."
         ) from error
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    names = [name for name, p in signature.parameters.items() if p.kind in positional][1:]
-    return None if named else names[:count] + labels[len(names) :]
+    if named:
+        return None
+    names = _positional_names(model)
+    return names[:count] + labels[len(names) :]
+
+
+def _positional_names(model: Callable[..., Any]) -> list[str]:
+    try:
+        parameters = inspect.signature(model).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
+        1:
+    ]

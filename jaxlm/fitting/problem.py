@@ -4,25 +4,27 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import compress
 from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.fitting.model import read_model, starts_of
+from jaxlm.fitting.model import Model, read_model, starts_of
 from jaxlm.fitting.noise import Correlated, Data, Gaussian, Poisson
+from jaxlm.fitting.precision import read_at_enough_precision
+from jaxlm.fitting.predictors import predictors, without_gaps
 from jaxlm.numerics import namespace
+from jaxlm.problem import units
 from jaxlm.problem.functions import count_rows, objective_of, require_callable
 from jaxlm.problem.inputs import (
     Precision,
     Stored,
     as_array,
     broadcasts,
-    is_array_like,
     is_concrete,
-    is_number_list,
 )
+from jaxlm.problem.labels import like_rows
 from jaxlm.problem.layout import marked
 from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.problem import Problem, Settings
@@ -30,9 +32,6 @@ from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
 
 Shape = tuple[int, ...]
-
-# x may lose this share of its range to rounding before float32 is too coarse for it.
-_COARSEST_X = 1e-4
 
 
 @contextmanager
@@ -51,17 +50,29 @@ def fit_problem(
     """The problem, to be solved within this context, which sets its precision."""
     require_callable(model, "model")
     inputs, mesh = on_mesh((x, y, p0, sigma), settings.mesh)
-    (x, y, p0, sigma), settings = inputs, replace(settings, mesh=mesh)
+    (x, y, p0, sigma), bounds, fixed = inputs, settings.bounds, settings.fixed
+    if in_batch:
+        p0, bounds, fixed = like_rows((p0, bounds, fixed), y)
+    settings = replace(settings, bounds=bounds, fixed=fixed, mesh=mesh).like_start(p0)
     if in_batch and is_eager() and Stored.suits(y):
         sigma = Stored.of(sigma) if Stored.suits(sigma) and sigma.shape == y.shape else sigma
         y = Stored.of(y)
-    x, y, p0 = predictors(x), as_array(y, "y"), starts_of(p0, in_batch)
-    precision = Precision.of([y], inputs)
-    if precision.to_numpy and precision.dtype == np.float32 and needs_float64(x):
-        precision = Precision(np.dtype(np.float64), to_numpy=True)
+    (x, x_units), y_unit, start_units = predictors(x), units.unit_of(y), units.units_in("p0", p0)
+    y, p0 = as_array(y, "y"), starts_of(model, p0, in_batch)
+    if sigma is not None:
+        sigma = _sigma_in(y_unit, sigma)
+
+    def read(precision: Precision) -> Model:
+        with precision.scope():
+            return read_model(model, x, y.shape, p0, precision, in_batch, x_per_fit)
+
+    found, precision = read_at_enough_precision(read, x, y, p0, Precision.of([y], inputs), in_batch)
+    read_units = list(compress(x_units.items(), found.is_read))
+    for name, unit in read_units:
+        units.warn_of_duration(name, unit)
+    units.warn_of_disagreement([*read_units, ("y", y_unit), *start_units])
 
     with precision.scope():
-        found = read_model(model, x, y.shape, p0, precision, in_batch, x_per_fit)
         shape, layout = found.shape, found.layout
         if math.prod(shape) == 0:
             raise ValueError("y is empty, so there is no residual. Give at least one data point.")
@@ -85,62 +96,18 @@ def fit_problem(
         )
         problem = Problem.of(objective, rows, layout.pick(p0), layout, precision, axes, settings)
         errors: Any = "absolute" if absolute_sigma or noise == "poisson" else "scaled"
-        yield replace(problem, task=replace(problem.task, errors=errors), batch=batch)
+        task = replace(problem.task, errors=errors)
+        yield replace(problem, task=task, batch=batch, units={**x_units, "y": y_unit})
 
 
-def predictors(x: PyTree) -> PyTree:
-    """`x` with arrays for its lists and columns. A table becomes a dict of its columns."""
-
-    def convert(node: Any) -> Any:
-        if hasattr(node, "columns") and hasattr(node, "to_numpy"):
-            return {name: convert(node[name]) for name in node.columns}
-        if is_number_list(node) or isinstance(node, range) or is_array_like(node):
-            return as_array(node, "x")
-        return node
-
-    return jax.tree.map(convert, x, is_leaf=is_number_list)
-
-
-def needs_float64(x: PyTree) -> bool:
-    """Whether float32 would blur x, as it does timestamps."""
-    for leaf in jax.tree.leaves(x):
-        if (
-            isinstance(leaf, np.ndarray)
-            and leaf.dtype.kind in "fiu"
-            and leaf.dtype != np.float32
-            and leaf.size > 1
-        ):
-            low, high = float(np.fmin.reduce(leaf, None)), float(np.fmax.reduce(leaf, None))
-            if 0 < (high - low) * _COARSEST_X < max(-low, high) * float(np.finfo(np.float32).eps):
-                return True
-    return False
-
-
-def without_gaps(x: list[Any], shape: Shape, batch_ndim: int) -> tuple[list[Any], Any]:
-    """Replace each NaN of x by a number, and say at which data points that was.
-
-    A missing point has no residual, but a NaN there would still spoil reverse-mode derivatives.
-    """
-    filled, broken = [], None
-    for leaf in x:
-        own = tuple(range(batch_ndim, leaf.ndim))
-        extra = len(own) - len(shape)
-        spare = own[:extra] if leaf.shape[batch_ndim + extra :] == shape else own[len(shape) :]
-        aligned = extra >= 0 and tuple(leaf.shape[a] for a in own if a not in spare) == shape
-        if (
-            not aligned
-            or leaf.dtype.kind != "f"
-            or (is_concrete(leaf) and not np.isnan(leaf).any())
-        ):
-            filled.append(leaf)
-            continue
-        xp = namespace(leaf)
-        gaps, points = xp.isnan(leaf), tuple(a for a in own if a not in spare)
-        largest = xp.max(xp.where(gaps, -np.inf, leaf), points, keepdims=True)
-        filled.append(xp.where(gaps, xp.where(largest > -np.inf, largest, 1), leaf))
-        here = xp.any(gaps, spare).reshape((*leaf.shape[:batch_ndim], math.prod(shape)))
-        broken = here if broken is None else broken | here
-    return filled, broken
+def _sigma_in(y_unit: units.Unit | None, sigma: Any) -> Any:
+    """A masked deviation is an infinite one. A covariance has the square of the unit of y."""
+    own = units.unit_of(sigma)
+    if own is not None and y_unit is not None and not units.is_duration(y_unit):
+        y_unit = y_unit**2 if units.factor(own, y_unit**2) else y_unit
+    return as_array(
+        sigma if y_unit is None else units.bare(sigma, "sigma", y_unit), "sigma", np.inf
+    )
 
 
 def observations(
@@ -154,7 +121,8 @@ def observations(
 ) -> Data:
     """`shape` is that of one data set."""
     flat = y.reshape((*(batch or ()), math.prod(shape)))
-    data = marked(flat, 1, batch), None if broken is None else marked(broken, 1, batch), None
+    gaps = None if broken is None else marked(broken, 1, batch)
+    data = marked(flat, 1, batch), gaps, None
     if noise == "poisson":
         _check_counts(flat, sigma)
         return Poisson(*data)
@@ -162,10 +130,15 @@ def observations(
         raise ValueError(f"noise is {noise!r}. Use 'gaussian' or 'poisson'.")
     if sigma is None:
         return Gaussian(*data, None)
-    sigma = precision.cast(as_array(sigma, "sigma"))
+    sigma = precision.cast(sigma)
     if jnp.iscomplexobj(sigma):
         raise TypeError("sigma is complex. Give the real deviation of each part of the data.")
     deviations = _as_deviations(sigma, shape, batch or ())
+    stated = namespace(sigma).diagonal(sigma, 0, -2, -1) if deviations is None else deviations
+    if not isinstance(flat, Stored) and (not is_concrete(stated) or np.isposinf(stated).any()):
+        # A point of no weight is a missing one.
+        flat = namespace(flat, stated).where(stated == np.inf, np.nan, flat)
+        data = marked(flat, 1, batch), gaps, None
     if deviations is None:
         _check_covariance(sigma, flat)
         return Correlated(*data, marked(sigma, 2, batch))
@@ -209,15 +182,15 @@ def _all_fits(wrong: Any) -> bool:
 def _check_deviations(sigma: Any, y: Any) -> None:
     if not is_concrete(sigma):
         return
-    wrong = ~((np.asarray(sigma) > 0) & (np.asarray(sigma) < np.inf))
+    wrong = ~(np.asarray(sigma) > 0)
     if wrong.any() and is_concrete(y):
         known = ~np.isnan(y)
         if (wrong & known).any() and _all_fits(
             (wrong & known).any(-1) | ~known.any(-1) | (sigma.ndim == 1)
         ):
             raise ValueError(
-                "sigma must be positive and finite. To drop a point, set y to NaN there; for "
-                "counts, use noise='poisson'."
+                "sigma must be positive. To drop a point, make its sigma infinite or its y NaN; "
+                "for counts, use noise='poisson'."
             )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlm.core.status import Status, is_success
 from jaxlm.fitting.goodness import data_of
 from jaxlm.fitting.noise import Correlated, Poisson
-from jaxlm.fitting.problem import predictors
+from jaxlm.fitting.predictors import predictors
 from jaxlm.problem.objective import Objective, Observations
 from jaxlm.problem.on_host import HostObjective, as_numpy
 from jaxlm.problem.problem import Problem
@@ -46,7 +46,7 @@ class Source:
 
         x, task, leaves, outcome = jax.tree.map(
             copied,
-            (predictors(x), problem.task, problem.layout.leaves, replace(outcome, history=None)),
+            (predictors(x)[0], problem.task, problem.layout.leaves, replace(outcome, history=None)),
         )
         options = replace(task.options, verbose=False, callback=None)
         task = replace(task, start=outcome.x, options=options, mesh=None)

@@ -1,6 +1,7 @@
 """The public face of a sparse problem."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -38,7 +39,9 @@ class _Labels:
 
     def _key(self) -> Any:
         leaves, tree = jax.tree.flatten((self.fixed, self.ids))
-        return tree, *((a.shape, tuple(a.ravel().tolist())) for a in map(np.asarray, leaves))
+        # True equals 1, but a flag is no index.
+        arrays = (np.asarray(sorted(a, key=repr) if isinstance(a, Set) else a) for a in leaves)
+        return tree, *((a.dtype.kind, a.shape, tuple(a.ravel().tolist())) for a in arrays)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,7 +73,7 @@ class FactorGraph:
             raise TypeError("factors must be a list of jaxlm.Factors.")
         if not is_concrete(fixed, ids):
             raise TypeError("fixed or ids is traced. Pass a traced fixed to solve instead.")
-        labels = _Labels(fixed, None if ids is None else np.array(ids))
+        labels = _Labels(deepcopy(fixed), None if ids is None else np.array(ids))
         vars(self).update(factors=groups, _labels=labels)
 
     @property
@@ -176,7 +179,7 @@ _marginals = compiled(marginals)
 
 @compiled
 def _cost(task: GraphTask) -> jax.Array:
-    task = task.prepare()
+    task = task.prepare().with_finite_slopes()
     return cast(jax.Array, task.cost(task.residuals(task.start)))
 
 

@@ -123,7 +123,7 @@ class Factors:
         require_callable(residual, "residual")
         if not (callable(jac) or jac in (None, "fwd", "rev")):
             raise ValueError(f"jac is {jac!r}. Use 'fwd', 'rev' or a function.")
-        sigma = None if sigma is None else as_array(sigma, "sigma")
+        sigma = None if sigma is None else as_array(sigma, "sigma", np.inf)
         information = None if information is None else as_array(information, "information")
         groups.check(sigma, information)
         arguments = data if type(data) is tuple else (data,)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.core.differences import repaired
 from jaxlm.linear.sparse.blocks import inner, product, rows_of, semidefinite_cholesky
 from jaxlm.linear.sparse.incidence import Incidence
 from jaxlm.manifolds.point import Point, Slot
@@ -43,8 +44,8 @@ def check(sigma: Any, information: Any) -> None:
     if sigma is not None and information is not None:
         raise ValueError("Factors got both sigma and information. Give one of them.")
     concrete = sigma is not None and is_concrete(sigma)
-    if concrete and not np.all((np.asarray(sigma) > 0) & np.isfinite(np.asarray(sigma))):
-        raise ValueError("sigma must be positive and finite. Leave out a factor that has none.")
+    if concrete and not np.all(np.asarray(sigma) > 0):
+        raise ValueError("sigma must be positive. An infinite one gives its entry no weight.")
     if information is None:
         return
     shape = information.shape
@@ -77,7 +78,7 @@ class Deviations:
     sigma: Array
 
     def is_valid(self) -> Array:
-        return jnp.all((self.sigma > 0) & jnp.isfinite(self.sigma))
+        return jnp.all(self.sigma > 0)
 
     def prepare(self) -> "Deviations":
         return self
@@ -110,11 +111,15 @@ class Information:
 
 @pytree
 class Group:
-    """`objective` is one factor's, over a point with these `slots`, with the data of all."""
+    """`objective` is one factor's, over a point with these `slots`, with the data of all.
+
+    `repairs` is false for the ready residuals, whose Jacobians are finite wherever they are.
+    """
 
     objective: Objective
     noise: Deviations | Information | None
     slots: tuple[Slot, ...] = static()
+    repairs: bool = static()
 
     def prepare(self) -> "Group":
         return replace(self, noise=self.noise and self.noise.prepare())
@@ -137,7 +142,9 @@ class Group:
         return self._whiten(self._each(Objective.residual, seen)[..., None])[..., 0]
 
     def linearize(self, seen: Point) -> tuple[Array, Array]:
-        residuals, jacobians = self._each(Objective.linearize, seen)
+        residuals, jacobians = self._each(
+            lambda rows, x: repaired(rows, None, x) if self.repairs else rows.linearize(x), seen
+        )
         return self._whiten(residuals[..., None])[..., 0], self._whiten(jacobians)
 
     def weigh(self, residuals: Array) -> tuple[Array, Array]:

@@ -99,7 +99,8 @@ def group_of(
     arguments = [_one_variable(singles[kind], wholes[kind]) for kind in kinds]
     examples, tree = jax.tree.flatten((arguments, jax.tree.map(_one_row, data)))
     # Our own residuals read no globals, so one trace serves all calls.
-    trace = _remembered if factors.residual in (between, reprojection) else _objective
+    is_ready = factors.residual in (between, reprojection) and not callable(factors.jac)
+    trace = _remembered if is_ready else _objective
     objective, rows = trace(factors.residual, factors.jac, slots, tree, tuple(examples))
 
     groups.check_shapes(factors.sigma, factors.information, len(factors), rows)
@@ -114,7 +115,10 @@ def group_of(
         raise ValueError("loss has a block, but here each factor is one already. Leave it out.")
     robust = robust_of(loss, rows, False, precision)
     return Group(
-        replace(objective, data=data, loss=robust and replace(robust, block=1)), model, slots
+        replace(objective, data=data, loss=robust and replace(robust, block=1)),
+        model,
+        slots,
+        not is_ready,
     )
 
 

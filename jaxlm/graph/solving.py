@@ -27,13 +27,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlm.control import Product
+from jaxlm.core.checks import checked_status
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Attempt, Method, State
 from jaxlm.core.options import history_length
 from jaxlm.core.retraction import Feasible
+from jaxlm.core.saddles import run_past_saddles
 from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.drivers.compiled import Parts, begin, run, run_watched
+from jaxlm.drivers.compiled import Parts, begin, loop, run_watched
 from jaxlm.drivers.implicit import differentiable
 from jaxlm.drivers.watch import Watcher
 from jaxlm.graph.task import GraphTask
@@ -129,7 +131,8 @@ def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
 def _summarize(task: GraphTask, state: State[Evaluation]) -> Outcome:
     at, steps = state.current, jnp.maximum(state.iterations, 0)
     history = state.history if task.options.history else None
-    return _observe(task, Outcome(at.x, state.status, steps, at.cost, history=history), at.x)
+    status = checked_status(task, task.box, at, state.status)
+    return _observe(task, Outcome(at.x, status, steps, at.cost, history=history), at.x)
 
 
 def solve_watched(task: GraphTask, watcher: Watcher) -> Outcome:
@@ -144,7 +147,8 @@ def _solve(task: GraphTask) -> Outcome:
     task = lax.optimization_barrier(task).prepare()
     method, evaluate = _parts(task)
     state = begin(method, evaluate, task.start, task.input_status())
-    return _summarize(task, run(method, state, evaluate))
+    limit = task.options.max_iterations
+    return _summarize(task, run_past_saddles(loop(method, evaluate), state, task.box, limit, None))
 
 
 class _SparseOptimality:
@@ -161,7 +165,7 @@ class _SparseOptimality:
         return task
 
     def conditions(self, task: GraphTask, z: Array) -> Array:
-        task, is_exact = task.prepare(), task.options.derivative == "implicit"
+        task, is_exact = task.prepare().with_finite_slopes(), task.options.derivative == "implicit"
 
         def residuals(z: Array) -> list[Array]:
             return task.residuals(self._place(task, z))
@@ -171,7 +175,7 @@ class _SparseOptimality:
         return cast(Array, pull_back(jax.grad(task.cost)(values if is_exact else residuals(z)))[0])
 
     def observe(self, task: GraphTask, z: Array) -> Outcome:
-        return _observe(task.prepare(), self._outcome, self._place(task, z))
+        return _observe(task.prepare().with_finite_slopes(), self._outcome, self._place(task, z))
 
     def hessian(self) -> Product:
         zero = jnp.zeros_like(self._outcome.x.coordinates)

@@ -1,19 +1,23 @@
 """One solve of a graph as a pytree, and its evaluation at a point."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 
+from jaxlm.core.bounds import Box
 from jaxlm.core.evaluation import Evaluation, Norms
 from jaxlm.core.iteration import Evaluate
 from jaxlm.core.options import Options
+from jaxlm.core.rows import Probe
 from jaxlm.core.status import Status, first_status
 from jaxlm.graph.groups import Group
 from jaxlm.linear.sparse.incidence import Incidence, flatten
 from jaxlm.linear.sparse.model import Solver, Sparse, Structure
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon, norm, root
-from jaxlm.pytrees import pytree
+from jaxlm.problem.objective import unflattened
+from jaxlm.pytrees import PyTree, pytree
 
 
 @pytree
@@ -29,6 +33,23 @@ class GraphTask:
 
     def prepare(self) -> "GraphTask":
         return replace(self, groups=tuple(group.prepare() for group in self.groups))
+
+    @property
+    def box(self) -> Box:
+        """What is held, as bounds that are equal."""
+        free, at = Box.unbounded(self.start), self.start.coordinates
+        return Box(jnp.where(self.held, at, free.lower), jnp.where(self.held, at, free.upper))
+
+    def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
+        return norms(_Flattened(self), *arguments)
+
+    def with_finite_slopes(self) -> "GraphTask":
+        """As for a dense `Task`."""
+        groups = (
+            replace(g, objective=replace(g.objective, slope_at_zero=0.0)) if g.repairs else g
+            for g in self.groups
+        )
+        return replace(self, groups=tuple(groups))
 
     def input_status(self) -> Array:
         valid = jnp.all(jnp.stack([group.is_valid() for group in self.groups]))
@@ -71,3 +92,17 @@ class GraphTask:
             return Evaluation.of(x, model, Norms(size, model.size, rounding), None, None)
 
         return evaluate
+
+
+@dataclass(frozen=True)
+class _Flattened:
+    """The residuals of all factors as one vector, for the checks of a success."""
+
+    task: GraphTask
+
+    def residual(self, x: Point) -> Array:
+        return flatten(self.task.residuals(x))
+
+    def cost_norm(self, residual: Array) -> Array:
+        shapes = jax.eval_shape(self.task.residuals, self.task.start)
+        return root(2 * self.task.cost(unflattened(residual, shapes)))

@@ -4,11 +4,26 @@ With B = J D⁻¹, the scaled step is −(BᵀB + λI)⁻¹Bᵀr in parameter sp
 −Bᵀ(BBᵀ + λI)⁻¹r in residual space, where the matrix is small if parameters outnumber residuals.
 """
 
-from jaxlm.control import linear_solve
+from jaxlm.control import Product, fori_loop, linear_solve
 from jaxlm.linear.factorizations import cholesky, solve_lower
 from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
-from jaxlm.numerics import Array, dot, epsilon, namespace, norm, root, stop_gradient, where
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    diagonal,
+    dot,
+    epsilon,
+    namespace,
+    norm,
+    root,
+    stop_gradient,
+    where,
+    with_entry,
+)
 from jaxlm.pytrees import pytree
+
+# As a multiple of the ridge, which a dependent column collects from those that it depends on.
+_LEAST_PIVOT = 16
 
 
 def _factor(gram: Array, damping: Array | float) -> Array:
@@ -25,6 +40,24 @@ def _solve_damped(gram: Array, damping: Array, right: Array) -> Array:
         return where(namespace(low).isfinite(low).all(), solution, 0)
 
     return linear_solve(lambda v: dot(gram, v) + damping * v, right, solve)
+
+
+def _floor(gram: Array) -> float:
+    """A ridge that stands in for a rank decision, which Cholesky cannot make."""
+    return 4 * len(gram) * epsilon(gram)
+
+
+def is_near_singular(gram: Array) -> Flag:
+    """Of JᵀJ, leaving out the columns that are zero."""
+    inverse = inverse_scale(root(diagonal(gram)), True)
+    pivots = diagonal(_factor(gram * inverse[:, None] * inverse[None], _floor(gram)))
+    return (~(pivots**2 > _LEAST_PIVOT * _floor(gram)) & (inverse > 0)).any()
+
+
+def gram_of(normal: Product, like: Array) -> Array:
+    """JᵀJ from its products, one at a time."""
+    units = namespace(like).eye(len(like), dtype=like.dtype)
+    return fori_loop(len(like), lambda j, gram: with_entry(gram, j, normal(gram[j])), units, like)
 
 
 @pytree
@@ -55,11 +88,12 @@ class NormalEquations:
         return length * root(where(square > 0, square, 0))
 
     def project(self, free: Array) -> Projection:
-        # The floor stands in for a rank decision, which Cholesky cannot make.
-        floor = 4 * len(self.norms) * epsilon(self.norms)
-        low = _factor(where(free[:, None] & free[None], self.gram, 0), floor)
+        low = _factor(where(free[:, None] & free[None], self.gram, 0), _floor(self.gram))
         offset = norm(solve_lower(low, stop_gradient(where(free, self.scaled_gradient, 0))))
         return Projection(where(offset < float("inf"), offset, float("inf")))
+
+    def may_lack_rank(self) -> Flag:
+        return is_near_singular(self.gram)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
@@ -87,6 +121,9 @@ class ResidualSpace:
 
     def project(self, free: Array) -> Projection:
         return Projection(cosine_offset(self, norm(self.residual), free))
+
+    def may_lack_rank(self) -> Flag:
+        return is_near_singular(dot(self.jacobian.T, self.jacobian))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxlm.control import Product, linear_solve, while_loop
+from jaxlm.linear.cholesky import gram_of, is_near_singular
 from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
-from jaxlm.numerics import Array, absolute, dot, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, Flag, absolute, dot, epsilon, namespace, nonzero, norm, where
 from jaxlm.pytrees import PyTree, pytree, static
 
 _PROBES = 8
@@ -164,6 +165,11 @@ class MatrixFree:
 
     def project(self, free: Array) -> Projection:
         return Projection(cosine_offset(self, self.size, free))
+
+    def may_lack_rank(self) -> Flag:
+        times, transposed = self.operator.products(self.source)
+        gram = gram_of(lambda step: transposed(self.factors**2 * times(step)), self.norms)
+        return is_near_singular(gram)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

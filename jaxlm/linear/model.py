@@ -8,7 +8,7 @@ that bounds have pinned.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from jaxlm.numerics import Array, absolute, nonzero, where
+from jaxlm.numerics import Array, Flag, absolute, nonzero, where
 
 # From a gradient g to √(gᵀA⁻¹g), for the damped matrix A that a step was solved with.
 DualNorm = Callable[[Array], Array]
@@ -54,6 +54,9 @@ class LinearModel(Protocol):
         """‖J step‖."""
 
     def project(self, free: Array) -> Projection: ...
+
+    def may_lack_rank(self) -> Flag:
+        """Whether the columns that are not zero may be dependent."""
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem: ...
 

@@ -23,12 +23,27 @@ import numpy as np
 from jaxlm.control import surely
 from jaxlm.linear.factorizations import rounding_level, solve_lower, span, svd, triangle
 from jaxlm.linear.model import Projection, Subproblem, inverse_scale
-from jaxlm.numerics import Array, dot, epsilon, every, inner, namespace, nonzero, norm, where
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    absolute,
+    diagonal,
+    dot,
+    epsilon,
+    every,
+    inner,
+    namespace,
+    nonzero,
+    norm,
+    where,
+)
 from jaxlm.pytrees import pytree, static
 
 _NEWTON_STEPS = 3
 # Scaling must leave the weakest direction this far above rounding.
 _RANK_MARGIN = 30
+# In units of √ε: a direction with a smaller pivot hardly shows in the cost.
+_LEAST_PIVOT = 4
 
 
 @lru_cache(maxsize=16)
@@ -84,6 +99,13 @@ class QR:
             return self.by_svd(scale, free, shift)
         steps = _FullStepFirst(self, scale, free)
         return Subproblem(steps.step, steps.damping_for)
+
+    def may_lack_rank(self) -> Flag:
+        rows, columns = self.factor.shape
+        if rows < columns:
+            return (self.norms > 0).any()
+        pivots = diagonal(self.factor if self.rows > columns else triangle(self.factor))
+        return ~every(absolute(pivots) >= _LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
 
     def _is_surely_regular(self, scale: Array, free: Array) -> bool:
         if type(scale) is not np.ndarray or self.rows <= len(scale) or not every(free):

@@ -61,6 +61,9 @@ class Unrolled:
         square = jnp.abs(jnp.sum(self.system[:, -1] * solved[:, 0]))
         return Projection(jnp.where(definite, jnp.sqrt(square), jnp.inf))
 
+    def may_lack_rank(self) -> Array:
+        return ~eliminate(self.system, diagonal(self.system) > 0)[1]
+
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         system, size = self.system, len(scale)
         if shift is not None:

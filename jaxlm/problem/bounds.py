@@ -10,6 +10,7 @@ from jaxlm.core.bounds import Box
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import namespace
 from jaxlm.problem.inputs import Precision, as_array, broadcasts, is_concrete
+from jaxlm.problem.labels import by_name
 from jaxlm.problem.layout import Layout, marked
 from jaxlm.problem.per_fit import is_per_fit, unmark
 from jaxlm.pytrees import PyTree
@@ -30,7 +31,7 @@ def box_of(
             at = at.reshape((*batch, layout.size))
         xp = namespace(at, held, lower, upper)
         at, held, lower, upper = xp.broadcast_arrays(at, held, lower, upper)
-        at = xp.where(at < lower, lower, xp.where(at > upper, upper, at))
+        # What is fixed keeps its value, even outside the bounds.
         held = (held != 0) & (lower <= upper)
         lower, upper = xp.where(held, at, lower), xp.where(held, at, upper)
     return Box(marked(lower, 1, batch), marked(upper, 1, batch))
@@ -59,6 +60,12 @@ def _bounds(bounds: Any, layout: Layout, precision: Precision, batch: Batch) -> 
 
 def _names_as_mask(fixed: Any) -> Any:
     names = [fixed] if isinstance(fixed, str) else fixed
+    if (
+        getattr(fixed, "ndim", 0) == 1
+        and fixed.dtype.kind in "OU"
+        and all(isinstance(n, str) for n in fixed)
+    ):
+        names = list(fixed)
     if isinstance(names, list | tuple | set | frozenset) and all(isinstance(n, str) for n in names):
         return dict.fromkeys(names, True) or None
     for leaf in jax.tree.leaves(fixed):
@@ -69,9 +76,11 @@ def _names_as_mask(fixed: Any) -> Any:
 
 def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: Batch) -> Any:
     """A value for each coordinate, from a prefix of the parameters' tree."""
+    spec = by_name(spec, layout.labels)
     if isinstance(spec, Mapping) and layout.labels is not None:
         _check_names(spec, layout.labels, name)
-        spec = [spec.get(label) for label in layout.labels]
+        entries = (spec.get(label) for label in layout.labels)
+        spec = stack_entries([default if entry is None else entry for entry in entries], name)
     specs = _for_each_leaf(spec, layout.tree.unflatten(range(len(layout.leaves))), name)
     pieces = []
     for position, slot in zip(layout.positions, layout.slots, strict=True):
@@ -135,8 +144,11 @@ def _for_each_leaf(spec: Any, node: PyTree, name: str) -> list[Any]:
     wanted = _children(node)
     if wanted is None:
         return [spec]
+    if not jax.tree.leaves(node):
+        return []
     if isinstance(node, list | tuple) and np.ndim(spec if hasattr(spec, "ndim") else 0) == 1:
         spec = list(spec)
+    spec = by_name(spec, list(wanted))
     given = None if spec is None else _children(spec)
     if given is None:
         return [spec] * len(jax.tree.leaves(node))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repair
+from jaxlm.core.differences import repaired
 from jaxlm.core.evaluation import Evaluation, Norms
 from jaxlm.core.rows import IrlsShare, Rows, Terms
 from jaxlm.linear.conjugate_gradients import MatrixFree, Operator
@@ -70,9 +70,7 @@ def _measured(
     repairs: bool,
 ) -> tuple[Model, Norms]:
     """Form J, and measure the residual and its rounding row by row."""
-    residual, jacobian = rows.linearize(x)
-    if repairs:
-        jacobian = repair(rows.residual, x, residual, jacobian, box)
+    residual, jacobian = repaired(rows, box, x) if repairs else rows.linearize(x)
     terms = rows.terms(residual, _irls_share(previous))
     factors, weighted, size, influence = _weigh(residual, terms)
     # Columns lie along the last axis, where sums over the rows are fastest.

@@ -1,6 +1,9 @@
 """Tracing the user's functions, with a remedy when JAX cannot."""
 
 import math
+import re
+import sys
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +14,8 @@ import numpy as np
 from jaxlm.core.rows import Robust
 from jaxlm.losses import Derivatives, Loss, by_autodiff, closed_form
 from jaxlm.numerics import Array, on_host
-from jaxlm.problem.inputs import Precision, as_array, is_concrete
+from jaxlm.problem import closures, units
+from jaxlm.problem.inputs import Precision, as_array, is_blurred, is_concrete, warn_of_rounding
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.tracing.cache import for_host
@@ -35,6 +39,27 @@ _REMEDIES: dict[type[Exception], str] = {
     jax.errors.ConcretizationTypeError: _USE_JAX_NUMPY,
 }
 
+# By module: a sign of its arrays in a message, and what to do about them.
+_FOREIGN_DATA = {
+    "pandas": (
+        r"pandas\.",
+        "computes with a pandas Series or DataFrame, which cannot hold traced values. Convert "
+        "its columns first, with .to_numpy()",
+    ),
+    "numpy.ma.": (
+        "masked array",
+        "computes with a masked array, whose mask JAX cannot keep. Leave those entries out, or "
+        "use jaxlm.fit, which takes masked data",
+    ),
+    "numpy.dtypes.": (
+        r">[fiuc]\d",
+        "computes with a big-endian array, which JAX does not take. Convert it: .astype(float)",
+    ),
+    "astropy.": ("Quantity", "computes with a Quantity. Give its numbers: .to_value(unit)"),
+    "pint.": ("Quantity", "computes with a Quantity. Give its numbers: .m_as(unit)"),
+}
+_UNIT_LIBRARIES = ("astropy.units", "pint")
+
 # With more parameters than these, and than this many for each row, reverse mode is cheaper.
 _MANY_PARAMETERS = 200
 _PARAMETERS_PER_ROW = 2
@@ -47,11 +72,14 @@ class UntraceableError(TypeError):
 def traced(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Traced:
     """The first of the `examples` is the parameters."""
     try:
-        result = trace(function, *examples)
+        result = _traced_on_plain_arrays(function, examples)
+        _check_data(function, result, name)
         program, count = result.computation.program, len(jax.tree.leaves(examples[0]))
         check_indices(program, program.inputs[len(result.constants) :][:count])
         return result
     except (TypeError, ValueError, IndexError) as error:
+        if (remedy := _remedy_for_data(error)) is not None:
+            raise UntraceableError(f"{name} {remedy}.") from error
         for cause in (error, error.__cause__, error.__context__):
             for kind, remedy in _REMEDIES.items():
                 if isinstance(cause, kind):
@@ -62,6 +90,45 @@ def traced(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Tra
                 "one entry for each parameter."
             ) from error
         raise
+
+
+def _traced_on_plain_arrays(function: Callable[..., PyTree], examples: PyTree) -> Traced:
+    try:
+        return trace(function, *examples)
+    except (TypeError, ValueError) as error:
+        plain = closures.with_plain_arrays(function)
+        if plain is function:
+            raise
+        try:
+            return trace(plain, *examples)
+        except (AttributeError, KeyError):
+            # It uses more of a table than its columns.
+            raise error from None
+
+
+def _remedy_for_data(error: BaseException) -> str | None:
+    """If the fault lies with a kind of array, and not with the function."""
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
+    for module, (sign, remedy) in _FOREIGN_DATA.items():
+        if any(name.startswith(module) for name in modules) or re.search(sign, str(error)):
+            return remedy
+    return None
+
+
+def _check_data(function: Callable[..., PyTree], result: Traced, name: str) -> None:
+    """Warn of what JAX drops in silence from the data that the function reads: digits and units."""
+    rounded = [
+        a for a in result.constants if getattr(a, "dtype", 0) == np.float32 and is_blurred(a)
+    ]
+    if not rounded and sys.modules.keys().isdisjoint(_UNIT_LIBRARIES):
+        return
+    data = closures.data_of(function)
+    units.warn_of_disagreement((f"An array in {name}", units.unit_of(a)) for a in data)
+    arrays = (np.asarray(a) for a in data if rounded and units.unit_of(a) is None)
+    wide = [a.astype(np.float32) for a in arrays if a.dtype.itemsize == 8 and is_blurred(a)]
+    if any(np.array_equal(a.ravel(), b.ravel()) for a in wide for b in rounded):
+        warn_of_rounding(f"An array that {name} reads")
 
 
 def require_callable(function: Any, name: str) -> None:

@@ -12,12 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.extras import warn
 from jaxlm.numerics import on_host
+from jaxlm.problem import units
 from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.cache import is_eager
 
 # So many entries are copied to the host in less time than an operation on them compiles.
 _SMALL = 1 << 16
+# An array may lose this share of its range to rounding before float32 is too coarse for it.
+_COARSEST = 1e-4
+_AS_NUMBERS = "Give the time since some start as numbers: (t - start) / np.timedelta64(1, 's')."
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,19 +111,27 @@ def is_number_list(value: Any) -> bool:
 def _is_plain_number(value: Any) -> bool:
     # `jit` turns a Python number into a weakly typed tracer.
     traced = isinstance(value, jax.core.Tracer) and value.ndim == 0 and value.weak_type
-    return traced or isinstance(value, numbers.Number | np.bool_)
+    return traced or value is np.ma.masked or isinstance(value, numbers.Number | np.bool_)
 
 
 def is_array_like(value: Any) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, type)
 
 
-def as_array(value: Any, name: str) -> Any:
-    """A NumPy or JAX array of numbers. Masked entries become NaN."""
+def column_names(value: Any) -> list[Any] | None:
+    """Those of a DataFrame, an astropy table or a structured array."""
+    if hasattr(type(value), "columns") and hasattr(type(value), "to_numpy"):
+        return list(value.columns)
+    names = getattr(getattr(value, "dtype", None), "names", None) if is_array_like(value) else None
+    return names and list(names)
+
+
+def as_array(value: Any, name: str, masked: float = np.nan) -> Any:
+    """A NumPy or JAX array of numbers, without any unit. A `masked` entry gets that value."""
     if isinstance(value, jax.Array | Stored):
         return value
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.result_type(value.dtype, real_dtype([value]))), np.nan)
+    if type(value) is not np.ndarray or value.dtype.kind in "mO":
+        value = _unwrapped(value, name, masked)
     try:
         if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
             return value.to_numpy(dtype=float, na_value=np.nan)
@@ -126,12 +139,57 @@ def as_array(value: Any, name: str) -> Any:
         if array.dtype == object:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
+        if any(word in str(error).lower() for word in ("time", "date", "natt")):
+            raise TypeError(f"{name} holds dates or timedelta objects. {_AS_NUMBERS}") from error
+        if "string" in str(error) and "sequence" not in str(error):
+            raise ValueError(f"{name} holds text. Convert it to numbers.") from error
         raise ValueError(
             f"{name} is not a rectangular array of numbers. Pad ragged data with NaN."
         ) from error
+    if array.dtype.kind == "m":
+        return as_array(array, name, masked)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"{name} has dtype {array.dtype}. Convert it to numbers.")
+        remedy = _AS_NUMBERS if array.dtype.kind == "M" else "Convert it to numbers."
+        raise TypeError(f"{name} has dtype {array.dtype}. {remedy}")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _unwrapped(value: Any, name: str, masked: float) -> Any:
+    """Without the masks and units that NumPy would drop in silence, however deep they lie."""
+    is_boxed = type(value) is np.ndarray and value.dtype == object and value.ndim > 0
+    if is_boxed or (isinstance(value, Sequence) and not isinstance(value, str | bytes | range)):
+        entries = list(value)
+        if all(issubclass(kind, numbers.Number) for kind in set(map(type, entries))):
+            return value
+        if units.is_duration(first := units.unit_of(entries)):
+            units.warn_of_duration(name, first)
+            entries = units.bare(entries, name, first)
+        in_one_unit = (
+            units.bare(a, name, units.unit_of(units.first_like(a, entries))) for a in entries
+        )
+        return [_unwrapped(entry, name, masked) for entry in in_one_unit]
+    units.warn_of_duration(name, units.unit_of(value))
+    value = units.bare(value, name)
+    if hasattr(type(value), "filled") and hasattr(value, "mask") and value.dtype.kind in "biufcO":
+        return value.astype(np.result_type(value.dtype, real_dtype([value]))).filled(masked)
+    return value
+
+
+def is_blurred(array: Any) -> bool:
+    """Whether float32 would lose the differences between these numbers, as it does timestamps'."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu" or array.size < 2:
+        return False
+    low, high = float(np.fmin.reduce(array, None)), float(np.fmax.reduce(array, None))
+    rounding = max(-low, high) * float(np.finfo(np.float32).eps)
+    # What is float32 already may have lost them altogether.
+    return (high > low or array.dtype == np.float32) and (high - low) * _COARSEST < rounding
+
+
+def warn_of_rounding(name: str) -> None:
+    warn(
+        f"{name} needs float64, but this solve runs in float32. Give all inputs as NumPy float64 "
+        "arrays, enable x64 in JAX, or rescale: timestamps, for one, can start from zero."
+    )
 
 
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

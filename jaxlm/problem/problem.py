@@ -1,6 +1,7 @@
 """A checked call: the task for a driver, and the way back to the user's terms."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from jaxlm.problem.bounds import box_of
 from jaxlm.problem.constraints import constraints_of, split_multipliers
 from jaxlm.problem.functions import robust_of
 from jaxlm.problem.inputs import Precision, as_array, is_concrete
+from jaxlm.problem.labels import like_start
 from jaxlm.problem.layout import Layout
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.task import AnyMesh, Outcome, Task
+from jaxlm.problem.units import Unit
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
 
@@ -38,6 +41,15 @@ class Settings:
             refuse_watching(options, "in a loop of your own", "Look at the state between steps")
         return cls(bounds, fixed, (), loss, options)
 
+    def like_start(self, start: PyTree) -> "Settings":
+        """With `bounds` and `fixed` in the order and the units of the start."""
+        if self.bounds is None and self.fixed is None:
+            return self
+        bounds = self.bounds
+        if isinstance(bounds, list | tuple):
+            bounds = [like_start(side, start, "bounds") for side in bounds]
+        return replace(self, bounds=bounds, fixed=like_start(self.fixed, start, "fixed"))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -46,6 +58,8 @@ class Problem:
     precision: Precision
     batch: tuple[int, ...] | None
     is_complex: bool
+    # Those of a fit's x and y, by name, for new points.
+    units: Mapping[str, Unit] = field(default_factory=dict)
 
     @classmethod
     def of(

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.numerics import Array, as_real, namespace
+from jaxlm.problem import units
 from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable, traced
 from jaxlm.problem.inputs import Precision, as_array, is_array_like, is_number_list
+from jaxlm.problem.labels import labels_of
 from jaxlm.problem.layout import Layout, marked, with_arrays
 from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.problem import Problem, Settings
@@ -35,7 +37,10 @@ def residual_problem(
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
         raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
     (x0, args), mesh = on_mesh((x0, args), settings.mesh)
-    settings = replace(settings, mesh=mesh)
+    settings, labels = replace(settings.like_start(x0), mesh=mesh), labels_of(x0)
+    in_start = units.units_in("x0", x0)
+    if any(unit is not None for _, unit in in_start):
+        units.warn_of_disagreement([*in_start, *(("args", units.unit_of(a)) for a in args)])
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
     mapped: dict[int, Any] = {}
     batch = None
@@ -44,7 +49,7 @@ def residual_problem(
     ndim = len(batch or ())
 
     blanks = {i: np.empty(rows.shape[ndim:], rows.dtype) for i, rows in mapped.items()}
-    layout = Layout.of(_fill(tree, leaves, blanks)[0], "x0")
+    layout = Layout.of(_fill(tree, leaves, blanks)[0], "x0", labels)
     precision = Precision.of(layout.arrays, leaves)
     first_argument = tree.children()[0].num_leaves
     data = {i: _as_data(rows, precision) for i, rows in mapped.items() if i >= first_argument}
@@ -85,7 +90,19 @@ def _argument(value: Any) -> Any:
     """Lists of numbers and pandas columns become arrays. All else reaches the residual as it is."""
     if isinstance(value, list) and is_number_list(value):
         return as_array(value, "args")
-    return jax.tree.map(lambda a: as_array(a, "args") if _is_column(a) else a, value)
+    return jax.tree.map(lambda a: _column(a) if _is_column(a) else a, value)
+
+
+def _column(value: Any) -> Any:
+    """The residual may give durations a unit of its own, and need not read text or dates."""
+    try:
+        return (
+            np.asarray(value)
+            if units.is_duration(units.unit_of(value))
+            else as_array(value, "args")
+        )
+    except (TypeError, ValueError):
+        return value
 
 
 def _is_column(value: Any) -> bool:

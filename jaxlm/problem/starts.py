@@ -15,6 +15,7 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon, nonzero
 from jaxlm.problem.bounds import per_coordinate
 from jaxlm.problem.inputs import checked_count, is_concrete, key_of
+from jaxlm.problem.labels import labels_of, like_start
 from jaxlm.problem.layout import Layout, with_arrays
 from jaxlm.problem.per_fit import mark
 from jaxlm.problem.problem import Problem
@@ -34,7 +35,8 @@ def centre_of(bounds: Any, fixed: Any, name: str) -> PyTree:
         raise ValueError(
             f"{name} is None, so fixed parameters have no value. Give them equal bounds."
         )
-    lower, upper = (with_arrays(side, "bounds") for side in bounds)
+    sides = bounds[0], like_start(bounds[1], bounds[0], "bounds")
+    lower, upper = (with_arrays(side, "bounds") for side in sides)
     try:
         if jax.tree.structure(lower).num_nodes < jax.tree.structure(upper).num_nodes:
             lower, upper = upper, lower
@@ -47,7 +49,8 @@ def centre_of(bounds: Any, fixed: Any, name: str) -> PyTree:
     leaves = jax.tree.leaves(centre)
     if not leaves or (is_concrete(leaves) and not all(np.isfinite(a).all() for a in leaves)):
         raise ValueError(f"{remedy}. Otherwise give a start.")
-    return centre
+    labelled = next((side for side in sides if labels_of(side)), None)
+    return centre if labelled is None else 0 * labelled + centre
 
 
 def scattered(problem: Problem, key: Any, count: int, spread: Any) -> tuple[Problem, Point]:

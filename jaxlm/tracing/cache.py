@@ -62,6 +62,13 @@ def compiled(function: Callable[P, T], optimize: bool = True) -> Callable[P, T]:
     return cast(Callable[P, T], call)
 
 
+def executable(function: Callable[P, T], *examples: PyTree) -> Callable[P, T]:
+    """`compiled(function)` as this thread would compile it, for threads that lack its settings."""
+    jitted, leaves = _look_up(function, examples, optimize=True)
+    call = cast(Any, jitted).lower(*leaves).compile()
+    return cast(Callable[P, T], lambda *arguments: call(*jax.tree.leaves(arguments)))
+
+
 def for_host(function: Callable[P, T]) -> Callable[P, T]:
     """A small JAX function as one that gives NumPy arrays."""
     call = compiled(function, optimize=False)

@@ -3,7 +3,8 @@
 Autodiff turns `(t / tau) ** beta` at t = 0 into 0·∞, although that value does not depend on the
 parameters at all. `with_slope_at_zero` gives such a power a finite slope instead. A huge one keeps
 a zero tangent zero, and makes any other overflow, so that no error goes unseen. Reverse mode needs
-a slope of zero.
+a slope of zero. It has the same trouble with any value or slope that is not finite, as in
+1 / (1 + c / x) at x = 0, or at a point that is dropped later. So there no derivative passes.
 
 A column of a Jacobian is a tangent pushed from one parameter, with zeros for all the others. A
 compiler has to keep the products with those zeros, in case the other factor is not finite.
@@ -22,7 +23,7 @@ from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
 from jaxlm.numerics import Array, dot
-from jaxlm.pytrees import PyTree, T
+from jaxlm.pytrees import PyTree, T, hold_unless, is_inexact
 from jaxlm.tracing.program import bind, flatten, trace_afresh
 
 Function = Callable[[PyTree], PyTree]
@@ -34,6 +35,13 @@ _LINEAR = frozenset(
     """
     add add_any broadcast_in_dim concatenate convert_element_type neg reduce_sum reshape rev slice
     squeeze stack sub transpose
+    """.split()
+)
+_NONLINEAR = frozenset(
+    """
+    abs acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh digamma div erf
+    erf_inv erfc exp exp2 expm1 igamma igammac integer_pow lgamma log log1p logistic mul pow rsqrt
+    sin sinh sqrt square tan tanh
     """.split()
 )
 _SMALL = 64
@@ -63,18 +71,44 @@ def push_explicitly(function: Function, at: PyTree, change: PyTree) -> PyTree:
 
 
 def with_slope_at_zero(slope: float, equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
-    name = equation.primitive.name
+    name, plain = equation.primitive.name, bind if slope else _held_where_singular
     if name not in ("pow", "sqrt", "cbrt") or jnp.iscomplexobj(values[0]):
-        return bind(equation, values)
+        return plain(equation, values)
     base, *exponent = values
     singular = base == 0
     if exponent:
         # Whole powers are smooth at zero, and negative ones are infinite.
         singular &= (exponent[0] > 0) & (exponent[0] != jnp.round(exponent[0]))
-    (smooth,) = bind(equation, [jnp.where(singular, 1, base), *exponent])
+    (smooth,) = plain(equation, [jnp.where(singular, 1, base), *exponent])
     steepest = float(jnp.finfo(smooth.dtype).max)
     at_zero = min(slope, steepest) * (base - lax.stop_gradient(base)) if slope else 0
     return [jnp.where(singular, at_zero, smooth)]
+
+
+def _held_where_singular(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    name = equation.primitive.name
+    if name not in _NONLINEAR:
+        return bind(equation, values)
+    still = lax.stop_gradient(values)
+    (result,) = bind(equation, still)
+    if not is_inexact(result):
+        return bind(equation, values)
+    is_regular = jnp.isfinite(result)
+    if name == "div":
+        is_regular &= jnp.isfinite(still[1]) & jnp.isfinite(result / still[1])
+    elif name == "pow":
+        is_regular &= jnp.isfinite(still[0]) & jnp.isfinite(still[1])
+    elif name != "mul":
+        is_regular &= jnp.isfinite(still[0]) & _has_finite_slope(equation, still)
+    spread = [jnp.broadcast_to(value, result.shape) for value in values]
+    return hold_unless(is_regular, bind(equation, hold_unless(is_regular, spread)))
+
+
+def _has_finite_slope(equation: core.JaxprEqn, values: list[Any]) -> Array:
+    """With respect to the last operand."""
+    last = jnp.asarray(values[-1])
+    slope = jax.jvp(lambda a: bind(equation, [*values[:-1], a]), [last], [jnp.ones_like(last)])[1]
+    return jnp.isfinite(slope[0])
 
 
 def _known(value: Any) -> np.ndarray | None:

@@ -55,6 +55,7 @@ def _has_plain_operands(equation: core.JaxprEqn) -> bool:
 def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call `function`, with each run of supported instructions compiled as one."""
     if not versions.is_tried():
+        versions.warn_of_slow_batches()
         return function(*arguments)
     closed, result = trace_afresh(function, *arguments)
     return jax.tree.structure(result).unflatten(_in_runs(closed, jax.tree.leaves(arguments)))
@@ -196,7 +197,10 @@ def _loop_for(equation: core.JaxprEqn, loops: Loops) -> Callable[..., Any] | Non
 
 
 def _with_loops(value: Any, loops: Loops) -> Any:
-    """A program, or any other parameter of an equation, with the factorizations swapped."""
+    """A program, or any parameter of an equation, with factorizations and products swapped."""
+    if type(value) is tuple:
+        branches = tuple(_with_loops(branch, loops) for branch in value)
+        return value if all(map(operator.is_, branches, value)) else branches
     if isinstance(value, core.Jaxpr):
         equations = [_swapped(equation, loops) for equation in value.eqns]
         is_same = all(a is b for a, b in zip(equations, value.eqns, strict=True))
@@ -207,7 +211,30 @@ def _with_loops(value: Any, loops: Loops) -> Any:
     return value
 
 
+def _written_out(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
+    """A `dot_general` as products and sums. XLA fuses a real one in ways that it cannot emit."""
+    (summed, batch), result = equation.params["dimension_numbers"], equation.outvars[0].aval
+
+    def arranged(side: int, operand: Array) -> Array:
+        own = [axis for axis in range(operand.ndim) if axis not in (*summed[side], *batch[side])]
+        sizes = (
+            math.prod(operand.shape[a] for a in axes) for axes in (batch[side], own, summed[side])
+        )
+        return (
+            operand.transpose(*batch[side], *own, *summed[side])
+            .reshape(*sizes)
+            .astype(result.dtype)
+        )
+
+    products = arranged(0, left)[:, :, None] * arranged(1, right)[:, None]
+    return jnp.sum(products, -1, result.dtype).reshape(result.shape)
+
+
 def _swapped(equation: core.JaxprEqn, loops: Loops) -> core.JaxprEqn:
+    if equation.primitive.name == "dot_general":
+        written_out = jax.jit(partial(_written_out, equation))
+        (call,) = jax.make_jaxpr(written_out)(*(atom.aval for atom in equation.invars)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
     params = {name: _with_loops(value, loops) for name, value in equation.params.items()}
     if loop := _loop_for(equation, loops):
         params["jaxpr"] = jax.jit(loop).trace(*(atom.aval for atom in equation.invars)).jaxpr

@@ -80,7 +80,7 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         closed, result = trace_afresh(function, *examples)
     program, constants = flatten(closed)
     del closed
-    refresh(constants)
+    refresh(constants, function)
     lifted = _liftable_literals(program)
     program = replace(
         program,
@@ -170,6 +170,8 @@ def _of_value(value: Any, depth: int) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
         program, constants = flatten(value)
         return fingerprint(program, depth), _of_value(constants, depth)
+    if isinstance(value, core.Jaxpr) and not value.constvars:
+        return _of_value(core.ClosedJaxpr(value, ()), depth)
     if isinstance(value, dict):
         return tuple((name, _of_value(item, depth)) for name, item in value.items())
     if isinstance(value, tuple | list):

@@ -1,8 +1,13 @@
 """All that depends on the version of JAX. Results are right without any of it, only slower."""
 
 import gc
+import warnings
 import weakref
+from collections import deque
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from functools import cache
+from itertools import chain
 from typing import Any
 
 import jax
@@ -19,6 +24,19 @@ _sources: dict[int, weakref.ref[np.ndarray] | None] = {}
 def is_tried() -> bool:
     """Whether this JAX is known to have the undocumented options and attributes below."""
     return bool(_VERSION <= _NEWEST_TRIED)
+
+
+@cache
+def warn_of_slow_batches() -> None:
+    """Once in a process."""
+    newest = ".".join(map(str, _NEWEST_TRIED))
+    warnings.warn(
+        f"This jaxlm was tried only up to JAX {newest}, so on JAX {jax.__version__} it leaves out "
+        "the compiler settings that make batches on a CPU several times faster. Results are the "
+        f"same. For full speed, upgrade jaxlm or install 'jax=={newest}.*'.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def compiler_options(optimize: bool) -> dict[str, bool | int] | None:
@@ -48,7 +66,7 @@ def batch_axis_of_sums() -> int:
     return 0 if _VERSION < (0, 11) else -1
 
 
-def refresh(constants: list[Any]) -> None:
+def refresh(constants: list[Any], function: object) -> None:
     """Give today's values, at today's precision, to the NumPy arrays that a function closed over.
 
     JAX remembers its conversion of a NumPy array for as long as anything holds the result, whether
@@ -60,22 +78,37 @@ def refresh(constants: list[Any]) -> None:
         conversion = weakref.ref(constants[i])
         constants[i] = np.array(constants[i])
         # One that outlives the list is older than this trace.
-        source = _source_of(conversion())
+        source = _source_of(conversion(), function)
         if source is not None:
             constants[i] = source.astype(jax.dtypes.canonicalize_dtype(source.dtype))
 
 
-def _source_of(conversion: np.ndarray | None) -> np.ndarray | None:
+def _source_of(conversion: np.ndarray | None, function: object) -> np.ndarray | None:
     if conversion is None:
         return None
     key = id(conversion)
     if key not in _sources:
         # JAX's memory refers to each source weakly, which is the only trail back to it.
+        references: Iterator[weakref.ref[Any]]
         references = (r for r in gc.get_objects() if type(r) is weakref.ref)
+        if gc.get_freeze_count():
+            references = chain(references, _arrays_within(function))
         _sources[key] = next((r for r in references if _converts_to(r(), conversion)), None)
         weakref.finalize(conversion, _sources.pop, key, None)
     reference = _sources[key]
     return None if reference is None else reference()
+
+
+def _arrays_within(root: object) -> Iterator[weakref.ref[np.ndarray]]:
+    """Nearest first. The collector no longer lists frozen objects, but still follows them."""
+    seen, waiting = {id(root)}, deque([root])
+    while waiting:
+        for child in gc.get_referents(waiting.popleft()):
+            if id(child) not in seen:
+                seen.add(id(child))
+                waiting.append(child)
+                if type(child) is np.ndarray:
+                    yield weakref.ref(child)
 
 
 def _converts_to(array: Any, conversion: np.ndarray) -> bool:

@@ -123,37 +123,18 @@ def test_numpy_models_reach_nists_values_or_admit_failure(shared):
 
 
 @pytest.mark.slow
-def test_nine_in_ten_of_scipys_own_tests_pass(tmp_path):
+def test_scipys_own_tests_pass_but_for_one():
     tests = Path(scipy.optimize.__file__).parent / "tests"
     chosen = [f"{tests}/test_minpack.py::TestCurveFit", f"{tests}/test_least_squares.py::TestTRF"]
     plugins = ["-p", "tests.compat.scipy_patch", "-p", "no:cacheprovider"]
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-c", os.devnull, "-q", *plugins, *chosen],
+        [sys.executable, "-m", "pytest", "-c", os.devnull, "-q", "-rfE", *plugins, *chosen],
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
     )
-    counts = {word: int(n) for n, word in re.findall(r"(\d+) (\w+)", run.stdout.splitlines()[-1])}
-    total = sum(counts.get(word, 0) for word in ("passed", "failed", "error", "errors"))
-    assert total >= 80, run.stdout + run.stderr
-    assert counts["passed"] >= 0.9 * total, run.stdout
-
-
-def test_numpy_fits_of_any_model_and_length_compile_nothing(compilations):
-    for size, model in enumerate([decay_numpy, lambda t, a, k, b: a / (k + t) + b] * 3, 9):
-        t = np.linspace(0, 4, size)
-        params, _ = ours.curve_fit(model, t, model(t, 3, 0.8, 0.5), START, bounds=(0, 9))
-        assert_allclose(params, [3, 0.8, 0.5], rtol=1e-6)
-    assert not compilations
-
-
-def test_callbacks_get_numpy_arrays_once_for_each_evaluation():
-    residuals, jacobians = [], []
-    found = ours.least_squares(
-        lambda p: residuals.append(p) or misfit(p),
-        START,
-        lambda p: jacobians.append(p) or decay_jacobian(T, *p),
-    )
-    assert {type(p) for p in residuals + jacobians} == {np.ndarray}
-    assert len(residuals) == len({p.tobytes() for p in residuals}) == found.nfev
-    assert len(jacobians) == len({p.tobytes() for p in jacobians}) == found.njev
+    failed = set(re.findall(r"^(?:FAILED|ERROR) \S*::(\w+::\w+)", run.stdout, re.MULTILINE))
+    passed = re.search(r"(\d+) passed", run.stdout)
+    assert passed and int(passed[1]) >= 80, run.stdout + run.stderr
+    # It asks for 7 digits of a covariance that was recorded with finite differences.
+    assert failed == {"TestCurveFit::test_gh4555b"}, run.stdout

@@ -236,3 +236,35 @@ def test_a_graph_can_be_watched_and_stopped(capsys):
     stopped = graph.solve(np.ones(3), options=jaxlm.Options(callback=lambda p: p.cost < 1))
     assert stopped.status == jaxlm.Status.STOPPED
     np.testing.assert_array_equal(stopped.x, next(p.x for p in seen if p.cost < 1))
+
+
+@pytest.mark.slow
+def test_a_plateau_is_no_success():
+    far = jaxlm.Factors(jaxlm.graph.between, [[0, 1]], [20.0], loss=jaxlm.losses.Tukey(2.0))
+    assert jaxlm.FactorGraph([far], fixed=[0]).solve(np.zeros(3)).status == jaxlm.Status.FLAT
+
+
+@pytest.mark.slow
+def test_a_jacobian_that_is_not_finite_is_repaired():
+    t = np.arange(6.0)
+    power = jaxlm.Factors(lambda p, t, y: (p[0] * t) ** p[1] - y, [[0]] * 6, (t, (3 * t) ** 0.4))
+    assert_allclose(jaxlm.FactorGraph([power]).solve(np.array([[2, 0.5]])).x, [[3, 0.4]])
+
+
+def test_a_graph_copies_what_is_fixed_and_tells_flags_from_indices():
+    fixed, factors = [0, 1], jaxlm.Factors(jaxlm.graph.between, [[0, 1]], [1.0])
+    graph = jaxlm.FactorGraph([factors], fixed=fixed)
+    fixed.pop()
+    assert graph.fixed == [0, 1]
+    assert jax.tree.structure(graph) == jax.tree.structure(graph.replace(fixed=[0, 1]))
+    assert jax.tree.structure(graph) != jax.tree.structure(graph.replace(fixed=[False, True]))
+
+
+@pytest.mark.slow
+def test_a_jac_beside_a_ready_residual_sees_todays_values():
+    sign = [1.0]
+    jac = lambda a, b, gap: (-sign[0], sign[0])  # noqa: E731
+    graph = jaxlm.FactorGraph([jaxlm.Factors(jaxlm.graph.between, [[0, 1]], [2.0], jac=jac)])
+    assert graph.solve(np.zeros(2), fixed=[0]).success
+    sign[0] = -1.0
+    assert not graph.solve(np.zeros(2), fixed=[0]).success

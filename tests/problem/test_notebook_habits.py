@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
+from jaxlm.drivers.cpu import chunks
 from jaxlm.tracing import cache
 from tests.problems import START, T, decay, decay_data, line
 
@@ -157,3 +159,36 @@ def test_complex_data_and_a_parameter_that_is_not_holomorphic(solve):
 def test_importing_starts_nothing():
     check = "import sys, jaxlm; assert not {'optax', 'jaxlie', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-W", "error", "-c", check], check=True)
+
+
+def test_a_changed_array_is_seen_in_a_frozen_heap():
+    held = {"target": np.array([0.1, 0.7])}
+    theirs = jax.jit(lambda x: x - held["target"])
+    theirs(1.0)
+    held["target"] += 1
+    gc.freeze()
+    try:
+        sol = jaxlm.least_squares(lambda x: x - held["target"], np.zeros(2))
+    finally:
+        gc.unfreeze()
+    assert_allclose(sol.x, [1.1, 1.7], rtol=1e-15)
+
+
+def test_a_checkpoint_of_a_new_lambda_compiles_once_and_is_never_stale(compilations):
+    def root(power):
+        return jaxlm.least_squares(lambda x: jax.checkpoint(lambda v: v**power)(x) - 64, 3.0).x
+
+    assert_allclose([root(2), root(3)], [8, 4])
+    compilations.clear()
+    assert_allclose(root(2), 8)
+    assert not compilations
+
+
+@slow
+def test_worker_threads_run_what_the_caller_compiled(monkeypatch, compilations):
+    monkeypatch.setattr(chunks, "_cores", lambda: 2)
+    y, row = decay_data(40_000), np.ones((1, len(T)))
+    with jax.numpy_rank_promotion("allow"):
+        res = jaxlm.fit_batch(lambda t, *p: (decay(t, *p) * row)[0], T, y, START)
+    assert res.success.all()
+    assert len(compilations) == 1

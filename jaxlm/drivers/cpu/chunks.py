@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxlm.problem.per_fit import is_per_fit, map_rows, per_fit_rows
 from jaxlm.pytrees import PyTree
+from jaxlm.tracing.cache import compiled, executable
 
 # Large enough to outweigh the cost of a call, and small enough to pad a small batch to.
 _CHUNK_BYTES = 1 << 22
@@ -46,8 +47,8 @@ def run_in_chunks(
 ) -> PyTree:
     """Solve `rows` of a batch of `size` fits into NumPy `results`, which are made if not given.
 
-    `solve(chunk, count)` gets `length` rows, of which the first `count` matter. `done` is shown the
-    results of each chunk.
+    `solve(chunk, count)` is compiled, and gets `length` rows, of which the first `count` matter.
+    `done` is shown the results of each chunk.
     """
     batch = jax.tree.map(
         lambda a: map_rows(np.asarray, a) if is_per_fit(a) else jax.device_put(a),
@@ -56,13 +57,16 @@ def run_in_chunks(
     )
     x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
-    def solve_chunk(index: int) -> tuple[slice | np.ndarray, int, PyTree]:
+    def chunk_at(index: int) -> tuple[slice | np.ndarray, PyTree, np.int32]:
         part = rows[index * length : (index + 1) * length]
         where = slice(part.start, part.stop) if isinstance(part, range) else part
-        chunk = map_rows(lambda a: _padded(a[where], length), batch)
+        return where, map_rows(lambda a: _padded(a[where], length), batch), np.int32(len(part))
+
+    def solve_chunk(index: int) -> tuple[slice | np.ndarray, int, PyTree]:
+        where, chunk, count = chunk_at(index)
         # The scope of x64 belongs to a thread.
         with jax.enable_x64(x64):
-            return where, len(part), jax.tree.map(np.asarray, solve(chunk, np.int32(len(part))))
+            return where, int(count), jax.tree.map(np.asarray, call(chunk, count))
 
     def store(where: slice | np.ndarray, count: int, solved: PyTree) -> None:
         solved = jax.tree.map(lambda part: part[:count], solved)
@@ -71,6 +75,7 @@ def run_in_chunks(
         done(solved)
 
     # The first chunk compiles, on the caller's thread.
+    call = compiled(solve)
     first = solve_chunk(0)
     if results is None:
         results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), first[2])
@@ -80,6 +85,7 @@ def run_in_chunks(
         for index in rest:
             store(*solve_chunk(index))
         return results
+    call = executable(solve, *chunk_at(0)[1:])
     pool = ThreadPoolExecutor(_cores())
     try:
         list(pool.map(lambda index: store(*solve_chunk(index)), rest))

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxlm.linear.cholesky import gram_of, is_near_singular
 from jaxlm.linear.model import DualNorm, Projection, Subproblem, cosine_offset
 from jaxlm.linear.sparse.blocks import inner
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, flatten
-from jaxlm.numerics import Array, norm
+from jaxlm.numerics import Array, Flag, norm
 from jaxlm.pytrees import T, pytree, static
 
 
@@ -69,6 +70,10 @@ class Sparse:
 
     def project(self, free: Array) -> Projection:
         return Projection(cosine_offset(self, self.size, free))
+
+    def may_lack_rank(self) -> Flag:
+        normal = partial(self.structure().incidence.normal, self.jacobians)
+        return is_near_singular(gram_of(normal, self.norms))
 
     def inverse(self, shift: Array) -> Callable[[Array], Array]:
         structure = self.structure()

@@ -1,0 +1,190 @@
+"""Going on from a saddle, which passes every first-order test.
+
+Two like components that start alike get like steps, and so end where they coincide. J loses rank
+there. Along its null space the linear model sees nothing, and the cost may fall, rise or stay.
+
+So where a solve converges with dependent columns, central differences of the gradient give the
+full Hessian, in the units of the scale D. If it has a direction of negative curvature, a few steps
+are tried from points along that. If they get below the cost at which the solve had ended, that
+counts as one step, and it goes on. Otherwise the ending stands, as in a valley of minima.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxlm.control import cond, fori_loop, select, surely, while_loop
+from jaxlm.core import history
+from jaxlm.core.bounds import Box, move
+from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
+from jaxlm.core.iteration import Pause, State
+from jaxlm.core.status import Status, first_status
+from jaxlm.linear.model import inverse_scale
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, Flag, absolute, diagonal, epsilon, namespace, nonzero, norm, where
+
+# With more parameters, dependent columns are the rule, and the Hessian is dear.
+_MOST_PARAMETERS = 64
+# The trials start so many residual norms away, in the units of D. Steps crawl close to a saddle, so
+# the long reach goes first. It was chosen on sums of two and three peaks, started alike.
+_REACHES = (2.0, -2.0, 0.3, -0.3)
+_MOST_TRIAL_STEPS = 12
+# As a share of the Hessian's error, of which the estimate is high.
+_LEAST_CURVATURE = 0.1
+# Each squaring doubles the power of a power iteration.
+_SQUARINGS = 24
+# Near a singular minimum the offset is large, and says nothing of what steps could still gain.
+_LARGEST_OFFSET = 1e-2
+
+Solve = State[Evaluation]
+
+
+class Loop(NamedTuple):
+    """What a driver offers. `run` is also told whether this is a trial, which nobody watches."""
+
+    run: Callable[[Solve, Pause[Evaluation], Flag], Solve]
+    restart: Callable[[Solve, Point], Solve]
+
+
+class _Search(NamedTuple):
+    held: Solve  # the solve proper
+    turn: Array  # 0 runs it, 1 to 2n each measure a gradient, and the rest are the trials
+    gradients: Array  # a row for each of those 2n points
+    offsets: Array  # how far each point lies along its coordinate
+    goes_on: Flag
+
+
+def run_past_saddles(
+    loop: Loop, state: Solve, box: Box | None, max_iterations: int, pause: Pause[Evaluation] | None
+) -> Solve:
+    """Run until the solve ends, or `pause` holds. All turns share one loop, which compiles once."""
+    xp, like = namespace(state.status), state.current.gradient
+    no, size = xp.bool_(False), len(like)
+    is_paused = pause or (lambda state: no)
+    if size > _MOST_PARAMETERS:
+        return loop.run(state, is_paused, no)
+
+    def advance(search: _Search) -> _Search:
+        held, turn, gradients, offsets, _ = search
+        is_aside, is_trial = turn > 0, turn > 2 * size
+        if surely(~is_aside):
+            end = loop.run(held, is_paused, is_aside)
+            return _Search(end, turn + 1, gradients, offsets, _is_suspect(end))
+        at, target = held.current, _clearly_below(held.current)
+
+        def is_lower(trial: Solve) -> Array:
+            return is_trial & (trial.iterations >= 0) & (trial.current.norm < target)
+
+        def stops(state: Solve) -> Array:
+            is_done = is_lower(state) | (state.iterations >= is_trial * _MOST_TRIAL_STEPS)
+            return (is_aside & is_done) | (~is_aside & is_paused(state))
+
+        step = cond(
+            is_trial,
+            lambda: _descent(at, gradients, offsets, turn - 2 * size - 1),
+            lambda: _probe(at, turn),
+        )
+        x = move(box, at.x, step)
+        end = loop.run(select(is_aside, loop.restart(held, x), held), stops, is_aside)
+        is_row = xp.arange(2 * size) == turn - 1
+        gradients = where(
+            is_row[:, None], (end.current.gradient * end.current.norm)[None], gradients
+        )
+        offsets = where(is_row, at.x.step_taken(x, step).sum(), offsets)
+
+        is_new = ~is_aside | is_lower(end)
+        held = select(is_new, select(is_aside, _as_one_step(held, end, max_iterations), end), held)
+        is_suspect, resumes = is_new & _is_suspect(held), is_aside & held.running
+        has_more = ~is_trial | ((step != 0).any() & (turn < 2 * size + len(_REACHES)))
+        goes_on = is_suspect | resumes | (~is_new & has_more)
+        turn = where(is_new, is_suspect.astype(turn.dtype), turn + 1)
+        return _Search(held, turn, gradients, offsets, goes_on)
+
+    rows = xp.zeros((2 * size, size), like.dtype)
+    first = _Search(state, xp.int32(0), rows, rows[:, 0], ~no)
+    return while_loop(lambda search: search.goes_on, advance, first).held
+
+
+def one_step(loop: Loop, state: Solve, box: Box | None, max_iterations: int) -> Solve:
+    """One step, and if that ends on a saddle, the step off it."""
+    return run_past_saddles(
+        loop, state, box, max_iterations, lambda now: now.iterations > state.iterations
+    )
+
+
+def off_any_saddle(loop: Loop, state: Solve, box: Box | None) -> Solve:
+    return run_past_saddles(loop, state, box, np.iinfo(np.int32).max, lambda now: now.running)
+
+
+def _is_suspect(state: Solve) -> Flag:
+    is_converged = state.status == int(Status.CONVERGED)
+    return cond(is_converged, state.current.model.may_lack_rank, lambda: is_converged)
+
+
+def _units(at: Evaluation) -> Array:
+    """D⁻¹. Parameters without a column are left to the check for a plateau."""
+    return inverse_scale(at.scale, at.free & (at.column_norms > 0))
+
+
+def _length(at: Evaluation) -> Array:
+    """That of a difference, in residual norms. Its square is about the error of the Hessian."""
+    return cast(Array, (at.norms.rounding / nonzero(at.norm)) ** (1 / 3))
+
+
+def _probe(at: Evaluation, turn: Array) -> Array:
+    """A move along one coordinate."""
+    length = at.norm * _length(at)
+    is_moved = namespace(turn).arange(at.x.size) == (turn - 1) // 2
+    return where(is_moved, where(turn % 2 == 1, length, -length) * _units(at), 0)
+
+
+def _descent(at: Evaluation, gradients: Array, offsets: Array, trial: Array) -> Array:
+    """A move along the direction of least curvature, or none unless that is negative."""
+    xp, units = namespace(gradients), _units(at)
+    changes, spans = (rows.reshape(len(units), 2, -1) for rows in (gradients, offsets))
+    slopes = (changes[:, 0] - changes[:, 1]) * units[None] / nonzero(spans[:, 0] - spans[:, 1])
+    hessian = where(xp.isfinite(slopes), slopes, 0) * units[:, None]
+    hessian = (hessian + hessian.T) / 2
+    # Its least eigenvalue is the greatest of this matrix, which is zero on what cannot move.
+    shift = 2 * norm(hessian.ravel()) * (units > 0)
+    power = where(np.eye(len(units), dtype=bool), shift[None], 0) - hessian
+
+    def squared(_: object, power: Array) -> Array:
+        power = power / nonzero(absolute(power).max())
+        return (power[:, :, None] * power[None]).sum(1)
+
+    power = fori_loop(_SQUARINGS, squared, power, power)
+    is_longest = xp.arange(len(units)) == diagonal(power).argmax()
+    direction = where(is_longest[:, None], power, 0).sum(0)
+    direction = direction / nonzero(norm(direction))
+    curvature = (hessian * direction[:, None] * direction[None]).sum()
+    reach = where(xp.arange(len(_REACHES)) == trial, np.array(_REACHES, units.dtype), 0).sum()
+    is_negative = curvature < -_LEAST_CURVATURE * _length(at) ** 2
+    return where(is_negative, reach * at.norms.influence, 0 * reach) * units * direction
+
+
+def _clearly_below(at: Evaluation) -> Array:
+    """A norm that neither rounding nor the steps that the tolerance left out could reach."""
+    unit, norms = nonzero(at.norm), at.norms
+    rounding = epsilon(unit) + (norms.rounding / unit) * (norms.influence / unit)
+    left = where(at.offset < _LARGEST_OFFSET * unit, at.offset / unit, _LARGEST_OFFSET)
+    return cast(Array, at.norm * (1 - ROUNDING_MARGIN * rounding - left**2))
+
+
+def _as_one_step(held: Solve, trial: Solve, max_iterations: int) -> Solve:
+    """The solve after a step to where the trial has got, if its budget allows for one."""
+    iterations, trace, at = held.iterations + 1, held.history, trial.current
+    if trace is not None:
+        unknown, step = np.nan * at.norm, at.x.coordinates - held.current.x.coordinates
+        trace = history.record(trace, iterations, at, unknown, unknown, step, iterations > 0)
+    # The trial's own budget says nothing about the solve's.
+    is_open = trial.running | (trial.status == int(Status.MAX_ITERATIONS))
+    status = first_status(
+        (is_open & (iterations >= max_iterations), Status.MAX_ITERATIONS),
+        (is_open, Status.RUNNING),
+        otherwise=trial.status,
+    )
+    spent = held._replace(status=namespace(status).int32(int(Status.MAX_ITERATIONS)))
+    stepped = trial._replace(status=status, iterations=iterations, history=trace)
+    return select(iterations <= max_iterations, stepped, spent)

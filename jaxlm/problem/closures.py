@@ -1,0 +1,132 @@
+"""The data that a user's function reads beside its arguments: closures, globals and attributes.
+
+JAX takes neither pandas objects nor big-endian arrays. If a trace fails, it is tried again on a
+copy of the function that reads plain arrays in their place. The original stays as it is.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from jaxlm.problem.inputs import as_array, column_names, is_array_like
+from jaxlm.problem.units import unit_of
+
+F = TypeVar("F")
+
+_DEEPEST, _LONGEST_LIST = 12, 1000
+# The user's data are not to be found inside these.
+_LIBRARIES = frozenset("builtins jax jaxlib jaxlie jaxlm numpy optax scipy".split())
+
+
+class _Columns(dict[Any, Any]):
+    """A table, whose columns are attributes too."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+def with_plain_arrays(function: F) -> F:
+    """The very function, if there is nothing to convert."""
+    return cast(F, _mapped(function, _plain, {}, _DEEPEST))
+
+
+def data_of(function: object) -> list[Any]:
+    """The arrays, columns and quantities that it can reach."""
+    found: list[Any] = []
+
+    def note(value: Any) -> Any:
+        names = column_names(value)
+        found.extend([value] if names is None else [value[name] for name in names])
+        return value
+
+    _mapped(function, note, {}, _DEEPEST)
+    return found
+
+
+def _plain(value: Any) -> Any:
+    if (names := column_names(value)) is not None:
+        return _Columns({name: _plain(value[name]) for name in names})
+    is_plain = type(value) is np.ndarray and value.dtype.isnative and unit_of(value) is None
+    # A residual has no missing points, so NaN could not stand for a mask.
+    if is_plain or isinstance(value, np.number) or np.ma.is_masked(value):
+        return value
+    try:
+        return as_array(value, "An array that the function reads")
+    except (TypeError, ValueError):
+        return value
+
+
+def _mapped(node: Any, convert: Callable[[Any], Any], done: dict[int, Any], depth: int) -> Any:
+    """`node` with its data converted. What holds nothing that changes is not copied."""
+    if id(node) in done or not depth or isinstance(node, jax.Array | type | ModuleType):
+        return done.get(id(node), node)
+    done[id(node)] = node
+    if is_array_like(node) or column_names(node) is not None:
+        done[id(node)] = convert(node)
+        return done[id(node)]
+    parts, rebuild = _parts(node)
+    changed = {key: _mapped(part, convert, done, depth - 1) for key, part in parts.items()}
+    if any(changed[key] is not part for key, part in parts.items()):
+        done[id(node)] = rebuild(changed)
+    return done[id(node)]
+
+
+def _parts(node: Any) -> tuple[dict[Any, Any], Callable[[dict[Any, Any]], Any]]:
+    """What an object holds, and a way to make its like from other parts."""
+    if isinstance(node, FunctionType):
+        return _read_by(node), partial(_function_like, node)
+    if isinstance(node, MethodType):
+        return {0: node.__func__, 1: node.__self__}, lambda new: MethodType(new[0], new[1])
+    if isinstance(node, partial):
+        held = {0: node.func, 1: node.args, 2: node.keywords}
+        return held, lambda new: partial(new[0], *new[1], **new[2])
+    if isinstance(node, list | tuple) and len(node) <= _LONGEST_LIST:
+        make = getattr(node, "_make", type(node))
+        return dict(enumerate(node)), lambda new: make(new.values())
+    if type(node) is dict and len(node) <= _LONGEST_LIST:
+        return node, dict
+    is_own = type(node).__module__.partition(".")[0] not in _LIBRARIES
+    return getattr(node, "__dict__", {}) if is_own else {}, partial(_object_like, node)
+
+
+def _object_like(node: object, attributes: dict[str, Any]) -> object:
+    like = copy.copy(node)
+    vars(like).update(attributes)
+    return like
+
+
+def _read_by(function: FunctionType) -> dict[Any, Any]:
+    """Its defaults, its cells by their places, and its globals by their names."""
+    held: dict[Any, Any] = {None: (function.__defaults__, function.__kwdefaults__)}
+    for place, cell in enumerate(function.__closure__ or ()):
+        try:
+            held[place] = cell.cell_contents
+        except ValueError:
+            continue
+    if (function.__module__ or "").partition(".")[0] in _LIBRARIES:
+        return held
+    names = set(_names(function.__code__)) & function.__globals__.keys()
+    return held | {name: function.__globals__[name] for name in names}
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _function_like(function: FunctionType, held: dict[Any, Any]) -> FunctionType:
+    scope = function.__globals__ | {key: part for key, part in held.items() if isinstance(key, str)}
+    cells = enumerate(function.__closure__ or ())
+    closure = tuple(CellType(held[place]) if place in held else cell for place, cell in cells)
+    like = FunctionType(function.__code__, scope, function.__name__, held[None][0], closure)
+    like.__kwdefaults__ = held[None][1]
+    return like
