@@ -5,8 +5,8 @@ there. Along its null space the linear model sees nothing, and the cost may fall
 
 So where a solve converges with dependent columns, central differences of the gradient give the
 full Hessian, in the units of the scale D. If it has a direction of negative curvature, a few steps
-are tried from points along that. If they get below the cost at which the solve had ended, that
-counts as one step, and it goes on. Otherwise the ending stands, as in a valley of minima.
+are tried from points along that. If the best gets below the cost at which the solve had ended,
+that counts as one step, and it goes on. Otherwise the ending stands, as in a valley.
 """
 
 from collections.abc import Callable
@@ -22,14 +22,14 @@ from jaxlm.core.iteration import Pause, State
 from jaxlm.core.status import Status, first_status
 from jaxlm.linear.model import inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, absolute, diagonal, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, Flag, absolute, epsilon, namespace, nonzero, norm, where
 
 # With more parameters, dependent columns are the rule, and the Hessian is dear.
 _MOST_PARAMETERS = 64
 # The trials start so many residual norms away, in the units of D. Steps crawl close to a saddle, so
-# the long reach goes first. It was chosen on sums of two and three peaks, started alike.
-_REACHES = (2.0, -2.0, 0.3, -0.3)
-_MOST_TRIAL_STEPS = 12
+# most reach far. They were chosen on sums of two and three peaks, started alike.
+_REACHES = (8.0, -8.0, 4.0, -4.0, 2.0, -2.0, 0.3, -0.3)
+_TRIAL_STEPS = 12
 # As a share of the Hessian's error, of which the estimate is high.
 _LEAST_CURVATURE = 0.1
 # Each squaring doubles the power of a power iteration.
@@ -48,10 +48,14 @@ class Loop(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """Turn 0 runs the solve. Then 2n turns measure gradients, some try, and one takes the best."""
+
     held: Solve  # the solve proper
-    turn: Array  # 0 runs it, 1 to 2n each measure a gradient, and the rest are the trials
-    gradients: Array  # a row for each of those 2n points
-    offsets: Array  # how far each point lies along its coordinate
+    turn: Array
+    gradients: Array  # a row for each of the 2n points
+    offsets: Array  # how far each of those lies along its coordinate
+    best: Point  # the lowest that a trial has reached
+    least: Array  # √(2 cost) there
     goes_on: Flag
 
 
@@ -61,48 +65,48 @@ def run_past_saddles(
     """Run until the solve ends, or `pause` holds. All turns share one loop, which compiles once."""
     xp, like = namespace(state.status), state.current.gradient
     no, size = xp.bool_(False), len(like)
-    is_paused = pause or (lambda state: no)
+    is_paused, last = pause or (lambda state: no), 2 * size + len(_REACHES) + 1
     if size > _MOST_PARAMETERS:
         return loop.run(state, is_paused, no)
 
     def advance(search: _Search) -> _Search:
-        held, turn, gradients, offsets, _ = search
-        is_aside, is_trial = turn > 0, turn > 2 * size
+        held, turn, gradients, offsets, best, least, _ = search
+        is_aside, is_trial, is_last = turn > 0, (turn > 2 * size) & (turn < last), turn == last
         if surely(~is_aside):
             end = loop.run(held, is_paused, is_aside)
-            return _Search(end, turn + 1, gradients, offsets, _is_suspect(end))
-        at, target = held.current, _clearly_below(held.current)
-
-        def is_lower(trial: Solve) -> Array:
-            return is_trial & (trial.iterations >= 0) & (trial.current.norm < target)
+            return _Search(
+                end, turn + 1, gradients, offsets, best, np.inf + least, _is_suspect(end)
+            )
 
         def stops(state: Solve) -> Array:
-            is_done = is_lower(state) | (state.iterations >= is_trial * _MOST_TRIAL_STEPS)
+            is_done = state.iterations >= is_trial * _TRIAL_STEPS
             return (is_aside & is_done) | (~is_aside & is_paused(state))
 
+        at, trial = held.current, turn - 2 * size - 1
         step = cond(
-            is_trial,
-            lambda: _descent(at, gradients, offsets, turn - 2 * size - 1),
-            lambda: _probe(at, turn),
+            is_trial, lambda: _descent(at, gradients, offsets, trial), lambda: _probe(at, turn)
         )
-        x = move(box, at.x, step)
+        x = select(is_last, best, move(box, at.x, step))
         end = loop.run(select(is_aside, loop.restart(held, x), held), stops, is_aside)
-        is_row = xp.arange(2 * size) == turn - 1
-        gradients = where(
-            is_row[:, None], (end.current.gradient * end.current.norm)[None], gradients
-        )
+        reached, is_row = end.current, xp.arange(2 * size) == turn - 1
+        gradients = where(is_row[:, None], (reached.gradient * reached.norm)[None], gradients)
         offsets = where(is_row, at.x.step_taken(x, step).sum(), offsets)
+        is_lower = is_trial & (reached.norm < least) & (reached.norm < _clearly_below(at))
+        best, least = select(is_lower, (reached.x, reached.norm), (best, least))
 
-        is_new = ~is_aside | is_lower(end)
+        is_new = ~is_aside | is_last
         held = select(is_new, select(is_aside, _as_one_step(held, end, max_iterations), end), held)
         is_suspect, resumes = is_new & _is_suspect(held), is_aside & held.running
-        has_more = ~is_trial | ((step != 0).any() & (turn < 2 * size + len(_REACHES)))
+        has_more = ~is_trial | ((step != 0).any() & ((turn < last - 1) | (least < np.inf)))
+        turn, least = (
+            where(is_new, is_suspect.astype(turn.dtype), turn + 1),
+            where(is_new, np.inf, least),
+        )
         goes_on = is_suspect | resumes | (~is_new & has_more)
-        turn = where(is_new, is_suspect.astype(turn.dtype), turn + 1)
-        return _Search(held, turn, gradients, offsets, goes_on)
+        return _Search(held, turn, gradients, offsets, best, least, goes_on)
 
     rows = xp.zeros((2 * size, size), like.dtype)
-    first = _Search(state, xp.int32(0), rows, rows[:, 0], ~no)
+    first = _Search(state, xp.int32(0), rows, rows[:, 0], state.current.x, rows[0, 0], ~no)
     return while_loop(lambda search: search.goes_on, advance, first).held
 
 
@@ -155,8 +159,9 @@ def _descent(at: Evaluation, gradients: Array, offsets: Array, trial: Array) -> 
         return (power[:, :, None] * power[None]).sum(1)
 
     power = fori_loop(_SQUARINGS, squared, power, power)
-    is_longest = xp.arange(len(units)) == diagonal(power).argmax()
-    direction = where(is_longest[:, None], power, 0).sum(0)
+    # Among directions of equal curvature, an uneven mix parts all like components at once.
+    mix = np.random.default_rng(0).normal(size=(len(units), 1)).astype(units.dtype)
+    direction = (power * mix).sum(0)
     direction = direction / nonzero(norm(direction))
     curvature = (hessian * direction[:, None] * direction[None]).sum()
     reach = where(xp.arange(len(_REACHES)) == trial, np.array(_REACHES, units.dtype), 0).sum()
@@ -178,13 +183,8 @@ def _as_one_step(held: Solve, trial: Solve, max_iterations: int) -> Solve:
     if trace is not None:
         unknown, step = np.nan * at.norm, at.x.coordinates - held.current.x.coordinates
         trace = history.record(trace, iterations, at, unknown, unknown, step, iterations > 0)
-    # The trial's own budget says nothing about the solve's.
-    is_open = trial.running | (trial.status == int(Status.MAX_ITERATIONS))
-    status = first_status(
-        (is_open & (iterations >= max_iterations), Status.MAX_ITERATIONS),
-        (is_open, Status.RUNNING),
-        otherwise=trial.status,
-    )
+    is_spent = trial.running & (iterations >= max_iterations)
+    status = first_status((is_spent, Status.MAX_ITERATIONS), otherwise=trial.status)
     spent = held._replace(status=namespace(status).int32(int(Status.MAX_ITERATIONS)))
     stepped = trial._replace(status=status, iterations=iterations, history=trace)
     return select(iterations <= max_iterations, stepped, spent)
