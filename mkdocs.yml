@@ -36,6 +36,7 @@ nav:
   - Home: index.md
   - solving.md
   - fitting.md
+  - data.md
   - uncertainty.md
   - notebook.md
   - batches.md

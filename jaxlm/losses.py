@@ -26,8 +26,14 @@ __all__ = ["Arctan", "Cauchy", "GemanMcClure", "Huber", "Loss", "SoftL1", "Tukey
 Derivatives = tuple[Array, Array, Array]
 
 
+class _Registered:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        _register(cast(Any, cls))
+        return super().__new__(cls)
+
+
 @pytree
-class Loss:
+class Loss(_Registered):
     """The base of all losses. For a loss of your own, define `rho` in a subclass.
 
     >>> class Welsch(Loss):
@@ -39,10 +45,6 @@ class Loss:
 
     scale: ArrayLike = 1.0
     block: int = static(default=1)
-
-    def __new__(cls, *args: object, **kwargs: object) -> Self:
-        _register(cast(Any, cls))
-        return super().__new__(cls)
 
     def rho(self, z: Array) -> Array:
         """ρ at a scalar z ≥ 0. It rises from ρ(0) = 0, normally with slope one."""

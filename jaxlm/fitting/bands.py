@@ -14,9 +14,9 @@ from jaxlm.fitting.derived import Estimate, propagate
 from jaxlm.fitting.levels import Interval, checked_levels, critical_values
 from jaxlm.fitting.model import trace_model
 from jaxlm.fitting.predictors import predictors, without_gaps
+from jaxlm.fitting.problem import sigma_in
 from jaxlm.fitting.source import Scatter, Source, bare
 from jaxlm.numerics import as_complex
-from jaxlm.problem import units
 from jaxlm.problem.inputs import as_array, broadcasts
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree
@@ -90,9 +90,7 @@ def prediction_band(source: Source, x: PyTree, level: Any, sigma: Any) -> Interv
 
 def _new_sigma(scatter: Scatter, x: PyTree, sigma: Any, shape: tuple[int, ...]) -> np.ndarray:
     if sigma is not None:
-        given = np.asarray(
-            as_array(units.bare(sigma, "sigma", scatter.source.problem.units["y"]), "sigma")
-        )
+        given = np.asarray(sigma_in(scatter.source.problem.units["y"], sigma))
         if not broadcasts(given.shape, shape) or not (given >= 0).all():
             raise ValueError(f"sigma must be positive, and a scalar or of the shape {shape} of y.")
         return given

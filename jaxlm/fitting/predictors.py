@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any, NoReturn
 
 import jax
@@ -54,6 +55,7 @@ def predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units
     found = {}
 
     def convert(path: Any, node: Any) -> Any:
+        node = np.timedelta64(node) if isinstance(node, timedelta) else node
         if not (is_number_list(node) or isinstance(node, range) or is_array_like(node)):
             return node
         name = f"x{jax.tree_util.keystr(path)}"

@@ -60,7 +60,7 @@ def fit_problem(
     (x, x_units), y_unit, start_units = predictors(x), units.unit_of(y), units.units_in("p0", p0)
     y, p0 = as_array(y, "y"), starts_of(model, p0, in_batch)
     if sigma is not None:
-        sigma = _sigma_in(y_unit, sigma)
+        sigma = sigma_in(y_unit, sigma)
 
     def read(precision: Precision) -> Model:
         with precision.scope():
@@ -70,7 +70,7 @@ def fit_problem(
     read_units = list(compress(x_units.items(), found.is_read))
     for name, unit in read_units:
         units.warn_of_duration(name, unit)
-    units.warn_of_disagreement([*read_units, ("y", y_unit), *start_units])
+    units.warn_of_disagreement([*read_units, ("y", y_unit), *start_units, *settings.units()])
 
     with precision.scope():
         shape, layout = found.shape, found.layout
@@ -100,14 +100,17 @@ def fit_problem(
         yield replace(problem, task=task, batch=batch, units={**x_units, "y": y_unit})
 
 
-def _sigma_in(y_unit: units.Unit | None, sigma: Any) -> Any:
+def sigma_in(y_unit: units.Unit | None, sigma: Any) -> Any:
     """A masked deviation is an infinite one. A covariance has the square of the unit of y."""
-    own = units.unit_of(sigma)
-    if own is not None and y_unit is not None and not units.is_duration(y_unit):
-        y_unit = y_unit**2 if units.factor(own, y_unit**2) else y_unit
-    return as_array(
-        sigma if y_unit is None else units.bare(sigma, "sigma", y_unit), "sigma", np.inf
-    )
+    own, ratio = units.unit_of(sigma), 1.0
+    if own is not None and y_unit is not None:
+        found = units.factor(own, y_unit)
+        if found is None and not units.is_duration(y_unit):
+            found = units.factor(own, y_unit**2)
+        # A deviation is a difference, which the offset of a temperature scale must not move.
+        sigma, ratio = units.bare(sigma, "sigma", own if found else y_unit), found or 1.0
+    sigma = as_array(sigma, "sigma", np.inf)
+    return sigma if ratio == 1 else sigma * ratio
 
 
 def observations(

@@ -24,7 +24,10 @@ _LIBRARIES = frozenset("builtins jax jaxlib jaxlie jaxlm numpy optax scipy".spli
 
 
 class _Columns(dict[Any, Any]):
-    """A table, whose columns are attributes too."""
+    """A table, whose columns are attributes too. Only those that are read are converted."""
+
+    def __getitem__(self, name: Any) -> Any:
+        return _plain(super().__getitem__(name))
 
     def __getattr__(self, name: str) -> Any:
         if name not in self:
@@ -52,7 +55,7 @@ def data_of(function: object) -> list[Any]:
 
 def _plain(value: Any) -> Any:
     if (names := column_names(value)) is not None:
-        return _Columns({name: _plain(value[name]) for name in names})
+        return _Columns({name: value[name] for name in names})
     is_plain = type(value) is np.ndarray and value.dtype.isnative and unit_of(value) is None
     # A residual has no missing points, so NaN could not stand for a mask.
     if is_plain or isinstance(value, np.number) or np.ma.is_masked(value):

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.core.rows import Robust
+from jaxlm.extras import warn
 from jaxlm.losses import Derivatives, Loss, by_autodiff, closed_form
-from jaxlm.numerics import Array, on_host
+from jaxlm.numerics import Array, HostArray, on_host
 from jaxlm.problem import closures, units
 from jaxlm.problem.inputs import Precision, as_array, is_blurred, is_concrete, warn_of_rounding
 from jaxlm.problem.objective import Objective
@@ -117,18 +118,31 @@ def _remedy_for_data(error: BaseException) -> str | None:
 
 
 def _check_data(function: Callable[..., PyTree], result: Traced, name: str) -> None:
-    """Warn of what JAX drops in silence from the data that the function reads: digits and units."""
-    rounded = [
-        a for a in result.constants if getattr(a, "dtype", 0) == np.float32 and is_blurred(a)
-    ]
-    if not rounded and sys.modules.keys().isdisjoint(_UNIT_LIBRARIES):
+    """Warn of what JAX drops in silence from the data that it reads: units, masks and digits."""
+    taken = [a for a in result.constants if isinstance(a, np.ndarray) and a.ndim]
+    if not taken and sys.modules.keys().isdisjoint(_UNIT_LIBRARIES):
         return
     data = closures.data_of(function)
     units.warn_of_disagreement((f"An array in {name}", units.unit_of(a)) for a in data)
-    arrays = (np.asarray(a) for a in data if rounded and units.unit_of(a) is None)
-    wide = [a.astype(np.float32) for a in arrays if a.dtype.itemsize == 8 and is_blurred(a)]
-    if any(np.array_equal(a.ravel(), b.ravel()) for a in wide for b in rounded):
-        warn_of_rounding(f"An array that {name} reads")
+
+    def is_within(array: Any, constants: list[HostArray]) -> bool:
+        with np.errstate(all="ignore"):
+            return any(
+                np.asarray(array).astype(a.dtype).tobytes() in a.tobytes() for a in constants
+            )
+
+    floats = [a for a in taken if a.dtype.kind == "f"]
+    masked = (a for a in data if isinstance(a, np.ma.MaskedArray) and a.dtype.kind in "fiu")
+    if any(np.ma.is_masked(a) and is_within(a, floats) for a in masked):
+        warn(
+            f"{name} reads the masked entries of a masked array, as JAX keeps no mask. Leave them "
+            "out, or use jaxlm.fit, which takes masked data."
+        )
+    if rounded := [a for a in floats if a.dtype == np.float32 and is_blurred(a)]:
+        wide = (a for a in data if getattr(a, "dtype", None) in (np.float64, np.int64))
+        plain = (np.asarray(a) for a in wide if units.unit_of(a) is None)
+        if any(is_blurred(a) and is_within(a, rounded) for a in plain):
+            warn_of_rounding(f"An array that {name} reads")
 
 
 def require_callable(function: Any, name: str) -> None:

@@ -18,7 +18,7 @@ from jaxlm.problem.labels import like_start
 from jaxlm.problem.layout import Layout
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.task import AnyMesh, Outcome, Task
-from jaxlm.problem.units import Unit
+from jaxlm.problem.units import Unit, units_in
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
 
@@ -40,6 +40,12 @@ class Settings:
         if isinstance(options, Options):
             refuse_watching(options, "in a loop of your own", "Look at the state between steps")
         return cls(bounds, fixed, (), loss, options)
+
+    def units(self) -> list[tuple[str, Unit | None]]:
+        """Those that are left in the bounds and the loss."""
+        sides = self.bounds if isinstance(self.bounds, list | tuple) else ()
+        in_bounds = [pair for side in sides for pair in units_in("bounds", side)]
+        return [*in_bounds, *units_in("The scale of loss", getattr(self.loss, "scale", None))]
 
     def like_start(self, start: PyTree) -> "Settings":
         """With `bounds` and `fixed` in the order and the units of the start."""

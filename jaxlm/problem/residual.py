@@ -38,7 +38,7 @@ def residual_problem(
         raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
     (x0, args), mesh = on_mesh((x0, args), settings.mesh)
     settings, labels = replace(settings.like_start(x0), mesh=mesh), labels_of(x0)
-    in_start = units.units_in("x0", x0)
+    in_start = [*units.units_in("x0", x0), *settings.units()]
     if any(unit is not None for _, unit in in_start):
         units.warn_of_disagreement([*in_start, *(("args", units.unit_of(a)) for a in args)])
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))

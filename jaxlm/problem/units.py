@@ -20,9 +20,12 @@ _MOST_KINDS = 100
 
 
 def unit_of(value: Any) -> Unit | None:
-    """Of a list, that of its first entry."""
+    """Of a list, that of its first entry, or the finest of its durations."""
     if isinstance(value, list | tuple):
-        return unit_of(value[0]) if value else None
+        first = unit_of(value[0]) if value else None
+        if is_duration(first):
+            return np.result_type(*{unit for unit in map(unit_of, value) if is_duration(unit)})
+        return first
     if hasattr(type(value), "to"):
         unit = getattr(value, "unit", None)
         return getattr(value, "units", None) if unit is None else unit
@@ -42,20 +45,21 @@ def is_duration(unit: Unit | None) -> bool:
 
 
 def factor(unit: Unit, target: Unit) -> float | None:
-    """How many of `target` make one `unit`; None if they measure different things."""
+    """How many of `target` make a step of one `unit`; None if they measure different things."""
     try:
         if is_duration(unit) and is_duration(target):
             return float(np.array(1, unit) / np.array(1, target))
         if is_duration(unit) or is_duration(target):
             return None
-        return float(_magnitude(_one(unit).to(target)))
+        one, zero = (_magnitude(_quantity(size, unit).to(target)) for size in (1.0, 0.0))
+        return float(one - zero)
     except (TypeError, ValueError, AttributeError):
         return None
 
 
-def _one(unit: Unit) -> Any:
+def _quantity(size: float, unit: Unit) -> Any:
     # pint refuses to multiply a unit with an offset.
-    return unit._REGISTRY.Quantity(1.0, unit) if hasattr(unit, "_REGISTRY") else 1.0 * unit
+    return unit._REGISTRY.Quantity(size, unit) if hasattr(unit, "_REGISTRY") else size * unit
 
 
 def _magnitude(quantity: Any) -> Any:

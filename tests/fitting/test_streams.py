@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlm
-from jaxlm.drivers import batch as driver
+from jaxlm.drivers.cpu import chunks
 from jaxlm.fitting import batch
 from jaxlm.problem.inputs import Stored
 from jaxlm.results import progress
@@ -133,15 +133,15 @@ def ctrl_c():
 
 
 def test_an_interrupt_leaves_the_waiting_chunks_undone(monkeypatch, ctrl_c):
-    calls, solve = [], driver._first_pass_chunk
+    calls, pad = [], chunks._padded
 
     def interrupting(*arguments):
         calls.append(None)
-        if len(calls) == 2:
+        if len(calls) == 3:
             _thread.interrupt_main()
-        return solve(*arguments)
+        return pad(*arguments)
 
-    monkeypatch.setattr(driver, "_first_pass_chunk", interrupting)
+    monkeypatch.setattr(chunks, "_padded", interrupting)
     with pytest.raises(KeyboardInterrupt):
         jaxlm.fit_batch(decay, T, np.broadcast_to(decay_data(), (2**20, len(T))), START)
     assert len(calls) < 16

@@ -115,6 +115,8 @@ def test_units_that_must_agree_are_converted(quantity):
 def test_other_units_that_disagree_are_named(quantity):
     with pytest.warns(UserWarning, match="x uses the unit .* and p0"):
         jaxlm.fit(decay, quantity(T, "s"), Y, {"a": 2, "k": quantity(1, "1/ms"), "b": 0})
+    with pytest.warns(UserWarning, match="y uses the unit .* and bounds"):
+        jaxlm.fit(decay, T, quantity(Y, "m"), START, bounds=({"b": quantity(0, "cm")}, None))
     near, far = quantity(T, "m"), quantity(T, "km")
     with pytest.warns(UserWarning, match="uses the unit"):
         jaxlm.least_squares(lambda p: p * near - far, 1.0)
@@ -234,6 +236,8 @@ def test_what_cannot_be_converted_is_blamed():
     for residual in (lambda p: masked * p, lambda p: p * masked):
         with pytest.raises(TypeError, match="masked array"):
             jaxlm.least_squares(residual, 1.0)
+    with pytest.warns(UserWarning, match="masked entries"):
+        jaxlm.least_squares(lambda p, rows: p - jnp.array(rows), 1.0, ([masked],))
 
 
 @given(

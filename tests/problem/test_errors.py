@@ -39,7 +39,7 @@ CASES = {
     "residual returned nothing": lambda: least_squares(lambda x: x[:0], [1.0]),
     "x0 holds no parameters": lambda: least_squares(rosenbrock, {}),
     "sigma must be positive": lambda: fit(decay, T, Y, START, sigma=T),
-    "positive and finite": lambda: fit_batch(decay, T, YS, START, sigma=-1),
+    "make its sigma infinite": lambda: fit_batch(decay, T, YS, START, sigma=-1),
     r"sigma has shape \(3,\)": lambda: fit(decay, T, Y, START, sigma=np.ones(3)),
     "symmetric and positive definite": lambda: fit(decay, T, Y, START, sigma=np.ones((20, 20))),
     r"pass sigma\[None\]": lambda: fit_batch(decay, T, decay_data(20), START, sigma=np.eye(20) + 1),
