@@ -96,13 +96,14 @@ def run_past_saddles(
 
         is_new = ~is_aside | is_last
         held = select(is_new, select(is_aside, _as_one_step(held, end, max_iterations), end), held)
-        is_suspect, resumes = is_new & _is_suspect(held), is_aside & held.running
+        is_suspect = cond(is_aside, lambda: no, lambda: _is_suspect(held))
         has_more = ~is_trial | ((step != 0).any() & ((turn < last - 1) | (least < np.inf)))
         turn, least = (
             where(is_new, is_suspect.astype(turn.dtype), turn + 1),
             where(is_new, np.inf, least),
         )
-        goes_on = is_suspect | resumes | (~is_new & has_more)
+        # After the step off a saddle, turn 0 shows it to any watcher, even if it ended the solve.
+        goes_on = is_suspect | is_last | (~is_new & has_more)
         return _Search(held, turn, gradients, offsets, best, least, goes_on)
 
     rows = xp.zeros((2 * size, size), like.dtype)

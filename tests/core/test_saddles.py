@@ -125,7 +125,8 @@ def test_unrolled_steps_that_end_on_a_saddle_are_no_success():
         return jnp.array([x.sum() - 2, 1 - (x[0] - x[1]) ** 2])
 
     options = Options(derivative="unrolled", max_iterations=8)
-    assert jaxlm.least_squares(residual, [1.0, 1.0], options=options).status == Status.STALLED
+    solve = jax.jit(partial(jaxlm.least_squares, residual, options=options))
+    assert solve(np.ones(2)).status == Status.STALLED
 
 
 def test_a_valley_of_minima_is_a_success(driver):
