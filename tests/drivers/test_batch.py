@@ -155,11 +155,15 @@ def test_all_features_together_stay_on_the_first_pass_in_float32(first_pass_only
 
 
 @slow
-def test_results_are_right_without_the_compiler_hints(monkeypatch):
+def test_without_the_compiler_hints_results_are_right_and_one_warning_says_why(monkeypatch):
     monkeypatch.setattr(versions, "_NEWEST_TRIED", (0, 0))
     y = decay_data(2)[:, :17]
     singles = [jaxlm.fit(decay, T[:17], row, START) for row in y]
-    assert_equals_loop(jaxlm.fit_batch(decay, T[:17], y, START), singles)
+    versions.warn_of_slow_batches.cache_clear()
+    with pytest.warns(RuntimeWarning, match="upgrade jaxlm or install") as caught:
+        assert_equals_loop(jaxlm.fit_batch(decay, T[:17], y, START), singles)
+        jaxlm.fit_batch(decay, T[:16], y[:, :16], START)
+    assert len(caught) == 1
 
 
 @slow

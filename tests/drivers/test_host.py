@@ -78,6 +78,7 @@ def test_a_huge_fit_is_left_to_the_compiled_driver(monkeypatch):
     assert_allclose(jaxlm.fit(line, t, 3 - 2 * t, [1, 1]).params, [3, -2])
 
 
+@pytest.mark.slow
 class TestHardCases(chex.TestCase):
     """Problems with closed answers, on which solvers are known to fail. More are in test_status."""
 

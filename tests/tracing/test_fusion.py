@@ -9,9 +9,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 import jaxlm
-from jaxlm.tracing import versions
 from jaxlm.tracing.fusion import as_whole
-from tests.problems import START, T, decay, decay_data
 
 SIZES = [1, 2, 3, 5, 8, 9, 16, 31, 33, 64]
 ENTRYWISE = [
@@ -97,15 +95,3 @@ def test_a_matrix_product_solves_under_jit(constrained, x64):
     slack = [jaxlm.LinearInequality(np.eye(2), [-9, -9])] * constrained
     solve = jax.jit(lambda x: jaxlm.least_squares(lambda x: matrix @ x - 2, x, constraints=slack))
     assert_allclose(solve(np.ones(2)).x, np.linalg.lstsq(matrix, np.full(8, 2))[0], rtol=1e-9)
-
-
-@pytest.mark.slow
-def test_an_untried_jax_warns_once_and_fits_the_same(monkeypatch):
-    t, y = T[:13], decay_data(3)[:, :13]
-    monkeypatch.setattr(versions, "_VERSION", (0, 99))
-    versions.warn_of_slow_batches.cache_clear()
-    with pytest.warns(RuntimeWarning, match="upgrade jaxlm or install") as caught:
-        res = jaxlm.fit_batch(decay, t, y, START)
-        jax.jit(lambda y: jaxlm.fit_batch(decay, t, y, START)).trace(y)
-    assert len(caught) == 1
-    assert_allclose(res.params[0], jaxlm.fit(decay, t, y[0], START).params, rtol=1e-8)
