@@ -69,7 +69,7 @@ def test_points_of_no_weight_in_a_batch_on_disk(tmp_path):
 def test_durations_count_in_their_unit(hold):
     seconds = np.arange(0, 600, 50)
     elapsed, y = seconds.astype("m8[s]"), 2 + seconds / 4
-    elapsed[3] = np.timedelta64("NaT")
+    elapsed[3] = np.timedelta64("NaT", "s")
     with pytest.warns(UserWarning, match=r"timedelta64\[s\]") as caught:
         assert not jaxlm.fit(line, hold(elapsed), y, [1, 1]).success
     assert {warning.filename for warning in caught} == {__file__}
