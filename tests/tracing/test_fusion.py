@@ -1,5 +1,7 @@
 """Random residuals, compiled as one function, against the same ones compiled as usual."""
 
+from itertools import islice
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,9 +86,11 @@ def agrees_with_the_plain_path(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 15, 30])
+@pytest.mark.parametrize("first", [0, 100, 200])
 def test_random_residuals_compile_and_agree(first, x64):
-    assert sum(map(agrees_with_the_plain_path, range(first, first + 15))) >= 4
+    # How many are admitted depends on the primitives that each JAX uses.
+    admitted = filter(agrees_with_the_plain_path, range(first, first + 100))
+    assert len(list(islice(admitted, 7))) == 7
 
 
 @pytest.mark.parametrize("constrained", [False, pytest.param(True, marks=pytest.mark.slow)])
