@@ -66,19 +66,26 @@ def _plain(value: Any) -> Any:
         return value
 
 
-def _mapped(node: Any, convert: Callable[[Any], Any], done: dict[int, Any], depth: int) -> Any:
-    """`node` with its data converted. What holds nothing that changes is not copied."""
-    if id(node) in done or not depth or isinstance(node, jax.Array | type | ModuleType):
-        return done.get(id(node), node)
-    done[id(node)] = node
+def _mapped(
+    node: Any, convert: Callable[[Any], Any], done: dict[int, tuple[Any, Any]], depth: int
+) -> Any:
+    """`node` with its data converted. What holds nothing that changes is not copied.
+
+    `done` holds each node beside its result, so that the ids of temporary ones stay theirs.
+    """
+    if id(node) in done:
+        return done[id(node)][1]
+    if not depth or isinstance(node, jax.Array | type | ModuleType):
+        return node
+    done[id(node)] = node, node
     if is_array_like(node) or column_names(node) is not None:
-        done[id(node)] = convert(node)
-        return done[id(node)]
-    parts, rebuild = _parts(node)
-    changed = {key: _mapped(part, convert, done, depth - 1) for key, part in parts.items()}
-    if any(changed[key] is not part for key, part in parts.items()):
-        done[id(node)] = rebuild(changed)
-    return done[id(node)]
+        done[id(node)] = node, convert(node)
+    else:
+        parts, rebuild = _parts(node)
+        changed = {key: _mapped(part, convert, done, depth - 1) for key, part in parts.items()}
+        if any(changed[key] is not part for key, part in parts.items()):
+            done[id(node)] = node, rebuild(changed)
+    return done[id(node)][1]
 
 
 def _parts(node: Any) -> tuple[dict[Any, Any], Callable[[dict[Any, Any]], Any]]:

@@ -247,3 +247,9 @@ def test_width_byte_order_and_container_change_nothing(dtype, hold):
     t, y = np.arange(0, 240, 12), np.round(60 * Y)
     expected = jaxlm.fit(decay, t * 1.0, y, [100, 0.01, 10])
     same(jaxlm.fit(decay, hold(t.astype(dtype)), hold(y.astype(dtype)), [100, 0.01, 10]), expected)
+
+
+def test_each_function_keeps_its_own_defaults():
+    parts = [lambda p, level=level: p - level for level in map(pd.Series, np.arange(9.0))]
+    sol = jaxlm.least_squares(lambda p: [part(p[i]) for i, part in enumerate(parts)], np.ones(9))
+    assert_allclose(sol.x, np.arange(9), atol=1e-12)
