@@ -139,7 +139,7 @@ class UntilOptimalOrStalled(_Test):
         improved = descended | (measures < _PROGRESS * memory.best)
         turned = attempt.current.gradient * namespace(ratio).sign(attempt.reached.gradient) < 0
         return _Progress(
-            best=where(improved & descended, np.inf, where(improved, measures, memory.best)),
+            best=where(descended, np.inf, where(improved, measures, memory.best)),
             # A step that visibly failed is neither: a shorter one may yet succeed.
             idle=where(improved.any(), 0, memory.idle + unresolved),
             bracketed=~descended & (memory.bracketed | (turned & unresolved)),

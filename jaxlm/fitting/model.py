@@ -43,7 +43,7 @@ class Model:
 
 def starts_of(model: Callable[..., Any], p0: Any, in_batch: bool) -> PyTree:
     if labels_of(p0):
-        p0 = in_order(p0, _positional_names(model), "p0")
+        p0 = in_order(p0, _positional_names(_signature(model)), "p0")
     if isinstance(p0, Mapping):
         return with_arrays(dict(p0), "p0")
     if in_batch and isinstance(p0, list | tuple) and len({np.shape(entry) for entry in p0}) > 1:
@@ -199,9 +199,8 @@ def _check_signature(model: Callable[..., Any], p0: PyTree) -> list[str] | None:
     named = isinstance(p0, dict)
     count = len(p0) if named else p0.shape[-1]
     labels = [f"p{i}" for i in range(count)]
-    try:
-        signature = inspect.signature(model)
-    except (TypeError, ValueError):
+    signature = _signature(model)
+    if signature is None:
         return None if named else labels
     try:
         signature.bind(None, **p0) if named else signature.bind(None, *labels)
@@ -213,15 +212,18 @@ def _check_signature(model: Callable[..., Any], p0: PyTree) -> list[str] | None:
         ) from error
     if named:
         return None
-    names = _positional_names(model)
+    names = _positional_names(signature)
     return names[:count] + labels[len(names) :]
 
 
-def _positional_names(model: Callable[..., Any]) -> list[str]:
+def _signature(model: Callable[..., Any]) -> inspect.Signature | None:
     try:
-        parameters = inspect.signature(model).parameters.values()
+        return inspect.signature(model)
     except (TypeError, ValueError):
-        return []
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
-        1:
-    ]
+        return None
+
+
+def _positional_names(signature: inspect.Signature | None) -> list[str]:
+    parameters = () if signature is None else signature.parameters.values()
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[1:]
