@@ -1,6 +1,6 @@
 """Nonlinear least squares in JAX. The names listed here are the public API."""
 
-from jaxlm import graph, io, losses, manifolds, plot, xarray
+from jaxlm import graph, io, losses, manifolds, models, plot, xarray
 from jaxlm._moved import keep_names as _keep_names
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
@@ -63,6 +63,7 @@ __all__ = [
     "least_squares_batch",
     "losses",
     "manifolds",
+    "models",
     "multistart",
     "plot",
     "step",

@@ -64,6 +64,10 @@ def probing() -> Iterator[None]:
         _is_probing.reset(token)
 
 
+def is_probing() -> bool:
+    return _is_probing.get()
+
+
 def on_host(value: object) -> bool:
     return type(value) in _HOST_TYPES or not isinstance(value, jax.Array)
 

@@ -1,5 +1,6 @@
 """Least squares for any residual function: alone, in a batch, from many starts, or by steps."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -20,6 +21,7 @@ from jaxlm.problem.starts import centre_of
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results.entries import entries_of
+from jaxlm.results.progress import progress_bar
 from jaxlm.results.report import Report, describe, solution_report
 from jaxlm.results.result import AnyArray, Result
 from jaxlm.results.search import Search, search
@@ -65,7 +67,8 @@ def least_squares(
     """Minimise ½‖residual(x, *args)‖² over x.
 
     Args:
-        residual: Written with `jax.numpy`. It returns an array or a pytree of arrays.
+        residual: Any function that returns an array or a pytree of arrays. One that JAX cannot
+            trace is differentiated by differences.
         x0: The start: a pytree of arrays and manifold elements. A list of numbers is one vector.
         args: Further arguments of `residual`.
         jac: `"fwd"`, `"rev"`, or a function `jac(x, *args)` that returns the Jacobian in the
@@ -117,8 +120,11 @@ def least_squares_batch(
     array([2., 3., 4.])
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
-    with residual_problem(residual, x0, args, jac, settings, (in_axes, batch_ndim)) as problem:
-        return solution_of(problem, dispatch.solve(problem))
+    with (
+        residual_problem(residual, x0, args, jac, settings, (in_axes, batch_ndim)) as problem,
+        progress_bar(None, 0, math.prod(problem.batch or ())) as tick,
+    ):
+        return solution_of(problem, dispatch.solve(problem, tick))
 
 
 def solution_of(problem: Problem, outcome: Outcome) -> Solution:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlm.extras import require
 from jaxlm.fitting.batch import fit_batch
+from jaxlm.models.model import Model, defaults_of
 from jaxlm.pytrees import PyTree
 
 __all__ = ["fit"]
@@ -20,7 +21,7 @@ def fit(
     model: Callable[..., Any],
     data: Any,
     dim: Hashable | Sequence[Hashable],
-    p0: Mapping[str, Any],
+    p0: Mapping[str, Any] | None = None,
     *,
     x: PyTree = None,
     sigma: Any = None,
@@ -31,7 +32,8 @@ def fit(
     Args:
         data: An `xarray.DataArray`. NaN is a missing point.
         dim: The dimension of one data set, or a list of them.
-        p0: For each parameter, a number or a `DataArray` over some of the other dimensions.
+        p0: For each parameter, a number or a `DataArray` over some of the other dimensions. A
+            ready model guesses those that are left out, for each fit.
         x: By default the coordinate of `dim`; for several, a tuple of grids.
         sigma: A number, or a `DataArray` over any dimensions of `data`.
         **settings: Those of `fit_batch`, shared by all fits.
@@ -46,7 +48,13 @@ def fit(
     if not dims or not set(dims) <= set(data.dims):
         raise ValueError(f"dim is {dim!r}. Choose from the dimensions of data, {data.dims}.")
     others = [name for name in data.dims if name not in dims]
-    names = _variable_names(p0, data)
+    if p0 is not None and not isinstance(p0, Mapping):
+        raise TypeError(f"p0 is a {type(p0).__name__}. Give a dict from names to starts.")
+    p0 = defaults_of(model, "model") if p0 is None and not isinstance(model, Model) else p0 or {}
+    parameters = list(
+        model.names if isinstance(model, Model) else {**p0, **(settings.get("tied") or {})}
+    )
+    names = _variable_names(parameters, data)
     starts = [_labelled(xr, start, others, f"p0[{name!r}]") for name, start in p0.items()]
     arrays = [data, *([] if sigma is None else [_labelled(xr, sigma, data.dims, "sigma")])]
     arrays = [a.expand_dims({d: data.sizes[d] for d in dims if d not in a.dims}) for a in arrays]
@@ -55,7 +63,7 @@ def fit(
 
     x = _grids(data, dims) if x is None else x
     settings = settings if data.chunks is None else settings | {"progress": False}
-    solve = partial(_fit_block, model, x, list(p0), len(dims), settings)
+    solve = partial(_fit_block, model, x, list(p0), parameters, len(dims), settings)
     # No fits at all, which checks the arguments now and gives the types.
     empty = np.ones((0, *(data.sizes[name] for name in dims)), data.dtype)
     types = [a.dtype for a in solve(*[np.ones(0)] * len(starts), *[empty] * len(arrays))]
@@ -72,10 +80,8 @@ def fit(
     return xr.Dataset(dict(zip(names, results, strict=True))).transpose(*others)
 
 
-def _variable_names(p0: Any, data: Any) -> list[str]:
-    if not isinstance(p0, Mapping):
-        raise TypeError(f"p0 is a {type(p0).__name__}. Give a dict from names to starts.")
-    names = [*p0, *(f"{name}_stderr" for name in p0), *_FACTS]
+def _variable_names(parameters: list[str], data: Any) -> list[str]:
+    names = [*parameters, *(f"{name}_stderr" for name in parameters), *_FACTS]
     taken = [name for name in names if names.count(name) > 1 or name in (*data.coords, *data.dims)]
     if taken:
         raise ValueError(f"The result would hold {taken[0]!r} twice. Rename it in p0 or in data.")
@@ -101,11 +107,12 @@ def _fit_block(
     model: Callable[..., Any],
     x: PyTree,
     names: list[str],
+    parameters: list[str],
     ndim: int,
     settings: dict[str, Any],
     *arrays: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """`arrays` are the starts, the data, and perhaps their deviations."""
+    """`arrays` are the starts of `names`, the data, and perhaps their deviations."""
     y, *sigma = arrays[len(names) :]
     batch = y.shape[:-ndim]
 
@@ -114,6 +121,6 @@ def _fit_block(
 
     p0 = {name: by_fit(start, ()) for name, start in zip(names, arrays, strict=False)}
     result = fit_batch(model, x, by_fit(y), p0, sigma=next(map(by_fit, sigma), None), **settings)
-    fields = [tree[name] for tree in (result.params, result.stderr) for name in names]
+    fields = [tree[name] for tree in (result.params, result.stderr) for name in parameters]
     fields += [getattr(result, name) for name in _FACTS]
     return tuple(np.asarray(field).reshape(batch) for field in fields)

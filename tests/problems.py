@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 T = np.linspace(0, 4, 20)
 TRUTH = np.array([3.0, 0.8, 0.5])
@@ -51,3 +52,13 @@ def largest_cosine(jacobian, residual):
     jacobian = jacobian / np.maximum(np.abs(jacobian).max(axis=0), 1e-300)
     lengths = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300) * np.linalg.norm(residual)
     return np.max(np.abs(residual @ jacobian) / lengths)
+
+
+def tight(residual, start, **settings):
+    """SciPy's optimum at its tightest tolerances, and the standard errors there."""
+    limits = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+    found = scipy.optimize.least_squares(
+        residual, start, "3-point", x_scale="jac", **limits, **settings
+    )
+    variance = 2 * found.cost / (len(found.fun) - len(found.x))
+    return found.x, np.sqrt(variance * np.diag(np.linalg.inv(found.jac.T @ found.jac)))

@@ -42,7 +42,7 @@ def test_several_dimensions_make_one_data_set(cube):
     found = jaxlm.xarray.fit(
         lambda x, a, b: a * x[0] + b * x[1], planes, ["column", "t"], {"a": 1, "b": 1}
     )
-    assert_allclose(found[["a", "b"]].sel(row="b").to_array(), [0.1, 1])
+    assert_allclose(found[["a", "b"]].sel(row="b").to_dataarray(), [0.1, 1])
 
 
 @pytest.mark.parametrize(

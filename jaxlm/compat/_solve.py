@@ -32,7 +32,13 @@ from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import Subproblem
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, Flag, HostArray, absolute, nonzero, norm
-from jaxlm.problem.callbacks import Callbacks, evaluate, is_floor_of_bowl, measure_noise
+from jaxlm.problem.callbacks import (
+    LOUDEST_NOISE,
+    Callbacks,
+    evaluate,
+    is_floor_of_bowl,
+    measure_noise,
+)
 from jaxlm.pytrees import PyTree
 
 # The caller's budget counts evaluations or accepted steps, so its `Watch` applies it.
@@ -49,8 +55,6 @@ _WINDOW = 12
 _FLAT_COSINE = 8 * EPSILON**0.5
 # A step to a regular zero of the residual shrinks it by more than this.
 _REGULAR_SHRINK = 0.01
-# What looks like noise is not believed beyond this share of the first residual.
-_LOUDEST_NOISE = 1e-3
 # Constraints hold as closely as a relative change of the parameters by this much could tell.
 _FEASIBILITY = 1e-11
 
@@ -299,8 +303,9 @@ class Solver:
         if self._is_noise_measured:
             return False
         self._is_noise_measured = True
-        noise = measure_noise(self._rows, self._limits.at(at.x) or Box.unbounded(at.x), at.x)
-        loudest = _LOUDEST_NOISE * norm(self._rows.residual(self._start))
+        box = self._limits.at(at.x) or Box.unbounded(at.x)
+        noise = measure_noise(self._rows.around(at.x), box, at.x)
+        loudest = LOUDEST_NOISE * norm(self._rows.residual(self._start))
         if noise is None or not at.norms.rounding < norm(noise) < loudest:
             return False
         self._rows.noise = noise

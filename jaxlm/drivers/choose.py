@@ -16,7 +16,8 @@ from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import LinearModel
 from jaxlm.linear.qr import QR
 from jaxlm.numerics import Array, on_host
-from jaxlm.problem import evaluators
+from jaxlm.problem import callbacks, evaluators
+from jaxlm.problem.on_host import plain_calls
 from jaxlm.problem.row_blocks import RowBlocks
 from jaxlm.problem.task import Task
 
@@ -54,7 +55,10 @@ def linear_solver(task: Task) -> str:
 
 def tolerance(task: Task) -> float:
     chosen = task.options.tolerance
-    return default_tolerance(task.start.coordinates.dtype) if chosen is None else float(chosen)
+    if chosen is not None:
+        return float(chosen)
+    resolved = (calls.least_tolerance for calls in map(plain_calls, task.functions) if calls)
+    return max([default_tolerance(task.start.coordinates.dtype), *resolved])
 
 
 def initial_damping(options: Options) -> Array | float:
@@ -91,5 +95,7 @@ def evaluator(task: Task, rows: Rows | RowBlocks) -> Evaluate:
     name, is_traced = linear_solver(task), not on_host(task.start.coordinates)
     if name == "cg" and is_traced:
         return evaluators.matrix_free(rows, task.box)
+    if task.objective.is_differenced:
+        return partial(callbacks.evaluate, rows, task.box, model_of=_DENSE_MODELS[name])
     repairs = not (is_traced and task.options.derivative == "unrolled")
     return partial(evaluators.dense, _DENSE_MODELS[name], rows, task.box, repairs=repairs)

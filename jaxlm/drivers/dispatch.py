@@ -27,7 +27,7 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import quietly
 from jaxlm.problem.inputs import is_concrete
 from jaxlm.problem.on_host import as_numpy, host_task
-from jaxlm.problem.per_fit import batch_size, each, mark, one_fit
+from jaxlm.problem.per_fit import batch_size, each, each_on_host, mark, one_fit
 from jaxlm.problem.problem import Problem
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.tracing.cache import compiled, is_eager
@@ -40,6 +40,8 @@ def suits_host(task: Task) -> bool:
     """Whether this is an eager single solve whose work does not dwarf a compilation."""
     if task.mesh is not None or not is_eager() or batch_size(task) is not None:
         return False
+    if task.is_untraced:
+        return True
     rows, columns = task.rows, task.start.size
     return rows < _MANY_ROWS and columns < _MANY_PARAMETERS and rows * columns < _LARGE_JACOBIAN
 
@@ -60,6 +62,8 @@ def solve(problem: Problem, tick: Tick = lambda count: None) -> Outcome:
         task = compiled(Task.prepare)(task)
         end = compiled_driver.run_watched(task, solver.parts, watcher)
         outcome = problem.precision.deliver(_finish(task, end))
+    elif task.is_untraced:
+        outcome = problem.precision.deliver(each_on_host(_on_host, task, tick=tick), problem.batch)
     else:
         outcome = problem.precision.deliver(_compile_and_run(task, tick), problem.batch)
     if watcher is not None:
@@ -68,7 +72,7 @@ def solve(problem: Problem, tick: Tick = lambda count: None) -> Outcome:
 
 
 @quietly
-def _on_host(task: Task, watcher: Watcher | None) -> Outcome:
+def _on_host(task: Task, watcher: Watcher | None = None) -> Outcome:
     task = host_task(task)
     return with_errors(task, solver.solve(host.driver(watcher), task))
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import chex
 
 from jaxlm.core import iteration
+from jaxlm.core.bounds import Box
 from jaxlm.core.checks import checked_status
 from jaxlm.core.constraints import Penalized, Round, solve_in_rounds
 from jaxlm.core.evaluation import Evaluation
@@ -22,7 +23,9 @@ from jaxlm.linear.factorizations import rounding_level
 from jaxlm.linear.model import LinearModel
 from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array
+from jaxlm.numerics import Array, probing
+from jaxlm.problem.callbacks import is_floor_of_bowl
+from jaxlm.problem.on_host import plain_calls
 from jaxlm.problem.task import Outcome, Task
 
 
@@ -69,6 +72,23 @@ def solve(driver: Driver, task: Task) -> Outcome:
 
 
 def minimize(driver: Driver, task: Task) -> Minimum:
+    """Noise in a plain function stalls a solve, or hides a column. It is run again, knowing it."""
+    end, calls = _minimize(driver, task), plain_calls(task.objective)
+    if calls is None or not _may_be_noisy(task, end):
+        return end
+    with probing():
+        is_noisy = calls.finds_noise(task.objective, task.start, end.x)
+    return _minimize(driver, task) if is_noisy else end
+
+
+def _may_be_noisy(task: Task, end: Minimum) -> bool:
+    if end.status != int(Status.CONVERGED) or end.model is None:
+        return int(end.status) in (Status.STALLED, Status.FLAT)
+    idle = end.model.column_norms() == 0
+    return bool((idle if task.box is None else idle & ~task.box.fixed).any())
+
+
+def _minimize(driver: Driver, task: Task) -> Minimum:
     if task.constraints is not None:
         return _minimize_constrained(driver, task)
     method, evaluate = parts(task)
@@ -83,7 +103,16 @@ def parts(task: Task) -> tuple[Method[Evaluation], Evaluate]:
 
 def checked(task: Task, state: State[Evaluation]) -> Minimum:
     at = state.current
-    status = checked_status(choose.rows_of(task), task.box, at, state.status)
+
+    def is_minimum_along(direction: Array) -> bool:
+        if not task.objective.is_differenced:
+            return False
+        with probing():
+            return is_floor_of_bowl(
+                task.objective, task.box or Box.unbounded(at.x), at.x, direction
+            )
+
+    status = checked_status(choose.rows_of(task), task.box, at, state.status, is_minimum_along)
     return Minimum(at.x, at.norm, status, state.iterations, state.history, None, at.model)
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from jaxlm.fitting.derived import Estimate, propagate
 from jaxlm.fitting.levels import Interval, checked_levels, critical_values
 from jaxlm.fitting.model import trace_model
-from jaxlm.fitting.predictors import predictors, without_gaps
-from jaxlm.fitting.problem import sigma_in
-from jaxlm.fitting.source import Scatter, Source, bare
+from jaxlm.fitting.noise import sigma_in
+from jaxlm.fitting.predictors import predictors
+from jaxlm.fitting.source import CHANGED_MODEL, Scatter, Source
 from jaxlm.numerics import as_complex
 from jaxlm.problem.inputs import as_array, broadcasts
 from jaxlm.problem.objective import Objective
@@ -29,7 +29,7 @@ def curve(source: Source, x: PyTree) -> Estimate:
     """At the fit's own x if `x` is None."""
     problem = source.problem
     with problem.precision.scope():
-        objective = bare(problem.task.objective) if x is None else _model_at(source, x, None)
+        objective = problem.curve if x is None else _model_at(source, x, None)
         return problem.precision.deliver(_propagate(source, objective))
 
 
@@ -44,9 +44,9 @@ def _model_at(source: Source, x: PyTree, shape: tuple[int, ...] | None) -> Objec
     if shape is None:
         _check_unchanged(source)
         x = as_array(x, "x") if isinstance(x, int | float) else x
-    found = trace_model(source.model, x, problem.layout, problem.precision, 0, shape or _points(x))
-    arrays = found.x if shape is None else without_gaps(found.x, shape, 0)[0]
-    return replace(bare(problem.task.objective), function=found.function, data=arrays)
+    found = trace_model(problem.call, x, problem.layout, problem.precision, 0, shape or _points(x))
+    arrays = found.x if shape is None else found.without_gaps(shape)[0]
+    return replace(problem.curve, function=found.function, data=arrays)
 
 
 def _points(x: PyTree) -> tuple[int, ...] | None:
@@ -56,7 +56,9 @@ def _points(x: PyTree) -> tuple[int, ...] | None:
 
 def _check_unchanged(source: Source) -> None:
     """New points need a new trace, which would see any global that has changed since the fit."""
-    then = bare(source.problem.task.objective)
+    then = source.problem.curve
+    if then.is_untraced:
+        return
     now = _model_at(source, source.x, then.function.computation.result.shape)
     same_program = now.function.computation is then.function.computation
     pairs = zip(now.function.constants, then.function.constants, strict=False)
@@ -64,10 +66,7 @@ def _check_unchanged(source: Source) -> None:
         return
     old, new = (np.asarray(_propagate(source, objective).value) for objective in (then, now))
     if old.shape != new.shape or not np.array_equal(old, new, equal_nan=True):
-        raise ValueError(
-            "The model no longer gives the values that were fitted: something that it reads has "
-            "changed. Fit again, or leave x out to use the fit's own points."
-        )
+        raise ValueError(f"{CHANGED_MODEL} Fit again, or leave x out to use the fit's own points.")
 
 
 def confidence_band(source: Source, x: PyTree, level: Any) -> Interval:

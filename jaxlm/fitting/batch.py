@@ -14,14 +14,15 @@ from jaxlm.core.options import Options
 from jaxlm.drivers import dispatch
 from jaxlm.drivers.cpu.chunks import Tick, bytes_per_fit
 from jaxlm.fitting.noise import Gaussian
-from jaxlm.fitting.problem import fit_problem
+from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
 from jaxlm.fitting.result import FitResult, fit_result
+from jaxlm.fitting.ties import Tied
 from jaxlm.losses import Loss
 from jaxlm.numerics import on_host
 from jaxlm.problem.constraints import Constraint
 from jaxlm.problem.inputs import Stored, checked_count
 from jaxlm.problem.per_fit import map_rows, mark, per_fit_rows, unmark
-from jaxlm.problem.problem import Problem, Settings
+from jaxlm.problem.problem import Settings
 from jaxlm.pytrees import PyTree
 from jaxlm.results.progress import progress_bar
 from jaxlm.tracing.cache import is_eager
@@ -34,14 +35,16 @@ def fit_batch(
     model: Callable[..., Any],
     x: PyTree,
     y: Any,
-    p0: Any,
+    p0: Any = None,
     *,
     x_per_fit: bool = False,
     sigma: Any = None,
+    sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
+    tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
@@ -51,7 +54,8 @@ def fit_batch(
     """Fit many data sets, as `fit` would one by one, but far faster.
 
     The model's output is one data set, and the axes of `y` before it are batch axes. `p0`,
-    `sigma`, `bounds` and `fixed` are shared, or have the batch axes in front.
+    `sigma`, `sigma_x`, `bounds` and `fixed` are shared, or have the batch axes in front. A ready
+    model guesses a start for each fit.
 
     Args:
         x_per_fit: Whether the arrays of `x` have the batch axes in front too.
@@ -66,9 +70,8 @@ def fit_batch(
     array([2., 3.])
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
-    with fit_problem(
-        model, x, y, p0, sigma, absolute_sigma, noise, settings, True, x_per_fit
-    ) as problem:
+    errors = Noise(sigma, absolute_sigma, noise, sigma_x)
+    with fit_problem(model, x, y, p0, errors, settings, tied, True, x_per_fit) as problem:
         return whole(problem, progress)
 
 
@@ -76,16 +79,18 @@ def fit_chunks(
     model: Callable[..., Any],
     x: PyTree,
     y: Any,
-    p0: Any,
+    p0: Any = None,
     *,
     chunk_size: int | None = None,
     start: int = 0,
     x_per_fit: bool = False,
     sigma: Any = None,
+    sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
+    tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
@@ -108,23 +113,23 @@ def fit_chunks(
     if not is_eager():
         raise ValueError("fit_chunks does not work under jit, vmap or grad. Use fit_batch there.")
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
-    with fit_problem(
-        model, x, y, p0, sigma, absolute_sigma, noise, settings, True, x_per_fit
-    ) as problem:
+    errors = Noise(sigma, absolute_sigma, noise, sigma_x)
+    with fit_problem(model, x, y, p0, errors, settings, tied, True, x_per_fit) as problem:
         return chunks(problem, start, chunk_size, progress)
 
 
-def whole(problem: Problem, progress: bool | None) -> FitResult:
+def whole(problem: FitProblem, progress: bool | None) -> FitResult:
     batch = problem.batch
     assert batch is not None
     with progress_bar(progress, 0, math.prod(batch)) as tick:
         if any(isinstance(rows, Stored) for rows in per_fit_rows(problem.task)):
             return _solve(problem, 0, batch, tick)
+        problem = problem.started()
         return fit_result(problem, dispatch.solve(problem, tick))
 
 
 def chunks(
-    problem: Problem, start: int, length: int | None, progress: bool | None
+    problem: FitProblem, start: int, length: int | None, progress: bool | None
 ) -> Iterator[tuple[slice, FitResult]]:
     if not problem.batch:
         raise ValueError("y is a single data set, so it has no chunks. Use fit.")
@@ -145,11 +150,11 @@ def chunks(
     return iterate()
 
 
-def _range_length(problem: Problem) -> int:
+def _range_length(problem: FitProblem) -> int:
     return max(_RANGE_BYTES // max(bytes_per_fit(problem.task), 1), 1)
 
 
-def _solve(problem: Problem, first: int, batch: tuple[int, ...], tick: Tick) -> FitResult:
+def _solve(problem: FitProblem, first: int, batch: tuple[int, ...], tick: Tick) -> FitResult:
     """The fits from `first` on, which fill the shape `batch`."""
     size, length = math.prod(batch), _range_length(problem)
     in_numpy = replace(problem, precision=problem.precision.in_numpy())
@@ -166,13 +171,16 @@ def _solve(problem: Problem, first: int, batch: tuple[int, ...], tick: Tick) -> 
         return cast(FitResult, problem.precision.deliver(results, batch))
 
 
-def _solve_range(problem: Problem, rows: slice, tick: Tick) -> FitResult:
+def _solve_range(problem: FitProblem, rows: slice, tick: Tick) -> FitResult:
     task = map_rows(lambda array: array[rows], problem.task)
     if isinstance(data := task.objective.observations, Gaussian) and data.sigma is not None:
         y, sigma = unmark((data.y, data.sigma))
         # As for data in memory, a point of no weight is a missing one.
         if on_host(sigma) and np.isposinf(sigma).any():
             data = replace(data, y=mark(np.where(sigma == np.inf, np.nan, y)))
-            task = replace(task, objective=replace(task.objective, observations=data))
-    part = replace(problem, task=task, batch=(rows.stop - rows.start,))
+            objective = replace(task.objective, observations=data)
+            if problem.orthogonal is not None:
+                objective = replace(objective, data=objective.data._replace(y=data.y))
+            task = replace(task, objective=objective)
+    part = replace(problem, task=task, batch=(rows.stop - rows.start,)).started()
     return fit_result(part, dispatch.solve(part, tick))

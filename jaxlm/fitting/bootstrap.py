@@ -15,15 +15,22 @@ import numpy as np
 
 from jaxlm.core.status import is_success
 from jaxlm.drivers import dispatch
+from jaxlm.drivers.cpu.chunks import Tick
+from jaxlm.fitting.derived import values_at
 from jaxlm.fitting.goodness import data_of
 from jaxlm.fitting.levels import Interval, checked_levels
+from jaxlm.fitting.orthogonal import simulated
+from jaxlm.fitting.problem import FitProblem
 from jaxlm.fitting.source import Scatter, Source
 from jaxlm.numerics import as_complex
 from jaxlm.problem.inputs import checked_count, key_of
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.on_host import as_numpy
 from jaxlm.problem.per_fit import PerFit
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results.entries import in_tangent_shape
+from jaxlm.results.progress import progress_bar
 from jaxlm.results.result import AnyArray, brief
 
 _METHODS = ("residuals", "wild", "parametric")
@@ -94,17 +101,19 @@ def bootstrap(source: Source, key: Any, samples: int, method: str | None) -> Boo
     method = _checked_method(method, scatter)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key_of(key))))
     block = max(1, _LARGEST_BLOCK // len(scatter.y))
-    problem = source.problem
-    with problem.precision.scope():
-        outcomes = [
-            _refit(source, _simulate(scatter, rng, min(block, samples - done), method))
-            for done in range(0, samples, block)
-        ]
+    with source.problem.precision.scope(), progress_bar(None, 0, samples) as tick:
+        # A trace must not take for constants the data that are to vary.
+        shape = _simulate(scatter, np.random.default_rng(0), 1, method)
+        problem = replace(source.problem, task=replace(source.problem.task, objective=shape))
+        problem = problem.for_many(samples)
+        counts = (min(block, samples - done) for done in range(0, samples, block))
+        outcomes = [_refit(problem, _simulate(scatter, rng, n, method), n, tick) for n in counts]
         x, status = jax.tree.map(
             lambda *blocks: np.concatenate(blocks), *[(o.x, o.status) for o in outcomes]
         )
         success = problem.precision.deliver(is_success(status))
-        linear = problem.precision.in_kind(problem.layout.like(source.outcome.stderr))
+        stderr = source.problem.with_tied_values(source.outcome).stderr
+        linear = problem.precision.in_kind(problem.layout.like(stderr))
         return Bootstrap(problem.parameters(x), success, linear)
 
 
@@ -125,17 +134,34 @@ def _checked_method(method: str | None, scatter: Scatter) -> str:
     return method
 
 
-def _simulate(scatter: Scatter, rng: np.random.Generator, count: int, method: str) -> np.ndarray:
-    known = scatter.known
+def _simulate(scatter: Scatter, rng: np.random.Generator, count: int, method: str) -> Objective:
+    """The fit's objective with so many data sets."""
+    known, source = scatter.known, scatter.source
+    objective, data = source.problem.task.objective, data_of(source.problem.task)
     y, mean = np.tile(scatter.y, (count, 1)), scatter.mean[known]
+
+    def with_data(rows: Any, **fields: Any) -> Objective:
+        return replace(objective, observations=replace(data, y=rows), **fields)
+
     if scatter.is_counts:
         y[:, known] = rng.poisson(mean, (count, len(mean)))
-        return y
-    noise, dof = _whitened_noise(scatter, rng, (count, len(mean)), method), scatter.source.dof
-    if np.isfinite(dof):
-        noise = noise * np.sqrt(dof / rng.chisquare(dof, (count, 1)))
-    y[:, known] = mean + scatter.coloured(noise)
-    return y
+        return with_data(PerFit(y))
+    noise, dof = _whitened_noise(scatter, rng, (count, len(mean)), method), source.dof
+    level = np.sqrt(dof / rng.chisquare(dof, (count, 1))) if np.isfinite(dof) else 1
+    if (shifts := source.problem.x_shift(source.outcome)) is None:
+        y[:, known] = mean + scatter.coloured(noise * level)
+        return with_data(PerFit(y))
+
+    def draw() -> np.ndarray:
+        whitened = np.zeros(y.shape)
+        whitened[:, known] = level * _whitened_noise(scatter, rng, (count, len(mean)), method)
+        return whitened
+
+    curve, points = source.problem.curve, as_numpy(objective.data)
+    shifted = [(x + shift).astype(x.dtype) for x, shift in zip(points.x, shifts, strict=True)]
+    on_curve = np.ravel(values_at(replace(curve, data=shifted), source.outcome.x))
+    points = simulated(points, shifts, on_curve, draw)
+    return with_data(points.y, data=points)
 
 
 def _whitened_noise(
@@ -152,9 +178,10 @@ def _whitened_noise(
     return rng.choice(residuals if scatter.is_robust else residuals - residuals.mean(), shape)
 
 
-def _refit(source: Source, y: np.ndarray) -> Outcome:
-    task = source.problem.task
-    rows: Any = PerFit(y)
-    objective = replace(task.objective, observations=replace(data_of(task), y=rows))
-    task = replace(task, objective=objective, options=replace(task.options, history=False))
-    return dispatch.solve(replace(source.problem, task=task, batch=(len(y),)))
+def _refit(problem: FitProblem, objective: Objective, count: int, tick: Tick) -> Outcome:
+    """`problem` has the function as a batch takes it."""
+    own, options = problem.task.objective, replace(problem.task.options, history=False)
+    objective = replace(own, data=objective.data, observations=objective.observations)
+    task = replace(problem.task, objective=objective, options=options)
+    batch = replace(problem, task=task, batch=(count,))
+    return batch.with_positive_widths(dispatch.solve(batch, tick))

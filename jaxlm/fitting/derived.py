@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
+from jaxlm.core.bounds import Box
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     Array,
@@ -20,13 +23,20 @@ from jaxlm.numerics import (
     root,
     where,
 )
-from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable, traced
+from jaxlm.problem.functions import (
+    UntraceableError,
+    as_result,
+    count_rows,
+    objective_of,
+    require_callable,
+)
 from jaxlm.problem.inputs import Precision
 from jaxlm.problem.layout import Layout, marked
 from jaxlm.problem.objective import Objective, unflattened
 from jaxlm.problem.on_host import HostObjective, as_numpy
-from jaxlm.problem.per_fit import batch_size, each
-from jaxlm.pytrees import PyTree
+from jaxlm.problem.per_fit import batch_size, each, each_on_host
+from jaxlm.problem.untraced import any_function, first_of, traced_objective, untraced
+from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.cache import compiled, is_eager
 
 
@@ -37,22 +47,27 @@ class Estimate(NamedTuple):
     stderr: PyTree
 
 
-def derive(function: Callable[[PyTree], PyTree], params: PyTree, covariance: Any) -> Estimate:
+def derive(
+    function: Callable[[PyTree], PyTree],
+    params: PyTree,
+    covariance: Any,
+    by_differences: bool = False,
+) -> Estimate:
     require_callable(function, "function")
     batch = covariance.shape[:-2] or None
     precision = Precision.of([covariance], (params, covariance))
 
     def of_one_fit(leaf: Any) -> Any:
         is_batched = batch and np.shape(leaf)[: len(batch)] == batch
-        return np.zeros(leaf.shape[len(batch or ()) :], leaf.dtype) if is_batched else leaf
+        return first_of(leaf, len(batch or ())) if is_batched else leaf
 
     with precision.scope():
         layout = Layout.of(jax.tree.map(of_one_fit, params), "params")
-        quantity = traced(
-            lambda parts, _: as_result(function(layout.build(parts))),
+        quantity = (untraced if by_differences else any_function)(
+            lambda parts, _: as_result(function(layout.build(parts)), "function"),
             "function",
-            layout.examples(precision),
-            (),
+            (layout.examples(precision), ()),
+            (layout.parts, ()),
         )
         objective = objective_of(quantity, count_rows(quantity, "function")[0], layout.size)
         x = layout.point(layout.pick(params), precision, batch)
@@ -62,32 +77,83 @@ def derive(function: Callable[[PyTree], PyTree], params: PyTree, covariance: Any
 
 def propagate(objective: Objective, x: Point, covariance: Array) -> Estimate:
     """The values of the objective's function, and their errors."""
-    finite = replace(objective, slope_at_zero=0.0)
-    if not is_eager() or batch_size((x, covariance)) is not None:
-        return _estimate_each(finite, x, covariance)
-    x, covariance = as_numpy((x, covariance))
-    # A fit has compiled the plain form already.
-    rows = HostObjective.of(objective, x)
-    if not np.isfinite(rows.linearize(x)[1]).all():
-        rows = HostObjective.of(finite, x)
-    return _estimate(rows, x, covariance)
+    return at_each(Partial(_estimate), objective, x, covariance)
 
 
-@compiled
-def _estimate_each(objective: Objective, x: Point, covariance: Array) -> Estimate:
-    return each(_estimate, objective, x, covariance)
+def at_each(
+    measure: Callable[[Objective, Point, Array], T],
+    objective: Objective,
+    x: Point,
+    covariance: Array,
+) -> T:
+    """`measure`, a pytree, of a function at the end of each fit, on the driver that suits."""
+    objective, is_lone = _traced_if_needed(objective, x)
+    if is_lone or objective.is_untraced:
+        return cast(T, each_on_host(partial(_on_host, measure), objective, x, covariance))
+    return _compiled_each(measure, replace(objective, slope_at_zero=0.0), x, covariance)
+
+
+def values_at(objective: Objective, x: Point) -> PyTree:
+    """Those of the function alone."""
+    objective, is_lone = _traced_if_needed(objective, x)
+    if objective.is_untraced:
+        return each_on_host(quietly(Objective.values), objective, as_numpy(x))
+    return compiled(_values_of_each, optimize=not is_lone)(objective, x)
+
+
+def _values_of_each(objective: Objective, x: Point) -> PyTree:
+    return each(Objective.values, objective, x)
+
+
+def _traced_if_needed(objective: Objective, x: Point) -> tuple[Objective, bool]:
+    """And whether this is one eager fit, which needs no trace."""
+    is_lone = is_eager() and batch_size((objective, x)) is None
+    if objective.is_untraced and not is_lone:
+        try:
+            objective = traced_objective(objective, x, None)
+        except UntraceableError:
+            if not is_eager():
+                raise
+    return objective, is_lone
 
 
 @quietly
+def _on_host(
+    measure: Callable[[Objective, Point, Array], T],
+    objective: Objective,
+    x: Point,
+    covariance: Array,
+) -> T:
+    x, covariance = as_numpy((x, covariance))
+    # What has no variance may lie on a bound, beyond which the function need not be defined.
+    is_held = covariance.diagonal() == 0
+    box = Box(*(np.where(is_held, x.coordinates, side) for side in (-np.inf, np.inf)))
+    # A fit has compiled the plain form already.
+    rows = HostObjective.of(objective, x, box)
+    if not objective.is_untraced and not np.isfinite(rows.linearize(x)[1]).all():
+        rows = HostObjective.of(replace(objective, slope_at_zero=0.0), x)
+    return measure(rows, x, covariance)
+
+
+@compiled
+def _compiled_each(
+    measure: Callable[[Objective, Point, Array], T],
+    objective: Objective,
+    x: Point,
+    covariance: Array,
+) -> T:
+    return each(measure, objective, x, covariance)
+
+
 def _estimate(objective: Objective, x: Point, covariance: Array) -> Estimate:
     value = objective.values(x)
-    errors = _errors(objective.linearize(x)[1], covariance)
+    errors = errors_of(objective.linearize(x)[1], covariance)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
         errors = as_complex(errors)
     return Estimate(value, unflattened(errors, value))
 
 
-def _errors(gradients: Array, covariance: Array) -> Array:
+def errors_of(gradients: Array, covariance: Array) -> Array:
     xp, variances = namespace(gradients), covariance.diagonal()
     unknown = xp.isinf(variances)
     unbounded = (unknown[None] & (gradients != 0)).any(axis=1)

@@ -8,9 +8,11 @@ from jax.sharding import Mesh
 
 from jaxlm.core.options import Options
 from jaxlm.drivers import dispatch
-from jaxlm.fitting.problem import fit_problem
+from jaxlm.fitting.problem import Noise, fit_problem
 from jaxlm.fitting.result import FitResult, fit_result, lone_result
+from jaxlm.fitting.ties import Tied
 from jaxlm.losses import Loss
+from jaxlm.models.model import Model
 from jaxlm.problem.constraints import Constraint
 from jaxlm.problem.problem import Settings
 from jaxlm.problem.starts import centre_of
@@ -22,13 +24,15 @@ def fit(
     model: Callable[..., Any],
     x: PyTree,
     y: Any,
-    p0: Any,
+    p0: Any = None,
     *,
     sigma: Any = None,
+    sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
+    tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
@@ -37,15 +41,18 @@ def fit(
     """Fit `model(x, *params)` to `y`.
 
     Args:
-        model: Written with `jax.numpy`. It returns an array shaped like `y`.
+        model: One of `jaxlm.models`, or any function that returns an array shaped like `y`.
         x: Any array or pytree.
         y: The data. A NaN or masked entry is a missing point.
-        p0: The start: a sequence, passed by position, or a dict, passed by name.
+        p0: The start: a sequence, passed by position, or a dict, passed by name. A ready
+            model guesses what is left out. Without `p0`, a function starts from its defaults, or 1.
         sigma: The noise of `y`: a scalar, a deviation for each point, or a covariance matrix.
+        sigma_x: The noise of `x`, a scalar or like `x`, for an orthogonal distance regression.
         absolute_sigma: Take `sigma` at its word. Otherwise errors are scaled to the residuals.
         noise: `"poisson"` maximises the likelihood of counts.
         bounds: `(lower, upper)`, each a scalar, shaped like `p0`, or a dict of some names.
         fixed: Parameters held at their start: names, or booleans shaped like `p0`.
+        tied: For some names, a function of the dict of parameters that gives their value.
         constraints: Equalities and inequalities on `params`.
         loss: One of `jaxlm.losses`, or a function ρ(z) of the squared, weighted residual.
         options: Settings of the solver.
@@ -56,8 +63,10 @@ def fit(
     [0.5 2. ] [0.592 0.316]
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
-    with fit_problem(model, x, y, p0, sigma, absolute_sigma, noise, settings) as problem:
-        return lone_result(model, x, problem, dispatch.solve(problem))
+    errors = Noise(sigma, absolute_sigma, noise, sigma_x)
+    with fit_problem(model, x, y, p0, errors, settings, tied) as problem:
+        problem = problem.started()
+        return lone_result(x, problem, dispatch.solve(problem))
 
 
 def fit_multistart(
@@ -70,10 +79,12 @@ def fit_multistart(
     starts: int = 128,
     spread: PyTree = None,
     sigma: Any = None,
+    sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
+    tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
@@ -87,7 +98,9 @@ def fit_multistart(
     >>> print(found.best.params.round(9))
     [1. 7. 1.]
     """
-    p0 = centre_of(bounds, fixed, "p0") if p0 is None else p0
+    if p0 is None and not isinstance(model, Model):
+        p0 = centre_of(bounds, fixed, "p0")
     settings = Settings(bounds, fixed, constraints, loss, options)
-    with fit_problem(model, x, y, p0, sigma, absolute_sigma, noise, settings) as problem:
-        return search(problem, key, starts, spread, fit_result, partial(lone_result, model, x))
+    errors = Noise(sigma, absolute_sigma, noise, sigma_x)
+    with fit_problem(model, x, y, p0, errors, settings, tied) as problem:
+        return search(problem.started(), key, starts, spread, fit_result, partial(lone_result, x))

@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.numerics import on_host
+from jaxlm.fitting.predictors import without_gaps
+from jaxlm.numerics import Array, namespace, on_host
 from jaxlm.problem.bounds import stack_entries
-from jaxlm.problem.functions import UntraceableError, traced
+from jaxlm.problem.functions import UntraceableError, returned_array, traced
 from jaxlm.problem.inputs import Precision, as_array, is_array_like
 from jaxlm.problem.labels import in_order, labels_of
 from jaxlm.problem.layout import Layout, with_arrays
+from jaxlm.problem.untraced import any_function, first_of
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.integers import without_overflow
-from jaxlm.tracing.traced import Traced
+from jaxlm.tracing.traced import Traced, Untraced
 
 Shape = tuple[int, ...]
 
@@ -27,7 +29,7 @@ _MOST_READINGS = 64
 
 
 @dataclass(frozen=True)
-class Model:
+class Reading:
     """One reading of the inputs. `x` are the predictors' arrays, as `function` takes them.
 
     One that the model does not read is replaced by zeros, so that its gaps do not count.
@@ -39,17 +41,22 @@ class Model:
     shape: Shape
     is_read: list[bool]
     batch_ndim: int  # of each array of x
+    x_of: Callable[[list[Any]], PyTree]  # x as the model takes it, from such arrays
+
+    def without_gaps(self, shape: Shape) -> tuple[list[Any], Any]:
+        """Of a table, nothing shows which columns an untraced function reads."""
+        if isinstance(self.function, Untraced) and len(self.x) > 1:
+            return self.x, None
+        return without_gaps(self.x, shape, self.batch_ndim)
 
 
 def starts_of(model: Callable[..., Any], p0: Any, in_batch: bool) -> PyTree:
     if labels_of(p0):
-        p0 = in_order(p0, _positional_names(_signature(model)), "p0")
+        p0 = in_order(p0, positional_names(signature_of(model)), "p0")
     if isinstance(p0, Mapping):
         return with_arrays(dict(p0), "p0")
     if in_batch and isinstance(p0, list | tuple) and len({np.shape(entry) for entry in p0}) > 1:
         return stack_entries(list(p0), "p0")
-    if p0 is None:
-        raise TypeError("p0 is None. Give a starting value for each parameter.")
     start = as_array(p0, "p0")
     return start if start.ndim else start[None]
 
@@ -62,7 +69,7 @@ def read_model(
     precision: Precision,
     in_batch: bool,
     x_per_fit: bool,
-) -> Model:
+) -> Reading:
     """Find the first reading of the shapes under which the model gives one data set of y."""
     labels = _check_signature(model, p0)
     errors: list[Exception] = []
@@ -117,10 +124,7 @@ def _readings(
         fewest = 0 if x_per_fit and shareable else 1
         for count in range(len(candidates), fewest - 1, -1):
             for chosen in itertools.combinations(candidates, count):
-                one = [
-                    np.empty(a.shape[ndim:], a.dtype) if i in chosen else a
-                    for i, a in enumerate(leaves)
-                ]
+                one = [first_of(a, ndim) if i in chosen else a for i, a in enumerate(leaves)]
                 yield tree.unflatten(one), ndim
     if shareable and not x_per_fit:
         yield p0, None
@@ -133,37 +137,43 @@ def trace_model(
     precision: Precision,
     x_batch_ndim: int | None,
     whole: Shape | None,
-) -> Model:
+) -> Reading:
     """A scalar prediction is spread over the `whole` data set, if that is known."""
     leaves, tree = jax.tree.flatten(x)
     positions = [i for i, leaf in enumerate(leaves) if is_array_like(leaf)]
     given = [leaves[i] for i in positions]
 
-    def predict(parts: list[Any], arrays: list[Any]) -> jax.Array:
-        filled = dict(zip(positions, arrays, strict=True))
-        x = tree.unflatten([filled.get(i, leaf) for i, leaf in enumerate(leaves)])
-        params = layout.build(parts)
-        value = model(x, **params) if isinstance(params, dict) else model(x, *params)
-        if value is None:
-            raise ValueError("model returned None. Return the prediction for y.")
-        value = jnp.asarray(value)
-        return jnp.broadcast_to(value, whole) if whole is not None and value.ndim == 0 else value
+    others = [None if i in positions else leaf for i, leaf in enumerate(leaves)]
 
-    def attempt(keep_integers: bool) -> Model:
+    def x_of(arrays: list[Any]) -> PyTree:
+        filled = dict(zip(positions, arrays, strict=True))
+        return tree.unflatten([filled.get(i, leaf) for i, leaf in enumerate(others)])
+
+    def predict(parts: list[Any], arrays: list[Any]) -> Array:
+        x, params = x_of(arrays), layout.build(parts)
+        value = model(x, **params) if isinstance(params, dict) else model(x, *params)
+        array = returned_array(value, "model")
+        is_spread = whole is not None and array.ndim == 0
+        return namespace(array).broadcast_to(array, whole) if is_spread else array
+
+    def attempt(keep_integers: bool) -> Reading:
         arrays = [_predictor(a, precision, keep_integers) for a in given]
         examples = [jax.ShapeDtypeStruct(a.shape[x_batch_ndim:], a.dtype) for a in arrays]
-        function = traced(predict, "model", layout.examples(precision), examples)
+        samples = layout.parts, [first_of(a, x_batch_ndim or 0) for a in arrays]
+        function = any_function(predict, "model", (layout.examples(precision), examples), samples)
+        shape = function.computation.result.shape
+        if isinstance(function, Untraced):
+            return Reading(
+                function, layout, arrays, shape, [True] * len(arrays), x_batch_ndim or 0, x_of
+            )
         if keep_integers:
             interpreted = partial(without_overflow, function)
             function = traced(interpreted, "model", layout.examples(precision), examples)
-        program = function.computation.program
-        read = {*program.outputs, *(i for step in program.instructions for i in step.inputs)}
-        is_read = [i in read for i in program.inputs[len(program.inputs) - len(arrays) :]]
+        reads = function.computation.reads
+        is_read = reads[len(reads) - len(arrays) :]
         pairs = zip(arrays, is_read, strict=True)
         arrays = [a if used or not on_host(a) else np.zeros_like(a) for a, used in pairs]
-        return Model(
-            function, layout, arrays, function.computation.result.shape, is_read, x_batch_ndim or 0
-        )
+        return Reading(function, layout, arrays, shape, is_read, x_batch_ndim or 0, x_of)
 
     # Integers would wrap around in arithmetic, so they stay only if the model indexes with them.
     try:
@@ -199,7 +209,7 @@ def _check_signature(model: Callable[..., Any], p0: PyTree) -> list[str] | None:
     named = isinstance(p0, dict)
     count = len(p0) if named else p0.shape[-1]
     labels = [f"p{i}" for i in range(count)]
-    signature = _signature(model)
+    signature = signature_of(model)
     if signature is None:
         return None if named else labels
     try:
@@ -212,18 +222,18 @@ def _check_signature(model: Callable[..., Any], p0: PyTree) -> list[str] | None:
         ) from error
     if named:
         return None
-    names = _positional_names(signature)
+    names = positional_names(signature)
     return names[:count] + labels[len(names) :]
 
 
-def _signature(model: Callable[..., Any]) -> inspect.Signature | None:
+def signature_of(model: Callable[..., Any]) -> inspect.Signature | None:
     try:
         return inspect.signature(model)
     except (TypeError, ValueError):
         return None
 
 
-def _positional_names(signature: inspect.Signature | None) -> list[str]:
+def positional_names(signature: inspect.Signature | None) -> list[str]:
     parameters = () if signature is None else signature.parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return names[1:]

@@ -7,13 +7,15 @@ one, y/μ².
 """
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxlm.core.rows import IrlsShare, Terms
 from jaxlm.linear.factorizations import cholesky, solve_lower
 from jaxlm.numerics import Array, Flag, count, dot, epsilon, namespace, on_host, where
+from jaxlm.problem import units
+from jaxlm.problem.inputs import as_array
 from jaxlm.problem.objective import Observations
 from jaxlm.pytrees import pytree
 
@@ -126,3 +128,16 @@ class Poisson(Data):
 
     def is_valid(self) -> Flag:
         return ~(self.y < 0).any()
+
+
+def sigma_in(y_unit: units.Unit | None, sigma: Any, name: str = "sigma") -> Any:
+    """A masked deviation is an infinite one. A covariance has the square of the unit of y."""
+    own, ratio = units.unit_of(sigma), 1.0
+    if own is not None and y_unit is not None:
+        found = units.factor(own, y_unit)
+        if found is None and not units.is_duration(y_unit):
+            found = units.factor(own, y_unit**2)
+        # A deviation is a difference, which the offset of a temperature scale must not move.
+        sigma, ratio = units.bare(sigma, name, own if found else y_unit), found or 1.0
+    sigma = as_array(sigma, name, np.inf)
+    return sigma if ratio == 1 else sigma * ratio

@@ -12,13 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlm.fitting.model import Model
+from jaxlm.fitting.model import Reading
 from jaxlm.numerics import HostArray, norm, on_host, quietly
 from jaxlm.problem.functions import count_rows, objective_of
 from jaxlm.problem.inputs import Precision, is_array_like, is_blurred, is_concrete, warn_of_rounding
 from jaxlm.problem.on_host import HostObjective, as_numpy
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
+from jaxlm.tracing.traced import Untraced
 
 # Numbers within this factor of one hardly leave the range of float32 in a model's products.
 _ORDINARY = 1e4
@@ -33,20 +34,21 @@ _WIDE = Precision(np.dtype(np.float64), to_numpy=True)
 
 
 def read_at_enough_precision(
-    read: Callable[[Precision], Model],
+    read: Callable[[Precision], Reading],
     x: PyTree,
     y: Any,
     p0: PyTree,
     precision: Precision,
     in_batch: bool,
-) -> tuple[Model, Precision]:
+) -> tuple[Reading, Precision]:
+    """`p0` is None if it is still to be guessed."""
     found = read(precision)
     if precision.dtype != np.float32:
         return found, precision
     given = compress((a for a in jax.tree.leaves(x) if is_array_like(a)), found.is_read)
     named = [*(("x", a) for a in given), *([] if in_batch else [("y", y)])]
     cause = next((name for name, a in named if a.dtype != np.float32 and is_blurred(a)), None)
-    if cause is None and _leaves_range(read, found, p0, precision):
+    if cause is None and p0 is not None and _leaves_range(read, found, p0, precision):
         cause = "The model, which underflows or overflows,"
     if cause is None:
         return found, precision
@@ -59,11 +61,11 @@ def read_at_enough_precision(
 
 @quietly
 def _leaves_range(
-    read: Callable[[Precision], Model], found: Model, p0: PyTree, precision: Precision
+    read: Callable[[Precision], Reading], found: Reading, p0: PyTree, precision: Precision
 ) -> bool:
     """Only a model with extraordinary numbers is compiled in both precisions, and compared."""
     numbers = found.x, found.function.constants, found.layout.pick(p0)
-    if not (is_eager() and is_concrete(numbers)):
+    if not (is_eager() and is_concrete(numbers)) or isinstance(found.function, Untraced):
         return False
     if count_rows(found.function, "model")[0] * found.layout.size > _LARGEST_JACOBIAN:
         return False
@@ -86,7 +88,7 @@ def _is_ordinary(array: Any) -> bool:
     return not np.any((sizes > _ORDINARY) | ((sizes > 0) & (sizes < 1 / _ORDINARY)))
 
 
-def _at_start(found: Model, p0: PyTree, precision: Precision) -> HostArray:
+def _at_start(found: Reading, p0: PyTree, precision: Precision) -> HostArray:
     """The model beside its Jacobian, for the first fit."""
 
     def first(array: Any, ndim: int) -> HostArray:

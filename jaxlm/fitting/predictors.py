@@ -39,7 +39,7 @@ class _NotNumbers:
     __hash__ = object.__hash__
 
 
-def _with_columns(x: PyTree) -> PyTree:
+def with_columns(x: PyTree) -> PyTree:
     def opened(node: Any) -> Any:
         names = column_names(node)
         return node if names is None else {name: node[name] for name in names}
@@ -69,7 +69,7 @@ def predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units
             del found[name]
             return _NotNumbers(str(error))
 
-    return jax.tree.map_with_path(convert, _with_columns(x), is_leaf=is_number_list), found
+    return jax.tree.map_with_path(convert, with_columns(x), is_leaf=is_number_list), found
 
 
 def without_gaps(x: list[Any], shape: Shape, batch_ndim: int) -> tuple[list[Any], Any]:

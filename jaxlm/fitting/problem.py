@@ -1,37 +1,150 @@
-"""A model, its data and their noise, checked and turned into a problem."""
+"""A model and its data, checked and turned into a problem; and the way back from its outcome."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, cast
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.fitting.model import Model, read_model, starts_of
-from jaxlm.fitting.noise import Correlated, Data, Gaussian, Poisson
+from jaxlm.core.bounds import Box
+from jaxlm.fitting import ties
+from jaxlm.fitting.derived import values_at
+from jaxlm.fitting.model import Reading, read_model, starts_of
+from jaxlm.fitting.noise import sigma_in
+from jaxlm.fitting.observations import observations
+from jaxlm.fitting.orthogonal import Orthogonal, orthogonal
 from jaxlm.fitting.precision import read_at_enough_precision
-from jaxlm.fitting.predictors import predictors, without_gaps
-from jaxlm.numerics import namespace
+from jaxlm.fitting.predictors import predictors
+from jaxlm.fitting.starts import Guess, with_placeholders
+from jaxlm.fitting.ties import Tied, Ties
+from jaxlm.manifolds.point import Point
+from jaxlm.models.model import Model
+from jaxlm.models.shape import names_of
+from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problem import units
+from jaxlm.problem.bounds import per_coordinate
 from jaxlm.problem.functions import count_rows, objective_of, require_callable
-from jaxlm.problem.inputs import (
-    Precision,
-    Stored,
-    as_array,
-    broadcasts,
-    is_concrete,
-)
-from jaxlm.problem.labels import like_rows
+from jaxlm.problem.inputs import Precision, Stored, as_array, is_concrete
+from jaxlm.problem.labels import in_order, labels_of, like_rows
 from jaxlm.problem.layout import marked
 from jaxlm.problem.mesh import on_mesh
+from jaxlm.problem.objective import Objective, Observations
+from jaxlm.problem.per_fit import mark, one_fit, unmark
 from jaxlm.problem.problem import Problem, Settings
+from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
 
-Shape = tuple[int, ...]
+
+class Noise(NamedTuple):
+    """The arguments that describe the errors of the data."""
+
+    sigma: Any
+    absolute_sigma: bool
+    noise: str
+    sigma_x: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitProblem(Problem):
+    """A problem with what only a fit has.
+
+    Attributes:
+        model: The user's.
+        call: The model as it is fitted, with any ties.
+        x_of: x as the model takes it, from the arrays that the task holds.
+        guess: How to find the start, until that is done.
+        ties: The tied coordinates, and the function that gives them.
+        orthogonal: The functions of a fit with errors in x.
+    """
+
+    model: Callable[..., Any]
+    call: Callable[..., Any]
+    x_of: Callable[[list[Any]], PyTree]
+    guess: Guess | None = None
+    ties: tuple[HostArray, Objective] | None = None
+    orthogonal: Orthogonal | None = None
+
+    @property
+    def curve(self) -> Objective:
+        """The model alone at the fit's own x, without data or loss."""
+        bare = replace(self.task.objective, observations=Observations(), loss=None)
+        if self.orthogonal is None:
+            return bare
+        return replace(bare, function=self.orthogonal.function, data=bare.data.x)
+
+    def started(self) -> Self:
+        """With the starts that were left out. The data must be in memory."""
+        if self.guess is None:
+            return self
+        task = self.guess.started(self.task, self.curve.data, self.layout)
+        return replace(self, task=task, guess=None)
+
+    def with_positive_widths(self, outcome: Outcome) -> Outcome:
+        """A width that enters by its size alone changes its sign, if its bounds allow that."""
+        names, at = names_of(self.model, "_even"), outcome.x.coordinates
+        if not names or self.task.constraints is not None:
+            return outcome
+        is_even = per_coordinate(dict.fromkeys(names, True), False, "model", self.layout, None)
+        turns = (at < 0) & is_even.reshape((1,) * (at.ndim - 1) + (-1,))
+        if is_concrete(turns) and not turns.any():
+            return outcome
+        xp = namespace(at)
+        if self.task.box is not None:
+            upper = unmark(self.task.box.upper, lambda rows: rows.reshape(at.shape))
+            turns = turns & (outcome.active_bounds == 0) & (-at < xp.broadcast_to(upper, at.shape))
+        signs = xp.where(turns, -1, 1).astype(at.dtype)
+        covariance: Any = outcome.covariance
+        turned = covariance * signs[..., None] * signs[..., None, :]
+        covariance = xp.where(xp.isinf(covariance), covariance, turned)
+        return replace(outcome, x=outcome.x.at(at * signs), covariance=covariance)
+
+    def with_tied_values(self, outcome: Outcome) -> Outcome:
+        if self.ties is None:
+            return outcome
+        flags, function = self.ties
+        batch, xp = outcome.status.shape, namespace(outcome.cost)
+        x, covariance = _by_fit((outcome.x, outcome.covariance), batch)
+        found = ties.filled_in(function, flags, x, covariance)
+        at, errors, covariance = (
+            xp.asarray(a).reshape(batch + a.shape[bool(batch) :]) for a in found
+        )
+        stderr = xp.where(flags.reshape((1,) * len(batch) + (-1,)), errors, outcome.stderr)
+        return replace(outcome, x=outcome.x.at(at), stderr=stderr, covariance=covariance)
+
+    def parameters(self, x: Point) -> PyTree:
+        if self.ties is not None:
+            batch, size = x.coordinates.shape[:-1], x.size
+            blank = namespace(x.coordinates).zeros((*batch, size, size), x.coordinates.dtype)
+            some = x.coordinates[..., 0]
+            x = self.with_tied_values(
+                Outcome(x, some, some, some, stderr=x.coordinates, covariance=blank)
+            ).x
+        return super().parameters(x)
+
+    def x_shift(self, outcome: Outcome) -> list[Array] | None:
+        """δ, for each array of x."""
+        if self.orthogonal is None:
+            return None
+        batch = outcome.status.shape
+        objective = Objective(self.orthogonal.shifts, self.task.objective.data)
+        shifts = values_at(objective, _by_fit(outcome.x, batch))
+        pairs = zip(shifts, one_fit(objective.data.x), strict=True)
+        return [namespace(outcome.cost).asarray(a).reshape(batch + x.shape) for a, x in pairs]
+
+
+def _by_fit(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
+    size = math.prod(batch)
+    return (
+        mark(jax.tree.map(lambda a: a.reshape(size, *a.shape[len(batch) :]), tree))
+        if batch
+        else tree
+    )
 
 
 @contextmanager
@@ -40,17 +153,16 @@ def fit_problem(
     x: PyTree,
     y: Any,
     p0: Any,
-    sigma: Any,
-    absolute_sigma: bool,
-    noise: str,
+    noise: Noise,
     settings: Settings,
+    tied: Tied | None = None,
     in_batch: bool = False,
     x_per_fit: bool = False,
-) -> Iterator[Problem]:
+) -> Iterator[FitProblem]:
     """The problem, to be solved within this context, which sets its precision."""
     require_callable(model, "model")
-    inputs, mesh = on_mesh((x, y, p0, sigma), settings.mesh)
-    (x, y, p0, sigma), bounds, fixed = inputs, settings.bounds, settings.fixed
+    inputs, mesh = on_mesh((x, y, p0, noise.sigma, noise.sigma_x), settings.mesh)
+    (x, y, p0, sigma, sigma_x), bounds, fixed = inputs, settings.bounds, settings.fixed
     if in_batch:
         p0, bounds, fixed = like_rows((p0, bounds, fixed), y)
     settings = replace(settings, bounds=bounds, fixed=fixed, mesh=mesh).like_start(p0)
@@ -58,15 +170,25 @@ def fit_problem(
         sigma = Stored.of(sigma) if Stored.suits(sigma) and sigma.shape == y.shape else sigma
         y = Stored.of(y)
     (x, x_units), y_unit, start_units = predictors(x), units.unit_of(y), units.units_in("p0", p0)
+    p0, guessed = with_placeholders(model, p0)
+    links, call = None, model
+    if tied is not None and tied != {}:
+        links = Ties.of(tied, model, names_of(model, "_even"))
+        p0 = in_order(p0, [k for k in links.positional if k in (labels_of(p0) or ())], "p0")
+        (p0, settings), call = links.with_stand_ins(p0, settings), links.around(model)
+        guessed = guessed if set(guessed) - set(tied) else []
     y, p0 = as_array(y, "y"), starts_of(model, p0, in_batch)
     if sigma is not None:
         sigma = sigma_in(y_unit, sigma)
 
-    def read(precision: Precision) -> Model:
+    def read(precision: Precision) -> Reading:
         with precision.scope():
-            return read_model(model, x, y.shape, p0, precision, in_batch, x_per_fit)
+            return read_model(call, x, y.shape, p0, precision, in_batch, x_per_fit)
 
-    found, precision = read_at_enough_precision(read, x, y, p0, Precision.of([y], inputs), in_batch)
+    precision = Precision.of([y], inputs)
+    found, precision = read_at_enough_precision(
+        read, x, y, None if guessed else p0, precision, in_batch
+    )
     read_units = list(compress(x_units.items(), found.is_read))
     for name, unit in read_units:
         units.warn_of_duration(name, unit)
@@ -85,145 +207,57 @@ def fit_problem(
         ).reshape((axes or ()) + shape)
         rows = (math.prod(shape) * (2 if is_complex else 1), is_complex)
 
-        x_ndim = len(batch or ()) if x_per_fit else 0
-        arrays, broken = without_gaps(found.x, shape, x_ndim)
+        arrays, broken = found.without_gaps(shape)
         objective = objective_of(
             found.function,
             rows[0],
             layout.size,
-            data=[marked(a, max(a.ndim - x_ndim, 0), axes) for a in arrays],
-            observations=observations(y, broken, sigma, noise, shape, axes, precision),
+            data=[marked(a, max(a.ndim - found.batch_ndim, 0), axes) for a in arrays],
+            observations=observations(y, broken, sigma, noise.noise, shape, axes, precision),
         )
-        problem = Problem.of(objective, rows, layout.pick(p0), layout, precision, axes, settings)
-        errors: Any = "absolute" if absolute_sigma or noise == "poisson" else "scaled"
-        task = replace(problem.task, errors=errors)
-        yield replace(problem, task=task, batch=batch, units={**x_units, "y": y_unit})
-
-
-def sigma_in(y_unit: units.Unit | None, sigma: Any) -> Any:
-    """A masked deviation is an infinite one. A covariance has the square of the unit of y."""
-    own, ratio = units.unit_of(sigma), 1.0
-    if own is not None and y_unit is not None:
-        found = units.factor(own, y_unit)
-        if found is None and not units.is_duration(y_unit):
-            found = units.factor(own, y_unit**2)
-        # A deviation is a difference, which the offset of a temperature scale must not move.
-        sigma, ratio = units.bare(sigma, "sigma", own if found else y_unit), found or 1.0
-    sigma = as_array(sigma, "sigma", np.inf)
-    return sigma if ratio == 1 else sigma * ratio
-
-
-def observations(
-    y: Any,
-    broken: Any,
-    sigma: Any,
-    noise: str,
-    shape: Shape,
-    batch: Shape | None,
-    precision: Precision,
-) -> Data:
-    """`shape` is that of one data set."""
-    flat = y.reshape((*(batch or ()), math.prod(shape)))
-    gaps = None if broken is None else marked(broken, 1, batch)
-    data = marked(flat, 1, batch), gaps, None
-    if noise == "poisson":
-        _check_counts(flat, sigma)
-        return Poisson(*data)
-    if noise != "gaussian":
-        raise ValueError(f"noise is {noise!r}. Use 'gaussian' or 'poisson'.")
-    if sigma is None:
-        return Gaussian(*data, None)
-    sigma = precision.cast(sigma)
-    if jnp.iscomplexobj(sigma):
-        raise TypeError("sigma is complex. Give the real deviation of each part of the data.")
-    deviations = _as_deviations(sigma, shape, batch or ())
-    stated = namespace(sigma).diagonal(sigma, 0, -2, -1) if deviations is None else deviations
-    if not isinstance(flat, Stored) and (not is_concrete(stated) or np.isposinf(stated).any()):
-        # A point of no weight is a missing one.
-        flat = namespace(flat, stated).where(stated == np.inf, np.nan, flat)
-        data = marked(flat, 1, batch), gaps, None
-    if deviations is None:
-        _check_covariance(sigma, flat)
-        return Correlated(*data, marked(sigma, 2, batch))
-    _check_deviations(deviations, flat)
-    return Gaussian(*data, marked(deviations, 1, batch))
-
-
-def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:
-    """sigma over the flattened points, or None if it is a covariance matrix."""
-    xp, points = namespace(sigma), math.prod(shape)
-    square = (
-        points > 1 and sigma.shape[-2:] == (points, points) and broadcasts(sigma.shape[:-2], batch)
-    )
-    if isinstance(sigma, Stored):
-        return sigma.reshape((*batch, points))
-    if broadcasts(sigma.shape, batch + shape):
-        if square and is_concrete(sigma) and _is_covariance(np.asarray(sigma)).all():
-            raise ValueError(
-                f"sigma of shape {sigma.shape} could be a covariance, or a deviation for each "
-                "point of each fit. For a shared covariance, pass sigma[None]."
-            )
-        leading = sigma.shape[: max(sigma.ndim - len(shape), 0)]
-        if math.prod(sigma.shape[len(leading) :]) == 1:
-            return sigma.reshape((*leading, 1))
-        return xp.broadcast_to(sigma, leading + shape).reshape((*leading, points))
-    if square:
-        return None
-    if sigma.shape == batch:
-        return sigma[..., None]
-    raise ValueError(
-        f"sigma has shape {sigma.shape}, and y has {batch + shape}. Give a scalar, a deviation for "
-        f"each point, or a covariance of shape {(points, points)}."
-    )
-
-
-def _all_fits(wrong: Any) -> bool:
-    """In a batch, a few fits with bad input get a status instead of an error."""
-    return bool(wrong.size and wrong.all())
-
-
-def _check_deviations(sigma: Any, y: Any) -> None:
-    if not is_concrete(sigma):
-        return
-    wrong = ~(np.asarray(sigma) > 0)
-    if wrong.any() and is_concrete(y):
-        known = ~np.isnan(y)
-        if (wrong & known).any() and _all_fits(
-            (wrong & known).any(-1) | ~known.any(-1) | (sigma.ndim == 1)
-        ):
-            raise ValueError(
-                "sigma must be positive. To drop a point, make its sigma infinite or its y NaN; "
-                "for counts, use noise='poisson'."
-            )
-
-
-def _is_covariance(matrix: np.ndarray) -> np.ndarray:
-    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
-    with np.errstate(all="ignore"):
-        unit = matrix / np.sqrt(diagonal)[..., None] / np.sqrt(diagonal)[..., None, :]
-    unit = np.where(np.isfinite(unit), unit, 0)
-    epsilon = np.finfo(matrix.dtype).eps
-    symmetric = np.abs(unit - np.swapaxes(unit, -1, -2)).max((-1, -2)) <= epsilon**0.5
-    return cast(np.ndarray, symmetric & (np.linalg.eigvalsh(unit)[..., 0] > epsilon))
-
-
-def _check_covariance(sigma: Any, y: Any) -> None:
-    if not is_concrete(sigma, y) or y.size == 0:
-        return
-    used = (~np.isnan(y)).reshape(-1, y.shape[-1]).all(0)
-    matrix = np.where(used[:, None] & used, np.asarray(sigma), np.eye(len(used), dtype=sigma.dtype))
-    if _all_fits(~_is_covariance(matrix)):
-        raise ValueError(
-            "sigma is a matrix, so it must be a covariance: symmetric and positive definite. For "
-            "independent noise, give the deviations in the shape of y."
+        distances = None
+        if sigma_x is not None:
+            objective, distances = orthogonal(objective, found, sigma_x, x_units, precision, axes)
+        plain = Problem.of(objective, rows, layout.pick(p0), layout, precision, axes, settings)
+        is_absolute = noise.absolute_sigma or noise.noise == "poisson"
+        task = replace(plain.task, errors="absolute" if is_absolute else "scaled")
+        guess = None
+        if guessed and isinstance(model, Model):
+            guess = Guess(model, guessed, found.x_of, shape, links)
+            guess.check(task, layout, settings.fixed)
+        task = replace(task, box=_box(plain, model, links, settings))
+        yield FitProblem(
+            task,
+            layout,
+            precision,
+            batch,
+            is_complex,
+            {**x_units, "y": y_unit},
+            model=model,
+            call=call,
+            x_of=found.x_of,
+            guess=guess,
+            ties=links and (links.flags(layout), links.objective(layout, precision)),
+            orthogonal=distances,
         )
 
 
-def _check_counts(y: Any, sigma: Any) -> None:
-    if sigma is not None:
-        raise ValueError("noise='poisson' takes its errors from the counts. Leave sigma out.")
-    if jnp.iscomplexobj(y):
-        raise TypeError("y is complex. noise='poisson' needs real counts.")
-    first = np.asarray(y)[(0,) * (y.ndim - 1)] if is_concrete(y) and y.size else np.zeros(())
-    if (first < 0).any() and _all_fits((np.asarray(y) < 0).any(-1)):
-        raise ValueError("y has negative counts. noise='poisson' needs the raw counts.")
+def _box(problem: Problem, model: object, links: Ties | None, settings: Settings) -> Box | None:
+    """The user's bounds, with those of the model and of the ties."""
+    box, layout, names = problem.task.box, problem.layout, names_of(model, "_not_negative")
+    if not names and links is None:
+        return box
+    everywhere = np.full(layout.size, np.inf, problem.precision.dtype)
+    box = box or Box(-everywhere, everywhere)
+    if links is not None:
+        box = links.held(box, settings.bounds, layout)
+    if not names:
+        return box
+    floors = per_coordinate(dict.fromkeys(names, 0.0), -np.inf, "model", layout, None)
+
+    def raised(side: Array) -> Array:
+        floor = floors.astype(side.dtype).reshape((1,) * (side.ndim - 1) + (-1,))
+        return namespace(side).maximum(side, floor)
+
+    raised_box: Box = jax.tree.map(raised, box)
+    return raised_box

@@ -59,10 +59,11 @@ def profile_intervals(source: Source, level: ArrayLike, wanted: HostArray) -> In
     problem, levels = source.problem, checked_levels(level)
     slots, targets = problem.task.start.slots, critical_values(levels.ravel(), source.dof)
     is_flat = np.repeat([s.kind != "manifold" for s in slots], [s.size for s in slots])
+    is_free = True if problem.ties is None else ~problem.ties[0]
     ends = np.full((2, len(targets), len(wanted)), np.nan, problem.precision.dtype)
     with problem.precision.scope(), np.errstate(all="ignore"):
         profiles = _Profiles(source)
-        for index in np.flatnonzero(wanted & is_flat).tolist():
+        for index in np.flatnonzero(wanted & is_flat & is_free).tolist():
             ends[:, :, index] = [profiles.ends(index, sign, targets) for sign in (-1, 1)]
         found_lower = profiles.found_lower_minimum()
     if found_lower and source.outcome.status != int(Status.ZERO_RESIDUAL):

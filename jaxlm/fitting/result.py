@@ -1,25 +1,35 @@
 """The result of a fit, and its report."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, cast
 
 import jax
 import numpy as np
 
 from jaxlm.drivers import dispatch
-from jaxlm.fitting import bands, goodness
+from jaxlm.fitting import bands, components, goodness
 from jaxlm.fitting.bootstrap import Bootstrap, bootstrap
+from jaxlm.fitting.components import Components
 from jaxlm.fitting.derived import Estimate, derive
 from jaxlm.fitting.goodness import Likelihood
 from jaxlm.fitting.levels import Interval
+from jaxlm.fitting.problem import FitProblem
 from jaxlm.fitting.profile import profile_intervals
 from jaxlm.fitting.source import Source
 from jaxlm.manifolds.elements import is_element
-from jaxlm.problem.problem import Problem
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.results.entries import Entry, entries_of, flags_for, in_tangent_shape
-from jaxlm.results.report import MOST_ROWS, Report, Table, batch_report, number, with_error
+from jaxlm.results.report import (
+    MOST_ROWS,
+    Report,
+    Table,
+    batch_report,
+    how_derived,
+    number,
+    with_error,
+)
 from jaxlm.results.result import AnyArray, Result
 from jaxlm.tracing.cache import is_eager
 
@@ -41,6 +51,7 @@ class FitResult(Result):
             infinite for one that the data do not determine, and NaN if the fit failed.
         covariance: Over the parameters flattened in JAX's order, in which dict keys are sorted.
         dof: The number of data points, less that of the parameters which they determine.
+        x_shift: With `sigma_x`, how far each point's x was moved, shaped like `x`. Else None.
 
     >>> res = jaxlm.fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1, 2, 4, 7], [1, 1])
     >>> print(res.names, res.reduced_chi_squared.round(6), res.predict().value.round(6))
@@ -53,11 +64,18 @@ class FitResult(Result):
     dof: AnyArray
     _context: goodness.Context | None = None
     _labels: tuple[str, ...] | None = static(default=None)
+    x_shift: PyTree = None
+    _tied: tuple[int, ...] = static(default=())
+    _components: Components = static(default=())
+
+    @property
+    def _batch_ndim(self) -> int:
+        return np.ndim(self.dof)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each row of `covariance`."""
-        return tuple(name for name, _ in entries_of(self.stderr, np.ndim(self.dof), self._labels))
+        return tuple(name for name, _ in entries_of(self.stderr, self._batch_ndim, self._labels))
 
     @property
     def correlation(self) -> AnyArray:
@@ -78,6 +96,16 @@ class FitResult(Result):
     def bic(self) -> AnyArray:
         """The Bayesian criterion, like `aic`."""
         return goodness.criterion(self, bayesian=True)
+
+    @property
+    def derived(self) -> Estimate:
+        """The `fwhm` and the `area` of each ready peak in the model, with their errors, as dicts."""
+        if not any(shape and shape._derived_names for _, _, shape in self._components):
+            return Estimate({}, {})
+        # That of one fit takes less time than a compilation.
+        is_lone = is_eager() and self.covariance.ndim == 2
+        function = partial(components.derived, self._components, self._labels)
+        return derive(function, self.params, self.covariance, by_differences=is_lone)
 
     def derive(self, function: Callable[[PyTree], PyTree]) -> Estimate:
         """`function(params)` and its standard error, also in a batch or under `jit`."""
@@ -103,7 +131,8 @@ class FitResult(Result):
         """Profile-likelihood intervals, shaped like `params`, for one level or several.
 
         An end is the parameter's bound, or infinite, if the data do not limit it on that side. It
-        is NaN if the solves beside it failed, or if `names` is given and leaves the parameter out.
+        is NaN if the solves beside it failed, if the parameter is tied, or if `names` is given
+        and leaves it out.
         """
         source = self._recall("profile_intervals")
         return profile_intervals(source, level, flags_for(names, self.names))
@@ -134,7 +163,9 @@ class FitResult(Result):
                 "pickled or mapped over. Call jaxlm.fit again on that data set, starting from its "
                 "params."
             )
-        return cast(Source, vars(self)["_source"])
+        source = cast(Source, vars(self)["_source"])
+        source.require_same_model()
+        return source
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
@@ -142,14 +173,16 @@ class FitResult(Result):
     def _entries(self) -> tuple[list[Entry], list[Entry]]:
         """The values and the errors."""
         trees = in_tangent_shape(self.params, self.stderr), self.stderr
-        values, errors = (list(entries_of(t, np.ndim(self.dof), self._labels)) for t in trees)
+        values, errors = (list(entries_of(t, self._batch_ndim, self._labels)) for t in trees)
         return values, errors
 
     def _columns(self) -> dict[str, AnyArray]:
-        return dict(entries_of(self.params, np.ndim(self.dof), self._labels))
+        return dict(entries_of(self.params, self._batch_ndim, self._labels))
 
     def _facts(self) -> dict[str, AnyArray]:
         errors = {f"{name}_stderr": error for name, error in self._entries()[1]}
+        values, spreads = self.derived
+        errors |= values | {f"{name}_stderr": spread for name, spread in spreads.items()}
         measures = ("dof", "reduced_chi_squared", "aic", "bic")
         return errors | super()._facts() | {name: getattr(self, name) for name in measures}
 
@@ -160,40 +193,58 @@ class FitResult(Result):
         if np.ndim(self.dof) == 0:
             return fit_report(self)
         columns = self._columns()
+        with np.errstate(all="ignore"):
+            columns |= components.derived(self._components, None, columns)
         return batch_report(self, "fit", map(Entry._make, columns.items()), len(columns))
 
     def __repr__(self) -> str:
         return self._repr("params", "stderr")
 
 
-def fit_result(problem: Problem, outcome: Outcome) -> FitResult:
-    labels = problem.layout.labels
+def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
+    outcome = problem.with_positive_widths(outcome)
+    fault = dispatch.fault(problem, outcome, "data point")
+    shifts, outcome = problem.x_shift(outcome), problem.with_tied_values(outcome)
     result = FitResult(
         params=problem.layout.build(outcome.x.parts()),
         stderr=problem.layout.like(outcome.stderr),
         covariance=outcome.covariance,
         dof=outcome.dof,
+        x_shift=shifts and jax.tree.map(_only_arrays, problem.x_of(shifts)),
         _context=goodness.context_of(problem, outcome),
-        _labels=None if labels is None else tuple(labels),
+        **names_in(problem),
         **problem.common_fields(outcome),
     )
-    fault = dispatch.fault(problem, outcome, "data point")
     return problem.precision.in_kind(result)._with_fault(fault)
 
 
-def lone_result(
-    model: Callable[..., Any], x: PyTree, problem: Problem, outcome: Outcome
-) -> FitResult:
+def names_in(problem: FitProblem) -> dict[str, Any]:
+    """The fields of a result that say what its parameters are."""
+    labels = problem.layout.labels
+    return {
+        "_labels": None if labels is None else tuple(labels),
+        "_tied": () if problem.ties is None else tuple(np.flatnonzero(problem.ties[0]).tolist()),
+        "_components": components.of(problem.model),
+    }
+
+
+def _only_arrays(leaf: object) -> object:
+    return leaf if isinstance(leaf, np.ndarray | jax.Array) else None
+
+
+def lone_result(x: PyTree, problem: FitProblem, outcome: Outcome) -> FitResult:
+    outcome = problem.with_positive_widths(outcome)
     result = fit_result(problem, outcome)
     if is_eager():
         # Not a field, so that a result has one structure, and carries no data into or out of `jit`.
-        vars(result)["_source"] = Source.of(model, x, problem, outcome)
+        vars(result)["_source"] = Source.of(x, problem, outcome)
     return result
 
 
 def fit_report(result: Any) -> Report:
     values, errors = result._entries()
     parts = [result.message, _parameters(result, values, errors), *_elements(result.params)]
+    parts += components.tables(result._components, *result.derived)
     return [*parts, _statistics(result), *_correlations(result.correlation, values)]
 
 
@@ -204,11 +255,13 @@ def _parameters(result: Any, values: list[Entry], errors: list[Entry]) -> Table:
         sides = np.array([side for _, side in entries_of(as_floats, 0)])
         fixed = np.asarray(result._context.fixed)
     rows = []
-    for (name, value), (_, error), side, held in zip(values, errors, sides, fixed, strict=True):
+    for i, ((name, value), (_, error)) in enumerate(zip(values, errors, strict=True)):
+        is_tied = i in result._tied
+        side, held = sides[i], fixed[i] and not is_tied
         shown, spread = with_error(float(value), float(error))
         # A manifold element has an error for each tangent coordinate, and no value.
         is_tangent = np.isnan(value) and bool(result.success)
-        note = _note(bool(held), side, error, is_tangent)
+        note = "tied" if is_tied else _note(bool(held), side, error, is_tangent)
         rows.append(
             (
                 name,
@@ -250,6 +303,7 @@ def _statistics(result: Any) -> Table:
     if result.success:
         rows.append(("degrees of freedom", f"{int(result.dof):,}"))
     rows += [("iterations", str(result.iterations)), ("cost", number(result.cost))]
+    rows += how_derived(result)
     is_counts = result._context.likelihood == int(Likelihood.POISSON)
     reduced = "reduced deviance" if is_counts else "reduced chi-squared"
     measures = [

@@ -1,6 +1,5 @@
 """What a lone, eager fit remembers of its problem and its noise, for intervals and plots."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -11,29 +10,33 @@ from jaxlm.core.status import Status, is_success
 from jaxlm.fitting.goodness import data_of
 from jaxlm.fitting.noise import Correlated, Poisson
 from jaxlm.fitting.predictors import predictors
-from jaxlm.problem.objective import Objective, Observations
-from jaxlm.problem.on_host import HostObjective, as_numpy
-from jaxlm.problem.problem import Problem
+from jaxlm.fitting.problem import FitProblem
+from jaxlm.numerics import norm
+from jaxlm.problem.objective import Observations
+from jaxlm.problem.on_host import HostObjective, as_numpy, host_task
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree
 
 # The standard deviation of a Gaussian, over the median of its absolute value.
 _SIGMA_PER_MEDIAN = 1.4826
+# Rounding moves the norm of a residual by less than this share, in float32 too.
+_SAME_MODEL = 1e-5
+
+CHANGED_MODEL = (
+    "The model no longer gives the values that were fitted: something that it reads has changed."
+)
 
 
 @dataclass(frozen=True)
 class Source:
     """The problem starts at the fit's answer. All NumPy arrays are copies."""
 
-    model: Callable[..., Any]
     x: PyTree
-    problem: Problem
+    problem: FitProblem
     outcome: Outcome
 
     @classmethod
-    def of(
-        cls, model: Callable[..., Any], x: PyTree, problem: Problem, outcome: Outcome
-    ) -> "Source":
+    def of(cls, x: PyTree, problem: FitProblem, outcome: Outcome) -> "Source":
         # The user may reuse a buffer, and a view of one row would keep a whole cube alive.
         copies: dict[Any, np.ndarray] = {}
 
@@ -51,7 +54,7 @@ class Source:
         options = replace(task.options, verbose=False, callback=None)
         task = replace(task, start=outcome.x, options=options, mesh=None)
         layout = replace(problem.layout, leaves=leaves)
-        return cls(model, x, replace(problem, task=task, layout=layout), outcome)
+        return cls(x, replace(problem, task=task, layout=layout), outcome)
 
     @property
     def dof(self) -> float:
@@ -60,22 +63,29 @@ class Source:
             float(np.asarray(self.outcome.dof)) if self.problem.task.errors == "scaled" else np.inf
         )
 
+    def require_same_model(self) -> None:
+        """A function that was not traced reads today's globals."""
+        task, cost = self.problem.task, float(np.asarray(self.outcome.cost))
+        if not task.is_untraced or not np.isfinite(cost):
+            return
+        with self.problem.precision.scope(), np.errstate(all="ignore"):
+            rows, x = host_task(task).objective, as_numpy(task.start)
+            now, rounding = rows.cost_norm(rows.residual(x)), norm(rows.rounding(x))
+        if not abs(now - np.sqrt(2 * cost)) <= _SAME_MODEL * now + rounding:
+            raise ValueError(f"{CHANGED_MODEL} Fit again.")
+
     def require_success(self, purpose: str) -> None:
         status = Status(int(np.asarray(self.outcome.status)))
         if not is_success(status):
             raise ValueError(f"{purpose} needs a fit that succeeded. {status.message}")
 
 
-def bare(objective: Objective) -> Objective:
-    """The model alone, without data or loss."""
-    return replace(objective, observations=Observations(), loss=None)
-
-
 @dataclass(frozen=True)
 class Scatter:
     """All is flat. `factor` is L for the known points of correlated data, else None.
 
-    `sigma` is the stated deviation: of each point, or one for all.
+    `sigma` is the stated deviation: of each point, or one for all. With errors in x, `mean` lies
+    as many of those from `y` as the curve does.
     """
 
     source: Source
@@ -89,7 +99,9 @@ class Scatter:
         task = source.problem.task
         with source.problem.precision.scope():
             x = as_numpy(task.start)
-            mean = HostObjective.of(bare(task.objective), x).values(x).ravel()
+            bare = replace(task.objective, observations=Observations(), loss=None)
+            with np.errstate(all="ignore"):
+                mean = HostObjective.of(bare, x).values(x).ravel()
         data = data_of(task)
         y, stated, factor = np.asarray(data.y), getattr(data, "sigma", None), None
         sigma = np.ones(1, y.real.dtype) if stated is None else np.asarray(stated)

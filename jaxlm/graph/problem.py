@@ -147,7 +147,9 @@ def _objective(
 ) -> tuple[Objective, int]:
     arguments, data = tree.unflatten(leaves)
     _check_signature(residual, len(arguments), len(data))
-    function = traced(lambda x, d: as_result(residual(*x, *d)), "residual", arguments, data)
+    function = traced(
+        lambda x, d: as_result(residual(*x, *d), "residual"), "residual", arguments, data
+    )
     rows, _ = count_rows(function, "residual")
     group = lie.group_of(arguments[0])
     if jac is None and residual is between and group is not None and group.translation:

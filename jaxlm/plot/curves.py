@@ -2,6 +2,7 @@
 
 from typing import Any, cast
 
+import jax
 import numpy as np
 
 from jaxlm.core.status import Status
@@ -9,6 +10,7 @@ from jaxlm.extras import require
 from jaxlm.fitting.levels import checked_levels
 from jaxlm.fitting.result import FitResult
 from jaxlm.fitting.source import Scatter
+from jaxlm.models.model import Combination
 from jaxlm.plot.axes import axes_or_new
 
 _CURVE_POINTS = 400
@@ -17,7 +19,12 @@ _MOST_ERROR_BARS = 300
 
 
 def fit(
-    result: FitResult, ax: Any = None, *, level: float | None = 0.95, residuals: Any = True
+    result: FitResult,
+    ax: Any = None,
+    *,
+    level: float | None = 0.95,
+    residuals: Any = True,
+    components: bool = True,
 ) -> Any:
     """Draw the data, the fitted curve and its confidence band, with the residuals below.
 
@@ -28,6 +35,7 @@ def fit(
         ax: The matplotlib axes to draw in, which are returned. The default is a new figure.
         level: That of the band. None leaves it out.
         residuals: True splits a panel off `ax`, False leaves them out, and axes receive them.
+        components: Whether to draw each part of a model that is combined from `jaxlm.models`.
 
     >>> from matplotlib.figure import Figure
     >>> res = jaxlm.fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1, 2, 4, 7], [1, 1])
@@ -65,6 +73,9 @@ def fit(
             with np.errstate(all="ignore"):
                 misfit = part(scatter.y - scatter.mean) / (1 if deviations is None else deviations)
             below.plot(where, misfit, ".", color=dots.get_color(), alpha=0.7)
+    if components:
+        for label, curve in _components(result, scatter, grid if is_vector else None).items():
+            ax.plot(grid, np.real(curve), "--", linewidth=1, label=label)
     ax.set_ylabel("y")
     ax.legend()
     if below is not None:
@@ -72,6 +83,20 @@ def fit(
         below.set_ylabel("residual" if deviations is None else "residual / σ")
     (below if residuals is True else ax).set_xlabel("x" if is_vector else "data point")
     return ax
+
+
+def _components(result: FitResult, scatter: Scatter, grid: np.ndarray | None) -> dict[str, Any]:
+    """On the rising `grid`, or else over the flat index."""
+    model, x = scatter.source.problem.model, scatter.source.x
+    if not isinstance(model, Combination):
+        return {}
+    params = jax.tree.map(np.asarray, result.params)
+    params = params if isinstance(params, dict) else dict(zip(model.names, params, strict=True))
+    if grid is None:
+        return {label: np.ravel(a) for label, a in model.components(x, **params).items()}
+    if len(grid) != len(x):
+        return model.components(grid, **params)
+    return {label: a[np.argsort(x)] for label, a in model.components(x, **params).items()}
 
 
 def _panel(ax: Any) -> Any:
@@ -120,7 +145,7 @@ def _fine_grid(result: FitResult, scatter: Scatter, where: np.ndarray) -> np.nda
         values = np.asarray(result.predict(grid).value)
     except (TypeError, ValueError, IndexError):
         return None
-    fitted = scatter.mean[finite]
+    fitted = np.ravel(result.predict().value)[finite]
     allowed = np.finfo(fitted.dtype).eps ** 0.5 * np.abs(fitted).max()
     agrees = values.shape == grid.shape and (abs(values[: len(fitted)] - fitted) <= allowed).all()
     return grid if agrees else None

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
@@ -17,11 +18,12 @@ from jaxlm.core.bounds import Box
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.linear.conjugate_gradients import MatrixFree
+from jaxlm.linear.model import LinearModel
 from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, epsilon, nonzero, norm, probing
 from jaxlm.problem import evaluators
-from jaxlm.problem.on_host import remembered
+from jaxlm.pytrees import T
 
 Matrix: TypeAlias = HostArray | scipy.sparse.sparray | scipy.sparse.spmatrix
 # Given x and the residual there.
@@ -42,6 +44,21 @@ _AMPLIFICATION = 20**0.5
 _REACHES = 10.0 ** np.arange(1, 8)
 # A function that fails within this share of a point that it accepted has a fault of its own.
 _NEARBY = 1e-3
+# What looks like noise is not believed beyond this share of the first residual.
+LOUDEST_NOISE = 1e-3
+
+
+def remembered(function: Callable[[Point], T]) -> Callable[[Point], T]:
+    """The function, computed once for each point, for as long as something holds that point."""
+    known: WeakKeyDictionary[Point, T] = WeakKeyDictionary()
+
+    def recall(x: Point) -> T:
+        value = known.get(x)
+        if value is None:
+            value = known[x] = function(x)
+        return value
+
+    return recall
 
 
 class Callbacks(Rows):
@@ -103,28 +120,34 @@ class Callbacks(Rows):
         return tolerant
 
 
-def evaluate(rows: Rows, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
-    """The evaluator for `Callbacks`, with or without a penalty's rows."""
+def _model_of(jacobian: Array, residual: Array) -> QR | MatrixFree:
+    return (QR.of if isinstance(jacobian, np.ndarray) else MatrixFree.of_matrix)(jacobian, residual)
+
+
+def evaluate(
+    rows: Rows,
+    box: Box | None,
+    x: Point,
+    previous: Evaluation | None,
+    model_of: Callable[[Array, Array], LinearModel] = _model_of,
+) -> Evaluation:
+    """The evaluator for rows of Python functions, with or without a penalty's."""
     if previous is not None:
         size, norms = rows.cost_norm(rows.residual(x)), previous.norms
         share = norms.influence / nonzero(norms.residual)
         rounding = epsilon(size) * norms.residual + share * norms.rounding
         if not size <= norms.residual + _CERTAIN_RISE * rounding:
             return replace(previous, x=x, norms=norms._replace(residual=size))
-    return evaluators.dense(_model_of, rows, box, x, previous, repairs=False)
+    return evaluators.dense(model_of, rows, box, x, previous, repairs=False)
 
 
-def _model_of(jacobian: Array, residual: Array) -> QR | MatrixFree:
-    return (QR.of if isinstance(jacobian, np.ndarray) else MatrixFree.of_matrix)(jacobian, residual)
-
-
-def measure_noise(rows: Callbacks, box: Box, x: Point) -> Array | None:
+def measure_noise(rows: Rows, box: Box, x: Point) -> Array | None:
     """The error of each row, or None if the function is smooth.
 
     A function that rounds to float32 or solves an equation inside has far more than its
     derivatives suggest. The line starts beside the point, so that a kink there does not count.
     """
-    at, rows = x.coordinates, rows.around(x)
+    at = x.coordinates
     roomier = np.where(box.upper - at >= at - box.lower, 1, -1)
     # Unlike shares, so that parameters which enter as a sum or a ratio do not cancel.
     shares = 0.5 + np.arange(1, x.size + 1) * (5**0.5 - 1) / 2 % 1

@@ -6,19 +6,20 @@ inequalities.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxlm.core.constraints import Constraints
-from jaxlm.numerics import as_real, dot
-from jaxlm.problem.functions import count_rows, objective_of, traced
+from jaxlm.numerics import Array, as_real, dot, namespace
+from jaxlm.problem.functions import count_rows, objective_of, returned_array
 from jaxlm.problem.inputs import Precision, as_array
 from jaxlm.problem.layout import Layout
 from jaxlm.problem.task import Task
+from jaxlm.problem.untraced import any_function
 from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.proxy import unwrapped
 
 
 @pytree
@@ -71,8 +72,10 @@ def constraints_of(given: Any, layout: Layout, precision: Precision) -> Constrai
     functions = [_function_of(item, layout, precision) for item in items]
     if not functions:
         return None
-    examples = layout.examples(precision)
-    function = traced(lambda parts, _: [f(parts) for f in functions], "A constraint", examples, ())
+    examples, samples = (layout.examples(precision), ()), (layout.parts, ())
+    function = any_function(
+        lambda parts, _: [f(parts) for f in functions], "A constraint", examples, samples
+    )
     runs = tuple(
         (math.prod(result.shape), isinstance(item, Equality | LinearEquality))
         for item, result in zip(items, function.computation.result, strict=True)
@@ -95,9 +98,7 @@ def split_multipliers(task: Task, multipliers: Any) -> tuple[Any, ...]:
     return tuple(pieces)
 
 
-def _function_of(
-    item: Any, layout: Layout, precision: Precision
-) -> Callable[[list[Any]], jax.Array]:
+def _function_of(item: Any, layout: Layout, precision: Precision) -> Callable[[list[Any]], Array]:
     if not isinstance(item, Constraint):
         raise TypeError(
             f"constraints holds a {type(item).__name__}. Use jaxlm.Equality, Inequality, "
@@ -116,13 +117,18 @@ def _function_of(
             f"A linear constraint has A of shape {matrix.shape} and b of shape {target.shape}. "
             f"Give A {layout.size} columns, one for each parameter, and b one entry for each row."
         )
-    return lambda parts: dot(matrix, jnp.concatenate([part.ravel() for part in parts])) - target
+
+    def linear(parts: list[Any]) -> Array:
+        flat = [part.ravel() for part in unwrapped(parts)]
+        return cast(Array, dot(matrix, namespace(flat).concatenate(flat)) - target)
+
+    return linear
 
 
-def _real_valued(value: Any) -> jax.Array:
-    array = jnp.asarray(value)
+def _real_valued(value: Any) -> Array:
+    array = returned_array(value, "A constraint")
     if array.dtype == bool:
         raise TypeError(
             "A constraint returned booleans. Return a value to be zero, or at least zero."
         )
-    return jnp.asarray(as_real(array.ravel())) if jnp.iscomplexobj(array) else array
+    return as_real(array.ravel()) if jnp.iscomplexobj(array) else array

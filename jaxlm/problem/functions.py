@@ -5,7 +5,8 @@ import re
 import sys
 import traceback
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +15,19 @@ import numpy as np
 from jaxlm.core.rows import Robust
 from jaxlm.extras import warn
 from jaxlm.losses import Derivatives, Loss, by_autodiff, closed_form
-from jaxlm.numerics import Array, HostArray, on_host
+from jaxlm.numerics import Array, HostArray, namespace, on_host
 from jaxlm.problem import closures, units
 from jaxlm.problem.inputs import Precision, as_array, is_blurred, is_concrete, warn_of_rounding
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.tracing.cache import for_host
 from jaxlm.tracing.program import check_indices
+from jaxlm.tracing.proxy import unwrapped, with_proxies
 from jaxlm.tracing.traced import Traced, trace
 
 _USE_JAX_NUMPY = (
-    "passes a traced value to a numpy or math function, or to float(). Use jax.numpy instead: "
-    "jnp.exp for np.exp or math.exp, and jnp.array for np.array"
+    "needs a number where it has a traced value, as `math`, `float` and `np.asarray` do. Use "
+    "jax.numpy instead: jnp.exp for math.exp, and jnp.array for np.array"
 )
 _REMEDIES: dict[type[Exception], str] = {
     jax.errors.TracerBoolConversionError: (
@@ -79,12 +81,8 @@ def traced(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Tra
         check_indices(program, program.inputs[len(result.constants) :][:count])
         return result
     except (TypeError, ValueError, IndexError) as error:
-        if (remedy := _remedy_for_data(error)) is not None:
+        if (remedy := remedy_for(error)) is not None:
             raise UntraceableError(f"{name} {remedy}.") from error
-        for cause in (error, error.__cause__, error.__context__):
-            for kind, remedy in _REMEDIES.items():
-                if isinstance(cause, kind):
-                    raise UntraceableError(f"{name} {remedy}.") from error
         if "values to unpack" in str(error) or "index out of range" in str(error):
             raise ValueError(
                 f"{name} expects another number of values ({error}). Check that the start has "
@@ -107,8 +105,20 @@ def _traced_on_plain_arrays(function: Callable[..., PyTree], examples: PyTree) -
             raise error from None
 
 
-def _remedy_for_data(error: BaseException) -> str | None:
-    """If the fault lies with a kind of array, and not with the function."""
+def needs_numbers(error: Exception) -> bool:
+    """Whether a trace failed for a reason that a plain call would not have."""
+    is_of_arrays = isinstance(error, TypeError) and "immutable" in str(error)
+    return isinstance(error, UntraceableError) or is_of_arrays or remedy_for(error) is not None
+
+
+def remedy_for(error: Exception) -> str | None:
+    """If the fault lies with a kind of array, or with a value that is traced."""
+    causes = error, error.__cause__, error.__context__
+    found = (r for cause in causes for kind, r in _REMEDIES.items() if isinstance(cause, kind))
+    return remedy_for_data(error) or next(found, None)
+
+
+def remedy_for_data(error: BaseException) -> str | None:
     frames = traceback.walk_tb(error.__traceback__)
     modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
     for module, (sign, remedy) in _FOREIGN_DATA.items():
@@ -150,13 +160,28 @@ def require_callable(function: Any, name: str) -> None:
         raise TypeError(f"{name} must be a function, not a {type(function).__name__}.")
 
 
-def as_result(value: PyTree) -> PyTree:
-    """A returned list of scalars is one vector, as it is for SciPy."""
-    is_vector = (
-        isinstance(value, list) and value and all(jnp.ndim(v) == 0 for v in jax.tree.leaves(value))
-    )
-    flat = is_vector and len(jax.tree.leaves(value)) == len(value)
-    return jnp.array(value) if flat else jax.tree.map(jnp.asarray, value)
+def returned_array(value: Any, name: str, masked: float = np.nan) -> Array:
+    """What a function returned, in a trace or in a plain call."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
+    if value is None:
+        raise ValueError(f"{name} returned None. Return an array.")
+    value = unwrapped(value)
+    if namespace(value) is not np:
+        return jnp.asarray(value)
+    if (unit := units.unit_of(value)) is not None and str(unit) not in ("", "dimensionless"):
+        raise UntraceableError(
+            f"{name} returns a Quantity. Give its numbers: .to_value(unit), or .m_as(unit)."
+        )
+    return cast(Array, as_array(value, f"What {name} returned", masked))
+
+
+def as_result(value: PyTree, name: str) -> PyTree:
+    """A returned list of scalars is one vector, as it is for SciPy. A masked entry is zero."""
+    leaves = jax.tree.leaves(value)
+    if isinstance(value, list) and 0 < len(leaves) == len(value) and not any(map(np.ndim, leaves)):
+        return returned_array(value, name, 0)
+    return jax.tree.map(lambda leaf: returned_array(leaf, name, 0), value)
 
 
 def count_rows(function: Traced, name: str) -> tuple[int, bool]:
@@ -223,7 +248,12 @@ class _OwnLoss:
         def derivatives(z: Array) -> list[Array]:
             return [jnp.asarray(a, z.dtype).reshape(()) for a in by_autodiff(rho, z)]
 
-        return cls(traced(derivatives, "loss", jax.ShapeDtypeStruct((), precision.dtype)))
+        example = jax.ShapeDtypeStruct((), precision.dtype)
+        try:
+            return cls(traced(derivatives, "loss", example))
+        except UntraceableError:
+            rho = partial(with_proxies, rho)
+        return cls(traced(derivatives, "loss", example))
 
     def __call__(self, z: Array) -> Derivatives:
         value, slope, second = _call_on_host(self, z) if on_host(z) else jax.vmap(self.at_scalar)(z)

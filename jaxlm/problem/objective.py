@@ -15,7 +15,7 @@ from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.derivatives import columns_of, push, with_slope_at_zero
 from jaxlm.tracing.program import bind
 from jaxlm.tracing.rounding import with_rounding
-from jaxlm.tracing.traced import Traced
+from jaxlm.tracing.traced import Traced, Untraced
 
 
 @pytree
@@ -73,6 +73,15 @@ class Objective(Rows):
     def is_plain(self) -> bool:
         """Whether the cost is ½‖r‖²."""
         return self.loss is None and self.observations.is_gaussian
+
+    @property
+    def is_untraced(self) -> bool:
+        """Whether only the host can evaluate it."""
+        return isinstance(self.function, Untraced) or isinstance(self.jacobian, Untraced)
+
+    @property
+    def is_differenced(self) -> bool:
+        return isinstance(self.function, Untraced) and self.jacobian is None
 
     @property
     def work(self) -> float:

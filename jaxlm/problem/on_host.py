@@ -1,21 +1,24 @@
-"""A JAX function as the host driver sees it.
+"""An objective as the host driver sees it.
 
-Only the function, its Jacobian and its rounding error are compiled, as one table. The data, the
-weights and the loss are applied to that table in NumPy, so that changing them compiles nothing.
+Of a JAX function, only its values, its Jacobian and its rounding error are compiled, as one table.
+The data, the weights and the loss are applied to it in NumPy, so changing them compiles nothing.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.core.bounds import Box
+from jaxlm.core.rows import Probe
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, as_complex, as_real
+from jaxlm.numerics import Array, as_complex, as_real, probing
+from jaxlm.problem.callbacks import remembered
 from jaxlm.problem.objective import Objective, Observations, flattened, unflattened
+from jaxlm.problem.plain_calls import PlainCalls
 from jaxlm.problem.task import Task
 from jaxlm.pytrees import PyTree, T, pytree
 from jaxlm.tracing.cache import bound
@@ -27,19 +30,6 @@ _LIGHT_WORK = 200_000
 def is_heavy(objective: Objective, columns: int) -> bool:
     """Whether its Jacobian is worth the compiler's optimizations."""
     return objective.work * columns > _LIGHT_WORK
-
-
-def remembered(function: Callable[[Point], T]) -> Callable[[Point], T]:
-    """The function, computed once for each point, for as long as something holds that point."""
-    known: WeakKeyDictionary[Point, T] = WeakKeyDictionary()
-
-    def recall(x: Point) -> T:
-        value = known.get(x)
-        if value is None:
-            value = known[x] = function(x)
-        return value
-
-    return recall
 
 
 @pytree
@@ -67,12 +57,17 @@ class _Sample(NamedTuple):
 class HostObjective(Objective):
     """A prepared objective that takes and gives NumPy arrays."""
 
-    sample: Callable[[Point], _Sample] = field(kw_only=True)
+    sample: Callable[[Point], _Sample] | PlainCalls = field(kw_only=True)
 
     @classmethod
-    def of(cls, objective: Objective, like: Point) -> "HostObjective":
+    def of(cls, objective: Objective, like: Point, box: Box | None = None) -> "HostObjective":
+        """An untraced function is called only within the `box`."""
         observations = as_numpy(objective.observations).prepare()
         loss = objective.loss and replace(objective.loss, scale=np.asarray(objective.loss.scale))
+        prepared = replace(objective, observations=observations, loss=loss)
+        if objective.is_untraced:
+            prepared = replace(prepared, data=as_numpy(objective.data))
+            return cls(**vars(prepared), sample=PlainCalls(prepared, like, box))
         bare = replace(_Values(**vars(objective)), observations=Observations(), loss=None)
         table_at = bound(_Values.table, bare, like, is_heavy(objective, like.size))
         results = jax.tree.leaves(objective.function.computation.result)
@@ -85,7 +80,6 @@ class HostObjective(Objective):
             changes = as_real(observations.tangent(table[1:])).astype(dtype, copy=False)
             return _Sample(table[0], residual, abs(changes[0]), changes[1:].T)
 
-        prepared = replace(objective, observations=observations, loss=loss)
         return cls(**vars(prepared), sample=remembered(sample))
 
     def prepare(self) -> "HostObjective":
@@ -106,6 +100,16 @@ class HostObjective(Objective):
     def rounding(self, x: Point) -> Array:
         return self.sample(x).rounding
 
+    def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
+        with probing():
+            return norms(self, *arguments)
+
+
+def plain_calls(rows: Objective) -> PlainCalls | None:
+    """Those of an untraced function on the host."""
+    sample = rows.sample if isinstance(rows, HostObjective) else None
+    return sample if isinstance(sample, PlainCalls) else None
+
 
 def as_numpy(tree: T) -> T:
     converted: T = jax.tree.map(np.asarray, tree)
@@ -118,7 +122,7 @@ def host_task(task: Task) -> Task:
     constraints = task.constraints
     if constraints is not None:
         assert isinstance(constraints.rows, Objective)
-        constraints = replace(constraints, rows=HostObjective.of(constraints.rows, start))
-    objective = HostObjective.of(task.objective, start)
+        constraints = replace(constraints, rows=HostObjective.of(constraints.rows, start, box))
+    objective = HostObjective.of(task.objective, start, box)
     start = start if box is None else box.project(start)
     return Task(objective, start, box, constraints, options, task.rows, task.errors)

@@ -1,9 +1,11 @@
 """Marking the leaves of a pytree that differ from fit to fit. The rest are shared."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import jax
+import numpy as np
 
 from jaxlm.pytrees import PyTree, T, pytree
 
@@ -51,3 +53,27 @@ def each(function: Callable[..., T], *arguments: PyTree) -> T:
     if 0 not in axes:
         return function(*arguments)
     return jax.vmap(lambda *row: function(*tree.unflatten(row)), axes)(*unmark(leaves))
+
+
+def each_on_host(
+    function: Callable[..., T], *arguments: PyTree, tick: Callable[[int], object] = int
+) -> T:
+    """`each` as a Python loop over NumPy arrays. `tick` is told of each fit that is done."""
+    arguments, size = map_rows(np.asarray, arguments), batch_size(arguments)
+    if size is None:
+        return function(*arguments)
+    results: Any = None
+    # Even no fits have results of some shape.
+    for i in range(max(size, 1)):
+        row = partial(_row, index=i)
+        found = jax.tree.map(np.asarray, function(*unmark(arguments, row)))
+        if results is None:
+            results = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), found)
+        for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
+            whole[i : i + 1] = part
+        tick(min(size, 1))
+    return cast(T, results)
+
+
+def _row(rows: np.ndarray, index: int) -> np.ndarray:
+    return rows[index, ...] if len(rows) else np.ones(rows.shape[1:], rows.dtype)

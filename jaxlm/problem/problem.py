@@ -1,24 +1,27 @@
 """A checked call: the task for a driver, and the way back to the user's terms."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxlm.core.options import Options, is_watched, refuse_watching
 from jaxlm.core.status import is_success
+from jaxlm.extras import warn
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import namespace
 from jaxlm.problem.bounds import box_of
 from jaxlm.problem.constraints import constraints_of, split_multipliers
-from jaxlm.problem.functions import robust_of
+from jaxlm.problem.functions import UntraceableError, robust_of
 from jaxlm.problem.inputs import Precision, as_array, is_concrete
 from jaxlm.problem.labels import like_start
 from jaxlm.problem.layout import Layout
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.task import AnyMesh, Outcome, Task
 from jaxlm.problem.units import Unit, units_in
+from jaxlm.problem.untraced import traced_task
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
 
@@ -94,7 +97,19 @@ class Problem:
             refuse_watching(task.options, "in a batch", "Watch one of its solves alone")
         if task.constraints is not None:
             refuse_watching(task.options, "with constraints", "Use Options(history=True)")
-        return cls(task, layout, precision, batch, rows[1])
+        if not is_eager() or task.mesh is not None:
+            task = traced_task(task)
+        problem = cls(task, layout, precision, batch, rows[1])
+        return problem if batch is None else problem.for_many(math.prod(batch))
+
+    def for_many(self, count: int) -> Self:
+        """The problem for a batch of so many solves: traced if that can be done."""
+        try:
+            return replace(self, task=traced_task(self.task))
+        except UntraceableError as error:
+            if count:
+                warn(f"{error} Until then its solves run one by one, which is far slower.")
+            return self
 
     def parameters(self, x: Point) -> PyTree:
         """A point as the user's tree."""
@@ -104,6 +119,7 @@ class Problem:
     def common_fields(self, outcome: Outcome) -> dict[str, Any]:
         bounds = outcome.active_bounds
         return {
+            "derivatives": "differences" if self.task.objective.is_differenced else "exact",
             "cost": outcome.cost,
             "success": namespace(outcome.status).asarray(is_success(outcome.status)),
             "status": outcome.status,

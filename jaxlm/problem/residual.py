@@ -9,16 +9,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxlm.numerics import Array, as_real, namespace
 from jaxlm.problem import units
-from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable, traced
+from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable
 from jaxlm.problem.inputs import Precision, as_array, is_array_like, is_number_list
 from jaxlm.problem.labels import labels_of
 from jaxlm.problem.layout import Layout, marked, with_arrays
 from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.problem import Problem, Settings
+from jaxlm.problem.untraced import any_function, first_of
 from jaxlm.pytrees import PyTree
+from jaxlm.tracing.proxy import unwrapped
 
 
 @contextmanager
@@ -48,28 +51,35 @@ def residual_problem(
         mapped, batch = _mapped_leaves(leaves, tree, is_number_list(x0), *batching)
     ndim = len(batch or ())
 
-    blanks = {i: np.empty(rows.shape[ndim:], rows.dtype) for i, rows in mapped.items()}
-    layout = Layout.of(_fill(tree, leaves, blanks)[0], "x0", labels)
+    firsts = {i: first_of(rows, ndim) for i, rows in mapped.items()}
+    layout = Layout.of(_fill(tree, leaves, firsts)[0], "x0", labels)
     precision = Precision.of(layout.arrays, leaves)
     first_argument = tree.children()[0].num_leaves
     data = {i: _as_data(rows, precision) for i, rows in mapped.items() if i >= first_argument}
 
     def call(function: Callable[..., PyTree]) -> Callable[[list[Any], dict[int, Any]], PyTree]:
-        return lambda parts, rows: function(layout.build(parts), *_fill(tree, leaves, rows)[1:])
+        def with_arguments(parts: list[Any], rows: dict[int, Any]) -> PyTree:
+            is_jax = isinstance(jax.tree.leaves(parts)[0], jax.core.Tracer)
+            guarded = [_guarded(leaf, is_jax) for leaf in leaves]
+            return function(layout.build(parts), *_fill(tree, guarded, rows)[1:])
+
+        return with_arguments
 
     with precision.scope():
         examples = (
             layout.examples(precision),
             {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()},
         )
-        function = traced(call(lambda *given: as_result(residual(*given))), "residual", *examples)
+        samples = layout.parts, {i: first_of(a, ndim) for i, a in data.items()}
+        as_rows = call(lambda *given: as_result(residual(*given), "residual"))
+        function = any_function(as_rows, "residual", examples, samples)
         rows = count_rows(function, "residual")
         jacobian = None
         if callable(jac):
             as_matrix = call(
                 lambda *given: _matrix(jac(*given), function.computation.result, layout, rows)
             )
-            jacobian = traced(as_matrix, "jac", *examples)
+            jacobian = any_function(as_matrix, "jac", examples, samples)
         objective = objective_of(
             function,
             rows[0],
@@ -84,6 +94,15 @@ def residual_problem(
 
 def _fill(tree: Any, leaves: list[Any], replacements: dict[int, Any]) -> tuple[Any, ...]:
     return tuple(tree.unflatten([replacements.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+
+def _guarded(leaf: Any, is_jax: bool) -> Any:
+    """A function may change its arguments in place. In JAX's trace it fails if it tries."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    guarded = leaf.view() if is_jax else leaf.copy("K")
+    guarded.flags.writeable = not is_jax
+    return guarded
 
 
 def _argument(value: Any) -> Any:
@@ -157,26 +176,29 @@ def _mapped_leaves(
 
 def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, bool]) -> Array:
     """The user's Jacobian, given as one matrix or as `jax.jacfwd` would give it, in real rows."""
-    is_complex = rows[1]
+    is_complex, jacobian = rows[1], unwrapped(jacobian)
+    if scipy.sparse.issparse(jacobian):
+        jacobian = jacobian.toarray()
+    xp = namespace(jacobian)
     shape = (rows[0] // 2 if is_complex else rows[0], layout.size)
     outputs, slots = jax.tree.leaves(result), layout.slots
     blocks = jax.tree.leaves(jacobian)
-    matrix: jax.Array | None
+    matrix: Array | None
     wanted = [output.shape + slot.shape for output in outputs for slot in slots]
-    if [jnp.shape(block) for block in blocks] == wanted and all(s.kind != "complex" for s in slots):
+    if [np.shape(block) for block in blocks] == wanted and all(s.kind != "complex" for s in slots):
         remaining = iter(blocks)
-        matrix = jnp.block(
+        matrix = xp.block(
             [
-                [jnp.reshape(next(remaining), (math.prod(o.shape), s.size)) for s in slots]
+                [xp.reshape(next(remaining), (math.prod(o.shape), s.size)) for s in slots]
                 for o in outputs
             ]
         )
     else:
-        matrix = None if isinstance(jacobian, dict) else jnp.asarray(jacobian)
-    if matrix is None or jnp.atleast_2d(matrix).shape != shape:
+        matrix = None if isinstance(jacobian, dict) else xp.asarray(jacobian)
+    if matrix is None or xp.atleast_2d(matrix).shape != shape:
         raise ValueError(
-            f"jac returned shapes {[jnp.shape(block) for block in blocks]}. Return a matrix of "
+            f"jac returned shapes {[np.shape(block) for block in blocks]}. Return a matrix of "
             f"shape {shape}: a row for each residual, and a column for each tangent coordinate."
         )
     matrix = matrix.reshape(shape)
-    return jax.vmap(as_real, 1, 1)(matrix + 0j) if is_complex else matrix
+    return as_real(matrix.T + 0j).T if is_complex else matrix

@@ -56,7 +56,8 @@ def centre_of(bounds: Any, fixed: Any, name: str) -> PyTree:
 def scattered(problem: Problem, key: Any, count: int, spread: Any) -> tuple[Problem, Point]:
     """The problem as a batch, and its starts, of which the first is the problem's own."""
     refuse_watching(problem.task.options, "with many starts", "Watch one of the solves alone")
-    count, task = checked_count(count, "starts", 1), problem.task
+    count = checked_count(count, "starts", 1)
+    task = problem.for_many(count).task
     widths = _widths(spread, problem)
     starts = _draw(task.start, task.box, widths, key_of(key), np.arange(count, dtype=widths.dtype))
     return replace(problem, task=replace(task, start=mark(starts)), batch=(count,)), starts

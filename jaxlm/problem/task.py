@@ -55,6 +55,10 @@ class Task:
         rows = self.constraints and self.constraints.rows
         return [self.objective, *([rows] if isinstance(rows, Objective) else [])]
 
+    @property
+    def is_untraced(self) -> bool:
+        return any(rows.is_untraced for rows in self.functions)
+
     def with_finite_slopes(self) -> "Task":
         """The task with the functions that are to be differentiated; see `tracing.derivatives`."""
         objective, *rest = (replace(rows, slope_at_zero=0.0) for rows in self.functions)

@@ -132,6 +132,10 @@ def status_table(status: Any) -> Table:
     return Table(("status", "count", "meaning"), rows, "<><")
 
 
+def how_derived(result: Any) -> list[tuple[str, str]]:
+    return [] if result.derivatives == "exact" else [("derivatives", result.derivatives)]
+
+
 def solution_report(result: Any, x: PyTree) -> Report:
     ndim = np.ndim(result.status)
     size = count_entries(x, ndim)
@@ -139,6 +143,7 @@ def solution_report(result: Any, x: PyTree) -> Report:
     if ndim:
         return batch_report(result, "solve", entries, len(entries))
     facts = [("cost", number(result.cost)), ("iterations", str(result.iterations))]
+    facts += how_derived(result)
     values = [(name, number(value, 9)) for name, value in entries]
     table = Table(("parameter", "value"), values, "<>") if values else f"x holds {size:,} numbers."
     return [result.message, table, Table(None, facts, "<>")]

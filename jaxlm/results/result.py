@@ -1,14 +1,14 @@
 """What the results of all front ends have in common."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
 
 from jaxlm.core.history import History
 from jaxlm.core.status import Status
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, static
 from jaxlm.results.report import (
     Report,
     as_html,
@@ -57,6 +57,8 @@ class Result(Reported):
         active_bounds: Shaped like the parameters: −1 on a lower bound, +1 on an upper one, else 0.
             None without bounds or fixed parameters.
         multipliers: One array for each constraint.
+        derivatives: How the Jacobian was taken: `"exact"`, by autodiff or from a given `jac`, or
+            by `"differences"` of a function that was not traced.
     """
 
     cost: AnyArray
@@ -66,6 +68,7 @@ class Result(Reported):
     history: History | None
     active_bounds: PyTree
     multipliers: tuple[AnyArray, ...]
+    derivatives: Literal["exact", "differences"] = static(default="exact")
 
     @property
     def message(self) -> str:

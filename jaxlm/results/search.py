@@ -21,6 +21,7 @@ from jaxlm.problem.problem import Problem
 from jaxlm.problem.starts import scattered
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
+from jaxlm.results.progress import progress_bar
 from jaxlm.results.report import Report, Table, number
 from jaxlm.results.result import AnyArray, Reported, brief
 from jaxlm.tracing.cache import compiled
@@ -32,7 +33,7 @@ _ROUNDINGS = 100
 # Of the table of minima.
 _MOST_ROWS = _MOST_COLUMNS = 6
 
-Package = Callable[[Problem, Outcome], Any]
+Package = Callable[[Any, Outcome], Any]
 
 
 @pytree
@@ -101,7 +102,8 @@ def search(
     problem: Problem, key: Any, count: int, spread: Any, as_batch: Package, as_lone: Package
 ) -> Search:
     batch, starts = scattered(problem, key, count, spread)
-    outcome = dispatch.solve(batch)
+    with progress_bar(None, 0, count) as tick:
+        outcome = dispatch.solve(batch, tick)
     best, basin = problem.precision.deliver(_rank(outcome, starts))
     return Search(
         as_lone(problem, best), as_batch(batch, outcome), problem.parameters(starts), basin

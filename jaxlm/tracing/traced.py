@@ -33,6 +33,7 @@ from jaxlm.tracing.versions import refresh
 
 # Custom rules are compared through their own traces, up to the order that a Hessian needs.
 _RULE_DEPTH = 2
+_WIDE = {"f": np.dtype(np.float64), "c": np.dtype(np.complex128)}
 
 
 class Computation:
@@ -50,6 +51,13 @@ class Computation:
             return math.inf
         equations = (e for step in self.program.instructions for e in equations_within(step[0]))
         return sum(math.prod(a.aval.shape) for e in equations for a in (*e.invars, *e.outvars))
+
+    @cached_property
+    def reads(self) -> list[bool]:
+        """For each input, whether the result depends on it."""
+        program = self.program
+        read = {*program.outputs, *(i for step in program.instructions for i in step.inputs)}
+        return [i in read for i in program.inputs]
 
     @cached_property
     def primitives(self) -> frozenset[str]:
@@ -72,6 +80,27 @@ class Traced:
     def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
         values = [*self.constants, *jax.tree.leaves(arguments)]
         return self.computation.tree.unflatten(self.computation.program.run(values, interpret))
+
+
+@pytree
+class Untraced(Traced):
+    """A function that is called on NumPy arrays. Of a computation it has only the result's types.
+
+    `epsilon` is the precision of what it returns.
+    """
+
+    call: Callable[..., PyTree] = static()
+    name: str = static()
+    epsilon: float = static()
+
+    def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
+        return self.call(*jax.tree.map(_widened, arguments))
+
+
+def _widened(array: Any) -> Any:
+    """A copy in float64, which the function may change in place."""
+    array = np.asarray(array)
+    return array.astype(_WIDE.get(array.dtype.kind, array.dtype))[()]
 
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:

@@ -229,13 +229,16 @@ def test_a_table_with_columns_that_are_not_read():
     assert_allclose(sol.x, CLEAN().params)
 
 
-def test_what_cannot_be_converted_is_blamed():
+def test_what_jax_cannot_take_is_computed_plainly_or_blamed():
     table, masked = pd.DataFrame({"t": T}), np.ma.masked_less(T, 1)
-    with pytest.raises(TypeError, match="pandas"):
-        jaxlm.least_squares(lambda p: table.iloc[:, 0] * p, 1.0)
-    for residual in (lambda p: masked * p, lambda p: p * masked):
-        with pytest.raises(TypeError, match="masked array"):
-            jaxlm.least_squares(residual, 1.0)
+    for residual, cause, used in [
+        (lambda p: table.iloc[:, 0] * p - 1, "pandas", T),
+        (lambda p: masked * p - 1, "masked array", T[T >= 1]),
+        (lambda p: p * masked - 1, "masked array", T[T >= 1]),
+    ]:
+        assert_allclose(jaxlm.least_squares(residual, 1.0).x, used.sum() / (used @ used))
+        with pytest.raises(TypeError, match=cause):
+            jax.jit(lambda x0, residual=residual: jaxlm.least_squares(residual, x0))(1.0)
     with pytest.warns(UserWarning, match="masked entries"):
         jaxlm.least_squares(lambda p, rows: p - jnp.array(rows), 1.0, ([masked],))
 

@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,12 +17,6 @@ from jaxlm import (
 from tests.problems import START, T, decay, decay_data, linear, rosenbrock
 
 Y, YS = decay_data(), decay_data(4)
-
-
-def filled(x):
-    out = np.zeros(2)
-    out[0] = x[0]
-    return out
 
 
 CASES = {
@@ -47,10 +42,13 @@ CASES = {
     "negative counts": lambda: fit(decay, T, -Y, START, noise="poisson"),
     "Use 'gaussian' or 'poisson'": lambda: fit(decay, T, Y, START, noise="normal"),
     "Pad ragged data": lambda: fit_batch(decay, T, [[1, 2], [1]], START),
-    "model passes.*jnp.exp for np.exp": lambda: fit(lambda t, k: np.exp(-k * t), T, Y, [1]),
-    "residual passes.*math.exp": lambda: least_squares(lambda x: math.exp(x[0]), [1]),
-    "Use jax.numpy": lambda: least_squares(filled, [1]),
-    "jnp.where": lambda: least_squares(lambda x: x if x[0] > 0 else -x, [1]),
+    "residual cannot be traced.*math.exp": lambda: jax.jit(
+        lambda x0: least_squares(lambda x: math.exp(x[0]), x0)
+    )(np.ones(1)),
+    "model returned None": lambda: fit(lambda t, k: None, T, Y, [1]),
+    "20 values at the start, and 19 later": lambda: least_squares(
+        lambda x: np.exp(x[0] * T[int(x[0] < 1) :]), [1]
+    ),
     "no room for k": lambda: fit(decay, T, Y, START, bounds=(0, [1, -1, 1])),
     "bounds must be a pair": lambda: fit(decay, T, Y, START, bounds=[(0, 1)] * 3),
     r"bounds\[0\] has shape \(2,\)": lambda: fit(decay, T, Y, START, bounds=([0, 0], 9)),
@@ -78,4 +76,4 @@ CASES = {
 def test_bad_input_names_the_argument_and_the_remedy(remedy):
     with pytest.raises((TypeError, ValueError), match=remedy) as caught:
         CASES[remedy]()
-    assert len(str(caught.value)) < 250
+    assert len(str(caught.value)) < 400

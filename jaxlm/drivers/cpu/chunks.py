@@ -32,7 +32,7 @@ def chunk_length(fit_bytes: int, multiple_of: int) -> int:
     return max(1, length // multiple_of) * multiple_of
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -81,12 +81,12 @@ def run_in_chunks(
         results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), first[2])
     store(*first)
     rest = range(1, math.ceil(len(rows) / length))
-    if min(_cores(), len(rest)) <= 1:
+    if min(cores(), len(rest)) <= 1:
         for index in rest:
             store(*solve_chunk(index))
         return results
     call = executable(solve, *chunk_at(0)[1:])
-    pool = ThreadPoolExecutor(_cores())
+    pool = ThreadPoolExecutor(cores())
     try:
         list(pool.map(lambda index: store(*solve_chunk(index)), rest))
     finally:

@@ -1,0 +1,249 @@
+"""Parameters that are functions of the others.
+
+The solver holds a stand-in for each fixed, and the model never sees it. Afterwards the stand-in
+gives way to the function's value, and its rows of the covariance C to those of G C Gᵀ, where G is
+the function's Jacobian.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxlm.core.bounds import Box
+from jaxlm.fitting.derived import at_each, errors_of
+from jaxlm.fitting.model import positional_names, signature_of
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, HostArray, as_real, dot, namespace, where
+from jaxlm.problem.bounds import per_coordinate
+from jaxlm.problem.constraints import Constraint, Equality, Inequality
+from jaxlm.problem.functions import count_rows, objective_of, require_callable, returned_array
+from jaxlm.problem.inputs import Precision, as_array, is_concrete
+from jaxlm.problem.layout import Layout
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.problem import Settings
+from jaxlm.problem.untraced import any_function
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.proxy import unwrapped
+
+Tied = Mapping[str, Callable[[Mapping[str, Any]], Any]]
+
+_STAND_IN = 1.0
+
+
+class _Resolving(Mapping[str, Any]):
+    """The parameters as a tie sees them. A tied one is computed when it is first read."""
+
+    def __init__(self, ties: "Ties", free: Mapping[str, Any]) -> None:
+        self._ties, self._names = ties, list(free | dict(ties.functions))
+        self._known = {k: v for k, v in free.items() if k not in ties.functions}
+        self._waiting: list[str] = []
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self._waiting:
+            cycle = " → ".join([*self._waiting[self._waiting.index(name) :], name])
+            raise ValueError(f"tied has a cycle: {cycle}. Leave one of these free.")
+        if name not in self._names:
+            raise ValueError(
+                f"tied[{self._waiting[-1]!r}] reads {name!r}, which is no parameter. Use "
+                f"{self._names}."
+            )
+        if name not in self._known:
+            self._waiting.append(name)
+            self._known[name] = self._ties.functions[name](self)
+            self._waiting.pop()
+        return abs(self._known[name]) if name in self._ties.even else self._known[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+@dataclass(frozen=True)
+class Ties:
+    """The user's `functions`, for a model with these `positional` parameters.
+
+    A tie sees the size of an `even` parameter, as the result will show it.
+    """
+
+    functions: Tied
+    positional: list[str]
+    even: Sequence[str]
+
+    @classmethod
+    def of(cls, tied: Tied, model: Callable[..., Any], even: Sequence[str]) -> "Ties":
+        if not isinstance(tied, Mapping):
+            raise TypeError(f"tied is a {type(tied).__name__}. Use a dict from names to functions.")
+        signature = signature_of(model)
+        parameters = list(signature.parameters.values())[1:] if signature else []
+        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        for name, function in tied.items():
+            if name not in names and not any(p.kind is p.VAR_KEYWORD for p in parameters):
+                raise ValueError(f"tied names {name!r}, which is no parameter. Use {names}.")
+            require_callable(function, f"tied[{name!r}]")
+        return cls(dict(tied), positional_names(signature), even)
+
+    def resolved(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """With the value of each tied parameter."""
+        every = _Resolving(self, params)
+        return dict(params) | {name: every[name] for name in self.functions}
+
+    def by_name(self, params: PyTree) -> dict[str, Any]:
+        is_named = isinstance(params, Mapping)
+        return self.resolved(
+            params if is_named else dict(zip(self.positional, params, strict=False))
+        )
+
+    def around(self, model: Callable[..., Any]) -> Callable[..., Any]:
+        def tied_model(x: PyTree, /, *args: Any, **named: Any) -> Any:
+            params = self.by_name(args or named)
+            return model(x, *params.values()) if args else model(x, **params)
+
+        vars(tied_model)["__signature__"] = signature_of(model)
+        return tied_model
+
+    def with_stand_ins(self, p0: Any, settings: Settings) -> tuple[Any, Settings]:
+        """A start by position lists all the parameters, or only those that are free."""
+        named = [settings.fixed] if isinstance(settings.fixed, str) else settings.fixed
+        if isinstance(named, Mapping):
+            named = [name for name, is_held in named.items() if np.any(is_held)]
+        if isinstance(named, list | tuple | set | frozenset):
+            for name in (
+                name for name in named if isinstance(name, str) and name in self.functions
+            ):
+                raise ValueError(f"{name!r} is both fixed and tied. Leave it out of one.")
+        settings = replace(settings, constraints=list(self._constraints(settings.constraints)))
+        if isinstance(p0, Mapping):
+            is_complex = any(np.iscomplexobj(start) for start in p0.values())
+            stand_in = _STAND_IN + 0j if is_complex else _STAND_IN
+            shapes = {name: np.shape(p0.get(name)) for name in self.functions}
+            return {**p0, **{k: np.full(shape, stand_in) for k, shape in shapes.items()}}, settings
+        count = len(p0) if isinstance(p0, list | tuple) else (np.shape(p0) or (1,))[-1]
+        is_short = count + len(self.functions) <= len(self.positional)
+        names = self.positional[: count + len(self.functions) * is_short]
+        if missing := [name for name in self.functions if name not in names]:
+            raise ValueError(
+                f"tied names {missing[0]!r}, which p0 does not reach. Give p0 as a dict."
+            )
+
+        def spread(value: Any, filler: Any) -> Any:
+            if isinstance(value, Mapping | str | set | frozenset) or value is None:
+                return value
+            if not isinstance(value, list | tuple):
+                if np.shape(value)[-1:] != (count,):
+                    return value
+                array = as_array(value, "p0")
+                value = [array[..., i] for i in range(count)]
+            if len(value) != count or any(isinstance(entry, str) for entry in value):
+                return value
+            given = dict(
+                zip(
+                    [k for k in names if not is_short or k not in self.functions],
+                    value,
+                    strict=True,
+                )
+            )
+            return [filler if k in self.functions else given[k] for k in names]
+
+        p0 = spread(p0 if isinstance(p0, list | tuple) or np.ndim(p0) else [p0], _STAND_IN)
+        if is_short:
+            bounds = settings.bounds
+            if isinstance(bounds, list | tuple) and len(bounds) == 2:
+                bounds = spread(bounds[0], -np.inf), spread(bounds[1], np.inf)
+            settings = replace(settings, bounds=bounds, fixed=spread(settings.fixed, False))
+        return p0, settings
+
+    def _constraints(self, given: Any) -> Iterator[Any]:
+        def seeing_ties(function: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:
+            def call(params: PyTree) -> Any:
+                every = self.by_name(params)
+                is_named = isinstance(params, Mapping)
+                return function(every if is_named else returned_array([*every.values()], "tied"))
+
+            return call
+
+        for item in [given] if isinstance(given, Constraint) or callable(given) else given or ():
+            if isinstance(item, Equality | Inequality):
+                yield type(item)(seeing_ties(item.fn))
+            elif isinstance(item, Constraint):
+                raise ValueError("A linear constraint cannot see tied. Use Equality or Inequality.")
+            else:
+                yield item
+
+    def flags(self, layout: Layout) -> HostArray:
+        """Which coordinates are tied."""
+        chosen = dict.fromkeys(self.functions, True)
+        return np.asarray(per_coordinate(chosen, False, "tied", layout, None), bool)
+
+    def held(self, box: Box, bounds: Any, layout: Layout) -> Box:
+        """With the stand-ins fixed. A bound for all the parameters does not mean the tied ones."""
+        flags = self.flags(layout)
+
+        def hold(side: Array, given: Any) -> Array:
+            if is_concrete(side) and not (np.isscalar(given) or getattr(given, "ndim", 1) == 0):
+                bounded = (np.isfinite(side) & flags).reshape(-1, len(flags)).any(0)
+                if bounded.any():
+                    raise ValueError(
+                        f"bounds limit {layout.name_of(int(bounded.argmax()))}, which is tied. "
+                        "Bound the parameters that it follows, or use an Inequality."
+                    )
+            return where(flags.reshape((1,) * (side.ndim - 1) + (-1,)), _STAND_IN, side)
+
+        lower, upper = (0, 0) if bounds is None else bounds
+        return Box(
+            jax.tree.map(lambda side: hold(side, lower), box.lower),
+            jax.tree.map(lambda side: hold(side, upper), box.upper),
+        )
+
+    def objective(self, layout: Layout, precision: Precision) -> Objective:
+        """The tied coordinates, as a function of all."""
+        names = [k for k in layout.labels or sorted(self.functions) if k in self.functions]
+        like = layout.build(layout.parts)
+
+        def values(parts: list[Any], _: object) -> Array:
+            every, pieces = unwrapped(self.by_name(layout.build(parts))), []
+            for name in names:
+                own = like[name] if isinstance(like, Mapping) else like[0]
+                value = returned_array(every[name], f"tied[{name!r}]")
+                if value.size != own.size:
+                    raise ValueError(
+                        f"tied[{name!r}] has shape {value.shape}. Give p0 one of that."
+                    )
+                pieces.append(as_real((value + 0j if own.dtype.kind == "c" else value).ravel()))
+            return namespace(pieces).concatenate(pieces)
+
+        function = any_function(
+            values, "tied", (layout.examples(precision), ()), (layout.parts, ())
+        )
+        return objective_of(function, count_rows(function, "tied")[0], layout.size)
+
+
+def filled_in(
+    ties: Objective, flags: HostArray, x: Point, covariance: Array
+) -> tuple[Array, Array, Array]:
+    """The coordinates, the errors of the tied ones, and the covariance. A batch is marked."""
+    places = np.eye(len(flags), dtype=np.int8)[flags]
+    return at_each(Partial(_filled_in, places), ties, x, covariance)
+
+
+def _filled_in(
+    places: Array, ties: Objective, x: Point, covariance: Array
+) -> tuple[Array, Array, Array]:
+    values, gradients = ties.linearize(x)
+    xp, is_tied = namespace(values, covariance), places.any(0)
+    source = places.argmax(0)
+    matrix = where(is_tied[:, None], gradients[source], np.eye(x.size, dtype=values.dtype))
+    errors, known = errors_of(matrix, covariance), ~xp.isinf(covariance.diagonal())
+    matrix = where((known & (covariance.diagonal() != 0))[None], matrix, 0)
+    product = dot(dot(matrix, where(known[:, None] & known[None], covariance, 0)), matrix.T)
+    product = where(xp.isinf(errors[:, None] + errors[None]), np.inf, product)
+    covariance = where(is_tied[:, None] | is_tied[None], product, covariance)
+    return where(is_tied, values[source], x.coordinates), errors, covariance

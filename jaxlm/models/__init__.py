@@ -1,0 +1,48 @@
+"""Ready models, which combine by `+`, `-` and `*`, and guess their own start.
+
+>>> x = np.linspace(0, 10, 101)
+>>> spectrum = jaxlm.models.Gaussian("line") + jaxlm.models.Constant()
+>>> y = spectrum(x, line_height=2, line_center=6, line_sigma=0.5, offset=1)
+>>> print(jaxlm.fit(spectrum, x, y).params["line_center"].round(9))
+6.0
+"""
+
+from jaxlm.models.curves import (
+    Constant,
+    DampedSine,
+    Exponential,
+    Hill,
+    Linear,
+    Logistic,
+    Polynomial,
+    PowerLaw,
+    Sine,
+)
+from jaxlm.models.model import Model
+from jaxlm.models.peaks import (
+    EllipticalGaussian2D,
+    Gaussian,
+    Gaussian2D,
+    Lorentzian,
+    PseudoVoigt,
+    Voigt,
+)
+
+__all__ = [
+    "Constant",
+    "DampedSine",
+    "EllipticalGaussian2D",
+    "Exponential",
+    "Gaussian",
+    "Gaussian2D",
+    "Hill",
+    "Linear",
+    "Logistic",
+    "Lorentzian",
+    "Model",
+    "Polynomial",
+    "PowerLaw",
+    "PseudoVoigt",
+    "Sine",
+    "Voigt",
+]

@@ -1,0 +1,156 @@
+"""An untraced function as the host driver sees it: plain calls, and their central differences.
+
+The differences are taken in float64 whatever the solve's precision, and only where a Jacobian is
+asked for.
+"""
+
+import re
+from functools import cached_property, partial
+
+import jax
+import numpy as np
+
+from jaxlm.core.bounds import Box
+from jaxlm.core.rows import Rows
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import EPSILON, Array, HostArray, as_real, is_probing, nonzero, norm
+from jaxlm.problem.callbacks import LOUDEST_NOISE, measure_noise, remembered
+from jaxlm.problem.differences import Dense, Differences
+from jaxlm.problem.objective import Objective
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.cache import for_host
+from jaxlm.tracing.traced import Traced, Untraced
+
+# Central differences of values with the relative error e have one of about e^⅔. The offset of an
+# optimum cannot be told from zero below this multiple of that.
+_JACOBIAN_MARGIN = 25
+_LOOSEST_TOLERANCE = 1e-3
+
+# In the words of Python up to 3.13, and from 3.14 on.
+_DOMAIN_ERROR = re.compile(r"math domain error|expected a (\w+ input|number (in|between))")
+
+_compiled_call = for_host(Traced.__call__)
+
+
+def _call(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
+    is_plain = isinstance(function, Untraced)
+    return function(parts, data) if is_plain else _compiled_call(function, parts, data)
+
+
+def _is_out_of_domain(error: Exception) -> bool:
+    """Whether `math` raised where NumPy gives NaN or infinity."""
+    is_invalid = type(error) is ValueError and _DOMAIN_ERROR.match(str(error)) is not None
+    return is_invalid or isinstance(error, OverflowError)
+
+
+class PlainCalls:
+    """Samples of an objective whose observations are prepared.
+
+    Attributes:
+        noise: The error of each row beyond its rounding, once that was measured.
+        least_tolerance: The optimality that the Jacobians can still resolve.
+    """
+
+    def __init__(self, objective: Objective, like: Point, box: Box | None) -> None:
+        self.objective, self.dtype = objective, like.coordinates.dtype
+        self.epsilon = getattr(objective.function, "epsilon", EPSILON)
+        self.noise: HostArray | float = 0.0
+        self.least_tolerance = self._tolerance_for(self.epsilon)
+        self._box, self._is_noise_measured = box or Box.unbounded(like), False
+        self._movable = np.flatnonzero(~self._box.fixed)
+        results = jax.tree.leaves(objective.function.computation.result)
+        self._size = sum(leaf.size for leaf in results)
+        self._kind = np.result_type(np.float64, *(leaf.dtype for leaf in results))
+        self._differences = Differences(
+            np.asarray,
+            Dense(len(self._movable)),
+            np.asarray(self._box.lower[self._movable], float),
+            np.asarray(self._box.upper[self._movable], float),
+            points=2,
+            share=None,
+            epsilon=self.epsilon,
+            noise=0.0,
+            each=map,
+        )
+        self._sample = remembered(partial(_Sample, self))
+
+    def __call__(self, x: Point) -> "_Sample":
+        return self._sample(x)
+
+    def values(self, x: Point) -> HostArray:
+        try:
+            leaves = jax.tree.leaves(_call(self.objective.function, x.parts(), self.objective.data))
+        except Exception as error:
+            # A probe may be far from any point that the function was written for.
+            if not (is_probing() or _is_out_of_domain(error)):
+                raise
+            return np.full(self._size, np.nan, self._kind)
+        values = np.concatenate(leaves, None, dtype=self._kind, casting="same_kind")
+        if len(values) != self._size:
+            raise ValueError(
+                f"{getattr(self.objective.function, 'name', 'A function')} returned {self._size} "
+                f"values at the start, and {len(values)} later. Return as many every time."
+            )
+        return values
+
+    def weighted(self, values: HostArray) -> HostArray:
+        return np.asarray(as_real(self.objective.observations.tangent(values)))
+
+    def jacobian(self, x: Point, values: HostArray) -> HostArray:
+        if self.objective.jacobian is not None:
+            return np.asarray(_call(self.objective.jacobian, x.parts(), self.objective.data))
+        at, weighted = np.asarray(x.coordinates, float), self.weighted(values)
+
+        def rows(movable: HostArray) -> HostArray:
+            moved = at.copy()
+            moved[self._movable] = movable
+            step = (moved - at).astype(self.dtype) if x.elements else None
+            turned = x if step is None else x.move(step)
+            return self.weighted(self.values(turned.at(np.asarray(x.flat_part(moved)))))
+
+        jacobian = np.zeros((len(weighted), x.size))
+        if len(self._movable):
+            self._differences.function = rows
+            jacobian[:, self._movable] = self._differences(at[self._movable], weighted)
+        return jacobian
+
+    def finds_noise(self, rows: Rows, start: Point, end: Point) -> bool:
+        """Measure the noise at the `end` of a solve, once, and allow for it from now on."""
+        if self._is_noise_measured:
+            return False
+        self._is_noise_measured = True
+        noise = measure_noise(rows, self._box, end)
+        if noise is None:
+            return False
+        size = max(norm(rows.residual(start)), norm(self.weighted(self(end).values)))
+        if not norm(rows.rounding(end)) < norm(noise) < LOUDEST_NOISE * size:
+            return False
+        self.noise = np.asarray(noise)
+        self.least_tolerance = self._tolerance_for(float(norm(noise) / nonzero(size)))
+        self._differences = self._differences.sharpened(self.noise)
+        self._sample = remembered(partial(_Sample, self))
+        return True
+
+    def _tolerance_for(self, error: float) -> float:
+        if self.objective.jacobian is not None:
+            return 0.0
+        return float(min(_JACOBIAN_MARGIN * error ** (2 / 3), _LOOSEST_TOLERANCE))
+
+
+class _Sample:
+    def __init__(self, calls: PlainCalls, x: Point) -> None:
+        # Holding the point itself would keep this sample remembered for ever.
+        self._calls, self._x = calls, x.at(x.coordinates)
+        self.values = calls.values(x)
+        residual = as_real(calls.objective.observations.residual(self.values))
+        self.residual: Array = residual.astype(calls.dtype, copy=False)
+
+    @cached_property
+    def rounding(self) -> Array:
+        calls = self._calls
+        errors = calls.epsilon * np.abs(calls.weighted(self.values)) + calls.noise
+        return np.where(errors < np.inf, errors, 0).astype(calls.dtype, copy=False)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self._calls.jacobian(self._x, self.values).astype(self._calls.dtype, copy=False)

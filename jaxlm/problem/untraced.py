@@ -1,0 +1,257 @@
+"""Functions that JAX cannot trace: those written with NumPy, SciPy or `math`, or with branches.
+
+A single solve calls such a function as it is. A batch or a transformation needs a trace, which
+proxies may give. That trace is believed only where it agrees with plain calls.
+"""
+
+import linecache
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.core.bounds import Box
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import EPSILON, HostArray, nonzero, quietly
+from jaxlm.problem.functions import (
+    UntraceableError,
+    count_rows,
+    needs_numbers,
+    objective_of,
+    remedy_for,
+    remedy_for_data,
+    traced,
+)
+from jaxlm.problem.inputs import is_concrete
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.per_fit import is_per_fit, one_fit
+from jaxlm.problem.task import Task
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.cache import for_host, is_eager
+from jaxlm.tracing.program import Program
+from jaxlm.tracing.proxy import NoCounterpartError, with_proxies
+from jaxlm.tracing.traced import Computation, Traced, Untraced, trace
+
+# The line that stopped a trace is the last one outside these.
+_LIBRARIES = frozenset("contextlib jax jaxlib jaxlm numpy pandas scipy".split())
+_NO_PROGRAM = Program((), {}, (), ())
+# The share by which the parameters move for the second check, as a start may hide a term.
+_NUDGE = 0.01
+
+
+def any_function(
+    function: Callable[..., PyTree], name: str, examples: PyTree, samples: PyTree
+) -> Traced:
+    """The function of (parameters, data): traced if JAX can do that, and else as it is.
+
+    `examples` are the types of its arguments, and `samples` their values at the start.
+    """
+    try:
+        found = traced(function, name, *examples)
+    except Exception as error:
+        refusal = error
+    else:
+        # A function that catches all exceptions answers a tracer with some constant.
+        if is_eager() and not _reads_parameters(found, examples[0]):
+            try:
+                return untraced(function, name, examples, samples)
+            except Exception:
+                pass
+        return found
+    # Under a transformation there may be no plain call to show what became of a mask or a unit.
+    if not is_eager() and remedy_for_data(refusal.__cause__ or refusal):
+        raise refusal
+    try:
+        return untraced(function, name, examples, samples)
+    except Exception:
+        if needs_numbers(refusal):
+            raise
+    raise refusal
+
+
+def _reads_parameters(function: Traced, parameters: PyTree) -> bool:
+    first = len(function.constants)
+    return any(function.computation.reads[first : first + len(jax.tree.leaves(parameters))])
+
+
+def untraced(
+    function: Callable[..., PyTree], name: str, examples: PyTree, samples: PyTree
+) -> Untraced:
+    """The function with the types of its result."""
+    plain = Untraced((), Computation(_NO_PROGRAM, None), function, name, EPSILON)
+    if not is_eager():
+        result = _by_proxy(plain, examples, samples).computation.result
+        return replace(plain, computation=Computation(_NO_PROGRAM, result))
+    values = _with_stand_ins(samples)
+    try:
+        answer = quietly(plain)(*values)
+    except AttributeError as error:
+        if error.name != "at":
+            raise
+        plain = replace(plain, call=lambda *given: function(*jax.tree.map(jnp.asarray, given)))
+        answer = plain(*values)
+    dtype = np.finfo(jax.tree.leaves(examples[0])[0].dtype).dtype
+
+    def kind(leaf: HostArray) -> jax.ShapeDtypeStruct:
+        is_complex = leaf.dtype.kind == "c"
+        return jax.ShapeDtypeStruct(leaf.shape, np.result_type(dtype, 1j) if is_complex else dtype)
+
+    inexact = [a.dtype for a in jax.tree.leaves(answer) if a.dtype.kind in "fc"]
+    epsilon = max([EPSILON, *(float(np.finfo(own).eps) for own in inexact)])
+    computation = Computation(_NO_PROGRAM, jax.tree.map(kind, answer))
+    return replace(plain, computation=computation, epsilon=epsilon)
+
+
+def first_of(rows: Any, batch_ndim: int) -> Any:
+    """The entries of the first fit; stand-ins, if those are not at hand."""
+    if not batch_ndim:
+        return rows
+    if is_concrete(rows) and 0 not in rows.shape[:batch_ndim]:
+        return np.asarray(rows)[(0,) * batch_ndim + (...,)]
+    return _stand_in(rows.shape[batch_ndim:], rows.dtype)
+
+
+def _is_at_hand(value: object) -> bool:
+    return is_concrete(value) and not isinstance(value, jax.ShapeDtypeStruct)
+
+
+def _stand_in(shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+        return np.zeros(shape)
+    return np.random.default_rng(0).uniform(0.5, 1, shape).astype(dtype)
+
+
+def _with_stand_ins(samples: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda a: np.asarray(a) if _is_at_hand(a) else _stand_in(a.shape, a.dtype), samples
+    )
+
+
+def _by_proxy(function: Untraced, examples: PyTree, samples: PyTree) -> Traced:
+    """Of the data, those `samples` that are NumPy's become constants of the trace."""
+
+    def call(parts: PyTree, data: PyTree) -> PyTree:
+        data = jax.tree.map(lambda a, b: a if _is_numpy(a) else b, samples[1], data)
+        return with_proxies(function.call, parts, data)
+
+    try:
+        return trace(call, *examples)
+    except Exception as error:
+        stop = error
+    if not needs_numbers(stop):
+        try:
+            _outside_any_trace(function, *_with_stand_ins(samples))
+        except Exception as error:
+            if type(error) is type(stop):
+                raise error from None
+    raise UntraceableError(_why_untraceable(function.name, stop)) from stop
+
+
+def _is_numpy(value: object) -> bool:
+    return isinstance(value, np.ndarray | np.generic)
+
+
+@quietly
+def _outside_any_trace(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    with jax.core.eval_context():
+        return jax.tree.map(np.asarray, function(*arguments))
+
+
+def _why_untraceable(name: str, error: Exception) -> str:
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            path = frame.f_code.co_filename
+            source = linecache.getline(path, line, frame.f_globals).strip()
+            place = f' at "{path}", line {line}' + (f" (`{source}`)" if source else "")
+    summary = str(error).strip().partition("\n")[0].rstrip(".")
+    cause = summary if isinstance(error, NoCounterpartError) else f"it fails with: {summary}"
+    remedy = remedy_for(error)
+    advice = f"it {remedy}" if remedy else f"{cause}. Write that line with jax.numpy"
+    return f"{name} cannot be traced{place}: {advice}."
+
+
+def traced_task(task: Task) -> Task:
+    """The task with a trace for each of its functions, or an `UntraceableError`."""
+    if not task.is_untraced:
+        return task
+    objective, *rest = (traced_objective(rows, task.start, task.box) for rows in task.functions)
+    constraints = task.constraints and replace(task.constraints, rows=rest[0])
+    return replace(task, objective=objective, constraints=constraints)
+
+
+def traced_objective(objective: Objective, start: Point, box: Box | None) -> Objective:
+    """Any of the three may differ from fit to fit."""
+    own = one_fit((start, objective.data))
+    x, data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), own)
+    examples = jax.eval_shape(Point.parts, x), data
+    shared = jax.tree.map(lambda a: np.asarray(a) if _is_at_hand(a) else a, own[1])
+    first = jax.tree.map(
+        lambda a: first_of(a.rows, 1) if is_per_fit(a) else a,
+        (start, box, objective.data),
+        is_leaf=is_per_fit,
+    )
+    points = _points_to_check(first[0], first[1])
+
+    def proxied(function: Traced | None) -> Any:
+        if not isinstance(function, Untraced):
+            return function
+        found = _by_proxy(function, examples, (points[0], shared))
+        _check_trace(found, function, points, first[2])
+        return found
+
+    function, jacobian = proxied(objective.function), proxied(objective.jacobian)
+    if function is objective.function:
+        return replace(objective, jacobian=jacobian)
+    rows, mode = count_rows(function, "")[0], "rev" if objective.by_rows else None
+    modes = objective_of(function, rows, x.size, mode, jacobian=jacobian)
+    kept = {name: getattr(objective, name) for name in ("data", "observations", "loss")}
+    return replace(modes, **kept)
+
+
+def _points_to_check(start: Point, box: Box | None) -> list[PyTree]:
+    x = _with_stand_ins(start)
+    at = np.nan_to_num(x.coordinates, nan=1, posinf=1, neginf=1)
+    shares = np.random.default_rng(0).uniform(_NUDGE / 2, _NUDGE, at.shape).astype(at.dtype)
+    points: Sequence[Any] = at, at + x.flat_part(shares * nonzero(at))
+    if box is not None and _is_at_hand(box.lower) and _is_at_hand(box.upper):
+        points = [np.clip(point, np.asarray(box.lower), np.asarray(box.upper)) for point in points]
+    return [x.at(point).parts() for point in points]
+
+
+def sampled(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
+    """Its values in NumPy, with stand-ins for what is traced. None if there are none to be had."""
+    arguments = _with_stand_ins((parts, data))
+    if not isinstance(function, Untraced):
+        is_at_hand = is_concrete(function.constants)
+        return _outside_any_trace(_evaluate, function, *arguments) if is_at_hand else None
+    try:
+        return _outside_any_trace(function, *arguments)
+    except Exception:
+        # It may refuse stand-ins, or close over a traced value.
+        return None
+
+
+def _check_trace(found: Traced, function: Untraced, points: list[PyTree], data: PyTree) -> None:
+    wanted, seen = ([sampled(f, parts, data) for parts in points] for f in (function, found))
+    if any(values is None for values in (*wanted, *seen)):
+        return
+    ours, theirs = (
+        np.concatenate([np.ravel(a) for a in jax.tree.leaves(v)]) for v in (seen, wanted)
+    )
+    unit = max(function.epsilon, float(jnp.finfo(jax.tree.leaves(points)[0].dtype).eps))
+    usable = np.abs(theirs) < jnp.finfo(jax.tree.leaves(points)[0].dtype).max
+    allowed = 10 * unit**0.5 * np.abs(theirs[usable]).max(initial=0)
+    if ours.shape != theirs.shape or not np.all(np.abs(ours[usable] - theirs[usable]) <= allowed):
+        raise UntraceableError(
+            f"{function.name} cannot be traced: its trace gives other values than a plain call. "
+            "It may write to a view or through `out=`, or draw random numbers. Assign each result "
+            "to a name instead."
+        )
+
+
+_evaluate = for_host(Traced.__call__)
