@@ -10,6 +10,7 @@ from jaxlm.fitting.batch import fit_batch, fit_chunks
 from jaxlm.fitting.bootstrap import Bootstrap
 from jaxlm.fitting.derived import Estimate
 from jaxlm.fitting.fit import fit, fit_multistart
+from jaxlm.fitting.global_fit import fit_global
 from jaxlm.fitting.levels import Interval
 from jaxlm.fitting.result import FitResult
 from jaxlm.graph.factor_graph import FactorGraph
@@ -55,6 +56,7 @@ __all__ = [
     "fit",
     "fit_batch",
     "fit_chunks",
+    "fit_global",
     "fit_multistart",
     "graph",
     "init",

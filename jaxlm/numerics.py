@@ -185,6 +185,9 @@ def norm(a: Array, axis: int = 0) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
+    """That of the first two axes."""
+    if matrix.ndim > 2:
+        return matrix[np.arange(len(matrix)), np.arange(len(matrix))]
     if on_host(matrix):
         return matrix.diagonal()
     # `jnp.diagonal` is a gather, which a vector lane could not run.

@@ -30,10 +30,6 @@ from jaxlm.tracing.lanes import Lanes
 
 _FIRST_PASS = first_pass.Stages(first_pass.begin, first_pass.advance, first_pass.finish)
 
-# Wider blocks leave the first-level cache, and wait longer for their slowest fit.
-_LANES = 64
-# Long data sets are vectors already; many of them at once would only take memory.
-_LARGEST_BLOCK_ROWS = 1 << 18
 # The share of a block that may be left running when it stops.
 _STRAGGLERS = 1 / 16
 # Fits that an accelerator hands to the second pass at once.
@@ -48,10 +44,6 @@ def solve_as_whole(task: Task) -> Outcome:
     return outcome
 
 
-def _lanes(task: Task) -> int:
-    return max(1, min(_LANES, _LARGEST_BLOCK_ROWS // task.rows))
-
-
 def _one_by_one(block: Task) -> Outcome:
     """One at a time, so that no fit waits for another."""
     outcome = solve_as_whole(unmark(block, lambda rows: rows[0]))
@@ -59,7 +51,7 @@ def _one_by_one(block: Task) -> Outcome:
 
 
 def _first_pass_on_cpu(stages: first_pass.Stages, task: Task, wanted: Array) -> Outcome:
-    width = _lanes(task)
+    width = blocks.width_for(task.rows)
     solve_block = jax.jit(partial(blocks.in_lanes, stages, Lanes(width)))
 
     def one_pass(outcome: Outcome, stragglers: Array) -> tuple[Outcome, None]:
@@ -139,7 +131,7 @@ def in_chunks(task: Task, tick: chunks.Tick) -> Outcome:
     second_pass = partial(chunks.run_in_chunks, _second_pass_chunk, task, done=count(np.ones_like))
     if not first_pass.applies(one):
         return cast(Outcome, second_pass(range(size), length, size))
-    first_length = chunks.chunk_length(inputs + outputs, _lanes(task))
+    first_length = chunks.chunk_length(inputs + outputs, blocks.width_for(task.rows))
     outcome = chunks.run_in_chunks(
         _first_pass_chunk, task, range(size), first_length, size, done=count(first_pass.is_settled)
     )
@@ -177,5 +169,5 @@ def _sweep(
         solved = solve_block(map_rows(lambda a: jnp.take(a, filled, axis=0, mode="clip"), batch))
         return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
 
-    blocks = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
-    return cast(Outcome, lax.fori_loop(jnp.int32(0), blocks, one_block, results))
+    count = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
+    return cast(Outcome, lax.fori_loop(jnp.int32(0), count, one_block, results))

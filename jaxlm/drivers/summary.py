@@ -107,12 +107,21 @@ def weighted_jacobian(rows: Rows, residual: Array, jacobian: Array) -> Array:
 
 def dispersion(objective: Objective, x: Point) -> Array:
     """√(s² dof)."""
-    residual = objective.residual(x)
-    present = objective.observations.present()
-    if objective.loss is None or present is None:
-        return norm(residual)
+    if objective.loss is None:
+        return norm(objective.residual(x))
+    return dispersion_of(dispersion_sums(objective, x))
+
+
+def dispersion_sums(objective: Objective, x: Point) -> Array:
+    """Under a loss: the sums of 1, ρ′, ψ′ and ψ² over the data."""
+    residual, present = objective.residual(x), objective.observations.present()
+    assert objective.loss is not None and present is not None
     _, slope, curvature = objective.loss.derivatives(residual**2)
-    weight, response = (where(present, a, 0).sum() for a in (slope, curvature))
+    terms = 1 + 0 * residual, slope, curvature, (slope * residual) ** 2
+    return namespace(residual).stack([where(present, term, 0).sum() for term in terms])
+
+
+def dispersion_of(sums: Array) -> Array:
+    points, weight, response, squares = (sums[i] for i in range(4))
     # Where ψ′ averages to nothing, the estimate has no finite variance.
-    factor = root(weight * present.astype(residual.dtype).sum()) / nonzero(response)
-    return where(response > 0, root(((slope * residual) ** 2).sum()) * factor, np.inf)
+    return where(response > 0, root(squares) * root(weight * points) / nonzero(response), np.inf)

@@ -5,9 +5,9 @@ of R² = min r² + ‖u‖². With e = r − g·u, the Gauss-Newton step for tha
 
     F(u) = −g e / (1 + ‖g‖²),
 
-and where F(u) = u, the signed distance is R = e / √(1 + ‖g‖²). So the solver is given the prediction
-y + σR, which is an ordinary fit of the parameters alone. Its Jacobian has the weights of ODRPACK's
-covariance (Boggs, Byrd and Schnabel, 1987).
+and where F(u) = u, the signed distance is R = e / √(1 + ‖g‖²). So the solver is given y + σR as the
+prediction, which makes an ordinary fit of the parameters alone. Its Jacobian has the weights of
+ODRPACK's covariance (Boggs, Byrd and Schnabel, 1987).
 
 All points seek their minima at once, from u = 0. Each has its own step length, from the secant of
 F(u) − u, and takes only steps that bring it nearer. One that does not arrive gives NaN.
@@ -208,7 +208,7 @@ def _solved(function: Traced, parts: list[Any], points: Points) -> tuple[Array, 
 
 @dataclass(frozen=True)
 class Orthogonal:
-    """The model's own `function`, and that which gives the `shifts` from the parameters and `Points`."""
+    """The model's own `function`, and the `shifts` as one of the parameters and the `Points`."""
 
     function: Traced
     shifts: Traced

@@ -40,15 +40,20 @@ def read_at_enough_precision(
     p0: PyTree,
     precision: Precision,
     in_batch: bool,
+    is_ready_made: bool,
 ) -> tuple[Reading, Precision]:
-    """`p0` is None if it is still to be guessed."""
+    """`p0` is None if it is still to be guessed. A ready model's constants suit any precision."""
     found = read(precision)
     if precision.dtype != np.float32:
         return found, precision
     given = compress((a for a in jax.tree.leaves(x) if is_array_like(a)), found.is_read)
     named = [*(("x", a) for a in given), *([] if in_batch else [("y", y)])]
     cause = next((name for name, a in named if a.dtype != np.float32 and is_blurred(a)), None)
-    if cause is None and p0 is not None and _leaves_range(read, found, p0, precision):
+    if (
+        cause is None
+        and p0 is not None
+        and _leaves_range(read, found, p0, precision, is_ready_made)
+    ):
         cause = "The model, which underflows or overflows,"
     if cause is None:
         return found, precision
@@ -61,15 +66,20 @@ def read_at_enough_precision(
 
 @quietly
 def _leaves_range(
-    read: Callable[[Precision], Reading], found: Reading, p0: PyTree, precision: Precision
+    read: Callable[[Precision], Reading],
+    found: Reading,
+    p0: PyTree,
+    precision: Precision,
+    is_ready_made: bool,
 ) -> bool:
     """Only a model with extraordinary numbers is compiled in both precisions, and compared."""
-    numbers = found.x, found.function.constants, found.layout.pick(p0)
+    constants = () if is_ready_made else found.function.constants
+    numbers = found.x, constants, found.layout.pick(p0)
     if not (is_eager() and is_concrete(numbers)) or isinstance(found.function, Untraced):
         return False
     if count_rows(found.function, "model")[0] * found.layout.size > _LARGEST_JACOBIAN:
         return False
-    scalars = [a for a in found.function.constants if np.ndim(a) == 0]
+    scalars = [a for a in constants if np.ndim(a) == 0]
     # A constant of zero may have underflowed already.
     if all(map(_is_ordinary, jax.tree.leaves(numbers))) and all(map(np.any, scalars)):
         return False

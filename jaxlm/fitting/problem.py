@@ -24,7 +24,7 @@ from jaxlm.fitting.starts import Guess, with_placeholders
 from jaxlm.fitting.ties import Tied, Ties
 from jaxlm.manifolds.point import Point
 from jaxlm.models.model import Model
-from jaxlm.models.shape import names_of
+from jaxlm.models.shape import is_ready_made, names_of
 from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problem import units
 from jaxlm.problem.bounds import per_coordinate
@@ -187,7 +187,7 @@ def fit_problem(
 
     precision = Precision.of([y], inputs)
     found, precision = read_at_enough_precision(
-        read, x, y, None if guessed else p0, precision, in_batch
+        read, x, y, None if guessed else p0, precision, in_batch, is_ready_made(model)
     )
     read_units = list(compress(x_units.items(), found.is_read))
     for name, unit in read_units:

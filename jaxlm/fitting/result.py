@@ -99,7 +99,7 @@ class FitResult(Result):
 
     @property
     def derived(self) -> Estimate:
-        """The `fwhm` and the `area` of each ready peak in the model, with their errors, as dicts."""
+        """The `fwhm` and `area` of each ready peak in the model, with their errors, as dicts."""
         if not any(shape and shape._derived_names for _, _, shape in self._components):
             return Estimate({}, {})
         # That of one fit takes less time than a compilation.
@@ -243,12 +243,12 @@ def lone_result(x: PyTree, problem: FitProblem, outcome: Outcome) -> FitResult:
 
 def fit_report(result: Any) -> Report:
     values, errors = result._entries()
-    parts = [result.message, _parameters(result, values, errors), *_elements(result.params)]
+    parts = [result.message, parameter_table(result, values, errors), *_elements(result.params)]
     parts += components.tables(result._components, *result.derived)
-    return [*parts, _statistics(result), *_correlations(result.correlation, values)]
+    return [*parts, statistics_table(result), *_correlations(result.correlation, values)]
 
 
-def _parameters(result: Any, values: list[Entry], errors: list[Entry]) -> Table:
+def parameter_table(result: Any, values: list[Entry], errors: list[Entry]) -> Table:
     sides = fixed = np.zeros(len(values))
     if result.active_bounds is not None:
         as_floats = jax.tree.map(lambda a: np.asarray(a) * 1.0, result.active_bounds)
@@ -298,7 +298,7 @@ def _elements(params: Any) -> list[Table]:
     return [Table(("element", "values"), rows[:MOST_ROWS], "<<", omitted)] if rows else []
 
 
-def _statistics(result: Any) -> Table:
+def statistics_table(result: Any) -> Table:
     rows = [("data points", f"{int(result._context.points):,}")]
     if result.success:
         rows.append(("degrees of freedom", f"{int(result.dof):,}"))

@@ -8,13 +8,14 @@ their points, that is one matrix product for all of them.
 Candidates lie on a coarse grid. To compare two placements, the slopes of the columns join the
 linear problem, which then corrects θ too. Placing parts in turn can still go wrong, so these
 changes are tried, and kept where they lower the cost: unlike peaks trade places, a part is placed
-again, and one part is split in two. Only the first is tried where the residual is white noise.
+again, and two that overlap are set side by side. Only the first is tried where the residual is
+white noise.
 
 Every array has one row, or one for each fit. Nothing here depends on units.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, cast
@@ -23,6 +24,7 @@ import jax
 import numpy as np
 
 from jaxlm.control import fori_loop
+from jaxlm.models.curves import Logistic
 from jaxlm.models.model import Combination, Model
 from jaxlm.models.peaks import Peak
 from jaxlm.models.shape import Frame, Shape
@@ -44,6 +46,8 @@ _TIE = 1e-3
 _WHITE = 2.0
 # Below this share of the data's square, a residual is the search's own error.
 _EXACT = 1e-6
+# Changes are tried in up to so many rounds, while each leaves less than this share of the cost.
+_ROUNDS, _WORTH_ANOTHER_ROUND = 3, 0.8
 # No part's candidates hold more entries for one fit.
 _MOST_ENTRIES = 20_000_000
 
@@ -77,6 +81,9 @@ class Data(NamedTuple):
     limits: dict[Key, tuple[Array, Array]]
     penalties: dict[str, tuple[Array, Array]]
     curves: dict[str, list[Array]]
+
+
+Change = Callable[[Data, Theta], Theta]
 
 
 class Placement(NamedTuple):
@@ -118,24 +125,16 @@ class Search:
 
         order = sorted(self.searched, key=turn)
         for label in order:
-            if label != order[0]:
-                theta = self._corrected(data, theta, min(self.steps, 1)).theta
+            if label != order[0] and self.steps:
+                theta = self._corrected(data, theta, 1).theta
             theta = self._placed(label, data, theta)
         if not self.steps or not theta:
             return theta
         best = self._corrected(data, theta, self.steps)
-        pairs = list(self._free_pairs(data))
-        swaps = [
-            partial(self._swapped, a, b)
-            for a, b in pairs
-            if isinstance(self.parts[a], Peak) and type(self.parts[a]) is not type(self.parts[b])
-        ]
-        repairs = [partial(self._placed, label) for label in order if len(order) > 1]
-        repairs += [partial(self._split, *pair) for a, b in pairs for pair in ((a, b), (b, a))]
-        for change in swaps:
-            best = self._tried(change, data, best)
-        for change in (repairs + swaps) * (2 if on_host(data.y) else 1):
-            best = _where_unsettled(partial(self._tried, change), data, best)
+        swaps, repairs = self._changes(order, data)
+        best = self._after(swaps, data, best)
+        for _ in range(_ROUNDS if on_host(data.y) else 1):
+            best = _where(~best.is_settled, partial(self._repaired, repairs, swaps), data, best)
         theta = best.theta
         for label in order:
             if any(key[0] == label for key in data.known):
@@ -289,19 +288,48 @@ class Search:
         theta, fit, _ = fori_loop(steps, advance, first, data.y)
         return Placement(theta, fit.cost, _is_white(data, fit))
 
-    def _tried(
-        self, change: Callable[[Data, Theta], Theta], data: Data, best: Placement
-    ) -> Placement:
+    def _tried(self, change: Change, data: Data, best: Placement) -> Placement:
         other = self._corrected(data, self._limited(data, change(data, best.theta)), self.steps)
         return _chosen(other.cost < best.cost, other, best)
 
-    def _free_pairs(self, data: Data) -> Iterator[tuple[str, str]]:
-        """Parts that could stand for each other."""
-        free = [label for label in self.searched if all(label != key[0] for key in data.known)]
+    def _after(self, changes: list[Change], data: Data, best: Placement) -> Placement:
+        for change in changes:
+            best = self._tried(change, data, best)
+        return best
+
+    def _repaired(
+        self, repairs: list[Change], swaps: list[Change], data: Data, first: Placement
+    ) -> Placement:
+        best = first
+        for change in repairs:
+            best = _where(~best.is_settled, partial(self._tried, change), data, best)
+        swapped = _where(best.cost < first.cost, partial(self._after, swaps), data, best)
+        is_done = ~(swapped.cost < _WORTH_ANOTHER_ROUND * first.cost)
+        return swapped._replace(is_settled=swapped.is_settled | is_done)
+
+    def _changes(self, order: list[str], data: Data) -> tuple[list[Change], list[Change]]:
+        """Those that are always tried, and the others. A part with a known axis stays put."""
+        swaps: list[Change] = []
+        repairs: list[Change] = []
+        free = [label for label in order if all(label != key[0] for key in data.known)]
         for a, b in itertools.combinations(free, 2):
-            pair = self.parts[a], self.parts[b]
-            if type(pair[0]) is type(pair[1]) or all(isinstance(part, Peak) for part in pair):
-                yield a, b
+            first, second = self.parts[a], self.parts[b]
+            is_unlike, both_ways = type(first) is not type(second), [(a, b), (b, a)]
+            if isinstance(first, Peak) and isinstance(second, Peak):
+                swaps += [partial(self._swapped, a, b)] * is_unlike
+                repairs += [partial(self._side_by_side, *p) for p in both_ways[: 1 + is_unlike]]
+                repairs += [partial(self._split, *pair) for pair in both_ways if len(order) > 2]
+            elif not is_unlike:
+                repairs += [partial(self._split, *pair) for pair in both_ways]
+            for step, peak in both_ways:
+                if type(self.parts[step]) is Logistic and isinstance(self.parts[peak], Peak):
+                    repairs += [partial(self._beside, step, peak, side) for side in (-1, 1)]
+        return swaps, repairs + [partial(self._placed, label) for label in order if len(order) > 1]
+
+    def _beside(self, step: str, peak: str, side: int, data: Data, theta: Theta) -> Theta:
+        """A peak before a step is easily mistaken for a step before a dip."""
+        center = theta[peak, "center"] + side * theta[peak, "width"]
+        return self._placed(peak, data, theta | {(step, "center"): center})
 
     def _swapped(self, a: str, b: str, data: Data, theta: Theta) -> Theta:
         names = "center", "width"
@@ -313,16 +341,38 @@ class Search:
         reach, split = self._units(theta)[a, first] / 2, dict(theta)
         for label, side in ((a, -1), (b, 1)):
             split[label, first] = theta[a, first] + side * reach
-            split |= {(label, n): theta[a, n] * (0.7 if n == "width" else 1) for n in rest}
+            split |= {(label, n): theta[a, n] * (0.6 if n == "width" else 1) for n in rest}
         return split
 
+    def _side_by_side(self, a: str, b: str, data: Data, theta: Theta) -> Theta:
+        """Two peaks at the quartiles of their joint curve's square.
 
-def _where_unsettled(
-    attempt: Callable[[Data, Placement], Placement], data: Data, best: Placement
+        A pair of peaks is easily mistaken for a wide one with a dip in it.
+        """
+        fit, t = self.linear_fit(data, theta), data.frames[False].t[0]
+        own = zip(self.terms, fit.coefficients, fit.columns, strict=True)
+        curves = [c[0] * columns[0] for term, c, columns in own if term.label in (a, b)]
+        if not curves:
+            return theta
+        xp, mass = namespace(data), (_total(curves) ** 2).cumsum(-1)
+        below = (mass[:, :-1] < share * mass[:, -1:] for share in (0.2, 0.8))
+        left, right = (xp.take_along_axis(t, flags.sum(-1, keepdims=True), -1) for flags in below)
+        width = xp.maximum((right - left) / 3, xp.minimum(theta[a, "width"], theta[b, "width"]) / 2)
+        return theta | {
+            (a, "center"): left,
+            (b, "center"): right,
+            (a, "width"): width,
+            (b, "width"): width,
+        }
+
+
+def _where(
+    wanted: Array, attempt: Callable[[Data, Placement], Placement], data: Data, best: Placement
 ) -> Placement:
-    if not on_host(best.cost):
-        return _chosen(best.is_settled, best, attempt(data, best))
-    rows = np.flatnonzero(~best.is_settled)
+    """On the host, only the fits that want the attempt pay for it."""
+    if not on_host(wanted):
+        return _chosen(wanted, attempt(data, best), best)
+    rows = np.flatnonzero(wanted)
     if not rows.size:
         return best
     some = jax.tree.map(lambda a: a[rows] if len(a) > 1 else a, (data, best))
@@ -390,8 +440,8 @@ def _orthonormal(columns: list[Array], weights: Array) -> list[Array]:
 
 
 def _reciprocal(pivot: Array, whole: Array) -> Array:
-    xp, is_clear = namespace(pivot), pivot > _LEAST_PIVOT * whole + 1e-20
-    return 1 / xp.where(is_clear, pivot, np.inf)
+    least = _LEAST_PIVOT * whole + 1e-20
+    return (pivot > least) / namespace(pivot).maximum(pivot, least)
 
 
 def _against(vectors: Array, candidates: Array) -> Array:
@@ -422,9 +472,9 @@ def _gains(
             slopes[i] = slopes[i] - slopes[k] * (row[k] * inverses[k])
         factor.append(row)
         inverses.append(_reciprocal(entry, whole))
-        preference = np.linspace(1, 1 - _TIE, entry.shape[-1], dtype=entry.dtype)[None]
-        gains.append(slopes[i] * slopes[i] * (inverses[i] * preference))
-    return _total(gains), slopes[0]
+        gains.append(slopes[i] * slopes[i] * inverses[i])
+    total = _total(gains)
+    return total * np.linspace(1, 1 - _TIE, total.shape[-1], dtype=total.dtype)[None], slopes[0]
 
 
 def _least_squares(
@@ -434,7 +484,8 @@ def _least_squares(
     if not columns:
         return []
     xp, size = namespace(columns, y), len(columns)
-    weighted = [column * weights for column in columns]
+    is_even = on_host(weights) and len(weights) == 1 and (weights == weights[0, 0]).all()
+    weighted = columns if is_even and weights[0, 0] else [column * weights for column in columns]
     # The fits lie along the last axis, where the elimination runs in vectors.
     lower = [[xp.vecdot(a, b) for b in columns[: i + 1]] for i, a in enumerate(weighted)]
     right = [xp.vecdot(a, y) for a in weighted]
@@ -442,12 +493,13 @@ def _least_squares(
     system = _stacked(list(itertools.chain(*rows)), len(y)).reshape(size, size + 1, len(y))
     diagonal = xp.stack([system[i, i] for i in range(size)])
     floors = diagonal * np.array(ridges, y.dtype)[:, None] + 1e-25
-    is_row = np.eye(size, dtype=bool)[:, :, None, None]
-    for j in range(size):
-        pivot, rest = xp.maximum(system[j, 0], 0) + floors[j], system[:, 1:]
-        row = rest[j : j + 1] / pivot[None, None]
-        system = xp.where(is_row[j], row, rest - system[:, :1] * row)
-    return list(system[:, 0, :, None])
+    reduced, solved = [], list[Array]()
+    for floor in floors:
+        reduced.append(system[0, 1:] / (xp.maximum(system[0, 0], 0) + floor)[None])
+        system = system[1:, 1:] - system[1:, :1] * reduced[-1][None]
+    for row in reversed(reduced):
+        solved.insert(0, row[-1] - (row[:-1] * xp.stack(solved)).sum(0) if solved else row[-1])
+    return [values[:, None] for values in solved]
 
 
 def _stacked(entries: list[Array], size: int) -> Array:

@@ -77,15 +77,13 @@ class Shape(Model):
         self._name(prefix, self._parameters, type(self).__name__.lower())
 
     def _evaluate(self, x: PyTree, params: Params) -> Array:
-        x, own = unwrapped((x, self._unprefixed(params)))
+        x, own = unwrapped((x, [params[name] for name in self.names]))
         is_single = not isinstance(x, Sized) or getattr(x, "ndim", 1) == 0
         if isinstance(x, Mapping) or (self._predictors == 2 and (is_single or len(x) != 2)):
             wanted = "one array" if self._predictors < 2 else "two arrays, as in x=(X, Y)"
             raise ValueError(f"{self!r} needs x to be {wanted}.")
         given = [x] if self._predictors < 2 else list(x)
-        arrays = [
-            a if type(a) in (int, float) else as_array(a, "x") for a in (*given, *own.values())
-        ]
+        arrays = [a if type(a) in (int, float) else as_array(a, "x") for a in (*given, *own)]
         xp = namespace(arrays)
         dtype = xp.result_type(*arrays, 1.0)
         with np.errstate(under="ignore"):
@@ -180,11 +178,15 @@ def windows(t: Array) -> tuple[Array, Array]:
     low, high = (
         np.clip(centre + side * np.ceil(half).astype(int), 0, count - 1) for side in (-1, 1)
     )
-    spacing = (t[:, high] - t[:, low]) / np.maximum(high - low, 1).astype(t.dtype)
-    return t[:, centre], namespace(t).maximum(spacing * half.astype(t.dtype), 1e-6)
+    spacing = (t[:, high] - t[:, low]) / np.maximum(high - low, 1).astype(t.dtype)[None]
+    return t[:, centre], namespace(t).maximum(spacing * half.astype(t.dtype)[None], 1e-6)
 
 
 def names_of(model: object, which: Literal["_even", "_not_negative"]) -> list[str]:
     """Those parameters of the ready parts of any model."""
     parts = model._parts.values() if isinstance(model, Model) else ()
     return [part._full(name) for part in parts for name in getattr(part, which, ())]
+
+
+def is_ready_made(model: object) -> bool:
+    return isinstance(model, Model) and all(isinstance(p, Shape) for p in model._parts.values())

@@ -33,7 +33,7 @@ Values = dict[str, Array]
 _BINS_PER_ROOT, _FEWEST_LONE_BINS, _MOST_BINS = 9, 600, 1024
 _LONE_STEPS, _BATCH_STEPS = 5, 2
 # The entries of y in a chunk, whose columns should stay in cache, and those of all its candidates.
-_CHUNK_ENTRIES, _CANDIDATE_ENTRIES = 1 << 17, 1 << 23
+_CHUNK_ENTRIES, _CANDIDATE_ENTRIES = 1 << 18, 1 << 23
 # On a logarithmic axis, x = 0 lies so far below the least positive x.
 _BELOW_LEAST = 8.0
 # The share of its gain that counts if a part that is subtracted has a negative height.

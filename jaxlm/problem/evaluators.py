@@ -41,7 +41,7 @@ _LOUDEST_ROUNDING = 1e-3
 Model = TypeVar("Model", bound=LinearModel)
 
 
-def _irls_share(previous: Evaluation | None) -> Array | float:
+def irls_share_after(previous: Evaluation | None) -> Array | float:
     if previous is None:
         return 1.0
     share = previous.offset / nonzero(previous.norms.influence)
@@ -49,7 +49,7 @@ def _irls_share(previous: Evaluation | None) -> Array | float:
     return where((previous.norms.influence > 0) & (share < 1), share, 1)
 
 
-def _weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Array, Array]:
+def weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Array, Array]:
     """The row factors, the weighted residual, √(2 cost), and the size of each row's influence."""
     if terms is None:
         return None, residual, norm(residual), absolute(residual)
@@ -71,8 +71,8 @@ def _measured(
 ) -> tuple[Model, Norms]:
     """Form J, and measure the residual and its rounding row by row."""
     residual, jacobian = repaired(rows, box, x) if repairs else rows.linearize(x)
-    terms = rows.terms(residual, _irls_share(previous))
-    factors, weighted, size, influence = _weigh(residual, terms)
+    terms = rows.terms(residual, irls_share_after(previous))
+    factors, weighted, size, influence = weigh(residual, terms)
     # Columns lie along the last axis, where sums over the rows are fastest.
     columns, errors = jacobian.T, rows.rounding(x)
     if factors is not None:
@@ -150,7 +150,7 @@ def unrolled_model(
 
 def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
     """Form only the normal equations, for a few parameters."""
-    model, size, influence = unrolled_model(rows, x, _irls_share(previous))
+    model, size, influence = unrolled_model(rows, x, irls_share_after(previous))
     unit = epsilon(size)
     effects = model.column_norms() * _movable(x, box)
     rounding = unit * (jnp.sqrt(jnp.sum(effects**2)) + influence)
@@ -179,8 +179,8 @@ def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | No
 
     def evaluate(x: Point, previous: Evaluation | None) -> Evaluation:
         residual = rows.residual(x)
-        factors, weighted, size, influence = _weigh(
-            residual, rows.terms(residual, _irls_share(previous))
+        factors, weighted, size, influence = weigh(
+            residual, rows.terms(residual, irls_share_after(previous))
         )
         factors = jnp.ones_like(residual) if factors is None else factors
         model = MatrixFree.of(operator, x, factors, weighted)

@@ -161,9 +161,13 @@ def batch_report(result: Any, noun: str, entries: Iterable[Entry], size: int) ->
         return [title, status_table(status)]
     shown = list(itertools.islice(entries, MOST_ROWS))
     totals = [Entry("cost", result.cost), Entry("iterations", result.iterations)]
-    rows = [(name, *_spread(np.asarray(value)[success])) for name, value in shown + totals]
-    header = ("successes", "min", "16%", "median", "84%", "max")
-    return [title, status_table(status), Table(header, rows, "<>>>>>", size - len(shown))]
+    kept = [Entry(name, np.asarray(value)[success]) for name, value in shown + totals]
+    return [title, status_table(status), spread_table("successes", kept, size - len(shown))]
+
+
+def spread_table(title: str, entries: Iterable[Entry], omitted: int = 0) -> Table:
+    rows = [(name, *_spread(values)) for name, values in entries]
+    return Table((title, "min", "16%", "median", "84%", "max"), rows, "<>>>>>", omitted)
 
 
 def _spread(values: np.ndarray) -> list[str]:

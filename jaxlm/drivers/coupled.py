@@ -1,0 +1,255 @@
+"""A global fit: the one iteration on `Sets`, with the linear model of `linear.arrow`.
+
+An eager fit runs on the host, and only the normal equations of the sets are compiled. The Hessian
+that a derivative needs has the shape of an arrow too. So one product with it for each parameter of
+a set gives all its blocks.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.control import Product
+from jaxlm.core.bounds import Box
+from jaxlm.core.checks import checked_status
+from jaxlm.core.damping import Nielsen
+from jaxlm.core.differences import repaired
+from jaxlm.core.evaluation import Evaluation, Norms
+from jaxlm.core.iteration import Method
+from jaxlm.core.options import history_length
+from jaxlm.core.retraction import Feasible
+from jaxlm.core.rows import IrlsShare
+from jaxlm.core.saddles import run_past_saddles
+from jaxlm.core.status import Status, first_status, is_success
+from jaxlm.core.stopping import UntilOptimalOrStalled
+from jaxlm.drivers import choose, first_pass, host
+from jaxlm.drivers.compiled import DRIVER
+from jaxlm.drivers.cpu import blocks, chunks
+from jaxlm.drivers.implicit import DenseOptimality, differentiable
+from jaxlm.drivers.solver import Driver
+from jaxlm.drivers.summary import dispersion_of, dispersion_sums, summarize, with_errors
+from jaxlm.linear.arrow import Arrow, flat
+from jaxlm.linear.model import inverse_scale
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import (
+    Array,
+    HostArray,
+    absolute,
+    diagonal,
+    dot,
+    epsilon,
+    namespace,
+    norm,
+    on_host,
+    quietly,
+    root,
+    where,
+)
+from jaxlm.problem import evaluators
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.on_host import as_numpy
+from jaxlm.problem.per_fit import PerFit, one_fit
+from jaxlm.problem.sets import Sets, for_sets, joined
+from jaxlm.problem.task import Outcome, Task, Uncertainty, free_coordinates
+from jaxlm.pytrees import PyTree, hold_unless
+from jaxlm.tracing.cache import compiled, is_eager
+
+# Each set passes the test on its own rows, so the slowest of them all decides how long a fit takes.
+_TOLERANCE = 1e-9
+_FASTEST_DECAY = 0.1
+# From so many sets on, vector lanes are worth their longer compilation.
+_MANY_SETS = 4096
+
+
+def solve(batch: Task, is_shared: HostArray) -> Outcome:
+    """The coordinates and their errors have a row for each set. The rest is of the whole."""
+    if is_eager():
+        task = joined(as_numpy(batch), is_shared).prepare()
+        return quietly(lambda: _with_errors(task, _minimize(host.driver(), task), batch))()
+    task = jax.tree.map(jnp.asarray, joined(batch, is_shared))
+    outcome = _differentiable(task)
+    task, outcome = hold_unless(is_success(outcome.status), (task.with_finite_slopes(), outcome))
+    return _with_errors(task, outcome, batch)
+
+
+def _minimize(driver: Driver, task: Task) -> Outcome:
+    sets, options = cast(Sets, task.objective), task.options
+    tolerance = max(choose.tolerance(task), _TOLERANCE if options.tolerance is None else 0)
+    method: Method[Evaluation] = Method(
+        Feasible(task.box, rounds=None),
+        Nielsen(choose.initial_damping(options), _FASTEST_DECAY),
+        UntilOptimalOrStalled(tolerance, options.max_iterations),
+        history_length(options),
+    )
+    points, own = _points(task), len(sets.order) - sets.shared
+    xp, box = namespace(task.start), task.box or Box.unbounded(task.start)
+    movable = ~sets.by_set(box.fixed)[:, np.array(sets.order)]
+    needed = xp.minimum(points, movable[:, :own].sum(1)).sum() + movable[0, own:].sum()
+    too_few = (points.sum() < xp.maximum(needed, 1), Status.TOO_FEW_POINTS)
+    refusal = xp.int32(first_status(too_few, otherwise=task.input_status()))
+
+    evaluate = partial(_evaluate, task)
+    state = driver.begin(method, evaluate, task.start, refusal)
+    end = run_past_saddles(
+        driver.loop(method, evaluate), state, task.box, options.max_iterations, None
+    )
+    # The parameters of a set without data have no effect, and need no probe to show it.
+    is_idle = flat(
+        xp.broadcast_to(points[None] == 0, (own, sets.count)), xp.zeros(sets.shared, bool)
+    )
+    at = end.current
+    probed = Box(*(where(is_idle, at.x.coordinates, side) for side in (box.lower, box.upper)))
+    status = checked_status(sets, probed, at, end.status)
+    return summarize(
+        task, at.x, at.norm, status, end.iterations, end.history, cast(Arrow, at.model).information
+    )
+
+
+def _points(task: Task) -> Array:
+    """The real data of each set."""
+    y = cast(Any, task.objective.observations).y
+    counts: Array = (y == y).sum(1, dtype=np.int32) * (task.rows // y.shape[1])
+    return counts
+
+
+def _evaluate(task: Task, x: Point, previous: Evaluation | None) -> Evaluation:
+    sets = cast(Sets, task.objective)
+    systems, sizes, influences = _systems(task, x, evaluators.irls_share_after(previous))
+    model, xp = Arrow.of(systems, sets.shared), namespace(sizes)
+    movable = (
+        absolute(x.coordinates)
+        if task.box is None
+        else where(task.box.fixed, 0, absolute(x.coordinates))
+    )
+    own, common = model.split(movable)
+    squares = diagonal(systems)
+    effects = (squares[: len(own)] * own**2).sum(0) + (squares[len(own) :] * common**2).sum(0)
+    roundings = epsilon(sizes) * (root(effects) + influences)
+
+    def by_column(of_sets: Array) -> Array:
+        return flat(xp.broadcast_to(of_sets[None], own.shape), xp.full(sets.shared, norm(of_sets)))
+
+    wholes = map(norm, (sizes, influences, roundings))
+    norms = Norms(*wholes, by_column(influences), by_column(roundings))
+    return Evaluation.of(x, model, norms, task.box, previous)
+
+
+def _systems(task: Task, x: Point, irls_share: IrlsShare) -> tuple[Array, Array, Array]:
+    """[JᵀJ Jᵀr] in the order of `Sets`, √(2 cost) and the influence, with the sets last."""
+    sets = cast(Sets, task.objective)
+    share = (
+        irls_share
+        if irls_share is None
+        else namespace(irls_share).asarray(irls_share, x.coordinates.dtype)
+    )
+    arguments = sets.each, sets.points(x), _boxes(task), share
+    one = replace(task, objective=sets.each, start=arguments[1])
+    is_fast = on_host(x.coordinates) and sets.count >= _MANY_SETS and not sets.is_untraced
+    if is_fast and jax.default_backend() == "cpu" and first_pass.applies(one_fit(one)):
+        found = _in_lanes(arguments, task.rows)
+    else:
+        found = for_sets(_system, *arguments)
+    systems, sizes, influences = found
+    order = np.array(sets.order)
+    return (
+        namespace(systems).moveaxis(systems, 0, -1)[order[:, None], np.r_[order, -1][None]],
+        sizes,
+        influences,
+    )
+
+
+def _boxes(task: Task) -> Box | None:
+    """They matter only to differences, which stay within them."""
+    sets = cast(Sets, task.objective)
+    marked: Box | None = jax.tree.map(lambda side: PerFit(sets.by_set(side)), task.box)
+    return marked
+
+
+def _system(rows: Objective, x: Point, box: Box | None, irls_share: IrlsShare) -> tuple[Array, ...]:
+    # Errors are differentiated, which a repair cannot be.
+    is_finite = rows.slope_at_zero == 0
+    residual, jacobian = rows.linearize(x) if is_finite else repaired(rows, box, x)
+    factors, weighted, size, influence = evaluators.weigh(
+        residual, rows.terms(residual, irls_share)
+    )
+    columns = jacobian.T if factors is None else jacobian.T * factors[None]
+    both = namespace(columns).concatenate([columns, weighted[None]])
+    return dot(columns, both.T), size, norm(influence)
+
+
+def _in_lanes(arguments: PyTree, rows: int) -> PyTree:
+    count = len(arguments[1].coordinates.rows)
+    length = chunks.chunk_length(chunks.bytes_per_fit(arguments), blocks.width_for(rows))
+    found = chunks.run_in_chunks(
+        _chunk_in_lanes, arguments[:2] + arguments[3:], range(count), length, count
+    )
+    # Lanes cannot repair a Jacobian.
+    broken = np.flatnonzero(
+        np.isfinite(found[1]) & ~np.isfinite(found[0].reshape(count, -1).sum(1))
+    )
+    if broken.size:
+        chunks.run_in_chunks(_chunk, arguments, broken, blocks.width_for(rows), count, found)
+    return found
+
+
+def _chunk(arguments: PyTree, count: Array) -> PyTree:
+    return for_sets(_system, *arguments)
+
+
+def _chunk_in_lanes(arguments: PyTree, count: Array) -> PyTree:
+    def system(rows: Objective, x: Point, irls_share: IrlsShare) -> tuple[Array, ...]:
+        prepared = replace(rows, slope_at_zero=math.inf).prepare()
+        model, size, influence = evaluators.unrolled_model(prepared, x, irls_share)
+        return model.system, size, influence
+
+    y = arguments[0].observations.y.rows
+    return blocks.each_in_lanes(
+        system, blocks.width_for(y.shape[1] * (1 + jnp.iscomplexobj(y))), *arguments
+    )
+
+
+def _with_errors(task: Task, whole: Outcome, batch: Task) -> Outcome:
+    sets, x = cast(Sets, task.objective), whole.x
+    systems, sizes, _ = _systems(task, x, None)
+    known = Arrow.of(systems, sets.shared).information(free_coordinates(task, whole))
+    spread = norm(sizes)
+    if sets.loss is not None:
+        spread = dispersion_of(for_sets(dispersion_sums, sets.each, sets.points(x)).sum(0))
+    uncertainty = Uncertainty(known, spread, _points(task).sum(dtype=np.int32) - known.rank)
+    found = with_errors(batch, replace(whole, uncertainty=uncertainty))
+    assert found.stderr is not None and found.covariance is not None
+    covariance = sets.in_users_order(sets.in_users_order(found.covariance).swapaxes(0, 1))
+    return replace(
+        found,
+        x=Point(sets.by_set(x.coordinates), (), sets.slots),
+        active_bounds=None if whole.active_bounds is None else sets.by_set(whole.active_bounds),
+        stderr=sets.in_users_order(found.stderr).T,
+        covariance=covariance.T,
+    )
+
+
+class _ArrowOptimality(DenseOptimality):
+    @staticmethod
+    def to_differentiate(task: Task) -> Task:
+        return task
+
+    def solve(self, hessian: Product, right: Array) -> Array:
+        sets = cast(Sets, self._task.objective)
+        own, size = len(sets.order) - sets.shared, len(sets.order)
+        owners = np.repeat(np.arange(size), [sets.count] * own + [1] * sets.shared)
+        products = jax.vmap(lambda k: hessian((owners == k).astype(right.dtype)))(jnp.arange(size))
+        tops = products[:, : own * sets.count].reshape(size, own, sets.count).swapaxes(0, 1)
+        matrix = Arrow(
+            tops[:, :own], tops[:, own:], products[own:, own * sets.count :, None], right
+        )
+        return matrix.solve(right, inverse_scale(matrix.column_norms(), True), drops=True)
+
+
+_differentiable = compiled(
+    differentiable(lambda task: _minimize(DRIVER, task.prepare()), _ArrowOptimality)
+)

@@ -1,0 +1,188 @@
+"""One fit to many data sets that share some parameters."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxlm.core.options import Options
+from jaxlm.drivers import coupled
+from jaxlm.fitting import components
+from jaxlm.fitting.goodness import Context
+from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
+from jaxlm.fitting.result import FitResult, fit_result, parameter_table, statistics_table
+from jaxlm.fitting.ties import Tied
+from jaxlm.losses import Loss
+from jaxlm.numerics import Array, namespace
+from jaxlm.problem.bounds import per_coordinate
+from jaxlm.problem.inputs import Stored
+from jaxlm.problem.problem import Settings
+from jaxlm.problem.task import Outcome
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.results.entries import Entry, entries_of
+from jaxlm.results.report import Report, spread_table
+from jaxlm.results.result import AnyArray
+
+_OF_THE_WHOLE = ("status", "iterations", "cost", "dof")
+
+
+@pytree
+class GlobalResult(FitResult):
+    """A result whose `covariance` has a block for each set, over its parameters and the shared."""
+
+    _shared: tuple[str, ...] = static(default=())
+
+    @property
+    def _batch_ndim(self) -> int:
+        return np.ndim(self.covariance) - 2
+
+    def _for_each_set(self, tree: PyTree) -> PyTree:
+        batch = np.shape(self.covariance)[:-2]
+        spread = {k: np.broadcast_to(tree[k], batch + np.shape(tree[k])) for k in self._shared}
+        return tree | spread
+
+    def _entries(self) -> tuple[list[Entry], list[Entry]]:
+        trees = map(self._for_each_set, (self.params, self.stderr))
+        values, errors = (list(entries_of(tree, self._batch_ndim)) for tree in trees)
+        return values, errors
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self._entries()[1])
+
+    def _columns(self) -> dict[str, AnyArray]:
+        return dict(self._entries()[0])
+
+    def _facts(self) -> dict[str, AnyArray]:
+        batch = np.shape(self.covariance)[:-2]
+        return {name: np.broadcast_to(value, batch) for name, value in super()._facts().items()}
+
+    def _report(self) -> Report:
+        trees = self.params, self.stderr, self.active_bounds
+        params, stderr, sides = (tree and {k: tree[k] for k in self._shared} for tree in trees)
+        values, errors = (list(entries_of(tree, 0)) for tree in (params, stderr))
+        columns, names, context = self._columns(), self.names, self._context
+        assert context is not None
+        places = [names.index(name) for name, _ in values]
+        fixed = None if context.fixed is None else np.asarray(context.fixed)[places]
+        tied = tuple(i for i, place in enumerate(places) if place in self._tied)
+        shared = replace(
+            self, active_bounds=sides, _context=replace(context, fixed=fixed), _tied=tied
+        )
+        with np.errstate(all="ignore"):
+            columns |= components.derived(self._components, None, columns)
+        own = [Entry(k, np.ravel(v)) for k, v in columns.items() if k not in dict(values)]
+        title = f"{math.prod(np.shape(self.covariance)[:-2]):,} data sets. {self.message}"
+        tables = [
+            parameter_table(shared, values, errors),
+            *[spread_table("each set", own)] * bool(own),
+        ]
+        return [title, *tables, statistics_table(self)]
+
+
+def fit_global(
+    model: Callable[..., Any],
+    x: PyTree,
+    y: Any,
+    p0: Any = None,
+    *,
+    shared: str | Sequence[str],
+    x_per_fit: bool = False,
+    sigma: Any = None,
+    sigma_x: PyTree = None,
+    absolute_sigma: bool = False,
+    noise: Literal["gaussian", "poisson"] = "gaussian",
+    bounds: tuple[PyTree, PyTree] | None = None,
+    fixed: PyTree = None,
+    tied: Tied | None = None,
+    loss: Loss | Callable[..., Any] | None = None,
+    options: Options = Options(),
+) -> FitResult:
+    """Fit many data sets at once, with one value of each `shared` parameter for all of them.
+
+    The other arguments and their shapes are those of `fit_batch`. In the result, `params` and
+    `stderr` are dicts, in which the other parameters have the batch axes. `covariance` has them
+    too: for each set it is that of its own and the shared parameters. `cost`, `status` and `dof`
+    are of the whole.
+
+    >>> t = np.arange(4.0)
+    >>> res = fit_global(lambda t, a, b: a + b * t, t, [1 + 2 * t, 5 + 2 * t], shared=["b"])
+    >>> print(res.params["a"].round(9), res.params["b"].round(9), res.dof)
+    [1. 5.] 2.0 5
+    """
+    y, sigma = (np.asarray(a) if Stored.suits(a) else a for a in (y, sigma))
+    settings, errors = (
+        Settings(bounds, fixed, (), loss, options),
+        Noise(sigma, absolute_sigma, noise, sigma_x),
+    )
+    with fit_problem(model, x, y, p0, errors, settings, tied, True, x_per_fit) as problem:
+        _check(problem)
+        names = _checked_names(shared, problem)
+        flags = per_coordinate(dict.fromkeys(names, True), False, "shared", problem.layout, None)
+        problem = problem.started()
+        return _result(problem, coupled.solve(problem.task, np.asarray(flags, bool)), names)
+
+
+def _check(problem: FitProblem) -> None:
+    options = problem.task.options
+    if not math.prod(problem.batch or ()):
+        raise ValueError("y holds no data sets. Give at least one.")
+    if problem.task.start.elements:
+        raise ValueError("p0 holds a manifold element, which fit_global cannot. Use a FactorGraph.")
+    if (
+        options.linear_solver
+        or options.damping == "trust_region"
+        or options.derivative == "unrolled"
+    ):
+        raise ValueError(
+            "fit_global has a linear solver of its own, Nielsen's damping and implicit "
+            "derivatives. Leave linear_solver, damping and derivative out of options."
+        )
+
+
+def _checked_names(shared: Any, problem: FitProblem) -> tuple[str, ...]:
+    layout = problem.layout
+    known = list(layout.labels or layout.build(layout.parts))
+    names = (shared,) if isinstance(shared, str) else tuple(shared or ())
+    if not names:
+        raise ValueError(f"shared is empty. Name some of {known}, or use fit_batch.")
+    for name in (name for name in names if name not in known):
+        raise ValueError(f"shared names {name!r}, which is no parameter. Use {known}.")
+    return tuple(dict.fromkeys(names))
+
+
+def _result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]) -> FitResult:
+    """The result is first that of a batch, in which every set repeats what is of the whole."""
+    batch, xp, labels = problem.batch or (), namespace(outcome.cost), problem.layout.labels
+    count = math.prod(batch)
+    repeated = {k: xp.broadcast_to(getattr(outcome, k), count) for k in _OF_THE_WHOLE}
+    inner = problem.precision.in_numpy() if xp is np else problem.precision
+    each = inner.deliver(replace(outcome, history=None, **repeated), batch)
+    sets = fit_result(replace(problem, precision=inner), each)
+    context, order = sets._context, np.argsort(labels) if labels else np.arange(outcome.x.size)
+    assert context is not None
+
+    def first(array: Array) -> Array:
+        return array[(0,) * len(batch) + (...,)]
+
+    def by_name(tree: PyTree) -> PyTree:
+        tree = {k: tree[..., i] for i, k in enumerate(labels)} if labels else tree
+        return tree | jax.tree.map(first, {name: tree[name] for name in names})
+
+    fixed = None if context.fixed is None else first(context.fixed)[order]
+    fields = vars(sets) | {k: first(getattr(sets, k)) for k in (*_OF_THE_WHOLE, "success")}
+    fields |= {
+        "params": by_name(sets.params),
+        "stderr": by_name(sets.stderr),
+        "active_bounds": None if sets.active_bounds is None else by_name(sets.active_bounds),
+        "covariance": sets.covariance[..., order, :][..., order],
+        "history": outcome.history,
+        "_context": Context(first(context.likelihood), xp.asarray(context.points.sum()), fixed),
+        "_labels": None,
+        "_tied": tuple(i for i, place in enumerate(order) if place in sets._tied),
+    }
+    del fields["_fault"]
+    return problem.precision.in_kind(GlobalResult(**fields, _shared=names))

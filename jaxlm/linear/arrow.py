@@ -1,0 +1,181 @@
+"""The normal equations of many sets of rows that share a few parameters.
+
+Set b has parameters of its own, so JᵀJ has the shape of an arrow:
+
+    A_b δ_b + U_b δ = −g_b,    Σ U_bᵀ δ_b + C δ = −g.
+
+With Y_b = A_b⁻¹U_b, the shared step solves the Schur complement S = C − Σ U_bᵀY_b, and the others
+follow from it. The block of the inverse for one set and the shared parameters is
+
+    A_b⁻¹ + Y_b S⁻¹Y_bᵀ,    −Y_b S⁻¹,    S⁻¹.
+
+The sets lie along the last axis of every array, and the eliminations are written out along it. A
+flat vector holds each local parameter for all sets in turn, and then the shared ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxlm.linear.covariance import Information, ScaledInverse, takes_part
+from jaxlm.linear.model import Projection, Subproblem, inverse_scale
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    absolute,
+    diagonal,
+    epsilon,
+    inner,
+    namespace,
+    nonzero,
+    root,
+    where,
+)
+from jaxlm.pytrees import pytree
+
+# In rounding units of a unit diagonal: a smaller pivot is the error of the elimination.
+_LEAST_PIVOT = 256
+
+
+def _eliminated(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]:
+    """A⁻¹B for a diagonal of at most about one, and how many pivots were clear.
+
+    An unclear pivot `drops` its unknown, or else is raised to the least that is clear.
+    """
+    xp, least = namespace(matrix, right), _LEAST_PIVOT * epsilon(matrix)
+    system, reduced, rank = xp.concatenate([matrix, right], 1), [], xp.int32(0)
+    for _ in range(len(matrix)):
+        is_clear = system[0, 0] > least
+        inverse = (is_clear if drops else 1) / where(is_clear, system[0, 0], least)
+        reduced.append(system[0, 1:] * inverse[None])
+        system, rank = system[1:, 1:] - system[1:, :1] * reduced[-1][None], rank + is_clear.sum()
+    solved: list[Array] = []
+    for row in reversed(reduced):
+        value = row[len(solved) :]
+        for j, known in enumerate(solved):
+            value = value - row[j][None] * known
+        solved.insert(0, value)
+    return xp.stack(solved) if solved else right, rank
+
+
+def _times(a: Array, b: Array) -> Array:
+    """The matrix product for each set."""
+    return (a[:, :, None] * b[None]).sum(1)
+
+
+@pytree
+class Arrow:
+    """`local` is A, `coupling` U, `corner` C with one set, and `slope` the flat gradient."""
+
+    local: Array
+    coupling: Array
+    corner: Array
+    slope: Array
+
+    @classmethod
+    def of(cls, systems: Array, shared: int) -> "Arrow":
+        """From [JᵀJ Jᵀr] for each set, whose last parameters are `shared`."""
+        n = len(systems) - shared
+        summed = systems[n:, n:].sum(-1, keepdims=True)
+        slope = flat(systems[:n, -1], summed[:, -1])
+        return cls(systems[:n, :n], systems[:n, n:-1], summed[:, :-1], slope)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        count, _, sets = self.coupling.shape
+        return vector[: count * sets].reshape(count, sets), vector[count * sets :, None]
+
+    def column_norms(self) -> Array:
+        return root(absolute(flat(diagonal(self.local), diagonal(self.corner))))
+
+    def gradient(self, unit: Array) -> Array:
+        return self.slope * (1 / unit)
+
+    def change(self, step: Array) -> Array:
+        return root(absolute(inner(step, self.times(step))))
+
+    def times(self, vector: Array) -> Array:
+        own, common = (part[:, None] for part in self.split(vector))
+        top = _times(self.local, own) + _times(self.coupling, common)
+        bottom = (self.coupling * own).sum((0, 2))[:, None] + _times(self.corner, common)[:, 0]
+        return flat(top[:, 0], bottom)
+
+    def project(self, free: Array) -> Projection:
+        step = self.solve(self.slope, inverse_scale(self.column_norms(), free))
+        return Projection(root(absolute(inner(self.slope, step))))
+
+    def may_lack_rank(self) -> Flag:
+        is_used = self.column_norms() > 0
+        return self.information(is_used).rank < is_used.sum()
+
+    def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
+        slope = self.slope if shift is None else self.slope + self.times(shift)
+        return Subproblem(lambda damping: -self.solve(slope, inverse_scale(scale, free), damping))
+
+    def solve(
+        self, right: Array, units: Array, damping: Array | float = 0.0, drops: bool = False
+    ) -> Array:
+        """With λ added to the diagonal in these `units`, which are zero for what cannot move."""
+        xp, scaled = namespace(right), self._scaled(units, damping)
+        own, common = (part[:, None] for part in self.split(right * units))
+        solved, _ = _eliminated(scaled.local, xp.concatenate([scaled.coupling, own], 1), drops)
+        rest = xp.concatenate([scaled.corner, common], 1) - scaled._reduction(solved)
+        common, _ = _eliminated(rest[:, :-1], rest[:, -1:], drops)
+        own = solved[:, -1] - _times(solved[:, :-1], common)[:, 0]
+        return flat(own, common[:, 0]) * units
+
+    def information(self, free: Array) -> Information:
+        """For each set, over its own parameters and then the shared ones. The rank is of all."""
+        xp, scale = namespace(free), nonzero(self.column_norms())
+        scaled, is_free = self._scaled(inverse_scale(scale, free), 0.0), self.split(free)
+        local_inverse, local_null, local_rank = _inverted(scaled.local, is_free[0])
+        lift = _times(local_inverse, scaled.coupling)
+        inverse, null, rank = _inverted(scaled.corner - scaled._reduction(lift), is_free[1])
+        cross, sets = -_times(lift, inverse), lift.shape[-1]
+        own = local_inverse - _times(cross, lift.swapaxes(0, 1))
+
+        def for_each(array: Array) -> Array:
+            return xp.broadcast_to(array, (*array.shape[:-1], sets))
+
+        def joined(own: Array, common: Array) -> Array:
+            return xp.concatenate([own, for_each(common)])
+
+        columns = joined(own, cross.swapaxes(0, 1)), joined(cross, inverse)
+        # A shared column is spread over all the sets, so each has only a small part of it.
+        local_share = (local_null**2).sum(1) + (_times(lift, null) ** 2).sum(1) * sets
+        undetermined = takes_part(joined(local_share, (null**2).sum(1)))
+        matrix = ScaledInverse(xp.concatenate(columns, 1), joined(*self.split(scale)))
+        return Information(matrix, undetermined, (local_rank + rank).astype(np.int32))
+
+    def _scaled(self, units: Array, damping: Array | float) -> "Arrow":
+        own, common = self.split(units)
+
+        def scaled(matrix: Array, rows: Array, columns: Array) -> Array:
+            # A column that is held need not be finite.
+            factors = rows[:, None] * columns[None]
+            return where(factors == 0, 0, matrix) * factors
+
+        def damped(matrix: Array) -> Array:
+            return matrix + damping * np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
+
+        return replace(
+            self,
+            local=damped(scaled(self.local, own, own)),
+            coupling=scaled(self.coupling, own, common),
+            corner=damped(scaled(self.corner, common, common)),
+        )
+
+    def _reduction(self, solved: Array) -> Array:
+        """Σ U_bᵀ X_b."""
+        return (self.coupling[:, :, None] * solved[:, None]).sum((0, 3))[..., None]
+
+
+def _inverted(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
+    """A generalized inverse, a matrix whose columns span the null space, and the rank."""
+    identity = np.eye(len(matrix), dtype=matrix.dtype)[:, :, None] * free[None]
+    inverse, rank = _eliminated(matrix, identity, drops=True)
+    is_dropped = diagonal(inverse) == 0
+    return inverse, where(is_dropped[None], identity - _times(inverse, matrix), 0), rank
+
+
+def flat(own: Array, common: Array) -> Array:
+    return namespace(own, common).concatenate([own.ravel(), common.ravel()])

@@ -1,0 +1,150 @@
+"""The fits of a batch as one objective, with the flat coordinates of `linear.arrow`."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlm.core.bounds import Box
+from jaxlm.core.rows import IrlsShare, Terms
+from jaxlm.linear.arrow import flat
+from jaxlm.manifolds.point import Point, Slot
+from jaxlm.numerics import Array, Flag, HostArray, namespace, on_host
+from jaxlm.problem.objective import Objective
+from jaxlm.problem.on_host import HostObjective
+from jaxlm.problem.per_fit import PerFit, batch_size, each, each_on_host, is_per_fit, unmark
+from jaxlm.problem.task import Task
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.cache import for_host
+
+
+@pytree
+class Sets(Objective):
+    """Its other fields are those of one set's objective, without their marks.
+
+    Attributes:
+        marks: Which of their arrays differ from set to set.
+        order: The coordinates of one set: first its own, then those that are shared.
+        shared: How many of them are.
+        count: How many sets there are.
+        slots: Those of one set's parameters.
+    """
+
+    marks: tuple[bool, ...] = static(default=())
+    order: tuple[int, ...] = static(default=())
+    shared: int = static(default=0)
+    count: int = static(default=0)
+    slots: tuple[Slot, ...] = static(default=())
+
+    @property
+    def each(self) -> Objective:
+        """The objective of one set, marked."""
+        own = Objective(**{field.name: getattr(self, field.name) for field in fields(Objective)})
+        leaves, tree = jax.tree.flatten(own)
+        pairs = zip(leaves, self.marks, strict=True)
+        marked: Objective = tree.unflatten(
+            [PerFit(a) if is_marked else a for a, is_marked in pairs]
+        )
+        return marked
+
+    def by_set(self, vector: Array) -> Array:
+        """A flat vector with a row for each set."""
+        xp, own = namespace(vector), len(vector) - self.shared
+        common = xp.broadcast_to(vector[own:, None], (self.shared, self.count))
+        return self.in_users_order(xp.concatenate([vector[:own].reshape(-1, self.count), common])).T
+
+    def in_users_order(self, rows: Array) -> Array:
+        return rows[np.argsort(self.order)]
+
+    def points(self, x: Point) -> Point:
+        coordinates: Any = PerFit(self.by_set(x.coordinates))
+        return Point(coordinates, (), self.slots)
+
+    def prepare(self) -> "Sets":
+        return self
+
+    def values(self, x: Point) -> None:
+        return None
+
+    def residual(self, x: Point) -> Array:
+        return for_sets(_residual, self.each, self.points(x)).ravel()
+
+    def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
+        if self.is_plain:
+            return None
+        rows = PerFit(residual.reshape(self.count, -1))
+        terms = (_terms_on_host if on_host(residual) else _terms)(self._weights(), rows, irls_share)
+        return Terms(*(part.ravel() for part in terms))
+
+    def is_valid(self) -> Flag:
+        if namespace(self.observations) is np:
+            return Objective.is_valid(self)
+        return each(lambda rows: rows.prepare().is_valid(), self.each).all()
+
+    def _weights(self) -> PyTree:
+        """All that `terms` needs, which is not the function."""
+        return self.each.observations, self.loss
+
+
+def _residual(rows: Objective, x: Point) -> Array:
+    return rows.residual(x)
+
+
+def _terms(weights: PyTree, residuals: PerFit, irls_share: IrlsShare) -> Any:
+    def of_one(observations: Any, loss: Any, residual: Array) -> Terms | None:
+        return Objective(None, (), observations, loss).terms(residual, irls_share)  # type: ignore[arg-type]
+
+    return each(of_one, *weights, residuals)
+
+
+_terms_on_host = for_host(_terms)
+
+
+def for_sets(function: Any, rows: Objective, x: Point, *rest: PyTree) -> Any:
+    """`function(rows, x, *rest)` for each set, whose objective is prepared first."""
+    if rows.is_untraced:
+        return each_on_host(
+            lambda rows, x, *rest: function(HostObjective.of(rows, x, *_boxes(rest)), x, *rest),
+            rows,
+            x,
+            *rest,
+        )
+    call = _prepared_on_host if namespace(x) is np else _prepared
+    return call(jax.tree_util.Partial(function), rows, x, *rest)
+
+
+def _boxes(arguments: tuple[PyTree, ...]) -> list[Box]:
+    return [argument for argument in arguments if isinstance(argument, Box)]
+
+
+def _prepared(function: Any, rows: Objective, *rest: PyTree) -> Any:
+    return each(lambda rows, *rest: function(rows.prepare(), *rest), rows, *rest)
+
+
+_prepared_on_host = for_host(_prepared)
+
+
+def joined(task: Task, is_shared: HostArray) -> Task:
+    """A batch as one task. A shared parameter starts at the median, within all its bounds."""
+    count, order = batch_size(task), np.argsort(is_shared, kind="stable")
+    assert count is not None
+    own, xp = np.count_nonzero(~is_shared), namespace(task.start, task.box)
+
+    def flattened(leaf: Any, combine: Any) -> Array:
+        rows = leaf.rows if is_per_fit(leaf) else leaf[None]
+        columns = rows.T[order]
+        return flat(xp.broadcast_to(columns[:own], (own, count)), combine(columns[own:], 1))
+
+    marks = tuple(map(is_per_fit, jax.tree.leaves(task.objective, is_leaf=is_per_fit)))
+    sets = Sets(
+        **vars(unmark(task.objective)),
+        marks=marks,
+        order=tuple(order.tolist()),
+        shared=len(order) - own,
+        count=count,
+        slots=task.start.slots,
+    )
+    box = task.box and Box(flattened(task.box.lower, xp.max), flattened(task.box.upper, xp.min))
+    start = Point.of_vector(flattened(task.start.coordinates, xp.nanmedian))
+    return replace(task, objective=sets, start=start, box=box, errors=None, mesh=None)
