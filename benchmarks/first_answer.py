@@ -40,12 +40,10 @@ def spectrum():
     return x, y, *(np.delete(values, [17, 60, 101]) for values in (x, y, sigma))
 
 
-def edits_in_jaxlm():
-    import jax.numpy as jnp
-
+def edits_in_jaxlm(arrays):
     import jaxlm
 
-    (peak, sloped), (x, y, *kept, sigma) = models(jnp), spectrum()
+    (peak, sloped), (x, y, *kept, sigma) = models(import_module(arrays)), spectrum()
     refit = partial(jaxlm.fit, sloped, *kept, SLOPED)
 
     def values(result):
@@ -122,10 +120,11 @@ def timed(script):
     return steps
 
 
-def compared(ours, theirs, rounds):
+def compared(*sides, rounds):
     """For each side, the median time of each step and of the whole. The results must agree."""
-    runs = [[in_a_process("first_answer", *side) for side in (ours, theirs)] for _ in range(rounds)]
-    np.testing.assert_allclose(*([result for _, result in run] for run in runs[0]), rtol=1e-3)
+    runs = [[in_a_process("first_answer", *side) for side in sides] for _ in range(rounds)]
+    *ours, theirs = ([result for _, result in run] for run in runs[0])
+    np.testing.assert_allclose(ours, [theirs] * len(ours), rtol=1e-3)
     times = [[[ms for ms, _ in run] for run in side] for side in zip(*runs, strict=True)]
     return [
         [*map(statistics.median, zip(*side, strict=True)), statistics.median(map(sum, side))]
@@ -133,15 +132,22 @@ def compared(ours, theirs, rounds):
     ]
 
 
-def row(name, ours, theirs):
-    return [name, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"]
+def row(name, *times):
+    """The last time is the peer's."""
+    return [
+        name,
+        *(f"{t:.1f}" for t in times),
+        ", ".join(f"{t / times[-1]:.2f}" for t in times[:-1]),
+    ]
 
 
 def edits(rounds=7):
     names = ["fit a peak, and print it", "add a slope", "drop three points", "add `sigma`"]
     names += ["add bounds", "add a Huber loss", "profile intervals", "all seven"]
-    times = compared(["edits_in_jaxlm"], ["edits_in_lmfit"], rounds)
-    header = ["edit", "jaxlm, ms", "lmfit, ms", "× lmfit's time"]
+    times = compared(
+        *(["edits_in_jaxlm", m] for m in ("numpy", "jax.numpy")), ["edits_in_lmfit"], rounds=rounds
+    )
+    header = ["edit", "a NumPy model, ms", "a JAX model, ms", "lmfit, ms", "× lmfit's time"]
     print_table("Seven edits to one fit, in a fresh process", header, map(row, names, *times))
 
 
@@ -149,7 +155,7 @@ def scripts(rounds=7):
     rows = []
     for function in ("least_squares", "bounded curve_fit", "curve_fit"):
         sides = (["numpy_fits", m, function] for m in ("jaxlm.compat.scipy", "scipy.optimize"))
-        rows.append(row(function, *(times[-1] for times in compared(*sides, rounds))))
+        rows.append(row(function, *(times[-1] for times in compared(*sides, rounds=rounds))))
     header = ["function", "jaxlm.compat.scipy, ms", "SciPy, ms", "× SciPy's time"]
     print_table("Twenty NumPy fits, in a fresh process", header, rows)
 

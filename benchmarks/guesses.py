@@ -121,7 +121,7 @@ def successes():
     print_table("Of 100 fits with no start, those that reach the optimum", header, rows)
 
 
-def times(count=20_000):
+def times(count=10_000):
     rows = []
     for name, family in FAMILIES.items():
         x, y, truth = draw(family, count)
@@ -132,7 +132,7 @@ def times(count=20_000):
         }
         guessed, started = (partial(jaxlm.fit_batch, family.model, x, y, p0) for p0 in (None, good))
         first = seconds(guessed)
-        warm = race({"guessed": guessed, "started": started}, rounds=3)
+        warm = race({"guessed": guessed, "started": started}, rounds=2)
         each = [f"{1e6 * time / count:.1f}" for time in warm.values()]
         rows.append([name, f"{first:.1f}", *each, f"{warm['guessed'] / warm['started']:.2f}"])
     header = ["model", "first call, s", "with guesses, µs a fit", "from good starts, µs", "ratio"]

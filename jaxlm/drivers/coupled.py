@@ -134,8 +134,9 @@ def _evaluate(task: Task, x: Point, previous: Evaluation | None) -> Evaluation:
     def by_column(of_sets: Array) -> Array:
         return flat(xp.broadcast_to(of_sets[None], own.shape), xp.full(sets.shared, norm(of_sets)))
 
-    wholes = map(norm, (sizes, influences, roundings))
-    norms = Norms(*wholes, by_column(influences), by_column(roundings))
+    norms = Norms(
+        norm(sizes), norm(influences), norm(roundings), by_column(influences), by_column(roundings)
+    )
     return Evaluation.of(x, model, norms, task.box, previous)
 
 

@@ -77,20 +77,18 @@ def derive(
 
 def propagate(objective: Objective, x: Point, covariance: Array) -> Estimate:
     """The values of the objective's function, and their errors."""
-    return at_each(Partial(_estimate), objective, x, covariance)
+    return at_each(_estimate, objective, x, covariance)
 
 
 def at_each(
-    measure: Callable[[Objective, Point, Array], T],
-    objective: Objective,
-    x: Point,
-    covariance: Array,
+    measure: Callable[..., T], objective: Objective, x: Point, covariance: Array, *rest: PyTree
 ) -> T:
-    """`measure`, a pytree, of a function at the end of each fit, on the driver that suits."""
+    """`measure` of a function at the end of each fit, on the driver that suits."""
     objective, is_lone = _traced_if_needed(objective, x)
     if is_lone or objective.is_untraced:
-        return cast(T, each_on_host(partial(_on_host, measure), objective, x, covariance))
-    return _compiled_each(measure, replace(objective, slope_at_zero=0.0), x, covariance)
+        return each_on_host(partial(_on_host, measure), objective, x, covariance, *rest)
+    finite = replace(objective, slope_at_zero=0.0)
+    return cast(T, _compiled_each(Partial(measure), finite, x, covariance, *rest))
 
 
 def values_at(objective: Objective, x: Point) -> PyTree:
@@ -119,10 +117,7 @@ def _traced_if_needed(objective: Objective, x: Point) -> tuple[Objective, bool]:
 
 @quietly
 def _on_host(
-    measure: Callable[[Objective, Point, Array], T],
-    objective: Objective,
-    x: Point,
-    covariance: Array,
+    measure: Callable[..., T], objective: Objective, x: Point, covariance: Array, *rest: PyTree
 ) -> T:
     x, covariance = as_numpy((x, covariance))
     # What has no variance may lie on a bound, beyond which the function need not be defined.
@@ -132,17 +127,10 @@ def _on_host(
     rows = HostObjective.of(objective, x, box)
     if not objective.is_untraced and not np.isfinite(rows.linearize(x)[1]).all():
         rows = HostObjective.of(replace(objective, slope_at_zero=0.0), x)
-    return measure(rows, x, covariance)
+    return measure(rows, x, covariance, *rest)
 
 
-@compiled
-def _compiled_each(
-    measure: Callable[[Objective, Point, Array], T],
-    objective: Objective,
-    x: Point,
-    covariance: Array,
-) -> T:
-    return each(measure, objective, x, covariance)
+_compiled_each = compiled(each)
 
 
 def _estimate(objective: Objective, x: Point, covariance: Array) -> Estimate:

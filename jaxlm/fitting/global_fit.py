@@ -158,7 +158,9 @@ def _result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]) -> Fi
     """The result is first that of a batch, in which every set repeats what is of the whole."""
     batch, xp, labels = problem.batch or (), namespace(outcome.cost), problem.layout.labels
     count = math.prod(batch)
-    repeated = {k: xp.broadcast_to(getattr(outcome, k), count) for k in _OF_THE_WHOLE}
+    repeated: dict[str, Any] = {
+        k: xp.broadcast_to(getattr(outcome, k), count) for k in _OF_THE_WHOLE
+    }
     inner = problem.precision.in_numpy() if xp is np else problem.precision
     each = inner.deliver(replace(outcome, history=None, **repeated), batch)
     sets = fit_result(replace(problem, precision=inner), each)
@@ -173,7 +175,9 @@ def _result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]) -> Fi
         return tree | jax.tree.map(first, {name: tree[name] for name in names})
 
     fixed = None if context.fixed is None else first(context.fixed)[order]
-    fields = vars(sets) | {k: first(getattr(sets, k)) for k in (*_OF_THE_WHOLE, "success")}
+    fields: dict[str, Any] = vars(sets) | {
+        k: first(getattr(sets, k)) for k in (*_OF_THE_WHOLE, "success")
+    }
     fields |= {
         "params": by_name(sets.params),
         "stderr": by_name(sets.stderr),

@@ -24,24 +24,28 @@ import numpy as np
 from jax import lax
 
 from jaxlm.control import while_loop
+from jaxlm.core.bounds import Box
 from jaxlm.fitting.model import Reading
 from jaxlm.fitting.noise import Gaussian, sigma_in
 from jaxlm.fitting.predictors import Units, with_columns
-from jaxlm.numerics import Array, absolute, epsilon, namespace, nonzero, root, where
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, absolute, epsilon, namespace, nonzero, on_host, root, where
 from jaxlm.problem.inputs import Precision, broadcasts, is_concrete, is_number_list
 from jaxlm.problem.layout import marked
-from jaxlm.problem.objective import Objective
+from jaxlm.problem.objective import Objective, Observations
+from jaxlm.problem.on_host import HostObjective
 from jaxlm.problem.per_fit import PerFit, is_per_fit, one_fit
 from jaxlm.problem.untraced import first_of, sampled, untraced
 from jaxlm.pytrees import PyTree
-from jaxlm.tracing.proxy import Proxy, unwrapped, with_proxies
+from jaxlm.tracing.cache import for_host, is_eager
+from jaxlm.tracing.proxy import unwrapped, with_proxies
 from jaxlm.tracing.traced import Traced, Untraced, trace
 
 Shape = tuple[int, ...]
 
 _MOST_STEPS = 100
 # A point has arrived when its step is this multiple of √ε of its distance, whose error is then ε.
-_ARRIVED = 0.1
+_ARRIVED = 0.01
 _LONGEST_STRIDE = 20.0
 
 
@@ -80,86 +84,129 @@ class _Linear(NamedTuple):
         return -self.slopes * (self.offset * self.weight)[None] - self.u
 
 
+class _Place(NamedTuple):
+    """The points at u, with their steps, their distances, and the rounding errors of those."""
+
+    at: _Linear
+    step: Array
+    distance: Array
+    rounding: Array
+
+    def is_within(self, share: float) -> Array:
+        return (self.step**2).sum(0) ** 0.5 <= share * self.distance + self.rounding
+
+
+class _Approach(NamedTuple):
+    held: _Place
+    stride: Array  # the multiple of its step that each point tries next
+    is_moving: Array
+    steps: Array
+
+
+def _like_x(rows: Array, points: Points) -> list[Array]:
+    """The arrays of x, with these rows in place of those that have errors."""
+    arrays, first = [], 0
+    for x, sigma in zip(points.x, points.sigma_x, strict=True):
+        count = 0 if sigma is None else x.size // rows.shape[1]
+        arrays.append(rows[first : first + count].reshape(x.shape) if count else x)
+        first += count
+    return arrays
+
+
+def _with_slopes(
+    function: Traced, parts: list[Any], points: Points, x: Array
+) -> tuple[Array, Array]:
+    """The model's values at the rows x, and its slope along each row."""
+    call = partial(with_proxies, function.call) if isinstance(function, Untraced) else function
+    values, push = jax.linearize(lambda x: call(parts, _like_x(x, points)).ravel(), x)
+    axes = np.eye(len(x), dtype=x.dtype)[:, :, None]
+    return values, jnp.stack([push(jnp.broadcast_to(axis, x.shape)) for axis in axes])
+
+
+_with_slopes_on_host = for_host(_with_slopes)
+
+
+def _with_differences(
+    function: Traced, parts: list[Any], points: Points, x: Array, sigma_x: Array
+) -> tuple[Array, Array]:
+    def values(x: Array) -> Array:
+        return np.ravel(function(parts, _like_x(x, points)))
+
+    span = nonzero(np.ptp(x, axis=1, keepdims=True))
+    steps = (
+        epsilon(x) ** (1 / 3)
+        * np.clip(absolute(x), np.minimum(sigma_x, span), span)
+        * (sigma_x != 0)
+    )
+    ends = [(x + axis * steps, x - axis * steps) for axis in np.eye(len(x))[:, :, None]]
+    return values(x), np.array([(values(a) - values(b)) / nonzero((a - b).sum(0)) for a, b in ends])
+
+
 class _Distances:
     """The model of one fit as a function of u, over the flattened points."""
 
-    def __init__(self, model: Callable[[list[Any]], Array], points: Points) -> None:
-        xp, self._model, self._points = namespace(points), model, points
+    def __init__(self, function: Traced, parts: list[Any], points: Points) -> None:
+        xp, self._function, self._parts, self._points = namespace(points), function, parts, points
         self.known, count = points.y == points.y, len(points.y)
         self.y = where(self.known, points.y, 0)
-        self.sigma = 1.0 if points.sigma is None else where(self.known, points.sigma, 1)
+        self.sigma = (
+            xp.ones_like(self.y) if points.sigma is None else where(self.known, points.sigma, 1)
+        )
         pairs = [(x, s) for x, s in zip(points.x, points.sigma_x, strict=True) if s is not None]
         self.x = xp.concatenate([x.reshape(-1, count) for x, _ in pairs])
         spread = [xp.broadcast_to(s, x.shape).reshape(-1, count) for x, s in pairs]
         self.sigma_x = where(self.known[None], xp.concatenate(spread), 0)
 
-    def like_x(self, rows: Array) -> list[Any]:
-        """For each array of x, its share of these rows; None if it is exact."""
-        arrays, first = [], 0
-        for x, sigma in zip(self._points.x, self._points.sigma_x, strict=True):
-            count = 0 if sigma is None else x.size // rows.shape[1]
-            arrays.append(rows[first : first + count].reshape(x.shape) if count else None)
-            first += count
-        return arrays
+    def shifts(self, u: Array) -> list[Array]:
+        """δ, for each array of x."""
+        zeros = [namespace(u).zeros(x.shape, u.dtype) for x in self._points.x]
+        return _like_x(self.sigma_x * u, self._points._replace(x=zeros))
 
-    def values(self, x: Array) -> Array:
-        pairs = zip(self.like_x(x), self._points.x, strict=True)
-        return self._model([old if new is None else new for new, old in pairs]).ravel()
+    def moved(self, u: Array) -> list[Array]:
+        return _like_x(self.x + self.sigma_x * u, self._points)
 
     def at(self, u: Array) -> _Linear:
-        x, axes = self.x + self.sigma_x * u, np.eye(len(u), dtype=u.dtype)[:, :, None]
-        if isinstance(u, np.ndarray):
-            values, span = self.values(x), nonzero(np.ptp(self.x, axis=1, keepdims=True))
-            steps = epsilon(u) ** (1 / 3) * np.clip(abs(x), np.minimum(self.sigma_x, span), span)
-            ends = [(x + axis * steps, x - axis * steps) for axis in axes * (self.sigma_x > 0)]
-            slopes = [(self.values(a) - self.values(b)) / nonzero((a - b).sum(0)) for a, b in ends]
+        given = self._function, self._parts, self._points, self.x + self.sigma_x * u
+        if not on_host(u):
+            values, slopes = _with_slopes(*given)
+        elif isinstance(self._function, Untraced):
+            values, slopes = _with_differences(*given, self.sigma_x)
         else:
-            values, push = jax.linearize(self.values, x)
-            slopes = [push(jnp.broadcast_to(axis, x.shape)) for axis in axes]
-        xp, is_moved = namespace(u), self.sigma_x != 0
-        scaled = where(is_moved, xp.stack(slopes), 0) * (
-            self.sigma_x / xp.reshape(self.sigma, (1, -1))
-        )
+            values, slopes = _with_slopes_on_host(*given)
+        scaled = where(self.sigma_x != 0, slopes, 0) * (self.sigma_x / self.sigma[None])
         return _Linear(u, where(self.known, (values - self.y) / self.sigma, 0), scaled)
 
-    def nearest(self, like: Array) -> tuple[_Linear, Array]:
+    def nearest(self) -> tuple[_Linear, Array]:
         """Where each point is nearest to the curve, and whether that was found."""
-        xp, unit = namespace(like), epsilon(like)
+        xp, unit = namespace(self.y), epsilon(self.y)
+        of_y, of_x = absolute(self.y) / self.sigma, absolute(self.x) / nonzero(self.sigma_x)
 
-        def rounding(at: _Linear) -> Array:
-            """That of the distance."""
-            of_x = absolute(at.slopes) * absolute(self.x) / nonzero(self.sigma_x)
-            return 4 * unit * (absolute(self.y) / self.sigma + of_x.sum(0)) * at.weight**0.5
+        def measured(at: _Linear) -> _Place:
+            rounding = 4 * unit * (of_y + (absolute(at.slopes) * of_x).sum(0)) * at.weight**0.5
+            return _Place(at, at.step, at.square**0.5, rounding)
 
-        def is_within(share: float, at: _Linear) -> Array:
-            return (at.step**2).sum(0) ** 0.5 <= share * at.square**0.5 + rounding(at)
-
-        def advance(
-            state: tuple[_Linear, Array, Array, Array],
-        ) -> tuple[_Linear, Array, Array, Array]:
+        def advance(state: _Approach) -> _Approach:
             held, stride, is_moving, steps = state
-            step = held.step
-            trial = self.at(held.u + where(is_moving[None], stride[None] * step, 0))
-            length, rest = ((step * other).sum(0) for other in (step, trial.step))
-            slack = 4 * (unit * held.square + rounding(held) * held.square**0.5)
-            is_nearer = is_moving & (trial.square <= held.square + slack) & (rest == rest)
+            trial = measured(
+                self.at(held.at.u + where(is_moving[None], stride[None] * held.step, 0))
+            )
+            length, rest = ((held.step * place.step).sum(0) for place in (held, trial))
+            highest = held.distance * (1 + 2 * unit) + 2 * held.rounding
+            is_nearer = is_moving & (trial.distance <= highest) & (rest == rest)
             # Rounding, or noise in the model, leaves a step that no longer shrinks.
-            is_stuck = is_within(unit ** (1 / 3), held) & ~(is_nearer & (abs(rest) < length / 2))
+            is_stuck = held.is_within(unit ** (1 / 3)) & ~(is_nearer & (abs(rest) < length / 2))
             secant = stride * length / xp.maximum(length - rest, length / 4 + (length == 0))
             stride = where(is_nearer, xp.minimum(secant, _LONGEST_STRIDE), stride / 4)
-            held = _Linear(
-                where(is_nearer[None], trial.u, held.u),
-                where(is_nearer, trial.residual, held.residual),
-                where(is_nearer[None], trial.slopes, held.slopes),
-            )
-            is_moving = is_moving & ~is_stuck & ~is_within(_ARRIVED * unit**0.5, held)
-            return held, stride, is_moving, steps + 1
+            flags = is_nearer, is_nearer[None]
+            held = jax.tree.map(lambda a, b: where(flags[a.ndim - 1], a, b), trial, held)
+            is_moving = is_moving & ~is_stuck & ~held.is_within(_ARRIVED * unit**0.5)
+            return _Approach(held, stride, is_moving, steps + 1)
 
-        start = self.at(xp.zeros(self.x.shape, like.dtype))
-        is_moving = xp.isfinite(start.step).all(0) & ~is_within(_ARRIVED * unit**0.5, start)
-        first = start, xp.ones_like(start.residual), is_moving, xp.int32(0)
-        end = while_loop(lambda s: s[2].any() & (s[3] < _MOST_STEPS), advance, first)[0]
-        return end, is_within(unit ** (1 / 3), end)
+        start = measured(self.at(xp.zeros_like(self.x)))
+        is_moving = xp.isfinite(start.step).all(0) & ~start.is_within(_ARRIVED * unit**0.5)
+        first = _Approach(start, xp.ones_like(self.y), is_moving, xp.int32(0))
+        end = while_loop(lambda s: s.is_moving.any() & (s.steps < _MOST_STEPS), advance, first).held
+        return end.at, end.is_within(unit ** (1 / 3))
 
     def curvature(self, u: Array) -> Array:
         """For each point, 1 − ∂F/∂u; the identity where that is singular."""
@@ -170,40 +217,48 @@ class _Distances:
         return jnp.where((size > epsilon(u) ** 0.25)[:, None, None], matrix, identity[None])
 
 
-def _solved(function: Traced, parts: list[Any], points: Points) -> tuple[Array, list[Any]]:
+def _in_trace(function: Traced, parts: list[Any], points: Points) -> tuple[Array, list[Array]]:
     """The prediction y + σR, and the shifts δ."""
-    like = jax.tree.leaves(parts)[0]
-    if isinstance(like, Proxy):
-        assert isinstance(function, Untraced)
-        call: Any = partial(with_proxies, function.call)
-        parts, points = unwrapped((parts, points))
-        points = jax.tree.map(
-            lambda a: jnp.asarray(a, like.real.dtype) if a.dtype.kind == "f" else a, points
-        )
+    parts, points = unwrapped((parts, points))
+    dtype = jax.tree.leaves(parts)[0].real.dtype
+    points = jax.tree.map(lambda a: jnp.asarray(a, dtype if a.dtype.kind == "f" else None), points)
+    distances = _Distances(function, parts, points)
+    still = _Distances(*lax.stop_gradient((function, parts, points)))
+    end, is_found = still.nearest()
+    # One step of Newton's method gives u its derivative, which R needs for its second.
+    step, matrix = distances.at(end.u).step, still.curvature(end.u)
+    if len(step) == 1:
+        step = step / matrix[None, :, 0, 0]
     else:
-        call = function
-    distances = _Distances(partial(call, parts), points)
-    if namespace(parts) is np:
-        end, is_found = distances.nearest(distances.y)
-        # Slopes from differences are rough, and this form does not depend on them.
-        distance = np.sign(end.offset) * root(end.square)
-    else:
-        still_parts, still_points = lax.stop_gradient((parts, points))
-        still = _Distances(partial(call, still_parts), still_points)
-        end, is_found = still.nearest(still.y)
-        # One step of Newton's method gives u its derivative, which R needs for its second.
-        step, matrix = distances.at(end.u).step, still.curvature(end.u)
-        if len(step) == 1:
-            step = step / matrix[None, :, 0, 0]
-        else:
-            step = jnp.linalg.solve(matrix, step.T[..., None])[..., 0].T
-        end = distances.at(end.u + step)
-        distance = end.offset * end.weight**0.5
-    prediction = distances.y + distances.sigma * where(is_found, distance, np.nan)
-    shifts = distances.like_x(distances.sigma_x * end.u)
-    pairs = zip(shifts, points.x, strict=True)
-    zeros = namespace(prediction).zeros
-    return prediction, [zeros(x.shape, prediction.dtype) if s is None else s for s, x in pairs]
+        step = jnp.linalg.solve(matrix, step.T[..., None])[..., 0].T
+    end = distances.at(end.u + step)
+    distance = where(is_found, end.offset * end.weight**0.5, np.nan)
+    return distances.y + distances.sigma * distance, distances.shifts(end.u)
+
+
+def _on_host(
+    model: Objective, parts: list[Any], points: Points
+) -> tuple[Array, list[Array], Callable[[Point, Box], Array]]:
+    """As `_in_trace`, and a way to its Jacobian, which is that of the model at x + δ, scaled."""
+    function = model.function
+    if not isinstance(function, Untraced):
+        dtype = function.computation.result.dtype
+        parts, points = jax.tree.map(partial(_narrowed, dtype), (parts, points))
+    distances = _Distances(function, parts, points)
+    end, is_found = distances.nearest()
+
+    def jacobian(x: Point, box: Box) -> Array:
+        shifted = HostObjective.of(replace(model, data=distances.moved(end.u)), x, box)
+        return shifted.linearize(x)[1] * end.weight[:, None] ** 0.5
+
+    # Slopes may be rough, and this form does not depend on them.
+    distance = where(is_found, np.sign(end.offset) * root(end.square), np.nan)
+    return distances.y + distances.sigma * distance, distances.shifts(end.u), jacobian
+
+
+def _narrowed(dtype: np.dtype[Any], array: Array) -> Array:
+    kinds = {"f": dtype, "c": np.result_type(dtype, 1j)}
+    return np.asarray(array, kinds.get(array.dtype.kind))
 
 
 @dataclass(frozen=True)
@@ -239,14 +294,30 @@ def orthogonal(
     examples, samples = (layout.examples(precision), types), (layout.parts, first)
     _check_pointwise(function, examples[0], layout.parts, first)
 
+    model = replace(objective, observations=Observations())
+
+    def with_slopes(
+        parts: list[Any], points: Points
+    ) -> tuple[Array, Callable[[Point, Box], Array]]:
+        prediction, _, jacobian = _on_host(model, parts, points)
+        return prediction, jacobian
+
     def made(which: int) -> Traced:
         def call(parts: list[Any], points: Points) -> PyTree:
-            result: Any = _solved(function, parts, points)[which]
-            return result if which else result.reshape(found.shape)
+            is_plain = namespace(unwrapped(parts)) is np
+            results: Any = (
+                _on_host(model, parts, points) if is_plain else _in_trace(function, parts, points)
+            )
+            return results[1] if which else results[0].reshape(found.shape)
 
-        if isinstance(function, Untraced):
-            return replace(untraced(call, "model", examples, samples), epsilon=function.epsilon)
-        return trace(call, *examples)
+        if not isinstance(function, Untraced) and (batch is not None or not is_eager()):
+            return trace(call, *examples)
+        # One eager fit compiles no more than the model and its slopes.
+        return replace(
+            untraced(call, "model", examples, samples),
+            with_slopes=None if which else with_slopes,
+            is_exact=not isinstance(function, Untraced),
+        )
 
     return replace(objective, function=made(0), data=points), Orthogonal(function, made(1))
 
@@ -257,7 +328,7 @@ def _deviations(
     """One for each array of x. `sigma_x` has the structure of x, or of a part of it."""
     tree = found.x_of(list(range(len(found.x))))
     paths = {i: path for path, i in jax.tree.leaves_with_path(tree) if type(i) is int}
-    deviations = []
+    deviations: list[Any] = []
     for i, x in enumerate(found.x):
         given, name = with_columns(sigma_x), f"x{jax.tree_util.keystr(paths[i])}"
         for step in paths[i]:

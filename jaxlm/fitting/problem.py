@@ -237,7 +237,9 @@ def fit_problem(
             call=call,
             x_of=found.x_of,
             guess=guess,
-            ties=links and (links.flags(layout), links.objective(layout, precision)),
+            ties=None
+            if links is None
+            else (links.flags(layout), links.objective(layout, precision)),
             orthogonal=distances,
         )
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxlm.core.bounds import Box
 from jaxlm.fitting.derived import at_each, errors_of
@@ -38,7 +37,7 @@ class _Resolving(Mapping[str, Any]):
     """The parameters as a tie sees them. A tied one is computed when it is first read."""
 
     def __init__(self, ties: "Ties", free: Mapping[str, Any]) -> None:
-        self._ties, self._names = ties, list(free | dict(ties.functions))
+        self._ties, self._names = ties, list({**free, **ties.functions})
         self._known = {k: v for k, v in free.items() if k not in ties.functions}
         self._waiting: list[str] = []
 
@@ -124,7 +123,7 @@ class Ties:
         if isinstance(p0, Mapping):
             is_complex = any(np.iscomplexobj(start) for start in p0.values())
             stand_in = _STAND_IN + 0j if is_complex else _STAND_IN
-            shapes = {name: np.shape(p0.get(name)) for name in self.functions}
+            shapes = {name: np.shape(p0.get(name, 0)) for name in self.functions}
             return {**p0, **{k: np.full(shape, stand_in) for k, shape in shapes.items()}}, settings
         count = len(p0) if isinstance(p0, list | tuple) else (np.shape(p0) or (1,))[-1]
         is_short = count + len(self.functions) <= len(self.positional)
@@ -230,16 +229,14 @@ def filled_in(
     ties: Objective, flags: HostArray, x: Point, covariance: Array
 ) -> tuple[Array, Array, Array]:
     """The coordinates, the errors of the tied ones, and the covariance. A batch is marked."""
-    places = np.eye(len(flags), dtype=np.int8)[flags]
-    return at_each(Partial(_filled_in, places), ties, x, covariance)
+    return at_each(_filled_in, ties, x, covariance, flags)
 
 
 def _filled_in(
-    places: Array, ties: Objective, x: Point, covariance: Array
+    ties: Objective, x: Point, covariance: Array, is_tied: Array
 ) -> tuple[Array, Array, Array]:
     values, gradients = ties.linearize(x)
-    xp, is_tied = namespace(values, covariance), places.any(0)
-    source = places.argmax(0)
+    xp, source = namespace(values, covariance), is_tied.cumsum() - 1
     matrix = where(is_tied[:, None], gradients[source], np.eye(x.size, dtype=values.dtype))
     errors, known = errors_of(matrix, covariance), ~xp.isinf(covariance.diagonal())
     matrix = where((known & (covariance.diagonal() != 0))[None], matrix, 0)

@@ -1,7 +1,7 @@
 """Polynomials, decays, steps and oscillations."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -286,4 +286,5 @@ def _loudest(t: Array, residual: Array, rates: Array, samples: int) -> Array:
     length = 2 ** math.ceil(math.log2(_OVERSAMPLING * samples))
     fft: Any = xp.fft
     powers = (abs(fft.rfft(even * np.exp(-rate * grid)[None], length))[:, 1:-1] for rate in rates)
-    return (xp.stack([p.argmax(-1) for p in powers], -1) + 1).astype(t.dtype) * (samples / length)
+    bins = xp.stack([power.argmax(-1) + 1 for power in powers], -1)
+    return cast(Array, bins.astype(t.dtype) * (samples / length))

@@ -169,7 +169,7 @@ class Model:
         return type(self), self._arguments()
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and cast(Model, other)._arguments() == self._arguments()
+        return type(other) is type(self) and other._arguments() == self._arguments()
 
     def __hash__(self) -> int:
         return hash((type(self), self.names))

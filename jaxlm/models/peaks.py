@@ -202,7 +202,8 @@ class Gaussian2D(Shape):
 
     def _candidates(self, frame: Frame, residual: Array) -> dict[str, Array]:
         side = max(math.isqrt(frame.t[0].shape[-1]), 2)
-        grids, reach = [], 0.8
+        grids: list[Array] = []
+        reach = 0.8
         while not grids or reach < side / 2:
             places = np.linspace(0, 1, math.ceil((side - 1) / max(reach, 1)) + 1)
             grids.append(np.reshape(np.meshgrid(places, places, [reach / (side - 1)]), (3, -1)))
@@ -216,7 +217,8 @@ class Gaussian2D(Shape):
     def _units(self, theta: Theta) -> dict[str, Array]:
         is_length = {name: axis.kind != "number" for name, axis in self._axes.items()}
         return {
-            name: theta["width"] if is_length[name] else 1 + abs(v) for name, v in theta.items()
+            name: theta["width"] if is_length[name] else 1 + absolute(v)
+            for name, v in theta.items()
         }
 
 

@@ -133,6 +133,9 @@ class Search:
         best = self._corrected(data, theta, self.steps)
         swaps, repairs = self._changes(order, data)
         best = self._after(swaps, data, best)
+        if len(data.y) == 1:
+            # One fit can afford to doubt a residual that only looks white.
+            best = best._replace(is_settled=best.is_settled & False)
         for _ in range(_ROUNDS if on_host(data.y) else 1):
             best = _where(~best.is_settled, partial(self._repaired, repairs, swaps), data, best)
         theta = best.theta
@@ -394,7 +397,7 @@ def _chosen(condition: Array, if_true: T, if_false: T) -> T:
             return namespace(condition).where(condition, new, old)
         # Mostly few rows are to be put back, into an array that nothing else holds.
         new = np.array(new) if new.shape[1] == 1 else new
-        new[rows] = old[rows]  # type: ignore[index]
+        new[rows] = old[rows]
         return new
 
     rows = np.flatnonzero(~condition) if on_host(condition) else None
@@ -406,7 +409,7 @@ def _is_white(data: Data, fit: _Linear) -> Array:
     steps = whitened[:, 1:] - whitened[:, :-1]
     level = namespace(steps).vecdot(steps, steps)[:, None] / 2
     allowed = level * (1 + _WHITE / whitened.shape[-1] ** 0.5)
-    return fit.cost <= allowed + _EXACT * _inner(data.y, data.y, data.weights)
+    return cast(Array, fit.cost <= allowed + _EXACT * _inner(data.y, data.y, data.weights))
 
 
 def _distinct(candidates: Theta) -> Theta:

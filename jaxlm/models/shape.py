@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from jaxlm.models.model import Model, Params
-from jaxlm.numerics import Array, absolute, namespace, tiny
+from jaxlm.numerics import Array, HostArray, absolute, namespace, tiny
 from jaxlm.problem.inputs import as_array
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import unwrapped
@@ -168,7 +168,8 @@ def decayed(exponent: Array) -> Array:
 def windows(t: Array) -> tuple[Array, Array]:
     """The centres and half widths of windows of all sizes, as dense as the points are."""
     count, reach = t.shape[-1], 1.0
-    centres, reaches = [], []
+    centres: list[HostArray] = []
+    reaches: list[HostArray] = []
     while not centres or reach < 0.7 * count:
         places = np.linspace(0, count - 1, math.ceil((count - 1) / max(_STRIDE * reach, 1)) + 1)
         centres.append(places.round().astype(int))

@@ -222,7 +222,7 @@ def _in_chunks(
     def solve_chunk(rows: Array) -> None:
         some = jax.tree.map(lambda a: a[rows] if len(a) > 1 else a, (evidence, curves))
         for name, found in solve(*some).items():
-            values[name][rows] = found  # type: ignore[index]
+            values[name][rows] = found
 
     with ThreadPoolExecutor(cores()) as pool:
         list((pool.map if len(chunks) > 1 else map)(solve_chunk, chunks))
@@ -381,16 +381,17 @@ def _penalties(search: Search, evidence: Evidence) -> Iterator[tuple[str, tuple[
         part = search.searched.get(term.label)
         if part is None or len(part._linear) > 1:
             continue
-        name, shares = part._full(part._linear[0]), np.ones((2, 1), np.float32)
+        name = part._full(part._linear[0])
         ends = [evidence.given[name]] * 2 if name in evidence.given else evidence.bounds.get(name)
         if ends is None and term.sign > 0:
             continue
-        shares[0] = _AGAINST_ITS_SIGN if term.sign < 0 else 1
-        below, above = shares
+        above: Array = np.ones((1, 1), np.float32)
+        below = above * (_AGAINST_ITS_SIGN if term.sign < 0 else 1)
         if ends is not None:
-            below = xp.where((ends[0] >= 0) & (ends[1] > 0), 0, below)
-            above = xp.where((ends[1] <= 0) & (ends[0] < 0), 0, above)
-        yield term.label, (below[:, None], above[:, None])[:: term.sign]
+            low, high = (end[:, None] for end in ends)
+            below = xp.where((low >= 0) & (high > 0), 0, below)
+            above = xp.where((high <= 0) & (low < 0), 0, above)
+        yield term.label, (below, above) if term.sign > 0 else (above, below)
 
 
 def _floor_of(search: Search) -> Term | None:

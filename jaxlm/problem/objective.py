@@ -81,7 +81,8 @@ class Objective(Rows):
 
     @property
     def is_differenced(self) -> bool:
-        return isinstance(self.function, Untraced) and self.jacobian is None
+        function = self.function
+        return isinstance(function, Untraced) and not function.is_exact and self.jacobian is None
 
     @property
     def work(self) -> float:
@@ -137,10 +138,7 @@ class Objective(Rows):
         return jnp.where(jnp.isfinite(error), error, 0)
 
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
-        terms = self.observations.terms(residual, irls_share)
-        if self.loss is None:
-            return terms
-        return self.loss.apply(terms or Terms.plain(residual), irls_share)
+        return terms_of(self.observations, self.loss, residual, irls_share)
 
     def is_valid(self) -> Flag:
         valid = self.observations.is_valid()
@@ -148,6 +146,13 @@ class Objective(Rows):
 
     def _as_residual(self, values: PyTree, x: Point) -> Array:
         return as_real(self.observations.residual(flattened(values))).astype(x.coordinates.dtype)
+
+
+def terms_of(
+    observations: Observations, loss: Robust | None, residual: Array, irls_share: IrlsShare
+) -> Terms | None:
+    terms = observations.terms(residual, irls_share)
+    return terms if loss is None else loss.apply(terms or Terms.plain(residual), irls_share)
 
 
 def flattened(values: PyTree) -> Array:

@@ -5,6 +5,7 @@ asked for.
 """
 
 import re
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import jax
@@ -19,7 +20,7 @@ from jaxlm.problem.differences import Dense, Differences
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import for_host
-from jaxlm.tracing.traced import Traced, Untraced
+from jaxlm.tracing.traced import Traced, Untraced, widened
 
 # Central differences of values with the relative error e have one of about e^⅔. The offset of an
 # optimum cannot be told from zero below this multiple of that.
@@ -28,6 +29,8 @@ _LOOSEST_TOLERANCE = 1e-3
 
 # In the words of Python up to 3.13, and from 3.14 on.
 _DOMAIN_ERROR = re.compile(r"math domain error|expected a (\w+ input|number (in|between))")
+
+Slopes = Callable[[Point, Box], HostArray]
 
 _compiled_call = for_host(Traced.__call__)
 
@@ -77,26 +80,39 @@ class PlainCalls:
     def __call__(self, x: Point) -> "_Sample":
         return self._sample(x)
 
-    def values(self, x: Point) -> HostArray:
+    def values(self, x: Point) -> tuple[HostArray, Slopes | None]:
+        """And the function's own way to their Jacobian, if it has one."""
+        function, arguments, slopes = (
+            self.objective.function,
+            (x.parts(), self.objective.data),
+            None,
+        )
         try:
-            leaves = jax.tree.leaves(_call(self.objective.function, x.parts(), self.objective.data))
+            if isinstance(function, Untraced) and function.with_slopes is not None:
+                answer, slopes = function.with_slopes(*jax.tree.map(widened, arguments))
+            else:
+                answer = _call(function, *arguments)
         except Exception as error:
             # A probe may be far from any point that the function was written for.
             if not (is_probing() or _is_out_of_domain(error)):
                 raise
-            return np.full(self._size, np.nan, self._kind)
-        values = np.concatenate(leaves, None, dtype=self._kind, casting="same_kind")
+            return np.full(self._size, np.nan, self._kind), None
+        values = np.concatenate(
+            jax.tree.leaves(answer), None, dtype=self._kind, casting="same_kind"
+        )
         if len(values) != self._size:
             raise ValueError(
                 f"{getattr(self.objective.function, 'name', 'A function')} returned {self._size} "
                 f"values at the start, and {len(values)} later. Return as many every time."
             )
-        return values
+        return values, slopes
 
     def weighted(self, values: HostArray) -> HostArray:
         return np.asarray(as_real(self.objective.observations.tangent(values)))
 
-    def jacobian(self, x: Point, values: HostArray) -> HostArray:
+    def jacobian(self, x: Point, values: HostArray, slopes: Slopes | None) -> HostArray:
+        if slopes is not None:
+            return self.weighted(slopes(x, self._box).T).T
         if self.objective.jacobian is not None:
             return np.asarray(_call(self.objective.jacobian, x.parts(), self.objective.data))
         at, weighted = np.asarray(x.coordinates, float), self.weighted(values)
@@ -106,7 +122,7 @@ class PlainCalls:
             moved[self._movable] = movable
             step = (moved - at).astype(self.dtype) if x.elements else None
             turned = x if step is None else x.move(step)
-            return self.weighted(self.values(turned.at(np.asarray(x.flat_part(moved)))))
+            return self.weighted(self.values(turned.at(np.asarray(x.flat_part(moved))))[0])
 
         jacobian = np.zeros((len(weighted), x.size))
         if len(self._movable):
@@ -141,7 +157,7 @@ class _Sample:
     def __init__(self, calls: PlainCalls, x: Point) -> None:
         # Holding the point itself would keep this sample remembered for ever.
         self._calls, self._x = calls, x.at(x.coordinates)
-        self.values = calls.values(x)
+        self.values, self._slopes = calls.values(x)
         residual = as_real(calls.objective.observations.residual(self.values))
         self.residual: Array = residual.astype(calls.dtype, copy=False)
 
@@ -153,4 +169,6 @@ class _Sample:
 
     @cached_property
     def jacobian(self) -> Array:
-        return self._calls.jacobian(self._x, self.values).astype(self._calls.dtype, copy=False)
+        return self._calls.jacobian(self._x, self.values, self._slopes).astype(
+            self._calls.dtype, copy=False
+        )

@@ -1,5 +1,6 @@
 """The fits of a batch as one objective, with the flat coordinates of `linear.arrow`."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -11,11 +12,11 @@ from jaxlm.core.rows import IrlsShare, Terms
 from jaxlm.linear.arrow import flat
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import Array, Flag, HostArray, namespace, on_host
-from jaxlm.problem.objective import Objective
+from jaxlm.problem.objective import Objective, terms_of
 from jaxlm.problem.on_host import HostObjective
 from jaxlm.problem.per_fit import PerFit, batch_size, each, each_on_host, is_per_fit, unmark
 from jaxlm.problem.task import Task
-from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.pytrees import PyTree, T, pytree, static
 from jaxlm.tracing.cache import for_host
 
 
@@ -73,35 +74,35 @@ class Sets(Objective):
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
         if self.is_plain:
             return None
-        rows = PerFit(residual.reshape(self.count, -1))
-        terms = (_terms_on_host if on_host(residual) else _terms)(self._weights(), rows, irls_share)
-        return Terms(*(part.ravel() for part in terms))
+        rows, weights = (
+            PerFit(residual.reshape(self.count, -1)),
+            (self.each.observations, self.loss),
+        )
+        terms = (_terms_on_host if on_host(residual) else _terms)(*weights, rows, irls_share)
+        return terms and Terms(*(part.ravel() for part in terms))
 
     def is_valid(self) -> Flag:
         if namespace(self.observations) is np:
             return Objective.is_valid(self)
-        return each(lambda rows: rows.prepare().is_valid(), self.each).all()
+        return each(_is_valid, self.each).all()
 
-    def _weights(self) -> PyTree:
-        """All that `terms` needs, which is not the function."""
-        return self.each.observations, self.loss
+
+def _is_valid(rows: Objective) -> Flag:
+    return rows.prepare().is_valid()
 
 
 def _residual(rows: Objective, x: Point) -> Array:
     return rows.residual(x)
 
 
-def _terms(weights: PyTree, residuals: PerFit, irls_share: IrlsShare) -> Any:
-    def of_one(observations: Any, loss: Any, residual: Array) -> Terms | None:
-        return Objective(None, (), observations, loss).terms(residual, irls_share)  # type: ignore[arg-type]
-
-    return each(of_one, *weights, residuals)
+def _terms(*arguments: PyTree) -> Terms | None:
+    return each(terms_of, *arguments)
 
 
 _terms_on_host = for_host(_terms)
 
 
-def for_sets(function: Any, rows: Objective, x: Point, *rest: PyTree) -> Any:
+def for_sets(function: Callable[..., T], rows: Objective, x: Point, *rest: PyTree) -> T:
     """`function(rows, x, *rest)` for each set, whose objective is prepared first."""
     if rows.is_untraced:
         return each_on_host(
@@ -111,14 +112,15 @@ def for_sets(function: Any, rows: Objective, x: Point, *rest: PyTree) -> Any:
             *rest,
         )
     call = _prepared_on_host if namespace(x) is np else _prepared
-    return call(jax.tree_util.Partial(function), rows, x, *rest)
+    found: T = call(jax.tree_util.Partial(function), rows, x, *rest)
+    return found
 
 
 def _boxes(arguments: tuple[PyTree, ...]) -> list[Box]:
     return [argument for argument in arguments if isinstance(argument, Box)]
 
 
-def _prepared(function: Any, rows: Objective, *rest: PyTree) -> Any:
+def _prepared(function: Callable[..., T], rows: Objective, *rest: PyTree) -> T:
     return each(lambda rows, *rest: function(rows.prepare(), *rest), rows, *rest)
 
 
@@ -129,9 +131,9 @@ def joined(task: Task, is_shared: HostArray) -> Task:
     """A batch as one task. A shared parameter starts at the median, within all its bounds."""
     count, order = batch_size(task), np.argsort(is_shared, kind="stable")
     assert count is not None
-    own, xp = np.count_nonzero(~is_shared), namespace(task.start, task.box)
+    own, xp = int(np.sum(~is_shared)), namespace(task.start, task.box)
 
-    def flattened(leaf: Any, combine: Any) -> Array:
+    def flattened(leaf: Any, combine: Callable[[Array, int], Array]) -> Array:
         rows = leaf.rows if is_per_fit(leaf) else leaf[None]
         columns = rows.T[order]
         return flat(xp.broadcast_to(columns[:own], (own, count)), combine(columns[own:], 1))

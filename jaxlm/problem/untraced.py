@@ -7,6 +7,7 @@ proxies may give. That trace is believed only where it agrees with plain calls.
 import linecache
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -57,10 +58,8 @@ def any_function(
     else:
         # A function that catches all exceptions answers a tracer with some constant.
         if is_eager() and not _reads_parameters(found, examples[0]):
-            try:
+            with suppress(Exception):
                 return untraced(function, name, examples, samples)
-            except Exception:
-                pass
         return found
     # Under a transformation there may be no plain call to show what became of a mask or a unit.
     if not is_eager() and remedy_for_data(refusal.__cause__ or refusal):
@@ -134,14 +133,18 @@ def _with_stand_ins(samples: PyTree) -> PyTree:
 def _by_proxy(function: Untraced, examples: PyTree, samples: PyTree) -> Traced:
     """Of the data, those `samples` that are NumPy's become constants of the trace."""
 
-    def call(parts: PyTree, data: PyTree) -> PyTree:
-        data = jax.tree.map(lambda a, b: a if _is_numpy(a) else b, samples[1], data)
-        return with_proxies(function.call, parts, data)
+    def call(inner: Callable[..., PyTree], parts: PyTree, data: PyTree) -> PyTree:
+        return inner(
+            parts, jax.tree.map(lambda a, b: a.copy() if _is_numpy(a) else b, samples[1], data)
+        )
 
     try:
-        return trace(call, *examples)
+        return trace(partial(call, partial(with_proxies, function.call)), *examples)
     except Exception as error:
         stop = error
+    # `jax.numpy` takes no proxy. A function that is written with it may only need numbers for data.
+    with suppress(Exception):
+        return trace(partial(call, function.call), *examples)
     if not needs_numbers(stop):
         try:
             _outside_any_trace(function, *_with_stand_ins(samples))

@@ -86,18 +86,21 @@ class Traced:
 class Untraced(Traced):
     """A function that is called on NumPy arrays. Of a computation it has only the result's types.
 
-    `epsilon` is the precision of what it returns.
+    `epsilon` is the precision of what it returns. It may offer its values `with_slopes`: a function
+    of a point and its bounds that gives their Jacobian, exactly or not.
     """
 
     call: Callable[..., PyTree] = static()
     name: str = static()
     epsilon: float = static()
+    with_slopes: Callable[..., tuple[PyTree, Callable[..., Any]]] | None = static(default=None)
+    is_exact: bool = static(default=False)
 
     def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
-        return self.call(*jax.tree.map(_widened, arguments))
+        return self.call(*jax.tree.map(widened, arguments))
 
 
-def _widened(array: Any) -> Any:
+def widened(array: Any) -> Any:
     """A copy in float64, which the function may change in place."""
     array = np.asarray(array)
     return array.astype(_WIDE.get(array.dtype.kind, array.dtype))[()]

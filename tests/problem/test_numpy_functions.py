@@ -151,6 +151,14 @@ def test_a_batch_is_traced(name):
     assert_allclose(res.params, [optimum(model, row)[0] for row in y], 1e-7)
 
 
+@pytest.mark.slow
+def test_a_jax_function_may_hand_its_shared_x_to_numpy():
+    y = data(decay, 2)
+    res = fit_batch(lambda x, *p: twin(np.sqrt(np.square(x)), *p), X, y, START)
+    assert res.derivatives == "exact"
+    assert_allclose(res.params, [optimum(decay, row)[0] for row in y], 1e-7)
+
+
 @pytest.mark.parametrize(
     ("model", "cause"),
     [
