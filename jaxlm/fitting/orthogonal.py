@@ -392,11 +392,8 @@ def _check_pointwise(function: Traced, types: list[Any], parts: list[Any], point
         if sigma is None or not is_concrete(x):
             return x
         rows = np.asarray(x).reshape(-1, count)
-        return (
-            (rows + is_moved * np.ptp(rows, axis=1, keepdims=True) / 1000)
-            .astype(x.dtype)
-            .reshape(x.shape)
-        )
+        nudged: Array = rows + is_moved * np.ptp(rows, axis=1, keepdims=True) / 1000
+        return nudged.astype(x.dtype).reshape(x.shape)
 
     before, after = (
         sampled(function, parts, x) for x in (points.x, list(map(moved, points.x, points.sigma_x)))
