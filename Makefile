@@ -30,7 +30,7 @@ lint: $(call with,lint)
 	$(BIN)/lint-imports
 
 notebooks: $(call with,notebooks)
-	$(BIN)/python notebooks/run.py
+	$(BIN)/python notebooks/run.py $(if $(STORE),--store)
 
 docs: $(call with,docs)
 	$(BIN)/python -m mkdocs build

@@ -36,6 +36,7 @@ nav:
   - Home: index.md
   - solving.md
   - fitting.md
+  - models.md
   - data.md
   - uncertainty.md
   - notebook.md

@@ -23,6 +23,8 @@ t = np.linspace(0, 4, 20)
 y = 3 * np.exp(-0.7 * t)
 result = jaxlm.fit(decay, t, y, [1, 1])
 assert np.allclose(result.params, [3, 0.7]) and "rate" in str(result)
+assert np.isclose(jaxlm.fit(jaxlm.models.Exponential(), t, y).params["rate"], 0.7)
+assert np.allclose(jaxlm.fit(lambda t, a, k: a * np.exp(-k * t), t, y, [1, 1]).params, [3, 0.7])
 assert np.allclose(scipy.curve_fit(decay, t, y)[0], [3, 0.7])
 
 Path("two.g2o").write_text("EDGE_SE2 0 1  2 0 0  1 0 0 1 0 1")

@@ -140,5 +140,5 @@ def times(count=10_000):
 
 
 def main():
-    successes()
     times()
+    successes()

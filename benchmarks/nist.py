@@ -25,8 +25,11 @@ class Problem:
     stderr: np.ndarray
     cost: float
 
-    def model(self, x, *b):
-        functions = {name: getattr(jnp, name) for name in ("exp", "cos", "sin", "arctan", "pi")}
+    def in_numpy(self, x, *b):
+        return self.model(np.asarray(x), *b, arrays=np)
+
+    def model(self, x, *b, arrays=jnp):
+        functions = {name: getattr(arrays, name) for name in ("exp", "cos", "sin", "arctan", "pi")}
         return eval(self.formula, {"__builtins__": {}, **functions}, {"x": x, "b": b})
 
     def residual(self, b):

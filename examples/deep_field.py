@@ -6,7 +6,6 @@ The picture is NASA's and ships with scikit-image.
 import time
 from pathlib import Path
 
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.collections import EllipseCollection
@@ -15,31 +14,26 @@ from skimage import data, feature, filters
 import jaxlm
 
 HALF = 5
-GRID = np.mgrid[-HALF : HALF + 1, -HALF : HALF + 1].astype(float)
-# Height, row, column, width along rows, width along columns, correlation, sky.
-BOUNDS = ([0, -3, -3, 0.5, 0.5, -0.9, 0], [3, 3, 3, 8, 8, 0.9, 1])
-
-
-def gaussian(grid, height, row, column, tall, wide, skew, sky):
-    u, v = (grid[0] - row) / tall, (grid[1] - column) / wide
-    return height * jnp.exp(-(u**2 - 2 * skew * u * v + v**2) / (2 * (1 - skew**2))) + sky
+GRID = np.mgrid[-HALF : HALF + 1, -HALF : HALF + 1][::-1].astype(float)  # columns, then rows
+MODEL = jaxlm.models.EllipticalGaussian2D() + jaxlm.models.Constant()
+# A source is brighter than the sky, and lies near the middle of its cut-out.
+BOUNDS = (
+    {"height": 0, "center_x": -3, "center_y": -3, "sigma_x": 0.5, "sigma_y": 0.5, "offset": 0},
+    {"height": 3, "center_x": 3, "center_y": 3, "sigma_x": 8, "sigma_y": 8, "offset": 1},
+)
 
 
 def find_sources():
-    """The picture, the position of each source, a cut-out around it, and a start for its fit."""
+    """The picture, the position of each source, and a cut-out around it."""
     image = data.hubble_deep_field().mean(axis=2, dtype=np.float32) / 255
     smooth = filters.gaussian(image, 1)
     peaks = feature.peak_local_max(smooth, min_distance=4, threshold_abs=0.13, exclude_border=HALF)
     windows = np.lib.stride_tricks.sliding_window_view(image, GRID.shape[1:])
-    cutouts = windows[peaks[:, 0] - HALF, peaks[:, 1] - HALF]
-    sky = cutouts.min(axis=(1, 2))
-    starts = np.tile([0, 0, 0, 1.5, 1.5, 0, 0], (len(peaks), 1))
-    starts[:, 0], starts[:, 6] = cutouts[:, HALF, HALF] - sky, sky
-    return image, peaks, cutouts, starts
+    return image, peaks, windows[peaks[:, 0] - HALF, peaks[:, 1] - HALF]
 
 
-def fit_sources(cutouts, starts):
-    return jaxlm.fit_batch(gaussian, GRID, cutouts, starts, bounds=BOUNDS)
+def fit_sources(cutouts):
+    return jaxlm.fit_batch(MODEL, GRID, cutouts, bounds=BOUNDS)
 
 
 def draw(image, peaks, cutouts, result, path):
@@ -47,12 +41,11 @@ def draw(image, peaks, cutouts, result, path):
     left, right = figure.subfigures(1, 2, width_ratios=[2.05, 1])
     field = left.subplots()
     field.imshow(np.sqrt(image), cmap="gray")
-    _, row, column, tall, wide, skew, _ = result.params[result.success].T
-    shapes = np.transpose([[wide**2, skew * tall * wide], [skew * tall * wide, tall**2]], (2, 0, 1))
-    variances, axes = np.linalg.eigh(shapes)
+    _, column, row, wide, tall, angle, _ = (result.params[k][result.success] for k in MODEL.names)
     outlines = EllipseCollection(
-        *(5 * np.sqrt(variances.T)),
-        -np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0])),
+        5 * wide,
+        5 * tall,
+        -np.degrees(angle),
         units="x",
         offsets=peaks[result.success, ::-1] + np.c_[column, row],
         offset_transform=field.transData,
@@ -66,7 +59,7 @@ def draw(image, peaks, cutouts, result, path):
     shown = np.flatnonzero(result.success)[[40, 150, 300, 500, 800]]
     panels = right.subplots(len(shown), 3, subplot_kw={"xticks": [], "yticks": []})
     for (seen, fitted, rest), i in zip(panels, shown, strict=True):
-        model, top = gaussian(GRID, *result.params[i]), cutouts[i].max()
+        model, top = MODEL(GRID, *(result.params[k][i] for k in MODEL.names)), cutouts[i].max()
         seen.imshow(cutouts[i], cmap="magma", vmin=0, vmax=top)
         fitted.imshow(model, cmap="magma", vmin=0, vmax=top)
         rest.imshow(cutouts[i] - model, cmap="RdBu_r", vmin=-top / 2, vmax=top / 2)
@@ -78,11 +71,11 @@ def draw(image, peaks, cutouts, result, path):
 
 
 def main(path=Path("out/deep_field.png")):
-    image, peaks, cutouts, starts = find_sources()
+    image, peaks, cutouts = find_sources()
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
-        result = fit_sources(cutouts, starts)
+        result = fit_sources(cutouts)
         seconds.append(time.perf_counter() - began)
     draw(image, peaks, cutouts, result, path)
     print(f"sources        {len(peaks)}")

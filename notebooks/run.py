@@ -1,9 +1,14 @@
-"""Execute the notebooks, or those named, and write them with their outputs to out/notebooks/."""
+"""Execute the notebooks, or those named, and write them with their outputs to out/notebooks/.
+
+With --store, those that ran replace the stored ones.
+"""
 
 import os
+import shutil
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 from pathlib import Path
 
 import nbformat
@@ -32,7 +37,7 @@ def execute(path):
         local = {"transport": "ipc", "ip": f"{folder}/kernel"}
         address = local if os.name == "posix" else {"transport": "tcp", "ip": "127.0.0.1"}
         kernel = AsyncKernelManager(kernel_spec_manager=ThisInterpreter(), **address)
-        client = NotebookClient(notebook, kernel, timeout=SECONDS_PER_CELL)
+        client = NotebookClient(notebook, kernel, timeout=SECONDS_PER_CELL, record_timing=False)
         # A backend chosen for scripts would leave the figures out.
         environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
         try:
@@ -46,11 +51,14 @@ def execute(path):
     return True
 
 
-def main(names):
-    paths = [Path(name) for name in names] or sorted(HERE.glob("*.ipynb"))
+def main(arguments):
+    paths = [Path(name) for name in arguments if name != "--store"] or sorted(HERE.glob("*.ipynb"))
     OUT.mkdir(parents=True, exist_ok=True)
     with ThreadPoolExecutor(AT_ONCE) as pool:
         results = list(pool.map(execute, paths))
+    if "--store" in arguments:
+        for path in compress(paths, results):
+            shutil.copyfile(OUT / path.name, path)
     return 0 if results and all(results) else 1
 
 

@@ -1,7 +1,7 @@
+import json
 import re
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -18,24 +18,33 @@ def test_the_demo_agrees_with_scipy(tmp_path, capsys):
     assert "fits a second" in capsys.readouterr().out
     assert (tmp_path / "field.png").stat().st_size > 10_000
 
-    _, _, cutouts, starts = deep_field.find_sources()
-    result = deep_field.fit_sources(cutouts, starts)
+    cutouts, model = deep_field.find_sources()[2], deep_field.MODEL
+    result = deep_field.fit_sources(cutouts)
     assert len(cutouts) > 1000
     assert result.success.mean() > 0.99
-    with jax.enable_x64(True):
-        model = jax.jit(lambda p: deep_field.gaussian(deep_field.GRID, *p).ravel())
-        for i in range(0, len(cutouts), 40):
-            best = scipy.optimize.least_squares(
-                lambda p, i=i: np.asarray(model(p)) - cutouts[i].ravel(),
-                np.clip(starts[i], *deep_field.BOUNDS),
-                bounds=deep_field.BOUNDS,
+    bounds = [
+        [side.get(name, end) for name in model.names]
+        for side, end in zip(deep_field.BOUNDS, (-np.inf, np.inf), strict=True)
+    ]
+    for i in range(0, len(cutouts), 40):
+        params, errors = (
+            [side[k][i] for k in model.names] for side in (result.params, result.stderr)
+        )
+        best, plain = (
+            scipy.optimize.least_squares(
+                lambda p, i=i: np.ravel(model(deep_field.GRID, *p) - cutouts[i]),
+                start,
+                bounds=bounds,
                 xtol=1e-14,
                 ftol=1e-14,
                 gtol=1e-14,
             )
-            # The demo fits in float32, and SciPy in float64.
-            assert_allclose(result.cost[i], best.cost, rtol=1e-5)
-            assert (np.abs(result.params[i] - best.x) <= 0.01 * result.stderr[i] + 1e-6).all()
+            for start in (np.float64(params), [0.5, 0, 0, 1.6, 1.4, 0.1, 0.1])
+        )
+        # The demo fits in float32, and SciPy in float64.
+        assert_allclose(result.cost[i], best.cost, rtol=1e-5)
+        assert (np.abs(params - best.x) <= 0.01 * np.array(errors) + 1e-6).all()
+        assert result.cost[i] <= plain.cost * (1 + 1e-5)
 
 
 def test_learned_weights_lower_the_held_out_error():
@@ -78,3 +87,13 @@ def test_the_code_in_the_docs_runs_and_its_links_hold(page):
         exec(block, names)
     for target in re.findall(r"\]\(([^):#]+)[)#]", text):
         assert ((ROOT / page).parent / target).exists(), target
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_as_it_ran(path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    # Warnings and tracebacks hold the paths of the machine that ran it.
+    assert not any(o["output_type"] == "error" or o.get("name") == "stderr" for o in outputs)

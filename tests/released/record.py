@@ -19,7 +19,7 @@ from jaxlm import losses, manifolds
 from jaxlm.compat import contexthub, symforce
 
 MODULES = """
-    jaxlm jaxlm.losses jaxlm.manifolds jaxlm.graph jaxlm.io jaxlm.plot jaxlm.xarray
+    jaxlm jaxlm.losses jaxlm.manifolds jaxlm.graph jaxlm.io jaxlm.plot jaxlm.xarray jaxlm.models
     jaxlm.compat.scipy jaxlm.compat.octave jaxlm.compat.symforce jaxlm.compat.contexthub
 """.split()
 T, Y = np.arange(4.0), np.array([1.0, 2, 4, 7])

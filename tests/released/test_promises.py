@@ -33,6 +33,10 @@ def accepts_the_same_calls(now, then):
         return now == then
     positional = [parameter for parameter in then if "POSITIONAL" in parameter[1]]
     optional = [default is not None or kind.startswith("VAR") for _, kind, default in now]
+    # An argument that had to be given may have gained a default.
+    now = [
+        [name, kind, None if [name, kind, None] in then else default] for name, kind, default in now
+    ]
     return (
         now[: len(positional)] == positional
         and all(parameter in now for parameter in then)
