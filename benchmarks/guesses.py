@@ -122,6 +122,7 @@ def successes():
 
 
 def times(count=10_000):
+    """Before anything else has compiled these batches."""
     rows = []
     for name, family in FAMILIES.items():
         x, y, truth = draw(family, count)

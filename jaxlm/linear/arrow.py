@@ -35,6 +35,7 @@ from jaxlm.pytrees import pytree
 
 # In rounding units of a unit diagonal: a smaller pivot is the error of the elimination.
 _LEAST_PIVOT = 256
+_SETS_IN_CACHE = 2048
 
 
 def _eliminated(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]:
@@ -43,12 +44,21 @@ def _eliminated(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]
     An unclear pivot `drops` its unknown, or else is raised to the least that is clear.
     """
     xp, least = namespace(matrix, right), _LEAST_PIVOT * epsilon(matrix)
-    system, reduced, rank = xp.concatenate([matrix, right], 1), [], xp.int32(0)
-    for _ in range(len(matrix)):
-        is_clear = system[0, 0] > least
-        inverse = (is_clear if drops else 1) / where(is_clear, system[0, 0], least)
-        reduced.append(system[0, 1:] * inverse[None])
-        system, rank = system[1:, 1:] - system[1:, :1] * reduced[-1][None], rank + is_clear.sum()
+    if xp is np and matrix.shape[-1] > _SETS_IN_CACHE:
+        cuts = range(_SETS_IN_CACHE, matrix.shape[-1], _SETS_IN_CACHE)
+        pieces = zip(np.split(matrix, cuts, -1), np.split(right, cuts, -1), strict=True)
+        found, ranks = zip(*(_eliminated(*piece, drops) for piece in pieces), strict=True)
+        return np.concatenate(found, -1), np.sum(ranks)
+    # Each row from its diagonal on, as the matrix is symmetric.
+    rows = [xp.concatenate([matrix[i, i:], right[i]]) for i in range(len(matrix))]
+    reduced, rank = [], xp.int32(0)
+    while rows:
+        first, *rest = rows
+        is_clear = first[0] > least
+        inverse = where(is_clear, 1 / where(is_clear, first[0], 1), 0 if drops else 1 / least)
+        reduced.append(first[1:] * inverse[None])
+        rows = [row - first[i + 1][None] * reduced[-1][i:] for i, row in enumerate(rest)]
+        rank = rank + is_clear.sum()
     solved: list[Array] = []
     for row in reversed(reduced):
         value = row[len(solved) :]
@@ -150,9 +160,7 @@ class Arrow:
         own, common = self.split(units)
 
         def scaled(matrix: Array, rows: Array, columns: Array) -> Array:
-            # A column that is held need not be finite.
-            factors = rows[:, None] * columns[None]
-            return where(factors == 0, 0, matrix) * factors
+            return matrix * rows[:, None] * columns[None]
 
         def damped(matrix: Array) -> Array:
             return matrix + damping * np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
