@@ -15,6 +15,7 @@ def global_fits():
     for model, points, truth, shared, count in [
         (decay, 32, [2, 0.6, 0.3], ["k"], 20_000),
         (decay, 32, [2, 0.6, 0.3], ["k"], 200_000),
+        (decay, 32, [2, 0.6, 0.3], ["b"], 200_000),
         (lorentzians, 64, [2, 3, 0.7, 1.5, 6.5, 0.9, 0.3], ["c1", "c2"], 200_000),
     ]:
         x = np.linspace(0, 10, points)
@@ -26,7 +27,7 @@ def global_fits():
         assert result.success
         apart = partial(jaxlm.fit_batch, model, x, y, start)
         ours, batch = race({"global": whole, "batch": apart}, rounds=1).values()
-        name = f"{model.__name__}, {len(shared)} of {len(truth)} shared"
+        name = f"{model.__name__}, shared {' and '.join(shared)}"
         rows.append([name, f"{count:,}", f"{first:.1f}", f"{ours:.2f}", f"{ours / batch:.1f}"])
     header = ["model", "data sets", "first call, s", "warm, s", "× `fit_batch`'s time"]
     print_table("Global fits, in float64", header, rows)

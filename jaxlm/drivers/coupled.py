@@ -15,21 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.control import Product
+from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
 from jaxlm.core.checks import checked_status
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.differences import repaired
 from jaxlm.core.evaluation import Evaluation, Norms
-from jaxlm.core.iteration import Method
-from jaxlm.core.options import history_length
+from jaxlm.core.iteration import Evaluate, Method
+from jaxlm.core.options import Options, history_length
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import IrlsShare
-from jaxlm.core.saddles import run_past_saddles
+from jaxlm.core.saddles import Solve, run_past_saddles
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.core.stopping import UntilOptimalOrStalled
 from jaxlm.drivers import choose, first_pass, host
 from jaxlm.drivers.compiled import DRIVER
 from jaxlm.drivers.cpu import blocks, chunks
+from jaxlm.drivers.dispatch import compile_and_run
 from jaxlm.drivers.implicit import DenseOptimality, differentiable
 from jaxlm.drivers.solver import Driver
 from jaxlm.drivers.summary import dispersion_of, dispersion_sums, summarize, with_errors
@@ -44,6 +46,7 @@ from jaxlm.numerics import (
     dot,
     epsilon,
     namespace,
+    nonzero,
     norm,
     on_host,
     quietly,
@@ -64,6 +67,12 @@ _TOLERANCE = 1e-9
 _FASTEST_DECAY = 0.1
 # From so many sets on, vector lanes are worth their longer compilation.
 _MANY_SETS = 4096
+_SETS_WITH_STRAGGLERS = 256
+# After each stride of steps the sets are solved alone, unless the residual has shrunk to one share,
+# or the worst set's offset to another. They were chosen on decays and peaks.
+_STRIDE, _GOOD_FALL, _GOOD_PROGRESS = 4, 0.8, 0.03
+_MOST_INNER_SOLVES = 8
+_DAMPING_AFTER = 0.1
 
 
 def solve(batch: Task, is_shared: HostArray) -> Outcome:
@@ -95,9 +104,10 @@ def _minimize(driver: Driver, task: Task) -> Outcome:
 
     evaluate = partial(_evaluate, task)
     state = driver.begin(method, evaluate, task.start, refusal)
-    end = run_past_saddles(
-        driver.loop(method, evaluate), state, task.box, options.max_iterations, None
-    )
+    loop = driver.loop(method, evaluate)
+    if on_host(points) and sets.count >= _SETS_WITH_STRAGGLERS and not sets.is_untraced:
+        state = _with_inner_solves(method, evaluate, state, task, tolerance)
+    end = run_past_saddles(loop, state, task.box, options.max_iterations, None)
     # The parameters of a set without data have no effect, and need no probe to show it.
     is_idle = flat(
         xp.broadcast_to(points[None] == 0, (own, sets.count)), xp.zeros(sets.shared, bool)
@@ -108,6 +118,71 @@ def _minimize(driver: Driver, task: Task) -> Outcome:
     return summarize(
         task, at.x, at.norm, status, end.iterations, end.history, cast(Arrow, at.model).information
     )
+
+
+def _with_inner_solves(
+    method: Method[Evaluation], evaluate: Evaluate, state: Solve, task: Task, tolerance: float
+) -> Solve:
+    """Run, and pause to solve each set alone for the shared parameters that were reached.
+
+    Among many sets, some need a damping of their own, or far more steps than the rest. A step that
+    helps the whole may also have thrown some into another valley, so the first of these solves
+    begin again from the start.
+    """
+    solves = 0
+    while state.running and solves < _MOST_INNER_SOLVES:
+        before, until = state.current, state.iterations + _STRIDE
+        state = host.run(method, state, evaluate, partial(_has_taken, until))
+        is_falling = state.current.norm < _GOOD_FALL * before.norm
+        if (
+            not state.running
+            or is_falling
+            or _worst(state.current) < _GOOD_PROGRESS * _worst(before)
+        ):
+            continue
+        x = state.current.x
+        x, solves = _each_alone(task, x, x if solves else task.start, tolerance), solves + 1
+        reached = iteration.init(method, evaluate(x, state.current))
+        # Now that no single set needs damping, it may fall as far as the whole has converged.
+        at = reached.current
+        least = np.fmin(
+            state.damping.damping, _DAMPING_AFTER * (at.offset / at.norms.influence) ** 2
+        )
+        damping = reached.damping._replace(damping=least)
+        state = reached._replace(
+            damping=damping, iterations=state.iterations, history=state.history
+        )
+    return state
+
+
+def _worst(at: Evaluation) -> Array:
+    return (at.projections(at.column_norms) / nonzero(at.column_limits(1))).max()
+
+
+def _has_taken(steps: Array, state: Solve) -> Array:
+    return state.iterations >= steps
+
+
+def _each_alone(task: Task, x: Point, start: Point, tolerance: float) -> Point:
+    """`x`, with the parameters that each set reaches alone from `start`, where those are better."""
+    sets, box = cast(Sets, task.objective), task.box or Box.unbounded(x)
+    is_shared = np.arange(x.size) >= x.size - sets.shared
+    held = Box(*(np.where(is_shared, x.coordinates, side) for side in (box.lower, box.upper)))
+    batch = Task(
+        sets.each,
+        sets.points(start),
+        _boxes(replace(task, box=held)),
+        None,
+        Options(tolerance=tolerance / 2),
+        task.rows,
+        "absolute",
+    )
+    solved = as_numpy(compile_and_run(batch, int))
+    sizes = _systems(task, x, 1.0)[1]
+    is_better = solved.cost <= sizes**2 / 2 * (1 + epsilon(sizes) ** 0.5)
+    rows = np.where(is_better[:, None], solved.x.coordinates, sets.by_set(x.coordinates))
+    own = rows.T[list(sets.order[: -sets.shared])]
+    return x.at(flat(own, x.coordinates[is_shared]))
 
 
 def _points(task: Task) -> Array:
@@ -165,7 +240,7 @@ def _systems(task: Task, x: Point, irls_share: IrlsShare) -> tuple[Array, Array,
 
 
 def _boxes(task: Task) -> Box | None:
-    """They matter only to differences, which stay within them."""
+    """That of each set."""
     sets = cast(Sets, task.objective)
     marked: Box | None = jax.tree.map(lambda side: PerFit(sets.by_set(side)), task.box)
     return marked

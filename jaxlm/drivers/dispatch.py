@@ -65,7 +65,7 @@ def solve(problem: Problem, tick: Tick = lambda count: None) -> Outcome:
     elif task.is_untraced:
         outcome = problem.precision.deliver(each_on_host(_on_host, task, tick=tick), problem.batch)
     else:
-        outcome = problem.precision.deliver(_compile_and_run(task, tick), problem.batch)
+        outcome = problem.precision.deliver(compile_and_run(task, tick), problem.batch)
     if watcher is not None:
         watcher.announce(outcome.status)
     return outcome
@@ -82,7 +82,7 @@ def _finish(task: Task, state: State[Evaluation]) -> Outcome:
     return with_errors(task, solver.report(task, solver.checked(task, state)))
 
 
-def _compile_and_run(task: Task, tick: Tick) -> Outcome:
+def compile_and_run(task: Task, tick: Tick) -> Outcome:
     if not is_eager():
         return _run_traced(task)
     on_cpu = task.mesh is None and jax.default_backend() == "cpu"

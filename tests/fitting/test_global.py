@@ -162,6 +162,22 @@ def test_many_sets_run_in_lanes():
 
 
 @pytest.mark.slow
+def test_no_set_of_many_is_left_in_another_valley():
+    def peak(t, height, center, sigma):
+        return height * jnp.exp(-(((t - center) / sigma) ** 2) / 2)
+
+    rng = np.random.default_rng(0)
+    heights, centers = rng.uniform(0.7, 3, 3000), rng.uniform(1.5, 2.5, 3000)
+    y = heights[:, None] * np.exp(-(((T - centers[:, None]) / 0.4) ** 2) / 2)
+    y += rng.normal(0, 0.1, y.shape)
+    res = fit_global(peak, T, y, [1, 2, 0.6], shared="sigma")
+    best = fit_global(peak, T, y, [heights, centers, 0.4], shared="sigma")
+    assert res.success and res.iterations < 30
+    assert_allclose(res.params["center"], best.params["center"], 1e-7)
+    assert (np.abs(res.params["center"] - centers) < 6 * res.stderr["center"]).all()
+
+
+@pytest.mark.slow
 def test_derivatives_match_differences_and_need_no_host(x64):
     def summary(shift):
         y, bounds = Y + shift * np.cos(3 * T)[None], (None, {"a": 2.0 + shift})
