@@ -32,6 +32,9 @@ _REACHES = (8.0, -8.0, 4.0, -4.0, 2.0, -2.0, 0.3, -0.3)
 _TRIAL_STEPS = 12
 # As a share of the Hessian's error, of which the estimate is high.
 _LEAST_CURVATURE = 0.1
+# Saddles of three like peaks are as weak as this. Where the Hessian's error is larger, as it is in
+# float32, a curvature that may be zero is tried too.
+_WEAKEST_SADDLE = 1e-6
 # Each squaring doubles the power of a power iteration.
 _SQUARINGS = 24
 # Near a singular minimum the offset is large, and says nothing of what steps could still gain.
@@ -145,7 +148,7 @@ def _probe(at: Evaluation, turn: Array) -> Array:
 
 
 def _descent(at: Evaluation, gradients: Array, offsets: Array, trial: Array) -> Array:
-    """A move along the direction of least curvature, or none unless that is negative."""
+    """A move along the direction of least curvature, or none unless that may be negative."""
     xp, units = namespace(gradients), _units(at)
     changes, spans = (rows.reshape(len(units), 2, -1) for rows in (gradients, offsets))
     slopes = (changes[:, 0] - changes[:, 1]) * units[None] / nonzero(spans[:, 0] - spans[:, 1])
@@ -166,8 +169,9 @@ def _descent(at: Evaluation, gradients: Array, offsets: Array, trial: Array) -> 
     direction = direction / nonzero(norm(direction))
     curvature = (hessian * direction[:, None] * direction[None]).sum()
     reach = where(xp.arange(len(_REACHES)) == trial, np.array(_REACHES, units.dtype), 0).sum()
-    is_negative = curvature < -_LEAST_CURVATURE * _length(at) ** 2
-    return where(is_negative, reach * at.norms.influence, 0 * reach) * units * direction
+    error = _length(at) ** 2
+    may_fall = curvature < where(error > _WEAKEST_SADDLE, error, -_LEAST_CURVATURE * error)
+    return where(may_fall, reach * at.norms.influence, 0 * reach) * units * direction
 
 
 def _clearly_below(at: Evaluation) -> Array:

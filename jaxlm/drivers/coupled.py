@@ -35,7 +35,7 @@ from jaxlm.drivers.dispatch import compile_and_run
 from jaxlm.drivers.implicit import DenseOptimality, differentiable
 from jaxlm.drivers.solver import Driver
 from jaxlm.drivers.summary import dispersion_of, dispersion_sums, summarize, with_errors
-from jaxlm.linear.arrow import Arrow, flat
+from jaxlm.linear.arrow import Arrow, flat, in_cache
 from jaxlm.linear.model import inverse_scale
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
@@ -56,7 +56,7 @@ from jaxlm.numerics import (
 from jaxlm.problem import evaluators
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.on_host import as_numpy
-from jaxlm.problem.per_fit import PerFit, one_fit
+from jaxlm.problem.per_fit import PerFit, map_rows, one_fit
 from jaxlm.problem.sets import Sets, for_sets, joined
 from jaxlm.problem.task import Outcome, Task, Uncertainty, free_coordinates
 from jaxlm.pytrees import PyTree, hold_unless
@@ -68,10 +68,13 @@ _FASTEST_DECAY = 0.1
 # From so many sets on, vector lanes are worth their longer compilation.
 _MANY_SETS = 4096
 _SETS_WITH_STRAGGLERS = 256
-# After each stride of steps the sets are solved alone, unless the residual has shrunk to one share,
+# Some sets are solved alone after each stride of steps, unless the residual has shrunk to a share,
 # or the worst set's offset to another. They were chosen on decays and peaks.
-_STRIDE, _GOOD_FALL, _GOOD_PROGRESS = 4, 0.8, 0.03
-_MOST_INNER_SOLVES = 8
+_STRIDE, _GOOD_FALL, _GOOD_PROGRESS = 3, 0.8, 0.03
+_MOST_INNER_SOLVES = 12
+# The whole is far from its optimum above this offset, and a set straggles above this share of the
+# worst one's.
+_FAR, _STRAGGLING = 1e-2, 0.03
 _DAMPING_AFTER = 0.1
 
 
@@ -123,31 +126,30 @@ def _minimize(driver: Driver, task: Task) -> Outcome:
 def _with_inner_solves(
     method: Method[Evaluation], evaluate: Evaluate, state: Solve, task: Task, tolerance: float
 ) -> Solve:
-    """Run, and pause to solve each set alone for the shared parameters that were reached.
+    """Run, and pause to solve some sets alone for the shared parameters that were reached.
 
-    Among many sets, some need a damping of their own, or far more steps than the rest. A step that
-    helps the whole may also have thrown some into another valley, so the first of these solves
-    begin again from the start.
+    Among many sets, a few need a damping of their own, or far more steps than the rest. If the
+    whole is held up far from its optimum, its steps may also have thrown some into another valley.
+    Then all begin again from the start, once.
     """
-    solves = 0
+    sets, solves = cast(Sets, task.objective), 0
     while state.running and solves < _MOST_INNER_SOLVES:
         before, until = state.current, state.iterations + _STRIDE
         state = host.run(method, state, evaluate, partial(_has_taken, until))
-        is_falling = state.current.norm < _GOOD_FALL * before.norm
-        if (
-            not state.running
-            or is_falling
-            or _worst(state.current) < _GOOD_PROGRESS * _worst(before)
-        ):
+        at = state.current
+        offsets, worst_before = _offsets(sets, at), _offsets(sets, before).max()
+        is_falling = at.norm < _GOOD_FALL * before.norm
+        if not state.running or is_falling or offsets.max() <= _GOOD_PROGRESS * worst_before:
             continue
-        x = state.current.x
-        x, solves = _each_alone(task, x, x if solves else task.start, tolerance), solves + 1
-        reached = iteration.init(method, evaluate(x, state.current))
+        if not solves and at.offset > _FAR * at.norms.influence:
+            x = _solved_alone(task, at.x, task.start, np.arange(sets.count), tolerance)
+        else:
+            stragglers = np.flatnonzero(offsets >= _STRAGGLING * offsets.max())
+            x = _solved_alone(task, at.x, at.x, stragglers, tolerance)
+        reached, solves = iteration.init(method, evaluate(x, at)), solves + 1
         # Now that no single set needs damping, it may fall as far as the whole has converged.
-        at = reached.current
-        least = np.fmin(
-            state.damping.damping, _DAMPING_AFTER * (at.offset / at.norms.influence) ** 2
-        )
+        left = reached.current.offset / reached.current.norms.influence
+        least = np.fmin(state.damping.damping, _DAMPING_AFTER * left**2)
         damping = reached.damping._replace(damping=least)
         state = reached._replace(
             damping=damping, iterations=state.iterations, history=state.history
@@ -155,34 +157,28 @@ def _with_inner_solves(
     return state
 
 
-def _worst(at: Evaluation) -> Array:
-    return (at.projections(at.column_norms) / nonzero(at.column_limits(1))).max()
+def _offsets(sets: Sets, at: Evaluation) -> Array:
+    """For each set, the most of its residual that one of its own parameters could remove."""
+    shares = at.projections(at.column_norms) / nonzero(at.column_limits(1))
+    return shares[: -sets.shared].reshape(-1, sets.count).max(0, initial=0)
 
 
 def _has_taken(steps: Array, state: Solve) -> Array:
     return state.iterations >= steps
 
 
-def _each_alone(task: Task, x: Point, start: Point, tolerance: float) -> Point:
-    """`x`, with the parameters that each set reaches alone from `start`, where those are better."""
+def _solved_alone(task: Task, x: Point, start: Point, chosen: HostArray, tolerance: float) -> Point:
+    """`x`, with what the `chosen` sets reach alone from `start`, unless that is worse."""
     sets, box = cast(Sets, task.objective), task.box or Box.unbounded(x)
     is_shared = np.arange(x.size) >= x.size - sets.shared
     held = Box(*(np.where(is_shared, x.coordinates, side) for side in (box.lower, box.upper)))
-    batch = Task(
-        sets.each,
-        sets.points(start),
-        _boxes(replace(task, box=held)),
-        None,
-        Options(tolerance=tolerance / 2),
-        task.rows,
-        "absolute",
-    )
-    solved = as_numpy(compile_and_run(batch, int))
-    sizes = _systems(task, x, 1.0)[1]
-    is_better = solved.cost <= sizes**2 / 2 * (1 + epsilon(sizes) ** 0.5)
-    rows = np.where(is_better[:, None], solved.x.coordinates, sets.by_set(x.coordinates))
-    own = rows.T[list(sets.order[: -sets.shared])]
-    return x.at(flat(own, x.coordinates[is_shared]))
+    boxes, options = _boxes(replace(task, box=held)), Options(tolerance=tolerance / 2)
+    batch = Task(sets.each, sets.points(start), boxes, None, options, task.rows, "absolute")
+    solved = as_numpy(compile_and_run(map_rows(lambda rows: rows[chosen], batch), int))
+    costs = np.inf if start is x else _systems(task, x, 1.0)[1][chosen] ** 2 / 2
+    is_better, rows = solved.cost <= costs, np.array(sets.by_set(x.coordinates))
+    rows[chosen[is_better]] = solved.x.coordinates[is_better]
+    return x.at(flat(rows.T[list(sets.order[: -sets.shared])], x.coordinates[is_shared]))
 
 
 def _points(task: Task) -> Array:
@@ -232,11 +228,9 @@ def _systems(task: Task, x: Point, irls_share: IrlsShare) -> tuple[Array, Array,
         found = for_sets(_system, *arguments)
     systems, sizes, influences = found
     order = np.array(sets.order)
-    return (
-        namespace(systems).moveaxis(systems, 0, -1)[order[:, None], np.r_[order, -1][None]],
-        sizes,
-        influences,
-    )
+    entries = order[:, None], np.r_[order, -1][None]
+    (ordered,) = in_cache(lambda some: [some[entries].copy()], systems.transpose(1, 2, 0))
+    return ordered, sizes, influences
 
 
 def _boxes(task: Task) -> Box | None:

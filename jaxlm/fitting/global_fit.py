@@ -149,8 +149,8 @@ def _checked_names(shared: Any, problem: FitProblem) -> tuple[str, ...]:
     names = (shared,) if isinstance(shared, str) else tuple(shared or ())
     if not names:
         raise ValueError(f"shared is empty. Name some of {known}, or use fit_batch.")
-    for name in (name for name in names if name not in known):
-        raise ValueError(f"shared names {name!r}, which is no parameter. Use {known}.")
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"shared names {unknown[0]!r}, which is no parameter. Use {known}.")
     return tuple(dict.fromkeys(names))
 
 

@@ -56,8 +56,10 @@ class Guess:
         lower, upper, start = map(_rows, (task.box.lower, task.box.upper, task.start.coordinates))
         held = layout.like(((lower == upper) & (lower == start)).any(0))
         free = (name for name in self.names if self.ties is None or name not in self.ties.functions)
-        for name in (name for name in free if held[name].any()):
-            raise ValueError(f"{name!r} is fixed, but p0 does not say at what. Give its value.")
+        if unknown := [name for name in free if held[name].any()]:
+            raise ValueError(
+                f"{unknown[0]!r} is fixed, but p0 does not say at what. Give its value."
+            )
 
     def started(self, task: Task, x: list[Any], layout: Layout) -> Task:
         """The task from the guessed starts. `x` are the arrays of the predictors."""

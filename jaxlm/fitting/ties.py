@@ -115,10 +115,9 @@ class Ties:
         if isinstance(named, Mapping):
             named = [name for name, is_held in named.items() if np.any(is_held)]
         if isinstance(named, list | tuple | set | frozenset):
-            for name in (
-                name for name in named if isinstance(name, str) and name in self.functions
-            ):
-                raise ValueError(f"{name!r} is both fixed and tied. Leave it out of one.")
+            both = [name for name in named if isinstance(name, str) and name in self.functions]
+            if both:
+                raise ValueError(f"{both[0]!r} is both fixed and tied. Leave it out of one.")
         settings = replace(settings, constraints=list(self._constraints(settings.constraints)))
         if isinstance(p0, Mapping):
             is_complex = any(np.iscomplexobj(start) for start in p0.values())
@@ -132,6 +131,7 @@ class Ties:
             raise ValueError(
                 f"tied names {missing[0]!r}, which p0 does not reach. Give p0 as a dict."
             )
+        listed = [name for name in names if not is_short or name not in self.functions]
 
         def spread(value: Any, filler: Any) -> Any:
             if isinstance(value, Mapping | str | set | frozenset) or value is None:
@@ -143,13 +143,7 @@ class Ties:
                 value = [array[..., i] for i in range(count)]
             if len(value) != count or any(isinstance(entry, str) for entry in value):
                 return value
-            given = dict(
-                zip(
-                    [k for k in names if not is_short or k not in self.functions],
-                    value,
-                    strict=True,
-                )
-            )
+            given = dict(zip(listed, value, strict=True))
             return [filler if k in self.functions else given[k] for k in names]
 
         p0 = spread(p0 if isinstance(p0, list | tuple) or np.ndim(p0) else [p0], _STAND_IN)

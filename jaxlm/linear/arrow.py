@@ -13,7 +13,7 @@ The sets lie along the last axis of every array, and the eliminations are writte
 flat vector holds each local parameter for all sets in turn, and then the shared ones.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -44,11 +44,6 @@ def _eliminated(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]
     An unclear pivot `drops` its unknown, or else is raised to the least that is clear.
     """
     xp, least = namespace(matrix, right), _LEAST_PIVOT * epsilon(matrix)
-    if xp is np and matrix.shape[-1] > _SETS_IN_CACHE:
-        cuts = range(_SETS_IN_CACHE, matrix.shape[-1], _SETS_IN_CACHE)
-        pieces = zip(np.split(matrix, cuts, -1), np.split(right, cuts, -1), strict=True)
-        found, ranks = zip(*(_eliminated(*piece, drops) for piece in pieces), strict=True)
-        return np.concatenate(found, -1), np.sum(ranks)
     # Each row from its diagonal on, as the matrix is symmetric.
     rows = [xp.concatenate([matrix[i, i:], right[i]]) for i in range(len(matrix))]
     reduced, rank = [], xp.int32(0)
@@ -105,9 +100,12 @@ class Arrow:
 
     def times(self, vector: Array) -> Array:
         own, common = (part[:, None] for part in self.split(vector))
-        top = _times(self.local, own) + _times(self.coupling, common)
-        bottom = (self.coupling * own).sum((0, 2))[:, None] + _times(self.corner, common)[:, 0]
-        return flat(top[:, 0], bottom)
+
+        def top(local: Array, coupling: Array, own: Array) -> list[Array]:
+            return [_times(local, own) + _times(coupling, common)]
+
+        bottom = _reduction(self.coupling, own) + _times(self.corner, common)
+        return flat(in_cache(top, self.local, self.coupling, own)[0], bottom)
 
     def project(self, free: Array) -> Projection:
         step = self.solve(self.slope, inverse_scale(self.column_norms(), free))
@@ -125,10 +123,18 @@ class Arrow:
         self, right: Array, units: Array, damping: Array | float = 0.0, drops: bool = False
     ) -> Array:
         """With λ added to the diagonal in these `units`, which are zero for what cannot move."""
-        xp, scaled = namespace(right), self._scaled(units, damping)
-        own, common = (part[:, None] for part in self.split(right * units))
-        solved, _ = _eliminated(scaled.local, xp.concatenate([scaled.coupling, own], 1), drops)
-        rest = xp.concatenate([scaled.corner, common], 1) - scaled._reduction(solved)
+        xp, (own, common) = namespace(right), self.split(right * units)
+        own_units, common_units = self.split(units)
+
+        def eliminate(local: Array, coupling: Array, units: Array, own: Array) -> list[Array]:
+            coupling = _scaled(coupling, units, common_units)
+            both = xp.concatenate([coupling, own[:, None]], 1)
+            solved, _ = _eliminated(_damped(_scaled(local, units, units), damping), both, drops)
+            return [solved, _reduction(coupling, solved)]
+
+        solved, reductions = in_cache(eliminate, self.local, self.coupling, own_units, own)
+        corner = _damped(_scaled(self.corner, common_units, common_units), damping)
+        rest = xp.concatenate([corner, common[:, None]], 1) - reductions.sum(-1, keepdims=True)
         common, _ = _eliminated(rest[:, :-1], rest[:, -1:], drops)
         own = solved[:, -1] - _times(solved[:, :-1], common)[:, 0]
         return flat(own, common[:, 0]) * units
@@ -136,10 +142,14 @@ class Arrow:
     def information(self, free: Array) -> Information:
         """For each set, over its own parameters and then the shared ones. The rank is of all."""
         xp, scale = namespace(free), nonzero(self.column_norms())
-        scaled, is_free = self._scaled(inverse_scale(scale, free), 0.0), self.split(free)
-        local_inverse, local_null, local_rank = _inverted(scaled.local, is_free[0])
-        lift = _times(local_inverse, scaled.coupling)
-        inverse, null, rank = _inverted(scaled.corner - scaled._reduction(lift), is_free[1])
+        is_free, (own, common) = self.split(free), self.split(inverse_scale(scale, free))
+        coupling = _scaled(self.coupling, own, common)
+        local_inverse, local_null, local_ranks = in_cache(
+            _inverted, _scaled(self.local, own, own), is_free[0]
+        )
+        lift = _times(local_inverse, coupling)
+        schur = _scaled(self.corner, common, common) - _reduction(coupling, lift)
+        inverse, null, rank = _inverted(schur, is_free[1])
         cross, sets = -_times(lift, inverse), lift.shape[-1]
         own = local_inverse - _times(cross, lift.swapaxes(0, 1))
 
@@ -154,35 +164,39 @@ class Arrow:
         local_share = (local_null**2).sum(1) + (_times(lift, null) ** 2).sum(1) * sets
         undetermined = takes_part(joined(local_share, (null**2).sum(1)))
         matrix = ScaledInverse(xp.concatenate(columns, 1), joined(*self.split(scale)))
-        return Information(matrix, undetermined, (local_rank + rank).astype(np.int32))
-
-    def _scaled(self, units: Array, damping: Array | float) -> "Arrow":
-        own, common = self.split(units)
-
-        def scaled(matrix: Array, rows: Array, columns: Array) -> Array:
-            return matrix * rows[:, None] * columns[None]
-
-        def damped(matrix: Array) -> Array:
-            return matrix + damping * np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
-
-        return replace(
-            self,
-            local=damped(scaled(self.local, own, own)),
-            coupling=scaled(self.coupling, own, common),
-            corner=damped(scaled(self.corner, common, common)),
-        )
-
-    def _reduction(self, solved: Array) -> Array:
-        """Σ U_bᵀ X_b."""
-        return (self.coupling[:, :, None] * solved[:, None]).sum((0, 3))[..., None]
+        return Information(matrix, undetermined, (local_ranks.sum() + rank[0]).astype(np.int32))
 
 
-def _inverted(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
+def in_cache(function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
+    """On the host, apply it to a few sets at a time, and join what it gives along the last axis."""
+    cuts = range(_SETS_IN_CACHE, arrays[0].shape[-1], _SETS_IN_CACHE)
+    if not cuts or namespace(arrays) is not np:
+        return function(*arrays)
+    pieces = map(function, *(np.split(array, cuts, -1) for array in arrays))
+    return [np.concatenate(parts, -1) for parts in zip(*pieces, strict=True)]
+
+
+def _scaled(matrix: Array, rows: Array, columns: Array) -> Array:
+    return matrix * rows[:, None] * columns[None]
+
+
+def _damped(matrix: Array, damping: Array | float) -> Array:
+    return matrix + damping * np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
+
+
+def _reduction(coupling: Array, solved: Array) -> Array:
+    """Σ U_bᵀ X_b."""
+    return (
+        namespace(coupling, solved).vecdot(coupling[:, :, None], solved[:, None]).sum(0)[..., None]
+    )
+
+
+def _inverted(matrix: Array, free: Array) -> list[Array]:
     """A generalized inverse, a matrix whose columns span the null space, and the rank."""
     identity = np.eye(len(matrix), dtype=matrix.dtype)[:, :, None] * free[None]
     inverse, rank = _eliminated(matrix, identity, drops=True)
     is_dropped = diagonal(inverse) == 0
-    return inverse, where(is_dropped[None], identity - _times(inverse, matrix), 0), rank
+    return [inverse, where(is_dropped[None], identity - _times(inverse, matrix), 0), rank[None]]
 
 
 def flat(own: Array, common: Array) -> Array:

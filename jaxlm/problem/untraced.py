@@ -42,7 +42,9 @@ from jaxlm.tracing.traced import Computation, Traced, Untraced, trace
 _LIBRARIES = frozenset("contextlib jax jaxlib jaxlm numpy pandas scipy".split())
 _NO_PROGRAM = Program((), {}, (), ())
 # The share by which the parameters move for the second check, as a start may hide a term.
-_NUDGE = 0.01
+_NUDGE = 0.05
+# JAX's special functions may differ from SciPy's by this share.
+_SPECIAL_ERROR = 1e-7
 
 
 def any_function(
@@ -241,20 +243,22 @@ def sampled(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
 
 
 def _check_trace(found: Traced, function: Untraced, points: list[PyTree], data: PyTree) -> None:
-    wanted, seen = ([sampled(f, parts, data) for parts in points] for f in (function, found))
-    if any(values is None for values in (*wanted, *seen)):
+    pairs = ([sampled(f, parts, data) for f in (function, found)] for parts in points)
+    usable_pairs = [pair for pair in pairs if all(values is not None for values in pair)]
+    if not usable_pairs:
         return
+    wanted, seen = zip(*usable_pairs, strict=True)
     ours, theirs = (
         np.concatenate([np.ravel(a) for a in jax.tree.leaves(v)]) for v in (seen, wanted)
     )
     unit = max(function.epsilon, float(jnp.finfo(jax.tree.leaves(points)[0].dtype).eps))
     usable = np.abs(theirs) < jnp.finfo(jax.tree.leaves(points)[0].dtype).max
-    allowed = 10 * unit**0.5 * np.abs(theirs[usable]).max(initial=0)
+    allowed = max(unit**0.5, _SPECIAL_ERROR) * np.abs(theirs[usable]).max(initial=0)
     if ours.shape != theirs.shape or not np.all(np.abs(ours[usable] - theirs[usable]) <= allowed):
         raise UntraceableError(
             f"{function.name} cannot be traced: its trace gives other values than a plain call. "
-            "It may write to a view or through `out=`, or draw random numbers. Assign each result "
-            "to a name instead."
+            "It may write to a reshaped view or through `out=`, or draw random numbers. Assign "
+            "each result to a name instead."
         )
 
 

@@ -4,8 +4,8 @@ A `Proxy` stands for an array. While it holds numbers, NumPy itself computes wit
 function may branch on its data or hand them to any library. Once it depends on a traced value,
 each NumPy function and `scipy.special` ufunc goes to its namesake in JAX.
 
-A proxy is no view of another, and a NumPy array cannot take traced values in place. Code that
-relies on either is traced to something else, so a trace must be checked against a plain call.
+Only a slice is a view of another proxy, and a NumPy array cannot take traced values in place. Code
+that relies on more is traced to something else, so a trace must be checked against a plain call.
 """
 
 import importlib
@@ -165,6 +165,8 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         return method
 
     def __getitem__(self, index: Any) -> Any:
+        if _is_basic(index) and np.ndim(np.broadcast_to(0, self.shape)[index]):
+            return _Slice(self, index)
         index = unwrapped(index)
         if _is_known((self.array, index)):
             return _wrapped(self.array[index])
@@ -172,6 +174,9 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         return Proxy(jnp.asarray(self.array)[np.array(index) if type(index) is list else index])
 
     def __setitem__(self, index: Any, value: Any) -> None:
+        # `y[1:] += b` has written through already.
+        if isinstance(value, _Slice) and value.whole is self and value.index is index:
+            return
         index, value = unwrapped((index, value))
         if isinstance(self.array, np.ndarray) and _is_known((index, value)):
             self.array[index] = value
@@ -205,6 +210,32 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __index__(self) -> int:
         return operator.index(cast(int, self.array))
+
+
+class _Slice(Proxy):
+    """A view, as NumPy's slices are: it reads and writes the `whole`."""
+
+    def __init__(self, whole: Proxy, index: Any) -> None:
+        _count()
+        self.whole, self.index = whole, index
+
+    @property
+    def array(self) -> Array:
+        return cast(Array, self.whole.array[self.index])
+
+    @array.setter
+    def array(self, value: Array) -> None:
+        self.whole[self.index] = value
+
+
+def _is_basic(index: Any) -> bool:
+    entries = index if isinstance(index, tuple) else (index,)
+    ends = (
+        end
+        for e in entries
+        for end in ((e.start, e.stop, e.step) if isinstance(e, slice) else (e,))
+    )
+    return all(end is None or end is ... or isinstance(end, int | np.integer) for end in ends)
 
 
 def _stored(target: Any, result: Array, chosen: Any) -> Any:

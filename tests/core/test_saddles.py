@@ -139,3 +139,15 @@ def test_a_valley_of_minima_is_a_success(driver):
 def test_a_well_posed_fit_takes_no_look(monkeypatch):
     monkeypatch.delattr(saddles, "_probe")
     assert jaxlm.fit(decay, T, decay_data(), START).success
+
+
+@slow
+def test_a_saddle_that_is_weaker_than_rounding_is_left_in_float32():
+    rng, x = np.random.default_rng(3), np.linspace(-1, 9, 120)
+    model, plain = (partial(total, SHAPES["Gaussians"][0], 3, xp) for xp in (jnp, np))
+    for _ in range(20):
+        truth = np.ravel([[2.5, center, 0.8] for center in (-1, 1, 3)])
+        truth += np.tile([1, 0.4, 0.3], 3) * rng.uniform(-1, 1, 9)
+        y = np.float32(plain(x, *truth) + rng.normal(0, 0.01, len(x)))
+        res = jaxlm.fit(model, x, y, np.ones(9), options=Options(max_iterations=500))
+        assert not res.success or np.ptp(res.params[1::3]) > 0.1

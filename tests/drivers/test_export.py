@@ -57,3 +57,12 @@ def test_the_solvers_own_products_are_at_full_precision():
     ]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+def test_guesses_ties_errors_in_x_and_numpy_code_need_no_host():
+    ripple = jaxlm.models.Model(lambda t, size: size * np.cos(t), "ripple")
+    model, t = jaxlm.models.Exponential() + ripple, np.linspace(0, 4, 12)
+    tied = {"ripple_size": lambda p: np.sqrt(p["amplitude"])}
+    fit = jax.jit(lambda y: jax.tree.leaves(jaxlm.fit(model, t, y, sigma_x=0.1, tied=tied)))
+    assert "callback" not in jax.export.export(fit, platforms=["cuda"])(t).mlir_module()

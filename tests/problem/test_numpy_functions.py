@@ -72,9 +72,17 @@ def by_point(x, a, k, b):
 
 def through_a_view(x, a, k, b):
     y = a * np.exp(-k * x)
+    rows = y.reshape(2, -1)
+    rows[1] += b
+    return y
+
+
+def through_a_slice(x, a, k, b):
+    y = a * np.exp(-k * x)
     tail = y[10:]
     tail += b
-    return y
+    y *= 2
+    return y + tail[0]
 
 
 def catching(x, a, k, b):
@@ -95,6 +103,7 @@ TRACEABLE = {
     "summed": summed,
     "buffer": in_a_buffer,
     "masked": masked,
+    "slice": through_a_slice,
     "shifted": shifted,
 }
 MODELS = TRACEABLE | {f.__name__: f for f in (branching, by_point, through_a_view, catching)}
