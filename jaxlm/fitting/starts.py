@@ -61,6 +61,7 @@ class Guess:
                 f"{unknown[0]!r} is fixed, but p0 does not say at what. Give its value."
             )
 
+    @quietly
     def started(self, task: Task, x: list[Any], layout: Layout) -> Task:
         """The task from the guessed starts. `x` are the arrays of the predictors."""
         size, data = batch_size(task), task.objective.observations

@@ -127,7 +127,14 @@ def _for_each(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 def _users_guess(part: Model, evidence: Evidence) -> Values:
     def starts(x: PyTree, y: Array) -> Values:
-        found = {} if part._guess is None else part._guess(x, y)
+        if (
+            isinstance(x, np.ndarray)
+            and isinstance(y, np.ndarray)
+            and x.shape == y.shape == (y.size,)
+        ):
+            x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+        # With too few points a guess may raise, where the fit only gets a status.
+        found = {} if part._guess is None or y.size < len(part.names) else part._guess(x, y)
         names = dict(zip(part.names, part._own, strict=True))
         if not isinstance(found, Mapping) or any(k not in (*names, *part._own) for k in found):
             raise ValueError(

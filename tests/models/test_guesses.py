@@ -182,7 +182,10 @@ def test_a_users_guess_serves_each_fit_beside_ready_parts():
     model = Model(edge, "edge", steepest) + Gaussian() + Constant()
     y = np.array([model(X, 2, place, 0.5, 5, 0.5, 1) for place in (2, 8)])
     assert_allclose(fit_batch(model, X, y).params["edge_place"], [2, 8])
-    assert fit(model, X, y[1]).params["center"] == pytest.approx(5)
+    y[0], y[1, :20] = np.nan, np.nan
+    res = fit_batch(model, X, y)
+    assert res.status[0] == Status.TOO_FEW_POINTS
+    assert_allclose([res.params["edge_place"][1], fit(model, X, y[1]).params["center"]], [8, 5])
 
 
 @pytest.mark.slow
