@@ -186,7 +186,7 @@ def test_a_checkpoint_of_a_new_lambda_compiles_once_and_is_never_stale(compilati
 
 @slow
 def test_worker_threads_run_what_the_caller_compiled(monkeypatch, compilations):
-    monkeypatch.setattr(chunks, "_cores", lambda: 2)
+    monkeypatch.setattr(chunks, "cores", lambda: 2)
     y, row = decay_data(40_000), np.ones((1, len(T)))
     with jax.numpy_rank_promotion("allow"):
         res = jaxlm.fit_batch(lambda t, *p: (decay(t, *p) * row)[0], T, y, START)
