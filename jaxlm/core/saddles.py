@@ -33,8 +33,8 @@ _TRIAL_STEPS = 12
 # As a share of the Hessian's error, of which the estimate is high.
 _LEAST_CURVATURE = 0.1
 # Saddles of three like peaks are as weak as this. Where the Hessian's error is larger, as it is in
-# float32, a curvature that may be zero is tried too.
-_WEAKEST_SADDLE = 1e-6
+# float32, a curvature that may be zero is tried too, if two parameters agree to this share.
+_WEAKEST_SADDLE, _TWINS = 1e-6, 1e-2
 # Each squaring doubles the power of a power iteration.
 _SQUARINGS = 24
 # Near a singular minimum the offset is large, and says nothing of what steps could still gain.
@@ -170,8 +170,18 @@ def _descent(at: Evaluation, gradients: Array, offsets: Array, trial: Array) -> 
     curvature = (hessian * direction[:, None] * direction[None]).sum()
     reach = where(xp.arange(len(_REACHES)) == trial, np.array(_REACHES, units.dtype), 0).sum()
     error = _length(at) ** 2
-    may_fall = curvature < where(error > _WEAKEST_SADDLE, error, -_LEAST_CURVATURE * error)
+    is_unsure = (error > _WEAKEST_SADDLE) & _has_twins(at)
+    may_fall = curvature < where(is_unsure, error, -_LEAST_CURVATURE * error)
     return where(may_fall, reach * at.norms.influence, 0 * reach) * units * direction
+
+
+def _has_twins(at: Evaluation) -> Flag:
+    """Whether two parameters agree in their values and in their effects, as in like components."""
+    values, effects = (
+        absolute(a[:, None] - a[None]) < _TWINS * absolute(a)[None]
+        for a in (at.x.coordinates, at.column_norms)
+    )
+    return (values & effects & ~np.eye(at.x.size, dtype=bool)).any()
 
 
 def _clearly_below(at: Evaluation) -> Array:
