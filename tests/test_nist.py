@@ -38,6 +38,7 @@ def test_certified_values_and_far_starts(x64):
     assert min(wins["host"], wins["compiled"]) > max(wins["trf"], wins["lm"]), wins
 
 
+@pytest.mark.slow
 def test_certified_values_from_differences():
     for problem in map(nist.load, nist.names()):
         for start in problem.starts:

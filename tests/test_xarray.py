@@ -37,6 +37,7 @@ def test_a_dask_cube_gives_a_lazy_labelled_dataset(cube):
     assert found.success.sum() == 23
 
 
+@pytest.mark.slow
 def test_several_dimensions_make_one_data_set(cube):
     planes = (cube.t + 0.1 * cube.column) * (cube.row == "b")
     found = jaxlm.xarray.fit(

@@ -47,6 +47,7 @@ def test_a_batch_that_does_not_divide_spreads_over_a_mesh():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_sharded_data_give_results_on_the_same_devices(kind):
     y, expected, _ = lines(8, 3)
     found = jaxlm.fit_batch(line, T, sharded(y, mesh_of(kind)), [1, 1])

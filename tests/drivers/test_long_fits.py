@@ -115,6 +115,7 @@ def test_a_long_complex_fit_mends_its_jacobian_and_sees_a_bad_point():
     assert jaxlm.fit(wave, TIMES, y, [1.5, 2.5]).status == Status.NONFINITE_RESIDUAL
 
 
+@pytest.mark.slow
 def test_memory_does_not_hold_a_jacobian_and_the_solve_exports():
     points = jax.ShapeDtypeStruct((10**7,), np.float32)
     solve = jax.jit(lambda t, y: jaxlm.fit(decay, t, y, START).stderr)
