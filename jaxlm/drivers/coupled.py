@@ -41,7 +41,6 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     Array,
     HostArray,
-    absolute,
     diagonal,
     dot,
     epsilon,
@@ -192,12 +191,7 @@ def _evaluate(task: Task, x: Point, previous: Evaluation | None) -> Evaluation:
     sets = cast(Sets, task.objective)
     systems, sizes, influences = _systems(task, x, evaluators.irls_share_after(previous))
     model, xp = Arrow.of(systems, sets.shared), namespace(sizes)
-    movable = (
-        absolute(x.coordinates)
-        if task.box is None
-        else where(task.box.fixed, 0, absolute(x.coordinates))
-    )
-    own, common = model.split(movable)
+    own, common = model.split(evaluators.movable_size(x, task.box))
     squares = diagonal(systems)
     effects = (squares[: len(own)] * own**2).sum(0) + (squares[len(own) :] * common**2).sum(0)
     roundings = epsilon(sizes) * (root(effects) + influences)

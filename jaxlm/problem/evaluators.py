@@ -56,7 +56,7 @@ def weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Ar
     return *terms.whitened(), root(terms.square.sum()), root(terms.squared_influence)
 
 
-def _movable(x: Point, box: Box | None) -> Array:
+def movable_size(x: Point, box: Box | None) -> Array:
     """The parameters are rounded too, and no step can be finer than that."""
     return x.magnitude() if box is None else where(box.fixed, 0, x.magnitude())
 
@@ -80,7 +80,7 @@ def _measured(
     model, magnitudes, unit = model_of(columns.T, weighted), absolute(columns), epsilon(size)
 
     # Through this, any entry of J that is not finite marks the whole evaluation.
-    moved = dot(unit * _movable(x, box), magnitudes)
+    moved = dot(unit * movable_size(x, box), magnitudes)
     # Below the last term, arithmetic underflows.
     errors = errors + moved + unit * influence + tiny(size) / unit
     wholes, directions = _normalized(influence, errors)
@@ -152,7 +152,7 @@ def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | 
     """Form only the normal equations, for a few parameters."""
     model, size, influence = unrolled_model(rows, x, irls_share_after(previous))
     unit = epsilon(size)
-    effects = model.column_norms() * _movable(x, box)
+    effects = model.column_norms() * movable_size(x, box)
     rounding = unit * (jnp.sqrt(jnp.sum(effects**2)) + influence)
     # Without the rows, the rounding of large ones may only excuse what hardly moves a parameter.
     column_rounding = jnp.minimum(rounding, unit**0.5 * effects)
@@ -184,7 +184,7 @@ def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | No
         )
         factors = jnp.ones_like(residual) if factors is None else factors
         model = MatrixFree.of(operator, x, factors, weighted)
-        effects = lax.stop_gradient(model.column_norms()) * _movable(x, box)
+        effects = lax.stop_gradient(model.column_norms()) * movable_size(x, box)
         rounding = norm(factors * rows.rounding(x)) + epsilon(size) * (
             norm(effects) + norm(influence)
         )
