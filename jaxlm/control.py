@@ -1,7 +1,7 @@
 """Loops and branches that are Python's on NumPy values, and `lax`'s on traced ones."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ from jaxlm.pytrees import T
 
 # A matrix, as its product with a vector.
 Product = Callable[[Array], Array]
+Carry = TypeVar("Carry")
+Index = Array | int
 
 
 def surely(condition: Flag | bool) -> bool:
@@ -44,12 +46,25 @@ def while_loop(goes_on: Callable[[T], Flag], advance: Callable[[T], T], state: T
     return lax.while_loop(goes_on, advance, state)
 
 
-def fori_loop(count: int, advance: Callable[[Array | int, T], T], state: T, like: Array) -> T:
+def fori_loop(count: int, advance: Callable[[Index, T], T], state: T, like: Array) -> T:
     if count and not on_host(like):
         return cast(T, lax.fori_loop(0, count, advance, state))
     for index in range(count):
         state = advance(index, state)
     return state
+
+
+def scan(
+    advance: Callable[[Carry, Index], tuple[Carry, Array]], carry: Carry, count: int, like: Array
+) -> Array:
+    """What `advance` gives beside its carry, stacked for the indices up to `count`."""
+    if not on_host(like):
+        return lax.scan(advance, carry, np.arange(count))[1]
+    results = []
+    for index in range(count):
+        carry, result = advance(carry, index)
+        results.append(result)
+    return np.stack(results)
 
 
 def for_each_row(function: Callable[[Array], T], rows: Array) -> T:

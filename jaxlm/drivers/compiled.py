@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import chex
 import jax
@@ -13,11 +13,9 @@ from jax import lax
 
 from jaxlm.control import select
 from jaxlm.core import iteration
-from jaxlm.core.bounds import Box
 from jaxlm.core.checks import checked_status
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import E, Evaluate, Method, Pause, State
-from jaxlm.core.options import Options
 from jaxlm.core.saddles import Loop, off_any_saddle, one_step
 from jaxlm.core.status import Status, first_status
 from jaxlm.drivers import choose, solver
@@ -120,50 +118,26 @@ def solve_unrolled(task: Task) -> Outcome:
     return replace(seen, cost=jnp.where(at.is_finite(), seen.cost, outcome.cost))
 
 
-class Startable(Protocol):
-    """A prepared task, dense or sparse."""
-
-    @property
-    def start(self) -> Point: ...
-
-    @property
-    def box(self) -> Box | None: ...
-
-    @property
-    def options(self) -> Options: ...
-
-    def input_status(self) -> Array: ...
-
-
-AnyTask = TypeVar("AnyTask", bound=Startable)
-Parts = tuple[Method[Evaluation], Evaluate]
-
-
-def run_watched(
-    task: AnyTask, parts_of: Callable[[AnyTask], Parts], watch: Watch
-) -> State[Evaluation]:
+def run_watched(task: Task, watch: Watch) -> State[Evaluation]:
     """Compiled steps, with `watch` called between them. The state comes without its model."""
-    parts_of = jax.tree_util.Partial(parts_of)
-    state = _next_state(task, parts_of, _unstarted_state(task, parts_of))
+    state = _next_state(task, _unstarted_state(task))
     while True:
         stops = watch(state)
         if np.asarray(state.status) != Status.RUNNING:
             return state
         if stops:
             return state._replace(status=jax.device_put(np.int32(Status.STOPPED)))
-        state = _next_state(task, parts_of, state)
+        state = _next_state(task, state)
 
 
 @compiled
-def _unstarted_state(task: AnyTask, parts_of: Callable[[AnyTask], Parts]) -> State[Evaluation]:
-    return _detached(begin(*parts_of(task), task.start, task.input_status()))
+def _unstarted_state(task: Task) -> State[Evaluation]:
+    return _detached(begin(*solver.parts(task), task.start, task.input_status()))
 
 
 @compiled
-def _next_state(
-    task: AnyTask, parts_of: Callable[[AnyTask], Parts], state: State[Evaluation]
-) -> State[Evaluation]:
-    method, evaluate = parts_of(task)
+def _next_state(task: Task, state: State[Evaluation]) -> State[Evaluation]:
+    method, evaluate = solver.parts(task)
     structure = jax.tree.structure(jax.eval_shape(lambda: evaluate(task.start, None).model))
     state = _with_model(state, structure.unflatten(state.current.model))
     return _detached(one_step(loop(method, evaluate), state, task.box, task.options.max_iterations))

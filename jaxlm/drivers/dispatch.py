@@ -60,7 +60,7 @@ def solve(problem: Problem, tick: Tick = lambda count: None) -> Outcome:
         outcome = problem.precision.in_numpy().deliver(_on_host(task, watcher))
     elif watcher is not None:
         task = compiled(Task.prepare)(task)
-        end = compiled_driver.run_watched(task, solver.parts, watcher)
+        end = compiled_driver.run_watched(task, watcher)
         outcome = problem.precision.deliver(_finish(task, end))
     elif task.is_untraced:
         outcome = problem.precision.deliver(each_on_host(_on_host, task, tick=tick), problem.batch)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Set
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,18 +11,20 @@ import numpy as np
 from jaxlm.core.options import Options
 from jaxlm.core.status import is_success
 from jaxlm.graph.factors import UNNAMED, Factors
-from jaxlm.graph.marginals import marginals
-from jaxlm.graph.problem import graph_problem
-from jaxlm.graph.task import GraphTask
-from jaxlm.graph.variables import checked_indices
+from jaxlm.graph.marginals import Inverse
+from jaxlm.graph.problem import GraphProblem, graph_problem
+from jaxlm.graph.variables import Choice, Variables
 from jaxlm.losses import Loss
-from jaxlm.numerics import namespace
+from jaxlm.numerics import namespace, quietly
 from jaxlm.problem.inputs import is_concrete
-from jaxlm.pytrees import PyTree, restore
+from jaxlm.pytrees import PyTree, T, restore
 from jaxlm.solve import Solution
 from jaxlm.tracing.cache import compiled
 
 AnyLoss = Loss | Callable[..., Any] | None
+
+# So many variables are named in a message.
+_NAMED = 5
 
 
 class _Labels:
@@ -50,12 +52,13 @@ class FactorGraph:
     """A sum of small residuals, each of which joins a few of many variables.
 
     The values are an array whose first axis runs over the variables, an array of manifold
-    elements, or a dict of those. The structure is analysed once, also across graphs that share it.
+    elements, or a dict of those. Outside `jit` it is solved in NumPy, so a new size or structure
+    compiles nothing.
 
     Args:
         factors: Groups of factors.
         fixed: The variables that are held when a method is not told which.
-        ids: For each variable, its number in a file.
+        ids: For each variable, its number in a file; for a dict of values, a dict of those.
 
     >>> steps = Factors(lambda a, b, gap: b - a - gap, [[0, 1], [1, 2], [0, 2]], [1.0, 1.0, 2.3])
     >>> FactorGraph([steps]).solve(np.zeros(3), fixed=[0]).x.round(6)
@@ -73,7 +76,11 @@ class FactorGraph:
             raise TypeError("factors must be a list of jaxlm.Factors.")
         if not is_concrete(fixed, ids):
             raise TypeError("fixed or ids is traced. Pass a traced fixed to solve instead.")
-        labels = _Labels(deepcopy(fixed), None if ids is None else np.array(ids))
+        if isinstance(ids, Mapping):
+            ids = {name: np.array(each) for name, each in ids.items()}
+        elif ids is not None:
+            ids = np.array(ids)
+        labels = _Labels(deepcopy(fixed), ids)
         vars(self).update(factors=groups, _labels=labels)
 
     @property
@@ -81,8 +88,8 @@ class FactorGraph:
         return self._labels.fixed
 
     @property
-    def ids(self) -> np.ndarray | None:
-        return cast(np.ndarray | None, self._labels.ids)
+    def ids(self) -> Any:
+        return self._labels.ids
 
     def replace(self, **changes: Any) -> "FactorGraph":
         """A copy with other values for some arguments of the constructor."""
@@ -111,7 +118,7 @@ class FactorGraph:
         """
         with graph_problem(self.factors, values, self._fixed(fixed), loss, options) as problem:
             outcome = problem.solve()
-            return Solution(
+            solution = Solution(
                 x=problem.variables.build(outcome.x),
                 residual=outcome.residual,
                 cost=outcome.cost,
@@ -122,11 +129,12 @@ class FactorGraph:
                 active_bounds=None,
                 multipliers=(),
             )
+            return problem.precision.deliver(solution)
 
     def cost(self, values: PyTree, *, loss: AnyLoss = None) -> Any:
         """½ Σ rᵀΩr over all factors, or the robust cost."""
         with graph_problem(self.factors, values, None, loss, Options()) as problem:
-            return problem.precision.deliver(_cost(problem.task))
+            return problem.precision.deliver(problem.cost())
 
     def marginals(
         self, values: PyTree, variables: Any = None, *, fixed: Any = None, loss: AnyLoss = None
@@ -140,25 +148,32 @@ class FactorGraph:
             loss: As given to `solve`.
 
         Returns a matrix for each index, in a dict if the variables have names. It is zero for
-        what is fixed, and has an infinite diagonal for what no factor constrains. A free gauge
-        is an error, or NaN under `jit`.
+        what is fixed. It has an infinite diagonal where a variable can move by itself at no cost,
+        as a landmark can along its only bearing. To choose a variable that can move freely
+        together with others is an error that names it. Under `jit`, any such motion gives NaN.
         """
         with graph_problem(self.factors, values, self._fixed(fixed), loss, Options()) as problem:
-            known = problem.variables
-            if variables is None:
-                every = (np.arange(kind.variables) for kind in known.kinds)
-                variables = dict(zip(known.names, every, strict=True))
-            wanted = variables if isinstance(variables, Mapping) else {UNNAMED: variables}
-            kinds = {name: known.kind_of(name, "variables") for name in wanted}
-            indices = {
-                name: checked_indices(wanted[name], known.kinds[kind].variables, "variables")
-                for name, kind in kinds.items()
-            }
-            found = _marginals(problem.analysed("cholesky"))
-            blocks, finite, anchored = problem.precision.deliver(found)
-            _check_determined(finite, anchored)
-            chosen = {name: blocks[kind][indices[name]] for name, kind in kinds.items()}
-            return chosen.get(UNNAMED, chosen)
+            chosen = problem.variables.chosen(variables)
+            blocks = _covariances(problem, Inverse.blocks, chosen.values())
+            named = dict(zip(chosen, blocks, strict=True))
+            return named.get(UNNAMED, named)
+
+    def joint_marginals(
+        self, values: PyTree, variables: Any, *, fixed: Any = None, loss: AnyLoss = None
+    ) -> Any:
+        """The covariance of the chosen variables together, as one matrix. See `marginals`.
+
+        Its rows are the tangent coordinates of each variable in turn, in the order of `variables`.
+
+        >>> steps = Factors(jaxlm.graph.between, [[0, 1], [1, 2]], [1.0, 1.0])
+        >>> FactorGraph([steps], fixed=[0]).joint_marginals(np.arange(3.0), [2, 1]).round(6)
+        array([[2., 1.],
+               [1., 1.]])
+        """
+        with graph_problem(self.factors, values, self._fixed(fixed), loss, Options()) as problem:
+            if not (chosen := problem.variables.chosen(variables)):
+                raise ValueError("variables is empty. Give the indices of at least one.")
+            return _covariances(problem, Inverse.joint, chosen.values())
 
     def _fixed(self, given: Any) -> Any:
         return self.fixed if given is None else given
@@ -174,23 +189,38 @@ class FactorGraph:
         return restore(cls, factors=tuple(factors), _labels=labels)
 
 
-_marginals = compiled(marginals)
+def _covariances(
+    problem: GraphProblem, read: Callable[[Inverse, list[Choice]], T], chosen: Iterable[Choice]
+) -> T:
+    task, choices = problem.analysed("cholesky"), list(chosen)
+    if not problem.on_host:
+        return compiled(read)(compiled(Inverse.of)(task), choices)
+    inverse = quietly(Inverse.of)(task)
+    _check_determined(inverse, problem.variables, choices)
+    return problem.precision.deliver(quietly(read)(inverse, choices))
 
 
-@compiled
-def _cost(task: GraphTask) -> jax.Array:
-    task = task.prepare().with_finite_slopes()
-    return cast(jax.Array, task.cost(task.residuals(task.start)))
-
-
-def _check_determined(finite: Any, anchored: Any) -> None:
-    if not is_concrete(finite, anchored):
-        return
-    if not finite:
+def _check_determined(inverse: Inverse, variables: Variables, choices: list[Choice]) -> None:
+    if not inverse.is_finite:
         raise ValueError("The residual or its Jacobian is not finite at values. Give a solution.")
-    if not anchored:
-        raise ValueError(
-            "The graph has a free gauge: some motion of the variables leaves the cost as it is, "
-            "so their covariance is infinite. Fix a variable in each component, as with "
-            "fixed=[0], or add a prior. If you have, and the values are float32, use float64."
-        )
+    if inverse.free is None:
+        return
+    free = [
+        f"values{'' if name is UNNAMED else [name]}[{index}]"
+        for choice in choices
+        for name in [variables.names[choice.kind]]
+        for index in np.unique(choice.indices[inverse.free[inverse.coordinates(choice)].any(-1)])
+    ]
+    if not free:
+        return
+    named = ", ".join(free[:_NAMED]) + f" and {len(free) - _NAMED} more" * (len(free) > _NAMED)
+    tables = inverse.incidence.tables(inverse.free | inverse.weak)
+    if not inverse.held.any() and all(table.any(1).all() for table in tables):
+        remedy = "Fix a variable in each component, as with fixed=[0], or add a prior."
+    else:
+        remedy = "Fix a variable among those that move, add a factor on them, or choose others."
+    narrow = " Or the cause is float32: use float64." * (inverse.factor.dtype == np.float32)
+    raise ValueError(
+        f"The graph has a free gauge: a motion that includes {named} leaves the cost as it is, so "
+        f"that covariance is infinite. {remedy}{narrow}"
+    )

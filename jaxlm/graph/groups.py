@@ -9,18 +9,16 @@ with the true gradient, and a curvature that never overshoots.
 from dataclasses import replace
 from typing import Any, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.core.differences import repaired
+from jaxlm.core.rows import Robust
+from jaxlm.graph.kernels import Kernel
 from jaxlm.linear.sparse.blocks import inner, product, rows_of, semidefinite_cholesky
 from jaxlm.linear.sparse.incidence import Incidence
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, Flag, root
+from jaxlm.numerics import Array, Flag, absolute, root
 from jaxlm.problem.inputs import broadcasts, is_concrete
-from jaxlm.problem.objective import Objective
-from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.pytrees import pytree, static
 
 # Files print six digits, which can leave a singular matrix this far from semidefinite.
 _PRINTING_ERROR = 1e-5
@@ -56,7 +54,8 @@ def check(sigma: Any, information: Any) -> None:
         if wrong.any():
             raise ValueError(
                 f"information of factor {np.argmax(wrong)} is not symmetric and positive "
-                "semidefinite. Give the inverse of the measurement's covariance."
+                f"semidefinite, as holds for {wrong.sum()} of its {len(wrong)} matrices. Give the "
+                "inverse of the measurement's covariance."
             )
 
 
@@ -77,8 +76,8 @@ class Deviations:
 
     sigma: Array
 
-    def is_valid(self) -> Array:
-        return jnp.all(self.sigma > 0)
+    def is_valid(self) -> Flag:
+        return (self.sigma > 0).all()
 
     def prepare(self) -> "Deviations":
         return self
@@ -94,11 +93,12 @@ class Information:
     matrices: Array
     lower: Array | None = None
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flag:
         assert self.lower is not None
-        scale = root(jnp.diagonal(self.matrices, axis1=1, axis2=2))
-        error = jnp.abs(product(self.lower, self.lower.mT) - self.matrices)
-        return jnp.all(error <= _PRINTING_ERROR**0.5 * scale[:, :, None] * scale[:, None])
+        scale = root(self.matrices.diagonal(axis1=1, axis2=2))
+        error = absolute(product(self.lower, self.lower.mT) - self.matrices)
+        allowed: Array = _PRINTING_ERROR**0.5 * scale[:, :, None] * scale[:, None]
+        return (error <= allowed).all()
 
     def prepare(self) -> "Information":
         symmetric = (self.matrices + self.matrices.mT) / 2
@@ -111,21 +111,19 @@ class Information:
 
 @pytree
 class Group:
-    """`objective` is one factor's, over a point with these `slots`, with the data of all.
+    """Each factor sees a point with these `slots`."""
 
-    `repairs` is false for the ready residuals, whose Jacobians are finite wherever they are.
-    """
-
-    objective: Objective
+    kernel: Kernel
     noise: Deviations | Information | None
+    loss: Robust | None
     slots: tuple[Slot, ...] = static()
-    repairs: bool = static()
 
     def prepare(self) -> "Group":
         return replace(self, noise=self.noise and self.noise.prepare())
 
     def is_valid(self) -> Flag:
-        return self.objective.is_valid() & (self.noise is None or self.noise.is_valid())
+        valid = np.True_ if self.loss is None else self.loss.is_valid()
+        return valid if self.noise is None else valid & self.noise.is_valid()
 
     def gather(self, x: Point, incidence: Incidence, group: int) -> Point:
         """The point that each factor sees, with the factors along the first axis."""
@@ -139,28 +137,19 @@ class Group:
         return Point(incidence.gather(x.coordinates, group), elements, self.slots)
 
     def residuals(self, seen: Point) -> Array:
-        return self._whiten(self._each(Objective.residual, seen)[..., None])[..., 0]
+        return self._whiten(self.kernel.residuals(seen)[..., None])[..., 0]
 
     def linearize(self, seen: Point) -> tuple[Array, Array]:
-        residuals, jacobians = self._each(
-            lambda rows, x: repaired(rows, None, x) if self.repairs else rows.linearize(x), seen
-        )
+        residuals, jacobians = self.kernel.linearize(seen)
         return self._whiten(residuals[..., None])[..., 0], self._whiten(jacobians)
 
-    def weigh(self, residuals: Array) -> tuple[Array, Array]:
-        """Twice the cost of each factor, and the scale of its rows."""
+    def weigh(self, residuals: Array) -> tuple[Array, Array | None]:
+        """Twice the cost of each factor, and any scale of its rows."""
         squares = inner(residuals, residuals, 1)
-        if self.objective.loss is None:
-            return squares, jnp.ones_like(squares)
-        value, slope, _ = self.objective.loss.derivatives(squares)
+        if self.loss is None:
+            return squares, None
+        value, slope, _ = self.loss.derivatives(squares)
         return value, root(slope)
-
-    def _each(self, method: Any, seen: Point) -> PyTree:
-        def one(x: Point, data: PyTree) -> PyTree:
-            return method(replace(self.objective, data=data), x)
-
-        axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, self.objective.data)
-        return jax.vmap(one, (0, axes))(seen, self.objective.data)
 
     def _whiten(self, columns: Array) -> Array:
         return columns if self.noise is None else self.noise.whiten(columns)

@@ -1,50 +1,192 @@
-"""The covariance of each variable: its diagonal block of (JᵀJ)⁻¹.
+"""Covariances: blocks of (JᵀJ)⁻¹, for the variables that the graph determines.
 
-Rounding can hide a free gauge from the factorization, which then gives huge, meaningless numbers.
-So inverse iteration finds the weakest direction v, and ‖Jv‖² / ‖Dv‖² is measured on J itself, whose
-rounding error is the square of that of JᵀJ.
+JᵀJ is singular if some motion z has Jz = 0. A variable that no such motion moves is determined, and
+any generalised inverse gives its covariance.
+
+A motion of one variable alone, as of a landmark along its only bearing, is a null vector of that
+variable's own block. Adding zzᵀ to the block holds it, and changes nothing that is determined.
+
+Rounding can hide any other from the factorization, which then gives huge, meaningless numbers. So
+inverse iteration finds the weakest direction v, and ‖Jv‖² / ‖Dv‖² is measured on J itself, whose
+rounding error is the square of that of JᵀJ. If that vanishes, the host factors A = JᵀJ + μD² with μ
+near rounding level. Then z ← z − A⁻¹JᵀJz leaves of a random z its part in the null space, which
+shows the variables that are free. For the others, solves with A are accurate.
 """
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
+import numpy as np
+
+from jaxlm.control import Product, fori_loop
 from jaxlm.core.status import Status
 from jaxlm.graph.task import GraphTask
+from jaxlm.graph.variables import Choice
+from jaxlm.linear.sparse.blocks import inner, product
 from jaxlm.linear.sparse.direct import Direct
-from jaxlm.linear.sparse.model import Sparse, diagonal_shift
-from jaxlm.numerics import Array, epsilon, nonzero, norm
+from jaxlm.linear.sparse.incidence import Incidence, flatten
+from jaxlm.linear.sparse.model import diagonal_shift
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    absolute,
+    epsilon,
+    namespace,
+    nonzero,
+    norm,
+    on_host,
+    stop_gradient,
+    where,
+)
+from jaxlm.pytrees import pytree
 
-_INVERSE_ITERATIONS = 3
+_INVERSE_ITERATIONS, _PROJECTIONS = 3, 8
 # With a smaller eigenvalue, in rounding units, the inverse would have hardly a digit right.
 _LEAST_EIGENVALUE = 4
+# In rounding units. Each is tried if the one before left the matrix indefinite.
+_RIDGES = (16, 256, 4096)
+# The entries of the right-hand sides that are solved for at once.
+_SOLVED_ENTRIES = 1 << 22
 
 
-def marginals(task: GraphTask) -> tuple[list[Array], Array, Array]:
-    """Each kind's blocks, whether the graph is finite there, and whether it has no free gauge."""
-    task, solver = task.prepare(), task.solver
-    at = task.evaluator()(task.start, None)
-    model, incidence = at.model, task.incidence
-    assert isinstance(solver, Direct) and isinstance(model, Sparse)
-    norms = lax.stop_gradient(model.norms)
-    factor = solver.factorize(incidence, model.jacobians, diagonal_shift(norms, 0))
-    inverse = solver.inverse_from(incidence, lax.stop_gradient(factor))
+@pytree
+class Inverse:
+    """(JᵀJ)⁻¹ as a factor. The arrays of flags run over the tangent coordinates.
 
-    def sharpen(_: Array, direction: Array) -> Array:
-        solved = inverse(norms**2 * direction)
+    Attributes:
+        weak: Those that a motion of one variable moves, or that no factor touches.
+        free: Those that a motion of several moves. Only the host looks for them.
+        is_finite: Whether the graph is so at the values.
+        is_usable: Whether the factor gives the covariance of the rest.
+    """
+
+    incidence: Incidence
+    solver: Direct
+    factor: Array
+    held: Array
+    weak: Array
+    free: Array | None
+    is_finite: Flag
+    is_usable: Flag
+
+    @classmethod
+    def of(cls, task: GraphTask) -> "Inverse":
+        task, solver, incidence = task.prepare(), task.solver, task.incidence
+        assert isinstance(solver, Direct)
+        jacobians, _, size = task.linearize(task.start)
+        xp, blocks = namespace(size), solver.assemble(incidence, jacobians)
+        own = solver.own_blocks(stop_gradient(blocks))
+        norms = flatten([xp.sqrt(block.diagonal(axis1=1, axis2=2)) for block in own])
+        holds, weak = zip(*map(_holds, own, incidence.tables(norms)), strict=True)
+        blocks = solver.add_own_blocks(blocks, [product(rows.mT, rows) for rows in holds])
+        # What holds a variable is one more factor on it.
+        unary = tuple((np.arange(kind.variables),) for kind in incidence.kinds)
+        slots = tuple((kind,) for kind in range(len(unary)))
+        everything = Incidence(
+            incidence.indices + unary, incidence.slot_kinds + slots, incidence.kinds
+        )
+        rows = [*map(stop_gradient, jacobians), *holds]
+
+        def factor_with(ridge: float) -> Array:
+            return solver.factor_of(incidence, blocks.copy(), diagonal_shift(norms, ridge))
+
+        factor = factor_with(0)
+        is_finite = xp.isfinite(size) & xp.isfinite(norms).all()
+        is_finite &= task.input_status() == int(Status.RUNNING)
+        solve = solver.inverse_from(incidence, stop_gradient(factor))
+        is_usable = is_finite & _is_regular(everything, rows, norms, solve)
+        weak_ones = flatten(weak) | (norms == 0)
+        found = cls(incidence, solver, factor, task.held, weak_ones, None, is_finite, is_usable)
+        if not on_host(factor) or is_usable or not is_finite:
+            return found
+        for ridge in _RIDGES:
+            if np.isfinite(factor := factor_with(ridge * epsilon(norms))).all():
+                break
+        free = _moved_freely(everything, rows, norms, solver.inverse_from(incidence, factor))
+        return replace(found, factor=factor, free=free, is_usable=is_finite)
+
+    def coordinates(self, choice: Choice) -> Array:
+        """With an axis more than the indices."""
+        kinds, xp = self.incidence.kinds, namespace(choice.indices)
+        start, dim = sum(n * size for n, size in kinds[: choice.kind]), kinds[choice.kind].dim
+        within = np.arange(dim).reshape(*[1] * choice.indices.ndim, dim)
+        return start + dim * xp.expand_dims(choice.indices, -1) + within
+
+    def blocks(self, choices: Sequence[Choice]) -> list[Array]:
+        """The covariance of each chosen variable."""
+        places = list(map(self.coordinates, choices))
+        if self.free is None:
+            every = self.solver.diagonal_of_inverse(self.factor)
+            found = [every[choice.kind][choice.indices] for choice in choices]
+        else:
+            # The recurrence would subtract the huge variances of the free ones.
+            found = [self._by_solves(coordinates) for coordinates in places]
+        return list(map(self._marked, found, places))
+
+    def joint(self, choices: Sequence[Choice]) -> Array:
+        """The covariance of all their coordinates, in order."""
+        places = flatten(list(map(self.coordinates, choices)))
+        xp, width = namespace(self.factor), max(1, len(places))
+        if on_host(self.factor):
+            width = max(1, _SOLVED_ENTRIES // len(self.held))
+        parts = [places[start : start + width] for start in range(0, len(places), width)]
+        columns = map(partial(self.solver.part_of_inverse, self.factor, places), parts)
+        matrix = xp.concatenate([xp.zeros((len(places), 0), self.factor.dtype), *columns], 1)
+        return self._marked((matrix + matrix.T) / 2, places)
+
+    def _by_solves(self, coordinates: Array) -> Array:
+        dim = coordinates.shape[-1]
+        rows, blocks = coordinates.reshape(-1, dim), [np.zeros((0, dim, dim), self.factor.dtype)]
+        count = max(1, _SOLVED_ENTRIES // (len(self.held) * dim))
+        for start in range(0, len(rows), count):
+            places = rows[start : start + count].ravel()
+            part = self.solver.part_of_inverse(self.factor, places, places)
+            blocks.append(np.einsum("aiaj->aij", part.reshape(len(places) // dim, dim, -1, dim)))
+        whole: Array = np.concatenate(blocks).reshape(*coordinates.shape, dim)
+        return (whole + whole.mT) / 2
+
+    def _marked(self, matrices: Array, places: Array) -> Array:
+        """Zero for what is held, and an infinite diagonal for what is weak."""
+        held, weak = self.held[places], self.weak[places]
+        unit = np.broadcast_to(np.eye(places.shape[-1], dtype=bool), matrices.shape)
+        is_out = (held | weak)[..., None] | (held | weak)[..., None, :]
+        marked = where(unit & (weak & ~held)[..., None], np.inf, where(is_out, 0, matrices))
+        return namespace(marked).where(self.is_usable, marked, np.nan)
+
+
+def _holds(blocks: Array, norms: Array) -> tuple[Array, Array]:
+    """Rows that hold the null space of each variable's block, and the coordinates that it moves."""
+    xp, dim = namespace(blocks), blocks.shape[1]
+    units = nonzero(norms)
+    scaled = blocks / units[:, :, None] / units[:, None]
+    scaled = where(xp.isfinite(scaled) & ~np.eye(dim, dtype=bool)[None], scaled, 0)
+    values, vectors = cast(Any, xp).linalg.eigh(scaled + np.eye(dim, dtype=blocks.dtype)[None])
+    is_null = values <= _LEAST_EIGENVALUE * dim * epsilon(blocks)
+    directions = where(is_null[:, :, None], vectors.mT, 0)
+    return directions * norms[:, None], inner(directions, directions, 1) > epsilon(blocks)
+
+
+def _random(norms: Array) -> Array:
+    """A motion of about one unit along each coordinate that has a column."""
+    noise = np.random.default_rng(0).normal(size=norms.shape).astype(norms.dtype)
+    return where(norms > 0, noise / nonzero(norms), 0)
+
+
+def _is_regular(incidence: Incidence, rows: list[Array], norms: Array, solve: Product) -> Flag:
+    def sharpen(_: object, direction: Array) -> Array:
+        solved = solve(norms**2 * direction)
         return solved / nonzero(norm(norms * solved))
 
-    first = jax.random.normal(jax.random.key(0), norms.shape, norms.dtype) / nonzero(norms)
-    weakest = lax.fori_loop(0, _INVERSE_ITERATIONS, sharpen, first)
-    stiff = model.change(weakest) ** 2 > _LEAST_EIGENVALUE * epsilon(norms)
-    finite = at.is_finite() & (task.input_status() == int(Status.RUNNING))
-    anchored = stiff | jnp.all(norms == 0)
+    weakest = fori_loop(_INVERSE_ITERATIONS, sharpen, _random(norms), norms)
+    stiffness = norm(flatten(incidence.times(rows, weakest))) ** 2
+    return (stiffness > _LEAST_EIGENVALUE * epsilon(norms)) | (norms == 0).all()
 
-    def finish(blocks: Array, is_held: Array, is_idle: Array) -> Array:
-        unit = jnp.eye(blocks.shape[1], dtype=bool)[None]
-        blocks = jnp.where(unit & is_idle[:, None], jnp.inf, blocks)
-        blocks = jnp.where(is_held[:, None] | is_held[:, :, None], 0, blocks)
-        return jnp.where(finite & anchored, blocks, jnp.nan)
 
-    flags = incidence.tables(task.held), incidence.tables(norms == 0)
-    return list(map(finish, solver.diagonal_of_inverse(factor), *flags)), finite, anchored
+def _moved_freely(incidence: Incidence, rows: list[Array], norms: Array, solve: Product) -> Array:
+    motion = _random(norms)
+    for _ in range(_PROJECTIONS):
+        motion = motion - solve(incidence.normal(rows, motion))
+    reach = absolute(norms * motion)
+    return cast(Array, ~(reach < epsilon(norms) ** 0.5 * reach.max()))

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,40 +16,57 @@ from jaxlm.drivers.watch import Watcher
 from jaxlm.graph import groups, solving
 from jaxlm.graph.factors import Factors
 from jaxlm.graph.groups import Group
-from jaxlm.graph.residuals import between, between_jacobians, reprojection
+from jaxlm.graph.kernels import Kernel, Mapped, Ready, rows_if_ready
 from jaxlm.graph.structure import Joins, incidence_of, kinds_joined, structure_of
 from jaxlm.graph.task import GraphTask
 from jaxlm.graph.variables import Variables
-from jaxlm.manifolds import lie
-from jaxlm.manifolds.point import Point, Slot
+from jaxlm.manifolds import elements
+from jaxlm.manifolds.point import Slot
+from jaxlm.numerics import Array, namespace, quietly
 from jaxlm.problem.functions import as_result, count_rows, objective_of, robust_of, traced
-from jaxlm.problem.inputs import Precision
+from jaxlm.problem.inputs import Precision, is_concrete
 from jaxlm.problem.objective import Objective
+from jaxlm.problem.on_host import as_numpy
 from jaxlm.problem.problem import checked_options
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree
+from jaxlm.tracing.cache import compiled, is_eager
 
 
 @dataclass(frozen=True)
 class GraphProblem:
+    """`on_host`, the task's arrays and all results are NumPy's, until they are delivered."""
+
     task: GraphTask
     variables: Variables
     precision: Precision
     joins: Joins
+    on_host: bool
 
     def analysed(self, linear_solver: str | None) -> GraphTask:
-        structure = structure_of(self.joins, self.variables.kinds, linear_solver)
+        structure = structure_of(self.joins, self.variables.kinds, linear_solver, self.on_host)
         return replace(self.task, incidence=structure.incidence, solver=structure.solver)
 
     def solve(self) -> Outcome:
         task = self.analysed(self.task.options.linear_solver)
-        if is_watched(task.options):
-            watcher = Watcher(task.options, self.values)
-            return self.precision.deliver(solving.solve_watched(task, watcher))
-        return self.precision.deliver(solving.solve(task))
+        if not self.on_host:
+            return solving.solve_compiled(task)
+        if not is_watched(task.options):
+            return solving.solve_on_host(task, None)
+        watcher = Watcher(task.options, lambda x: self.precision.deliver(self.variables.build(x)))
+        outcome = solving.solve_on_host(replace(task, options=watcher.options), watcher)
+        watcher.announce(outcome.status)
+        return outcome
 
-    def values(self, x: Point) -> PyTree:
-        return self.variables.build(self.precision.deliver(x))
+    def cost(self) -> Array:
+        if self.on_host:
+            return quietly(_cost)(self.task)
+        return compiled(_cost)(self.task.with_finite_slopes())
+
+
+def _cost(task: GraphTask) -> Array:
+    task = task.prepare()
+    return task.cost(task.residuals(task.start))
 
 
 @contextmanager
@@ -61,8 +78,11 @@ def graph_problem(
     if not factors:
         raise ValueError("The graph has no factors, so there is no residual. Give at least one.")
     variables = Variables.of(values)
-    layout = variables.layout
+    layout, parts = variables.layout, variables.layout.parts
     precision = Precision.of(layout.arrays, (values, factors))
+    if on_host := is_eager() and is_concrete(parts, factors, fixed):
+        # The start is copied, since a result may share its arrays.
+        parts, factors = jax.tree.map(np.array, parts), as_numpy(factors)
     with precision.scope():
         joins = tuple((group._wiring, kinds_joined(group._wiring, variables)) for group in factors)
         groups = tuple(
@@ -70,15 +90,11 @@ def graph_problem(
             for group, (_, kinds) in zip(factors, joins, strict=True)
         )
         options = _for_graphs(checked_options(options, precision))
-        task = GraphTask(
-            groups,
-            layout.point(layout.parts, precision, None),
-            variables.held(fixed),
-            incidence_of(joins, variables.kinds),
-            None,
-            options,
+        start, held = layout.point(parts, precision, None), variables.held(fixed)
+        task = GraphTask(groups, start, held, incidence_of(joins, variables.kinds), None, options)
+        yield GraphProblem(
+            as_numpy(task) if on_host else task, variables, precision, joins, on_host
         )
-        yield GraphProblem(task, variables, precision, joins)
 
 
 def _for_graphs(options: Options) -> Options:
@@ -93,15 +109,17 @@ def group_of(
     factors: Factors, kinds: tuple[int, ...], variables: Variables, loss: Any, precision: Precision
 ) -> Group:
     """`loss` serves if the factors have none of their own."""
-    data = jax.tree.map(lambda leaf: _checked(leaf, len(factors), precision), factors.data)
+    data = jax.tree.map(partial(_checked, len(factors), precision), _repeated(factors))
     singles, wholes = variables.single_slots, variables.layout.examples(precision)
     slots = tuple(singles[kind] for kind in kinds)
     arguments = [_one_variable(singles[kind], wholes[kind]) for kind in kinds]
-    examples, tree = jax.tree.flatten((arguments, jax.tree.map(_one_row, data)))
-    # Our own residuals read no globals, so one trace serves all calls.
-    is_ready = factors.residual in (between, reprojection) and not callable(factors.jac)
-    trace = _remembered if is_ready else _objective
-    objective, rows = trace(factors.residual, factors.jac, slots, tree, tuple(examples))
+    examples = arguments, jax.tree.map(_one_row, data)
+    kernel: Kernel
+    if not callable(factors.jac) and (rows := rows_if_ready(factors.residual, *examples)):
+        kernel = Ready(jax.tree.map(precision.cast, data), factors.residual, rows)
+    else:
+        objective, rows = _objective(factors.residual, factors.jac, slots, *examples)
+        kernel = Mapped.of(replace(objective, data=data), rows, sum(slot.size for slot in slots))
 
     groups.check_shapes(factors.sigma, factors.information, len(factors), rows)
     model: groups.Deviations | groups.Information | None = None
@@ -114,15 +132,19 @@ def group_of(
     if getattr(loss, "block", 1) not in (1, rows):
         raise ValueError("loss has a block, but here each factor is one already. Leave it out.")
     robust = robust_of(loss, rows, False, precision)
-    return Group(
-        replace(objective, data=data, loss=robust and replace(robust, block=1)),
-        model,
-        slots,
-        not is_ready,
-    )
+    return Group(kernel, model, robust and replace(robust, block=1), slots)
 
 
-def _checked(leaf: Any, count: int, precision: Precision) -> Any:
+def _repeated(factors: Factors) -> tuple[PyTree, ...]:
+    """The data, in which a lone manifold element, such as a sensor's offset, is repeated."""
+
+    def repeated(leaf: Any) -> Array:
+        return namespace(leaf).broadcast_to(leaf, (len(factors), *np.shape(leaf)))
+
+    return tuple(jax.tree.map(repeated, d) if elements.is_lone(d) else d for d in factors.data)
+
+
+def _checked(count: int, precision: Precision, leaf: Any) -> Any:
     if np.shape(leaf)[:1] not in ((), (count,)):
         raise ValueError(
             f"data has an array of shape {leaf.shape}, but there are {count} factors. Give a row "
@@ -143,18 +165,17 @@ def _one_variable(slot: Slot, whole: Any) -> Any:
 
 
 def _objective(
-    residual: Callable[..., PyTree], jac: Any, slots: tuple[Slot, ...], tree: Any, leaves: Any
+    residual: Callable[..., PyTree],
+    jac: Any,
+    slots: tuple[Slot, ...],
+    arguments: list[Any],
+    data: tuple[PyTree, ...],
 ) -> tuple[Objective, int]:
-    arguments, data = tree.unflatten(leaves)
     _check_signature(residual, len(arguments), len(data))
     function = traced(
         lambda x, d: as_result(residual(*x, *d), "residual"), "residual", arguments, data
     )
     rows, _ = count_rows(function, "residual")
-    group = lie.group_of(arguments[0])
-    if jac is None and residual is between and group is not None and group.translation:
-        given = traced(lambda x, d: between_jacobians(*x, *d), "jac", arguments, data)
-        return replace(objective_of(function, rows, 2 * rows), jacobian=given), rows
 
     def jacobian(x: list[Any], d: PyTree) -> jax.Array:
         blocks = jac(*x, *d)
@@ -168,9 +189,6 @@ def _objective(
     own = traced(jacobian, "jac", arguments, data) if callable(jac) else None
     columns, mode = sum(slot.size for slot in slots), None if callable(jac) else jac
     return replace(objective_of(function, rows, columns, mode), jacobian=own), rows
-
-
-_remembered = lru_cache(maxsize=32)(_objective)
 
 
 def _is_same_but_for_ones(a: tuple[int, ...], b: tuple[int, ...]) -> bool:

@@ -1,22 +1,16 @@
-"""The residuals of pose graphs and of bundle adjustment.
+"""The ready residuals: of poses, of the points that they see, and of bundle adjustment.
 
-For r = log(Z⁻¹A⁻¹B), the Jacobians for A and B are −f(−ad r) Ad(Z⁻¹) and f(ad r), where
-f(z) = z / (1 − e⁻ᶻ). With W and V the cross-product matrices of r = (v, ω), and c as in
-`manifolds.lie`:
-
-    f(W) = I + ½W + cW²,
-    f(ad r) = [[f(W), Q], [0, f(W)]],    Q = ½V + c(WV + VW) + 2c′(ω·v)W².
+Each takes one factor's arguments, or arrays of them, in NumPy or in JAX. Poses are jaxlie's SE2 or
+SE3. An `offset` is the pose of a sensor on the robot: the sensor is at pose · offset.
 """
 
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.manifolds import angles, elements, lie
-from jaxlm.numerics import Array
-from jaxlm.tracing.derivatives import without_zero_terms
+from jaxlm.numerics import Array, epsilon, namespace, root, where
 
 
 def between(a: Any, b: Any, measured: Any) -> Array:
@@ -32,53 +26,91 @@ def between(a: Any, b: Any, measured: Any) -> Array:
         return cast(Array, b - a - measured)
     group = lie.group_of(a)
     if group is None or not type(a) is type(b) is type(measured):
-        given = ", ".join(type(x).__name__ for x in (a, b, measured))
+        given = _types(a, b, measured)
         raise TypeError(f"between got {given}. Give three of one of SO2, SE2, SO3 and SE3.")
-    start, end = (lie.components(lie.parameters(x)) for x in (a, b))
-    return elements.local(measured, type(a)(jnp.stack(group.between(start, end), -1)))
+    motion = group.between(lie.parts_of(a), lie.parts_of(b))
+    return lie.joined(group.log(group.between(lie.parts_of(measured), motion)))
 
 
-def between_jacobians(a: Any, b: Any, measured: Any) -> Array:
-    """Side by side, for SE(2) and SE(3), where autodiff would cost more than the factorization."""
-    r, pose = lie.components(between(a, b, measured)), lie.components(lie.parameters(measured))
-    group, size = lie.group_of(measured), len(r)
-    assert group is not None
-    (v, omega), (turn, t) = _cut(r, group.translation), _cut(pose, group.rotation)
-    square = lie.inner(omega, omega)
-    c, slope = jax.jvp(angles.cotangent_remainder, (square,), (jnp.ones_like(square),))
-    back = [turn[0], *(-part for part in turn[1:])]
+def prior(value: Any, mean: Any, offset: Any = None) -> Array:
+    """The tangent step from `mean` to `value`, on any manifold: log(mean⁻¹ value) in a group.
 
-    def bracket(x: lie.Parts) -> list[Array]:
-        """ad r applied to a tangent."""
-        u, phi = _cut(x, len(v))
-        spin = lie.cross(omega, phi) if len(omega) > 1 else [0 * phi[0]]
-        return [*map(jnp.subtract, lie.cross(omega, u), lie.cross(phi, v)), *spin]
+    For plain arrays this is value − mean. With an `offset`, `mean` is the pose of the sensor.
 
-    def f(sign: int, x: lie.Parts) -> list[Array]:
-        once = bracket(x)
-        result = [p + sign / 2 * q + c * s for p, q, s in zip(x, once, bracket(once), strict=True)]
-        if len(omega) > 1:
-            twice = lie.cross(omega, lie.cross(omega, x[3:]))
-            along = 2 * slope * lie.inner(omega, v)
-            result[:3] = [p + along * q for p, q in zip(result, twice, strict=False)]
-        return result
-
-    def moved(x: lie.Parts) -> list[Array]:
-        """−Ad(Z⁻¹) applied to a tangent."""
-        u, phi = _cut([-part for part in x], len(v))
-        shifted = list(map(jnp.add, u, lie.cross(phi, t)))
-        return [*lie.rotate(back, shifted), *(lie.rotate(back, phi) if len(phi) > 1 else phi)]
-
-    def entries() -> list[Array]:
-        units = [list(unit) for unit in np.eye(size, dtype=square.dtype)]
-        columns = [f(-1, moved(unit)) for unit in units] + [f(1, unit) for unit in units]
-        return [entry for row in zip(*columns, strict=True) for entry in row]
-
-    return jnp.stack(without_zero_terms(entries)).reshape(size, 2 * size)
+    >>> prior(np.array([1.0, 3.0]), np.array([1.0, 2.0])).tolist()
+    [0.0, 1.0]
+    """
+    if any(map(elements.is_element, (value, mean))) and type(value) is not type(mean):
+        raise TypeError(f"prior got {_types(value, mean)}. Give a mean of the variable's type.")
+    group = lie.group_of(value) if offset is None else _group_of_poses("prior", value, offset)
+    if group is None:
+        return elements.local(mean, value)
+    sensor = _sensor(group, value, offset)
+    return lie.joined(group.log(group.between(lie.parts_of(mean), sensor)))
 
 
-def _cut(parts: lie.Parts, at: int) -> tuple[lie.Parts, lie.Parts]:
-    return parts[:at], parts[at:]
+def position(pose: Any, measured: Any, offset: Any = None) -> Array:
+    """Where the pose, or its sensor, is in the world, less the `measured` position: a fix by GPS.
+
+    >>> import jaxlie
+    >>> position(jaxlie.SE2(np.array([0.0, 1.0, 3.0, 4.0])), np.array([3.0, 3.5])).tolist()
+    [0.0, 0.5]
+    """
+    group = _group_of_poses("position", pose, offset)
+    place = _sensor(group, pose, offset)[group.rotation :]
+    return _less(place, _vector("position", "measured", measured, group.translation))
+
+
+def sighting(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+    """The point in the frame of the pose, or of its sensor, less the `measured` one.
+
+    >>> import jaxlie
+    >>> facing_up = jaxlie.SE2(np.array([0.0, 1.0, 1.0, 1.0]))
+    >>> sighting(facing_up, np.array([1.0, 4.0]), np.array([2.5, 0.0])).tolist()
+    [0.5, 0.0]
+    """
+    seen = in_sensor_frame("sighting", pose, point, offset)
+    return _less(seen, _vector("sighting", "measured", measured, len(seen)))
+
+
+def bearing(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+    """How far the direction of the point, from the pose or its sensor, is from the `measured` one.
+
+    In the plane that is an angle from the x axis, and the result is wrapped. In space it is a
+    vector of any length, and the result is two angles across it, which should share one deviation.
+
+    >>> import jaxlie
+    >>> origin = jaxlie.SE2(np.array([1.0, 0.0, 0.0, 0.0]))
+    >>> print(bearing(origin, np.array([-1.0, 0.0]), -3.0).round(4))
+    -0.1416
+    """
+    seen = in_sensor_frame("bearing", pose, point, offset)
+    axes = axes_along([measured] if len(seen) == 2 else _vector("bearing", "measured", measured, 3))
+    off = _angles_off(along(axes, seen))
+    return off[0] if len(seen) == 2 else lie.joined(off)
+
+
+def distance(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+    """The range of the point from the pose, or from its sensor, less the `measured` one.
+
+    >>> import jaxlie
+    >>> print(distance(jaxlie.SE2(np.array([1.0, 0.0, 0.0, 0.0])), np.array([3.0, 4.0]), 4.5))
+    0.5
+    """
+    return cast(Array, _length(in_sensor_frame("distance", pose, point, offset)) - measured)
+
+
+def bearing_range(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+    """`bearing` and `distance` as one factor. `measured` is the bearing, then the range.
+
+    >>> import jaxlie
+    >>> origin = jaxlie.SE2(np.array([1.0, 0.0, 0.0, 0.0]))
+    >>> bearing_range(origin, np.array([2.0, 0.0]), np.array([0.25, 1.5])).tolist()
+    [-0.25, 0.5]
+    """
+    seen = in_sensor_frame("bearing_range", pose, point, offset)
+    *direction, length = _vector("bearing_range", "measured", measured, 2 * len(seen) - 2)
+    return lie.joined([*_angles_off(along(axes_along(direction), seen)), _length(seen) - length])
 
 
 def reprojection(camera: Array, point: Array, pixel: Array) -> Array:
@@ -99,4 +131,78 @@ def reprojection(camera: Array, point: Array, pixel: Array) -> Array:
     u, v = -(x + tx) / (z + tz), -(y + ty) / (z + tz)
     radius = u**2 + v**2
     scale = focal * (1 + radius * (first + second * radius))
-    return jnp.stack([scale * u, scale * v], -1) - pixel
+    return lie.joined([scale * u, scale * v]) - pixel
+
+
+def in_sensor_frame(name: str, pose: Any, point: Any, offset: Any) -> list[Array]:
+    group = _group_of_poses(name, pose, offset)
+    seen = group.seen_from(lie.parts_of(pose), _vector(name, "point", point, group.translation))
+    return seen if offset is None else group.seen_from(lie.parts_of(offset), seen)
+
+
+def axes_along(direction: lie.Parts) -> list[list[Array]]:
+    """Orthonormal axes, the first of which has this angle or direction (Duff et al., 2017)."""
+    xp = namespace(direction)
+    if len(direction) == 1:
+        cosine, sine = xp.cos(direction[0]), xp.sin(direction[0])
+        return [[cosine, sine], [-sine, cosine]]
+    length = xp.sqrt(lie.inner(direction, direction))
+    x, y, z = (part / length for part in direction)
+    sign = where(z < 0, -1, xp.ones_like(z)[()])
+    a = -1 / (sign + z)
+    b = x * y * a
+    return [[x, y, z], [1 + sign * x * x * a, sign * b, -sign * x], [b, sign + y * y * a, -y]]
+
+
+def along(axes: list[list[Array]], seen: lie.Parts) -> list[Array]:
+    """A point in these axes. One at the sensor itself has no direction, and is put on the first."""
+    ahead, *across = (lie.inner(axis, seen) for axis in axes)
+    aside = lie.inner(across, across)
+    if len(across) == 2:
+        # Straight behind, any way round is as short.
+        across[0] = where((aside == 0) & (ahead < 0), epsilon(ahead) * ahead, across[0])
+    return [where(aside + ahead**2 == 0, 1, ahead), *across]
+
+
+def _angles_off(point: lie.Parts) -> list[Array]:
+    """The step on the circle or the sphere from the first axis to the point."""
+    ahead, *across = point
+    if len(across) == 1:
+        return [namespace(ahead).arctan2(across[0], ahead)]
+    factor = angles.angle_over_sine(lie.inner(across, across), ahead)
+    return [factor * part for part in across]
+
+
+def _length(vector: lie.Parts) -> Array:
+    return root(lie.inner(vector, vector))
+
+
+def _less(a: lie.Parts, b: lie.Parts) -> Array:
+    return lie.joined([p - q for p, q in zip(a, b, strict=True)])
+
+
+def _sensor(group: lie.Group, pose: Any, offset: Any) -> list[Array]:
+    parts = lie.parts_of(pose)
+    return parts if offset is None else group.compose(parts, lie.parts_of(offset))
+
+
+def _group_of_poses(name: str, pose: Any, offset: Any) -> lie.Group:
+    group = lie.group_of(pose)
+    if group is None or not group.translation:
+        raise TypeError(f"{name} got {_types(pose)} for its pose. Give a jaxlie.SE2 or SE3 first.")
+    if offset is not None and type(offset) is not type(pose):
+        raise TypeError(f"{name} got {_types(offset)} for its offset. Give one {_types(pose)}.")
+    return group
+
+
+def _vector(name: str, argument: str, value: Any, size: int) -> list[Array]:
+    shape = None if elements.is_element(value) else np.shape(value)
+    if shape is None or shape[-1:] != (size,):
+        given = _types(value) if shape is None else f"shape {shape}"
+        raise ValueError(f"{name} got {given} for {argument}. Give {size} numbers for each.")
+    return lie.components(value)
+
+
+def _types(*values: object) -> str:
+    arrays = jax.Array | np.ndarray
+    return ", ".join("an array" if isinstance(x, arrays) else type(x).__name__ for x in values)

@@ -17,6 +17,7 @@ A = G + μD², the preconditioner is A⁻¹GA⁻¹. It is nearly K⁻¹, and it 
 free gauge, so that the derivative has no part along them.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -26,25 +27,26 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlm.control import Product
+from jaxlm.control import Product, cond
 from jaxlm.core.checks import checked_status
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import Attempt, Method, State
+from jaxlm.core.iteration import Attempt, Method
 from jaxlm.core.options import history_length
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.saddles import run_past_saddles
 from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.drivers.compiled import Parts, begin, loop, run_watched
+from jaxlm.drivers import host
+from jaxlm.drivers.compiled import DRIVER
 from jaxlm.drivers.implicit import differentiable
-from jaxlm.drivers.watch import Watcher
+from jaxlm.drivers.solver import Driver
 from jaxlm.graph.task import GraphTask
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
 from jaxlm.linear.sparse.iterative import Iterative, block_jacobi
 from jaxlm.linear.sparse.model import Sparse, diagonal_shift
 from jaxlm.linear.sparse.schur import Schur
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, epsilon
+from jaxlm.numerics import Array, absolute, epsilon, namespace, quietly, where
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.cache import compiled
@@ -77,27 +79,27 @@ class Lagging:
         self, memory: PyTree, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
     ) -> tuple[Array, PyTree]:
         left, trial = attempt.current, attempt.trial
-        ridge = epsilon(trial.damping) ** 0.5
-        descent = -jnp.sum(left.gradient * trial.step) * left.norm
+        xp, ridge = namespace(trial.step), epsilon(trial.step) ** 0.5
+        descent = -(left.gradient * trial.step).sum() * left.norm
         # A step that gained more than the model allows shows that the model is no guide.
-        inflation = jnp.maximum(1, trial.damping / ridge) * jnp.maximum(1, attempt.gain.ratio / 2)
-        offset = jnp.where(descent > 0, jnp.sqrt(descent * inflation), jnp.inf)
+        inflation = xp.maximum(1, trial.damping / ridge) * xp.maximum(1, attempt.gain.ratio / 2)
+        offset = where(descent > 0, xp.sqrt(descent * inflation), math.inf)
         if self.reuses_factor and (dual_norm := trial.dual_norm):
             is_short = offset <= _SHORT_STEP * current.norms.influence
-            offset = lax.cond(
-                is_short & (jnp.abs(attempt.gain.ratio - 1) <= _EXACT_GAIN),
-                lambda: jnp.fmin(
-                    offset, dual_norm(current.gradient) * current.norm * jnp.sqrt(inflation)
+            offset = cond(
+                is_short & (absolute(attempt.gain.ratio - 1) <= _EXACT_GAIN),
+                lambda: xp.fmin(
+                    offset, dual_norm(current.gradient) * current.norm * xp.sqrt(inflation)
                 ),
                 lambda: offset,
             )
-        offset = jnp.minimum(offset, _trivial_bound(current))
+        offset = xp.minimum(offset, _trivial_bound(current))
         attempt = attempt._replace(current=replace(left, offset=offset))
         return self.test.check(memory, attempt, replace(current, offset=offset), iterations)
 
 
 def _trivial_bound(at: Evaluation) -> Array:
-    return jnp.where(jnp.any(at.gradient != 0), at.norms.influence, 0)
+    return where((at.gradient != 0).any(), at.norms.influence, 0)
 
 
 def _method(task: GraphTask) -> Method[Evaluation]:
@@ -119,36 +121,30 @@ def _method(task: GraphTask) -> Method[Evaluation]:
     )
 
 
-def _parts(task: GraphTask) -> Parts:
-    return _method(task), task.evaluator()
-
-
 def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
     residuals = task.residuals(x)
     return replace(outcome, x=x, cost=task.cost(residuals), residual=tuple(residuals))
 
 
-def _summarize(task: GraphTask, state: State[Evaluation]) -> Outcome:
-    at, steps = state.current, jnp.maximum(state.iterations, 0)
+def _solve(driver: Driver, task: GraphTask) -> Outcome:
+    task = task.prepare()
+    method, evaluate, limit = _method(task), task.evaluator(), task.options.max_iterations
+    state = driver.begin(method, evaluate, task.start, task.input_status())
+    state = run_past_saddles(driver.loop(method, evaluate), state, task.box, limit, None)
+    at, steps = state.current, namespace(state.iterations).maximum(state.iterations, 0)
     history = state.history if task.options.history else None
     status = checked_status(task, task.box, at, state.status)
     return _observe(task, Outcome(at.x, status, steps, at.cost, history=history), at.x)
 
 
-def solve_watched(task: GraphTask, watcher: Watcher) -> Outcome:
-    task = compiled(GraphTask.prepare)(replace(task, options=watcher.options))
-    outcome = compiled(_summarize)(task, run_watched(task, _parts, watcher))
-    watcher.announce(outcome.status)
-    return outcome
+@quietly
+def solve_on_host(task: GraphTask, watch: host.Watch | None) -> Outcome:
+    return _solve(host.driver(watch), task)
 
 
-def _solve(task: GraphTask) -> Outcome:
+def _solve_traced(task: GraphTask) -> Outcome:
     # As constants of the caller's program, the inputs would be folded slowly by the compiler.
-    task = lax.optimization_barrier(task).prepare()
-    method, evaluate = _parts(task)
-    state = begin(method, evaluate, task.start, task.input_status())
-    limit = task.options.max_iterations
-    return _summarize(task, run_past_saddles(loop(method, evaluate), state, task.box, limit, None))
+    return _solve(DRIVER, lax.optimization_barrier(task))
 
 
 class _SparseOptimality:
@@ -194,7 +190,9 @@ class _SparseOptimality:
         return x.retract(jnp.where(movable, z, 0))
 
 
-solve: Callable[[GraphTask], Outcome] = compiled(differentiable(_solve, _SparseOptimality))
+solve_compiled: Callable[[GraphTask], Outcome] = compiled(
+    differentiable(_solve_traced, _SparseOptimality)
+)
 
 
 def _held_at_start(start: Point, x: Point, movable: Array) -> Point:

@@ -1,4 +1,4 @@
-"""Choosing a linear solver for a graph. Each structure is analysed once, on the host."""
+"""Choosing a linear solver for a graph. Each structure is analysed once for each driver."""
 
 from functools import lru_cache
 from typing import cast
@@ -13,6 +13,7 @@ from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, Kind
 from jaxlm.linear.sparse.iterative import Iterative
 from jaxlm.linear.sparse.model import Solver, Structure
+from jaxlm.linear.sparse.schedules import COMPILED, HOST, Machine
 
 # A factor of more entries is left to conjugate gradients. In float64 it and the matrix take 2.4 GB.
 _LARGEST_FACTOR = 150_000_000
@@ -44,27 +45,33 @@ def incidence_of(joins: Joins, kinds: tuple[Kind, ...]) -> Incidence:
 
 
 @lru_cache(maxsize=8)
-def structure_of(joins: Joins, kinds: tuple[Kind, ...], linear_solver: str | None) -> Structure:
+def structure_of(
+    joins: Joins, kinds: tuple[Kind, ...], linear_solver: str | None, on_host: bool
+) -> Structure:
     incidence = incidence_of(joins, kinds)
-    structure = Structure(incidence, _solver(incidence, linear_solver))
+    structure = Structure(
+        incidence, _solver(incidence, linear_solver, HOST if on_host else COMPILED)
+    )
+    if on_host:
+        return structure
     # These arrays outlive any trace that may be under way.
     with jax.ensure_compile_time_eval():
         return cast(Structure, jax.device_put(structure))
 
 
-def _solver(incidence: Incidence, name: str | None) -> Solver:
+def _solver(incidence: Incidence, name: str | None, machine: Machine) -> Solver:
     separable = schur.separable_kinds(incidence)
     found: Solver | None
     if name is None:
         kind = next((kind for kind in separable if _are_points(incidence, kind)), None)
-        found = None if kind is None else schur.Schur.of(incidence, kind, _LARGEST_FACTOR)
-        return found or Direct.of(incidence, _LARGEST_FACTOR) or Iterative()
+        found = None if kind is None else schur.Schur.of(incidence, kind, machine, _LARGEST_FACTOR)
+        return found or Direct.of(incidence, machine, _LARGEST_FACTOR) or Iterative()
     if name == "cg":
         return Iterative()
     if name == "schur" and separable:
-        found = schur.Schur.of(incidence, separable[0], _LARGEST_POSSIBLE)
+        found = schur.Schur.of(incidence, separable[0], machine, _LARGEST_POSSIBLE)
     elif name == "cholesky":
-        found = Direct.of(incidence, _LARGEST_POSSIBLE)
+        found = Direct.of(incidence, machine, _LARGEST_POSSIBLE)
     else:
         raise ValueError(
             f"Options.linear_solver is {name!r}. For a graph use 'cholesky' or 'cg', or 'schur' if "

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 import jax
-import jax.numpy as jnp
 
+from jaxlm.control import surely
 from jaxlm.core.bounds import Box
 from jaxlm.core.evaluation import Evaluation, Norms
 from jaxlm.core.iteration import Evaluate
@@ -15,7 +15,7 @@ from jaxlm.graph.groups import Group
 from jaxlm.linear.sparse.incidence import Incidence, flatten
 from jaxlm.linear.sparse.model import Solver, Sparse, Structure
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, epsilon, norm, root
+from jaxlm.numerics import Array, Flag, epsilon, namespace, norm, on_host, root, where
 from jaxlm.problem.objective import unflattened
 from jaxlm.pytrees import PyTree, pytree
 
@@ -38,23 +38,21 @@ class GraphTask:
     def box(self) -> Box:
         """What is held, as bounds that are equal."""
         free, at = Box.unbounded(self.start), self.start.coordinates
-        return Box(jnp.where(self.held, at, free.lower), jnp.where(self.held, at, free.upper))
+        return Box(where(self.held, at, free.lower), where(self.held, at, free.upper))
 
     def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
         return norms(_Flattened(self), *arguments)
 
     def with_finite_slopes(self) -> "GraphTask":
         """As for a dense `Task`."""
-        groups = (
-            replace(g, objective=replace(g.objective, slope_at_zero=0.0)) if g.repairs else g
-            for g in self.groups
-        )
+        groups = (replace(g, kernel=g.kernel.with_finite_slopes()) for g in self.groups)
         return replace(self, groups=tuple(groups))
 
     def input_status(self) -> Array:
-        valid = jnp.all(jnp.stack([group.is_valid() for group in self.groups]))
-        if self.options.initial_damping is not None:
-            valid &= jnp.asarray(self.options.initial_damping) >= 0
+        xp, damping = namespace(self.start.coordinates), self.options.initial_damping
+        valid: Flag = xp.stack([group.is_valid() for group in self.groups]).all()
+        if damping is not None:
+            valid &= xp.asarray(damping) >= 0
         return first_status((~valid, Status.INVALID_INPUT))
 
     def residuals(self, x: Point) -> list[Array]:
@@ -63,7 +61,7 @@ class GraphTask:
 
     def cost(self, residuals: list[Array]) -> Array:
         pairs = zip(self.groups, residuals, strict=True)
-        return jnp.sum(flatten([group.weigh(residual)[0] for group, residual in pairs])) / 2
+        return flatten([group.weigh(residual)[0] for group, residual in pairs]).sum() / 2
 
     def linearize(self, x: Point) -> tuple[list[Array], list[Array], Array]:
         """The weighted Jacobians and residuals, and √(2 cost)."""
@@ -71,11 +69,14 @@ class GraphTask:
         for i, group in enumerate(self.groups):
             residual, jacobian = group.linearize(group.gather(x, self.incidence, i))
             square, weight = group.weigh(residual)
-            is_held = self.incidence.gather(self.held, i)[:, None]
-            jacobians.append(jnp.where(is_held, 0, jacobian * weight[:, None, None]))
-            residuals.append(residual * weight[:, None])
+            if weight is not None:
+                jacobian, residual = jacobian * weight[:, None, None], residual * weight[:, None]
+            if not surely(~self.held.any()):
+                jacobian = where(self.incidence.gather(self.held, i)[:, None], 0, jacobian)
+            jacobians.append(jacobian)
+            residuals.append(residual)
             squares.append(square)
-        return [*jacobians], residuals, root(jnp.sum(flatten(squares)))
+        return jacobians, residuals, root(flatten(squares).sum())
 
     def evaluator(self) -> Evaluate:
         def structure() -> Structure:
@@ -87,7 +88,7 @@ class GraphTask:
             model = Sparse.of(structure, jacobians, residuals)
             rounding = epsilon(size) * (norm(model.norms * x.magnitude()) + model.size)
             # Squares that underflowed say nothing.
-            size = jnp.where((size == 0) & (model.size > 0), model.size, size)
+            size = where((size == 0) & (model.size > 0), model.size, size)
             # No scale is remembered: a distant landmark must be free to recede as its column fades.
             return Evaluation.of(x, model, Norms(size, model.size, rounding), None, None)
 
@@ -104,5 +105,6 @@ class _Flattened:
         return flatten(self.task.residuals(x))
 
     def cost_norm(self, residual: Array) -> Array:
-        shapes = jax.eval_shape(self.task.residuals, self.task.start)
+        start, of = self.task.start, self.task.residuals
+        shapes = of(start) if on_host(residual) else jax.eval_shape(of, start)
         return root(2 * self.task.cost(unflattened(residual, shapes)))

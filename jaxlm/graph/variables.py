@@ -13,10 +13,18 @@ from jaxlm.graph.factors import UNNAMED
 from jaxlm.linear.sparse.incidence import Kind
 from jaxlm.manifolds import elements
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import namespace
+from jaxlm.numerics import Array, namespace
 from jaxlm.problem.inputs import as_array, broadcasts, is_concrete
 from jaxlm.problem.layout import Layout, with_arrays
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, pytree, static
+
+
+@pytree
+class Choice:
+    """Some variables of one kind."""
+
+    kind: int = static()
+    indices: Array
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,20 @@ class Variables:
         said = "names no values" if name is UNNAMED else f"names {name!r}"
         raise ValueError(f"{argument} {said}. Give a dict with keys from {self.names}.")
 
+    def chosen(self, picked: Any) -> dict[Any, Choice]:
+        """What is picked under each name that the user gave. None stands for all."""
+        if picked is None:
+            every = (np.arange(kind.variables) for kind in self.kinds)
+            picked = dict(zip(self.names, every, strict=True))
+        named = picked if isinstance(picked, Mapping) else {UNNAMED: picked}
+        kinds = {name: self.kind_of(name, "variables") for name in named}
+        return {
+            name: Choice(
+                kind, checked_indices(named[name], self.kinds[kind].variables, "variables")
+            )
+            for name, kind in kinds.items()
+        }
+
     def build(self, x: Point) -> PyTree:
         parts = [p.elements if bare else p for p, bare in zip(x.parts(), self.wrapped, strict=True)]
         return parts[0] if self.names == [UNNAMED] else dict(zip(self.names, parts, strict=True))
@@ -87,8 +109,7 @@ def _as_array_of_variables(name: Any, value: Any) -> Any:
             "elements, as jaxlm.manifolds.stack makes from a list."
         )
     leading = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(value)}
-    is_lone = elements.has_batch_axes(value) and not value.get_batch_axes()
-    if is_lone or len(leading) != 1 or leading & {(), (0,)}:
+    if elements.is_lone(value) or len(leading) != 1 or leading & {(), (0,)}:
         raise ValueError(f"{label} needs a first axis that runs over one or more variables.")
     return elements.Stacked(value) if is_element and not elements.has_batch_axes(value) else value
 
@@ -98,8 +119,8 @@ def checked_indices(picked: Any, count: int, argument: str) -> Any:
     indices = as_array(list(picked) if isinstance(picked, set | range) else picked, argument)
     if indices.size and indices.dtype.kind not in "iu":
         raise TypeError(f"{argument} has dtype {indices.dtype}. Give integer indices.")
-    if is_concrete(indices) and indices.size:
-        low, high = np.min(np.asarray(indices)), np.max(np.asarray(indices))
+    if is_concrete(indices) and (indices := np.asarray(indices)).size:
+        low, high = indices.min(), indices.max()
         if not -count <= low <= high < count:
             raise ValueError(
                 f"{argument} has index {high if high >= count else low}, but there are {count} "
@@ -113,10 +134,11 @@ def _flags(picked: Any, slot: Slot) -> Any:
     if picked is None or isinstance(picked, set | range):
         picked = list(picked or ())
     flags = as_array(picked, "fixed")
+    flags = np.asarray(flags) if is_concrete(flags) else flags
     if flags.dtype != bool:
         indices = checked_indices(flags, count, "fixed").ravel()
         if namespace(indices) is np:
-            flags = np.isin(range(count), indices)
+            flags = np.bincount(indices, minlength=count) > 0
         else:
             flags = jnp.zeros(count, bool).at[indices].set(True)
     if flags.shape in ((), (count,)):

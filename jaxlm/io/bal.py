@@ -1,6 +1,7 @@
-"""The format of "Bundle Adjustment in the Large" (Agarwal et al., 2010)."""
+"""The formats of "Bundle Adjustment in the Large" (Agarwal et al., 2010) and of Bundler 0.3."""
 
 from array import array
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,16 +11,22 @@ from jaxlm.graph.residuals import reprojection
 from jaxlm.io.text import MAX_BYTES, PathLike, Record, error_at, records
 
 _CAMERA, _POINT = 9, 3
+# Of a rotation matrix that was printed with a few digits.
+_ROTATION_ERROR = 1e-2
+
+# The camera and the point of each observation in turn, likewise its pixel, and the values.
+Bundle = tuple[Sequence[int], Sequence[float], dict[str, np.ndarray]]
 
 
 def read_bal(
     path: PathLike, *, max_bytes: float = MAX_BYTES
 ) -> tuple[FactorGraph, dict[str, np.ndarray]]:
-    """Read a bundle adjustment problem: plain, gzip or bzip2.
+    """Read a bundle adjustment problem, in the format of BAL or of Bundler: plain, gzip or bzip2.
 
     Returns the graph, whose residual is `jaxlm.graph.reprojection`, and its values: `"cameras"`
     with nine columns and `"points"` with three. A file that unpacks to more than `max_bytes` is
-    refused. A fault is a `ValueError` that names the file and the line.
+    refused. A camera that Bundler could not place is a row of zeros, which no factor uses. A
+    fault is a `ValueError` that names the file and the line.
 
     >>> path = tmp_path / "one.txt"
     >>> _ = path.write_text("1 1 1\\n0 0 25 49\\n0 0 0 0 0 0 100 0 0\\n1 2 -4\\n")
@@ -31,6 +38,15 @@ def read_bal(
     header = next(lines, None)
     if header is None:
         raise error_at(path, 1, "the file is empty.")
+    indices, pixels, parameters = (_bundler if len(header.words) == 2 else _bal)(header, lines)
+    camera, point = np.reshape(indices, (-1, 2)).T
+    factors = Factors(
+        reprojection, {"cameras": camera, "points": point}, np.reshape(pixels, (-1, 2))
+    )
+    return FactorGraph([factors]), parameters
+
+
+def _bal(header: Record, lines: Iterator[Record]) -> Bundle:
     cameras, points, observations = _counts(header)
     expected = _CAMERA * cameras + _POINT * points
     claim = f"{cameras} cameras, {points} points and {observations} observations"
@@ -53,18 +69,68 @@ def read_bal(
     if len(parameters) < expected:
         raise last.error(f"the file ends here, short of the {claim} that its header claims.")
 
-    camera, point = np.reshape(indices, (-1, 2)).T
-    seen = np.reshape(pixels, (-1, 2))
-    factors = Factors(reprojection, {"cameras": camera, "points": point}, seen, jac="rev")
     first, second = np.split(np.array(parameters), [_CAMERA * cameras])
     values = {"cameras": first.reshape(-1, _CAMERA), "points": second.reshape(-1, _POINT)}
-    return FactorGraph([factors]), values
+    return indices, pixels, values
+
+
+def _bundler(header: Record, lines: Iterator[Record]) -> Bundle:
+    counts, last = _counts(header), header
+    claim = f"{counts[0]} cameras and {counts[1]} points that its header claims"
+
+    def take(meaning: str, fields: int | None = 3) -> Record:
+        nonlocal last
+        if (record := next(lines, None)) is None:
+            raise last.error(f"the file ends here, short of the {claim}.")
+        if fields not in (None, len(record.words)):
+            raise record.error(f"{meaning} has {fields} fields, but this has {len(record.words)}.")
+        return (last := record)
+
+    cameras = []
+    for _ in range(counts[0]):
+        lens, *turn, shift = (take("each line of a camera") for _ in range(5))
+        cameras.append([*_rotation_vector(turn), *shift.numbers(), *lens.numbers()])
+    indices, pixels, points = array("q"), array("d"), array("d")
+    for point in range(counts[1]):
+        points.extend(take("a point").numbers())
+        take("a colour").numbers()
+        views = take("a list of views", None)
+        if len(views.words) != 1 + 4 * (count := views.integer(0, "the number of views")):
+            raise views.error(f"{count} views need {4 * count} fields, not {len(views.words) - 1}.")
+        numbers = views.numbers()
+        for start in range(1, len(numbers), 4):
+            camera = _index(views, start, counts[0], "camera")
+            if not any(cameras[camera]):
+                raise views.error(f"camera {camera} is all zeros, so it can have seen nothing.")
+            views.integer(start + 1, "a key")
+            indices.extend((camera, point))
+            pixels.extend(numbers[start + 2 : start + 4])
+    if (extra := next(lines, None)) is not None:
+        raise extra.error(f"the file goes on after the {claim}.")
+    return indices, pixels, {"cameras": np.array(cameras), "points": np.reshape(points, (-1, 3))}
+
+
+def _rotation_vector(rows: list[Record]) -> list[float]:
+    """Bundler writes zeros for a camera that it could not place."""
+    from scipy.spatial.transform import Rotation
+
+    matrix = np.array([row.numbers() for row in rows])
+    if not matrix.any():
+        return [0.0] * 3
+    is_small = np.abs(matrix).max() <= 1 + _ROTATION_ERROR
+    is_orthogonal = is_small and np.abs(matrix @ matrix.T - np.eye(3)).max() <= _ROTATION_ERROR
+    if not (is_orthogonal and np.linalg.det(matrix) > 0):
+        raise rows[0].error("this line and the next two are no rotation matrix.")
+    return list(Rotation.from_matrix(matrix).as_rotvec())
 
 
 def _counts(header: Record) -> list[int]:
-    if len(header.words) != 3:
-        raise header.error("the header must be the numbers of cameras, points and observations.")
-    counts = [header.integer(position, "a count") for position in range(3)]
+    if len(header.words) not in (2, 3):
+        raise header.error(
+            "the header must be the numbers of cameras, points and, unless the file is Bundler's, "
+            "observations."
+        )
+    counts = [header.integer(position, "a count") for position in range(len(header.words))]
     if not 0 < min(counts) <= max(counts) < 2**31:
         raise header.error(f"the header claims {counts}. Each count must be from 1 to 2**31 - 1.")
     return counts

@@ -21,6 +21,10 @@ from jaxlm.numerics import Array, HostArray, dot, epsilon, namespace, on_host, w
 
 # Of LAPACK's blocked algorithms, which need that many columns of workspace.
 _BLOCK = 32
+# NumPy's loop over a stack beats Python's where there are more than these, of no more rows.
+_FEW_MATRICES, _SMALL_MATRIX = 4, 10
+# SciPy's BLAS starts threads for more rows, and they would contend with those of NumPy's.
+_LARGEST_UNTHREADED = 60
 
 
 def rounding_level(like: Array, rows: int) -> float:
@@ -58,6 +62,34 @@ def cholesky(matrix: Array) -> Array:
         return cast(Array, jnp.linalg.cholesky(matrix, symmetrize_input=False))
     low, failed = _routine("potrf", matrix.dtype)(matrix, lower=True)
     return np.full_like(low, np.nan) if failed else cast(Array, low)
+
+
+def inverse_factors(matrices: HostArray) -> HostArray:
+    """L⁻¹ for each of a stack, from its lower triangle; NaN unless that is positive definite."""
+    if len(matrices) > _FEW_MATRICES and matrices.shape[1] <= _SMALL_MATRIX:
+        try:
+            # An upper triangle is inverted with no exchange of rows.
+            return np.linalg.inv(np.linalg.cholesky(matrices).mT).mT
+        except np.linalg.LinAlgError:
+            return np.full_like(matrices, np.nan)
+    if matrices.shape[1] > _LARGEST_UNTHREADED:
+        return _inverse_factors_by_halves(matrices)
+    factor, invert = _routine("potrf", matrices.dtype), _routine("trtri", matrices.dtype)
+    # LAPACK works in place on each transpose, which is in Fortran's order.
+    inverses = np.array(matrices, order="C")
+    for upper in inverses.mT:
+        if factor(upper, False, True, True)[1] or invert(upper, False, False, True)[1]:
+            upper[...] = np.nan
+    return inverses
+
+
+def _inverse_factors_by_halves(matrices: HostArray) -> HostArray:
+    half, inverses = matrices.shape[1] // 2, np.zeros_like(matrices)
+    first = inverses[:, :half, :half] = inverse_factors(matrices[:, :half, :half])
+    below = matrices[:, half:, :half] @ first.mT
+    last = inverses[:, half:, half:] = inverse_factors(matrices[:, half:, half:] - below @ below.mT)
+    inverses[:, half:, :half] = -last @ (below @ first)
+    return inverses
 
 
 def solve_lower(low: Array, right: Array, transposed: bool = False) -> Array:

@@ -6,10 +6,10 @@ is replaced by its Taylor series, with enough terms for float64.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
-import jax.numpy as jnp
-
-from jaxlm.numerics import Array, polynomial
+from jaxlm.control import surely
+from jaxlm.numerics import Array, namespace, polynomial, where
 
 _SMALL_SQUARE, _TERMS = 0.25, 8
 _SMALL_TANGENT_SQUARE = 0.01
@@ -30,17 +30,19 @@ def _alternating(first: int) -> list[float]:
 
 def _even(closed: Callable[[Array], Array], series: Sequence[float], square: Array) -> Array:
     small = square < _SMALL_SQUARE
-    near = polynomial(series, jnp.where(small, square, 0))
-    return jnp.where(small, near, closed(jnp.sqrt(jnp.where(small, 1, square))))
+    if surely(small.all()):
+        return polynomial(series, square)
+    near = polynomial(series, where(small, square, 0))
+    return where(small, near, closed(namespace(square).sqrt(where(small, 1, square))))
 
 
 def cosine(square: Array) -> Array:
-    return _even(jnp.cos, _alternating(0), square)
+    return _even(namespace(square).cos, _alternating(0), square)
 
 
 def sinc(square: Array) -> Array:
     """sin θ / θ."""
-    return _even(lambda angle: jnp.sin(angle) / angle, _alternating(1), square)
+    return _even(lambda t: namespace(t).sin(t) / t, _alternating(1), square)
 
 
 def cosine_remainder(square: Array) -> Array:
@@ -50,19 +52,34 @@ def cosine_remainder(square: Array) -> Array:
 
 def sine_remainder(square: Array) -> Array:
     """(θ − sin θ) / θ³."""
-    return _even(lambda angle: (angle - jnp.sin(angle)) / angle**3, _alternating(3), square)
+    return _even(lambda t: (t - namespace(t).sin(t)) / t**3, _alternating(3), square)
 
 
 def cotangent_remainder(square: Array) -> Array:
     """(1 − ½θ cot ½θ) / θ²."""
-    return _even(lambda t: (1 - t / 2 / jnp.tan(t / 2)) / t**2, _COTANGENT_SERIES, square)
+    return _even(lambda t: (1 - _half_cotangent(t)) / t**2, _COTANGENT_SERIES, square)
+
+
+def cotangent_remainder_slope(square: Array) -> Array:
+    """The derivative of that with respect to θ²."""
+
+    def closed(angle: Array) -> Array:
+        half = _half_cotangent(angle)
+        return cast(Array, (half * (1 + half) + angle**2 / 4 - 2) / (2 * angle**4))
+
+    return _even(closed, [k * term for k, term in enumerate(_COTANGENT_SERIES)][1:], square)
+
+
+def _half_cotangent(angle: Array) -> Array:
+    return angle / 2 / namespace(angle).tan(angle / 2)
 
 
 def angle_over_sine(sine_square: Array, cosine: Array) -> Array:
     """atan2(s, c) / s, given s² and c."""
+    xp = namespace(sine_square, cosine)
     small = (sine_square < _SMALL_TANGENT_SQUARE * cosine**2) & (cosine > 0)
-    inverse = 1 / jnp.where(small, cosine, 1)
+    inverse = 1 / where(small, cosine, 1)
     series = [(-1) ** k / (2 * k + 1) for k in range(_TERMS)]
     near = inverse * polynomial(series, sine_square * inverse**2)
-    sine = jnp.sqrt(jnp.where(small, 1, sine_square))
-    return jnp.where(small, near, jnp.arctan2(sine, cosine) / sine)
+    sine = xp.sqrt(where(small, 1, sine_square))
+    return where(small, near, xp.arctan2(sine, cosine) / sine)

@@ -10,8 +10,13 @@ import numpy as np
 from jaxlm.manifolds import lie
 from jaxlm.manifolds.spd import SPD
 from jaxlm.manifolds.sphere import Sphere
-from jaxlm.numerics import Array
+from jaxlm.numerics import Array, HostArray, namespace, where
 from jaxlm.pytrees import pytree
+from jaxlm.tracing.cache import for_host
+from jaxlm.tracing.chunks import in_chunks
+
+# Moving so many takes about as long as the call that asks for it.
+_CHUNK_COORDINATES = 256
 
 
 @pytree
@@ -59,6 +64,18 @@ def has_batch_axes(element: Any) -> bool:
     return lie.is_group(element) or isinstance(element, Sphere | SPD | Stacked)
 
 
+def _batch_axes(element: Any) -> tuple[int, ...]:
+    # jaxlie's method would compile for each shape.
+    if lie.group_of(element):
+        return np.shape(lie.parameters(element))[:-1]
+    return tuple(element.get_batch_axes())
+
+
+def is_lone(value: Any) -> bool:
+    """Whether this is one element, of a type that could hold an array of them."""
+    return has_batch_axes(value) and not _batch_axes(value)
+
+
 def stack(elements: Iterable[Any]) -> Any:
     """Join elements of one manifold into an array of them.
 
@@ -76,7 +93,7 @@ def stack(elements: Iterable[Any]) -> Any:
 
 
 def tangent_shape(element: Any) -> tuple[int, ...]:
-    batch = element.get_batch_axes() if has_batch_axes(element) else ()
+    batch = _batch_axes(element) if has_batch_axes(element) else ()
     return (*batch, int(element.tangent_dim))
 
 
@@ -92,14 +109,34 @@ def retract(element: Any, delta: Any) -> Any:
         return element + delta
     with jax.default_matmul_precision("highest"):
         if group := lie.group_of(element):
-            step = group.exp(lie.components(delta))
-            parts = group.compose(lie.components(lie.parameters(element)), step)
-            moved = type(element)(jnp.stack(parts, -1))
+            moved = _retract_in(group, element, jnp.asarray(delta))
         elif lie.is_group(element):
             moved = (element @ type(element).exp(delta)).normalize()
         else:
             moved = element.retract(jnp.asarray(delta))
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), moved, element)
+
+
+def _retract_in(group: lie.Group, element: Any, delta: Array) -> Any:
+    step = group.exp(lie.components(delta))
+    return type(element)(lie.joined(group.compose(lie.parts_of(element), step)))
+
+
+def retract_on_host(element: Any, delta: HostArray) -> Any:
+    """In NumPy. The four groups compile nothing, and others once for any number of elements."""
+    if group := lie.group_of(element):
+        return _retract_in(group, element, delta)
+    if delta.ndim == 1:
+        return _retract_one(element, delta)
+    size = max(1, _CHUNK_COORDINATES // delta[0].size)
+    return in_chunks(_retract_rows, None, (element, delta), size)
+
+
+def _retract_rows(_: None, rows: tuple[Any, Array]) -> Any:
+    return retract(*rows)
+
+
+_retract_one = for_host(retract)
 
 
 def local(element: Any, other: Any) -> Array:
@@ -112,7 +149,7 @@ def local(element: Any, other: Any) -> Array:
         return cast(Array, other - element)
     with jax.default_matmul_precision("highest"):
         if group := lie.group_of(element):
-            a, b = (lie.components(lie.parameters(x)) for x in (element, other))
+            a, b = (lie.components(jnp.asarray(lie.parameters(x))) for x in (element, other))
             return jnp.stack(group.log(group.between(a, b)), -1)
         return cast(
             Array,
@@ -123,12 +160,13 @@ def local(element: Any, other: Any) -> Array:
 def magnitude(element: Any) -> Array:
     """For each tangent coordinate, the size of the numbers that a step is added to."""
     shape, leaves = tangent_shape(element), jax.tree.leaves(element)
+    xp = namespace(leaves)
     if isinstance(element, SPD):
-        return jnp.ones(shape, leaves[0].dtype)
-    largest = [jnp.abs(leaf).reshape(*shape[:-1], -1).max(-1, keepdims=True) for leaf in leaves]
-    sizes = jnp.broadcast_to(jnp.stack(largest).max(0), shape)
+        return xp.ones(shape, leaves[0].dtype)
+    largest = [xp.abs(leaf).reshape(*shape[:-1], -1).max(-1, keepdims=True) for leaf in leaves]
+    sizes = xp.broadcast_to(xp.stack(largest).max(0), shape)
     group = lie.group_of(element)
     if group is None or not group.translation:
         return sizes
     # A turn is as fine far from the origin as near it.
-    return sizes.at[..., group.translation :].set(1)
+    return where(np.broadcast_to(np.arange(shape[-1]) < group.translation, shape), sizes, 1)

@@ -6,7 +6,8 @@ These do not. A tangent is (v, ω), translation first. With W the cross-product 
     exp(v, ω) = (exp W, V v),   V = I + (1 − cos θ)/θ² W + (θ − sin θ)/θ³ W²,
     V⁻¹ = I − ½W + c W²,        c = (1 − ½θ cot ½θ) / θ².
 
-Every function takes and returns lists of components, which are arrays of any one shape.
+Every function takes and returns lists of components, which are arrays of any one shape, of NumPy
+or of JAX.
 """
 
 import sys
@@ -15,15 +16,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlm.manifolds import angles
-from jaxlm.numerics import Array
+from jaxlm.numerics import Array, namespace, where
 
 Parts = Sequence[Array]
 
 
 def components(array: Any) -> list[Array]:
-    return list(jnp.unstack(jnp.asarray(array), axis=-1))
+    if namespace(array) is not namespace():
+        return list(jnp.unstack(jnp.asarray(array), axis=-1))
+    array = np.asarray(array)
+    last_first = array.transpose(-1, *range(array.ndim - 1))
+    return list(np.ascontiguousarray(last_first, np.result_type(array.dtype, np.float32)))
+
+
+def joined(parts: Parts) -> Array:
+    """The inverse of `components`."""
+    return namespace(parts).stack(parts, -1)
 
 
 def inner(a: Parts, b: Parts) -> Array:
@@ -35,6 +46,11 @@ def cross(omega: Parts, v: Parts) -> list[Array]:
     if len(omega) == 1:
         return [-omega[0] * v[1], omega[0] * v[0]]
     return [omega[i - 2] * v[i - 1] - omega[i - 1] * v[i - 2] for i in range(3)]
+
+
+def moment(a: Parts, b: Parts) -> list[Array]:
+    """a × b, which in the plane has one component."""
+    return cross(a, b) if len(a) == 3 else [a[0] * b[1] - a[1] * b[0]]
 
 
 def quadratic(omega: Parts, first: Any, second: Any, v: Parts) -> list[Array]:
@@ -50,6 +66,22 @@ def rotate(q: Parts, v: Parts) -> list[Array]:
     return quadratic(q[1:], 2 * q[0], 2, v)
 
 
+def rotation_matrix(q: Parts) -> list[list[Array]]:
+    """By rows."""
+    if len(q) == 2:
+        return [[q[0], -q[1]], [q[1], q[0]]]
+    w, x, y, z = q
+    xx, yy, zz, xy, xz, yz = (
+        2 * a * b for a, b in ((x, x), (y, y), (z, z), (x, y), (x, z), (y, z))
+    )
+    wx, wy, wz = (2 * w * a for a in (x, y, z))
+    return [
+        [1 - yy - zz, xy - wz, xz + wy],
+        [xy + wz, 1 - xx - zz, yz - wx],
+        [xz - wy, yz + wx, 1 - xx - yy],
+    ]
+
+
 def _product(p: Parts, q: Parts) -> list[Array]:
     vector = [p[0] * b + q[0] * a for a, b in zip(p[1:], q[1:], strict=True)]
     if len(p) == 4:
@@ -63,7 +95,8 @@ def _conjugate(q: Parts) -> list[Array]:
 
 def _rotation_exp(omega: Parts) -> list[Array]:
     if len(omega) == 1:
-        return [jnp.cos(omega[0]), jnp.sin(omega[0])]
+        xp = namespace(omega[0])
+        return [xp.cos(omega[0]), xp.sin(omega[0])]
     half_square = inner(omega, omega) / 4
     factor = angles.sinc(half_square) / 2
     return [angles.cosine(half_square), *(factor * part for part in omega)]
@@ -71,9 +104,9 @@ def _rotation_exp(omega: Parts) -> list[Array]:
 
 def _rotation_log(q: Parts) -> list[Array]:
     if len(q) == 2:
-        return [jnp.arctan2(q[1], q[0])]
+        return [namespace(q[0]).arctan2(q[1], q[0])]
     # q and −q are one rotation. `abs` would lose the derivative at a half turn.
-    sign = jnp.where(q[0] < 0, -1, 1).astype(q[0].dtype)
+    sign = where(q[0] < 0, -1, namespace(q[0]).ones_like(q[0])[()])
     factor = 2 * sign * angles.angle_over_sine(inner(q[1:], q[1:]), sign * q[0])
     return [factor * part for part in q[1:]]
 
@@ -102,16 +135,26 @@ class Group:
         """a b, put back on the manifold."""
         n = self.rotation
         q = _product(a[:n], b[:n])
-        scale = 1 / jnp.sqrt(inner(q, q))
-        turned = rotate(a[:n], b[n:]) if self.translation else []
-        return [*(scale * p for p in q), *(t + u for t, u in zip(a[n:], turned, strict=True))]
+        square = inner(q, q)
+        scale = 1 / namespace(square).sqrt(square)
+        return [*(scale * p for p in q), *(self.apply(a, b[n:]) if self.translation else [])]
 
     def between(self, a: Parts, b: Parts) -> list[Array]:
         """a⁻¹ b."""
         n = self.rotation
+        shift = self.seen_from(a, b[n:]) if self.translation else []
+        return [*_product(_conjugate(a[:n]), b[:n]), *shift]
+
+    def seen_from(self, a: Parts, point: Parts) -> list[Array]:
+        """a⁻¹ point."""
+        n = self.rotation
         # Subtracting first keeps the digits of poses that are far from the origin.
-        back, gap = _conjugate(a[:n]), [u - t for t, u in zip(a[n:], b[n:], strict=True)]
-        return [*_product(back, b[:n]), *(rotate(back, gap) if gap else [])]
+        return rotate(_conjugate(a[:n]), [u - t for t, u in zip(a[n:], point, strict=True)])
+
+    def apply(self, a: Parts, point: Parts) -> list[Array]:
+        """a point."""
+        n = self.rotation
+        return [t + u for t, u in zip(a[n:], rotate(a[:n], point), strict=True)]
 
 
 _GROUPS = {"SO2": Group(2, 0), "SE2": Group(2, 2), "SO3": Group(4, 0), "SE3": Group(4, 3)}
@@ -135,3 +178,7 @@ def parameters(element: Any) -> Any:
     """As the method of that name, which is compiled and so would round NumPy's float64."""
     (array,) = vars(element).values()
     return array
+
+
+def parts_of(element: Any) -> list[Array]:
+    return components(parameters(element))

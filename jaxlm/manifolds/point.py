@@ -5,19 +5,17 @@ A manifold element is held apart; its coordinates are those of the chart centred
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.manifolds import elements
-from jaxlm.numerics import Array, absolute, on_host, where
+from jaxlm.numerics import Array, Flag, absolute, namespace, on_host, where
 from jaxlm.pytrees import pytree, static
-from jaxlm.tracing.cache import for_host
 
 
 class Slot(NamedTuple):
@@ -40,18 +38,16 @@ def split(slots: Sequence[Slot], flat: Any) -> Iterator[tuple[Slot, Any]]:
         start += slot.size
 
 
-def _choose(flags: Array, if_true: Array, if_false: Array) -> Array:
+def _choose(flags: Flag, if_true: Array, if_false: Array) -> Array:
     """There is one flag for each element in an array of them."""
-    spread = jnp.expand_dims(flags, tuple(range(flags.ndim, if_true.ndim)))
-    return jnp.where(spread, if_true, if_false)
+    xp = namespace(flags, if_true, if_false)
+    spread = xp.expand_dims(flags, tuple(range(flags.ndim, if_true.ndim)))
+    return xp.where(spread, if_true, if_false)
 
 
 @pytree
 class Point:
-    """On the host, only the maps of manifold elements are compiled.
-
-    Points compare by identity, so that an evaluator can remember its work at each.
-    """
+    """Points compare by identity, so that an evaluator can remember its work at each."""
 
     coordinates: Array
     # Each element is held as its leaves, so that the user's classes only ever see arrays.
@@ -85,8 +81,11 @@ class Point:
 
     def retract(self, delta: Array) -> "Point":
         """The smooth map whose Jacobian is taken at zero."""
+        return self._moved_by(elements.retract, delta)
+
+    def _moved_by(self, retract: Callable[[Any, Any], Any], delta: Array) -> "Point":
         moved = tuple(
-            jax.tree.leaves(elements.retract(slot.tree.unflatten(leaves), step))
+            jax.tree.leaves(retract(slot.tree.unflatten(leaves), step))
             for leaves, (slot, step) in zip(self.elements, self._by_element(delta), strict=True)
         )
         return Point(self.coordinates + self.flat_part(delta), moved, self.slots)
@@ -95,15 +94,15 @@ class Point:
         """Like `retract`, but an element that takes no step keeps its exact value."""
         if not self.elements:
             return self.at(self.coordinates + delta)
-        if on_host(delta) and on_host(self.coordinates):
-            return _move_on_host(self, delta)
-        return self.retract(delta).with_elements_of(self, delta == 0)
+        is_host = on_host(delta) and on_host(self.coordinates)
+        moved = self._moved_by(elements.retract_on_host if is_host else elements.retract, delta)
+        return moved.with_elements_of(self, delta == 0)
 
     def with_elements_of(self, other: "Point", chosen: Array) -> "Point":
         """Take from `other` the elements for all of whose coordinates `chosen` holds."""
         rows = zip(other.elements, self.elements, self._by_element(chosen), strict=True)
         picked = tuple(
-            jax.tree.map(partial(_choose, jnp.all(mask, -1)), theirs, ours)
+            jax.tree.map(partial(_choose, mask.all(-1)), theirs, ours)
             for theirs, ours, (_, mask) in rows
         )
         return replace(self, elements=picked)
@@ -123,20 +122,15 @@ class Point:
         """For each tangent coordinate, the size of the numbers that a step is added to."""
         if not self.elements:
             return absolute(self.coordinates)
-        if on_host(self.coordinates):
-            return _magnitude_on_host(self)
         remaining, sizes = iter(self.elements), []
         for slot, piece in split(self.slots, self.coordinates):
             if slot.kind == "manifold":
                 element = slot.tree.unflatten(next(remaining))
                 piece = elements.magnitude(element).ravel().astype(piece.dtype)
-            sizes.append(jnp.abs(piece))
-        return jnp.concatenate(sizes)
+            sizes.append(absolute(piece))
+        return namespace(sizes).concatenate(sizes)
 
     def _by_element(self, flat: Array) -> Iterator[tuple[Slot, Array]]:
         for slot, piece in split(self.slots, flat):
             if slot.kind == "manifold":
                 yield slot, piece.reshape(slot.shape)
-
-
-_move_on_host, _magnitude_on_host = for_host(Point.move), for_host(Point.magnitude)

@@ -20,7 +20,7 @@ from jaxlm.problem import closures, units
 from jaxlm.problem.inputs import Precision, as_array, is_blurred, is_concrete, warn_of_rounding
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.tracing.cache import for_host
+from jaxlm.tracing.chunks import in_chunks
 from jaxlm.tracing.program import check_indices
 from jaxlm.tracing.proxy import unwrapped, with_proxies
 from jaxlm.tracing.traced import Traced, trace
@@ -66,6 +66,8 @@ _UNIT_LIBRARIES = ("astropy.units", "pint")
 # With more parameters than these, and than this many for each row, reverse mode is cheaper.
 _MANY_PARAMETERS = 200
 _PARAMETERS_PER_ROW = 2
+# So many values of a loss take about as long as the call that asks for them.
+_LOSS_CHUNK = 512
 
 
 class UntraceableError(TypeError):
@@ -256,8 +258,7 @@ class _OwnLoss:
         return cls(traced(derivatives, "loss", example))
 
     def __call__(self, z: Array) -> Derivatives:
-        value, slope, second = _call_on_host(self, z) if on_host(z) else jax.vmap(self.at_scalar)(z)
+        if on_host(z):
+            return in_chunks(_OwnLoss.__call__, self, z, _LOSS_CHUNK)
+        value, slope, second = jax.vmap(self.at_scalar)(z)
         return value, slope, second
-
-
-_call_on_host = for_host(_OwnLoss.__call__)

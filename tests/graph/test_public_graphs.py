@@ -1,9 +1,11 @@
+import gzip
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxlm
-from benchmarks.graphs import COSTS, read
+from benchmarks.graphs import COSTS, GRAPHS, read
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared")]
 
@@ -38,3 +40,27 @@ def test_gtsam_reads_what_is_written_and_agrees_on_marginals(name, tmp_path):
     assert_allclose(graph.marginals(poses, chosen, fixed=[0]) / scale, expected / scale, atol=1e-5)
     with pytest.raises(ValueError, match="Fix a variable"):
         graph.marginals(poses, chosen)
+
+
+def test_joint_marginals_of_poses_and_landmarks_agree_with_gtsam(tmp_path):
+    import gtsam
+
+    packed = GRAPHS / "samples" / "example.graph.gz"
+    graph, start = jaxlm.io.read_g2o(packed)
+    best = graph.solve(start, fixed={"poses": [0]}).x
+    (tmp_path / "example.graph").write_bytes(gzip.decompress(packed.read_bytes()))
+    theirs, values = gtsam.load2D(str(tmp_path / "example.graph"))
+    keys = graph.ids["poses"].tolist(), [gtsam.symbol("l", i) for i in graph.ids["points"].tolist()]
+    for key, (c, s, x, y) in zip(keys[0], best["poses"].unit_complex_xy, strict=True):
+        values.update(key, gtsam.Pose2(x, y, np.arctan2(s, c)))
+    for key, point in zip(keys[1], best["points"], strict=True):
+        values.erase(key)
+        values.insertPoint2(key, point)
+    theirs.add(
+        gtsam.PriorFactorPose2(0, values.atPose2(0), gtsam.noiseModel.Isotropic.Sigma(3, 1e-7))
+    )
+    chosen = [keys[0][80], keys[0][5], keys[1][3], keys[1][20]]
+    joint = gtsam.Marginals(theirs, values).jointMarginalCovariance(gtsam.KeyVector(chosen))
+    expected = np.block([[joint.at(i, j) for j in chosen] for i in chosen])
+    found = graph.joint_marginals(best, {"poses": [80, 5], "points": [3, 20]}, fixed={"poses": [0]})
+    assert_allclose(found, expected, atol=1e-7 * expected.max())

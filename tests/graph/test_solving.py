@@ -3,7 +3,6 @@ import re
 
 import jax
 import jax.numpy as jnp
-import jaxlie
 import numpy as np
 import pytest
 import scipy.optimize
@@ -158,26 +157,6 @@ def test_solves_export_for_cuda_without_callbacks(linear_solver):
     module = jax.export.export(flat, platforms=["cuda"])(leaves).mlir_module()
     assert "stablehlo.while" in module
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
-
-
-@pytest.mark.parametrize(("group", "axis"), [(jaxlie.SE2, [1]), (jaxlie.SE3, [0.6, 0, -0.8])])
-def test_the_jacobians_of_poses_match_autodiff(x64, group, axis):
-    from jaxlm.graph.residuals import between_jacobians
-    from jaxlm.manifolds import retract
-
-    origin, n = group(jnp.eye(group.parameters_dim)[0]), group.tangent_dim
-
-    @jax.jit
-    def both(a, b, error):
-        a, b = (retract(origin, tangent) for tangent in (a, b))
-        z = retract(retract(origin, local(a, b)), -error)
-        moved = jax.jacfwd(lambda d: between(retract(a, d[:n]), retract(b, d[n:]), z))
-        return between_jacobians(a, b, z), moved(jnp.zeros(2 * n))
-
-    a, b, error = np.random.default_rng(0).normal(size=(3, n))
-    for angle in (0, 1e-7, 0.3, 2.0, np.pi - 1e-9):
-        error[-len(axis) :] = np.array(axis) * angle
-        assert_allclose(*both(a, b, error), atol=1e-11)
 
 
 ONE = poses_of(np.zeros((9, 3)))

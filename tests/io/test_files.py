@@ -25,6 +25,11 @@ VERTEX_SE3:QUAT 7 0 0 0 0.6 0 0 0.8
 EDGE_SE3:QUAT 7 18446744073709551615 1 2 3 0 0.6 0 0.8 {UNIT}
 """
 BAL = "2 1 2\n0 0 25 49\n1 0 -3 1e1\n" + "".join(f"{i}.5\n" for i in range(21))
+BUNDLER = (
+    "# Bundle file v0.3\n2 1\n100 0.5 0\n0 -1 0\n1 0 0\n0 0 1\n0 0 -3\n"
+    + "0 0 0\n" * 5
+    + "2 -1 -1\n255 0 9\n1 0 7 25 49\n"
+)
 
 FORMS = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
@@ -89,6 +94,14 @@ def test_a_bundle_file_is_read(file):
     assert_array_equal(values["points"], [[18.5, 19.5, 20.5]])
 
 
+def test_a_bundler_file_is_read_with_its_unplaced_camera(file):
+    graph, values = read_bal(file(BUNDLER))
+    assert_allclose(values["cameras"], [[0, 0, np.pi / 2, 0, 0, -3, 100, 0.5, 0], np.zeros(9)])
+    pixel = 100 * (1 + 0.5 * 5 / 16) * np.array([0.25, 0.5])
+    assert_allclose(graph.cost(values), np.sum((pixel - [25, 49]) ** 2) / 2)
+    assert graph.solve(values).success
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("read", "text"), [(read_g2o, PLANE), (read_bal, BAL)], ids=["g2o", "bal"])
 def test_files_as_users_have_them_read_as_clean_ones(read, text, form, file):
@@ -103,15 +116,26 @@ def test_files_as_users_have_them_read_as_clean_ones(read, text, form, file):
         (read_g2o, PLANE.replace("1 1.5", "1 1,5"), "line 1: '1,5' is not a finite number"),
         (read_g2o, PLANE.replace("0.25\n", "nan\n"), "line 3: 'nan' is not a finite"),
         (read_g2o, PLANE.replace("SE2 4 0", "SE2 4.5 0"), "line 2: '4.5' is not an integer"),
-        (read_g2o, PLANE + "VERTEX_XY 1 0 0", "line 8: the record 'VERTEX_XY' is unknown"),
+        (read_g2o, PLANE + "VERTEX_CAM 1", "line 8: the record 'VERTEX_CAM' is unknown"),
         (read_g2o, PLANE.replace("4 1 0 3", "4 9 0 3"), "line 4: the information matrix"),
         (read_g2o, PLANE + "VERTEX_SE2 4 1 1 1", "line 8: vertex 4 was already given on line 2"),
-        (read_g2o, PLANE.replace("SE2 30 9", "SE2 31 9"), "line 5: there is no vertex 31"),
+        (read_g2o, PLANE + "VERTEX_XY 1 0 0\nEDGE_PRIOR_SE2_XY 1 0 0 1 0 1", "line 9: .* vertex 1"),
+        (read_g2o, PLANE + "BR 4 1 0 1 0.1 0", "line 8: a deviation must be positive"),
+        (read_g2o, PLANE + "BR 4 1 0 1 0.1 1e-200", "line 8: the information overflows"),
+        (read_g2o, PLANE + "LANDMARK 4 1 0 1 1 2 1", "line 8: LANDMARK is read as a covariance"),
+        (read_g2o, SPACE + "EDGE_SE3_TRACKXYZ 7 1 5 0 0 0 1 0 0 1 0 1", "line 4: .* no offset 5"),
+        (read_g2o, f"EDGE3 0 1 0 0 0 0 0 0 {UNIT}\nEDGE3 1 2 0 0 0 0 0 0", "line 2: EDGE3 has 29"),
+        (read_g2o, "VERTEX_XY 1 0 0", "line 1: the file holds no pose"),
         (read_g2o, PLANE + "FIX 4 5", "line 8: there is no vertex 5"),
         (read_g2o, PLANE + SPACE, "line 8: VERTEX_SE3:QUAT follows records of SE2"),
         (read_g2o, SPACE.replace("0 0 0 2", "0 0 0 0"), "line 1: the quaternion is zero"),
         (read_g2o, gzip.compress(PLANE.encode(), mtime=0)[:-20], "line 1: the archive is damaged"),
-        (read_bal, "2 1", "line 1: the header must be"),
+        (read_bal, "2", "line 1: the header must be"),
+        (read_bal, BUNDLER.replace("2 1\n", "2 2\n", 1), "line 15: the file ends here"),
+        (read_bal, BUNDLER.replace("1 0 7 ", "2 0 7 "), "line 15: 2 views need 8 fields"),
+        (read_bal, BUNDLER.replace("1 0 7 ", "1 1 7 "), "line 15: camera 1 is all zeros"),
+        (read_bal, BUNDLER.replace("0 -1 0", "0 1 0"), "line 4: .* no rotation matrix"),
+        (read_bal, BUNDLER + "1 2 3", "line 16: the file goes on"),
         (read_bal, BAL.replace("2 1 2", "2 2000000000 2"), "line 24: the file ends here"),
         (read_bal, BAL.replace("2 1 2", "2 1 2000000000"), "line 4: an observation has 4"),
         (read_bal, BAL + "1", "line 25: the file goes on"),
@@ -160,7 +184,6 @@ def test_factors_that_the_format_cannot_hold_are_refused(file, tmp_path):
         write_g2o(tmp_path / "out.g2o", graph.replace(factors=[*graph.factors, prior]), poses)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cost"),
     [

@@ -10,13 +10,15 @@ from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, Kind
 from jaxlm.linear.sparse.iterative import Iterative
 from jaxlm.linear.sparse.plan import Storage
+from jaxlm.linear.sparse.schedules import COMPILED, HOST
 from jaxlm.linear.sparse.schur import Schur
 
 
+@pytest.mark.parametrize("machine", [HOST, COMPILED], ids=["host", "compiled"])
 @given(st.integers(1, 60), st.integers(0, 150), st.integers(1, 6), st.integers(0, 2**31))
-def test_each_node_is_eliminated_once_after_all_that_update_it(nodes, edges, block, seed):
+def test_each_node_is_eliminated_once_after_all_that_update_it(machine, nodes, edges, block, seed):
     pairs = np.random.default_rng(seed).integers(nodes, size=(edges, 2))
-    storage = Storage.of(nodes, pairs, block, np.inf)
+    storage = Storage.of(nodes, pairs, block, machine, np.inf)
     joined, done = np.eye(nodes + 1, dtype=bool), np.arange(nodes + 1) == nodes
     joined[*pairs.T] = joined[*pairs.T[::-1]] = True
     for stage in storage.plan().stages:
@@ -38,21 +40,21 @@ def mesh(side):
 
 
 def test_stages_stay_few_as_a_graph_grows():
-    assert len(Direct.of(mesh(100), np.inf).plan.stages) < 25
+    assert len(Direct.of(mesh(100), COMPILED, np.inf).plan.stages) < 25
 
 
 def test_the_solver_follows_the_structure(monkeypatch):
     seen = np.indices((5, 40)).reshape(2, -1)
     assert isinstance(
-        _solver(Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3))), None), Schur
+        _solver(Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3))), None, HOST), Schur
     )
-    assert isinstance(_solver(mesh(10), None), Direct)
+    assert isinstance(_solver(mesh(10), None, HOST), Direct)
     monkeypatch.setattr("jaxlm.graph.structure._LARGEST_FACTOR", 1000)
-    assert isinstance(_solver(mesh(10), None), Iterative)
+    assert isinstance(_solver(mesh(10), None, HOST), Iterative)
 
 
-@pytest.mark.parametrize("name", ["cholesky", pytest.param("schur", marks=pytest.mark.slow)])
-def test_the_solution_is_that_of_the_dense_system(name, x64):
+@pytest.mark.parametrize("name", ["cholesky", "schur"])
+def test_the_solution_is_that_of_the_dense_system(name, driver):
     rng = np.random.default_rng(0)
     kinds, joins = (Kind(40, 4), Kind(90, 3), Kind(3, 7)), ((0, 0), (2, 1, 0), (1,))
     indices = [[rng.integers(kinds[k].variables, size=120) for k in join] for join in joins]
@@ -66,6 +68,12 @@ def test_the_solution_is_that_of_the_dense_system(name, x64):
     shift, right = rng.uniform(0.1, 1, 451), rng.normal(size=451)
     expected = np.linalg.solve(np.tensordot(dense, dense, [(0, 1, 3)] * 2) + np.diag(shift), right)
 
-    solve = jax.jit(lambda solver, i, j, shift, right: solver.inverse(i, j, shift)(right))
-    found = solve(_solver(incidence, name), incidence, jacobians, shift, right)
+    solve = driver(lambda solver, i, j, shift, right: solver.inverse(i, j, shift)(right))
+    found = solve(
+        _solver(incidence, name, COMPILED if driver is jax.jit else HOST),
+        incidence,
+        jacobians,
+        shift,
+        right,
+    )
     assert_allclose(found, expected, atol=1e-11)

@@ -1,16 +1,18 @@
 """Arithmetic on many tiny matrices, for which a library call on each would be mostly overhead.
 
 They are gathered and scattered as whole rows, at indices that were checked when they were made.
+On the host, a table that is added to or set is changed in place.
 """
 
+from contextlib import suppress
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jaxlm.numerics import Array, epsilon
+from jaxlm.control import Index, scan
+from jaxlm.numerics import Array, epsilon, namespace, on_host, reciprocal_root, where
 
 # Sums of more terms are left to the compiler.
 _WRITTEN_OUT = 16
@@ -19,47 +21,66 @@ _UNCHECKED = "promise_in_bounds"
 
 def inner(a: Array, b: Array, axis: int) -> Array:
     """The sum of a·b along a short axis."""
+    if on_host(a) and on_host(b):
+        axes = list(range(a.ndim))
+        return cast(Array, np.einsum(a, axes, b, axes, [i for i in axes if i != axis % a.ndim]))
     if a.shape[axis] > _WRITTEN_OUT:
         return jnp.sum(a * b, axis)
     return reduce(jnp.add, map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis)))
 
 
 def product(a: Array, b: Array) -> Array:
+    if on_host(a) and on_host(b):
+        # For two views of one array NumPy calls a routine that is slow on small matrices.
+        return a @ (b.copy() if np.may_share_memory(a, b) else b)
     return inner(a[..., :, :, None], b[..., None, :, :], -2)
 
 
 def semidefinite_cholesky(matrices: Array) -> Array:
     """Lower triangular L with LLᵀ = A. A pivot at rounding level, or below, gives a zero column."""
-    size = matrices.shape[1]
-    least = epsilon(matrices) * jnp.diagonal(matrices, axis1=1, axis2=2)
+    xp, size = namespace(matrices), matrices.shape[1]
+    least = epsilon(matrices) * matrices.diagonal(axis1=1, axis2=2)
+    if on_host(matrices):
+        with suppress(np.linalg.LinAlgError):
+            lower = np.linalg.cholesky(matrices)
+            if (lower.diagonal(axis1=1, axis2=2) ** 2 > least).all():
+                return lower
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Array, j: Index) -> tuple[Array, Array]:
         pivot = rest[:, j, j]
         vanishes = pivot <= least[:, j]
-        scale = jnp.where(vanishes, 0, lax.rsqrt(jnp.where(vanishes, 1, pivot)))
-        column = jnp.where(jnp.arange(size)[None] >= j, rest[:, j], 0) * scale[:, None]
+        scale = where(vanishes, 0, reciprocal_root(where(vanishes, 1, pivot)))
+        column = where(xp.arange(size)[None] >= j, rest[:, j], 0) * scale[:, None]
         return rest - column[:, :, None] * column[:, None], column
 
-    return jnp.moveaxis(lax.scan(eliminate, matrices, jnp.arange(size))[1], 0, 2)
+    return xp.moveaxis(scan(eliminate, matrices, size, matrices), 0, 2)
 
 
 def invert_lower(lower: Array) -> Array:
-    size = lower.shape[1]
+    xp, size = namespace(lower), lower.shape[1]
 
-    def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
+    def substitute(rest: Array, j: Index) -> tuple[Array, Array]:
         row = rest[:, j] / lower[:, j, j, None]
         return rest - lower[:, :, j, None] * row[:, None], row
 
-    unit: Array = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
-    return jnp.moveaxis(lax.scan(substitute, unit, jnp.arange(size))[1], 0, 1)
+    unit = xp.broadcast_to(xp.eye(size, dtype=lower.dtype), lower.shape)
+    return xp.moveaxis(scan(substitute, unit, size, lower), 0, 1)
 
 
 def rows_of(table: Any, indices: Any) -> Array:
+    if on_host(table) and on_host(indices):
+        return cast(Array, table.take(indices, 0))
     return jnp.asarray(table).at[indices].get(mode=_UNCHECKED, wrap_negative_indices=False)
 
 
-def add_rows(table: Array, indices: Array, rows: Array) -> jax.Array:
+def add_rows(table: Array, indices: Array, rows: Array) -> Array:
     """Add `rows`, which may have any shape of the right size. Indices may repeat."""
+    if isinstance(table, np.ndarray) and on_host(rows):
+        # NumPy is fast only at adding single entries.
+        table, width = np.ascontiguousarray(table), table[0].size
+        entries = (indices.reshape(-1, 1) * np.intp(width) + np.arange(width)).ravel()
+        np.add.at(table.reshape(-1), entries, rows.ravel())
+        return table
     flat = rows.reshape(indices.size, *table.shape[1:])
     return (
         jnp.asarray(table)
@@ -68,10 +89,18 @@ def add_rows(table: Array, indices: Array, rows: Array) -> jax.Array:
     )
 
 
-def set_rows(table: Array, indices: Array, rows: Array) -> jax.Array:
+def set_rows(table: Array, indices: Array, rows: Array) -> Array:
     flat = rows.reshape(indices.size, *table.shape[1:])
+    if isinstance(table, np.ndarray) and on_host(rows):
+        table[indices.ravel()] = flat
+        return table
     return (
         jnp.asarray(table)
         .at[indices.ravel()]
         .set(flat, mode=_UNCHECKED, wrap_negative_indices=False)
     )
+
+
+def with_spare_row(table: Array, value: float = 0) -> Array:
+    xp = namespace(table)
+    return xp.concatenate([table, xp.full((1, *table.shape[1:]), value, table.dtype)])

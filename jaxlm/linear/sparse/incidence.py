@@ -11,11 +11,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.linear.sparse.blocks import add_rows, inner, rows_of
-from jaxlm.numerics import Array
+from jaxlm.numerics import Array, namespace
 from jaxlm.pytrees import pytree, static
 
 # Moving a block costs about as much as this many entries more than it has.
@@ -64,11 +63,12 @@ class Incidence:
     def gather(self, vector: Array, group: int) -> Array:
         """The coordinates that each factor of the group sees."""
         tables = self.tables(vector)
-        return jnp.hstack([rows_of(tables[slot.kind], slot.indices) for slot in self.slots(group)])
+        seen = [rows_of(tables[slot.kind], slot.indices) for slot in self.slots(group)]
+        return namespace(seen).concatenate(seen, 1)
 
     def scatter(self, seen: Sequence[Array]) -> Array:
         """The transpose of `gather`, over all groups."""
-        tables = [jnp.zeros(kind, seen[0].dtype) for kind in self.kinds]
+        tables = [namespace(seen[0]).zeros(kind, seen[0].dtype) for kind in self.kinds]
         for group, values in enumerate(seen):
             for kind, indices, columns in self.slots(group):
                 tables[kind] = add_rows(tables[kind], indices, values[:, columns])
@@ -89,7 +89,7 @@ class Incidence:
 
 
 def flatten(tables: Sequence[Array]) -> Array:
-    return jnp.concatenate([table.ravel() for table in tables])
+    return namespace(*tables).concatenate([table.ravel() for table in tables])
 
 
 @dataclass(frozen=True)
@@ -131,27 +131,32 @@ class Nodes:
 
     def columns(self, incidence: Incidence, group: int, array: Array) -> Array:
         """Cut a last axis over the group's coordinates into two: over its nodes, and within one."""
-        slots = incidence.slots(group)
-        return jnp.concatenate([self._cut(s.kind, array[..., s.columns], 0) for s in slots], -2)
+        slots = list(incidence.slots(group))
+        if all(self.pieces(s.kind) * self.block == self.kinds[s.kind].dim for s in slots):
+            return array.reshape(*array.shape[:-1], -1, self.block)
+        cut = [self.cut(slot.kind, array[..., slot.columns]) for slot in slots]
+        return namespace(array).concatenate(cut, -2)
 
     def pack(self, tables: Sequence[Array], padding: float = 0) -> Array:
         """A table with a row for each node, from one for each kind."""
-        cut = (self._cut(kind, tables[kind], padding) for kind in self.kept)
-        return jnp.concatenate([table.reshape(-1, self.block) for table in cut])
+        cut = (self.cut(kind, tables[kind], padding) for kind in self.kept)
+        return namespace(*tables).concatenate([table.reshape(-1, self.block) for table in cut])
 
     def unpack(self, packed: Array) -> list[Array]:
         """The inverse of `pack`, for the kinds that are kept."""
         parts = ((packed[self._first(k) : self._first(k + 1)], self.kinds[k]) for k in self.kept)
         return [part.reshape(count, -1)[:, :dim] for part, (count, dim) in parts]
 
+    def cut(self, kind: int, array: Array, padding: float = 0) -> Array:
+        """A last axis over one variable's coordinates, as two."""
+        xp, width = namespace(array), self.pieces(kind) * self.block
+        if width > array.shape[-1]:
+            spare = xp.full((*array.shape[:-1], width - array.shape[-1]), padding, array.dtype)
+            array = xp.concatenate([array, spare], -1)
+        return array[..., :width].reshape(*array.shape[:-1], self.pieces(kind), self.block)
+
     def _first(self, kind: int) -> int:
         return sum(self.kinds[k].variables * self.pieces(k) for k in range(kind))
-
-    def _cut(self, kind: int, array: Array, padding: float) -> Array:
-        width = self.pieces(kind) * self.block
-        widths = [(0, 0)] * (array.ndim - 1) + [(0, max(width - array.shape[-1], 0))]
-        padded = jnp.pad(array[..., :width], widths, constant_values=padding)
-        return padded.reshape(*array.shape[:-1], self.pieces(kind), self.block)
 
 
 def joined(nodes: Sequence[np.ndarray]) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxlm.linear.model import DualNorm, Projection, Subproblem, cosine_offset
 from jaxlm.linear.sparse.blocks import inner
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, flatten
-from jaxlm.numerics import Array, Flag, norm
+from jaxlm.numerics import Array, Flag, namespace, norm, on_host, where
 from jaxlm.pytrees import T, pytree, static
 
 
@@ -34,7 +34,7 @@ class Structure:
 
 def diagonal_shift(scale: Array, damping: Array | float) -> Array:
     """λD², with ones for the coordinates that have no column."""
-    return jnp.where(scale > 0, damping * scale**2, 1)
+    return where(scale > 0, damping * scale**2, 1)
 
 
 @pytree
@@ -57,7 +57,8 @@ class Sparse:
         incidence = structure().incidence
         squares = incidence.scatter([inner(jacobian, jacobian, 1) for jacobian in jacobians])
         gradient = incidence.transposed(jacobians, residuals)
-        return cls(jacobians, gradient, jnp.sqrt(squares), norm(flatten(residuals)), structure)
+        norms = namespace(squares).sqrt(squares)
+        return cls(jacobians, gradient, norms, norm(flatten(residuals)), structure)
 
     def column_norms(self) -> Array:
         return self.norms
@@ -101,7 +102,9 @@ class Sparse:
         return Subproblem(step, step_with_norm=step_with_norm)
 
     def _if_needed(self, solve: Callable[[Array], T], damping: Array) -> T:
-        """The step that only evaluates the start has no gradient, and needs no factor."""
+        """The compiled step that only evaluates the start has no gradient, and needs no factor."""
+        if on_host(self.whole_gradient):
+            return solve(damping)
         solve = jax.jit(solve)
         skip = lambda _: jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, damping))  # noqa: E731
         return cast(T, lax.cond(jnp.any(self.whole_gradient != 0), solve, skip, damping))

@@ -12,10 +12,9 @@ that share a point. Pairs are sorted by the block that they add to, and summed i
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxlm.control import Index, fori_loop
 from jaxlm.linear.sparse import cholesky
 from jaxlm.linear.sparse.blocks import (
     add_rows,
@@ -24,10 +23,12 @@ from jaxlm.linear.sparse.blocks import (
     product,
     rows_of,
     semidefinite_cholesky,
+    with_spare_row,
 )
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, Nodes, Slot, flatten
-from jaxlm.numerics import Array
+from jaxlm.linear.sparse.schedules import Machine
+from jaxlm.numerics import Array, dot, namespace
 from jaxlm.pytrees import pytree
 
 _LONGEST_RUN = 32
@@ -70,7 +71,9 @@ class Schur:
     targets: Any
 
     @classmethod
-    def of(cls, incidence: Incidence, kind: int, most_entries: float) -> "Schur | None":
+    def of(
+        cls, incidence: Incidence, kind: int, machine: Machine, most_entries: float
+    ) -> "Schur | None":
         if count_pairs(incidence, kind)[1] * _ENTRIES_A_PAIR > most_entries:
             return None
         nodes = Nodes.of(incidence.kinds, kind)
@@ -82,7 +85,7 @@ class Schur:
         left, right = _sharing(points)
         keys, which = np.unique(ends[left] * nodes.count + ends[right], return_inverse=True)
         fill = np.column_stack(np.divmod(keys, nodes.count))
-        found = Direct.with_fill(incidence, nodes, fill, most_entries)
+        found = Direct.with_fill(incidence, nodes, fill, machine, most_entries)
         if found is None:
             return None
         reduced, storage = found
@@ -127,17 +130,19 @@ class Schur:
             white = product(rows_of(whiten, slot.indices), jacobians[group][..., slot.columns].mT)
             cut = nodes.columns(incidence, group, jacobians[group]).swapaxes(1, 2)
             links.append(product(white[:, None], cut).reshape(-1, dim, nodes.block))
-        return whiten, jnp.concatenate(links)
+        return whiten, namespace(whiten).concatenate(links)
 
     def _subtract_pairs(self, blocks: Array, links: Array) -> Array:
-        padded = jnp.pad(links, ((0, 1), (0, 0), (0, 0)))
+        padded, (steps, runs, _) = with_spare_row(links), self.left.shape
 
-        def step(blocks: Array, runs: tuple[Array, ...]) -> tuple[Array, None]:
-            left, right = rows_of(padded, runs[0]), rows_of(padded, runs[1])
-            sums = jnp.einsum("rpei,rpej->rij", left, right, precision="highest")
-            return add_rows(blocks, runs[2], -sums), None
+        def step(index: Index, blocks: Array) -> Array:
+            left, right = (
+                rows_of(padded, rows_of(side, index)).reshape(runs, -1, links.shape[2])
+                for side in (self.left, self.right)
+            )
+            return add_rows(blocks, rows_of(self.targets, index), -dot(left.mT, right))
 
-        return lax.scan(step, blocks, (self.left, self.right, self.targets))[0]
+        return fori_loop(steps, step, blocks, blocks)
 
 
 def _within_runs(lengths: np.ndarray) -> np.ndarray:
