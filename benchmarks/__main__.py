@@ -48,6 +48,7 @@ TABLES = {
     "huge": scale.huge_fit,
     "disk": scale.from_disk,
     "poses": graphs.pose_graphs,
+    "growing": graphs.growing_map,
     "bundle": graphs.bundle,
     "growth": graphs.growth,
     "intervals": intervals.main,
@@ -55,7 +56,7 @@ TABLES = {
     "memory": memory.main,
     "arithmetic": throughput.arithmetic,
 }
-NEED_DATA = {"accuracy", "single", "poses", "bundle", "intervals"}
+NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals"}
 
 unknown = set(sys.argv[1:]) - TABLES.keys()
 if unknown:

@@ -22,6 +22,7 @@ COSTS = {
     LADYBUG: (850912.4607, 13344.24),
 }
 EQUAL_COST = 1e-4
+GROWN = range(300, 2401, 300)
 
 
 def read(name):
@@ -36,11 +37,27 @@ def ours(name):
     return lambda: float(graph.solve(values).cost)
 
 
-def with_gtsam(name):
-    """Levenberg-Marquardt at its defaults, which reach the best known cost."""
+def under_jit(name):
+    import jax
+
+    with jax.enable_x64(True):
+        arguments = jax.device_put(read(name))
+    compiled = jax.jit(lambda graph, values: graph.solve(values).cost)
+
+    def solve():
+        with jax.enable_x64(True):
+            return float(compiled(*arguments))
+
+    return solve
+
+
+def with_gtsam(name, count=None):
+    """Levenberg-Marquardt at its defaults, on the first `count` poses or on all."""
     import gtsam
 
     text = gzip.decompress((GRAPHS / name).read_bytes())
+    if count is not None:
+        text = up_to(count, text)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "graph.g2o").write_bytes(text)
         graph, values = gtsam.readG2o(str(path), b"SE3" in text)
@@ -51,6 +68,24 @@ def with_gtsam(name):
         return optimizer.error()
 
     return solve
+
+
+def up_to(count, text):
+    """The lines of a file on its first poses."""
+    ids = lambda words: words[1 : 2 + words[0].startswith(b"EDGE")]  # noqa: E731
+    return b"\n".join(
+        line for line in text.splitlines() if max(map(int, ids(line.split()))) < count
+    )
+
+
+def ours_on_a_part(name, count):
+    import jaxlm
+
+    with tempfile.TemporaryDirectory() as folder:
+        text = up_to(count, gzip.decompress((GRAPHS / name).read_bytes()))
+        (path := Path(folder) / "graph.g2o").write_bytes(text)
+        graph, values = jaxlm.io.read_g2o(path)
+    return lambda: float(graph.solve(values).cost)
 
 
 def with_scipy(name):
@@ -98,30 +133,51 @@ def in_a_fresh_process(solver, argument):
 
 
 def pose_graphs():
-    rows, ratios = [], []
+    rows, ratios, firsts = [], [], []
     for name, (_, best) in list(COSTS.items())[:4]:
-        calls = {solver: solver(name) for solver in (ours, with_gtsam)}
+        calls = {solver: solver(name) for solver in (with_gtsam, ours, under_jit)}
         assert all(call() <= best * (1 + EQUAL_COST) for call in calls.values()), name
-        warm = race(calls)
-        (first, _, peak, _), (their_first, _, their_peak, _) = (
-            in_a_fresh_process(solver, name) for solver in calls
-        )
-        ratios.append(warm[with_gtsam] / warm[ours])
-        times = [f"{1000 * time:.1f}" for time in warm.values()]
-        firsts, peaks = f"{first:.1f} / {their_first:.2f}", f"{peak:.0f} / {their_peak:.0f}"
-        rows.append([name.removesuffix(".g2o.gz"), *times, f"{ratios[-1]:.1f}×", firsts, peaks])
-    rows.append(["geometric mean", "", "", f"{statistics.geometric_mean(ratios):.1f}×", "", ""])
-    header = ["", "jaxlm, ms", "GTSAM, ms", "ratio", "first call, s", "peak, MB"]
-    print_table("Pose graphs (pairs are jaxlm / GTSAM)", header, rows)
+        theirs, *warm = race(calls).values()
+        fresh = [in_a_fresh_process(solver, name) for solver in calls]
+        ratios.append([theirs / time for time in warm])
+        firsts.append([first for first, *_ in fresh])
+        times = [f"{1000 * time:.0f} ({theirs / time:.1f}×)" for time in warm]
+        peaks = " / ".join(f"{peak:.0f}" for _, _, peak, _ in fresh)
+        label, cold = name.removesuffix(".g2o.gz"), " / ".join(f"{t:.2f}" for t in firsts[-1])
+        rows.append([label, f"{1000 * theirs:.0f}", *times, cold, peaks])
+    means = [f"{statistics.geometric_mean(each):.1f}×" for each in zip(*ratios, strict=True)]
+    rows.append(
+        [
+            "geometric mean, or sum",
+            "",
+            *means,
+            " / ".join(f"{t:.2f}" for t in np.sum(firsts, 0)),
+            "",
+        ]
+    )
+    header = ["", "GTSAM, ms", "eager, ms", "jit, ms", "first call, s", "peak, MB"]
+    print_table("Pose graphs (triples are GTSAM / eager / jit)", header, rows)
+
+
+def growing_map():
+    """Each size is solved once, in turn, in one fresh process for each solver."""
+    theirs, own = (in_a_process("graphs", "grow", s.__name__) for s in (with_gtsam, ours_on_a_part))
+    rows = []
+    for count, (time, cost), (their_time, their_cost) in zip(GROWN, own, theirs, strict=True):
+        assert cost <= their_cost * (1 + EQUAL_COST), count
+        rows.append([f"{count:,}", time, their_time])
+    rows.append(["all after the first", *np.sum([row[1:] for row in rows[1:]], 0)])
+    rows = [[name, f"{1000 * a:.0f}", f"{1000 * b:.0f}", f"{a / b:.2f}"] for name, a, b in rows]
+    print_table("M3500 as it grows", ["poses", "jaxlm, ms", "GTSAM, ms", "jaxlm / GTSAM"], rows)
 
 
 def bundle():
-    costs, rows = [], []
-    peer = with_scipy(LADYBUG)
-    theirs = seconds(lambda: costs.append(peer()))
-    first, warm, peak, cost = in_a_fresh_process(ours, LADYBUG)
-    rows.append(["jaxlm", f"{warm:.2f}", f"{cost:.1f}", f"{first:.1f}", f"{peak:.0f}"])
-    rows.append(["SciPy", f"{theirs:.2f} ({theirs / warm:.0f}×)", f"{costs[0]:.1f}", "", ""])
+    theirs, their_cost = timed(with_scipy(LADYBUG))
+    rows = [["SciPy", f"{theirs:.2f}", f"{their_cost:.1f}", "", ""]]
+    for label, solver in {"jaxlm, eager": ours, "jaxlm, jit": under_jit}.items():
+        first, warm, peak, cost = in_a_fresh_process(solver, LADYBUG)
+        time = f"{warm:.2f} ({theirs / warm:.0f}×)"
+        rows.append([label, time, f"{cost:.1f}", f"{first:.1f}", f"{peak:.0f}"])
     print_table("Ladybug-49", ["", "warm, s", "cost", "first call, s", "peak, MB"], rows)
 
 
@@ -129,12 +185,20 @@ def growth():
     rows = []
     for count in (1_000, 10_000, 100_000):
         first, warm, peak, (edges, steps) = in_a_fresh_process(generated, count)
-        rows.append([f"{count:,}", f"{edges:,}", steps, f"{warm:.3f}", f"{first:.1f}", round(peak)])
+        rows.append([f"{count:,}", f"{edges:,}", steps, f"{warm:.3f}", f"{first:.2f}", round(peak)])
     header = ["poses", "edges", "steps", "warm, s", "first call, s", "peak, MB"]
     print_table("Generated pose graphs", header, rows)
 
 
+def timed(call):
+    results = []
+    return seconds(lambda: results.append(call())), results[0]
+
+
 if __name__ == "__main__":
-    call, results = globals()[sys.argv[1]](sys.argv[2]), []
-    times = [seconds(lambda: results.append(call())) for _ in range(2)]
-    print(json.dumps([*times, megabytes("VmHWM"), results[-1]]))
+    if sys.argv[1] == "grow":
+        print(json.dumps([timed(globals()[sys.argv[2]]("M3500.g2o.gz", n)) for n in GROWN]))
+    else:
+        call = globals()[sys.argv[1]](sys.argv[2])
+        (first, _), (second, result) = timed(call), timed(call)
+        print(json.dumps([first, second, megabytes("VmHWM"), result]))

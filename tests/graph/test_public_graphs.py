@@ -53,14 +53,16 @@ def test_joint_marginals_of_poses_and_landmarks_agree_with_gtsam(tmp_path):
     keys = graph.ids["poses"].tolist(), [gtsam.symbol("l", i) for i in graph.ids["points"].tolist()]
     for key, (c, s, x, y) in zip(keys[0], best["poses"].unit_complex_xy, strict=True):
         values.update(key, gtsam.Pose2(x, y, np.arctan2(s, c)))
+    steps = gtsam.VectorValues()
     for key, point in zip(keys[1], best["points"], strict=True):
-        values.erase(key)
-        values.insertPoint2(key, point)
+        steps.insert(key, point - values.atPoint2(key))
     theirs.add(
         gtsam.PriorFactorPose2(0, values.atPose2(0), gtsam.noiseModel.Isotropic.Sigma(3, 1e-7))
     )
     chosen = [keys[0][80], keys[0][5], keys[1][3], keys[1][20]]
-    joint = gtsam.Marginals(theirs, values).jointMarginalCovariance(gtsam.KeyVector(chosen))
+    joint = gtsam.Marginals(theirs, values.retract(steps)).jointMarginalCovariance(
+        gtsam.KeyVector(chosen)
+    )
     expected = np.block([[joint.at(i, j) for j in chosen] for i in chosen])
     found = graph.joint_marginals(best, {"poses": [80, 5], "points": [3, 20]}, fixed={"poses": [0]})
     assert_allclose(found, expected, atol=1e-7 * expected.max())

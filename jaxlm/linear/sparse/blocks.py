@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.control import Index, scan
-from jaxlm.numerics import Array, epsilon, namespace, on_host, reciprocal_root, where
+from jaxlm.numerics import Array, HostArray, epsilon, namespace, on_host, reciprocal_root, where
 
 # Sums of more terms are left to the compiler.
 _WRITTEN_OUT = 16
+# From so many, a sparse product is the fastest way to add to much of a table.
+_MANY_ENTRIES = 30_000
 _UNCHECKED = "promise_in_bounds"
 
 
@@ -76,17 +78,29 @@ def rows_of(table: Any, indices: Any) -> Array:
 def add_rows(table: Array, indices: Array, rows: Array) -> Array:
     """Add `rows`, which may have any shape of the right size. Indices may repeat."""
     if isinstance(table, np.ndarray) and on_host(rows):
-        # NumPy is fast only at adding single entries.
-        table, width = np.ascontiguousarray(table), table[0].size
-        entries = (indices.reshape(-1, 1) * np.intp(width) + np.arange(width)).ravel()
-        np.add.at(table.reshape(-1), entries, rows.ravel())
-        return table
+        return _add_in_place(np.ascontiguousarray(table), indices.ravel(), rows)
     flat = rows.reshape(indices.size, *table.shape[1:])
     return (
         jnp.asarray(table)
         .at[indices.ravel()]
         .add(flat, mode=_UNCHECKED, wrap_negative_indices=False)
     )
+
+
+def _add_in_place(table: HostArray, indices: Array, rows: Array) -> HostArray:
+    count, width = len(indices), table[0].size
+    if rows.size > _MANY_ENTRIES and 4 * count > len(table):
+        from scipy.sparse import csc_array
+
+        layout = np.ones(count, table.dtype), indices, np.arange(count + 1, dtype=np.int32)
+        table += (csc_array(layout, (len(table), count)) @ rows.reshape(count, -1)).reshape(
+            table.shape
+        )
+    else:
+        # NumPy is fast only at adding single entries.
+        entries = (indices[:, None] * np.intp(width) + np.arange(width)).ravel()
+        np.add.at(table.reshape(-1), entries, rows.ravel())
+    return table
 
 
 def set_rows(table: Array, indices: Array, rows: Array) -> Array:
