@@ -160,8 +160,10 @@ def pose_graphs():
 
 
 def growing_map():
-    """Each size is solved once, in turn, in one fresh process for each solver."""
-    theirs, own = (in_a_process("graphs", "grow", s.__name__) for s in (with_gtsam, ours_on_a_part))
+    """A fresh process solves each size once, in turn. The solvers take turns at such processes."""
+    solvers = with_gtsam, ours_on_a_part
+    rounds = [[in_a_process("graphs", "grow", s.__name__) for s in solvers] for _ in range(5)]
+    theirs, own = np.min(rounds, 0)
     rows = []
     for count, (time, cost), (their_time, their_cost) in zip(GROWN, own, theirs, strict=True):
         assert cost <= their_cost * (1 + EQUAL_COST), count

@@ -6,7 +6,7 @@ k pivots that are eliminated together by dense kernels, and update a boundary of
 A child joins its parent's front when the saving in overhead outweighs the added zeros.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -81,27 +81,25 @@ def _eliminate(pairs: np.ndarray, front_of: np.ndarray) -> Iterator[tuple[int, s
         boundary.difference_update(range(pivots[front], pivots[front + 1]))
         parent = owner[min(boundary)] if boundary else -1
         yield parent, boundary
-        inherited[parent] = _union(boundary, inherited.get(parent, ()))
-
-
-def _union(a: set[int], b: Iterable[int]) -> set[int]:
-    if isinstance(b, set) and len(b) > len(a):
-        a, b = b, a
-    a.update(b)
-    return a
+        # The smaller set goes into the larger.
+        if (other := inherited.setdefault(parent, boundary)) is not boundary:
+            if len(other) < len(boundary):
+                boundary, other = other, boundary
+                inherited[parent] = other
+            other |= boundary
 
 
 def _amalgamate(parents: list[int], counts: list[int], cost: Cost) -> list[int]:
     """For each node, the last pivot of its front."""
     pivots, tops = [1] * len(parents), list(range(len(parents)))
-    children: dict[int, list[int]] = {}
-    for node, boundary in enumerate(counts):
-        for child in sorted(children.pop(node, ()), key=counts.__getitem__, reverse=True):
-            apart = cost(pivots[node], boundary) + cost(pivots[child], counts[child])
-            if cost(pivots[node] + pivots[child], boundary) <= apart:
+    costs = cost(1, np.array(counts)).tolist()
+    # Each node takes its children once theirs are settled, the one with the longest boundary first.
+    for child in np.lexsort([np.negative(counts), parents]).tolist():
+        if (node := parents[child]) >= 0:
+            together = cost(pivots[node] + pivots[child], counts[node])
+            if together <= costs[node] + costs[child]:
                 pivots[node] += pivots[child]
-                tops[child] = node
-        children.setdefault(parents[node], []).append(node)
+                costs[node], tops[child] = together, node
     for node in reversed(range(len(tops))):
         tops[node] = tops[tops[node]]
     return tops
