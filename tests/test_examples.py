@@ -78,6 +78,22 @@ def test_the_pose_graph_example_finds_the_false_closures(tmp_path):
     assert (tmp_path / "graph.png").stat().st_size > 10_000
 
 
+def test_the_growing_map_finds_each_landmark_once_within_its_ellipse(tmp_path, compilations):
+    from examples import growing_map
+
+    found, marks = growing_map.main(tmp_path / "map.png")
+    assert not compilations
+    gaps = found.points[:, None] - marks[None]
+    nearest = np.linalg.norm(gaps, axis=2).argmin(1)
+    assert sorted(nearest) == list(range(len(marks)))
+    errors, covariances = (
+        found.points - marks[nearest],
+        found.graph.marginals(found.values)["points"],
+    )
+    assert np.einsum("ni,nij,nj->n", errors, np.linalg.inv(covariances), errors).max() < 16
+    assert (tmp_path / "map.png").stat().st_size > 10_000
+
+
 @pytest.mark.parametrize(
     "page", ["README.md", *sorted(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
 )

@@ -133,11 +133,12 @@ def _own_priors(found: PoseGraph) -> Measurements:
 
 def _marginal_weights(information: np.ndarray) -> np.ndarray:
     """The inverse variance of each coordinate, which is zero if the others can make up for it."""
-    size = information.shape[1]
-    least = _NO_INFORMATION * np.trace(information, axis1=1, axis2=2)[:, None]
-    values, vectors = np.linalg.eigh(information)
-    weights = 1 / np.einsum("nij,nj->ni", vectors**2, 1 / np.maximum(values, least))
-    return np.where(weights > 1000 * size * least, weights, 0)
+    own = information.diagonal(axis1=1, axis2=2)
+    is_known = own > _NO_INFORMATION**2 * own.sum(1, keepdims=True)
+    scale = np.where(is_known, own**-0.5, 0)
+    values, vectors = np.linalg.eigh(information * scale[:, :, None] * scale[:, None])
+    shares = 1 / np.einsum("nij,nj->ni", vectors**2, 1 / np.maximum(values, _NO_INFORMATION))
+    return np.where(is_known & (shares > _NO_INFORMATION**0.5), shares * own, 0)
 
 
 def _fixes(found: PoseGraph, priors: Measurements) -> _Fixes:

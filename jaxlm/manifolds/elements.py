@@ -67,7 +67,7 @@ def has_batch_axes(element: Any) -> bool:
 def _batch_axes(element: Any) -> tuple[int, ...]:
     # jaxlie's method would compile for each shape.
     if lie.group_of(element):
-        return np.shape(lie.parameters(element))[:-1]
+        return tuple(np.shape(lie.parameters(element))[:-1])
     return tuple(element.get_batch_axes())
 
 

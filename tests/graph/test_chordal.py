@@ -85,3 +85,12 @@ def test_one_fix_and_one_bearing_leave_no_cost():
     groups = world.motion(), world.factors("position", [3]), world.factors("bearing", [5])
     graph = jaxlm.FactorGraph(groups)
     assert graph.cost(chordal_start(graph, world.unknown)) < 1e-20
+
+
+@pytest.mark.parametrize("sigma", [[1e-7, 1e-7, 1], [1e4, 1e4, 1e-3]])
+def test_a_prior_counts_whatever_its_units(sigma):
+    world = World(2)
+    graph = jaxlm.FactorGraph([world.motion(), world.factors("prior", [4], sigma=sigma)])
+    assert_allclose(
+        matrices_of(chordal_start(graph, world.unknown)["poses"]), world.poses, atol=1e-7
+    )

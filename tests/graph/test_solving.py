@@ -1,5 +1,6 @@
 import pickle
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,17 @@ from jaxlm import FactorGraph, Factors, Options, Status
 from jaxlm.graph import between, reprojection
 from jaxlm.graph.structure import structure_of
 from jaxlm.manifolds import Sphere, local
-from tests.graphs import EDGES, INFORMATION, TRUTH, measurements, optimum, poses_of, ring, whitened
+from tests.graphs import (
+    EDGES,
+    INFORMATION,
+    TRUTH,
+    World,
+    measurements,
+    optimum,
+    poses_of,
+    ring,
+    whitened,
+)
 from tests.manifolds.test_manifolds import Circle
 
 START = poses_of(TRUTH)
@@ -55,7 +66,6 @@ def test_a_start_that_is_not_finite_or_is_wholly_fixed_gets_a_status():
     assert_allclose(sol.cost, np.sum(whitened(TRUTH, measurements()) ** 2) / 2)
 
 
-@pytest.mark.slow
 def test_heavy_damping_does_not_pass_for_convergence():
     options = Options(initial_damping=1e9, tolerance=0.5, max_iterations=3)
     chain = Factors(between, np.arange(400)[:, None] + [0, 1], np.ones(400))
@@ -63,10 +73,9 @@ def test_heavy_damping_does_not_pass_for_convergence():
     assert sol.status == Status.MAX_ITERATIONS
 
 
-@pytest.mark.slow
-def test_a_robust_loss_weighs_each_factor_as_a_whole():
+def test_a_robust_loss_weighs_each_factor_as_a_whole(driver):
     measured = measurements() + 4 * (np.arange(9) == 6)[:, None] * [1, -1, 0.2]
-    sol = ring(measured).solve(START, fixed=[0], loss=jaxlm.losses.Cauchy(2.0))
+    sol = driver(partial(ring(measured).solve, fixed=[0], loss=jaxlm.losses.Cauchy(2.0)))(START)
     best, cost = optimum(measured, rho=lambda z: 4 * np.log1p(z / 4))
     assert sol.success
     assert_allclose(sol.cost, cost, rtol=1e-11)
@@ -74,7 +83,7 @@ def test_a_robust_loss_weighs_each_factor_as_a_whole():
 
 
 @pytest.mark.slow
-def test_mixed_kinds_components_and_idle_variables_solve():
+def test_mixed_kinds_components_and_idle_variables_solve(driver):
     rng = np.random.default_rng(0)
     directions = rng.normal(size=(2, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -99,7 +108,8 @@ def test_mixed_kinds_components_and_idle_variables_solve():
         "dial": Circle(np.tile([1.0, 0.0], (2, 1))),
         "phase": np.zeros(4, complex),
     }
-    sol = graph.solve(values, fixed={"offset": [[False, False, False, True]], "phase": 0})
+    fixed = {"offset": [[False, False, False, True]], "phase": 0}
+    sol = driver(partial(graph.solve, fixed=fixed))(values)
     assert sol.success
     assert_allclose(sol.cost, 0.5)
     assert_allclose(sol.x["up"].vector[::2], directions, atol=1e-8)
@@ -115,8 +125,7 @@ def bundle():
     cameras = np.hstack([rng.normal(0, 0.3, (3, 6)) - np.eye(6)[5] * 6, [[50.0, 0, 0]] * 3])
     points = rng.normal(size=(14, 3))
     camera, point = np.indices((3, 14)).reshape(2, -1)
-    with jax.enable_x64(True):
-        pixels = np.asarray(jax.jit(reprojection)(cameras[camera], points[point], np.zeros((1, 2))))
+    pixels = reprojection(cameras[camera], points[point], np.zeros((1, 2)))
     pixels = pixels + rng.normal(0, 0.1, pixels.shape)
     factors = Factors(reprojection, {"cameras": camera, "points": point}, pixels)
     return FactorGraph([factors]), {"cameras": cameras, "points": points + 0.05}
@@ -124,7 +133,7 @@ def bundle():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", [None, "cg"])
-def test_bundle_adjustment_matches_scipy(linear_solver):
+def test_bundle_adjustment_matches_scipy(linear_solver, driver):
     from scipy.spatial.transform import Rotation
 
     graph, values = bundle()
@@ -138,7 +147,9 @@ def test_bundle_adjustment_matches_scipy(linear_solver):
     start = np.concatenate([values["cameras"][:, :6].ravel(), values["points"].ravel()])
     best = scipy.optimize.least_squares(residual, start, method="lm", ftol=1e-14, xtol=1e-14)
     fixed = {"cameras": np.arange(9)[None] >= 6}
-    sol = graph.solve(values, fixed=fixed, options=Options(linear_solver=linear_solver))
+    sol = driver(partial(graph.solve, fixed=fixed, options=Options(linear_solver=linear_solver)))(
+        values
+    )
     assert sol.success
     assert_allclose(sol.cost, best.cost, rtol=1e-9)
 
@@ -156,6 +167,20 @@ def test_solves_export_for_cuda_without_callbacks(linear_solver):
     flat = jax.jit(jax.grad(lambda leaves: cost(*tree.unflatten(leaves))))
     module = jax.export.export(flat, platforms=["cuda"])(leaves).mlir_module()
     assert "stablehlo.while" in module
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
+
+
+@pytest.mark.slow
+def test_ready_factors_and_marginals_export_for_cuda_without_callbacks():
+    world = World(3)
+    graph = FactorGraph(world.factors(name) for name in ("prior", "position", "bearing_range"))
+    leaves, tree = jax.tree.flatten(jax.device_put(world.truth))
+
+    def uncertainty(leaves):
+        best = graph.solve(tree.unflatten(leaves)).x
+        return graph.marginals(best)["points"], graph.joint_marginals(best, {"points": [0, 1]})
+
+    module = jax.export.export(jax.jit(uncertainty), platforms=["cuda"])(leaves).mlir_module()
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
@@ -217,17 +242,18 @@ def test_a_graph_can_be_watched_and_stopped(capsys):
     np.testing.assert_array_equal(stopped.x, next(p.x for p in seen if p.cost < 1))
 
 
-@pytest.mark.slow
-def test_a_plateau_is_no_success():
+def test_a_plateau_is_no_success(driver):
     far = jaxlm.Factors(jaxlm.graph.between, [[0, 1]], [20.0], loss=jaxlm.losses.Tukey(2.0))
-    assert jaxlm.FactorGraph([far], fixed=[0]).solve(np.zeros(3)).status == jaxlm.Status.FLAT
+    assert (
+        driver(jaxlm.FactorGraph([far], fixed=[0]).solve)(np.zeros(3)).status == jaxlm.Status.FLAT
+    )
 
 
 @pytest.mark.slow
-def test_a_jacobian_that_is_not_finite_is_repaired():
+def test_a_jacobian_that_is_not_finite_is_repaired(driver):
     t = np.arange(6.0)
     power = jaxlm.Factors(lambda p, t, y: (p[0] * t) ** p[1] - y, [[0]] * 6, (t, (3 * t) ** 0.4))
-    assert_allclose(jaxlm.FactorGraph([power]).solve(np.array([[2, 0.5]])).x, [[3, 0.4]])
+    assert_allclose(driver(jaxlm.FactorGraph([power]).solve)(np.array([[2, 0.5]])).x, [[3, 0.4]])
 
 
 def test_a_graph_copies_what_is_fixed_and_tells_flags_from_indices():
@@ -239,7 +265,6 @@ def test_a_graph_copies_what_is_fixed_and_tells_flags_from_indices():
     assert jax.tree.structure(graph) != jax.tree.structure(graph.replace(fixed=[False, True]))
 
 
-@pytest.mark.slow
 def test_a_jac_beside_a_ready_residual_sees_todays_values():
     sign = [1.0]
     jac = lambda a, b, gap: (-sign[0], sign[0])  # noqa: E731

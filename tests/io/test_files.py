@@ -125,6 +125,7 @@ def test_files_as_users_have_them_read_as_clean_ones(read, text, form, file):
         (read_g2o, PLANE + "LANDMARK 4 1 0 1 1 2 1", "line 8: LANDMARK is read as a covariance"),
         (read_g2o, SPACE + "EDGE_SE3_TRACKXYZ 7 1 5 0 0 0 1 0 0 1 0 1", "line 4: .* no offset 5"),
         (read_g2o, f"EDGE3 0 1 0 0 0 0 0 0 {UNIT}\nEDGE3 1 2 0 0 0 0 0 0", "line 2: EDGE3 has 29"),
+        (read_g2o, BAL, "line 1: .* use read_bal"),
         (read_g2o, "VERTEX_XY 1 0 0", "line 1: the file holds no pose"),
         (read_g2o, PLANE + "FIX 4 5", "line 8: there is no vertex 5"),
         (read_g2o, PLANE + SPACE, "line 8: VERTEX_SE3:QUAT follows records of SE2"),

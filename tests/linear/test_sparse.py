@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxlm.graph.structure import _solver
+from jaxlm.linear.factorizations import inverse_factors
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, Kind
 from jaxlm.linear.sparse.iterative import Iterative
@@ -77,3 +78,20 @@ def test_the_solution_is_that_of_the_dense_system(name, driver):
         right,
     )
     assert_allclose(found, expected, atol=1e-11)
+
+
+def test_a_node_that_all_others_touch_is_eliminated_last():
+    spokes = np.arange(1, 500)[:, None] * [0, 1]
+    storage = Storage.of(500, np.vstack([spokes, spokes[1:, 1:] - [0, 1]]), 1, HOST, np.inf)
+    assert storage.fronts.rank[0] == 499
+    assert storage.fronts.boundaries.max() <= 3
+
+
+@given(st.integers(1, 9), st.integers(1, 140))
+def test_the_inverse_factors_of_a_stack_whiten_it(count, size):
+    roots = np.random.default_rng(size).normal(size=(count, size, 2 * size))
+    matrices = roots @ roots.mT
+    inverses = inverse_factors(np.tril(matrices))
+    assert_allclose(inverses, np.linalg.inv(np.linalg.cholesky(matrices)), atol=1e-12)
+    matrices[-1, -1, -1] = -1
+    assert np.isnan(inverse_factors(matrices)[-1, -1, -1])

@@ -164,6 +164,8 @@ def parse(path: PathLike, max_bytes: float, skip: Collection[str]) -> tuple[list
                 first = len(table.numbers[0]) if table.numbers else len(record.words) - 3
                 numbers = first if first == layout.fields else numbers
             table.add(record, layout.ids, numbers)
+        elif tag.isdigit() and not tables:
+            raise record.error("a record begins with a word. For a bundle file, use read_bal.")
         else:
             raise record.error(
                 f"the record {shorten(tag)} is unknown. To leave such lines out, pass "

@@ -7,12 +7,15 @@ A child joins its parent's front when the saving in overhead outweighs the added
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 # The time that a front of k pivots and r boundary nodes takes.
 Cost = Callable[[Any, Any], Any]
+
+# Times the root of the number of nodes, as in the AMD of Amestoy, Davis and Duff.
+_HUB_DEGREE = 10
 
 
 class Fronts(NamedTuple):
@@ -58,12 +61,15 @@ def _minimum_degree(nodes: int, pairs: np.ndarray) -> np.ndarray:
     from scipy.sparse.linalg import spilu
 
     joined = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (nodes, nodes))
-    joined = joined + joined.T
+    joined = (joined + joined.T).tocsr()
+    # A node that very many others touch would take quadratic time, and belongs last anyway.
+    if (is_hub := np.diff(joined.indptr) > _HUB_DEGREE * nodes**0.5).any():
+        joined.data[is_hub[joined.indices] | is_hub.repeat(np.diff(joined.indptr))] = 0
+        joined.eliminate_zeros()
     dominant = sparse.csc_matrix(joined + sparse.diags_array(1 + 2 * joined.sum(0)))
     settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    return cast(
-        np.ndarray, spilu(dominant, 1, 1, diag_pivot_thresh=0, **settings).perm_c.astype(int)
-    )
+    rank = spilu(dominant, 1, 1, diag_pivot_thresh=0, **settings).perm_c
+    return np.argsort(np.lexsort([rank, is_hub]))
 
 
 def _eliminate(pairs: np.ndarray, front_of: np.ndarray) -> Iterator[tuple[int, set[int]]]:
@@ -94,7 +100,7 @@ def _amalgamate(parents: list[int], counts: list[int], cost: Cost) -> list[int]:
     pivots, tops = [1] * len(parents), list(range(len(parents)))
     costs = cost(1, np.array(counts)).tolist()
     # Each node takes its children once theirs are settled, the one with the longest boundary first.
-    for child in np.lexsort([np.negative(counts), parents]).tolist():
+    for child in np.lexsort([np.negative(counts), np.array(parents)]).tolist():
         if (node := parents[child]) >= 0:
             together = cost(pivots[node] + pivots[child], counts[node])
             if together <= costs[node] + costs[child]:
