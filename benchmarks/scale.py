@@ -21,7 +21,7 @@ def peaks(x, *p):
 
 def one_huge_fit(solver):
     """The seconds, the peak and the parameters. jaxlm adds its warm seconds and its errors."""
-    rng, truth = np.random.default_rng(0), np.array(workloads.CURVES[-1][2])
+    rng, truth = np.random.default_rng(0), np.array(workloads.CURVES[5].truth)
     x, start = np.linspace(0, 10, POINTS), truth * rng.uniform(0.95, 1.05, 10)
     y, results = peaks(x, *truth) + rng.normal(0, 0.05, POINTS), []
     call = {

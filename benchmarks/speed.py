@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import jaxlm
 from benchmarks import peers, workloads
@@ -12,6 +13,7 @@ from benchmarks.tables import print_table, race, seconds
 
 
 def fit(workload, **keywords):
+    keywords.setdefault("bounds", workload.bounds)
     return jaxlm.fit_batch(workload.model, workload.x, workload.y, workload.p0, **keywords)
 
 
@@ -43,12 +45,51 @@ def beside_peers(workload):
 
 def batches():
     cases = [partial(workloads.spots, 5, 2**18), partial(workloads.spots, 11, 2**16)]
-    cases += [partial(workloads.curve, *curve, 2**16) for curve in workloads.CURVES]
+    cases += [partial(workloads.curve, curve, 2**16) for curve in workloads.CURVES]
+
+    def rows():
+        leads = []
+        for case in cases:
+            yield (row := beside_peers(case()))
+            leads.append(float(row[4]))
+        for name, summary in {"worst": min, "median": np.median}.items():
+            yield [name, "", "", "", f"{summary(leads):.1f}", "", ""]
+
     print_table(
         "Fits a second",
         ["workload", "jaxlm", "JAXopt", "Optimistix", "× faster peer", "× C kernel", "first call"],
-        (beside_peers(case()) for case in cases),
+        rows(),
     )
+
+
+def by_scipy(workload):
+    """The parameters that `trf` finds in float64, from the same starts."""
+    x = np.float64(workload.x)
+    with jax.enable_x64(True):
+        model = jax.jit(lambda p: workload.model(x, *p))
+        return np.array(
+            [
+                scipy.optimize.least_squares(
+                    lambda p, y=y: np.asarray(model(p)) - y, np.float64(p0), bounds=workload.bounds
+                ).x
+                for y, p0 in zip(workload.y, workload.p0, strict=True)
+            ]
+        )
+
+
+def noisy_batches():
+    batches = [workloads.bounded_decays(noise, 2**16) for noise in (0.002, 0.05)]
+    times, rows = race({each.name: partial(fit, each) for each in batches}, 3), []
+    for each in batches:
+        result, sample = fit(each), each.first(1000)
+        ours, theirs = (peers.costs(sample, p) for p in (result.params[:1000], by_scipy(sample)))
+        shares = result.success.mean(), np.mean(ours <= 1.001 * theirs)
+        rate, ratio = len(each.y) / times[each.name], times[each.name] / times[batches[0].name]
+        rows.append(
+            [each.name, f"{round(rate, -2):,.0f}", f"{ratio:.2f}", *map("{:.1%}".format, shares)]
+        )
+    header = ["workload", "fits a second", "× the time", "succeed", "as good as SciPy"]
+    print_table("A bounded batch as the noise grows", header, rows)
 
 
 def features():

@@ -252,10 +252,8 @@ def _in_lanes(arguments: PyTree, rows: int) -> PyTree:
     found = chunks.run_in_chunks(
         _chunk_in_lanes, arguments[:2] + arguments[3:], range(count), length, count
     )
-    # Lanes cannot repair a Jacobian.
-    broken = np.flatnonzero(
-        np.isfinite(found[1]) & ~np.isfinite(found[0].reshape(count, -1).sum(1))
-    )
+    # Lanes cannot repair a Jacobian, and give NaN for the sine of a huge angle.
+    broken = np.flatnonzero(~np.isinf(found[1]) & ~np.isfinite(found[0].reshape(count, -1).sum(1)))
     if broken.size:
         chunks.run_in_chunks(_chunk, arguments, broken, blocks.width_for(rows), count, found)
     return found

@@ -32,7 +32,13 @@ from jaxlm.tracing.program import (
     trace_afresh,
 )
 
-_IN_BLOCKS = ELEMENTWISE | REARRANGING | {"dynamic_slice", "optimization_barrier", "scan", "while"}
+_ON_BITS = {"bitcast_convert_type", "shift_left", "shift_right_arithmetic"}
+_IN_BLOCKS = (
+    ELEMENTWISE
+    | REARRANGING
+    | _ON_BITS
+    | {"dynamic_slice", "optimization_barrier", "scan", "while"}
+)
 _SHORTEST_RUN = 8
 Loops = Mapping[str, Callable[..., Any]]
 _IN_WHOLE_SOLVES = _IN_BLOCKS | frozenset(

@@ -4,17 +4,12 @@ Small arrays, such as parameters and normal equations, get the batch as their in
 that each scalar operation of one fit becomes one vector instruction. `jax.vmap` would move that
 axis to the front as soon as two operands disagreed about it. This interpreter puts it back after
 every instruction, and hands to `vmap` the instructions for which it has no rule.
-
-XLA's sine and cosine call the C library for each element, so in float32 lanes have their own.
-With x = kπ/2 + r and |r| ≤ π/4, the result is ±sin r or ±cos r, whose Taylor series reach float32's
-precision in five terms. π/2 is split into parts short enough that their products with k are exact.
-Beyond the range in which that holds the result is NaN, which sends a fit to the second pass.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -23,9 +18,9 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxlm.numerics import Array, polynomial
+from jaxlm.numerics import Array, on_host
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.tracing import derivatives, sums
+from jaxlm.tracing import derivatives, elementary, sums
 from jaxlm.tracing.program import ELEMENTWISE, bind, flatten, trace_afresh
 from jaxlm.tracing.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
 from jaxlm.tracing.versions import batch_axis_of_sums
@@ -42,12 +37,7 @@ _REDUCERS = {
 }
 # Reductions over at most so many entries are written out.
 _SHORT = 16
-LARGEST_ANGLE = 1e5
-
-_HALF_PI = (201 / 2**7, 253 / 2**19, 170 / 2**27)
-_HALF_PI_PARTS = (*_HALF_PI, math.pi / 2 - sum(_HALF_PI))
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(5)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(5)]
+_PLAIN_EXPONENTS = (-1, 0, 1, 2, 3)
 
 
 @pytree
@@ -78,6 +68,8 @@ class Lanes:
 
     def spread(self, value: Any, shape: Shape, dimensions: Sequence[int] | None = None) -> Array:
         """Broadcast a batched or shared value to `shape`, as `lax.broadcast_in_dim` would."""
+        if isinstance(value, np.ndarray) and value.size and not any(value.strides):
+            value, dimensions = value.flat[0], None
         own = range(len(value.shape if is_batched(value) else np.shape(value)))
         placed = [d + (self.axis == 0) for d in (own if dimensions is None else dimensions)]
         if is_batched(value):
@@ -108,11 +100,17 @@ class Lanes:
         if name == "custom_jvp_call":
             return self._run(params["call_jaxpr"], values)
         if name == "jit" and params["name"] == OVER_ROWS:
-            return Lanes(self.width, batch_axis_of_sums())._run(params["jaxpr"], values)
+            lanes = Lanes(self.width, batch_axis_of_sums())
+            if lanes.axis == 0 and sums.gains_from_padding(params["jaxpr"]):
+                return list(lanes.apply(partial(sums.in_whole_vectors, params["jaxpr"]), values))
+            return lanes._run(params["jaxpr"], values)
         folded = derivatives.fold(equation, values)
         if folded is not None:
             return folded
         if not any(map(is_batched, values)):
+            # The derivative of a constant power has a constant exponent too.
+            if name == "sub" and all(map(_is_constant, values)):
+                return [np.subtract(*values, dtype=equation.outvars[0].aval.dtype)]
             return bind(equation, values)
         return [Batched(array, self.axis) for array in self._batched(equation, values)]
 
@@ -123,8 +121,8 @@ class Lanes:
         if name == "div" and _grows(values[1], shape) and values[1].array.dtype.kind == "f":
             inverse = Batched(1 / values[1].array, values[1].axis)
             return [lax.mul(self.spread(values[0], shape), self.spread(inverse, shape))]
-        if name in ("sin", "cos") and values[0].array.dtype == jnp.float32:
-            return [sine(self.spread(values[0], shape), quarter_turns=int(name == "cos"))]
+        if function := _in_arithmetic(equation, values):
+            return [function(*(self.spread(value, shape) for value in values))]
         if name in ELEMENTWISE:
             return bind(
                 equation, [self.spread(_stored_flag(value, shape), shape) for value in values]
@@ -150,6 +148,20 @@ class Lanes:
         return list(jax.vmap(lambda *row: bind(equation, list(row)), given, self.axis)(*arrays))
 
 
+def _in_arithmetic(equation: core.JaxprEqn, values: list[Any]) -> Callable[..., Array] | None:
+    name, dtypes = equation.primitive.name, {atom.aval.dtype for atom in equation.invars}
+    if name not in elementary.FUNCTIONS or len(dtypes) > 1 or not dtypes <= elementary.DTYPES:
+        return None
+    # The compiler has exact shortcuts for these.
+    if name == "pow" and _is_constant(values[1]) and values[1] in _PLAIN_EXPONENTS:
+        return None
+    return elementary.FUNCTIONS[name]
+
+
+def _is_constant(value: Any) -> bool:
+    return not is_batched(value) and on_host(value) and np.ndim(value) == 0
+
+
 def _grows(value: Any, shape: Shape) -> bool:
     return is_batched(value) and math.prod(value.shape) < math.prod(shape)
 
@@ -159,13 +171,3 @@ def _stored_flag(value: Any, shape: Shape) -> Any:
     if _grows(value, shape) and value.array.dtype == bool:
         return Batched(lax.optimization_barrier(value.array), value.axis)
     return value
-
-
-def sine(x: Array, quarter_turns: int) -> Array:
-    """sin(x + quarter_turns · π/2)."""
-    k = jnp.floor(x * (2 / math.pi) + 0.5)
-    r = reduce(lambda rest, part: rest - k * part, _HALF_PI_PARTS, x)
-    quadrant = k.astype(jnp.int32) + quarter_turns
-    value = jnp.where(quadrant & 1 == 0, r * polynomial(_SINE, r * r), polynomial(_COSINE, r * r))
-    value = jnp.where(quadrant & 2 == 0, value, -value)
-    return jnp.where(jnp.abs(x) <= LARGEST_ANGLE, value, jnp.nan)
