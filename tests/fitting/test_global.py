@@ -162,6 +162,18 @@ def test_many_sets_run_in_lanes():
 
 
 @pytest.mark.slow
+def test_many_sets_take_angles_that_lanes_cannot():
+    def carried(t, a, k, b):
+        """The factor is one, through an angle that depends on a parameter."""
+        angle = 1e10 + 1e-9 * a
+        return decay(t, a, k, b) * (jnp.sin(angle) ** 2 + jnp.cos(angle) ** 2)
+
+    res = fit_global(carried, T, np.tile(Y, (1100, 1)), START, shared="k")
+    assert res.success
+    assert_allclose(res.params["k"], written_out(Y, "k").params["k"], 1e-7)
+
+
+@pytest.mark.slow
 def test_no_set_of_many_is_left_in_another_valley():
     def peak(t, height, center, sigma):
         return height * jnp.exp(-(((t - center) / sigma) ** 2) / 2)
