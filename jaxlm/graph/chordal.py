@@ -33,7 +33,6 @@ from jaxlm.graph.poses import (
 )
 from jaxlm.graph.problem import graph_problem
 from jaxlm.numerics import quietly
-from jaxlm.problem.on_host import as_numpy
 from jaxlm.pytrees import PyTree
 
 # Weights stay within this factor of their median. So an edge that says nothing on rotation, or on
@@ -257,14 +256,12 @@ def _by_own_factors(
     own = [f.replace(loss=None) for f, joins in found.others if {*joins} == {POSES, POINTS}]
     if not own or held.all():
         return points
-    values = as_numpy(found.values_with(poses, points))
+    values = found.values_with(poses, points)
     ends = np.cumsum([len(values[name]) for name in found.point_names])
-    fixed = dict.fromkeys(values, True) | dict(
-        zip(found.point_names, np.split(held, ends), strict=False)
-    )
-    best = FactorGraph(own).solve(
-        values, fixed=fixed, options=Options(max_iterations=_LANDMARK_STEPS)
-    )
+    flags = zip(found.point_names, np.split(held, ends[:-1]), strict=True)
+    fixed = dict.fromkeys(values, True) | dict(flags)
+    options = Options(max_iterations=_LANDMARK_STEPS)
+    best = FactorGraph(own).solve(values, fixed=fixed, options=options)
     return np.where(held, points, np.concatenate([best.x[name] for name in found.point_names]))
 
 

@@ -15,13 +15,12 @@ from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
 from jaxlm.graph.groups import Deviations
 from jaxlm.graph.kernels import Ready
-from jaxlm.graph.problem import group_of
+from jaxlm.graph.problem import group_of, in_numpy
 from jaxlm.graph.structure import kinds_joined
 from jaxlm.graph.variables import Variables
 from jaxlm.manifolds import lie
 from jaxlm.numerics import namespace
 from jaxlm.problem.inputs import Precision, is_concrete, real_dtype
-from jaxlm.problem.on_host import as_numpy
 from jaxlm.pytrees import PyTree
 
 POSES, POINTS = "poses", "points"
@@ -148,7 +147,7 @@ def _measurements(
     factors: Factors, kinds: tuple[int, ...], variables: Variables, width: int
 ) -> Measurements | None:
     """None unless the data have their usual form."""
-    plain = as_numpy(factors.replace(jac=None) if callable(factors.jac) else factors)
+    plain = in_numpy(factors.replace(jac=None) if callable(factors.jac) else factors)
     precision, count = Precision(np.dtype(float), to_numpy=True), len(factors)
     with precision.scope():
         group = group_of(plain, kinds, variables, None, precision)

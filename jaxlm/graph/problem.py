@@ -26,10 +26,9 @@ from jaxlm.numerics import Array, namespace, quietly
 from jaxlm.problem.functions import as_result, count_rows, objective_of, robust_of, traced
 from jaxlm.problem.inputs import Precision, is_concrete
 from jaxlm.problem.objective import Objective
-from jaxlm.problem.on_host import as_numpy
 from jaxlm.problem.problem import checked_options
 from jaxlm.problem.task import Outcome
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.cache import compiled, is_eager
 
 
@@ -80,21 +79,27 @@ def graph_problem(
     variables = Variables.of(values)
     layout, parts = variables.layout, variables.layout.parts
     precision = Precision.of(layout.arrays, (values, factors))
+    working = precision
     if on_host := is_eager() and is_concrete(parts, factors, fixed):
         # The start is copied, since a result may share its arrays.
-        parts, factors = jax.tree.map(np.array, parts), as_numpy(factors)
+        parts, factors = jax.tree.map(np.array, parts), in_numpy(factors)
+        working = Precision(precision.dtype, to_numpy=True)
     with precision.scope():
         joins = tuple((group._wiring, kinds_joined(group._wiring, variables)) for group in factors)
         groups = tuple(
-            group_of(group, kinds, variables, loss, precision)
+            group_of(group, kinds, variables, loss, working)
             for group, (_, kinds) in zip(factors, joins, strict=True)
         )
-        options = _for_graphs(checked_options(options, precision))
-        start, held = layout.point(parts, precision, None), variables.held(fixed)
+        options = _for_graphs(checked_options(options, working))
+        start, held = layout.point(parts, working, None), variables.held(fixed)
         task = GraphTask(groups, start, held, incidence_of(joins, variables.kinds), None, options)
-        yield GraphProblem(
-            as_numpy(task) if on_host else task, variables, precision, joins, on_host
-        )
+        yield GraphProblem(task, variables, precision, joins, on_host)
+
+
+def in_numpy(factors: T) -> T:
+    """A loss of the user's may have leaves that are no arrays."""
+    converted: T = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, factors)
+    return converted
 
 
 def _for_graphs(options: Options) -> Options:

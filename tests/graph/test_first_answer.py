@@ -71,3 +71,15 @@ def test_a_cost_needs_no_derivative():
         return jax.pure_callback(np.sort, x, x, vmap_method="expand_dims") - np.arange(2)
 
     assert FactorGraph(Factors(residual, [0])).cost(np.float32([[3, 0]])) == 2
+
+
+def test_a_factor_may_close_over_keys_and_numbers_of_another_precision(x64):
+    key, gain = jax.random.key(0), 2.5
+    graph = FactorGraph(Factors(lambda x: gain * x - jax.random.uniform(key, (), x.dtype), [0]))
+    loss, options = (
+        jaxlm.losses.Huber(jnp.array(9.0)),
+        jaxlm.Options(initial_damping=jnp.array(1.0)),
+    )
+    sol = graph.solve(np.float32([1]), loss=loss, options=options)
+    assert sol.x.dtype == np.float32
+    assert_allclose(sol.x, [jax.random.uniform(key, (), np.float32) / gain], rtol=1e-5)
