@@ -101,7 +101,8 @@ def arithmetic():
         spots = workloads.spots(side, peers.FITS)
         given = (spots.model, spots.x, spots.y, spots.p0, None, False, "gaussian")
         with fit_problem(*given, Settings(None, None, (), None, jaxlm.Options()), True) as problem:
-            task, state = jax.eval_shape(partial(each, first_pass.begin), problem.task)
+            task = jax.eval_shape(partial(each, first_pass.prepare), problem.task)
+        state = jax.eval_shape(jax.vmap(first_pass.begin), task)
         step = jax.jit(jax.vmap(first_pass.advance)).lower(task, state).compile().cost_analysis()
         steps = fit(spots).iterations.mean() + 1
         figures = (

@@ -12,6 +12,7 @@ from jaxlm.control import surely
 from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
+from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, absolute, epsilon, every, namespace, norm, where
 from jaxlm.pytrees import pytree, static
 
@@ -24,6 +25,13 @@ _POOR_GAIN, _GOOD_GAIN, _EXACT_GAIN = 0.25, 0.75, 0.02
 _FIRST_RADIUS = 0.3
 # A parameter's own size weighs at least so many residual norms in the scale.
 _LEAST_WEIGHT = 2.0
+
+
+def cautious_scale(x: Point, residual_norm: Array) -> Array:
+    """With a lower scale, a parameter with a faint column is free to leap onto a plateau."""
+    size = x.magnitude()
+    wanted = _LEAST_WEIGHT * residual_norm * inverse_scale(size, size > 0)
+    return where(wanted < np.inf, wanted, 0)
 
 
 class _Marquardt:
@@ -49,10 +57,8 @@ class TrustRegion(_Marquardt):
     first_radius: float = static(default=_FIRST_RADIUS)
 
     def init(self, start: Evaluation) -> tuple[Evaluation, Array]:
-        # A parameter with a faint column would otherwise be free to leap onto a plateau.
-        size = start.x.magnitude()
-        wanted = _LEAST_WEIGHT * start.norm * inverse_scale(size, start.column_norms > 0)
-        start = start.rescaled(where(wanted < np.inf, wanted, 0))
+        size, wanted = start.x.magnitude(), cautious_scale(start.x, start.norm)
+        start = start.rescaled(where(start.column_norms > 0, wanted, 0))
         # The residual's norm serves starts at zero, which say nothing about scale.
         reach = namespace(size).maximum(norm(start.scale * size), start.norm)
         return start, self.first_radius * reach

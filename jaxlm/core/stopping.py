@@ -27,6 +27,9 @@ from jaxlm.pytrees import pytree, static
 _PATIENCE = 12
 # A measure of optimality shows progress when it falls below this share of its best.
 _PROGRESS = 0.99
+# The steps without progress that a first pass allows: where J is singular, elsewhere, and where
+# the offset is below the last share of the residual.
+_SINGULAR_STEPS, _IDLE_STEPS, _NEAR_STEPS, _NEAR = 4, 16, 64, 1e-2
 
 
 def default_tolerance(dtype: np.dtype[np.generic]) -> float:
@@ -65,21 +68,49 @@ class _Test:
         )
 
 
-@pytree
-class UntilOptimal(_Test):
-    """The optimality test and a budget, for the first pass of a batch, which leaves hard cases."""
+class _Mark(NamedTuple):
+    """Where a solve last made progress."""
 
-    def init(self, start: Evaluation) -> tuple[Array, None]:
-        return self._status_at_start(start), None
+    norm: Array
+    offset: Array
+    idle: Array  # the steps since
+    was_regular: Array  # whether the model could ever tell the offset
+
+
+@pytree
+class UntilOptimalOrIdle(_Test):
+    """For the first pass of a batch, which gives up early on what it will not certify.
+
+    Progress halves the offset, or lowers the cost by the share `least_gain`.
+    """
+
+    least_gain: float = static()
+
+    def init(self, start: Evaluation) -> tuple[Array, _Mark]:
+        idle = namespace(start.norm).int32(0)
+        mark = _Mark(start.norm, start.offset, idle, start.offset < np.inf)
+        return self._status_at_start(start), mark
 
     def check(
-        self, memory: None, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
-    ) -> tuple[Array, None]:
+        self, memory: _Mark, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
+    ) -> tuple[Array, _Mark]:
+        size, offset = current.norm, current.offset
+        is_regular = offset < np.inf
+        moved = (size < (1 - self.least_gain / 2) * memory.norm) | (offset < memory.offset / 2)
+        is_near = offset < _NEAR * current.norms.influence
+        patience = where(is_near, _NEAR_STEPS, where(is_regular, _IDLE_STEPS, _SINGULAR_STEPS))
+        mark = _Mark(
+            where(moved, size, memory.norm),
+            where(moved, offset, memory.offset),
+            where(moved, 0, memory.idle + 1),
+            memory.was_regular | is_regular,
+        )
         status = first_status(
             (_is_optimal(current, self.tolerance, attempt.current), _success(current)),
+            (mark.idle >= patience, Status.STALLED),
             (iterations >= self.max_iterations, Status.MAX_ITERATIONS),
         )
-        return status, None
+        return status, mark
 
 
 class _Progress(NamedTuple):

@@ -1,8 +1,7 @@
 """The order of work in a batch: the first pass, then the second on what it left.
 
-On a CPU the first pass runs in small blocks that stay in cache. A block stops when few of its fits
-still run. Those are gathered and run again from their starts, by the same code, so no fit's
-result depends on its neighbours. On an accelerator the first pass is one wide batch.
+On a CPU the first pass runs in a block of vector lanes that stays in cache. On an accelerator it is
+one wide batch.
 """
 
 from collections.abc import Callable
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.core.status import Status
 from jaxlm.drivers import first_pass
 from jaxlm.drivers.compiled import solve
 from jaxlm.drivers.cpu import blocks, chunks
@@ -26,12 +24,7 @@ from jaxlm.problem.per_fit import batch_size, each, map_rows, mark, one_fit, unm
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.fusion import as_whole
-from jaxlm.tracing.lanes import Lanes
 
-_FIRST_PASS = first_pass.Stages(first_pass.begin, first_pass.advance, first_pass.finish)
-
-# The share of a block that may be left running when it stops.
-_STRAGGLERS = 1 / 16
 # Fits that an accelerator hands to the second pass at once.
 _SECOND_PASS_WIDTH = 1024
 # Short, so that slow fits spread over the cores.
@@ -48,19 +41,6 @@ def _one_by_one(block: Task) -> Outcome:
     """One at a time, so that no fit waits for another."""
     outcome = solve_as_whole(unmark(block, lambda rows: rows[0]))
     return cast(Outcome, jax.tree.map(lambda leaf: leaf[None], outcome))
-
-
-def _first_pass_on_cpu(stages: first_pass.Stages, task: Task, wanted: Array) -> Outcome:
-    width = blocks.width_for(task.rows)
-    solve_block = jax.jit(partial(blocks.in_lanes, stages, Lanes(width)))
-
-    def one_pass(outcome: Outcome, stragglers: Array) -> tuple[Outcome, None]:
-        pending = wanted & (outcome.status == int(Status.RUNNING))
-        return _sweep(lambda b: solve_block(b, stragglers), task, outcome, pending, width), None
-
-    stragglers = jnp.array([int(width * _STRAGGLERS), 0], jnp.int32)
-    unsolved = _blank(lambda block: solve_block(block, stragglers[0]), task, width)
-    return lax.scan(one_pass, unsolved, stragglers)[0]
 
 
 def _second_pass(
@@ -85,13 +65,13 @@ def in_trace(task: Task) -> Outcome:
     def on_cpu(task: Task) -> Outcome:
         if not has_first_pass:
             return _second_pass(_one_by_one, 1, task, everything, None)
-        outcome = _first_pass_on_cpu(_FIRST_PASS, task, everything)
+        outcome = blocks.in_lanes(task, np.uint32(size), first_pass.finish)
         return _second_pass(_one_by_one, 1, task, ~first_pass.is_settled(outcome.status), outcome)
 
     def on_accelerator(task: Task) -> Outcome:
         if not has_first_pass:
             return each(solve, task)
-        outcome = wide.in_lockstep(_FIRST_PASS, task)
+        outcome = wide.in_lockstep(task)
         pending = ~first_pass.is_settled(outcome.status)
         return _second_pass(
             partial(each, solve), min(size, _SECOND_PASS_WIDTH), task, pending, outcome
@@ -105,10 +85,9 @@ def _first(task: Task, count: Array) -> Array:
 
 
 def _first_pass_chunk(task: Task, count: Array) -> Outcome:
-    stages = _FIRST_PASS._replace(
-        finish=lambda task, state: with_errors(task, first_pass.finish(task, state))
+    return blocks.in_lanes(
+        task, count, lambda fit, end: with_errors(fit, first_pass.finish(fit, end))
     )
-    return _first_pass_on_cpu(stages, task, _first(task, count))
 
 
 def _second_pass_chunk(task: Task, count: Array) -> Outcome:

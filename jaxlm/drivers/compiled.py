@@ -34,12 +34,17 @@ def begin(
 ) -> State[Evaluation]:
     """A state whose first step only evaluates `x`, so that the evaluation is compiled once."""
     shapes = jax.eval_shape(lambda: solver.evaluated_start(method, evaluate, x, refusal))
-    return _unstarted(shapes, x)._replace(status=refusal)
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    return restarted(blank, x)._replace(status=refusal)
 
 
-def _unstarted(like: State[Evaluation], x: Point) -> State[Evaluation]:
-    blank: State[Evaluation] = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
-    return blank._replace(current=replace(blank.current, x=x), iterations=jnp.int32(-1))
+def restarted(state: State[Evaluation], x: Point, scale: Array | None = None) -> State[Evaluation]:
+    """Its next step only evaluates `x`, and then nothing of the past remains. D ≥ any `scale`."""
+    at = state.current
+    # All that an evaluator reads of the evaluation before.
+    norms = at.norms._replace(influence=jnp.zeros_like(at.norm))
+    at = replace(at, x=x, norms=norms, scale=jnp.zeros_like(at.scale) if scale is None else scale)
+    return state._replace(current=at, status=jnp.int32(Status.RUNNING), iterations=jnp.int32(-1))
 
 
 def step(method: Method[E], state: State[E], evaluate: Callable[[Any, E], E]) -> State[E]:
@@ -70,7 +75,7 @@ def run(
 
 
 def loop(method: Method[Evaluation], evaluate: Evaluate) -> Loop:
-    return Loop(lambda state, pause, _: run(method, state, evaluate, pause), _unstarted)
+    return Loop(lambda state, pause, _: run(method, state, evaluate, pause), restarted)
 
 
 DRIVER = solver.Driver(begin, step, loop)

@@ -270,9 +270,8 @@ def _chunk_in_lanes(arguments: PyTree, count: Array) -> PyTree:
         return model.system, size, influence
 
     y = arguments[0].observations.y.rows
-    return blocks.each_in_lanes(
-        system, blocks.width_for(y.shape[1] * (1 + jnp.iscomplexobj(y))), *arguments
-    )
+    width = blocks.width_for(y.shape[1] * (1 + jnp.iscomplexobj(y)))
+    return blocks.each_in_lanes(system, width, count, *arguments)
 
 
 def _with_errors(task: Task, whole: Outcome, batch: Task) -> Outcome:

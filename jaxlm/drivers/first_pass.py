@@ -1,27 +1,30 @@
 """The first pass of a batch: the one iteration, on the unrolled normal equations.
 
-It certifies a fit only when the optimality test passes with clearly positive pivots. Any other fit
-is left for the second pass, which is the solver of a single fit.
+It certifies a fit only when the optimality test passes with clearly positive pivots. A fit that
+stalls gets a second try with short steps. If that fails too and the data hold only noise, the fit
+is FLAT. Any other is left for the second pass, which is the solver of a single fit.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
-from jaxlm.core.damping import Nielsen
+from jaxlm.control import select
+from jaxlm.core.damping import Nielsen, cautious_scale
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.status import Status, first_status, is_success
-from jaxlm.core.stopping import UntilOptimal
+from jaxlm.core.stopping import UntilOptimalOrIdle
 from jaxlm.drivers import choose, compiled, hessian
+from jaxlm.drivers.noise_only import holds_only_noise
 from jaxlm.drivers.summary import summarize
 from jaxlm.linear.covariance import Information, ScaledInverse
 from jaxlm.linear.unrolled import Unrolled, scaled_inverse
+from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, count, epsilon, nonzero
 from jaxlm.problem import evaluators
 from jaxlm.problem.task import Outcome, Task
@@ -29,18 +32,30 @@ from jaxlm.problem.task import Outcome, Task
 # The unrolled code grows with the cube of this, and its compile time with it.
 _MOST_PARAMETERS = 16
 _BUDGET = 100
+# A smaller fall of χ², in units of the noise's variance, is no progress.
+_LEAST_GAIN = 0.05
 # How near, in standard errors, is near enough in float32.
 _STANDARD_ERRORS = 2e-3
 # Starts in a batch are mostly good, so damping may vanish faster than Nielsen's third.
 _FASTEST_DECAY = 0.1
+# That of a second try, whose first step is about half of Gauss-Newton's.
+_CAUTIOUS_DAMPING = 1.0
 
 
-class Stages(NamedTuple):
-    """A solve of one fit, in the pieces that a schedule runs in lockstep."""
+class Solve(NamedTuple):
+    state: State[Evaluation]
+    is_second_try: Array
 
-    begin: Callable[[Task], tuple[Task, State[Evaluation]]]
-    advance: Callable[[Task, State[Evaluation]], State[Evaluation]]
-    finish: Callable[[Task, State[Evaluation]], Outcome]
+
+class Ending(NamedTuple):
+    """As much of the last state as a result needs."""
+
+    x: Point
+    model: Unrolled
+    norm: Array
+    status: Array
+    iterations: Array
+    was_regular: Array
 
 
 def applies(task: Task) -> bool:
@@ -66,46 +81,85 @@ def _tolerance(task: Task) -> float:
     )
 
 
-def _parts(task: Task) -> tuple[Method[Evaluation], Evaluate]:
+def _parts(task: Task, is_second_try: Array) -> tuple[Method[Evaluation], Evaluate]:
     options = task.options
+    budget = min(_BUDGET, options.max_iterations)
+    damping = jnp.where(is_second_try, _CAUTIOUS_DAMPING, choose.initial_damping(options))
     method: Method[Evaluation] = Method(
         Feasible(task.box, rounds=1),
-        Nielsen(choose.initial_damping(options), _FASTEST_DECAY),
-        UntilOptimal(_tolerance(task), min(_BUDGET, options.max_iterations)),
+        Nielsen(damping, _FASTEST_DECAY),
+        UntilOptimalOrIdle(_tolerance(task), budget, _LEAST_GAIN / task.rows),
     )
     return method, partial(evaluators.unrolled, task.objective, task.box)
 
 
-def begin(task: Task) -> tuple[Task, State[Evaluation]]:
+def prepare(task: Task) -> Task:
     # This pass has no finite differences to fall back on.
-    task = replace(task, objective=replace(task.objective, slope_at_zero=math.inf)).prepare()
-    return task, compiled.begin(*_parts(task), task.start, task.input_status())
+    return replace(task, objective=replace(task.objective, slope_at_zero=math.inf)).prepare()
 
 
-def advance(task: Task, state: State[Evaluation]) -> State[Evaluation]:
-    method, evaluate = _parts(task)
-    return compiled.step(method, state, evaluate)
+def begin(task: Task, spent: Solve | None = None) -> Solve:
+    """As much of a `spent` solve is kept as the first step will not read."""
+    no = jnp.array(False)
+    if spent is not None:
+        return Solve(compiled.restarted(spent.state, task.start), no)
+    return Solve(compiled.begin(*_parts(task, no), task.start, jnp.int32(Status.RUNNING)), no)
 
 
-def finish(task: Task, state: State[Evaluation]) -> Outcome:
-    at = state.current
+def advance(task: Task, solve: Solve) -> Solve:
+    method, evaluate = _parts(task, solve.is_second_try)
+    state = compiled.step(method, solve.state, evaluate)
+    has_stalled = (state.status == int(Status.STALLED)) & state.stopping.was_regular
+    again = has_stalled & ~solve.is_second_try
+    fresh = compiled.restarted(state, task.start, cautious_scale(task.start, state.current.norm))
+    return Solve(select(again, fresh, state), solve.is_second_try | again)
+
+
+def ending(solve: Solve) -> Ending:
+    state, at = solve.state, solve.state.current
+    model = cast(Unrolled, at.model)
+    return Ending(at.x, model, at.norm, state.status, state.iterations, state.stopping.was_regular)
+
+
+def _gave_up(task: Task, end: Ending) -> Array:
+    """Whether the fit drifted, as opposed to meeting the user's limit or a hard start."""
+    is_spent = (end.status == int(Status.MAX_ITERATIONS)) & (task.options.max_iterations > _BUDGET)
+    gave_up = end.was_regular & (is_spent | (end.status == int(Status.STALLED)))
+    if task.box is None:
+        return gave_up
+    # A height that rests on its bound of zero leaves others without effect, at a true optimum.
+    is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
+    return gave_up & ~(is_held & ~task.box.fixed).any()
+
+
+def _judged(task: Task, end: Ending) -> Ending:
+    """Inputs are checked only now, when the fits of a block can be checked together."""
+    refusal = task.input_status()
+    is_refused = refusal != int(Status.RUNNING)
+    is_flat = _gave_up(task, end) & holds_only_noise(task, end.norm)
+    status = first_status((is_refused, refusal), (is_flat, Status.FLAT), otherwise=end.status)
+    x, iterations = select(is_refused, (task.start, jnp.int32(-1)), (end.x, end.iterations))
+    return end._replace(x=x, status=status, iterations=iterations)
+
+
+def finish(task: Task, end: Ending) -> Outcome:
+    end = _judged(task, end)
 
     def information(free: Array) -> Information:
-        model = at.model
-        assert isinstance(model, Unrolled)
+        model = end.model
         if not task.objective.is_plain:
-            model, _, _ = evaluators.unrolled_model(task.objective, at.x, None)
+            model, _, _ = evaluators.unrolled_model(task.objective, end.x, None)
         scale = nonzero(model.column_norms())
         matrix, _ = scaled_inverse(model.gram, scale, free)
         rank = count(free)
         return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
 
-    outcome = summarize(task, at.x, at.norm, state.status, state.iterations, None, information)
+    outcome = summarize(task, end.x, end.norm, end.status, end.iterations, None, information)
     if not task.sensitivity:
         return outcome
-    inverse, definite = hessian.unrolled_inverse(task, outcome, nonzero(at.column_norms))
+    inverse, definite = hessian.unrolled_inverse(task, outcome, nonzero(end.model.column_norms()))
     status = first_status(
-        (is_success(state.status) & ~definite, Status.STALLED), otherwise=state.status
+        (is_success(end.status) & ~definite, Status.STALLED), otherwise=end.status
     )
     return replace(outcome, status=status, sensitivity=inverse)
 
@@ -113,4 +167,4 @@ def finish(task: Task, state: State[Evaluation]) -> Outcome:
 def is_settled(status: Array) -> Array:
     """Whether the second pass would have nothing to add."""
     refused = (status == int(Status.INVALID_INPUT)) | (status == int(Status.TOO_FEW_POINTS))
-    return is_success(status) | refused
+    return is_success(status) | refused | (status == int(Status.FLAT))

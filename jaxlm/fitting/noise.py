@@ -18,6 +18,7 @@ from jaxlm.problem import units
 from jaxlm.problem.inputs import as_array
 from jaxlm.problem.objective import Observations
 from jaxlm.pytrees import pytree
+from jaxlm.tracing.sums import sum_products
 
 # An empty bin with a mean below this would otherwise have the curvature of a barrier, 1/μ, and
 # could pass for converged while the other bins still pull.
@@ -39,6 +40,12 @@ class Data(Observations):
 
     def count(self) -> Array | None:
         return self.points
+
+    def mean(self) -> Array:
+        assert self.points is not None
+        (total,) = sum_products(lambda: [where(self.known, self.y, 0)], ((0,),))
+        parts = 2 if self.y.dtype.kind == "c" else 1
+        return namespace(total).full_like(self.y, parts * total / self.points.astype(total.dtype))
 
     @property
     def known(self) -> Array:

@@ -50,6 +50,10 @@ class Observations:
         """How many real rows hold a datum, once prepared."""
         return None
 
+    def mean(self) -> Array | None:
+        """The values of a model that is the mean of the data everywhere, if the rows are data."""
+        return None
+
 
 @pytree
 class Objective(Rows):

@@ -79,10 +79,26 @@ def with_slope_at_zero(slope: float, equation: core.JaxprEqn, values: list[Any])
     if exponent:
         # Whole powers are smooth at zero, and negative ones are infinite.
         singular &= (exponent[0] > 0) & (exponent[0] != jnp.round(exponent[0]))
-    (smooth,) = plain(equation, [jnp.where(singular, 1, base), *exponent])
+    operands = [jnp.where(singular, 1, base), *exponent]
+    is_general = exponent and _known(exponent[0]) is None and exponent[0].dtype == base.dtype
+    (smooth,) = [_power(*operands)] if slope == np.inf and is_general else plain(equation, operands)
     steepest = float(jnp.finfo(smooth.dtype).max)
     at_zero = min(slope, steepest) * (base - lax.stop_gradient(base)) if slope else 0
     return [jnp.where(singular, at_zero, smooth)]
+
+
+@jax.custom_jvp
+def _power(base: Array, exponent: Array) -> Array:
+    """Its first derivative reuses its value and logarithm, which spares two thirds of the work."""
+    return lax.pow(base, exponent)
+
+
+@_power.defjvp
+def _power_change(at: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    (base, exponent), value = at, lax.pow(*at)
+    by_base = jnp.where(base == 0, exponent == 1, value / base) * exponent
+    by_exponent = jnp.where(base == 0, 0, value * jnp.log(jnp.abs(base)))
+    return value, by_base * changes[0] + by_exponent * changes[1]
 
 
 def _held_where_singular(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
@@ -134,7 +150,7 @@ def fold(equation: core.JaxprEqn, values: list[Any]) -> list[Any] | None:
         result = equation.outvars[0].aval
         if (
             name in ("mul", "dot_general")
-            or (name == "div" and zero[0])
+            or (name in ("div", "dynamic_slice") and zero[0])
             or (name == "select_n" and all(zero[1:]))
             or (name in _LINEAR and all(zero))
         ):

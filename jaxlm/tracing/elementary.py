@@ -24,6 +24,7 @@ from itertools import count, takewhile
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxlm.numerics import Array, epsilon, polynomial, tiny
 
@@ -44,12 +45,17 @@ _SMALL = 0.5
 
 
 def _series(coefficient: Callable[[int], float], x: Array, largest: float) -> Array:
-    """Σ cₖx²ᵏ, with the terms that matter up to |x| = `largest`."""
+    """Σ cₖx²ᵏ, to the precision of x up to |x| = `largest`."""
+    negligible = epsilon(x) / 16
 
     def matters(k: int) -> bool:
-        return abs(coefficient(k)) * largest ** (2 * k) > epsilon(x) / 4
+        return abs(coefficient(k)) * largest ** (2 * k) > negligible
 
-    return polynomial(list(map(coefficient, takewhile(matters, count()))), x * x)
+    first, *rest = map(coefficient, takewhile(matters, count()))
+    # Chebyshev's economization. It spares the first term, which keeps the value at zero exact.
+    tail = Polynomial(rest).convert([0, largest**2], Chebyshev)
+    short = tail.trim(2 * negligible / largest**2).convert(kind=Polynomial)
+    return polynomial([first, *short.coef.tolist()], x * x)
 
 
 def sine(x: Array, quarter_turns: int = 0) -> Array:

@@ -10,7 +10,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ _IN_BLOCKS = (
     ELEMENTWISE
     | REARRANGING
     | _ON_BITS
-    | {"dynamic_slice", "optimization_barrier", "scan", "while"}
+    | {"dynamic_slice", "dynamic_update_slice", "jit", "scan", "while"}
 )
 _SHORTEST_RUN = 8
 Loops = Mapping[str, Callable[..., Any]]
@@ -64,19 +64,22 @@ def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         versions.warn_of_slow_batches()
         return function(*arguments)
     closed, result = trace_afresh(function, *arguments)
-    return jax.tree.structure(result).unflatten(_in_runs(closed, jax.tree.leaves(arguments)))
+    # `vmap` would turn supported instructions into others.
+    run = jax.custom_batching.sequential_vmap(lambda *leaves: _in_runs(closed, leaves))
+    return jax.tree.structure(result).unflatten(run(*jax.tree.leaves(arguments)))
 
 
 def _is_supported(instruction: Instruction) -> bool:
     return _has_plain_operands(instruction.equation) and all(
         equation.primitive.name in _IN_BLOCKS
         or (equation.primitive.name == "reduce" and len(equation.outvars) > 1)
+        or (equation.primitive.name.startswith("reduce") and _terms(equation) < _LARGE)
         for equation in equations_within(instruction.equation)
     )
 
 
 def _in_runs(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    program, constants = flatten(closed)
+    program, constants = flatten(closed, keep=lambda name: name == _copy.__name__)
     registers = program.literals | dict(zip(program.inputs, [*constants, *arguments], strict=True))
     runs = [(ok, tuple(run)) for ok, run in itertools.groupby(program.instructions, _is_supported)]
     for index, (supported, run) in enumerate(runs):
@@ -88,9 +91,9 @@ def _in_runs(closed: Any, arguments: Sequence[Any]) -> list[Any]:
         part = Program(inputs, literals, run, tuple(sorted(made & {*later, *program.outputs})))
         values = [registers[i] for i in inputs]
         if supported and (len(run) >= _SHORTEST_RUN or any(map(_is_loop, run))):
-            results = _as_one_function(partial(part.run, interpret=_interpret_inside), values)
+            results = _as_one_function(part.run, values)
         else:
-            results = part.run(values, _with_body(_in_runs))
+            results = part.run(values, _with_runs_in_loops)
         registers.update(zip(part.outputs, results, strict=True))
     return [registers[i] for i in program.outputs]
 
@@ -99,53 +102,54 @@ def _is_loop(instruction: Instruction) -> bool:
     return instruction.equation.primitive.name in ("scan", "while")
 
 
-def _with_body(run_body: Callable[[Any, Sequence[Any]], list[Any]]) -> Callable[..., list[Any]]:
-    """An interpreter that leaves the bodies of `while` loops to `run_body`."""
+def _with_runs_in_loops(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    params = equation.params
+    # `vmap` gives a loop one condition for each of its members.
+    if equation.primitive.name != "while" or params["cond_jaxpr"].out_avals[0].shape:
+        return bind(equation, values)
+    middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    return lax.while_loop(
+        lambda carry: _in_runs(params["cond_jaxpr"], [*values[:middle], *carry])[0],
+        lambda carry: _in_runs(params["body_jaxpr"], [*values[middle:end], *carry]),
+        values[end:],
+    )
 
-    def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
-        params = equation.params
-        # `vmap` gives a loop one condition for each of its members.
-        if equation.primitive.name != "while" or params["cond_jaxpr"].out_avals[0].shape:
-            return bind(equation, values)
-        middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: run_body(params["cond_jaxpr"], [*values[:middle], *carry])[0],
-            lambda carry: run_body(params["body_jaxpr"], [*values[middle:end], *carry]),
-            values[end:],
-        )
 
-    return interpret
+def stored(value: Array) -> Array:
+    """The value, computed once. XLA drops a barrier before it fuses."""
+    return cast(Array, _marked(_copy, [value])[0])
 
 
 @jax.jit
-def _stored(value: Array) -> Array:
+def _copy(value: Array) -> Array:
     return jnp.copy(value)
 
 
-def _interpret_inside(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
-    def run_body(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        program, constants = flatten(closed)
-        return program.run([*constants, *arguments], _interpret_inside)
+def as_call(function: Callable[..., PyTree], values: Sequence[Any]) -> list[Any]:
+    """The leaves of its result. The compiler fuses nothing into such a call, or out of it."""
+    return _marked(jax.jit(function), values)
 
-    # The compiler drops barriers before it fuses, but it does not look into a call.
-    if equation.primitive.name == "optimization_barrier":
-        return [_stored(value) for value in values]
-    return _with_body(run_body)(equation, values)
+
+def _marked(jitted: Callable[..., PyTree], values: Sequence[Any]) -> list[Any]:
+    if not versions.is_tried():
+        return jax.tree.leaves(jitted(*lax.optimization_barrier(values)))
+    # Traced first, so that the calls within it go unmarked, and are inlined.
+    closed, _ = trace_afresh(jitted, *values)
+    with versions.one_function_scope():
+        return list(core.jaxpr_as_fun(closed)(*values))
 
 
 def _as_one_function(run: Callable[[Sequence[Any]], list[Any]], values: Sequence[Any]) -> list[Any]:
     def block(*values: Any) -> tuple[list[Any], Any]:
         # The compiler aborts if it has optimised away every use of an argument. This use stays.
         corners = [
-            lax.ne(value[(0,) * value.ndim], np.zeros((), value.dtype))
-            for value in values
-            if value.size
+            lax.ne(lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()), np.zeros((), a.dtype))
+            for a in values
+            if a.size
         ]
         return run(values), reduce(operator.xor, corners, False)
 
-    with versions.one_function_scope():
-        results = jax.jit(block)(*values)
-    return list(lax.optimization_barrier(results)[0])
+    return list(lax.optimization_barrier(as_call(block, values))[:-1])
 
 
 def as_whole(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTree) -> PyTree:

@@ -20,10 +20,10 @@ from jax.extend import core
 
 from jaxlm.numerics import Array, on_host
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.tracing import derivatives, elementary, sums
+from jaxlm.tracing import derivatives, elementary, sums, tiles
+from jaxlm.tracing.fusion import as_call, stored
 from jaxlm.tracing.program import ELEMENTWISE, bind, flatten, trace_afresh
 from jaxlm.tracing.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
-from jaxlm.tracing.versions import batch_axis_of_sums
 
 Shape = tuple[int, ...]
 
@@ -100,10 +100,7 @@ class Lanes:
         if name == "custom_jvp_call":
             return self._run(params["call_jaxpr"], values)
         if name == "jit" and params["name"] == OVER_ROWS:
-            lanes = Lanes(self.width, batch_axis_of_sums())
-            if lanes.axis == 0 and sums.gains_from_padding(params["jaxpr"]):
-                return list(lanes.apply(partial(sums.in_whole_vectors, params["jaxpr"]), values))
-            return lanes._run(params["jaxpr"], values)
+            return self._sums(params["jaxpr"], values)
         folded = derivatives.fold(equation, values)
         if folded is not None:
             return folded
@@ -111,8 +108,31 @@ class Lanes:
             # The derivative of a constant power has a constant exponent too.
             if name == "sub" and all(map(_is_constant, values)):
                 return [np.subtract(*values, dtype=equation.outvars[0].aval.dtype)]
-            return bind(equation, values)
+            return values if name == "optimization_barrier" else bind(equation, values)
         return [Batched(array, self.axis) for array in self._batched(equation, values)]
+
+    def _sums(self, over_rows: Any, values: list[Any]) -> list[Any]:
+        before, constants, within = tiles.split(over_rows)
+        rows = tiles.rows_of(within)
+        if tiles.batch_axis(self.width, rows) == 0:
+            return Lanes(self.width, 0)._run(over_rows, values)
+        values, length = before.run([*constants, *values], self._interpret), tiles.tile_length(rows)
+
+        def sum_tile(start: Any) -> list[Array]:
+            totals = self.apply(partial(tiles.sum_tile, within), start, values)
+            return [self.spread(total, ()) for total in totals]
+
+        def add_tile(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            start, totals = state
+            return start + np.uint32(length), list(map(lax.add, totals, sum_tile(start)))
+
+        if length == rows:
+            totals = sum_tile(0)
+        else:
+            avals = (atom.aval for atom in within.instructions[-1].equation.outvars)
+            first: Any = np.uint32(0), [jnp.zeros(self.width, aval.dtype) for aval in avals]
+            totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)[1]
+        return [Batched(total, -1) for total in totals]
 
     def _batched(self, equation: core.JaxprEqn, values: list[Any]) -> Sequence[Array]:
         name, params = equation.primitive.name, equation.params
@@ -122,7 +142,10 @@ class Lanes:
             inverse = Batched(1 / values[1].array, values[1].axis)
             return [lax.mul(self.spread(values[0], shape), self.spread(inverse, shape))]
         if function := _in_arithmetic(equation, values):
-            return [function(*(self.spread(value, shape) for value in values))]
+            result = function(*(self.spread(value, shape) for value in values))
+            return [result if self.axis == 0 else stored(result)]
+        if name == "optimization_barrier":
+            return [stored(array) for array in map(self.spread, values, shapes)]
         if name in ELEMENTWISE:
             return bind(
                 equation, [self.spread(_stored_flag(value, shape), shape) for value in values]
@@ -133,11 +156,18 @@ class Lanes:
             ]
         if name == "reshape" and params["dimensions"] is None:
             return [values[0].along(self.axis).reshape(self._whole(shape))]
+        if name == "dynamic_slice" and not any(map(is_batched, values[1:])):
+            starts, zero = values[1:], np.zeros((), equation.invars[1].aval.dtype)
+            starts = [zero, *starts] if self.axis == 0 else [*starts, zero]
+            return [lax.dynamic_slice(values[0].along(self.axis), starts, self._whole(shape))]
         if name in ("concatenate", "stack") and self.axis == -1:
             return bind(equation, list(map(self.spread, values, shapes)))
         if name == "jit":
             vectors = list(map(self.spread, values, shapes))
-            return sums.sum_products_of_batch(vectors, groups_of(params["name"]), self.axis)
+            groups = groups_of(params["name"])
+            if self.axis == 0:
+                return sums.reduce_products(vectors, groups, axis=1)
+            return as_call(lambda *given: sums.reduce_across_fits(given, groups), vectors)
         if name in _REDUCERS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
             axes = tuple(params["axes"])
             rows = jnp.moveaxis(values[0].along(-1), axes, range(len(axes)))
@@ -169,5 +199,5 @@ def _grows(value: Any, shape: Shape) -> bool:
 def _stored_flag(value: Any, shape: Shape) -> Any:
     """Compute a condition once. XLA would repeat its arithmetic in every row that it selects."""
     if _grows(value, shape) and value.array.dtype == bool:
-        return Batched(lax.optimization_barrier(value.array), value.axis)
+        return Batched(stored(value.array), value.axis)
     return value

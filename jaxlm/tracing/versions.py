@@ -16,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 _VERSION = jax.__version_info__[:2]
 _NEWEST_TRIED = (0, 12)
+_MANY_ROWS = 128
 
 # From the id of a conversion that someone else holds, to the array that it was made from.
 _sources: dict[int, weakref.ref[np.ndarray] | None] = {}
@@ -57,13 +58,9 @@ def one_function_scope() -> AbstractContextManager[None]:
     return scope
 
 
-def batch_axis_of_sums() -> int:
-    """Where the batch should lie in the arrays that are summed over the data points.
-
-    JAX 0.10 vectorises one reduction of many results along the points. Later versions do not, but
-    they do vectorise a loop over the points along the batch.
-    """
-    return 0 if _VERSION < (0, 11) else -1
+def vectorises_sums_of(rows: int) -> bool:
+    """Whether one reduction with many results runs well along so many rows."""
+    return bool(_VERSION < (0, 11) and rows >= _MANY_ROWS)
 
 
 def refresh(constants: list[Any], function: object) -> None:

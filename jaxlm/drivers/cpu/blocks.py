@@ -1,26 +1,35 @@
-"""Running the solves of one block of fits in lockstep."""
+"""The first pass on a block of vector lanes, each of which takes a new fit when its own ends.
+
+So a fit costs the steps that it needs, and none waits for another. Every lane runs the same code,
+so no result depends on the lane or on its neighbours.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.drivers.first_pass import Stages
-from jaxlm.numerics import Array, count
-from jaxlm.problem.per_fit import PerFit, is_per_fit, per_fit_rows, unmark
-from jaxlm.pytrees import PyTree
+from jaxlm.core.status import Status
+from jaxlm.drivers import first_pass
+from jaxlm.numerics import Array
+from jaxlm.problem.per_fit import batch_size, mark, unmark
+from jaxlm.problem.task import Outcome, Task
+from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.fusion import fused
 from jaxlm.tracing.lanes import Batched, Lanes, is_batched
-from jaxlm.tracing.versions import batch_axis_of_sums
+from jaxlm.tracing.tiles import batch_axis
 
-# Wider blocks leave the first-level cache, and wait longer for their slowest fit.
-_LANES = 64
+# Wider blocks leave the first-level cache. With 64, the compiler would unroll every loop.
+_LANES = 80
 # Long data sets are vectors already; many of them at once would only take memory.
 _LARGEST_BLOCK_ROWS = 1 << 18
+
+# Indices are unsigned, which spares each use the arithmetic for a negative one.
+_ZERO, _ONE = np.uint32(0), np.uint32(1)
 
 
 def width_for(rows: int) -> int:
@@ -28,35 +37,145 @@ def width_for(rows: int) -> int:
     return max(1, min(_LANES, _LARGEST_BLOCK_ROWS // rows))
 
 
-def in_lanes(stages: Stages, lanes: Lanes, block: PyTree, stragglers: Array) -> PyTree:
-    """It stops once at most `stragglers` fits still run, and leaves those unfinished."""
-    filled, by_fit = partial(_filled, lanes), partial(_by_fit, lanes)
+class _Block(NamedTuple):
+    data: list[Batched]  # the leaves of the prepared task that differ from fit to fit
+    solve: first_pass.Solve
+    fits: Array  # which one each lane holds
 
-    def solve(block: PyTree, stragglers: Array) -> PyTree:
-        problem, state = lanes.apply(stages.begin, unmark(block, _laid_out))
-        state = lax.while_loop(
-            lambda state: count(by_fit(state).running) > stragglers,
-            lambda state: filled(lanes.apply(stages.advance, problem, state)),
-            filled(state),
+
+def in_lanes(
+    batch: Task, count: Array, finish: Callable[[Task, first_pass.Ending], Outcome]
+) -> Outcome:
+    """Solve the first `count` fits. The results of any others mean nothing."""
+    width = min(width_for(batch.rows), cast(int, batch_size(batch)))
+
+    def solve(batch: Task, count: Array) -> PyTree:
+        ends = mark(_endings(Lanes(width), batch, count))
+        return _each(
+            lambda task, end: finish(first_pass.prepare(task), end), width, count, (batch, ends)
         )
-        return by_fit(lanes.apply(stages.finish, problem, state))
 
-    return fused(solve, block, stragglers)
+    return cast(Outcome, fused(solve, batch, count.astype(np.uint32)))
 
 
-def each_in_lanes(function: Callable[..., PyTree], width: int, *arguments: PyTree) -> PyTree:
-    """Like `each`, a block at a time. The fits fill their blocks."""
-    lanes, (leaves, tree) = Lanes(width), jax.tree.flatten(arguments, is_leaf=is_per_fit)
+def each_in_lanes(
+    function: Callable[..., PyTree], width: int, count: Array, *arguments: PyTree
+) -> PyTree:
+    """Like `each`, a block at a time, for the first `count` of at least `width` fits."""
+    return fused(partial(_each, function, width), count.astype(np.uint32), arguments)
 
-    def apply(block: PyTree) -> PyTree:
-        return _by_fit(lanes, lanes.apply(function, *unmark(block, _laid_out)))
 
-    def one_block(rows: list[Array]) -> PyTree:
-        own = map(PerFit, rows)
-        return fused(apply, tree.unflatten([next(own) if is_per_fit(a) else a for a in leaves]))
+def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
+    size, width = cast(int, batch_size(batch)), lanes.width
+    task = lanes.apply(first_pass.prepare, _block_at(batch, _ZERO, width))
+    leaves, tree = jax.tree.flatten(task, is_leaf=is_batched)
 
-    stacks = [rows.reshape(-1, width, *rows.shape[1:]) for rows in per_fit_rows(arguments)]
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), lax.map(one_block, stacks))
+    def task_of(data: list[Any]) -> Task:
+        own = iter(data)
+        return cast(Task, tree.unflatten([next(own) if is_batched(a) else a for a in leaves]))
+
+    def retire(block: _Block, endings: PyTree, lane: Array) -> PyTree:
+        # A lane that held no fit yet writes to row 0, which the first fit's ending overwrites.
+        ending = _of_lane(first_pass.ending(block.solve), lane)
+        return _with_rows(endings, ending, _of_lane(block.fits, lane))
+
+    def admit(block: _Block, lane: Array, index: Array) -> _Block:
+        fit = first_pass.prepare(unmark(batch, partial(_row, index=index)))
+        data = [a for a, like in zip(jax.tree.leaves(fit), leaves, strict=True) if is_batched(like)]
+        old = _of_lane(block, lane)
+        new = _Block(data, first_pass.begin(fit, old.solve), index)
+        return cast(
+            _Block, jax.tree.map(partial(_in_lane, lane), block, old, new, is_leaf=is_batched)
+        )
+
+    def step(carry: tuple[_Block, PyTree, Array]) -> tuple[_Block, PyTree, Array]:
+        block, endings, taken = carry
+        has_ended = block.solve.state.status.array != int(Status.RUNNING)
+        queue, ended = _places_of(has_ended & (block.fits.array < count))
+        # In one loop, the compiler would copy the block so as to read what it overwrites.
+        endings = lax.fori_loop(
+            _ZERO, ended, lambda i, e: retire(block, e, _row(queue, i)), endings
+        )
+        block = lax.fori_loop(_ZERO, ended, lambda i, b: admit(b, _row(queue, i), taken + i), block)
+        solve = lanes.apply(first_pass.advance, task_of(block.data), block.solve)
+        return block._replace(solve=_filled(lanes, solve)), endings, taken + ended
+
+    def blank(like: Any, axis: int = -1) -> Batched:
+        shape = (width, *like.shape) if axis == 0 else (*like.shape, width)
+        return Batched(jnp.ones(shape, like.dtype), axis)
+
+    data = [jax.ShapeDtypeStruct(a.shape, a.array.dtype) for a in leaves if is_batched(a)]
+    solve = jax.eval_shape(lambda data: first_pass.begin(task_of(data)), data)
+    axis = batch_axis(width, batch.rows)
+    first = _Block(
+        [blank(leaf, axis if leaf.size >= batch.rows else -1) for leaf in data],
+        jax.tree.map(blank, solve),
+        Batched(jnp.zeros(width, np.uint32), -1),
+    )
+    endings = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), first_pass.ending(solve))
+    # Past the last fit, lanes repeat it, and are not asked again.
+    start = first, endings, jnp.asarray(_ZERO)
+    return lax.while_loop(lambda carry: carry[2] < count + np.uint32(width), step, start)[1]
+
+
+def _of_lane(tree: T, lane: Array) -> T:
+    def read(leaf: Batched) -> Array:
+        return lax.dynamic_index_in_dim(leaf.array, lane, leaf.axis % leaf.array.ndim, False)
+
+    return cast(T, jax.tree.map(read, tree, is_leaf=is_batched))
+
+
+def _in_lane(lane: Array, leaf: Batched, old: Array, new: Array) -> Batched:
+    if new is old:
+        return leaf
+    axis = leaf.axis % leaf.array.ndim
+    return Batched(lax.dynamic_update_index_in_dim(leaf.array, new, lane, axis), leaf.axis)
+
+
+def _places_of(flags: Array) -> tuple[Array, Array]:
+    """The indices of the flags that hold, in front of others, and how many they are."""
+
+    def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, places, found = state
+        more = _row(flags, index).astype(np.uint32)
+        return index + _ONE, _with_rows(places, index, found), found + more
+
+    start: Any = _ZERO, jnp.zeros(len(flags), np.uint32), _ZERO
+    _, places, found = lax.while_loop(lambda state: state[0] < len(flags), visit, start)
+    return places, found
+
+
+def _each(
+    function: Callable[..., PyTree], width: int, count: Array, arguments: tuple[PyTree, ...]
+) -> PyTree:
+    lanes, size = Lanes(width), batch_size(arguments)
+
+    @jax.jit
+    def apply(arguments: PyTree, start: Array) -> PyTree:
+        results = _filled(lanes, lanes.apply(function, *_block_at(arguments, start, width)))
+        return jax.tree.map(lambda leaf: leaf.along(0), results, is_leaf=is_batched)
+
+    def one_block(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        # The last block is moved back to lie within the batch.
+        start, results = state
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return start + np.uint32(width), jax.tree.map(write, results, apply(arguments, start))
+
+    shapes = jax.eval_shape(apply, arguments, jnp.asarray(_ZERO))
+    blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+    return lax.while_loop(lambda state: state[0] < count, one_block, (jnp.asarray(_ZERO), blank))[1]
+
+
+def _row(rows: Array, index: Any) -> Array:
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False)
+
+
+def _with_rows(stacks: PyTree, rows: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), stacks, rows)
+
+
+def _block_at(batch: PyTree, start: Any, width: int) -> PyTree:
+    return unmark(batch, lambda rows: Batched(lax.dynamic_slice_in_dim(rows, start, width), 0))
 
 
 def _filled(lanes: Lanes, tree: PyTree) -> PyTree:
@@ -64,12 +183,3 @@ def _filled(lanes: Lanes, tree: PyTree) -> PyTree:
         return Batched(lanes.spread(leaf, leaf.shape if is_batched(leaf) else np.shape(leaf)), -1)
 
     return jax.tree.map(fill, tree, is_leaf=is_batched)
-
-
-def _by_fit(lanes: Lanes, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.along(0), _filled(lanes, tree), is_leaf=is_batched)
-
-
-def _laid_out(rows: Array) -> Batched:
-    """Data lie in the order in which the sums over the points will read them."""
-    return Batched(jnp.moveaxis(rows, 0, batch_axis_of_sums()), batch_axis_of_sums())
