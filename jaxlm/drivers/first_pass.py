@@ -121,29 +121,31 @@ def ending(solve: Solve) -> Ending:
     return Ending(at.x, model, at.norm, state.status, state.iterations, state.stopping.was_regular)
 
 
-def _gave_up(task: Task, end: Ending) -> Array:
-    """Whether the fit drifted, as opposed to meeting the user's limit or a hard start."""
+def gave_up(task: Task, end: Ending) -> Array:
+    """Whether the fit drifted, as opposed to meeting the user's limit or a singular start."""
     is_spent = (end.status == int(Status.MAX_ITERATIONS)) & (task.options.max_iterations > _BUDGET)
-    gave_up = end.was_regular & (is_spent | (end.status == int(Status.STALLED)))
-    if task.box is None:
-        return gave_up
-    # A height that rests on its bound of zero leaves others without effect, at a true optimum.
-    is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
-    return gave_up & ~(is_held & ~task.box.fixed).any()
+    return end.was_regular & (is_spent | (end.status == int(Status.STALLED)))
 
 
-def _judged(task: Task, end: Ending) -> Ending:
-    """Inputs are checked only now, when the fits of a block can be checked together."""
+def diagnosed(task: Task, end: Ending) -> Ending:
+    """The ending, which is FLAT if the fit gave up on pure noise."""
+    is_flat = gave_up(task, end) & holds_only_noise(task, end.norm)
+    if task.box is not None:
+        # A height that rests on its bound of zero leaves others without effect, at a true optimum.
+        is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
+        is_flat &= ~(is_held & ~task.box.fixed).any()
+    return end._replace(status=first_status((is_flat, Status.FLAT), otherwise=end.status))
+
+
+def _unless_refused(task: Task, end: Ending) -> Ending:
+    """Inputs are checked last, when a schedule can check many together."""
     refusal = task.input_status()
-    is_refused = refusal != int(Status.RUNNING)
-    is_flat = _gave_up(task, end) & holds_only_noise(task, end.norm)
-    status = first_status((is_refused, refusal), (is_flat, Status.FLAT), otherwise=end.status)
-    x, iterations = select(is_refused, (task.start, jnp.int32(-1)), (end.x, end.iterations))
-    return end._replace(x=x, status=status, iterations=iterations)
+    unstarted = end._replace(x=task.start, status=refusal, iterations=jnp.int32(-1))
+    return select(refusal != int(Status.RUNNING), unstarted, end)
 
 
 def finish(task: Task, end: Ending) -> Outcome:
-    end = _judged(task, end)
+    end = _unless_refused(task, end)
 
     def information(free: Array) -> Information:
         model = end.model

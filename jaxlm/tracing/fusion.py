@@ -8,7 +8,7 @@ support. Results are right without it.
 import itertools
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, cast
 
@@ -91,7 +91,7 @@ def _in_runs(closed: Any, arguments: Sequence[Any]) -> list[Any]:
         part = Program(inputs, literals, run, tuple(sorted(made & {*later, *program.outputs})))
         values = [registers[i] for i in inputs]
         if supported and (len(run) >= _SHORTEST_RUN or any(map(_is_loop, run))):
-            results = _as_one_function(part.run, values)
+            results = _as_one_function(part.run, values, _changed_in_place(part))
         else:
             results = part.run(values, _with_runs_in_loops)
         registers.update(zip(part.outputs, results, strict=True))
@@ -139,17 +139,33 @@ def _marked(jitted: Callable[..., PyTree], values: Sequence[Any]) -> list[Any]:
         return list(core.jaxpr_as_fun(closed)(*values))
 
 
-def _as_one_function(run: Callable[[Sequence[Any]], list[Any]], values: Sequence[Any]) -> list[Any]:
+def _as_one_function(
+    run: Callable[[Sequence[Any]], list[Any]], values: Sequence[Any], in_place: Collection[int] = ()
+) -> list[Any]:
     def block(*values: Any) -> tuple[list[Any], Any]:
-        # The compiler aborts if it has optimised away every use of an argument. This use stays.
+        # The compiler aborts if it has optimised away every use of an argument. This use stays,
+        # but it would cost a copy of an argument that is changed in place.
         corners = [
             lax.ne(lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()), np.zeros((), a.dtype))
-            for a in values
-            if a.size
+            for place, a in enumerate(values)
+            if a.size and place not in in_place
         ]
         return run(values), reduce(operator.xor, corners, False)
 
     return list(lax.optimization_barrier(as_call(block, values))[:-1])
+
+
+def _changed_in_place(part: Program) -> set[int]:
+    """The places of the large inputs that are written into, at once or in a loop, for an output."""
+    changed = set()
+    for equation, inputs, outputs in part.instructions:
+        if any(e.primitive.name == "dynamic_update_slice" for e in equations_within(equation)):
+            olds = inputs[-len(outputs) :] if equation.primitive.name == "while" else inputs
+            for old, new, atom in zip(olds, outputs, equation.outvars, strict=False):
+                is_exported = new in part.outputs and atom.aval.size >= _LARGE
+                if is_exported and equation.primitive.name in ("while", "dynamic_update_slice"):
+                    changed.add(old)
+    return {place for place, register in enumerate(part.inputs) if register in changed}
 
 
 def as_whole(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTree) -> PyTree:

@@ -25,6 +25,7 @@ from jaxlm.tracing.tiles import batch_axis
 
 # Wider blocks leave the first-level cache. With 64, the compiler would unroll every loop.
 _LANES = 80
+_VECTOR = 16
 # Long data sets are vectors already; many of them at once would only take memory.
 _LARGEST_BLOCK_ROWS = 1 << 18
 
@@ -34,7 +35,8 @@ _ZERO, _ONE = np.uint32(0), np.uint32(1)
 
 def width_for(rows: int) -> int:
     """That of a block of fits with so many rows each."""
-    return max(1, min(_LANES, _LARGEST_BLOCK_ROWS // rows))
+    width = max(1, min(_LANES, _LARGEST_BLOCK_ROWS // rows))
+    return width if width < _VECTOR else width - width % _VECTOR
 
 
 class _Block(NamedTuple):
@@ -49,13 +51,14 @@ def in_lanes(
     """Solve the first `count` fits. The results of any others mean nothing."""
     width = min(width_for(batch.rows), cast(int, batch_size(batch)))
 
-    def solve(batch: Task, count: Array) -> PyTree:
-        ends = mark(_endings(Lanes(width), batch, count))
-        return _each(
-            lambda task, end: finish(first_pass.prepare(task), end), width, count, (batch, ends)
-        )
+    def solve(batch: Task, count: Array) -> first_pass.Ending:
+        return _diagnosed(batch, _endings(Lanes(width), batch, count), count)
 
-    return cast(Outcome, fused(solve, batch, count.astype(np.uint32)))
+    def result(task: Task, end: first_pass.Ending) -> Outcome:
+        return finish(first_pass.prepare(task), end)
+
+    ends = fused(solve, batch, count.astype(np.uint32))
+    return cast(Outcome, each_in_lanes(result, width, count, batch, mark(ends)))
 
 
 def each_in_lanes(
@@ -80,7 +83,8 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
         return _with_rows(endings, ending, _of_lane(block.fits, lane))
 
     def admit(block: _Block, lane: Array, index: Array) -> _Block:
-        fit = first_pass.prepare(unmark(batch, partial(_row, index=index)))
+        row = partial(_row, index=lax.min(index, count - _ONE))
+        fit = first_pass.prepare(unmark(batch, row))
         data = [a for a, like in zip(jax.tree.leaves(fit), leaves, strict=True) if is_batched(like)]
         old = _of_lane(block, lane)
         new = _Block(data, first_pass.begin(fit, old.solve), index)
@@ -91,7 +95,7 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
     def step(carry: tuple[_Block, PyTree, Array]) -> tuple[_Block, PyTree, Array]:
         block, endings, taken = carry
         has_ended = block.solve.state.status.array != int(Status.RUNNING)
-        queue, ended = _places_of(has_ended & (block.fits.array < count))
+        queue, ended = _places_of(has_ended & (block.fits.array < count), np.uint32(width))
         # In one loop, the compiler would copy the block so as to read what it overwrites.
         endings = lax.fori_loop(
             _ZERO, ended, lambda i, e: retire(block, e, _row(queue, i)), endings
@@ -106,9 +110,8 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
 
     data = [jax.ShapeDtypeStruct(a.shape, a.array.dtype) for a in leaves if is_batched(a)]
     solve = jax.eval_shape(lambda data: first_pass.begin(task_of(data)), data)
-    axis = batch_axis(width, batch.rows)
     first = _Block(
-        [blank(leaf, axis if leaf.size >= batch.rows else -1) for leaf in data],
+        [blank(leaf, _axis_of(leaf.size, width, batch.rows)) for leaf in data],
         jax.tree.map(blank, solve),
         Batched(jnp.zeros(width, np.uint32), -1),
     )
@@ -116,6 +119,24 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
     # Past the last fit, lanes repeat it, and are not asked again.
     start = first, endings, jnp.asarray(_ZERO)
     return lax.while_loop(lambda carry: carry[2] < count + np.uint32(width), step, start)[1]
+
+
+def _axis_of(size: int, width: int, rows: int) -> int:
+    """Where the fits lie in a leaf of their data. A matrix over the rows is for a library."""
+    return 0 if size >= rows**2 > 1 else batch_axis(width, rows) if size >= rows else -1
+
+
+def _diagnosed(batch: Task, ends: first_pass.Ending, count: Array) -> first_pass.Ending:
+    """Few fits give up, so they are taken one at a time."""
+    queue, failed = _places_of(first_pass.gave_up(batch, ends), count)
+
+    def diagnose(i: Array, statuses: Array) -> Array:
+        index = _row(queue, i)
+        fit, end = unmark((batch, mark(ends)), partial(_row, index=index))
+        status = first_pass.diagnosed(first_pass.prepare(fit), end).status
+        return cast(Array, _with_rows(statuses, status, index))
+
+    return ends._replace(status=lax.fori_loop(_ZERO, failed, diagnose, ends.status))
 
 
 def _of_lane(tree: T, lane: Array) -> T:
@@ -132,8 +153,8 @@ def _in_lane(lane: Array, leaf: Batched, old: Array, new: Array) -> Batched:
     return Batched(lax.dynamic_update_index_in_dim(leaf.array, new, lane, axis), leaf.axis)
 
 
-def _places_of(flags: Array) -> tuple[Array, Array]:
-    """The indices of the flags that hold, in front of others, and how many they are."""
+def _places_of(flags: Array, count: Array | np.uint32) -> tuple[Array, Array]:
+    """The indices of those of the first `count` flags that hold, in front, and their number."""
 
     def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, places, found = state
@@ -141,7 +162,7 @@ def _places_of(flags: Array) -> tuple[Array, Array]:
         return index + _ONE, _with_rows(places, index, found), found + more
 
     start: Any = _ZERO, jnp.zeros(len(flags), np.uint32), _ZERO
-    _, places, found = lax.while_loop(lambda state: state[0] < len(flags), visit, start)
+    _, places, found = lax.while_loop(lambda state: state[0] < count, visit, start)
     return places, found
 
 

@@ -5,8 +5,10 @@ One size means one compilation for batches of any size, and bounded memory.
 
 import math
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,9 +29,8 @@ def bytes_per_fit(batch: PyTree) -> int:
     return sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(batch))
 
 
-def chunk_length(fit_bytes: int, multiple_of: int) -> int:
-    length = min(_LONGEST_CHUNK, _CHUNK_BYTES // max(fit_bytes, 1))
-    return max(1, length // multiple_of) * multiple_of
+def chunk_length(fit_bytes: int, least: int) -> int:
+    return max(least, min(_LONGEST_CHUNK, _CHUNK_BYTES // max(fit_bytes, 1)))
 
 
 def cores() -> int:
@@ -62,33 +63,27 @@ def run_in_chunks(
         where = slice(part.start, part.stop) if isinstance(part, range) else part
         return where, map_rows(lambda a: _padded(a[where], length), batch), np.int32(len(part))
 
-    def solve_chunk(index: int) -> tuple[slice | np.ndarray, int, PyTree]:
+    def solve_chunk(call: Callable[[PyTree, Any], PyTree], index: int) -> None:
+        nonlocal results
         where, chunk, count = chunk_at(index)
         # The scope of x64 belongs to a thread.
         with jax.enable_x64(x64):
-            return where, int(count), jax.tree.map(np.asarray, call(chunk, count))
-
-    def store(where: slice | np.ndarray, count: int, solved: PyTree) -> None:
-        solved = jax.tree.map(lambda part: part[:count], solved)
+            solved = jax.tree.map(lambda a: np.asarray(a)[:count], call(chunk, count))
+        with lock:
+            if results is None:
+                results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
             whole[where] = part
         done(solved)
 
-    # The first chunk compiles, on the caller's thread.
-    call = compiled(solve)
-    first = solve_chunk(0)
-    if results is None:
-        results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), first[2])
-    store(*first)
-    rest = range(1, math.ceil(len(rows) / length))
-    if min(cores(), len(rest)) <= 1:
-        for index in rest:
-            store(*solve_chunk(index))
+    indices, lock = range(math.ceil(len(rows) / length)), threading.Lock()
+    if min(cores(), len(indices)) == 1:
+        for index in indices:
+            solve_chunk(compiled(solve), index)
         return results
-    call = executable(solve, *chunk_at(0)[1:])
-    pool = ThreadPoolExecutor(cores())
+    call, pool = executable(solve, *chunk_at(0)[1:]), ThreadPoolExecutor(cores())
     try:
-        list(pool.map(lambda index: store(*solve_chunk(index)), rest))
+        list(pool.map(partial(solve_chunk, call), indices))
     finally:
         pool.shutdown(cancel_futures=True)
     return results

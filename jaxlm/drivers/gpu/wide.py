@@ -14,6 +14,6 @@ def in_lockstep(batch: Task) -> Outcome:
         task = first_pass.prepare(task)
         advance = partial(first_pass.advance, task)
         end = lax.while_loop(lambda solve: solve.state.running, advance, first_pass.begin(task))
-        return first_pass.finish(task, first_pass.ending(end))
+        return first_pass.finish(task, first_pass.diagnosed(task, first_pass.ending(end)))
 
     return each(solve, batch)
