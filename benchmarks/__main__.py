@@ -41,6 +41,7 @@ TABLES = {
     "sizes": throughput.by_size,
     "features": speed.features,
     "stragglers": throughput.stragglers,
+    "first": throughput.first_calls,
     "noise": speed.noisy_batches,
     "cores": throughput.cores,
     "gradients": speed.gradients,

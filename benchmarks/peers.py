@@ -49,13 +49,13 @@ def is_accurate(found, lowest):
 
 
 def tuned(name, workload, lowest):
-    """The solver at the loosest accurate tolerance, or else at the tightest, and its costs."""
+    """The solver, its costs and its tolerance: the loosest accurate one, or else the tightest."""
     for tolerance in TOLERANCES[name]:
         solve = batch_solver(name, workload, tolerance)
         found = costs(workload, jax.jit(solve)(workload.p0, workload.y))
         if is_accurate(found, lowest):
             break
-    return solve, found
+    return solve, found, tolerance
 
 
 @cache

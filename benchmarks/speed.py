@@ -27,7 +27,7 @@ def beside_peers(workload):
     ours = lowest = peers.costs(sample, fit(sample).params)
     calls, counts = {"jaxlm": partial(fit, workload)}, {"jaxlm": len(workload.y)}
     for name in peers.TOLERANCES:
-        solve, found = peers.tuned(name, sample, lowest)
+        solve, found, _ = peers.tuned(name, sample, lowest)
         lowest = np.fmin(lowest, found)
         calls[name], counts[name] = partial(to_numpy, jax.jit(solve), sample), peers.FITS
     if workload.model is workloads.spot and peers.simd_kernel():

@@ -12,7 +12,7 @@ import numpy as np
 import jaxlm
 from benchmarks import peers, workloads
 from benchmarks.speed import fit, to_numpy
-from benchmarks.tables import CORES, in_a_process, print_table, race
+from benchmarks.tables import CORES, in_a_process, print_table, race, seconds
 from jaxlm.drivers import first_pass
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.problem.per_fit import each
@@ -61,18 +61,43 @@ def by_size():
 
 def stragglers():
     def row(side, count):
-        spots, rng = workloads.spots(side, count), np.random.default_rng(1)
-        empty = rng.random((count, 1)) < 0.01
-        noisy = spots._replace(
-            y=np.where(empty, np.float32(rng.poisson(10, spots.y.shape)), spots.y)
-        )
-        clean, mixed = race(
-            {"clean": partial(fit, spots), "mixed": partial(fit, noisy)}, 3
-        ).values()
+        spots = workloads.spots(side, count)
+        calls = {"clean": partial(fit, spots), "mixed": partial(fit, workloads.emptied(spots))}
+        clean, mixed = race(calls, 5).values()
         return [spots.name, f"{mixed / clean:.2f}"]
 
     header = ["workload", "× the time without them"]
     print_table("With 1% of the frames pure noise", header, (row(*case) for case in SPOTS))
+
+
+def first_call(seed, tolerance=None):
+    """The seconds for jaxlm, or with a tolerance for JAXopt."""
+    spots = workloads.emptied(workloads.spots(5, 2**15), int(seed))
+    if tolerance is None:
+        return seconds(partial(fit, spots))
+    solve = jax.jit(peers.batch_solver("JAXopt", spots, float(tolerance)))
+    return seconds(partial(to_numpy, solve, spots))
+
+
+def first_calls(seeds=range(1, 8)):
+    """Whether some frame needs the second pass is a matter of chance, so there are several."""
+    sample = workloads.spots(5, peers.FITS)
+    tolerance = peers.tuned("JAXopt", sample, peers.costs(sample, fit(sample).params))[2]
+    ours, theirs = np.transpose(
+        [
+            [in_a_process("throughput", "first_call", seed, *peer) for peer in ([], [tolerance])]
+            for seed in seeds
+        ]
+    )
+    rows = [
+        [
+            name,
+            *(f"{t:.1f}" for t in (pick(ours), np.median(theirs), pick(ours) / np.median(theirs))),
+        ]
+        for name, pick in {"best": min, "median": np.median, "worst": max}.items()
+    ]
+    header = ["of seven batches", "jaxlm, s", "JAXopt's median, s", "× JAXopt's time"]
+    print_table("The first call on 32,768 spots, 1% of them pure noise", header, rows)
 
 
 def timed(side, count):

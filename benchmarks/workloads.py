@@ -108,6 +108,13 @@ def spots(side, count, seed=0):
     return Workload(f"spots {side} x {side}", spot, xy, y, p0)
 
 
+def emptied(spots, seed=1):
+    """With nothing but the background in 1% of the frames."""
+    rng = np.random.default_rng(seed)
+    is_empty = rng.random((len(spots.y), 1)) < 0.01
+    return spots._replace(y=np.where(is_empty, np.float32(rng.poisson(10, spots.y.shape)), spots.y))
+
+
 class Curve(NamedTuple):
     """`noise` is a deviation, and the starts are within a share `distance` of the truth."""
 

@@ -58,7 +58,8 @@ _MESSAGES = {
     ),
     Status.FLAT: (
         "The residual does not respond to some parameters here, though it does elsewhere. "
-        "Start closer, so that the model overlaps the data, or add bounds."
+        "Start closer, so that the model overlaps the data, or add bounds. In a batch, the data "
+        "may hold only noise."
     ),
     Status.NONFINITE_RESIDUAL: (
         "The residual is NaN or infinite at the start. Check the data for infinities, and "

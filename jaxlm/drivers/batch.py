@@ -65,7 +65,7 @@ def in_trace(task: Task) -> Outcome:
     def on_cpu(task: Task) -> Outcome:
         if not has_first_pass:
             return _second_pass(_one_by_one, 1, task, everything, None)
-        outcome = blocks.in_lanes(task, np.uint32(size), first_pass.finish)
+        outcome = blocks.in_lanes(task, jnp.uint32(size), first_pass.finish)
         return _second_pass(_one_by_one, 1, task, ~first_pass.is_settled(outcome.status), outcome)
 
     def on_accelerator(task: Task) -> Outcome:

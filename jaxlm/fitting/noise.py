@@ -36,16 +36,16 @@ class Data(Observations):
     points: Array | None
 
     def prepare(self) -> "Data":
-        return replace(self, points=count(self.present()))
+        # In a trace the count is made where it is used, so that no loop has to carry it.
+        return replace(self, points=count(self.present())) if on_host(self.y) else self
 
-    def count(self) -> Array | None:
-        return self.points
+    def count(self) -> Array:
+        return count(self.present()) if self.points is None else self.points
 
     def mean(self) -> Array:
-        assert self.points is not None
         (total,) = sum_products(lambda: [where(self.known, self.y, 0)], ((0,),))
         parts = 2 if self.y.dtype.kind == "c" else 1
-        return namespace(total).full_like(self.y, parts * total / self.points.astype(total.dtype))
+        return namespace(total).full_like(self.y, parts * total / self.count().astype(total.dtype))
 
     @property
     def known(self) -> Array:

@@ -47,7 +47,7 @@ class Observations:
         return None
 
     def count(self) -> Array | None:
-        """How many real rows hold a datum, once prepared."""
+        """How many real rows hold a datum."""
         return None
 
     def mean(self) -> Array | None:

@@ -1,8 +1,8 @@
 """Elementary functions in plain arithmetic, for those that XLA leaves to the C library on a CPU.
 
 One such call, made for each element, keeps a whole loop out of the vector lanes. In JAX 0.10, so
-can XLA's own tanh and erf. Each function here reduces its argument to a short range, and sums a
-Taylor series to the precision of the dtype:
+can XLA's own tanh and erf. Each function here reduces its argument to a short range, and sums an
+economized Taylor series to the precision of the dtype:
 
     sine        x = kπ/2 + r with |r| ≤ π/4. π/2 is split into parts short enough that their
                 products with k are exact.
@@ -55,7 +55,7 @@ def _series(coefficient: Callable[[int], float], x: Array, largest: float) -> Ar
     # Chebyshev's economization. It spares the first term, which keeps the value at zero exact.
     tail = Polynomial(rest).convert([0, largest**2], Chebyshev)
     short = tail.trim(2 * negligible / largest**2).convert(kind=Polynomial)
-    return polynomial([first, *short.coef.tolist()], x * x)
+    return polynomial([first, *map(float, short.coef)], x * x)
 
 
 def sine(x: Array, quarter_turns: int = 0) -> Array:

@@ -79,7 +79,7 @@ def _is_supported(instruction: Instruction) -> bool:
 
 
 def _in_runs(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    program, constants = flatten(closed, keep=lambda name: name == _copy.__name__)
+    program, constants = flatten(closed, keep=lambda name: name == "jaxlm_stored")
     registers = program.literals | dict(zip(program.inputs, [*constants, *arguments], strict=True))
     runs = [(ok, tuple(run)) for ok, run in itertools.groupby(program.instructions, _is_supported)]
     for index, (supported, run) in enumerate(runs):
@@ -117,11 +117,11 @@ def _with_runs_in_loops(equation: core.JaxprEqn, values: list[Any]) -> list[Any]
 
 def stored(value: Array) -> Array:
     """The value, computed once. XLA drops a barrier before it fuses."""
-    return cast(Array, _marked(_copy, [value])[0])
+    return cast(Array, _marked(jaxlm_stored, [value])[0])
 
 
 @jax.jit
-def _copy(value: Array) -> Array:
+def jaxlm_stored(value: Array) -> Array:
     return jnp.copy(value)
 
 
@@ -132,7 +132,7 @@ def as_call(function: Callable[..., PyTree], values: Sequence[Any]) -> list[Any]
 
 def _marked(jitted: Callable[..., PyTree], values: Sequence[Any]) -> list[Any]:
     if not versions.is_tried():
-        return jax.tree.leaves(jitted(*lax.optimization_barrier(values)))
+        return list(jax.tree.leaves(jitted(*lax.optimization_barrier(values))))
     # Traced first, so that the calls within it go unmarked, and are inlined.
     closed, _ = trace_afresh(jitted, *values)
     with versions.one_function_scope():

@@ -18,7 +18,7 @@ from jaxlm.tracing import sums, versions
 from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, bind, flatten
 
 # Longer sums are no longer unrolled, and then not vectorised across the fits.
-_LONGEST_TILE = 12
+_LONGEST_TILE = 13
 # What a tile costs beyond its rows, in rows.
 _TILE_OVERHEAD = 2
 _KEEP_ORDER = ("broadcast_in_dim", "squeeze")

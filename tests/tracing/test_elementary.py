@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
 from benchmarks import workloads
+from jaxlm.tracing.derivatives import with_slope_at_zero
 from jaxlm.tracing.elementary import FUNCTIONS, LARGEST_ANGLE
 
 EXACT = {
@@ -79,7 +80,7 @@ def many(x, a, b, c):
 
 
 def normalised(x, a, b, c):
-    """Its rows are padded, summed and used again."""
+    """Its rows are summed and used again."""
     shape = jnp.exp(-b * x)
     return a * shape / shape.sum() + c
 
@@ -98,3 +99,17 @@ def test_a_batch_of_an_odd_length_equals_single_fits(model, dtype):
     tolerance = 1e-3 if dtype == np.float32 else 1e-6
     assert_allclose(batch.params, [one.params for one in singles], rtol=tolerance)
     assert_allclose(batch.stderr, [one.stderr for one in singles], rtol=tolerance)
+
+
+@pytest.mark.parametrize("exponent", [0.0, 1.0, 2.0, 3.0, 0.7, -1.5])
+def test_the_first_pass_has_the_slopes_of_a_power(exponent):
+    bases = np.r_[1e-3, 0.5, 7, [-2, 0] if exponent == int(exponent) else []]
+    (equation,) = jax.make_jaxpr(jax.lax.pow)(bases, 1.0).eqns
+
+    def power(x, y):
+        return with_slope_at_zero(np.inf, equation, [jnp.asarray(x), jnp.float64(y)])[0]
+
+    by_base = jax.jvp(lambda x: power(x, exponent), [bases], [np.ones_like(bases)])[1]
+    assert_allclose(by_base, exponent and exponent * bases ** (exponent - 1), rtol=1e-14)
+    by_exponent = jax.jvp(lambda y: power(bases[:3], y), [exponent], [1.0])[1]
+    assert_allclose(by_exponent, bases[:3] ** exponent * np.log(bases[:3]), rtol=1e-14)

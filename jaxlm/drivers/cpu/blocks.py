@@ -40,9 +40,11 @@ def width_for(rows: int) -> int:
 
 
 class _Block(NamedTuple):
-    data: list[Batched]  # the leaves of the prepared task that differ from fit to fit
-    solve: first_pass.Solve
-    fits: Array  # which one each lane holds
+    """What the lanes hold, as `Batched` leaves; or what one of them holds, as arrays."""
+
+    data: list[PyTree]  # the leaves of the prepared task that differ from fit to fit
+    solve: PyTree  # a `first_pass.Solve`
+    fits: PyTree  # the index of the fit
 
 
 def in_lanes(
@@ -117,8 +119,9 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
     )
     endings = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), first_pass.ending(solve))
     # Past the last fit, lanes repeat it, and are not asked again.
-    start = first, endings, jnp.asarray(_ZERO)
-    return lax.while_loop(lambda carry: carry[2] < count + np.uint32(width), step, start)[1]
+    start: Any = first, endings, jnp.asarray(_ZERO)
+    _, ends, _ = lax.while_loop(lambda carry: carry[2] < count + np.uint32(width), step, start)
+    return cast(first_pass.Ending, ends)
 
 
 def _axis_of(size: int, width: int, rows: int) -> int:
@@ -141,7 +144,7 @@ def _diagnosed(batch: Task, ends: first_pass.Ending, count: Array) -> first_pass
 
 def _of_lane(tree: T, lane: Array) -> T:
     def read(leaf: Batched) -> Array:
-        return lax.dynamic_index_in_dim(leaf.array, lane, leaf.axis % leaf.array.ndim, False)
+        return _row(leaf.array, lane, leaf.axis % leaf.array.ndim)
 
     return cast(T, jax.tree.map(read, tree, is_leaf=is_batched))
 
@@ -184,11 +187,12 @@ def _each(
 
     shapes = jax.eval_shape(apply, arguments, jnp.asarray(_ZERO))
     blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
-    return lax.while_loop(lambda state: state[0] < count, one_block, (jnp.asarray(_ZERO), blank))[1]
+    start: Any = jnp.asarray(_ZERO), blank
+    return lax.while_loop(lambda state: state[0] < count, one_block, start)[1]
 
 
-def _row(rows: Array, index: Any) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False)
+def _row(rows: Array, index: Array, axis: int = 0) -> Array:
+    return cast(Array, lax.dynamic_index_in_dim(rows, index, axis, keepdims=False))
 
 
 def _with_rows(stacks: PyTree, rows: PyTree, index: Array) -> PyTree:

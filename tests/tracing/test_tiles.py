@@ -1,0 +1,35 @@
+"""Sums over the rows of a block, against NumPy's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxlm.drivers.cpu.blocks import each_in_lanes
+from jaxlm.problem.per_fit import mark
+from jaxlm.tracing.sums import sum_products
+
+
+def vectors(xp, t, y, rate):
+    curve = xp.exp(-rate * t)
+    return [curve - y, t * curve / curve.sum(), y[::-1], xp.ones_like(t)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "width"), [(1, 16), (6, 16), (17, 16), (17, 3), (131, 16), (131, 3)]
+)
+def test_any_count_of_rows_and_of_fits(x64, rows, width):
+    rng, t = np.random.default_rng(rows), np.linspace(1, 2, rows)
+    y, rates = rng.normal(size=(37, rows)), rng.uniform(size=37)
+    groups = ((0, 0), (0, 1), (1, 2, 2), (3,))
+
+    def sums(t, y, rate):
+        return sum_products(lambda: vectors(jnp, t, y, rate), groups)
+
+    found = jax.jit(lambda *given: each_in_lanes(sums, width, np.int32(37), t, *mark(given)))
+    expected = [
+        [np.prod(np.array(vectors(np, t, *fit))[list(group)], 0).sum() for group in groups]
+        for fit in zip(y, rates, strict=True)
+    ]
+    assert_allclose(np.transpose(found(y, rates)), expected, rtol=1e-11, atol=1e-13)
