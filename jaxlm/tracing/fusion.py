@@ -37,9 +37,11 @@ _IN_BLOCKS = (
     ELEMENTWISE
     | REARRANGING
     | _ON_BITS
-    | {"dynamic_slice", "dynamic_update_slice", "jit", "scan", "while"}
+    | {"dynamic_slice", "dynamic_update_slice", "jit", "optimization_barrier", "scan", "while"}
 )
 _SHORTEST_RUN = 8
+# In bytes. A constant of this size needs no buffer.
+_SMALL_CONSTANT = 8192
 Loops = Mapping[str, Callable[..., Any]]
 _IN_WHOLE_SOLVES = _IN_BLOCKS | frozenset(
     """
@@ -135,6 +137,11 @@ def _marked(jitted: Callable[..., PyTree], values: Sequence[Any]) -> list[Any]:
         return list(jax.tree.leaves(jitted(*lax.optimization_barrier(values))))
     # Traced first, so that the calls within it go unmarked, and are inlined.
     closed, _ = trace_afresh(jitted, *values)
+    # The compiler would move a constant into the call, and abort on the unused argument.
+    values = [
+        lax.optimization_barrier(value) if a.size * a.dtype.itemsize > _SMALL_CONSTANT else value
+        for value, a in zip(values, closed.in_avals, strict=True)
+    ]
     with versions.one_function_scope():
         return list(core.jaxpr_as_fun(closed)(*values))
 

@@ -99,3 +99,18 @@ def test_a_matrix_product_solves_under_jit(constrained, x64):
     slack = [jaxlm.LinearInequality(np.eye(2), [-9, -9])] * constrained
     solve = jax.jit(lambda x: jaxlm.least_squares(lambda x: matrix @ x - 2, x, constraints=slack))
     assert_allclose(solve(np.ones(2)).x, np.linalg.lstsq(matrix, np.full(8, 2))[0], rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fits", [None, 2000])
+def test_large_constants_do_not_abort_the_compiler(x64, fits):
+    t = np.linspace(0, 1, 5 if fits else 2000)
+
+    def slopes(y):
+        if fits is None:
+            return jaxlm.fit(lambda t, a: a * t, t, y, [1.0]).params
+        return jaxlm.fit_batch(lambda t, a: a * t, t, y, np.linspace(1, 2, fits)[:, None]).params
+
+    y = np.broadcast_to(3 * t, (fits, len(t))) if fits else 3 * t
+    assert_allclose(jax.jit(slopes)(y), 3)
+    assert_allclose(jax.jit(lambda: slopes(y))(), 3)
