@@ -14,7 +14,7 @@ from benchmarks import peers, workloads
 from benchmarks.speed import fit, to_numpy
 from benchmarks.tables import CORES, in_a_process, print_table, race, seconds
 from jaxlm.drivers import first_pass
-from jaxlm.fitting.problem import fit_problem
+from jaxlm.fitting.problem import Noise, fit_problem
 from jaxlm.problem.per_fit import each
 from jaxlm.problem.problem import Settings
 
@@ -124,8 +124,10 @@ def arithmetic():
 
     def row(side, _):
         spots = workloads.spots(side, peers.FITS)
-        given = (spots.model, spots.x, spots.y, spots.p0, None, False, "gaussian")
-        with fit_problem(*given, Settings(None, None, (), None, jaxlm.Options()), True) as problem:
+        given = (spots.model, spots.x, spots.y, spots.p0, Noise(None, False, "gaussian"))
+        with fit_problem(
+            *given, Settings(None, None, (), None, jaxlm.Options()), in_batch=True
+        ) as problem:
             task = jax.eval_shape(partial(each, first_pass.prepare), problem.task)
         state = jax.eval_shape(jax.vmap(first_pass.begin), task)
         step = jax.jit(jax.vmap(first_pass.advance)).lower(task, state).compile().cost_analysis()

@@ -29,6 +29,7 @@ from jaxlm.problem.per_fit import PerFit, each, is_per_fit, mark, unmark
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree, hold_unless, is_inexact
 from jaxlm.tracing.derivatives import Function
+from jaxlm.tracing.products import full_precision
 
 AnyTask = TypeVar("AnyTask")
 
@@ -110,9 +111,11 @@ def differentiable(
     def _(primals: tuple[AnyTask], tangents: tuple[AnyTask]) -> tuple[Outcome, Outcome]:
         (task,), (change,) = primals, tangents
         asked = kind.to_differentiate(task)
-        outcome = solve(asked)
         moves = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(change)]
-        tangent = iter(_tangents(kind, task, moves, outcome))
+        # JAX runs this rule after the solve's own scope has closed.
+        with full_precision():
+            outcome = solve(asked)
+            tangent = iter(_tangents(kind, task, moves, outcome))
         zeros = jax.tree.map(lambda a: np.zeros(a.shape, jax.dtypes.float0), outcome)
         pairs = jax.tree.map(
             lambda a, zero: next(tangent) if is_inexact(a) else zero, outcome, zeros

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxlm.pytrees import PyTree, T
+from jaxlm.tracing.products import full_precision
 from jaxlm.tracing.versions import compiler_options
 
 P = ParamSpec("P")
@@ -33,7 +34,8 @@ def _jitted(
 ) -> Callable[..., PyTree]:
     # JAX keeps executables for as long as this closure lives.
     def jaxlm_call(*leaves: Any) -> PyTree:
-        return function(*tree.unflatten(leaves))
+        with full_precision():
+            return function(*tree.unflatten(leaves))
 
     return jax.jit(jaxlm_call, compiler_options=compiler_options(optimize) if eager else None)
 

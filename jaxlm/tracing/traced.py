@@ -21,6 +21,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.products import full_precision
 from jaxlm.tracing.program import (
     Interpreter,
     Program,
@@ -79,7 +80,9 @@ class Traced:
 
     def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
         values = [*self.constants, *jax.tree.leaves(arguments)]
-        return self.computation.tree.unflatten(self.computation.program.run(values, interpret))
+        # JAX traces a custom derivative when it is first needed, and then remembers it.
+        with full_precision():
+            return self.computation.tree.unflatten(self.computation.program.run(values, interpret))
 
 
 @pytree
@@ -108,7 +111,7 @@ def widened(array: Any) -> Any:
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     # The program will run on one device of a mesh, whichever mesh the caller has set.
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), full_precision():
         closed, result = trace_afresh(function, *examples)
     program, constants = flatten(closed)
     del closed
@@ -192,7 +195,8 @@ def _of_rule(equation: core.JaxprEqn, depth: int) -> Hashable:
         return results, pull(results)
 
     try:
-        return _of_value(jax.make_jaxpr(derivative)(examples), depth)
+        with full_precision():
+            return _of_value(jax.make_jaxpr(derivative)(examples), depth)
     except Exception:
         # A rule may refuse some of its arguments; the solve reports it if that matters.
         return _Identity(equation)

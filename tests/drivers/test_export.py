@@ -48,15 +48,44 @@ def test_exports_without_callbacks_or_cpu_hints(solve, platform):
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
+def products_in(function):
+    lines = exported(function, "cuda").splitlines()
+    return [line for line in lines if re.search(r"stablehlo\.(dot_general|convolution)", line)]
+
+
+@jax.custom_jvp
+def mixed(v):
+    return np.tri(len(T), dtype=np.float32) @ v
+
+
+mixed.defjvp(lambda at, change: (mixed(*at), np.tri(len(T), dtype=np.float32) @ change[0]))
+
+
+def with_products(t, a, k, b):
+    return mixed(jnp.convolve(decay(t, a, k, b), jnp.ones(3), "same")) @ jnp.eye(len(T))
+
+
+def of_the_user(y):
+    def both(y):
+        one = jaxlm.fit(with_products, T, y[0], START)
+        return one.stderr.sum() + jaxlm.fit_batch(with_products, T, y, START).params.sum()
+
+    return jax.grad(both)(y)
+
+
 @pytest.mark.slow
-def test_the_solvers_own_products_are_at_full_precision():
-    products = [
-        line
-        for line in exported(differentiated, "cuda").splitlines()
-        if "dot_general" in line and "stablehlo" in line
-    ]
+@pytest.mark.parametrize("solve", [differentiated, of_the_user])
+def test_all_products_are_at_full_precision(solve):
+    products = products_in(solve)
     assert products
     assert all("HIGHEST" in line for line in products)
+    assert jax.config.jax_default_matmul_precision is None
+
+
+def test_a_precision_that_the_user_chose_stands():
+    with jax.default_matmul_precision("high"):
+        products = products_in(lambda y: jaxlm.fit(with_products, T, y[0], START).params)
+    assert any(re.search(r"\bHIGH\b", line) for line in products)
 
 
 @pytest.mark.slow
