@@ -21,7 +21,6 @@ from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, bind, flatt
 _LONGEST_TILE = 13
 # What a tile costs beyond its rows, in rows.
 _TILE_OVERHEAD = 2
-_KEEP_ORDER = ("broadcast_in_dim", "squeeze")
 # So few fits would leave lanes empty.
 _NARROW = 16
 
@@ -62,8 +61,15 @@ def _is_by_rows(equation: core.JaxprEqn, rows: int) -> bool:
     name, sizes = equation.primitive.name, {atom.aval.size for atom in equation.invars}
     if rows == 1 or [atom.aval.size for atom in equation.outvars] != [rows]:
         return False
-    is_reshape = name == "reshape" and equation.params["dimensions"] is None
-    return sizes <= {1, rows} and (is_reshape or name in ELEMENTWISE or name in _KEEP_ORDER)
+    return sizes <= {1, rows} and (name in ELEMENTWISE or _keeps_order(equation))
+
+
+def _keeps_order(equation: core.JaxprEqn) -> bool:
+    name, params = equation.primitive.name, equation.params
+    if name == "broadcast_in_dim":
+        # Some versions of JAX let it transpose.
+        return list(params["broadcast_dimensions"]) == sorted(params["broadcast_dimensions"])
+    return name == "squeeze" or (name == "reshape" and params["dimensions"] is None)
 
 
 def tile_length(rows: int) -> int:

@@ -33,3 +33,25 @@ def test_any_count_of_rows_and_of_fits(x64, rows, width):
         for fit in zip(y, rates, strict=True)
     ]
     assert_allclose(np.transpose(found(y, rates)), expected, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "turn",
+    [
+        jnp.transpose,
+        lambda a: jax.lax.reshape(a, (7, 3), (1, 0)),
+        lambda a: jax.lax.broadcast_in_dim(a, (7, 3), (1, 0)),
+    ],
+)
+def test_rows_that_change_their_order(x64, turn):
+    y, weights = np.random.default_rng(0).normal(size=(16, 3, 7)), np.arange(21.0)
+    try:
+        turn(y[0])
+    except TypeError:
+        pytest.skip("This JAX does not transpose by broadcasting.")
+
+    def total(y):
+        return sum_products(lambda: [turn(y**2).ravel(), jnp.asarray(weights)], ((0, 1),))[0]
+
+    found = jax.jit(lambda y: each_in_lanes(total, 16, np.int32(16), mark(y)))(y)
+    assert_allclose(found, (y**2).mT.reshape(16, 21) @ weights)
