@@ -39,13 +39,15 @@ class Data(Observations):
         # In a trace the count is made where it is used, so that no loop has to carry it.
         return replace(self, points=count(self.present())) if on_host(self.y) else self
 
-    def count(self) -> Array:
-        return count(self.present()) if self.points is None else self.points
+    def count(self) -> Array | None:
+        # The stacked sets of a global fit are counted one by one.
+        is_due = self.points is None and self.y.ndim == 1
+        return count(self.present()) if is_due else self.points
 
     def mean(self) -> Array:
         (total,) = sum_products(lambda: [where(self.known, self.y, 0)], ((0,),))
         parts = 2 if self.y.dtype.kind == "c" else 1
-        return namespace(total).full_like(self.y, parts * total / self.count().astype(total.dtype))
+        return namespace(total).full_like(self.y, parts * total / count(self.present()).astype(total.dtype))
 
     @property
     def known(self) -> Array:
