@@ -21,6 +21,7 @@ from benchmarks import (
     guesses,
     intervals,
     memory,
+    narrowing,
     nist,
     numpy_models,
     scale,
@@ -56,7 +57,7 @@ TABLES = {
     "intervals": intervals.main,
     "callbacks": callbacks.main,
     "memory": memory.main,
-    "arithmetic": throughput.arithmetic,
+    "narrowing": narrowing.main,
 }
 NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals"}
 

@@ -9,14 +9,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-import jaxlm
 from benchmarks import peers, workloads
 from benchmarks.speed import fit, to_numpy
 from benchmarks.tables import CORES, in_a_process, print_table, race, seconds
-from jaxlm.drivers import first_pass
-from jaxlm.fitting.problem import Noise, fit_problem
-from jaxlm.problem.per_fit import each
-from jaxlm.problem.problem import Settings
 
 FIGURE = Path(__file__).parents[1] / "out" / "throughput.png"
 SIZES = [4**power for power in range(11)]
@@ -117,28 +112,6 @@ def cores():
     if len(CORES) > 1:
         header = ["workload", "× the speed of one", "the same bits"]
         print_table("On two cores", header, (row(*case) for case in SPOTS))
-
-
-def arithmetic():
-    """XLA counts a loop's body once, so one step of the wide schedule is analysed alone."""
-
-    def row(side, _):
-        spots = workloads.spots(side, peers.FITS)
-        given = (spots.model, spots.x, spots.y, spots.p0, Noise(None, False, "gaussian"))
-        with fit_problem(
-            *given, Settings(None, None, (), None, jaxlm.Options()), in_batch=True
-        ) as problem:
-            task = jax.eval_shape(partial(each, first_pass.prepare), problem.task)
-        state = jax.eval_shape(jax.vmap(first_pass.begin), task)
-        step = jax.jit(jax.vmap(first_pass.advance)).lower(task, state).compile().cost_analysis()
-        steps = fit(spots).iterations.mean() + 1
-        figures = (
-            step[name] / peers.FITS for name in ("flops", "transcendentals", "bytes accessed")
-        )
-        return [spots.name, f"{steps:.1f}", *(f"{round(steps * f, -1):,.0f}" for f in figures)]
-
-    header = ["workload", "evaluations", "FLOPs", "transcendentals", "bytes accessed"]
-    print_table("One fit, by XLA's cost analysis", header, (row(*case) for case in SPOTS))
 
 
 if __name__ == "__main__":

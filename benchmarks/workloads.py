@@ -98,10 +98,10 @@ def predict(model, x, params):
     return np.asarray(jax.jit(jax.vmap(lambda p: model(x, *p)))(params))
 
 
-def spots(side, count, seed=0):
+def spots(side, count, seed=0, height=500):
     rng = np.random.default_rng(seed)
     xy = np.indices((side, side), np.float32).reshape(2, -1)
-    truth = np.tile(np.float32([500, (side - 1) / 2, (side - 1) / 2, side / 5, 10]), (count, 1))
+    truth = np.tile(np.float32([height, (side - 1) / 2, (side - 1) / 2, side / 5, 10]), (count, 1))
     truth[:, 1:3] += rng.uniform(-0.5, 0.5, (count, 2))
     y = rng.poisson(predict(spot, xy, truth)).astype(np.float32)
     p0 = (truth * rng.uniform(0.8, 1.2, truth.shape)).astype(np.float32)

@@ -1,7 +1,7 @@
 """The order of work in a batch: the first pass, then the second on what it left.
 
 On a CPU the first pass runs in a block of vector lanes that stays in cache. On an accelerator it is
-one wide batch.
+a wide batch that narrows.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.drivers import first_pass
+from jaxlm.drivers import chunks, first_pass
 from jaxlm.drivers.compiled import solve
-from jaxlm.drivers.cpu import blocks, chunks
+from jaxlm.drivers.cpu import blocks
 from jaxlm.drivers.gpu import wide
 from jaxlm.drivers.summary import with_errors
 from jaxlm.linear import loops
@@ -23,7 +23,7 @@ from jaxlm.numerics import Array
 from jaxlm.problem.per_fit import batch_size, each, map_rows, mark, one_fit, unmark
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree
-from jaxlm.tracing.fusion import as_whole
+from jaxlm.tracing.fusion import as_whole, with_loops
 
 # Fits that an accelerator hands to the second pass at once.
 _SECOND_PASS_WIDTH = 1024
@@ -35,6 +35,13 @@ def solve_as_whole(task: Task) -> Outcome:
     """A single solve, which on a CPU is compiled as one function if it is small."""
     outcome: Outcome = as_whole(solve, loops.FACTORIZATIONS, task)
     return outcome
+
+
+def _solve_without_library(task: Task) -> Outcome:
+    """A library would make an accelerator wait for the host, for each small factorization."""
+    if task.start.size > first_pass.MOST_PARAMETERS:
+        return solve(task)
+    return cast(Outcome, with_loops(solve, loops.FACTORIZATIONS, task))
 
 
 def _one_by_one(block: Task) -> Outcome:
@@ -70,11 +77,15 @@ def in_trace(task: Task) -> Outcome:
 
     def on_accelerator(task: Task) -> Outcome:
         if not has_first_pass:
-            return each(solve, task)
-        outcome = wide.in_lockstep(task)
+            return each(_solve_without_library, task)
+        outcome = wide.in_stages(task)
         pending = ~first_pass.is_settled(outcome.status)
         return _second_pass(
-            partial(each, solve), min(size, _SECOND_PASS_WIDTH), task, pending, outcome
+            partial(each, _solve_without_library),
+            min(size, _SECOND_PASS_WIDTH),
+            task,
+            pending,
+            outcome,
         )
 
     return cast(Outcome, lax.platform_dependent(task, cpu=on_cpu, default=on_accelerator))

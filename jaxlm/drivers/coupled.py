@@ -28,9 +28,9 @@ from jaxlm.core.rows import IrlsShare
 from jaxlm.core.saddles import Solve, run_past_saddles
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.drivers import choose, first_pass, host
+from jaxlm.drivers import choose, chunks, first_pass, host
 from jaxlm.drivers.compiled import DRIVER
-from jaxlm.drivers.cpu import blocks, chunks
+from jaxlm.drivers.cpu import blocks
 from jaxlm.drivers.dispatch import compile_and_run
 from jaxlm.drivers.implicit import DenseOptimality, differentiable
 from jaxlm.drivers.solver import Driver

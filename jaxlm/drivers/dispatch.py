@@ -18,13 +18,14 @@ from jaxlm.core.options import is_watched
 from jaxlm.core.status import Status
 from jaxlm.drivers import batch, host, solver
 from jaxlm.drivers import compiled as compiled_driver
-from jaxlm.drivers.cpu.chunks import Tick
+from jaxlm.drivers.chunks import Tick
 from jaxlm.drivers.devices import spread, without_explicit_axes
+from jaxlm.drivers.gpu import feeding
 from jaxlm.drivers.implicit import DenseOptimality, differentiable
 from jaxlm.drivers.summary import with_errors
 from jaxlm.drivers.watch import Watcher
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import quietly
+from jaxlm.numerics import Array, quietly
 from jaxlm.problem.inputs import is_concrete
 from jaxlm.problem.on_host import as_numpy, host_task
 from jaxlm.problem.per_fit import batch_size, each, each_on_host, mark, one_fit
@@ -85,9 +86,10 @@ def _finish(task: Task, state: State[Evaluation]) -> Outcome:
 def compile_and_run(task: Task, tick: Tick) -> Outcome:
     if not is_eager():
         return _run_traced(task)
-    on_cpu = task.mesh is None and jax.default_backend() == "cpu"
-    if on_cpu and batch_size(task) and task.options.derivative != "unrolled":
-        return batch.in_chunks(task, tick)
+    if task.mesh is None and batch_size(task) and task.options.derivative != "unrolled":
+        if jax.default_backend() == "cpu":
+            return batch.in_chunks(task, tick)
+        return feeding.in_chunks(_run_chunk, task, tick)
     outcome = _run_eager(task)
     tick(outcome.status.size)
     return outcome
@@ -111,6 +113,10 @@ def _run(solve_one: Callable[[Task], Outcome], task: Task) -> Outcome:
             task
         )
     return each(with_errors, task, outcome if size is None else mark(outcome))
+
+
+def _run_chunk(chunk: Task, count: Array) -> Outcome:
+    return _run(compiled_driver.solve, feeding.filled(chunk, count))
 
 
 _run_eager: Callable[[Task], Outcome] = compiled(partial(_run, compiled_driver.solve))

@@ -30,7 +30,7 @@ from jaxlm.problem import evaluators
 from jaxlm.problem.task import Outcome, Task
 
 # The unrolled code grows with the cube of this, and its compile time with it.
-_MOST_PARAMETERS = 16
+MOST_PARAMETERS = 16
 _BUDGET = 100
 # A smaller fall of χ², in units of the noise's variance, is no progress.
 _LEAST_GAIN = 0.05
@@ -61,7 +61,7 @@ class Ending(NamedTuple):
 def applies(task: Task) -> bool:
     options, objective = task.options, task.objective
     return (
-        task.start.size <= min(_MOST_PARAMETERS, task.rows)
+        task.start.size <= min(MOST_PARAMETERS, task.rows)
         and task.constraints is None
         and objective.jacobian is None
         and objective.forward

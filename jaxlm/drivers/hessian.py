@@ -17,7 +17,7 @@ from jaxlm.drivers.conditions import anchor, influence, times_hessian, unknowns
 from jaxlm.drivers.summary import weighted_jacobian
 from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_singular
 from jaxlm.linear.covariance import ScaledInverse, stiffness, takes_part
-from jaxlm.linear.factorizations import rounding_level, svd
+from jaxlm.linear.factorizations import jaxlm_axes, jaxlm_eigh, rounding_level, svd, triangle
 from jaxlm.linear.unrolled import scaled_inverse
 from jaxlm.numerics import Array, dot, epsilon, nonzero, norm
 from jaxlm.problem.task import Outcome, Task
@@ -39,7 +39,7 @@ def dense_inverse(task: Task, outcome: Outcome) -> ScaledInverse:
     basis, matrix = basis * shrink[None], matrix * jnp.outer(shrink, shrink)
 
     finite = jnp.all(jnp.isfinite(matrix))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0))
+    values, vectors = jaxlm_eigh(jnp.where(finite, matrix, 0))
     kept = jnp.abs(values) > epsilon(values) ** 0.5
     directions = dot(basis, vectors)
     half = _off_null_space(directions, scale, ~kept)
@@ -60,7 +60,7 @@ def _whitening(task: Task, outcome: Outcome, movable: Array) -> tuple[Array, Arr
     # These rows also make the matrix tall, so that its SVD spans all directions.
     rows = jnp.concatenate([rows, jnp.diag((~free).astype(rows.dtype))])
     scale = nonzero(norm(rows))
-    _, values, right = svd(jnp.linalg.qr(rows / scale[None], mode="r"))
+    _, values, right = svd(triangle(rows / scale[None]))
     cutoff = rounding_level(values, task.rows) * jnp.max(values, initial=1)
     basis = right.T / jnp.where(values > cutoff, values, 1)[None]
     if task.constraints is None:
@@ -75,7 +75,7 @@ def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
     # Rounding in a null vector must not spill into parameters of very different size.
     null = jnp.where(takes_part(jnp.sum(null**2, axis=1))[:, None], null, 0) / scale[:, None]
     order = jnp.argsort(~is_null)
-    axes = jnp.linalg.qr((null / nonzero(norm(null))[None])[:, order])[0]
+    axes = jaxlm_axes((null / nonzero(norm(null))[None])[:, order])
     axes = jnp.where(is_null[order][None] & jnp.any(null != 0, axis=1)[:, None], axes, 0)
     return directions - scale[:, None] * dot(axes, dot(axes.T, directions / scale[:, None]))
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxlm.core.options import Options
 from jaxlm.drivers import dispatch
-from jaxlm.drivers.cpu.chunks import Tick, bytes_per_fit
+from jaxlm.drivers.chunks import Tick, bytes_per_fit
 from jaxlm.fitting.noise import Gaussian
 from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
 from jaxlm.fitting.result import FitResult, fit_result

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxlm.core.status import is_success
 from jaxlm.drivers import dispatch
-from jaxlm.drivers.cpu.chunks import Tick
+from jaxlm.drivers.chunks import Tick
 from jaxlm.fitting.derived import values_at
 from jaxlm.fitting.goodness import data_of
 from jaxlm.fitting.levels import Interval, checked_levels

@@ -128,7 +128,7 @@ def _span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
     return where(kept, dot(vector, left), 0), where(kept, values, 0)
 
 
-# `fusion.as_whole` finds these in a trace by their names.
+# `tracing.fusion` finds these in a trace by their names.
 
 
 @jax.jit
@@ -145,3 +145,16 @@ def jaxlm_svd(matrix: Array) -> tuple[Array, Array, Array]:
 @jax.jit
 def jaxlm_span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
     return _span(matrix, vector, rounding)
+
+
+@jax.jit
+def jaxlm_eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@jax.jit
+def jaxlm_axes(matrix: Array) -> Array:
+    """Q of the QR factorization. Its columns mean nothing where those of the matrix are zero."""
+    return cast(Array, jnp.linalg.qr(matrix)[0])

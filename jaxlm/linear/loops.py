@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.numerics import Array, dot, epsilon, in_units, nonzero
+from jaxlm.numerics import Array, dot, epsilon, in_units, nonzero, norm
 
 # Convergence is quadratic, and takes fewer than ten.
 _MOST_SWEEPS = 30
@@ -94,6 +94,26 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return (table[:, :rows] / nonzero(values)[:, None]).T, values * unit[0], table[:, rows:]
 
 
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """With its diagonal raised until it is definite, its SVD is its eigendecomposition."""
+    shift = 2 * norm(matrix.ravel())
+    raised = (matrix + matrix.T) / 2 + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
+    _, values, right = svd(raised)
+    return values - shift, right.T
+
+
+def axes(matrix: Array) -> Array:
+    """Q, by Gram-Schmidt twice, which is enough for orthogonality."""
+
+    def add(found: Array, j: Array) -> tuple[Array, None]:
+        column = matrix[:, j]
+        for _ in range(2):
+            column = column - dot(found, dot(column, found))
+        return found.at[:, j].set(column / nonzero(norm(column))), None
+
+    return lax.scan(add, jnp.zeros_like(matrix), jnp.arange(matrix.shape[1]))[0]
+
+
 def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(map(lax.add, a, b))
 
@@ -103,4 +123,6 @@ FACTORIZATIONS: dict[str, Callable[..., object]] = {
     "jaxlm_triangle": triangle,
     "jaxlm_span": span,
     "jaxlm_svd": svd,
+    "jaxlm_eigh": eigh,
+    "jaxlm_axes": axes,
 }

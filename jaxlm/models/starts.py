@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxlm.drivers.cpu.chunks import cores
+from jaxlm.drivers.chunks import cores
 from jaxlm.models.curves import Polynomial, Sine
 from jaxlm.models.model import Combination, Model
 from jaxlm.models.search import Data, Search, Term

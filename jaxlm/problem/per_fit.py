@@ -46,13 +46,14 @@ def one_fit(tree: PyTree) -> PyTree:
     return unmark(tree, lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
 
 
-def each(function: Callable[..., T], *arguments: PyTree) -> T:
+def each(function: Callable[..., T], *arguments: PyTree, axis_name: str | None = None) -> T:
     """Apply a function of one fit to every fit, or just once if nothing is marked."""
     leaves, tree = jax.tree.flatten(arguments, is_leaf=is_per_fit)
     axes = [0 if is_per_fit(leaf) else None for leaf in leaves]
     if 0 not in axes:
         return function(*arguments)
-    return jax.vmap(lambda *row: function(*tree.unflatten(row)), axes)(*unmark(leaves))
+    mapped = jax.vmap(lambda *row: function(*tree.unflatten(row)), axes, axis_name=axis_name)
+    return mapped(*unmark(leaves))
 
 
 def each_on_host(

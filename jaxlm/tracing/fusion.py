@@ -204,6 +204,13 @@ def as_whole(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTre
     return solve(*leaves)
 
 
+def with_loops(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTree) -> PyTree:
+    """The call, with `loops` in place of the named factorizations."""
+    closed, result = trace_afresh(function, argument)
+    run = core.jaxpr_as_fun(_with_loops(closed, loops))
+    return jax.tree.structure(result).unflatten(run(*jax.tree.leaves(argument)))
+
+
 def _fits_whole(equation: core.JaxprEqn, loops: Loops) -> bool:
     if _loop_for(equation, loops):
         matrix: Any = equation.invars[0].aval
@@ -230,7 +237,7 @@ def _loop_for(equation: core.JaxprEqn, loops: Loops) -> Callable[..., Any] | Non
 
 
 def _with_loops(value: Any, loops: Loops) -> Any:
-    """A program, or any parameter of an equation, with factorizations and products swapped."""
+    """A program, or any parameter of an equation, with its factorizations and products swapped."""
     if type(value) is tuple:
         branches = tuple(_with_loops(branch, loops) for branch in value)
         return value if all(map(operator.is_, branches, value)) else branches
@@ -264,7 +271,7 @@ def _written_out(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
 
 
 def _swapped(equation: core.JaxprEqn, loops: Loops) -> core.JaxprEqn:
-    if equation.primitive.name == "dot_general":
+    if equation.primitive.name == "dot_general" and _terms(equation) < _LARGE:
         written_out = jax.jit(partial(_written_out, equation))
         (call,) = jax.make_jaxpr(written_out)(*(atom.aval for atom in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)

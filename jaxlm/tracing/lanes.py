@@ -22,19 +22,11 @@ from jaxlm.numerics import Array, on_host
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing import derivatives, elementary, sums, tiles
 from jaxlm.tracing.fusion import as_call, stored
-from jaxlm.tracing.program import ELEMENTWISE, bind, flatten, trace_afresh
+from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, bind, flatten, trace_afresh
 from jaxlm.tracing.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
 
 Shape = tuple[int, ...]
 
-_REDUCERS = {
-    "reduce_sum": lax.add,
-    "reduce_prod": lax.mul,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
 # Reductions over at most so many entries are written out.
 _SHORT = 16
 _PLAIN_EXPONENTS = (-1, 0, 1, 2, 3)
@@ -168,10 +160,10 @@ class Lanes:
             if self.axis == 0:
                 return sums.reduce_products(vectors, groups, axis=1)
             return as_call(lambda *given: sums.reduce_across_fits(given, groups), vectors)
-        if name in _REDUCERS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
+        if name in REDUCERS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
             axes = tuple(params["axes"])
             rows = jnp.moveaxis(values[0].along(-1), axes, range(len(axes)))
-            total = reduce(_REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
+            total = reduce(REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
             return [jnp.moveaxis(total, -1, self.axis)]
         given = [value.axis if is_batched(value) else None for value in values]
         arrays = [value.array if is_batched(value) else value for value in values]

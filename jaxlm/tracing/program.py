@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
+from jax import lax
 from jax.extend import core
 
 Interpreter = Callable[[core.JaxprEqn, list[Any]], list[Any]]
@@ -24,6 +25,15 @@ REARRANGING = frozenset(
     broadcast_in_dim concatenate iota pad reshape rev slice split squeeze stack transpose unstack
     """.split()
 )
+# The step of each reduction.
+REDUCERS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
 # The arithmetic by which JAX wraps a negative index.
 _WRAPPING: dict[str, Callable[..., Any]] = {
     "lt": lambda a, b: a < b,

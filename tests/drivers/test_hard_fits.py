@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from benchmarks import workloads
 from jaxlm import Options, Status
-from jaxlm.drivers import first_pass
-from jaxlm.drivers.cpu import chunks
+from jaxlm.drivers import chunks, first_pass
 
 SPOTS = workloads.spots(7, 400)
 NOISE = np.float32(np.random.default_rng(0).poisson(10, SPOTS.y.shape))

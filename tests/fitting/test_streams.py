@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlm
-from jaxlm.drivers.cpu import chunks
+from jaxlm.drivers import chunks
 from jaxlm.fitting import batch
 from jaxlm.problem.inputs import Stored
 from jaxlm.results import progress

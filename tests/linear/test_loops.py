@@ -13,6 +13,7 @@ from jaxlm.linear import loops
 from tests.problems import START, T, decay, decay_data, rosenbrock
 
 triangle, span, svd = map(jax.jit, (loops.triangle, loops.span, loops.svd))
+eigh, axes = jax.jit(loops.eigh), jax.jit(loops.axes)
 seeds, powers = st.integers(0, 10**6), st.integers(-150, 150)
 
 
@@ -72,3 +73,20 @@ def test_solves_on_either_side_of_the_size_limit_compile(rows):
 def test_a_primitive_that_needs_a_library_is_left_to_it():
     solve = jax.jit(lambda x0: jaxlm.least_squares(lambda x: rosenbrock(jnp.sort(x)), x0).x)
     assert "xla_cpu_small_call" not in solve.lower(jnp.zeros(2)).as_text()
+
+
+@given(seeds, st.integers(0, 5))
+def test_the_eigenvalues_are_lapacks(x64, seed, rank):
+    half = of_rank(seed, (5, 5), rank)
+    matrix = half @ np.diag([1, -1, 1, -1, 1]) @ half.T
+    values, vectors = map(np.asarray, eigh(matrix))
+    assert_allclose(np.sort(values), np.linalg.eigvalsh(matrix), atol=1e-10)
+    assert_allclose(vectors * values @ vectors.T, matrix, atol=1e-8)
+    assert_allclose(vectors.T @ vectors, np.eye(5), atol=1e-12)
+
+
+@given(seeds, st.integers(0, 5))
+def test_the_axes_are_lapacks_up_to_their_signs(x64, seed, count):
+    matrix = of_rank(seed, (5, 5), 5) * (np.arange(5) < count)
+    products = np.asarray(axes(matrix)).T @ np.linalg.qr(matrix)[0]
+    assert_allclose(np.abs(products), np.diag(np.arange(5) < count), atol=1e-9)

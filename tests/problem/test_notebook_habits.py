@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
-from jaxlm.drivers.cpu import chunks
+from jaxlm.drivers import chunks
 from jaxlm.tracing import cache
 from tests.problems import START, T, decay, decay_data, line
 

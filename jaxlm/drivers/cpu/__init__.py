@@ -1,1 +1,1 @@
-"""Batches on a CPU: blocks with one fit in each vector lane, fed in chunks from all cores."""
+"""Batches on a CPU: blocks with one fit in each vector lane."""

@@ -1,4 +1,4 @@
-"""Feeding a batch to compiled code in chunks of one size, from all cores.
+"""Feeding a batch to compiled code in chunks of one size, from several threads.
 
 One size means one compilation for batches of any size, and bounded memory.
 """
@@ -6,9 +6,9 @@ One size means one compilation for batches of any size, and bounded memory.
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from queue import SimpleQueue
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ _CHUNK_BYTES = 1 << 22
 _LONGEST_CHUNK = 16384
 
 Tick = Callable[[int], Any]
+Solve = Callable[[PyTree, Any], PyTree]
 
 
 def bytes_per_fit(batch: PyTree) -> int:
@@ -38,18 +39,20 @@ def cores() -> int:
 
 
 def run_in_chunks(
-    solve: Callable[[PyTree, Any], PyTree],
+    solve: Solve,
     batch: PyTree,
     rows: range | np.ndarray,
     length: int,
     size: int,
     results: PyTree = None,
     done: Callable[[PyTree], Any] = lambda solved: None,
+    slots: Sequence[Any] = (),
 ) -> PyTree:
     """Solve `rows` of a batch of `size` fits into NumPy `results`, which are made if not given.
 
     `solve(chunk, count)` is compiled, and gets `length` rows, of which the first `count` matter.
-    `done` is shown the results of each chunk.
+    `done` is shown the results of each chunk. `slots` lists a device for each chunk that may be
+    under way at once; by default there is a chunk for each core.
     """
     batch = jax.tree.map(
         lambda a: map_rows(np.asarray, a) if is_per_fit(a) else jax.device_put(a),
@@ -63,7 +66,7 @@ def run_in_chunks(
         where = slice(part.start, part.stop) if isinstance(part, range) else part
         return where, map_rows(lambda a: _padded(a[where], length), batch), np.int32(len(part))
 
-    def solve_chunk(call: Callable[[PyTree, Any], PyTree], index: int) -> None:
+    def solve_chunk(call: Solve, index: int) -> None:
         nonlocal results
         where, chunk, count = chunk_at(index)
         # The scope of x64 belongs to a thread.
@@ -77,16 +80,38 @@ def run_in_chunks(
         done(solved)
 
     indices, lock = range(math.ceil(len(rows) / length)), threading.Lock()
-    if min(cores(), len(indices)) == 1:
+    slots = (slots or [None] * cores())[: len(indices)]
+    if len(slots) == 1:
         for index in indices:
             solve_chunk(compiled(solve), index)
         return results
-    call, pool = executable(solve, *chunk_at(0)[1:]), ThreadPoolExecutor(cores())
+
+    # All compile on the caller's thread, with its settings.
+    calls = {device: _on_device(device, solve, *chunk_at(0)[1:]) for device in dict.fromkeys(slots)}
+    idle = SimpleQueue[Any]()
+    for device in slots:
+        idle.put(device)
+
+    def in_a_slot(index: int) -> None:
+        device = idle.get()
+        try:
+            solve_chunk(calls[device], index)
+        finally:
+            idle.put(device)
+
+    pool = ThreadPoolExecutor(len(slots))
     try:
-        list(pool.map(partial(solve_chunk, call), indices))
+        list(pool.map(in_a_slot, indices))
     finally:
         pool.shutdown(cancel_futures=True)
     return results
+
+
+def _on_device(device: Any, solve: Solve, *examples: PyTree) -> Solve:
+    if device is None:
+        return executable(solve, *examples)
+    call = executable(solve, *jax.device_put(examples, device))
+    return lambda *given: call(*jax.device_put(given, device))
 
 
 def _padded(rows: np.ndarray, length: int) -> np.ndarray:

@@ -1,0 +1,118 @@
+"""Compiling for an NVIDIA GPU without one, and counting what the compiler made. Nothing is run."""
+
+import math
+import re
+import subprocess
+import tempfile
+from importlib.metadata import distribution
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_COMMON = {
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 2**10,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+# From the data sheets, as an A100 and an H100 have them.
+_OWN = {
+    "cuda_compute_capability": ("{ major: 8 }", "{ major: 9 }"),
+    "core_count": (108, 132),
+    "fpus_per_core": (64, 128),
+    "clock_rate_ghz": (1.41, 1.98),
+    "device_memory_size": (40 * 2**30, 80 * 2**30),
+    "memory_bandwidth": (1555 * 10**9, 3350 * 10**9),
+    "l2_cache_size": (40 * 2**20, 50 * 2**20),
+    "shared_memory_per_core": (164 * 2**10, 228 * 2**10),
+    "shared_memory_per_block_optin": (163 * 2**10, 227 * 2**10),
+}
+GPUS = ("A100", "H100")
+
+_INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.*?) ([a-z-]+)\((.*?)\)(.*)", re.MULTILINE)
+
+
+class Step(NamedTuple):
+    """One turn of a loop, with its test. `traffic` is the bytes of its operands and results."""
+
+    kernels: int
+    traffic: int
+    spills: int
+    has_loop: bool
+
+
+class Program(NamedTuple):
+    hlo: str
+    temporary_bytes: int
+    spills: dict[str, int]  # the bytes for each kernel
+
+    @property
+    def library_calls(self):
+        return set(re.findall(r'custom_call_target="(.*?)"', self.hlo))
+
+    def widest_step(self):
+        """Of the loops that hold no other, the one with the most traffic."""
+        loops = re.findall(r"condition=%([\w.-]+), body=%([\w.-]+)", self.hlo)
+        steps = (self._step(parts) for parts in loops)
+        return max((step for step in steps if not step.has_loop), key=lambda step: step.traffic)
+
+    def _step(self, names):
+        found = (re.search(rf"^%{re.escape(n)} .*?^}}", self.hlo, re.M | re.S)[0] for n in names)
+        instructions = _INSTRUCTION.findall("\n".join(found))
+        sizes = {name: _bytes(result) for name, result, *_ in instructions}
+        kernels = {
+            name: sizes[name] + sum(sizes[each] for each in re.findall(r"%([\w.-]+)", operands))
+            for name, _, kind, operands, _ in instructions
+            if kind in ("fusion", "copy", "custom-call")
+        }
+        spills = sum(self.spills.get(re.sub(r"[.-]", "_", name), 0) for name in kernels)
+        has_loop = any(kind == "while" for _, _, kind, *_ in instructions)
+        return Step(len(kernels), sum(kernels.values()), spills, has_loop)
+
+
+def _bytes(types):
+    arrays = re.findall(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]", types)
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", shape)))
+        for bits, shape in arrays
+    )
+
+
+def _device(gpu):
+    fields = _COMMON | {name: values[GPUS.index(gpu)] for name, values in _OWN.items()}
+    info = " ".join(f"{name}: {value}" for name, value in fields.items())
+    config = (
+        f'platform_name: "CUDA" device_description_str: "{gpu}" gpu_device_info {{ {info} }} '
+        "runtime_version { major: 12 minor: 9 } dnn_version_info { major: 9 minor: 10 }"
+    )
+    return topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
+
+
+def _spills(path):
+    ptxas = distribution("nvidia-cuda-nvcc-cu12").locate_file("nvidia/cuda_nvcc/bin/ptxas")
+    (target,) = set(re.findall(r"\.target (\w+)", path.read_text()))
+    command = [ptxas, "--verbose", "--gpu-name", target, "-o", path.with_suffix(".cubin"), path]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    found = re.findall(r"properties for (\w+)\s+\d+ bytes stack frame, (\d+) bytes spill", log)
+    return {name: int(count) for name, count in found}
+
+
+def compile_for(gpu, function, *examples):
+    mesh = Mesh(_device(gpu).devices, ("gpu",))
+    sharding = NamedSharding(mesh, PartitionSpec())
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding) for a in examples]
+    lowered = jax.jit(function).lower(*shapes)
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = lowered.compile({"xla_dump_to": folder, "xla_dump_emitter_re": "^(llvm|ptx)$"})
+        modules = [path for path in Path(folder).glob("*.ptx") if ".entry" in path.read_text()]
+        spills = {name: count for path in modules for name, count in _spills(path).items()}
+    assert spills, "The compiler left no PTX to read."
+    return Program(compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes, spills)
