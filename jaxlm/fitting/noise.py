@@ -47,7 +47,9 @@ class Data(Observations):
     def mean(self) -> Array:
         (total,) = sum_products(lambda: [where(self.known, self.y, 0)], ((0,),))
         parts = 2 if self.y.dtype.kind == "c" else 1
-        return namespace(total).full_like(self.y, parts * total / count(self.present()).astype(total.dtype))
+        return namespace(total).full_like(
+            self.y, parts * total / count(self.present()).astype(total.dtype)
+        )
 
     @property
     def known(self) -> Array:

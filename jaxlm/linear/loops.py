@@ -8,6 +8,7 @@ then the singular values. A round turns n/2 pairs at once, and n − 1 rounds me
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -105,7 +106,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def axes(matrix: Array) -> Array:
     """Q, by Gram-Schmidt twice, which is enough for orthogonality."""
 
-    def add(found: Array, j: Array) -> tuple[Array, None]:
+    def add(found: jax.Array, j: Array) -> tuple[jax.Array, None]:
         column = matrix[:, j]
         for _ in range(2):
             column = column - dot(found, dot(column, found))

@@ -52,8 +52,11 @@ def each(function: Callable[..., T], *arguments: PyTree, axis_name: str | None =
     axes = [0 if is_per_fit(leaf) else None for leaf in leaves]
     if 0 not in axes:
         return function(*arguments)
-    mapped = jax.vmap(lambda *row: function(*tree.unflatten(row)), axes, axis_name=axis_name)
-    return mapped(*unmark(leaves))
+
+    def of_one(*row: Any) -> T:
+        return function(*tree.unflatten(row))
+
+    return jax.vmap(of_one, axes, axis_name=axis_name)(*unmark(leaves))
 
 
 def each_on_host(

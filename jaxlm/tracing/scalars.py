@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from numpy.typing import NDArray
 
 from jaxlm.numerics import Array
 from jaxlm.pytrees import PyTree, T, pytree, static
@@ -22,9 +23,10 @@ from jaxlm.tracing.sums import OVER_ROWS
 
 # The normal equations of eight parameters. Larger ones would not fit in registers.
 _MOST_ENTRIES = 72
+_REARRANGEMENTS = "broadcast_in_dim concatenate reshape slice squeeze stack transpose".split()
 
 # An array of objects, each of which is a traced or a constant scalar.
-Table = np.ndarray[Any, np.dtype[np.object_]]
+Table = NDArray[Any]
 
 
 @pytree
@@ -144,11 +146,6 @@ def _reduced(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:
     return [_of_entries(totals, result.shape)]
 
 
-def _rearranged(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:
-    moved = _REARRANGEMENTS[equation.primitive.name](equation.params, *tables)
-    return [moved.reshape(equation.outvars[0].aval.shape)]
-
-
 def _broadcast(params: dict[str, Any], table: Table) -> Table:
     shape, places = params["shape"], params["broadcast_dimensions"]
     padded = table.reshape(*table.shape, *[1] * (len(shape) - table.ndim))
@@ -157,16 +154,23 @@ def _broadcast(params: dict[str, Any], table: Table) -> Table:
 
 def _slice(params: dict[str, Any], table: Table) -> Table:
     strides = params["strides"] or (1,) * table.ndim
-    return table[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    places: Any = *map(slice, params["start_indices"], params["limit_indices"], strides), ...
+    return cast(Table, table[places])
 
 
-# Each gives the entries of the result in their order.
-_REARRANGEMENTS: dict[str, Callable[..., Table]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda params, *tables: np.concatenate(tables, params["dimension"]),
-    "reshape": lambda params, table: table.transpose(params["dimensions"] or range(table.ndim)),
-    "slice": _slice,
-    "squeeze": lambda params, table: table,
-    "stack": lambda params, *tables: np.stack(tables, params["axis"]),
-    "transpose": lambda params, table: table.transpose(params["permutation"]),
-}
+def _rearranged(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:
+    params, moved = equation.params, tables[0]
+    match equation.primitive.name:
+        case "broadcast_in_dim":
+            moved = _broadcast(params, moved)
+        case "concatenate":
+            moved = np.concatenate(tables, params["dimension"])
+        case "reshape" if params["dimensions"]:
+            moved = moved.transpose(params["dimensions"])
+        case "slice":
+            moved = _slice(params, moved)
+        case "stack":
+            moved = np.stack(tables, params["axis"])
+        case "transpose":
+            moved = moved.transpose(params["permutation"])
+    return [moved.reshape(equation.outvars[0].aval.shape)]

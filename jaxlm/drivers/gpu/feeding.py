@@ -3,7 +3,6 @@
 Each device holds two chunks, so that one is copied while the other is solved.
 """
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -42,12 +41,7 @@ def in_chunks(solve: SolveChunk, batch: Task, tick: chunks.Tick) -> Outcome:
     size, devices = cast(int, batch_size(batch)), _devices()
     length, slots = _length(batch, devices), devices * _CHUNKS_A_DEVICE
     run = partial(chunks.run_in_chunks, done=lambda solved: tick(len(solved.status)), slots=slots)
-    outcome = run(solve, batch, range(size), length, size)
-    if 2 * sum(leaf.nbytes for leaf in jax.tree.leaves(outcome)) > _free_bytes(devices[0]):
-        # JAX may have been told to start without a CPU.
-        with contextlib.suppress(RuntimeError):
-            outcome = jax.device_put(outcome, jax.local_devices(backend="cpu")[0])
-    return cast(Outcome, outcome)
+    return cast(Outcome, run(solve, batch, range(size), length, size))
 
 
 def _in_place(solve: SolveChunk, batch: Task, tick: chunks.Tick, devices: list[Device]) -> Outcome:
