@@ -59,9 +59,9 @@ class Program(NamedTuple):
         return set(re.findall(r'custom_call_target="(.*?)"', self.hlo))
 
     def widest_step(self):
-        """Of the loops that hold no other, the one with the most traffic."""
-        loops = re.findall(r"condition=%([\w.-]+), body=%([\w.-]+)", self.hlo)
-        steps = (self._step(parts) for parts in loops)
+        """Of the inner loops that run until a test ends them, the one with the most traffic."""
+        loops = re.findall(r"condition=%([\w.-]+), body=%([\w.-]+)(.*)", self.hlo)
+        steps = (self._step(parts) for *parts, rest in loops if "known_trip_count" not in rest)
         return max((step for step in steps if not step.has_loop), key=lambda step: step.traffic)
 
     def _step(self, names):
