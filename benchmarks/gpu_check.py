@@ -51,7 +51,7 @@ def global_fit(y):
 
 def graph(y):
     """A ring of poses, with a few numbers of each row as a measurement."""
-    poses, first = jax.vmap(jaxlie.SE2.exp)(y[:, :3]), np.arange(len(y))
+    poses, first = jaxlie.SE2.from_xy_theta(y[:, 0], y[:, 1], y[:, 2]), np.arange(len(y))
     edges = np.c_[first, np.roll(first, 1)]
     ring = jaxlm.FactorGraph([jaxlm.Factors(jaxlm.graph.between, edges, poses)], fixed=[0])
     return ring.solve(poses).cost

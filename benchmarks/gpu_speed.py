@@ -4,10 +4,9 @@ import sys
 from functools import partial
 
 import jax
-import numpy as np
 
 from benchmarks import peers, workloads
-from benchmarks.speed import fit
+from benchmarks.speed import fit, to_numpy
 from benchmarks.tables import print_table, race, seconds
 
 
@@ -15,26 +14,26 @@ def rows(workload):
     def ours(p0, y):
         return fit(workload._replace(y=y, p0=p0)).params
 
-    sample = workload.first(peers.FITS)
-    lowest = peers.costs(sample, fit(sample).params)
-    others = {name: jax.jit(peers.tuned(name, sample, lowest)[0]) for name in peers.TOLERANCES}
-    on_host = workload.p0, workload.y
-    on_device = jax.block_until_ready(jax.device_put(on_host))
+    on_device = jax.block_until_ready(jax.device_put((workload.p0, workload.y)))
 
     def copying(solve):
-        return np.asarray(solve(*on_host))
+        return partial(to_numpy, solve, workload)
 
     # An eager call feeds the device in chunks. The peers have only `jit`.
     cases = {
-        "with": {n: partial(copying, f) for n, f in {"jaxlm": ours, **others}.items()},
-        "without": {
-            n: partial(f, *on_device) for n, f in {"jaxlm": jax.jit(ours), **others}.items()
-        },
+        "with": {"jaxlm": copying(ours)},
+        "without": {"jaxlm": partial(jax.jit(ours), *on_device)},
     }
+    firsts = {transfers: seconds(calls["jaxlm"]) for transfers, calls in cases.items()}
+    sample = workload.first(peers.FITS)
+    lowest = peers.costs(sample, fit(sample).params)
+    for name in peers.TOLERANCES:
+        solve = jax.jit(peers.tuned(name, sample, lowest)[0])
+        cases["with"][name], cases["without"][name] = copying(solve), partial(solve, *on_device)
     for transfers, calls in cases.items():
-        first, times = seconds(calls["jaxlm"]), race(calls, 3)
+        first, times = firsts[transfers], race(calls, 3)
         rates = (f"{round(len(workload.y) / best, -2):,.0f}" for best in times.values())
-        lead = min(times[name] for name in others) / times["jaxlm"]
+        lead = min(times[name] for name in peers.TOLERANCES) / times["jaxlm"]
         yield [workload.name, transfers, *rates, f"{lead:.1f}", f"{first:.1f} s"]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from benchmarks.gpu_check import global_fit, graph
 from tests.problems import START, T, decay, decay_data
 
 
@@ -74,7 +75,7 @@ def of_the_user(y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solve", [differentiated, of_the_user])
+@pytest.mark.parametrize("solve", [differentiated, of_the_user, global_fit, graph])
 def test_all_products_are_at_full_precision(solve):
     products = products_in(solve)
     assert products
