@@ -1,7 +1,7 @@
 """What a release promises: its public signatures, and pickles of its objects.
 
-To record a release, run this file with that release's jaxlm on the path, and give it a new folder
-beside it. A folder that has been committed is never written again.
+To record a release, run `python -m tests.released.record` with that release's jaxlm on the path,
+and give it a new folder beside this file. A folder that has been committed is never written again.
 """
 
 import enum
@@ -10,12 +10,13 @@ import inspect
 import json
 import pickle
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import jaxlm
-from jaxlm import losses, manifolds
+from jaxlm import losses, manifolds, models
 from jaxlm.compat import contexthub, symforce
 
 MODULES = """
@@ -23,6 +24,18 @@ MODULES = """
     jaxlm.compat.scipy jaxlm.compat.octave jaxlm.compat.symforce jaxlm.compat.contexthub
 """.split()
 T, Y = np.arange(4.0), np.array([1.0, 2, 4, 7])
+X = np.linspace(0, 10, 41)
+PEAK = 2 * np.exp(-(((X - 4) / 0.8) ** 2) / 2) + 1
+# Two poses that agree on a landmark, and a prior that is half a unit off.
+MAP = """
+VERTEX_SE2 0 0 0 0
+VERTEX_SE2 1 1 0 0
+VERTEX_XY 5 1 2
+EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1
+EDGE_SE2_XY 0 5 1 2 1 0 1
+EDGE_SE2_XY 1 5 0 2 1 0 1
+EDGE_PRIOR_SE2 1 1.5 0 0 4 0 0 4 0 4
+"""
 
 
 def parameters(function):
@@ -87,6 +100,7 @@ def examples():
     steps = jaxlm.Factors(jaxlm.graph.between, [[0, 1], [1, 2]], np.ones(2), sigma=0.5)
     firmware = contexthub.LmParams(30, 1e-4, 1e-5, 1e-7)
     kinds = [name for name in losses.__all__ if name != "Loss"]
+    spectrum = models.Gaussian("peak") + models.Constant()
     return {
         "options": jaxlm.Options(50, 1e-6, "nielsen", 0.1, "cholesky", "gauss_newton", True),
         "losses": [getattr(losses, name)(2.0, block=2) for name in kinds],
@@ -112,7 +126,27 @@ def examples():
         "symforce geometry": [symforce.Pose2(), symforce.Pose3(), symforce.Rot2(), symforce.Rot3()],
         "symforce params": symforce.OptimizerParams(iterations=7),
         "contexthub": (firmware, contexthub.lm_solve(lambda x, _: x**2 - 4, firmware, [1.0])),
+        "models": {name: ready_model(name) for name in models.__all__},
+        "sum of models": spectrum,
+        "ready fit": jaxlm.fit(spectrum, X, PEAK),
+        "ready batch": jaxlm.fit_batch(spectrum, X, [PEAK, 2 * PEAK]),
+        "tied fit": jaxlm.fit(line, T, Y, {"b": 1}, tied={"a": lambda p: p["b"] / 4}),
+        "global fit": jaxlm.fit_global(line, T, [Y, Y + 1], {"a": 1, "b": 1}, shared="b"),
+        "orthogonal fit": jaxlm.fit(line, T, Y, [1.0, 1.0], sigma=1, sigma_x=1),
     }
+
+
+def ready_model(name):
+    if name == "Model":
+        # A pickle names the function's module, which must not be this file run as a script.
+        return models.Model(importlib.import_module("tests.released.record").line, "own")
+    return getattr(models, name)()
+
+
+def write_map(path):
+    with tempfile.TemporaryDirectory() as folder:
+        (source := Path(folder) / "map.g2o").write_text(MAP)
+        jaxlm.io.write_g2o(path, *jaxlm.io.read_g2o(source))
 
 
 if __name__ == "__main__":
@@ -121,3 +155,4 @@ if __name__ == "__main__":
     entries = (f"{json.dumps(name)}: {json.dumps(held)}" for name, held in public_api().items())
     (folder / "api.json").write_text("{\n" + ",\n".join(entries) + "\n}\n")
     (folder / "objects.pickle").write_bytes(pickle.dumps(examples(), protocol=4))
+    write_map(folder / "map.g2o")

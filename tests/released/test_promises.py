@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
 from jaxlm.compat import contexthub, symforce
-from tests.released.record import T, Y, line, misfit, public_api
+from tests.released.record import PEAK, T, X, Y, line, misfit, public_api, ready_model
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/api.json"))
 BEST, COVARIANCE = np.array([0.5, 2]), np.array([[0.35, -0.15], [-0.15, 0.1]])
@@ -26,6 +26,17 @@ def release(request):
 @pytest.fixture
 def stored(release):
     return pickle.loads((release / "objects.pickle").read_bytes())
+
+
+@pytest.fixture(params=[r for r in RELEASES if r.name != "4eb5d03"], ids=lambda folder: folder.name)
+def with_models(request):
+    """The releases that have ready models, and tied, global and orthogonal fits."""
+    return request.param
+
+
+@pytest.fixture
+def stored_fits(with_models):
+    return pickle.loads((with_models / "objects.pickle").read_bytes())
 
 
 def accepts_the_same_calls(now, then):
@@ -53,7 +64,8 @@ def test_every_public_name_keeps_its_signature(release):
 
 def test_pickles_open_in_a_process_that_has_imported_nothing(release):
     program = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
-    subprocess.run([sys.executable, "-c", program, release / "objects.pickle"], check=True)
+    command = [sys.executable, "-c", program, release / "objects.pickle"]
+    subprocess.run(command, check=True, cwd=release.parents[2])
 
 
 def test_stored_settings_still_solve(stored):
@@ -112,3 +124,39 @@ def test_stored_objects_of_the_compat_layers_are_whole(stored):
     assert stored["symforce params"].iterations == 7
     params, result = stored["contexthub"]
     assert_allclose(contexthub.lm_solve(lambda x, _: x**2 - 4, params, [1.0]).state, result.state)
+
+
+def test_stored_models_still_compute_and_fit(stored_fits):
+    assert len(stored_fits["models"]) >= 16
+    for name, model in stored_fits["models"].items():
+        x = np.stack([X, X]) if name.endswith("2D") else X + 1
+        fresh, values = ready_model(name), np.linspace(0.5, 0.9, len(model.names))
+        assert model.names == fresh.names
+        assert_array_equal(model(x, *values), fresh(x, *values))
+    assert jaxlm.fit(stored_fits["sum of models"], X, PEAK).params["peak_center"] == pytest.approx(4)
+
+
+def test_stored_fits_of_ready_models_keep_their_derived_values(stored_fits):
+    area = 2 * 0.8 * (2 * np.pi) ** 0.5
+    assert_allclose(stored_fits["ready fit"].derived.value["peak_area"], area)
+    assert_allclose(stored_fits["ready batch"].to_dataframe()["peak_area"], [area, 2 * area], 1e-6)
+    assert "peak_fwhm" in str(stored_fits["ready fit"])
+
+
+def test_stored_tied_global_and_orthogonal_fits_are_whole(stored_fits):
+    tied, whole, orthogonal = (stored_fits[f"{k} fit"] for k in ("tied", "global", "orthogonal"))
+    assert_allclose([tied.params["a"], tied.params["b"]], BEST)
+    assert "tied" in str(tied)
+    assert_allclose([*whole.params["a"], whole.params["b"]], [0.5, 1.5, 2])
+    assert whole.dof == 5 and "2 data sets" in str(whole)
+    # With equal errors on both axes, the line is the first principal axis.
+    along_x, along_y = np.linalg.eigh(np.cov(T, Y))[1][:, -1]
+    assert_allclose(orthogonal.params[1], along_y / along_x, rtol=1e-7)
+    shifted = line(T + orthogonal.x_shift, *orthogonal.params) - Y
+    assert_allclose(orthogonal.cost, np.sum(shifted**2 + orthogonal.x_shift**2) / 2)
+
+
+def test_a_written_map_with_a_landmark_and_a_prior_keeps_its_cost(with_models):
+    graph, values = jaxlm.io.read_g2o(with_models / "map.g2o")
+    assert_array_equal(values["points"], [[1, 2]])
+    assert graph.cost(values) == pytest.approx(0.5)
