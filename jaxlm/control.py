@@ -1,6 +1,6 @@
 """Loops and branches that are Python's on NumPy values, and `lax`'s on traced ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import jax
@@ -36,6 +36,12 @@ def cond(condition: Flag | bool, if_true: Callable[[], T], if_false: Callable[[]
     if on_host(condition):
         return if_true() if condition else if_false()
     return cast(T, lax.cond(condition, if_true, if_false))
+
+
+def switch(index: Array, branches: Sequence[Callable[[T], T]], operand: T) -> T:
+    if on_host(index):
+        return branches[index](operand)
+    return cast(T, lax.switch(index, branches, operand))
 
 
 def while_loop(goes_on: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:

@@ -184,6 +184,15 @@ def norm(a: Array, axis: int = 0) -> Array:
     return root(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)
 
 
+def norm_near(vector: Array, size: Array) -> Array:
+    """The norm of a vector that matters only within some 10¹⁵ of `size`, with less to compile."""
+    if on_host(vector):
+        return norm(vector)
+    unit = stop_gradient(size.clip(tiny(size), 1 / tiny(size)))
+    shares = vector * (1 / unit)
+    return root(jnp.sum(shares * shares)) * unit
+
+
 def diagonal(matrix: Array) -> Array:
     """That of the first two axes."""
     if matrix.ndim > 2:

@@ -12,10 +12,8 @@ from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
 from jaxlm.drivers import dispatch, stepwise
 from jaxlm.losses import Loss
-from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array
 from jaxlm.problem.constraints import Constraint
-from jaxlm.problem.problem import Problem, Settings
+from jaxlm.problem.problem import Settings, UserProblem
 from jaxlm.problem.residual import residual_problem
 from jaxlm.problem.starts import centre_of
 from jaxlm.problem.task import Outcome
@@ -36,10 +34,12 @@ class Solution(Result):
     Attributes:
         x: The parameters, with the structure of the start.
         residual: What the residual function returns at `x`.
+        aux: With `has_aux`, what it returns there beside the residual. Else None.
     """
 
     x: PyTree
     residual: PyTree
+    aux: PyTree = None
 
     def __repr__(self) -> str:
         return self._repr("x")
@@ -63,6 +63,7 @@ def least_squares(
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
     mesh: Mesh | None = None,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise ½‖residual(x, *args)‖² over x.
 
@@ -80,13 +81,15 @@ def least_squares(
         loss: One of `jaxlm.losses`, or a function ρ(z) of the squared residual.
         options: Settings of the solver.
         mesh: Devices that share the rows. By default, those over which the data are sharded.
+        has_aux: Whether `residual` returns `(residual, aux)`. The result's `aux` is then that at
+            the solution, and has derivatives.
 
     >>> sol = least_squares(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), [-1.2, 1.0])
     >>> print(sol.success, sol.x.round(9))
     True [1. 1.]
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
-    with residual_problem(residual, x0, args, jac, settings) as problem:
+    with residual_problem(residual, x0, args, jac, settings, has_aux=has_aux) as problem:
         return solution_of(problem, dispatch.solve(problem))
 
 
@@ -104,6 +107,7 @@ def least_squares_batch(
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
     mesh: Mesh | None = None,
+    has_aux: bool = False,
 ) -> Solution:
     """Solve many independent problems, as `least_squares` would one by one, but far faster.
 
@@ -121,15 +125,18 @@ def least_squares_batch(
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with (
-        residual_problem(residual, x0, args, jac, settings, (in_axes, batch_ndim)) as problem,
+        residual_problem(
+            residual, x0, args, jac, settings, (in_axes, batch_ndim), has_aux
+        ) as problem,
         progress_bar(None, 0, math.prod(problem.batch or ())) as tick,
     ):
         return solution_of(problem, dispatch.solve(problem, tick))
 
 
-def solution_of(problem: Problem, outcome: Outcome) -> Solution:
+def solution_of(problem: UserProblem, outcome: Outcome) -> Solution:
     x = problem.layout.build(outcome.x.parts())
-    solution = Solution(x=x, residual=outcome.residual, **problem.common_fields(outcome))
+    aux = problem.aux_of and problem.aux_of(outcome.aux)
+    solution = Solution(x=x, residual=outcome.residual, aux=aux, **problem.common_fields(outcome))
     fault = dispatch.fault(problem, outcome, "residual")
     return problem.precision.in_kind(solution)._with_fault(fault)
 
@@ -148,6 +155,7 @@ def multistart(
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., Any] | None = None,
     options: Options = Options(),
+    has_aux: bool = False,
 ) -> Search:
     """Run `least_squares` from many starts as one batch, and sort the minima that it finds.
 
@@ -166,7 +174,7 @@ def multistart(
     """
     x0 = centre_of(bounds, fixed, "x0") if x0 is None else x0
     settings = Settings(bounds, fixed, constraints, loss, options)
-    with residual_problem(residual, x0, args, jac, settings) as problem:
+    with residual_problem(residual, x0, args, jac, settings, has_aux=has_aux) as problem:
         return search(problem, key, starts, spread, solution_of, solution_of)
 
 
@@ -190,6 +198,10 @@ class State:
     @property
     def iterations(self) -> AnyArray:
         return self._memory.iterations
+
+    @property
+    def optimality(self) -> AnyArray:
+        return self._memory.optimality
 
     @property
     def history(self) -> History | None:
@@ -258,6 +270,6 @@ def step(
         return _state(problem, stepwise.advance(problem.task, state._memory))
 
 
-def _state(problem: Problem, paused: tuple[Point, Array, stepwise.Memory]) -> State:
+def _state(problem: UserProblem, paused: stepwise.Paused) -> State:
     x, cost, memory = paused
     return State(problem.parameters(x), *problem.precision.deliver((cost, memory)))

@@ -1,4 +1,4 @@
-"""What SciPy's and Octave's layers share: policies for callbacks, and a solve on the host driver.
+"""What SciPy's and Octave's layers share: policies for callbacks, and their `Problem`.
 
 Success always rests on the optimality test of `core.stopping`. What the caller chooses is how
 small a tolerance is worth further evaluations.
@@ -11,27 +11,25 @@ and the solve goes on with it taken into account.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import Ending, checked_status
-from jaxlm.core.constraints import Constraints, Penalized, Round, solve_in_rounds
+from jaxlm.core.checks import Probed
+from jaxlm.core.constraints import Constraints, Penalized
 from jaxlm.core.damping import Nielsen, TrustRegion
-from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import Attempt, Method, Pause, State, Trial
+from jaxlm.core.evaluation import Evaluation, Previous
+from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Trial
+from jaxlm.core.minimize import Minimum, Problem, minimize
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import Rows
-from jaxlm.core.saddles import Solve, run_past_saddles
 from jaxlm.core.status import Status, as_status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
-from jaxlm.drivers import host
 from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, Array, Flag, HostArray, absolute, nonzero, norm
+from jaxlm.numerics import EPSILON, Array, HostArray, absolute, nonzero, norm
 from jaxlm.problem.callbacks import (
     LOUDEST_NOISE,
     Callbacks,
@@ -191,122 +189,119 @@ class Limits:
 Watch = Callable[[Evaluation, float, int], bool]
 
 
-class Solver:
-    """Solves within scopes of x64 and `quietly`.
+class CallbackProblem(Problem):
+    """To be solved within scopes of x64 and `quietly`. Constraints need a dense J, and no loss.
 
-    If `watch` ends a solve early, its status is MAX_ITERATIONS, unless the point is optimal within
-    the `slow` tolerance.
+    If `watch` ends a solve early, its status is MAX_ITERATIONS, unless there are no constraints and
+    the point is optimal within the `slow` tolerance.
     """
 
+    rows: Callbacks
+    max_iterations = _STRICT.max_iterations
+
     def __init__(
-        self, rows: Callbacks, limits: Limits, start: Point, tolerances: Tolerances, watch: Watch
+        self,
+        rows: Callbacks,
+        limits: Limits,
+        start: Point,
+        tolerances: Tolerances,
+        watch: Watch,
+        constraints: Constraints | None = None,
     ) -> None:
-        self._rows, self._limits, self._start = rows, limits, start
-        self._tolerances, self._watch = tolerances, watch
-        self._is_noise_measured, self._trials = False, 1
-        self._is_rough = rows.sharpen is not None
+        self.rows, self.start, self.box, self.constraints = rows, start, limits.box, constraints
+        self.watch, self._listener, self._limits, self._origin = self._show, watch, limits, start
+        # The multipliers are only as good as each round's optimum.
+        self._tolerances = tolerances if constraints is None else tolerances._replace(fast=0)
+        self._is_noise_measured = self._is_stopped = self._was_converged = self._has_tried = False
+        self._trials, self._is_rough = 1, rows.sharpen is not None
         # The point that was held when the Jacobians got better.
         self._last_rough: Point | None = None
 
-    def solve(self) -> tuple[Evaluation, Status]:
-        rows, slow = self._rows, self._tolerances.slow
-        method, state = self._begin(rows, self._start, self._tolerances)
-        while True:
-            state = self._run(rows, method, state)
-            at, status = state.current, as_status(state.status)
-            if status == Status.STOPPED:
-                status = Status.CONVERGED if passes(at, slow) else Status.MAX_ITERATIONS
-            status = self._checked(rows.around(at.x), at, status)
-            is_noisy = status in (Status.STALLED, Status.FLAT) and self._finds_noise(at)
-            is_rough = self._is_rough or at.x is self._last_rough
-            is_unsure = is_rough and status in (Status.CONVERGED, Status.STALLED, Status.FLAT)
-            if not (is_noisy or is_unsure):
-                return at, status
-            self._use_sharp_jacobian(None)
-            method, state = self._begin(rows, at.x, self._tolerances)
-            if status == Status.CONVERGED and state.running and passes(state.current, slow):
-                state = state._replace(status=first_status(otherwise=status))
+    def solve(self) -> Minimum:
+        end = minimize(self)
+        if self._is_stopped and self.constraints is not None:
+            return end._replace(status=first_status(otherwise=Status.MAX_ITERATIONS))
+        return end
 
-    def solve_constrained(self, constraints: Constraints) -> tuple[Point, Array, Status]:
-        """The point, the multipliers and the status, for a dense Jacobian and no loss."""
-        # The multipliers are only as good as each round's optimum.
-        tolerances, is_stopped = self._tolerances._replace(fast=0), False
-        assert isinstance(constraints.rows, Callbacks)
+    @property
+    def tolerance(self) -> float:
+        return _FEASIBILITY
 
-        def one_round(rows: Penalized, last: Round) -> State[Evaluation]:
-            nonlocal is_stopped
-            state = self._run(rows, *self._begin(rows, last.x, tolerances), rows.is_near_enough)
-            is_stopped = bool(state.status == Status.STOPPED)
-            if state.status == Status.STALLED and self._finds_noise(state.current):
-                return state._replace(status=first_status())
+    def method(self, rows: Probed) -> Method[Evaluation]:
+        stopping = _UntilTolerated(self._tolerances, cast(Rows, rows))
+        if isinstance(self.rows.linearize(self.start)[1], np.ndarray):
+            return Method(self._limits, _DENSE_DAMPING, stopping)
+        return Method(replace(self._limits, rounds=2), _SPARSE_DAMPING, stopping)
+
+    def evaluator(self, rows: Probed) -> Evaluate:
+        return partial(self._evaluate, cast(Rows, rows))
+
+    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
+        state = super().first_state(method, evaluate)
+        if self._was_converged and state.running and passes(state.current, self._tolerances.slow):
+            return state._replace(status=first_status(otherwise=Status.CONVERGED))
+        return state
+
+    def box_around(self, x: Point) -> Box | None:
+        return self._limits.at(x)
+
+    def rows_around(self, rows: Probed, x: Point) -> Rows:
+        if not isinstance(rows, Penalized):
+            return self.rows.around(x)
+        conditions = cast(Callbacks, rows.constraints)
+        return Penalized(self.rows.around(x), conditions.around(x), rows.penalty)
+
+    def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
+        box = self.box_around(x) or Box.unbounded(x)
+        return is_floor_of_bowl(cast(Rows, rows), box, x, direction)
+
+    def improved(self, end: Minimum) -> Self | None:
+        status = as_status(end.status)
+        is_stuck = status in (Status.STALLED, Status.FLAT, Status.INFEASIBLE)
+        is_noisy = is_stuck and self._finds_noise(end)
+        is_rough = self.constraints is None and (self._is_rough or end.x is self._last_rough)
+        if not (is_noisy or (is_rough and (is_stuck or status == Status.CONVERGED))):
+            return None
+        self._use_sharp_jacobian(None)
+        self.start, self._was_converged = end.x, status == Status.CONVERGED
+        return self
+
+    def _show(self, state: State[Evaluation]) -> State[Evaluation]:
+        # The checks are not shown, and so spend none of the caller's budget.
+        self._trials, self._has_tried = self._trials + self._has_tried, False
+        at = state.current
+        if not (self._listener(at, state.stopping.damping, self._trials) and state.running):
             return state
+        self._is_stopped = True
+        is_optimal = self.constraints is None and passes(at, self._tolerances.slow)
+        status = first_status((is_optimal, Status.CONVERGED), otherwise=Status.MAX_ITERATIONS)
+        return state._replace(status=status)
 
-        start, own = (self._limits.box, self._start), partial(self._evaluate, self._rows)
-        end = solve_in_rounds(
-            self._rows, constraints, *start, first_status(), own, one_round, _FEASIBILITY
-        )
-        rows = Penalized(self._rows.around(end.x), constraints.rows.around(end.x), end.penalty)
-        status = Status.MAX_ITERATIONS if is_stopped else as_status(end.status)
-        return end.x, end.penalty.multipliers, self._checked(rows, end, status)
-
-    def _begin(
-        self, rows: Rows, x: Point, tolerances: Tolerances
-    ) -> tuple[Method[Evaluation], State[Evaluation]]:
-        at, stopping = self._evaluate(rows, x, None), _UntilTolerated(tolerances, rows)
-        method = Method(self._limits, _DENSE_DAMPING, stopping)
-        if isinstance(at.model, MatrixFree):
-            method = Method(replace(self._limits, rounds=2), _SPARSE_DAMPING, stopping)
-        return method, iteration.init(method, at)
-
-    def _run(
-        self,
-        rows: Rows,
-        method: Method[Evaluation],
-        state: State[Evaluation],
-        pause: Pause[Evaluation] | None = None,
-    ) -> State[Evaluation]:
-        def watch(state: State[Evaluation]) -> bool:
-            return self._watch(state.current, state.stopping.damping, self._trials)
-
-        def run(state: Solve, pause: Pause[Evaluation], is_trial: Flag) -> Solve:
-            trials, end = self._trials, loop.run(state, pause, is_trial)
-            # The look past a saddle is a check, which spends none of the caller's budget.
-            self._trials = trials if is_trial else self._trials
-            return end
-
-        loop, box = (
-            host.loop(method, partial(self._evaluate, rows), watch),
-            self._limits.at(state.current.x),
-        )
-        return run_past_saddles(loop._replace(run=run), state, box, _STRICT.max_iterations, pause)
-
-    def _evaluate(self, rows: Rows, x: Point, previous: Evaluation | None) -> Evaluation:
-        if previous is not None and x is previous.x:
-            return previous
-        self._trials += previous is not None
-        if self._is_rough and previous is not None and 0 < _offset(previous) <= _ROUGH_OFFSET:
-            self._use_sharp_jacobian(previous.x)
+    def _evaluate(self, rows: Rows, x: Point, previous: Previous) -> Evaluation:
+        self._has_tried = False
+        if isinstance(previous, Evaluation):
+            if x is previous.x:
+                return previous
+            self._has_tried = True
+            if self._is_rough and 0 < _offset(previous) <= _ROUGH_OFFSET:
+                self._use_sharp_jacobian(previous.x)
         return evaluate(rows, self._limits.at(x), x, previous)
 
     def _use_sharp_jacobian(self, last_rough: Point | None) -> None:
-        if self._rows.sharpen is not None:
-            self._rows.differentiate_by(self._rows.sharpen(self._rows.noise))
+        if self.rows.sharpen is not None:
+            self.rows.differentiate_by(self.rows.sharpen(self.rows.noise))
         self._is_rough, self._last_rough = False, last_rough
 
-    def _checked(self, rows: Rows, at: Ending, status: Status) -> Status:
-        box = self._limits.at(at.x)
-        is_minimum = partial(is_floor_of_bowl, rows, box or Box.unbounded(at.x), at.x)
-        return as_status(checked_status(rows, box, at, first_status(otherwise=status), is_minimum))
-
-    def _finds_noise(self, at: Evaluation) -> bool:
+    def _finds_noise(self, end: Minimum) -> bool:
         """Measure the noise, once, and allow for it if it is more than was known."""
         if self._is_noise_measured:
             return False
         self._is_noise_measured = True
+        at = self._evaluate(self.rows, end.x, None) if end.state is None else end.state.current
         box = self._limits.at(at.x) or Box.unbounded(at.x)
-        noise = measure_noise(self._rows.around(at.x), box, at.x)
-        loudest = LOUDEST_NOISE * norm(self._rows.residual(self._start))
+        noise = measure_noise(self.rows.around(at.x), box, at.x)
+        loudest = LOUDEST_NOISE * norm(self.rows.residual(self._origin))
         if noise is None or not at.norms.rounding < norm(noise) < loudest:
             return False
-        self._rows.noise = noise
+        self.rows.noise = noise
         return True

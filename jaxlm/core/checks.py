@@ -13,16 +13,18 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxlm.control import cond, for_each_row, surely, while_loop
+from jaxlm.control import for_each_row, surely, while_loop
 from jaxlm.core.bounds import Box, move
 from jaxlm.core.rows import Probe
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, Flag, absolute, epsilon, namespace, nonzero, norm, where
 from jaxlm.pytrees import PyTree
 
 # Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
 _MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
+# As many moves in units of the nudge, so that one loop serves both checks.
+_NUDGES = (0.0, 1.0, 1.0, 1.0, 1.0)
 # So many parameters are moved singly, after all of them together.
 _MOST_PROBED = 32
 # A nudge in rounding units, and the share of its predicted effect that it must have.
@@ -58,69 +60,75 @@ def checked_status(
     box: Box | None,
     at: Ending,
     status: Array,
-    is_minimum_along: Callable[[Array], bool] = lambda direction: False,
+    is_minimum_along: Callable[[Array], bool],
 ) -> Array:
-    """Withdraw a success that rests on underflow or on coarse rounding.
+    """Withdraw a success that rests on coarse rounding or on underflow.
 
     An evaluator whose columns vanish for other reasons too says so by `is_minimum_along`.
     """
     if surely(~is_success(status)):
         return status
+    x, xp = at.x, namespace(at.column_norms)
+    nudge, predicted = _nudge(box, at)
+
+    def probe(state: _Probing) -> _Probing:
+        """The nudge comes first, then all idle parameters together, then each alone."""
+        is_nudge, is_all = state.turn < 0, state.turn == 0
+        next_one = np.arange(x.size, dtype=np.int32) == state.waiting.argmax().astype(np.int32)
+        direction = where(state.waiting & (is_all | next_one), nonzero(x.coordinates), 0)
+        moves, nudges = (np.array(each, direction.dtype)[:, None] for each in (_MOVES, _NUDGES))
+        if surely(is_nudge):
+            steps = nudges[:2] * nudge[None]
+        else:
+            steps = where(is_nudge, nudges * nudge[None], moves * direction[None])
+        size, changes, costs = rows.probe(_responses, box, x, steps)
+        is_coarse = (predicted > size) & (changes[0] > 0)
+        is_coarse &= changes[0] < _LEAST_RESPONSE * predicted
+        is_flat = (changes > epsilon(changes) ** 0.5 * size).any() & ~(costs[1] > costs[0])
+        if surely(~is_nudge & is_flat) and is_minimum_along(direction):
+            is_flat = ~is_flat
+        verdict = first_status(
+            (is_nudge & is_coarse, Status.STALLED),
+            (~is_nudge & is_flat, Status.FLAT),
+            otherwise=state.status,
+        )
+        return _Probing(state.turn + 1, state.waiting & (is_nudge | is_all | ~next_one), verdict)
+
+    def goes_on(state: _Probing) -> Flag:
+        has_more = (state.turn < 0) | (state.waiting.any() & (state.turn <= _MOST_PROBED))
+        return is_success(state.status) & has_more
+
+    turn = where(predicted > at.norm, xp.int32(-1), 0)
+    return while_loop(goes_on, probe, _Probing(turn, _idle(box, at, status), status)).status
+
+
+class _Probing(NamedTuple):
+    turn: Array  # −1 for the nudge
+    waiting: Array  # the idle parameters that have not been moved alone
+    status: Array
+
+
+def _idle(box: Box | None, at: Ending, status: Array) -> Array:
     idle = (status == int(Status.CONVERGED)) & (at.column_norms == 0)
-    coarse = is_success(status) & _is_beyond_resolution(rows, box, at)
-    flat = _is_on_plateau(rows, box, at.x, idle, is_minimum_along)
-    return first_status((coarse, Status.STALLED), (flat, Status.FLAT), otherwise=status)
+    return idle if box is None else idle & ~box.fixed
+
+
+def _nudge(box: Box | None, at: Ending) -> tuple[Array, Array]:
+    """A small move of the parameter with the largest effect, and the change that J predicts.
+
+    One whose effect is below the residual's own size needs no trial.
+    """
+    x = at.x.coordinates
+    largest = (at.column_norms * absolute(x)).argmax().astype(np.int32)
+    nudge = where(np.arange(len(x), dtype=np.int32) == largest, -_NUDGE * epsilon(x) * x, 0)
+    taken = (x + nudge if box is None else box.clip(x + nudge)) - x
+    return nudge, absolute(at.column_norms * taken).sum()
 
 
 def _responses(rows: Evaluated, box: Box | None, x: Point, steps: Array) -> tuple[Array, ...]:
     """The residual's norm after the first step, its changes by the others, and each √(2 cost)."""
     residuals = for_each_row(lambda step: rows.residual(move(box, x, step)), steps)
     costs = for_each_row(rows.cost_norm, residuals)
-    return norm(residuals[0]), norm(residuals[1:] - residuals[:1], 1), costs
-
-
-class _Probing(NamedTuple):
-    done: Array
-    waiting: Array
-    flat: Array
-
-
-def _is_on_plateau(
-    rows: Probed, box: Box | None, x: Point, idle: Array, is_minimum_along: Callable[[Array], bool]
-) -> Array:
-    """Whether the residual responds to the `idle` parameters, whose columns are zero at `x`."""
-    xp = namespace(idle)
-
-    def probe(state: _Probing) -> _Probing:
-        next_one = xp.arange(x.size) == state.waiting.argmax()
-        chosen = state.waiting & ((state.done == 0) | next_one)
-        direction = where(chosen, nonzero(x.coordinates), 0)
-        steps = np.array(_MOVES, direction.dtype)[:, None] * direction[None]
-        size, changes, costs = rows.probe(_responses, box, x, steps)
-        flat = (changes > epsilon(changes) ** 0.5 * size).any() & ~(costs[1] > costs[0])
-        if surely(flat) and is_minimum_along(direction):
-            flat = ~flat
-        return _Probing(state.done + 1, state.waiting & ((state.done == 0) | ~next_one), flat)
-
-    def more(state: _Probing) -> Array:
-        return state.waiting.any() & (state.done <= _MOST_PROBED) & ~state.flat
-
-    waiting = idle if box is None else idle & ~box.fixed
-    return while_loop(more, probe, _Probing(xp.int32(0), waiting, xp.bool_(False))).flat
-
-
-def _is_beyond_resolution(rows: Probed, box: Box | None, at: Ending) -> Array:
-    """Whether the parameter with the largest effect is too coarsely rounded for J to mean much.
-
-    A nudge whose effect is below the residual's own size needs no trial.
-    """
-    x, xp = at.x.coordinates, namespace(at.column_norms)
-    is_largest = xp.arange(len(x)) == (at.column_norms * absolute(x)).argmax()
-    nudge = where(is_largest, -_NUDGE * epsilon(x) * x, 0)
-    predicted = norm(at.column_norms * ((x + nudge if box is None else box.clip(x + nudge)) - x))
-
-    def probe() -> Array:
-        size, changes, _ = rows.probe(_responses, box, at.x, xp.stack([0 * nudge, nudge]))
-        return (predicted > size) & (changes[0] > 0) & (changes[0] < _LEAST_RESPONSE * predicted)
-
-    return cond(predicted > at.norm, probe, lambda: xp.bool_(False))
+    xp = namespace(residuals)
+    sizes = norm(xp.concatenate([residuals[:1], residuals[1:] - residuals[:1]]), 1)
+    return sizes[0], sizes[1:], costs

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import select, while_loop
+from jaxlm.control import while_loop
 from jaxlm.core import history
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repair
@@ -23,6 +23,7 @@ from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, State
 from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
 from jaxlm.core.status import Status, first_status, is_success
+from jaxlm.core.stopping import optimality
 from jaxlm.linear.covariance import stiffness
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, absolute, dot, epsilon, namespace, nonzero, norm, where
@@ -138,16 +139,8 @@ class Round(NamedTuple):
     history: History | None
     column_norms: Array
     norm: Array
+    optimality: Array
     penalty: Penalty
-
-    def resumed(self, fresh: State[Evaluation], max_iterations: int) -> State[Evaluation]:
-        """The first state of the next round. Rounds share one count of steps and one history."""
-        spent = fresh.running & (self.iterations >= max_iterations)
-        return fresh._replace(
-            status=first_status((spent, Status.MAX_ITERATIONS), otherwise=fresh.status),
-            iterations=self.iterations,
-            history=select(self.penalty.number == 0, fresh.history, self.history),
-        )
 
 
 def solve_in_rounds(
@@ -164,7 +157,7 @@ def solve_in_rounds(
     """Run rounds until the constraints hold. None is run unless `status` is RUNNING.
 
     `evaluate` is for the objective alone. `minimize` runs the iteration from the last round's end,
-    until the rows say that it `is_near_enough`.
+    until the rows say that it `is_near_enough`. Rounds share one count of steps and one history.
     """
 
     def linearized(x: Point) -> _Linearized:
@@ -175,14 +168,25 @@ def solve_in_rounds(
         end = minimize(Penalized(objective, constraints.rows, penalty), last)
         at = end.current
         status, penalty = _conclude(penalty, at, end.status, linearized(at.x), tolerance)
-        return Round(at.x, status, end.iterations, end.history, at.column_norms, at.norm, penalty)
+        return Round(
+            x=at.x,
+            status=status,
+            iterations=end.iterations,
+            history=end.history,
+            column_norms=at.column_norms,
+            norm=at.norm,
+            optimality=optimality(at.offset, at.norms, tolerance),
+            penalty=penalty,
+        )
 
     like, xp = start.coordinates, namespace(start.coordinates)
     zeros, zero = xp.zeros(len(constraints.is_equality), like.dtype), xp.zeros((), like.dtype)[()]
     none, is_equality = xp.int32(0), xp.asarray(constraints.is_equality)
     penalty = Penalty(is_equality, zeros + 1, zeros, zeros, zero + _FIRST_BOOST, none, none)
     trace = None if history_length is None else history.blank(history_length, like)
-    first = Round(start, none + status, none, trace, xp.ones_like(like), zero, penalty)
+    first = Round(
+        start, none + status, none, trace, xp.ones_like(like), zero, zero + np.nan, penalty
+    )
     return while_loop(lambda last: last.status == int(Status.RUNNING), one_round, first)
 
 

@@ -13,7 +13,7 @@ from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, every, namespace, norm, where
+from jaxlm.numerics import Array, absolute, epsilon, every, namespace, norm, norm_near, where
 from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
@@ -32,6 +32,10 @@ def cautious_scale(x: Point, residual_norm: Array) -> Array:
     size = x.magnitude()
     wanted = _LEAST_WEIGHT * residual_norm * inverse_scale(size, size > 0)
     return where(wanted < np.inf, wanted, 0)
+
+
+def _cautious(start: Evaluation) -> Evaluation:
+    return start.rescaled(where(start.column_norms > 0, cautious_scale(start.x, start.norm), 0))
 
 
 class _Marquardt:
@@ -57,8 +61,7 @@ class TrustRegion(_Marquardt):
     first_radius: float = static(default=_FIRST_RADIUS)
 
     def init(self, start: Evaluation) -> tuple[Evaluation, Array]:
-        size, wanted = start.x.magnitude(), cautious_scale(start.x, start.norm)
-        start = start.rescaled(where(start.column_norms > 0, wanted, 0))
+        size, start = start.x.magnitude(), _cautious(start)
         # The residual's norm serves starts at zero, which say nothing about scale.
         reach = namespace(size).maximum(norm(start.scale * size), start.norm)
         return start, self.first_radius * reach
@@ -68,7 +71,8 @@ class TrustRegion(_Marquardt):
         return subproblem.damping_for(radius)
 
     def judge(self, radius: Array, attempt: Attempt[Evaluation]) -> tuple[Array, Array]:
-        ratio, length = attempt.gain.ratio, norm(attempt.current.scale * attempt.trial.step)
+        ratio = attempt.gain.ratio
+        length = norm_near(attempt.current.scale * attempt.trial.step, radius)
         length = where((length > 0) & (length < radius), length, radius)
         longer = length * where(absolute(ratio - 1) < _EXACT_GAIN, 8, 2)
         kept = where(ratio > _POOR_GAIN, radius, length / 2)
@@ -87,15 +91,17 @@ class Nielsen(_Marquardt):
     """Nielsen's rule ("Damping parameter in Marquardt's method", 1999).
 
     An accepted step multiplies λ by max(`fastest_decay`, 1 − (2ρ − 1)³). Rejections in a row
-    multiply it by 2, 4, 8 and so on. λ stays above `floor` rounding units.
+    multiply it by 2, 4, 8 and so on. λ stays above `floor` rounding units. If it `is_cautious`, it
+    begins with the scale that a trust region does.
     """
 
     initial: Array | float
     fastest_decay: float = static(default=1 / 3)
     floor: float = static(default=0)
+    is_cautious: bool = static(default=False)
 
     def init(self, start: Evaluation) -> tuple[Evaluation, _NielsenMemory]:
-        return start, self.first_memory(start.norm)
+        return _cautious(start) if self.is_cautious else start, self.first_memory(start.norm)
 
     def first_memory(self, like: Array) -> _NielsenMemory:
         xp = namespace(like)

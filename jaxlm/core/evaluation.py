@@ -9,7 +9,7 @@ trapezoidal rule, whose rounding error shrinks with the step.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -42,6 +42,13 @@ class Norms(NamedTuple):
     rounding: Array
     column_influence: Array | None = None
     column_rounding: Array | None = None
+
+
+class Carried(NamedTuple):
+    """All that an evaluation in a trace takes over from the one before it."""
+
+    scale: Array
+    relative_offset: Array
 
 
 @pytree
@@ -77,7 +84,7 @@ class Evaluation:
         model: LinearModel,
         norms: Norms,
         box: Box | None,
-        previous: "Evaluation | None",
+        previous: "Previous",
     ) -> "Evaluation":
         gradient, columns = model.gradient(nonzero(norms.residual)), model.column_norms()
         xp = namespace(gradient)
@@ -93,6 +100,11 @@ class Evaluation:
     @property
     def cost(self) -> Array:
         return self.norm**2 / 2
+
+    @property
+    def relative_offset(self) -> Array:
+        """‖P r‖ / ‖r‖."""
+        return self.offset / nonzero(self.norms.influence)
 
     def subproblem(self) -> Subproblem:
         return self.model.subproblem(self.scale, self.free)
@@ -132,6 +144,10 @@ class Evaluation:
         unsettled = self.projections(self.column_norms) > limits
         is_chasing = ~unsettled & (absolute(step) * self.column_norms <= limits)
         return where(is_small & unsettled.any() & is_chasing, 0, step)
+
+
+# The evaluation that a solve now holds, if any.
+Previous: TypeAlias = Evaluation | Carried | None
 
 
 class Gain(NamedTuple):

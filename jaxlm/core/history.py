@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.numerics import Array, namespace, nonzero, norm, with_entry
+from jaxlm.numerics import Array, namespace, norm, with_entry
 from jaxlm.pytrees import pytree
 
 
@@ -25,10 +25,6 @@ class History:
     accepted: Array
 
 
-def _optimality(at: Evaluation) -> Array:
-    return at.offset / nonzero(at.norms.influence)
-
-
 def blank(length: int, like: Array) -> History:
     xp = namespace(like)
     unset = (xp.full(length + 1, np.nan, like.dtype) for _ in range(5))
@@ -40,7 +36,7 @@ def begin(start: Evaluation, length: int) -> History:
     return replace(
         history,
         cost=with_entry(history.cost, 0, start.cost),
-        optimality=with_entry(history.optimality, 0, _optimality(start)),
+        optimality=with_entry(history.optimality, 0, start.relative_offset),
     )
 
 
@@ -58,6 +54,6 @@ def record(
     step: Array,
     accepted: Array,
 ) -> History:
-    entry = current.cost, _optimality(current), damping, gain_ratio, norm(step), accepted
+    entry = current.cost, current.relative_offset, damping, gain_ratio, norm(step), accepted
     pairs, place = zip(vars(history).values(), entry, strict=True), place_of(history, iterations)
     return History(*(with_entry(trace, place, value) for trace, value in pairs))

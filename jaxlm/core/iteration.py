@@ -3,25 +3,32 @@
 Each step minimises ½‖r + Jδ‖² + ½λ‖Dδ‖² over the tangent space at x and tries
 retract(x, δ). The gain ratio, actual over predicted decrease, decides the rest.
 
-The step has two pure halves, `propose` and `update`. A driver evaluates the trial point between
-them. A finished state is a fixed point of both, so solves can run in lockstep.
+The step has two pure halves, `propose` and `update`, between which the trial point is evaluated.
+In a trace the start is evaluated by a first step that goes nowhere, so that the program holds the
+evaluation once.
 
 The policies of a `Method` agree on the type E of an evaluation. It is `Evaluation`, unless they
 reproduce another solver.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
-from jaxlm.control import select
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.control import cond, select, surely, while_loop
 from jaxlm.core import history
-from jaxlm.core.evaluation import Evaluation, Gain
+from jaxlm.core.evaluation import Carried, Evaluation, Gain, Previous
 from jaxlm.core.history import History
-from jaxlm.core.status import Status
+from jaxlm.core.status import Status, first_status
 from jaxlm.linear.model import DualNorm, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, namespace
-from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.numerics import Array, Flag, namespace, on_host
+from jaxlm.pytrees import PyTree, T, pytree, static
 
 _RUNNING = int(Status.RUNNING)
 
@@ -34,8 +41,7 @@ class Linearized(Protocol):
 E = TypeVar("E", bound=Linearized)
 Given = TypeVar("Given", bound=Linearized, contravariant=True)
 
-# Given a point, and the evaluation that the solve now holds, if any.
-Evaluate = Callable[[Point, Evaluation | None], Evaluation]
+Evaluate = Callable[[Point, Previous], Evaluation]
 
 
 class Trial(NamedTuple):
@@ -120,8 +126,10 @@ class State(NamedTuple, Generic[E]):
         return self.status == _RUNNING
 
 
-# Whether a driver should return although the solve still runs.
+# Whether a loop should return although the solve still runs.
 Pause = Callable[[State[E]], Flag]
+# It is shown a state, and gives it back, with another status if the solve is to end.
+Watch = Callable[[State[E]], State[E]]
 
 
 def init(method: Method[E], start: E) -> State[E]:
@@ -139,12 +147,15 @@ def propose(method: Method[E], state: State[E]) -> Trial:
     return method.retraction.trial(state.current, subproblem, damping, moves)
 
 
-def update(method: Method[E], state: State[E], trial: Trial, reached: E) -> State[E]:
-    running, iterations, trace = state.running, state.iterations + 1, state.history
+def update(
+    method: Method[E], state: State[E], trial: Trial, reached: E, in_lockstep: bool = False
+) -> State[E]:
+    running = state.running if in_lockstep else np.True_
+    iterations, trace = state.iterations + 1, state.history
     gain = method.damping.gain(state.damping, state.current, trial, reached)
     attempt = Attempt(state.current, trial, reached, gain)
     accepted, damping = method.damping.judge(state.damping, attempt)
-    current = select(accepted & running, reached, state.current)
+    current = _either(accepted & running, lambda: reached, lambda: state.current, in_lockstep)
     current = method.damping.rescale(current, gain.unresolved & running)
     status, stopping = method.stopping.check(state.stopping, attempt, current, iterations)
     if trace is not None:
@@ -152,3 +163,112 @@ def update(method: Method[E], state: State[E], trial: Trial, reached: E) -> Stat
         trace = history.record(trace, iterations, cast(Evaluation, current), *step)
     after = damping, stopping, status, iterations, trace
     return State(current, *select(running, after, state[1:]))
+
+
+def step(
+    method: Method[E], state: State[E], evaluate: Callable[[Any, Any], E], in_lockstep: bool = False
+) -> State[E]:
+    """The solve must be running, unless it is `in_lockstep` with others.
+
+    Then the step has no branches, and leaves a solve that has ended as it is. States are immutable,
+    so an exception in `evaluate` leaves the caller's as it was.
+    """
+    is_first = state.running & (state.iterations < 0)
+    if surely(is_first):
+        return init(method, evaluate(cast(Evaluation, state.current).x, None))
+    trial = propose(method, state)
+    reached = evaluate(trial.x, state.current)
+    if not on_host(is_first):
+        # A choice between the two would broadcast or promote in silence.
+        chex.assert_trees_all_equal_shapes_and_dtypes(
+            *map(jax.tree.leaves, (reached, state.current))
+        )
+    return _either(
+        is_first,
+        lambda: init(method, reached),
+        lambda: update(method, state, trial, reached, in_lockstep),
+        in_lockstep,
+    )
+
+
+def run(
+    method: Method[E],
+    state: State[E],
+    evaluate: Callable[[Any, Any], E],
+    pause: Pause[E] | None = None,
+    watch: Watch[E] | None = None,
+) -> State[E]:
+    """Step until the solve ends, or until `pause` holds."""
+
+    def goes_on(state: State[E]) -> Flag:
+        if pause is None or surely(~state.running):
+            return state.running
+        return state.running & ~pause(state)
+
+    seen = watch or (lambda state: state)
+    return while_loop(goes_on, lambda state: seen(step(method, state, evaluate)), seen(state))
+
+
+def _either(
+    condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T], in_lockstep: bool
+) -> T:
+    """A branch leaves the compiler less to do than a choice for each array."""
+    if in_lockstep:
+        return select(condition, if_true(), if_false())
+    return cond(condition, if_true, if_false)
+
+
+def begin(
+    method: Method[Evaluation], evaluate: Evaluate, x: Point, refusal: Array
+) -> State[Evaluation]:
+    """The first state. `refusal` is the status of the inputs, which may end the solve unstarted."""
+    if not on_host(x.coordinates):
+        return unevaluated(method, evaluate, x)._replace(status=jnp.int32(refusal))
+    state = evaluated(method, evaluate, x, refusal)
+    return state._replace(iterations=state.iterations - 1) if refusal else state
+
+
+def evaluated(
+    method: Method[Evaluation], evaluate: Evaluate, x: Point, refusal: Array
+) -> State[Evaluation]:
+    at = evaluate(x, None)
+    # NumPy would broadcast or promote what an evaluator got wrong, and go on in silence.
+    chex.assert_shape([at.gradient, at.column_norms], x.coordinates.shape)
+    chex.assert_type([at.gradient, at.offset, at.norms.rounding], x.coordinates.dtype)
+    state = init(method, at)
+    is_refused = refusal != _RUNNING
+    return state._replace(status=first_status((is_refused, refusal), otherwise=state.status))
+
+
+def unevaluated(method: Method[Evaluation], evaluate: Evaluate, x: Point) -> State[Evaluation]:
+    """A state whose first step only evaluates `x`."""
+    if on_host(x.coordinates):
+        return State(cast(Evaluation, _Place(x)), None, None, first_status(), np.int32(-1), None)
+    shapes = jax.eval_shape(lambda: evaluated(method, evaluate, x, first_status()))
+    return restarted(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), x)
+
+
+class _Place(NamedTuple):
+    x: Point
+
+
+def restarted(state: State[Evaluation], x: Point, scale: Array | None = None) -> State[Evaluation]:
+    """Its next step only evaluates `x`, and then nothing of the past remains. D ≥ any `scale`."""
+    at, xp = state.current, namespace(state.current.scale)
+    scale = xp.zeros_like(at.scale) if scale is None else scale
+    at = replace(at, x=x, scale=scale, offset=xp.full_like(at.offset, np.inf))
+    return state._replace(current=at, status=xp.int32(_RUNNING), iterations=xp.int32(-1))
+
+
+def traced_once(evaluate: Evaluate, like: Point) -> Evaluate:
+    """In a trace, an evaluator that shares one trace of the user's function among its calls."""
+    if on_host(like.coordinates):
+        return evaluate
+    jitted, nothing = jax.jit(evaluate), np.zeros(like.size, like.coordinates.dtype)
+    first = Carried(nothing, np.array(np.inf, nothing.dtype))
+
+    def call(x: Point, previous: Previous) -> Evaluation:
+        carried = first if previous is None else Carried(previous.scale, previous.relative_offset)
+        return cast(Evaluation, jitted(x, carried))
+
+    return call

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlm.pytrees import pytree, static
@@ -36,6 +37,11 @@ class Options:
         callback: Called with a `Progress` at the start and after each step. To stop the solve, it
             returns True or raises `StopIteration`. Like `verbose`, it needs a single solve
             without constraints, outside `jit` and the other transformations.
+        fallback: Under a transformation, False leaves out the code for rare trouble, and so
+            compiles sooner: saddles, derivatives that need repair, and ill-conditioning. A solve
+            that meets such trouble ends as `NEEDS_FALLBACK`.
+        differentiate_unconverged: Whether a solve that ran out of steps or stalled gets the
+            implicit derivative at its last point, and not zero.
 
     >>> Options(max_iterations=50, history=True).max_iterations
     50
@@ -50,6 +56,8 @@ class Options:
     history: bool = static(default=False)
     verbose: bool = static(default=False)
     callback: Callable[[Any], Any] | None = static(default=None)
+    fallback: bool = static(default=True)
+    differentiate_unconverged: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.max_iterations, numbers.Integral) or not (
@@ -62,6 +70,9 @@ class Options:
             _refuse("tolerance", self.tolerance, "a Python number in [0, 1), such as 1e-8")
         if not (self.callback is None or callable(self.callback)):
             _refuse("callback", self.callback, "a function of one argument, the progress")
+        for name in ("fallback", "differentiate_unconverged"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                _refuse(name, getattr(self, name), "True or False")
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 _refuse(name, getattr(self, name), f"one of {choices}")

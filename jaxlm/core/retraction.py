@@ -4,7 +4,7 @@ from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Trial
 from jaxlm.linear.model import Subproblem
-from jaxlm.numerics import Array, every, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, every, namespace, nonzero, norm_near, where
 from jaxlm.pytrees import pytree, static
 
 
@@ -20,7 +20,7 @@ class Feasible:
             return at.model.subproblem(at.scale, free, shift).step(damping)
 
         def decrease(step: Array) -> Array:
-            length = norm(at.scale * step) / nonzero(at.norm)
+            length = norm_near(at.scale * step, at.norm) / nonzero(at.norm)
             return at.predicted_decrease(step) - damping * length**2
 
         step, dual_norm = subproblem.solve(damping)

@@ -36,6 +36,7 @@ class Status(Code):
     TOO_FEW_POINTS = 9
     INVALID_INPUT = 10
     STOPPED = 11
+    NEEDS_FALLBACK = 12
 
     @property
     def message(self) -> str:
@@ -83,6 +84,11 @@ _MESSAGES = {
     Status.STOPPED: (
         "The callback stopped the solve before an optimum, at the best point so far. Start from "
         "that point to go on."
+    ),
+    Status.NEEDS_FALLBACK: (
+        "The solve met trouble that Options(fallback=False) leaves out the code for: dependent or "
+        "ill-conditioned columns, a Jacobian that is not finite, or slow progress. Turn the "
+        "fallback on: Options(fallback=True)."
     ),
 }
 

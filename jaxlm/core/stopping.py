@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlm.control import surely
-from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
+from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation, Norms
 from jaxlm.core.iteration import Attempt
 from jaxlm.core.status import Status, first_status
-from jaxlm.numerics import Array, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, epsilon, namespace, nonzero, norm_near, where
 from jaxlm.pytrees import pytree, static
 
 # Steps without measurable progress before a solve counts as stalled.
@@ -35,6 +35,14 @@ _SINGULAR_STEPS, _IDLE_STEPS, _NEAR_STEPS, _NEAR = 4, 16, 64, 1e-2
 def default_tolerance(dtype: np.dtype[np.generic]) -> float:
     """Nine digits or so of each parameter in float64; a small part of its error in float32."""
     return 1e-12 if dtype.itemsize == 8 else 1e-5
+
+
+def optimality(offset: Array, norms: Norms, tolerance: float) -> Array:
+    """‖P r‖ / ‖r‖. Where only the rounding error of r lets it pass the test, that is taken off."""
+    excess = offset - norms.rounding
+    limit = tolerance * norms.influence
+    is_excused = (offset > limit) & (excess <= limit)
+    return where(is_excused, where(excess > 0, excess, 0), offset) / nonzero(norms.influence)
 
 
 def _is_optimal(at: Evaluation, tolerance: float, before: Evaluation | None) -> Array:
@@ -156,7 +164,8 @@ class UntilOptimalOrStalled(_Test):
         excess = at.projections(at.column_norms) / nonzero(at.column_limits(self.tolerance))
         # Measures that are already negligible could go on falling for ever.
         floor = epsilon(at.norm) * at.norms.influence
-        sizes = [where(a < floor, floor, a) for a in (at.offset, norm(at.projections(at.scale)))]
+        gradient = norm_near(at.projections(at.scale), at.norm)
+        sizes = [where(a < floor, floor, a) for a in (at.offset, gradient)]
         return namespace(excess).array([*sizes, excess.max()])
 
     def _track(
@@ -172,7 +181,7 @@ class UntilOptimalOrStalled(_Test):
         return _Progress(
             best=where(descended, np.inf, where(improved, measures, memory.best)),
             # A step that visibly failed is neither: a shorter one may yet succeed.
-            idle=where(improved.any(), 0, memory.idle + unresolved),
+            idle=where(improved.any(), 0, memory.idle + unresolved.astype(np.int32)),
             bracketed=~descended & (memory.bracketed | (turned & unresolved)),
         )
 

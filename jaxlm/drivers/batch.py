@@ -1,10 +1,11 @@
-"""The order of work in a batch: the first pass, then the second on what it left.
+"""The order of work on each platform. A batch takes a first pass, then a second on what that left.
 
 On a CPU the first pass runs in a block of vector lanes that stays in cache. On an accelerator it is
 a wide batch that narrows.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -13,97 +14,141 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.drivers import chunks, first_pass
-from jaxlm.drivers.compiled import solve
+from jaxlm.drivers import chunks, dense, first_pass
 from jaxlm.drivers.cpu import blocks
 from jaxlm.drivers.gpu import wide
-from jaxlm.drivers.summary import with_errors
+from jaxlm.drivers.summary import finished, outcome_like, with_values
 from jaxlm.linear import loops
 from jaxlm.numerics import Array
-from jaxlm.problem.per_fit import batch_size, each, map_rows, mark, one_fit, unmark
+from jaxlm.problem.per_fit import batch_size, each, map_rows, mark, one_fit, per_fit_rows, unmark
 from jaxlm.problem.task import Outcome, Task
-from jaxlm.pytrees import PyTree
-from jaxlm.tracing.fusion import as_whole, with_loops
+from jaxlm.tracing.fusion import as_whole, fused, with_loops
 
 # Fits that an accelerator hands to the second pass at once.
 _SECOND_PASS_WIDTH = 1024
 # Short, so that slow fits spread over the cores.
 _SECOND_PASS_CHUNK = 64
+# Fewer fits under `vmap` would leave the lanes too empty to be worth their compilation.
+_FEW_FITS = 8
+_FIXED_CHUNK = 4096
 
 
-def solve_as_whole(task: Task) -> Outcome:
+def _solve(task: Task) -> Outcome:
+    return dense.solve(task.prepare())
+
+
+def _solve_as_whole(task: Task) -> Outcome:
     """A single solve, which on a CPU is compiled as one function if it is small."""
-    outcome: Outcome = as_whole(solve, loops.FACTORIZATIONS, task)
+    outcome: Outcome = as_whole(_solve, loops.FACTORIZATIONS, task)
     return outcome
 
 
 def _solve_without_library(task: Task) -> Outcome:
     """A library would make an accelerator wait for the host, for each small factorization."""
     if task.start.size > first_pass.MOST_PARAMETERS:
-        return solve(task)
-    return cast(Outcome, with_loops(solve, loops.FACTORIZATIONS, task))
+        return _solve(task)
+    return cast(Outcome, with_loops(_solve, loops.FACTORIZATIONS, task))
 
 
-def _one_by_one(block: Task) -> Outcome:
-    """One at a time, so that no fit waits for another."""
-    outcome = solve_as_whole(unmark(block, lambda rows: rows[0]))
-    return cast(Outcome, jax.tree.map(lambda leaf: leaf[None], outcome))
-
-
-def _second_pass(
-    solve_block: Callable[[Task], Outcome],
-    width: int,
-    task: Task,
-    pending: Array,
-    outcome: Outcome | None,
-) -> Outcome:
-    # Traced once for both uses below, and forgotten with this wrapper.
-    solve_block = jax.jit(partial(solve_block))
-    outcome = outcome or _blank(solve_block, task, width)
-    return _sweep(solve_block, task, outcome, pending, width)
-
-
-def in_trace(task: Task) -> Outcome:
-    """Solve a batch within the program that is being traced."""
+def on_cpu(task: Task) -> Outcome:
+    """One task or a batch, in a program that is being lowered."""
     size = batch_size(task)
-    assert size is not None
-    everything, has_first_pass = jnp.ones(size, bool), first_pass.applies(one_fit(task))
-
-    def on_cpu(task: Task) -> Outcome:
-        if not has_first_pass:
-            return _second_pass(_one_by_one, 1, task, everything, None)
-        outcome = blocks.in_lanes(task, jnp.uint32(size), first_pass.finish)
-        return _second_pass(_one_by_one, 1, task, ~first_pass.is_settled(outcome.status), outcome)
-
-    def on_accelerator(task: Task) -> Outcome:
-        if not has_first_pass:
-            return each(_solve_without_library, task)
-        outcome = wide.in_stages(task)
-        pending = ~first_pass.is_settled(outcome.status)
-        return _second_pass(
-            partial(each, _solve_without_library),
-            min(size, _SECOND_PASS_WIDTH),
-            task,
-            pending,
-            outcome,
-        )
-
-    return cast(Outcome, lax.platform_dependent(task, cpu=on_cpu, default=on_accelerator))
+    if size is None:
+        outcome = _solve_as_whole(task)
+    elif jax.export.is_symbolic_dim(size):
+        outcome = _in_fixed_chunks(_passes_on_cpu, task)
+    else:
+        outcome = _passes_on_cpu(task, jnp.uint32(size)) if size else _blank(task)
+    return _with_values(task, outcome)
 
 
-def _first(task: Task, count: Array) -> Array:
-    return jnp.arange(batch_size(task)) < count
+def on_accelerator(task: Task) -> Outcome:
+    size = batch_size(task)
+    if size is None:
+        outcome = _solve(task)
+    elif jax.export.is_symbolic_dim(size):
+        outcome = _in_fixed_chunks(lambda chunk, _: _passes_on_accelerator(chunk), task)
+    else:
+        outcome = _passes_on_accelerator(task) if size else _blank(task)
+    return _with_values(task, outcome)
+
+
+def in_the_open(task: Task) -> Outcome:
+    """For any platform, and in a form that `vmap` can transform."""
+    return _with_values(task, each(_solve, task))
+
+
+def _with_values(task: Task, outcome: Outcome) -> Outcome:
+    """Apart from the loops, so that the compiler drops the values that nobody reads."""
+    return each(with_values, task, outcome if batch_size(task) is None else mark(outcome))
+
+
+def _has_first_pass(batch: Task) -> bool:
+    # Vector lanes hold only numbers, and no random keys.
+    is_plain = not any(
+        jax.dtypes.issubdtype(rows.dtype, jax.dtypes.extended) for rows in per_fit_rows(batch)
+    )
+    return is_plain and first_pass.applies(one_fit(batch))
+
+
+def _passes_on_cpu(batch: Task, count: Array) -> Outcome:
+    is_few = batch.as_single and batch.options.fallback and cast(int, batch_size(batch)) < _FEW_FITS
+    if is_few or not _has_first_pass(batch):
+        return _one_by_one(batch, _blank(batch), None, count)
+    outcome = blocks.in_lanes(batch, count, first_pass.finish)
+    if not batch.options.fallback:
+        return outcome
+    return _one_by_one(batch, outcome, *fused(_unsettled, outcome.status, count))
+
+
+def _unsettled(status: Array, count: Array) -> tuple[Array, Array]:
+    return blocks.places_of(~first_pass.is_settled(status), count)
+
+
+def _one_by_one(batch: Task, results: Outcome, queue: Array | None, count: Array) -> Outcome:
+    """Overwrite the first `count` rows in the `queue`, or else of all. No fit waits for another."""
+
+    def solve_next(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        done, results = carry
+        index = done if queue is None else blocks.row_of(queue, done)
+        solved = _solve_as_whole(unmark(batch, partial(blocks.row_of, index=index)))
+        return done + np.uint32(1), blocks.with_rows(results, solved, index)
+
+    first: tuple[Array, Outcome] = jnp.uint32(0), results
+    return lax.while_loop(lambda carry: carry[0] < count.astype(np.uint32), solve_next, first)[1]
+
+
+def _passes_on_accelerator(batch: Task) -> Outcome:
+    if not _has_first_pass(batch):
+        return each(_solve_without_library, batch)
+    outcome = wide.in_stages(batch)
+    if not batch.options.fallback:
+        return outcome
+    width = min(cast(int, batch_size(batch)), _SECOND_PASS_WIDTH)
+    pending = ~first_pass.is_settled(outcome.status)
+    return _sweep(partial(each, _solve_without_library), batch, outcome, pending, width)
+
+
+def _in_fixed_chunks(solve: Callable[[Task, Array], Outcome], batch: Task) -> Outcome:
+    """For a program that is exported for any size of batch."""
+    size = jnp.int32(batch_size(batch))
+
+    def solve_chunk(index: Array, results: Outcome) -> Outcome:
+        rows = index * _FIXED_CHUNK + jnp.arange(_FIXED_CHUNK, dtype=np.int32)
+        chunk = map_rows(lambda a: jnp.take(a, rows, axis=0, mode="clip"), batch)
+        solved = solve(chunk, jnp.minimum(size - rows[0], _FIXED_CHUNK))
+        return _with_some_rows(results, solved, rows)
+
+    count = (size + (_FIXED_CHUNK - 1)) // _FIXED_CHUNK
+    return cast(Outcome, lax.fori_loop(jnp.int32(0), count, solve_chunk, _blank(batch)))
 
 
 def _first_pass_chunk(task: Task, count: Array) -> Outcome:
-    return blocks.in_lanes(
-        task, count, lambda fit, end: with_errors(fit, first_pass.finish(fit, end))
-    )
+    return blocks.in_lanes(task, count, lambda fit, end: finished(fit, first_pass.finish(fit, end)))
 
 
 def _second_pass_chunk(task: Task, count: Array) -> Outcome:
-    outcome = _second_pass(_one_by_one, 1, task, _first(task, count), None)
-    return each(with_errors, task, mark(outcome))
+    return each(finished, task, mark(_one_by_one(task, _blank(task), None, count)))
 
 
 def in_chunks(task: Task, tick: chunks.Tick) -> Outcome:
@@ -131,13 +176,16 @@ def in_chunks(task: Task, tick: chunks.Tick) -> Outcome:
     return cast(Outcome, outcome)
 
 
-def _blank(solve_block: Callable[[Task], Outcome], batch: Task, width: int) -> Outcome:
-    """Zeros in the shape of the whole batch's results."""
-    block = map_rows(lambda a: jnp.zeros((width, *a.shape[1:]), a.dtype), batch)
-    shapes = jax.eval_shape(solve_block, block)
+def _blank(batch: Task) -> Outcome:
+    """Zeros in the shape of the results, without the function's values."""
+    like, size = replace(outcome_like(one_fit(batch)), residual=None, aux=None), batch_size(batch)
+    return cast(Outcome, jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), like))
+
+
+def _with_some_rows(results: Outcome, solved: Outcome, rows: Array) -> Outcome:
+    """Rows past the end are dropped."""
     return cast(
-        Outcome,
-        jax.tree.map(lambda a: jnp.zeros((batch_size(batch), *a.shape[1:]), a.dtype), shapes),
+        Outcome, jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
     )
 
 
@@ -152,12 +200,12 @@ def _sweep(
     size = len(pending)
     (queue,) = jnp.nonzero(pending, size=size + width, fill_value=size)
 
-    def one_block(index: Array, results: PyTree) -> PyTree:
+    def one_block(index: Array, results: Outcome) -> Outcome:
         rows = lax.dynamic_slice_in_dim(queue, index * width, width)
         # Spare lanes repeat a fit of the block, so that they never hold it up.
         filled = jnp.where(rows < size, rows, rows[0])
         solved = solve_block(map_rows(lambda a: jnp.take(a, filled, axis=0, mode="clip"), batch))
-        return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
+        return _with_some_rows(results, solved, rows)
 
     count = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
     return cast(Outcome, lax.fori_loop(jnp.int32(0), count, one_block, results))

@@ -11,6 +11,7 @@ from jaxlm.core.options import Options, history_length
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import Rows
 from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
+from jaxlm.linear import pivoted
 from jaxlm.linear.cholesky import NormalEquations, ResidualSpace
 from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import LinearModel
@@ -66,11 +67,19 @@ def initial_damping(options: Options) -> Array | float:
     return _INITIAL_DAMPING if given is None else given
 
 
-def method(task: Task) -> Method[Evaluation]:
+def has_sensitivity(task: Task) -> bool:
+    """Whether derivatives of the solution are asked for, and take a dense inverse Hessian."""
+    # Constraints make the system indefinite, which rules conjugate gradients out.
+    is_dense = linear_solver(task) in ("qr", "cholesky") or task.constraints is not None
+    return task.sensitivity and is_dense
+
+
+def method(task: Task, smooth: bool = False) -> Method[Evaluation]:
+    """Steps are `smooth` if reverse mode can differentiate them."""
     options, name = task.options, linear_solver(task)
     has_radius = name == "qr" and options.damping != "nielsen" and options.initial_damping is None
     # Reverse mode cannot pass a loop of unknown length, and each round of CG is dear.
-    few_rounds = options.derivative == "unrolled" or name == "cg"
+    few_rounds = smooth or options.derivative == "unrolled" or name == "cg"
     return Method(
         Feasible(task.box, rounds=2 if few_rounds else None),
         TrustRegion() if has_radius else Nielsen(initial_damping(options)),
@@ -89,7 +98,7 @@ def rows_of(task: Task) -> Rows | RowBlocks:
     return blocks or task.objective
 
 
-def evaluator(task: Task, rows: Rows | RowBlocks) -> Evaluate:
+def evaluator(task: Task, rows: Rows | RowBlocks, smooth: bool = False) -> Evaluate:
     if isinstance(rows, RowBlocks):
         return partial(evaluators.in_blocks, rows, task.box)
     name, is_traced = linear_solver(task), not on_host(task.start.coordinates)
@@ -97,5 +106,8 @@ def evaluator(task: Task, rows: Rows | RowBlocks) -> Evaluate:
         return evaluators.matrix_free(rows, task.box)
     if task.objective.is_differenced:
         return partial(callbacks.evaluate, rows, task.box, model_of=_DENSE_MODELS[name])
-    repairs = not (is_traced and task.options.derivative == "unrolled")
-    return partial(evaluators.dense, _DENSE_MODELS[name], rows, task.box, repairs=repairs)
+    model_of = _DENSE_MODELS["cholesky" if smooth and name == "qr" else name]
+    if model_of == QR.of and is_traced and task.start.size <= pivoted.MOST_COLUMNS:
+        model_of = partial(pivoted.PivotedQR.of, is_bounded=task.box is not None)
+    repairs = task.options.fallback and not smooth
+    return partial(evaluators.dense, model_of, rows, task.box, repairs=repairs)

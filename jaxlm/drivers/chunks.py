@@ -17,6 +17,7 @@ import numpy as np
 from jaxlm.problem.per_fit import is_per_fit, map_rows, per_fit_rows
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import compiled, executable
+from jaxlm.tracing.settings import Arithmetic
 
 # Large enough to outweigh the cost of a call, and small enough to pad a small batch to.
 _CHUNK_BYTES = 1 << 22
@@ -59,7 +60,7 @@ def run_in_chunks(
         batch,
         is_leaf=is_per_fit,
     )
-    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    arithmetic = Arithmetic.now()
 
     def chunk_at(index: int) -> tuple[slice | np.ndarray, PyTree, np.int32]:
         part = rows[index * length : (index + 1) * length]
@@ -69,8 +70,8 @@ def run_in_chunks(
     def solve_chunk(call: Solve, index: int) -> None:
         nonlocal results
         where, chunk, count = chunk_at(index)
-        # The scope of x64 belongs to a thread.
-        with jax.enable_x64(x64):
+        # The scope of a setting belongs to a thread.
+        with arithmetic.scope():
             solved = jax.tree.map(lambda a: np.asarray(a)[:count], call(chunk, count))
         with lock:
             if results is None:

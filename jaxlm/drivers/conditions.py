@@ -15,7 +15,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 
-from jaxlm.drivers.summary import dispersion, weighted_jacobian
+from jaxlm.drivers.summary import dispersion, weighted_jacobian, with_values
 from jaxlm.linear.covariance import ScaledInverse, as_inverse_of
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, dot
@@ -108,9 +108,9 @@ def observe(task: Task, outcome: Outcome, x: Point, multipliers: Array | None) -
     residual = objective.residual(x)
     terms = objective.terms(residual, None)
     cost = jnp.sum(residual**2 if terms is None else terms.square) / 2
-    outcome = replace(outcome, x=x, cost=cost, multipliers=multipliers)
+    outcome = with_values(task, replace(outcome, x=x, cost=cost, multipliers=multipliers))
     if outcome.uncertainty is None:
-        return replace(outcome, residual=objective.values(x))
+        return outcome
     return replace(outcome, uncertainty=_uncertainty(task, outcome, outcome.uncertainty))
 
 

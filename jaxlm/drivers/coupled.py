@@ -1,4 +1,4 @@
-"""A global fit: the one iteration on `Sets`, with the linear model of `linear.arrow`.
+"""A global fit: a `Problem` of `Sets`, with the linear model of `linear.arrow`.
 
 An eager fit runs on the host, and only the normal equations of the sets are compiled. The Hessian
 that a derivative needs has the shape of an arrow too. So one product with it for each parameter of
@@ -17,24 +17,29 @@ import numpy as np
 from jaxlm.control import Product
 from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import checked_status
+from jaxlm.core.checks import Probed
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.differences import repaired
-from jaxlm.core.evaluation import Evaluation, Norms
-from jaxlm.core.iteration import Evaluate, Method
+from jaxlm.core.evaluation import Evaluation, Norms, Previous
+from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.minimize import minimize
 from jaxlm.core.options import Options, history_length
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import IrlsShare
-from jaxlm.core.saddles import Solve, run_past_saddles
-from jaxlm.core.status import Status, first_status, is_success
+from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.drivers import choose, chunks, first_pass, host
-from jaxlm.drivers.compiled import DRIVER
+from jaxlm.drivers import choose, chunks, first_pass, operation
 from jaxlm.drivers.cpu import blocks
+from jaxlm.drivers.dense import DenseProblem
 from jaxlm.drivers.dispatch import compile_and_run
-from jaxlm.drivers.implicit import DenseOptimality, differentiable
-from jaxlm.drivers.solver import Driver
-from jaxlm.drivers.summary import dispersion_of, dispersion_sums, summarize, with_errors
+from jaxlm.drivers.implicit import DenseOptimality, has_derivative
+from jaxlm.drivers.summary import (
+    dispersion_of,
+    dispersion_sums,
+    outcome_like,
+    summarize,
+    with_errors,
+)
 from jaxlm.linear.arrow import Arrow, flat, in_cache
 from jaxlm.linear.model import inverse_scale
 from jaxlm.manifolds.point import Point
@@ -55,11 +60,14 @@ from jaxlm.numerics import (
 from jaxlm.problem import evaluators
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.on_host import as_numpy
-from jaxlm.problem.per_fit import PerFit, map_rows, one_fit
+from jaxlm.problem.per_fit import PerFit, each, map_rows, one_fit
 from jaxlm.problem.sets import Sets, for_sets, joined
 from jaxlm.problem.task import Outcome, Task, Uncertainty, free_coordinates
 from jaxlm.pytrees import PyTree, hold_unless
 from jaxlm.tracing.cache import compiled, is_eager
+from jaxlm.tracing.traced import is_closed
+
+Solve = State[Evaluation]
 
 # Each set passes the test on its own rows, so the slowest of them all decides how long a fit takes.
 _TOLERANCE = 1e-9
@@ -81,45 +89,70 @@ def solve(batch: Task, is_shared: HostArray) -> Outcome:
     """The coordinates and their errors have a row for each set. The rest is of the whole."""
     if is_eager():
         task = joined(as_numpy(batch), is_shared).prepare()
-        return quietly(lambda: _with_errors(task, _minimize(host.driver(), task), batch))()
+        task = replace(task, objective=cast(Sets, task.objective).on_host(task.start, task.box))
+        return quietly(lambda: _with_errors(task, _solve(task), batch))()
     task = jax.tree.map(jnp.asarray, joined(batch, is_shared))
-    outcome = _differentiable(task)
-    task, outcome = hold_unless(is_success(outcome.status), (task.with_finite_slopes(), outcome))
-    return _with_errors(task, outcome, batch)
+    outcome = _solve_compiled(task)
+    passes = has_derivative(task.options, outcome.status)
+    return _with_errors(*hold_unless(passes, (task.with_finite_slopes(), outcome)), batch)
 
 
-def _minimize(driver: Driver, task: Task) -> Outcome:
-    sets, options = cast(Sets, task.objective), task.options
-    tolerance = max(choose.tolerance(task), _TOLERANCE if options.tolerance is None else 0)
-    method: Method[Evaluation] = Method(
-        Feasible(task.box, rounds=None),
-        Nielsen(choose.initial_damping(options), _FASTEST_DECAY),
-        UntilOptimalOrStalled(tolerance, options.max_iterations),
-        history_length(options),
-    )
-    points, own = _points(task), len(sets.order) - sets.shared
-    xp, box = namespace(task.start), task.box or Box.unbounded(task.start)
-    movable = ~sets.by_set(box.fixed)[:, np.array(sets.order)]
-    needed = xp.minimum(points, movable[:, :own].sum(1)).sum() + movable[0, own:].sum()
-    too_few = (points.sum() < xp.maximum(needed, 1), Status.TOO_FEW_POINTS)
-    refusal = xp.int32(first_status(too_few, otherwise=task.input_status()))
+class _GlobalProblem(DenseProblem):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._sets, self._points = cast(Sets, task.objective), _points(task)
 
-    evaluate = partial(_evaluate, task)
-    state = driver.begin(method, evaluate, task.start, refusal)
-    loop = driver.loop(method, evaluate)
-    if on_host(points) and sets.count >= _SETS_WITH_STRAGGLERS and not sets.is_untraced:
-        state = _with_inner_solves(method, evaluate, state, task, tolerance)
-    end = run_past_saddles(loop, state, task.box, options.max_iterations, None)
-    # The parameters of a set without data have no effect, and need no probe to show it.
-    is_idle = flat(
-        xp.broadcast_to(points[None] == 0, (own, sets.count)), xp.zeros(sets.shared, bool)
-    )
-    at = end.current
-    probed = Box(*(where(is_idle, at.x.coordinates, side) for side in (box.lower, box.upper)))
-    status = checked_status(sets, probed, at, end.status)
-    return summarize(
-        task, at.x, at.norm, status, end.iterations, end.history, cast(Arrow, at.model).information
-    )
+    @property
+    def tolerance(self) -> float:
+        least = _TOLERANCE if self.task.options.tolerance is None else 0
+        resolved = (calls.least_tolerance for calls in self._sets.plain_calls())
+        return max(choose.tolerance(self.task), least, *(resolved if least else ()))
+
+    def method(self, rows: Probed) -> Method[Evaluation]:
+        options = self.task.options
+        return Method(
+            Feasible(self.box, rounds=None),
+            Nielsen(choose.initial_damping(options), _FASTEST_DECAY),
+            UntilOptimalOrStalled(self.tolerance, options.max_iterations),
+            history_length(options),
+        )
+
+    def evaluator(self, rows: Probed) -> Evaluate:
+        return partial(_evaluate, self.task)
+
+    def input_status(self) -> Array:
+        sets, points, xp = self._sets, self._points, namespace(self.start)
+        own, box = len(sets.order) - sets.shared, self.box or Box.unbounded(self.start)
+        movable = ~sets.by_set(box.fixed)[:, np.array(sets.order)]
+        needed = xp.minimum(points, movable[:, :own].sum(1)).sum() + movable[0, own:].sum()
+        too_few = points.sum() < xp.maximum(needed, 1), Status.TOO_FEW_POINTS
+        return xp.int32(first_status(too_few, otherwise=self.task.input_status()))
+
+    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> Solve:
+        state, sets = super().first_state(method, evaluate), self._sets
+        if not on_host(self._points) or sets.count < _SETS_WITH_STRAGGLERS or sets.is_untraced:
+            return state
+        return _with_inner_solves(method, evaluate, state, self.task, self.tolerance)
+
+    def box_around(self, x: Point) -> Box:
+        """The parameters of a set without data have no effect, and need no probe to show it."""
+        sets, xp, box = self._sets, namespace(self.start), self.box or Box.unbounded(x)
+        is_empty = xp.broadcast_to(
+            self._points[None] == 0, (len(sets.order) - sets.shared, sets.count)
+        )
+        is_idle = flat(is_empty, xp.zeros(sets.shared, bool))
+        return Box(*(where(is_idle, x.coordinates, side) for side in (box.lower, box.upper)))
+
+    def _rows(self) -> Probed:
+        return self.task.objective
+
+    def _finds_noise(self, end: Point) -> bool:
+        return self._sets.finds_noise(self.start, end)
+
+
+def _solve(task: Task) -> Outcome:
+    end = minimize(_GlobalProblem(task))
+    return summarize(task, end, cast(Arrow, end.model).information)
 
 
 def _with_inner_solves(
@@ -134,7 +167,7 @@ def _with_inner_solves(
     sets, solves = cast(Sets, task.objective), 0
     while state.running and solves < _MOST_INNER_SOLVES:
         before, until = state.current, state.iterations + _STRIDE
-        state = host.run(method, state, evaluate, partial(_has_taken, until))
+        state = iteration.run(method, state, evaluate, partial(_has_taken, until))
         at = state.current
         offsets, worst_before = _offsets(sets, at), _offsets(sets, before).max()
         is_falling = at.norm < _GOOD_FALL * before.norm
@@ -187,7 +220,7 @@ def _points(task: Task) -> Array:
     return counts
 
 
-def _evaluate(task: Task, x: Point, previous: Evaluation | None) -> Evaluation:
+def _evaluate(task: Task, x: Point, previous: Previous) -> Evaluation:
     sets = cast(Sets, task.objective)
     systems, sizes, influences = _systems(task, x, evaluators.irls_share_after(previous))
     model, xp = Arrow.of(systems, sets.shared), namespace(sizes)
@@ -195,6 +228,8 @@ def _evaluate(task: Task, x: Point, previous: Evaluation | None) -> Evaluation:
     squares = diagonal(systems)
     effects = (squares[: len(own)] * own**2).sum(0) + (squares[len(own) :] * common**2).sum(0)
     roundings = epsilon(sizes) * (root(effects) + influences)
+    if sets.hosts:
+        roundings = roundings + sets.for_each(_rounding, x)
 
     def by_column(of_sets: Array) -> Array:
         return flat(xp.broadcast_to(of_sets[None], own.shape), xp.full(sets.shared, norm(of_sets)))
@@ -203,6 +238,12 @@ def _evaluate(task: Task, x: Point, previous: Evaluation | None) -> Evaluation:
         norm(sizes), norm(influences), norm(roundings), by_column(influences), by_column(roundings)
     )
     return Evaluation.of(x, model, norms, task.box, previous)
+
+
+def _rounding(rows: Objective, x: Point) -> Array:
+    """That of a function that is not traced, with any noise that was found in it."""
+    terms, errors = rows.terms(rows.residual(x), 1.0), rows.rounding(x)
+    return norm(errors if terms is None else errors * terms.whitened()[0])
 
 
 def _systems(task: Task, x: Point, irls_share: IrlsShare) -> tuple[Array, Array, Array]:
@@ -219,7 +260,7 @@ def _systems(task: Task, x: Point, irls_share: IrlsShare) -> tuple[Array, Array,
     if is_fast and jax.default_backend() == "cpu" and first_pass.applies(one_fit(one)):
         found = _in_lanes(arguments, task.rows)
     else:
-        found = for_sets(_system, *arguments)
+        found = sets.for_each(_system, x, *arguments[2:])
     systems, sizes, influences = found
     order = np.array(sets.order)
     entries = order[:, None], np.r_[order, -1][None]
@@ -280,7 +321,7 @@ def _with_errors(task: Task, whole: Outcome, batch: Task) -> Outcome:
     known = Arrow.of(systems, sets.shared).information(free_coordinates(task, whole))
     spread = norm(sizes)
     if sets.loss is not None:
-        spread = dispersion_of(for_sets(dispersion_sums, sets.each, sets.points(x)).sum(0))
+        spread = dispersion_of(sets.for_each(dispersion_sums, x).sum(0))
     uncertainty = Uncertainty(known, spread, _points(task).sum(dtype=np.int32) - known.rank)
     found = with_errors(batch, replace(whole, uncertainty=uncertainty))
     assert found.stderr is not None and found.covariance is not None
@@ -311,6 +352,16 @@ class _ArrowOptimality(DenseOptimality):
         return matrix.solve(right, inverse_scale(matrix.column_norms(), True), drops=True)
 
 
-_differentiable = compiled(
-    differentiable(lambda task: _minimize(DRIVER, task.prepare()), _ArrowOptimality)
+def _solve_in_trace(task: Task) -> Outcome:
+    return each(lambda task: _solve(task.prepare()), task)
+
+
+_GLOBAL = operation.Kind[Task](
+    on_cpu=_solve_in_trace,
+    on_accelerator=_solve_in_trace,
+    outcome_like=lambda task: replace(outcome_like(task), residual=None),
+    optimality=_ArrowOptimality,
+    is_closed=is_closed,
+    in_the_open=_solve_in_trace,
 )
+_solve_compiled = compiled(partial(operation.solve, _GLOBAL))

@@ -3,33 +3,32 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from operator import attrgetter
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repaired
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import State
+from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.minimize import Minimum, minimize
 from jaxlm.core.options import is_watched
 from jaxlm.core.status import Status
-from jaxlm.drivers import batch, host, solver
-from jaxlm.drivers import compiled as compiled_driver
+from jaxlm.drivers import batch, dense, operation, unrolled
 from jaxlm.drivers.chunks import Tick
 from jaxlm.drivers.devices import spread, without_explicit_axes
 from jaxlm.drivers.gpu import feeding
-from jaxlm.drivers.implicit import DenseOptimality, differentiable
-from jaxlm.drivers.summary import with_errors
+from jaxlm.drivers.implicit import DenseOptimality
+from jaxlm.drivers.summary import finished, outcome_like, with_errors
 from jaxlm.drivers.watch import Watcher
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, quietly
 from jaxlm.problem.inputs import is_concrete
 from jaxlm.problem.on_host import as_numpy, host_task
-from jaxlm.problem.per_fit import batch_size, each, each_on_host, mark, one_fit
-from jaxlm.problem.problem import Problem
+from jaxlm.problem.per_fit import batch_size, each, each_on_host, mark
+from jaxlm.problem.problem import UserProblem
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.tracing.cache import compiled, is_eager
 
@@ -47,7 +46,7 @@ def suits_host(task: Task) -> bool:
     return rows < _MANY_ROWS and columns < _MANY_PARAMETERS and rows * columns < _LARGE_JACOBIAN
 
 
-def solve(problem: Problem, tick: Tick = lambda count: None) -> Outcome:
+def solve(problem: UserProblem, tick: Tick = lambda count: None) -> Outcome:
     """`tick` is told how many more fits are done.
 
     What the host solved stays in NumPy, where a result is put together without compiling.
@@ -60,9 +59,7 @@ def solve(problem: Problem, tick: Tick = lambda count: None) -> Outcome:
     if suits_host(task):
         outcome = problem.precision.in_numpy().deliver(_on_host(task, watcher))
     elif watcher is not None:
-        task = compiled(Task.prepare)(task)
-        end = compiled_driver.run_watched(task, watcher)
-        outcome = problem.precision.deliver(_finish(task, end))
+        outcome = problem.precision.deliver(_watched(compiled(Task.prepare)(task), watcher))
     elif task.is_untraced:
         outcome = problem.precision.deliver(each_on_host(_on_host, task, tick=tick), problem.batch)
     else:
@@ -75,70 +72,114 @@ def solve(problem: Problem, tick: Tick = lambda count: None) -> Outcome:
 @quietly
 def _on_host(task: Task, watcher: Watcher | None = None) -> Outcome:
     task = host_task(task)
-    return with_errors(task, solver.solve(host.driver(watcher), task))
+    return finished(task, dense.solve(task, watcher))
+
+
+class _OneMoreStep(dense.DenseProblem):
+    """A solve whose steps are compiled one by one, so that the host can watch it.
+
+    A model may hold functions of one trace, so only the arrays of a state pass between steps.
+    """
+
+    def __init__(self, task: Task, arrays: list[Array]) -> None:
+        super().__init__(task)
+        self._arrays = arrays
+
+    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
+        structure = jax.tree.structure(super().first_state(method, evaluate))
+        state: State[Evaluation] = structure.unflatten(self._arrays)
+        self._iterations = state.iterations
+        return state
+
+    def pause(self, state: State[Evaluation]) -> Array:
+        return state.iterations > self._iterations
+
+
+def _watched(task: Task, watcher: Watcher) -> Outcome:
+    arrays = _unstarted(task)
+    while True:
+        end, arrays = _next_step(task, arrays)
+        status = watcher.status_after(end.x, end.iterations, end.history, np.asarray(end.status))
+        if status != Status.RUNNING:
+            return _finish(task, end._replace(status=status))
 
 
 @compiled
-def _finish(task: Task, state: State[Evaluation]) -> Outcome:
-    return with_errors(task, solver.report(task, solver.checked(task, state)))
+def _unstarted(task: Task) -> list[Array]:
+    problem = dense.DenseProblem(task)
+    method, evaluate = problem.method(problem.rows), problem.evaluator(problem.rows)
+    return list(jax.tree.leaves(problem.first_state(method, evaluate)))
+
+
+@compiled
+def _next_step(task: Task, arrays: list[Array]) -> tuple[Minimum, list[Array]]:
+    end = minimize(_OneMoreStep(task, arrays))
+    return end._replace(state=None), jax.tree.leaves(end.state)
+
+
+@compiled
+def _finish(task: Task, end: Minimum) -> Outcome:
+    return finished(task, dense.report(task, end))
 
 
 def compile_and_run(task: Task, tick: Tick) -> Outcome:
     if not is_eager():
-        return _run_traced(task)
+        return _run_compiled(task)
     if task.mesh is None and batch_size(task) and task.options.derivative != "unrolled":
         if jax.default_backend() == "cpu":
             return batch.in_chunks(task, tick)
         return feeding.in_chunks(_run_chunk, task, tick)
-    outcome = _run_eager(task)
+    outcome = _run_compiled(task)
     tick(outcome.status.size)
     return outcome
 
 
-def _run(solve_one: Callable[[Task], Outcome], task: Task) -> Outcome:
-    size, outcome = batch_size(task), None
+_DENSE = operation.Kind[Task](
+    on_cpu=batch.on_cpu,
+    on_accelerator=batch.on_accelerator,
+    outcome_like=outcome_like,
+    optimality=DenseOptimality,
+    is_closed=attrgetter("is_closed"),
+    in_the_open=batch.in_the_open,
+)
+
+
+def _run(task: Task) -> Outcome:
+    size = batch_size(task)
     if task.mesh is not None and task.mesh.explicit_axes:
-        outcome = without_explicit_axes(partial(_run, solve_one), task)
-    elif size == 0:
-        shapes = jax.eval_shape(_run_eager, replace(one_fit(task), mesh=None))
-        outcome = jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), shapes)
-    elif size is not None and task.mesh is not None:
-        outcome = spread(partial(_run, solve_one), task)
-    if outcome is not None:
-        return cast(Outcome, outcome)
+        return cast(Outcome, without_explicit_axes(_run, task))
+    if task.mesh is not None and size is not None:
+        return cast(Outcome, spread(_run, task)) if size else _run(replace(task, mesh=None))
     if task.options.derivative == "unrolled":
-        outcome = each(compiled_driver.solve_unrolled, task)
+        outcome = each(unrolled.solve, task)
     else:
-        outcome = differentiable(solve_one if size is None else batch.in_trace, DenseOptimality)(
-            task
-        )
+        outcome = operation.solve(_DENSE, replace(task, as_single=size is None))
     return each(with_errors, task, outcome if size is None else mark(outcome))
 
 
 def _run_chunk(chunk: Task, count: Array) -> Outcome:
-    return _run(compiled_driver.solve, feeding.filled(chunk, count))
+    return _run(feeding.filled(chunk, count))
 
 
-_run_eager: Callable[[Task], Outcome] = compiled(partial(_run, compiled_driver.solve))
-# One function takes longer to compile, which pays only where no Python runs between solves.
-_run_traced = compiled(partial(_run, batch.solve_as_whole))
+_run_compiled = compiled(_run)
 
 
-def minimizer(task: Task, on_host: Task) -> Callable[[Point, Box], solver.Minimum]:
+def minimizer(task: Task, on_host: Task) -> Callable[[Point, Box], Minimum]:
     """For solves of a task from other starts in other boxes. `on_host` is `host_task` of it."""
     if not suits_host(task):
         return lambda start, box: as_numpy(_minimize(replace(task, start=start, box=box)))
-    driver = host.driver()
-    return lambda x, box: solver.minimize(driver, replace(on_host, start=box.project(x), box=box))
+    return lambda x, box: minimize(
+        dense.DenseProblem(replace(on_host, start=box.project(x), box=box))
+    )
 
 
 @compiled
-def _minimize(task: Task) -> solver.Minimum:
-    return solver.minimize(compiled_driver.DRIVER, task.prepare())._replace(model=None)
+def _minimize(task: Task) -> Minimum:
+    return minimize(dense.DenseProblem(task.prepare()))._replace(state=None)
 
 
 @quietly
-def fault(problem: Problem, outcome: Outcome, row_name: str) -> str:
+def fault(problem: UserProblem, outcome: Outcome, row_name: str) -> str:
     """Where an eager solve met a value that is not finite."""
     if problem.batch is not None or not is_concrete(outcome.status):
         return ""

@@ -3,6 +3,9 @@
 It certifies a fit only when the optimality test passes with clearly positive pivots. A fit that
 stalls gets a second try with short steps. If that fails too and the data hold only noise, the fit
 is FLAT. Any other is left for the second pass, which is the solver of a single fit.
+
+A fit that must end as it would alone is held to that solver's tolerance. It begins with shorter
+steps, and goes to the second pass at its first stall.
 """
 
 import math
@@ -11,21 +14,25 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlm.control import select
+from jaxlm.core import iteration
 from jaxlm.core.damping import Nielsen, cautious_scale
-from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.evaluation import Evaluation, Norms
 from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.minimize import Minimum
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.status import Status, first_status, is_success
-from jaxlm.core.stopping import UntilOptimalOrIdle
-from jaxlm.drivers import choose, compiled, hessian
+from jaxlm.core.stopping import UntilOptimalOrIdle, optimality
+from jaxlm.drivers import choose, hessian
+from jaxlm.drivers.implicit import has_derivative
 from jaxlm.drivers.noise_only import holds_only_noise
 from jaxlm.drivers.summary import summarize
 from jaxlm.linear.covariance import Information, ScaledInverse
 from jaxlm.linear.unrolled import Unrolled, scaled_inverse
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, count, epsilon, nonzero
+from jaxlm.numerics import Array, Flag, count, epsilon, nonzero
 from jaxlm.problem import evaluators
 from jaxlm.problem.task import Outcome, Task
 
@@ -40,6 +47,9 @@ _STANDARD_ERRORS = 2e-3
 _FASTEST_DECAY = 0.1
 # That of a second try, whose first step is about half of Gauss-Newton's.
 _CAUTIOUS_DAMPING = 1.0
+# With this and a cautious scale, far starts reach the best minimum at least as often as within a
+# trust region, and good ones take at most a step more. It was chosen on spots and rows of peaks.
+_SINGLE_DAMPING = 0.05
 
 
 class Solve(NamedTuple):
@@ -52,7 +62,8 @@ class Ending(NamedTuple):
 
     x: Point
     model: Unrolled
-    norm: Array
+    norms: Norms
+    offset: Array
     status: Array
     iterations: Array
     was_regular: Array
@@ -74,7 +85,8 @@ def applies(task: Task) -> bool:
 def _tolerance(task: Task) -> float:
     """A point within tolerance t is within t·√rows standard errors of the optimum."""
     tolerance = choose.tolerance(task)
-    if task.options.tolerance is not None or task.start.coordinates.dtype != jnp.float32:
+    is_chosen = task.as_single or task.options.tolerance is not None
+    if is_chosen or task.start.coordinates.dtype != jnp.float32:
         return tolerance
     return max(
         tolerance, min(_STANDARD_ERRORS / task.rows**0.5, epsilon(task.start.coordinates) ** 0.5)
@@ -84,10 +96,14 @@ def _tolerance(task: Task) -> float:
 def _parts(task: Task, is_second_try: Array) -> tuple[Method[Evaluation], Evaluate]:
     options = task.options
     budget = min(_BUDGET, options.max_iterations)
-    damping = jnp.where(is_second_try, _CAUTIOUS_DAMPING, choose.initial_damping(options))
+    if task.as_single and options.initial_damping is None:
+        damping = Nielsen(_SINGLE_DAMPING, _FASTEST_DECAY, is_cautious=True)
+    else:
+        first = jnp.where(is_second_try, _CAUTIOUS_DAMPING, choose.initial_damping(options))
+        damping = Nielsen(first, _FASTEST_DECAY)
     method: Method[Evaluation] = Method(
         Feasible(task.box, rounds=1),
-        Nielsen(damping, _FASTEST_DECAY),
+        damping,
         UntilOptimalOrIdle(_tolerance(task), budget, _LEAST_GAIN / task.rows),
     )
     return method, partial(evaluators.unrolled, task.objective, task.box)
@@ -102,23 +118,32 @@ def begin(task: Task, spent: Solve | None = None) -> Solve:
     """As much of a `spent` solve is kept as the first step will not read."""
     no = jnp.array(False)
     if spent is not None:
-        return Solve(compiled.restarted(spent.state, task.start), no)
-    return Solve(compiled.begin(*_parts(task, no), task.start, jnp.int32(Status.RUNNING)), no)
+        return Solve(iteration.restarted(spent.state, task.start), no)
+    return Solve(iteration.unevaluated(*_parts(task, no), task.start), no)
 
 
 def advance(task: Task, solve: Solve) -> Solve:
     method, evaluate = _parts(task, solve.is_second_try)
-    state = compiled.step(method, solve.state, evaluate)
+    state = iteration.step(method, solve.state, evaluate, in_lockstep=True)
+    if task.as_single:
+        return Solve(state, solve.is_second_try)
     has_stalled = (state.status == int(Status.STALLED)) & state.stopping.was_regular
     again = has_stalled & ~solve.is_second_try
-    fresh = compiled.restarted(state, task.start, cautious_scale(task.start, state.current.norm))
+    fresh = iteration.restarted(state, task.start, cautious_scale(task.start, state.current.norm))
     return Solve(select(again, fresh, state), solve.is_second_try | again)
 
 
 def ending(solve: Solve) -> Ending:
     state, at = solve.state, solve.state.current
-    model = cast(Unrolled, at.model)
-    return Ending(at.x, model, at.norm, state.status, state.iterations, state.stopping.was_regular)
+    return Ending(
+        x=at.x,
+        model=cast(Unrolled, at.model),
+        norms=Norms(at.norm, at.norms.influence, at.norms.rounding),
+        offset=at.offset,
+        status=state.status,
+        iterations=state.iterations,
+        was_regular=state.stopping.was_regular,
+    )
 
 
 def gave_up(task: Task, end: Ending) -> Array:
@@ -127,9 +152,15 @@ def gave_up(task: Task, end: Ending) -> Array:
     return end.was_regular & (is_spent | (end.status == int(Status.STALLED)))
 
 
+def tells_noise(task: Task) -> bool:
+    return task.errors is not None and not task.as_single
+
+
 def diagnosed(task: Task, end: Ending) -> Ending:
     """The ending, which is FLAT if the fit gave up on pure noise."""
-    is_flat = gave_up(task, end) & holds_only_noise(task, end.norm)
+    if not tells_noise(task):
+        return end
+    is_flat = gave_up(task, end) & holds_only_noise(task, end.norms.residual)
     if task.box is not None:
         # A height that rests on its bound of zero leaves others without effect, at a true optimum.
         is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
@@ -156,14 +187,34 @@ def finish(task: Task, end: Ending) -> Outcome:
         rank = count(free)
         return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
 
-    outcome = summarize(task, end.x, end.norm, end.status, end.iterations, None, information)
-    if not task.sensitivity:
-        return outcome
-    inverse, definite = hessian.unrolled_inverse(task, outcome, nonzero(end.model.column_norms()))
-    status = first_status(
-        (is_success(end.status) & ~definite, Status.STALLED), otherwise=end.status
+    found = Minimum(
+        x=end.x,
+        norm=end.norms.residual,
+        status=end.status,
+        iterations=end.iterations,
+        optimality=optimality(end.offset, end.norms, _tolerance(task)),
+        history=None,
+        multipliers=None,
+        state=None,
     )
-    return replace(outcome, status=status, sensitivity=inverse)
+    outcome = summarize(task, found, information)
+    is_sound: Flag = np.True_
+    if task.sensitivity:
+        scale = nonzero(end.model.column_norms())
+        inverse, is_sound = hessian.unrolled_inverse(task, outcome, scale)
+        outcome = replace(outcome, sensitivity=inverse)
+    return replace(outcome, status=_status(task, end.status, is_sound))
+
+
+def _status(task: Task, status: Array, has_sound_hessian: Flag) -> Array:
+    """An ending that this pass cannot vouch for needs the second, or says that it would."""
+    options = task.options
+    is_doubtful = has_derivative(options, status) & ~has_sound_hessian
+    if options.fallback:
+        return first_status((is_doubtful, Status.STALLED), otherwise=status)
+    is_at_limit = (status == int(Status.MAX_ITERATIONS)) & (options.max_iterations <= _BUDGET)
+    is_final = is_settled(status) | is_at_limit | (status == int(Status.NONFINITE_RESIDUAL))
+    return first_status((is_doubtful | ~is_final, Status.NEEDS_FALLBACK), otherwise=status)
 
 
 def is_settled(status: Array) -> Array:

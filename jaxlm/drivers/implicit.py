@@ -4,15 +4,15 @@ At a solution F(z, θ) = 0, so dz = −K⁻¹ ∂F/∂θ dθ, whatever path led 
 solve reports is an ordinary function of z and θ. The rule is written in differentiable
 operations on the solve's own outcome, which makes derivatives of any order right.
 
-A failed solve has no such derivative and gets zero. Masking its output would not be enough, as
-0·NaN would still reach the inputs that a batch shares. So the rule runs on a successful fit's
-values in its place.
+A failed solve has no such derivative and gets zero, unless `differentiate_unconverged` asks for the
+rule at its last point. Masking its output would not be enough, as 0·NaN would still reach the
+inputs that a batch shares. So the rule runs on a successful fit's values in its place.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +21,29 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlm.control import Product, linear_solve
-from jaxlm.core.status import is_success
+from jaxlm.core.options import Options
+from jaxlm.core.status import Status, is_success
 from jaxlm.drivers import conditions
 from jaxlm.drivers.hessian import solve_by_products
 from jaxlm.numerics import Array
 from jaxlm.problem.per_fit import PerFit, each, is_per_fit, mark, unmark
 from jaxlm.problem.task import Outcome, Task
-from jaxlm.pytrees import PyTree, hold_unless, is_inexact
+from jaxlm.pytrees import PyTree, T, hold_unless, is_inexact
+from jaxlm.tracing import varying
 from jaxlm.tracing.derivatives import Function
-from jaxlm.tracing.products import full_precision
+from jaxlm.tracing.settings import solver_settings
 
-AnyTask = TypeVar("AnyTask")
+# The tangent of each leaf of a task, or None where that is known to be zero.
+Moves = list[Array | None]
+_Leaves = dict[int, Array]
+
+
+class _WithOptions(Protocol):
+    @property
+    def options(self) -> Options: ...
+
+
+AnyTask = TypeVar("AnyTask", bound=_WithOptions)
 
 
 class Optimality(Protocol[AnyTask]):
@@ -98,6 +110,13 @@ def _prepared(task: Task) -> Task:
     return task.prepare().with_finite_slopes()
 
 
+def has_derivative(options: Options, status: Array) -> Array:
+    if not options.differentiate_unconverged:
+        return is_success(status)
+    is_unconverged = (status == int(Status.MAX_ITERATIONS)) | (status == int(Status.STALLED))
+    return is_success(status) | is_unconverged
+
+
 def differentiable(
     solver: Callable[[AnyTask], Outcome], kind: type[Optimality[AnyTask]]
 ) -> Callable[[AnyTask], Outcome]:
@@ -109,29 +128,57 @@ def differentiable(
 
     @partial(solve.defjvp, symbolic_zeros=True)
     def _(primals: tuple[AnyTask], tangents: tuple[AnyTask]) -> tuple[Outcome, Outcome]:
-        (task,), (change,) = primals, tangents
-        asked = kind.to_differentiate(task)
-        moves = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(change)]
         # JAX runs this rule after the solve's own scope has closed.
-        with full_precision():
-            outcome = solve(asked)
-            tangent = iter(_tangents(kind, task, moves, outcome))
-        zeros = jax.tree.map(lambda a: np.zeros(a.shape, jax.dtypes.float0), outcome)
-        pairs = jax.tree.map(
-            lambda a, zero: next(tangent) if is_inexact(a) else zero, outcome, zeros
-        )
-        if asked is task:
-            return outcome, pairs
-        return replace(outcome, sensitivity=None), replace(pairs, sensitivity=None)
+        with solver_settings():
+            return with_tangent(solve, kind, primals[0], moves_in(tangents))
 
     return solve
 
 
-def _tangents(
-    kind: type[Optimality[AnyTask]], task: AnyTask, moves: list[Array | None], outcome: Outcome
-) -> list[Array]:
-    """The tangent of each inexact leaf of `outcome`, given those of the leaves of `task`."""
-    success = is_success(outcome.status)
+def moves_in(tangents: PyTree) -> Moves:
+    return [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents)]
+
+
+def no_change(value: Array) -> Array:
+    return jnp.zeros_like(value) if is_inexact(value) else np.zeros(value.shape, jax.dtypes.float0)
+
+
+def pushed(function: Callable[[PyTree], T], at: PyTree, moves: Moves) -> T:
+    """The tangent of the function's result."""
+    inputs, changes, with_inputs = _moving(at, moves)
+    return cast(T, jax.jvp(lambda inputs: function(with_inputs(inputs)), (inputs,), (changes,))[1])
+
+
+def _moving(tree: T, moves: Moves) -> tuple[_Leaves, _Leaves, Callable[[_Leaves], T]]:
+    """The leaves that move, their moves, and the tree as a function of those leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    changes = {i: move for i, move in enumerate(moves) if move is not None and is_inexact(move)}
+
+    def with_inputs(inputs: _Leaves) -> T:
+        return cast(T, structure.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return {i: leaves[i] for i in changes}, changes, with_inputs
+
+
+def with_tangent(
+    solve: Callable[[AnyTask], Outcome],
+    kind: type[Optimality[AnyTask]],
+    task: AnyTask,
+    moves: Moves,
+) -> tuple[Outcome, Outcome]:
+    """`solve` has this rule itself, which makes derivatives of any order right."""
+    asked = kind.to_differentiate(task)
+    outcome = solve(asked)
+    change = tangent_of(kind, task, moves, outcome)
+    if asked is task:
+        return outcome, change
+    return replace(outcome, sensitivity=None), replace(change, sensitivity=None)
+
+
+def tangent_of(
+    kind: type[Optimality[AnyTask]], task: AnyTask, moves: Moves, outcome: Outcome
+) -> Outcome:
+    success = has_derivative(task.options, outcome.status)
     some = jnp.any(success)
 
     def gated(leaf: Any, move: Array | None) -> Any:
@@ -142,17 +189,17 @@ def _tangents(
         return jnp.where(some, move, 0)
 
     moves = list(map(gated, jax.tree.leaves(task, is_leaf=is_per_fit), moves))
-    if success.ndim:
-        task, outcome = _replace_failures((task, mark(outcome)), success)
+    usable = _replace_failures((task, mark(outcome)), success) if success.ndim else (task, outcome)
     # Where all failed, higher derivatives must pass nothing either.
-    task, outcome = hold_unless(some, (task, outcome))
+    usable = hold_unless(some, usable)
 
-    def masked(
-        task: AnyTask, moves: list[Array | None], outcome: Outcome, ok: Array
-    ) -> list[Array]:
+    def masked(task: AnyTask, outcome: Outcome, moves: Moves, ok: Array) -> list[Array]:
         return [jnp.where(ok, t, 0) for t in _tangents_of_one(kind, task, moves, outcome)]
 
-    return each(masked, task, moves, outcome, PerFit(success) if success.ndim else success)
+    found = iter(each(masked, *usable, moves, PerFit(success) if success.ndim else success))
+    return cast(
+        Outcome, jax.tree.map(lambda a: next(found) if is_inexact(a) else no_change(a), outcome)
+    )
 
 
 def _for_rows(flags: Array, rows: Array) -> Array:
@@ -172,16 +219,11 @@ def _replace_failures(tree: PyTree, success: Array) -> PyTree:
 
 
 def _tangents_of_one(
-    kind: type[Optimality[AnyTask]], task: AnyTask, moves: list[Array | None], outcome: Outcome
+    kind: type[Optimality[AnyTask]], task: AnyTask, moves: Moves, outcome: Outcome
 ) -> list[Array]:
-    leaves, tree = jax.tree.flatten(task)
-    changes = {i: move for i, move in enumerate(moves) if move is not None}
-    inputs, optimality = {i: leaves[i] for i in changes}, kind(task, outcome)
-    zero = jnp.zeros(optimality.size, outcome.cost.dtype)
-
-    def task_at(inputs: dict[int, Array]) -> AnyTask:
-        moved: AnyTask = tree.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return moved
+    """That of each inexact leaf of the outcome."""
+    (inputs, changes, task_at), optimality = _moving(task, moves), kind(task, outcome)
+    zero = varying.alike([jnp.zeros(optimality.size, outcome.cost.dtype), outcome.cost])[0]
 
     def reported(z_and_inputs: tuple[Array, dict[int, Array]]) -> list[Array]:
         seen = optimality.observe(task_at(z_and_inputs[1]), z_and_inputs[0])

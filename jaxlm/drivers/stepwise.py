@@ -1,32 +1,48 @@
-"""Single steps, for callers who own the loop.
+"""`minimize` a step at a time, for callers who own the loop.
 
 Between their steps only the policies' memory is kept. The point is evaluated afresh each time,
 since the caller's data may have changed.
+
+The derivative of a step is that of the step as it ran. Once the solve has succeeded it is that of
+the optimum, which a start that is optimal already would otherwise never get.
 """
 
-import jax
-import numpy as np
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self
 
-from jaxlm.core.checks import checked_status
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlm.control import select
+from jaxlm.core import iteration
+from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
-from jaxlm.core.iteration import State
-from jaxlm.core.saddles import off_any_saddle, one_step
-from jaxlm.core.status import Status
-from jaxlm.drivers import choose, host
-from jaxlm.drivers.compiled import DRIVER
+from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.minimize import Minimum, minimize
+from jaxlm.core.status import Status, is_success
+from jaxlm.drivers import dense, implicit
 from jaxlm.drivers.dispatch import suits_host
-from jaxlm.drivers.solver import Driver, evaluated_start
+from jaxlm.drivers.summary import with_values
+from jaxlm.drivers.unrolled import SmoothSteps
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, quietly, where
-from jaxlm.problem.on_host import host_task
+from jaxlm.numerics import Array, Flag, quietly, where
+from jaxlm.problem.on_host import host_task, plain_calls
+from jaxlm.problem.plain_calls import Noise
 from jaxlm.problem.task import Task
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.tracing.cache import compiled
+from jaxlm.tracing.settings import solver_settings
 
 
 @pytree
 class Memory:
-    """The scale D, and the fields of an `iteration.State`. Optax keeps only the first two."""
+    """The scale D, and the fields of an `iteration.State`. Optax keeps only the first two.
+
+    `noise` is that of a function that is not traced, once some has been found.
+    """
 
     scale: Array
     damping: PyTree
@@ -34,39 +50,118 @@ class Memory:
     status: Array | None = None
     iterations: Array | None = None
     history: History | None = None
+    optimality: Array | None = None
+    noise: Noise | None = None
 
 
-def advance(task: Task, memory: Memory | None) -> tuple[Point, Array, Memory]:
-    """The point after one step from the task's start, its cost, and what to remember.
+class Paused(NamedTuple):
+    x: Point
+    cost: Array
+    memory: Memory
+
+
+def advance(task: Task, memory: Memory | None) -> Paused:
+    """The solve after one step from the task's start.
 
     Without memory it takes no step. Memory without a status makes the step a solve's first.
     """
     if not suits_host(task):
-        return _advance_compiled(task, memory)
+        return compiled(_advance_in_trace)(task, memory)
     memory = jax.tree.map(lambda leaf: np.asarray(leaf)[()], memory)
-    return quietly(lambda: _advance(host.driver(), host_task(task), memory))()
+    return quietly(lambda: _advance(host_task(task), memory))()
 
 
-@compiled
-def _advance_compiled(task: Task, memory: Memory | None) -> tuple[Point, Array, Memory]:
-    return _advance(DRIVER, task.prepare(), memory)
+class _OneStep(dense.DenseProblem):
+    def __init__(self, task: Task, memory: Memory | None, stalled: Minimum | None = None) -> None:
+        """After a solve that noise has `stalled`, it only begins again, with the same count."""
+        super().__init__(task)
+        self._memory, self._stalled = memory, stalled
+        if memory is not None and memory.status is None:
+            # The next step has other data, so there is no ending to look into.
+            self.fallback = False
+
+    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
+        fresh = iteration.evaluated(method, evaluate, self.start, self.input_status())
+        if self._stalled is None:
+            return _remembering(fresh, self._memory)
+        return fresh._replace(iterations=self._stalled.iterations, history=self._stalled.history)
+
+    def pause(self, state: State[Evaluation]) -> Flag:
+        if self._memory is None:
+            return np.True_
+        before = self._memory.iterations
+        return state.iterations > (0 if before is None else before)
+
+    def improved(self, end: Minimum) -> Self | None:
+        if not self.fallback or super().improved(end) is None:
+            return None
+        return type(self)(replace(self.task, start=end.x), None, end)
 
 
-def _advance(driver: Driver, task: Task, memory: Memory | None) -> tuple[Point, Array, Memory]:
-    method, evaluate = choose.method(task), choose.evaluator(task, task.objective)
-    state = evaluated_start(method, evaluate, task.start, task.input_status())
-    loop = driver.loop(method, evaluate)
+def _remembering(fresh: State[Evaluation], memory: Memory | None) -> State[Evaluation]:
     if memory is None:
-        state = off_any_saddle(loop, state, task.box)
-    else:
-        state = state._replace(current=state.current.rescaled(memory.scale), damping=memory.damping)
-        if memory.status is None or memory.iterations is None:
-            state = driver.step(method, state, evaluate)
-        else:
-            status = where(memory.status == int(Status.RUNNING), state.status, memory.status)
-            state = State(*state[:2], memory.stopping, status, memory.iterations, memory.history)
-            state = one_step(loop, state, task.box, task.options.max_iterations)
-    at = state.current
-    status = checked_status(task.objective, task.box, at, state.status)
-    kept = Memory(at.scale, state.damping, state.stopping, status, state.iterations, state.history)
-    return at.x, at.cost, kept
+        return fresh
+    at = fresh.current.rescaled(memory.scale)
+    if memory.status is None or memory.iterations is None:
+        return fresh._replace(current=at, damping=memory.damping)
+    status = where(memory.status == int(Status.RUNNING), fresh.status, memory.status)
+    return State(at, memory.damping, memory.stopping, status, memory.iterations, memory.history)
+
+
+def _advance(task: Task, memory: Memory | None) -> Paused:
+    calls = plain_calls(task.objective)
+    if calls is not None and memory is not None and memory.noise is not None:
+        calls.allow_for(memory.noise)
+    end = minimize(_OneStep(task, memory))
+    assert end.state is not None
+    kept = Memory(
+        scale=end.state.current.scale,
+        damping=end.state.damping,
+        stopping=end.state.stopping,
+        status=end.status,
+        iterations=end.iterations,
+        history=end.history,
+        optimality=end.optimality,
+        noise=None if calls is None else calls.noise,
+    )
+    return Paused(end.x, end.state.current.cost, kept)
+
+
+@jax.custom_jvp
+def _advance_in_trace(task: Task, memory: Memory | None) -> Paused:
+    return _advance(task.prepare(), memory)
+
+
+@partial(_advance_in_trace.defjvp, symbolic_zeros=True)
+def _(
+    primals: tuple[Task, Memory | None], tangents: tuple[Task, Memory | None]
+) -> tuple[Paused, Paused]:
+    with solver_settings():
+        paused, (task, memory) = _advance_in_trace(*primals), primals
+        moves = implicit.moves_in(tangents)
+        x, cost, scale, damping = implicit.pushed(_as_it_ran, primals, moves)
+        if memory is None or memory.status is not None:
+            optimum = _change_of_optimum(task, implicit.moves_in(tangents[0]), paused)
+            x, cost = select(is_success(paused.memory.status), optimum, (x, cost))
+    still = jax.tree.map(implicit.no_change, paused.memory)
+    return paused, Paused(x, cost, replace(still, scale=scale, damping=damping))
+
+
+def _as_it_ran(primals: tuple[Task, Memory | None]) -> tuple[Point, Array, Array, PyTree]:
+    steps, memory = SmoothSteps(primals[0]), primals[1]
+    state = _remembering(steps.first_state(), memory)
+    state = state if memory is None else steps.step(state)
+    return state.current.x, state.current.cost, state.current.scale, state.damping
+
+
+def _change_of_optimum(
+    task: Task, moves: list[Array | None], paused: Paused
+) -> tuple[Point, Array]:
+    memory, norm = paused.memory, lax.stop_gradient(jnp.sqrt(2 * paused.cost))
+    end = Minimum(paused.x, norm, memory.status, memory.iterations, norm, None, None, None)
+    asked = replace(task, sensitivity=True, options=replace(task.options, history=False))
+    prepared = lax.stop_gradient(asked).prepare()
+    outcome = dense.with_sensitivity(prepared, dense.report(prepared, lax.stop_gradient(end)))
+    outcome = replace(with_values(prepared, outcome), x=paused.x)
+    change = implicit.tangent_of(implicit.DenseOptimality, asked, moves, outcome)
+    return change.x, change.cost

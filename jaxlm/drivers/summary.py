@@ -9,16 +9,19 @@ For many points this is Huber's covariance of an M-estimator. Without outliers i
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
+import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repaired
-from jaxlm.core.history import History
+from jaxlm.core.minimize import Minimum
 from jaxlm.core.rows import Rows
 from jaxlm.core.status import is_success
 from jaxlm.drivers import choose
-from jaxlm.linear.covariance import Information, invert
+from jaxlm.linear.covariance import Information, ScaledInverse, invert
 from jaxlm.linear.factorizations import rounding_level
 from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
@@ -28,30 +31,65 @@ from jaxlm.problem.row_blocks import RowBlocks
 from jaxlm.problem.task import Outcome, Task, Uncertainty, free_coordinates
 
 
-def summarize(
-    task: Task,
-    x: Point,
-    size: Array,
-    status: Array,
-    iterations: Array,
-    history: History | None,
-    information: Callable[[Array], Information],
-) -> Outcome:
-    """`size` is √(2 cost). `information` is given the coordinates that are free."""
+def summarize(task: Task, end: Minimum, information: Callable[[Array], Information]) -> Outcome:
+    """`information` is given the coordinates that are free."""
     # A solve that its inputs ruled out never started.
-    cost, steps = where(iterations < 0, np.nan, size**2 / 2), where(iterations < 0, 0, iterations)
-    outcome = Outcome(x, status, steps, cost, history=history if task.options.history else None)
+    x, size, is_unstarted = end.x, end.norm, end.iterations < 0
+    outcome = Outcome(
+        x=x,
+        status=end.status,
+        iterations=where(is_unstarted, 0, end.iterations),
+        cost=where(is_unstarted, np.nan, size**2 / 2),
+        optimality=where(is_unstarted, np.nan, end.optimality),
+        multipliers=end.multipliers,
+        history=end.history if task.options.history else None,
+    )
     if task.box is not None:
         at, box = x.coordinates, task.box
         sides = (at >= box.upper).astype(np.int8) - (at <= box.lower).astype(np.int8)
         outcome = replace(outcome, active_bounds=sides)
     if task.errors is None:
-        return replace(outcome, residual=task.objective.values(x))
+        return outcome
     known = information(free_coordinates(task, outcome))
     points = task.objective.observations.count()
     assert points is not None
     spread = size if task.objective.loss is None else dispersion(task.objective, x)
     return replace(outcome, uncertainty=Uncertainty(known, spread, points - known.rank))
+
+
+def with_values(task: Task, outcome: Outcome) -> Outcome:
+    """With what the user's function returns at the end, unless the task asks for errors."""
+    if task.errors is not None:
+        return outcome
+    objective = task.objective
+    return replace(outcome, residual=objective.values(outcome.x), aux=objective.aux_at(outcome.x))
+
+
+def outcome_like(task: Task) -> Outcome:
+    """The shapes and types of one task's outcome, with its values and before its errors."""
+    dtype, size, objective = task.start.coordinates.dtype, task.start.size, task.objective
+    options, constraints = task.options, task.constraints
+
+    def real(*shape: int) -> Array:
+        return cast(Array, jax.ShapeDtypeStruct(shape, dtype))
+
+    def of_type(dtype: DTypeLike, *shape: int) -> Array:
+        return cast(Array, jax.ShapeDtypeStruct(shape, dtype))
+
+    count, rows = of_type(np.int32), 0 if constraints is None else len(constraints.is_equality)
+    outcome = replace(
+        Outcome.like(task.start, options),
+        active_bounds=None if task.box is None else of_type(np.int8, size),
+        multipliers=None if constraints is None else real(rows),
+    )
+    if choose.has_sensitivity(task):
+        inverse = ScaledInverse(real(size + rows, size + rows), real(size + rows))
+        outcome = replace(outcome, sensitivity=inverse)
+    if task.errors is None:
+        aux = objective.aux and objective.aux.computation.result
+        return replace(outcome, residual=objective.function.computation.result, aux=aux)
+    known = Information(ScaledInverse(real(size, size), real(size)), of_type(bool, size), count)
+    return replace(outcome, uncertainty=Uncertainty(known, real(), count))
 
 
 def with_errors(task: Task, outcome: Outcome) -> Outcome:
@@ -80,6 +118,10 @@ def with_errors(task: Task, outcome: Outcome) -> Outcome:
         covariance=where(success, covariance, np.nan),
         dof=dof,
     )
+
+
+def finished(task: Task, outcome: Outcome) -> Outcome:
+    return with_errors(task, with_values(task, outcome))
 
 
 def information_at(task: Task, x: Point, multipliers: Array | None, free: Array) -> Information:

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.history import place_of
+from jaxlm.core.history import History, place_of
 from jaxlm.core.iteration import State
 from jaxlm.core.options import Options
-from jaxlm.core.status import Status
+from jaxlm.core.status import Status, first_status
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, with_callers_warnings
 from jaxlm.problem.on_host import as_numpy
@@ -52,8 +52,16 @@ class Watcher:
         # These record the latest step, and keep the callback out of any cache key.
         self.options = replace(options, verbose=True, callback=None)
 
-    def __call__(self, state: State[Evaluation]) -> bool:
-        history, steps = as_numpy(state.history), np.maximum(np.asarray(state.iterations), 0)
+    def __call__(self, state: State[Evaluation]) -> State[Evaluation]:
+        status = self.status_after(state.current.x, state.iterations, state.history, state.status)
+        return state._replace(status=status)
+
+    def status_after(self, x: Point, steps: Array, history: History | None, status: Array) -> Array:
+        """Show a step, after which the callback may stop a solve that still runs."""
+        stops = self._show(x, np.maximum(np.asarray(steps), 0), as_numpy(history))
+        return first_status((stops and status == Status.RUNNING, Status.STOPPED), otherwise=status)
+
+    def _show(self, at: Point, steps: Array, history: History | None) -> bool:
         assert history is not None
         place = place_of(history, steps)
         entry = {name: trace[place].item() for name, trace in vars(history).items()}
@@ -63,7 +71,7 @@ class Watcher:
         if self._callback is None:
             return False
         # The callback may change what it is given.
-        x = self._parameters(jax.tree.map(np.array, state.current.x))
+        x = self._parameters(jax.tree.map(np.array, at))
         try:
             return bool(self._callback(Progress(int(steps), x, **entry)))
         except StopIteration:

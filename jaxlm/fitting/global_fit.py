@@ -26,7 +26,7 @@ from jaxlm.results.entries import Entry, entries_of
 from jaxlm.results.report import Report, spread_table
 from jaxlm.results.result import AnyArray
 
-_OF_THE_WHOLE = ("status", "iterations", "cost", "dof")
+_OF_THE_WHOLE = ("status", "iterations", "cost", "optimality", "dof")
 
 
 @pytree

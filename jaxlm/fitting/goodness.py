@@ -20,7 +20,7 @@ import numpy as np
 from jaxlm.fitting.noise import Data, Poisson
 from jaxlm.numerics import namespace
 from jaxlm.problem.per_fit import is_per_fit, unmark
-from jaxlm.problem.problem import Problem
+from jaxlm.problem.problem import UserProblem
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import pytree
 
@@ -50,7 +50,7 @@ def data_of(task: Task) -> Data:
     return data
 
 
-def context_of(problem: Problem, outcome: Outcome) -> Context:
+def context_of(problem: UserProblem, outcome: Outcome) -> Context:
     task, shape = problem.task, outcome.status.shape
     xp: Any = namespace(outcome.status)
 

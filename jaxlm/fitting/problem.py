@@ -35,7 +35,7 @@ from jaxlm.problem.layout import marked
 from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.objective import Objective, Observations
 from jaxlm.problem.per_fit import mark, one_fit, unmark
-from jaxlm.problem.problem import Problem, Settings
+from jaxlm.problem.problem import Settings, UserProblem
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
@@ -51,7 +51,7 @@ class Noise(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitProblem(Problem):
+class FitProblem(UserProblem):
     """A problem with what only a fit has.
 
     Attributes:
@@ -123,7 +123,7 @@ class FitProblem(Problem):
             blank = namespace(x.coordinates).zeros((*batch, size, size), x.coordinates.dtype)
             some = x.coordinates[..., 0]
             x = self.with_tied_values(
-                Outcome(x, some, some, some, stderr=x.coordinates, covariance=blank)
+                Outcome(x, some, some, some, some, stderr=x.coordinates, covariance=blank)
             ).x
         return super().parameters(x)
 
@@ -218,7 +218,7 @@ def fit_problem(
         distances = None
         if sigma_x is not None:
             objective, distances = orthogonal(objective, found, sigma_x, x_units, precision, axes)
-        plain = Problem.of(objective, rows, layout.pick(p0), layout, precision, axes, settings)
+        plain = UserProblem.of(objective, rows, layout.pick(p0), layout, precision, axes, settings)
         is_absolute = noise.absolute_sigma or noise.noise == "poisson"
         task = replace(plain.task, errors="absolute" if is_absolute else "scaled")
         guess = None
@@ -244,7 +244,7 @@ def fit_problem(
         )
 
 
-def _box(problem: Problem, model: object, links: Ties | None, settings: Settings) -> Box | None:
+def _box(problem: UserProblem, model: object, links: Ties | None, settings: Settings) -> Box | None:
     """The user's bounds, with those of the model and of the ties."""
     box, layout, names = problem.task.box, problem.layout, names_of(model, "_not_negative")
     if not names and links is None:

@@ -26,9 +26,9 @@ from numpy.typing import ArrayLike
 
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repaired
+from jaxlm.core.minimize import Minimum
 from jaxlm.core.status import Status, is_success
 from jaxlm.drivers import dispatch
-from jaxlm.drivers.solver import Minimum
 from jaxlm.drivers.summary import dispersion, weighted_jacobian
 from jaxlm.fitting.levels import Interval, checked_levels, critical_values
 from jaxlm.fitting.source import Source

@@ -125,6 +125,7 @@ class FactorGraph:
                 success=namespace(outcome.status).asarray(is_success(outcome.status)),
                 status=outcome.status,
                 iterations=outcome.iterations,
+                optimality=outcome.optimality,
                 history=outcome.history,
                 active_bounds=None,
                 multipliers=(),

@@ -1,4 +1,4 @@
-"""Running the one iteration on a graph, whose factorizations are too dear to spend on a test.
+"""A graph as a `Problem`, whose factorizations are too dear to spend on a test.
 
 The optimality test needs the offset ‖Pr‖, whose square is gᵀH⁻¹g. Each step has just solved
 (H + λD²) δ = −g, and so bounds the offset of the point that it left, up to a tiny ridge μ:
@@ -21,25 +21,22 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxlm.control import Product, cond
-from jaxlm.core.checks import checked_status
+from jaxlm.core.checks import Probed
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import Attempt, Method
+from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Watch
+from jaxlm.core.minimize import Problem, minimize
 from jaxlm.core.options import history_length
 from jaxlm.core.retraction import Feasible
-from jaxlm.core.saddles import run_past_saddles
 from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.drivers import host
-from jaxlm.drivers.compiled import DRIVER
-from jaxlm.drivers.implicit import differentiable
-from jaxlm.drivers.solver import Driver
+from jaxlm.drivers import operation
 from jaxlm.graph.task import GraphTask
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
 from jaxlm.linear.sparse.iterative import Iterative, block_jacobi
@@ -47,10 +44,12 @@ from jaxlm.linear.sparse.model import Sparse, diagonal_shift
 from jaxlm.linear.sparse.schur import Schur
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, absolute, epsilon, namespace, quietly, where
+from jaxlm.problem.per_fit import each
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.cache import compiled
 from jaxlm.tracing.derivatives import Function, push
+from jaxlm.tracing.traced import is_closed
 
 # Below so many rounding units, λ no longer keeps a free gauge from breaking the factorization.
 _LEAST_DAMPING = 16
@@ -65,6 +64,11 @@ _SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-9, 1e-3
 _SHORT_STEP, _EXACT_GAIN = 0.2, 0.05
 
 
+class _Lag(NamedTuple):
+    test: PyTree  # what the usual test remembers
+    offset: Array  # the one that it was given last
+
+
 @pytree
 class Lagging:
     """The usual test, on the offset that the last step implies."""
@@ -72,12 +76,14 @@ class Lagging:
     test: UntilOptimalOrStalled
     reuses_factor: bool = static()
 
-    def init(self, start: Evaluation) -> tuple[Array, PyTree]:
-        return self.test.init(replace(start, offset=_trivial_bound(start)))
+    def init(self, start: Evaluation) -> tuple[Array, _Lag]:
+        offset = _trivial_bound(start)
+        status, memory = self.test.init(replace(start, offset=offset))
+        return status, _Lag(memory, offset)
 
     def check(
-        self, memory: PyTree, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
-    ) -> tuple[Array, PyTree]:
+        self, memory: _Lag, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
+    ) -> tuple[Array, _Lag]:
         left, trial = attempt.current, attempt.trial
         xp, ridge = namespace(trial.step), epsilon(trial.step) ** 0.5
         descent = -(left.gradient * trial.step).sum() * left.norm
@@ -95,30 +101,52 @@ class Lagging:
             )
         offset = xp.minimum(offset, _trivial_bound(current))
         attempt = attempt._replace(current=replace(left, offset=offset))
-        return self.test.check(memory, attempt, replace(current, offset=offset), iterations)
+        current = replace(current, offset=offset)
+        status, remembered = self.test.check(memory.test, attempt, current, iterations)
+        return status, _Lag(remembered, offset)
 
 
 def _trivial_bound(at: Evaluation) -> Array:
     return where((at.gradient != 0).any(), at.norms.influence, 0)
 
 
-def _method(task: GraphTask) -> Method[Evaluation]:
-    options, is_small = task.options, task.start.size <= _SMALL_GRAPH
-    damping, tolerance = options.initial_damping, options.tolerance
-    if damping is None:
-        damping = _INITIAL_BUNDLE_DAMPING if isinstance(task.solver, Schur) else _INITIAL_DAMPING
-    if tolerance is None:
-        tolerance = _SMALL_TOLERANCE if is_small else _LARGE_TOLERANCE
-        tolerance = max(tolerance, 100 * epsilon(task.start.coordinates))
-    return Method(
-        Feasible(),
-        Nielsen(cast(Array, damping), _FASTEST_DECAY, _LEAST_DAMPING),
-        Lagging(
-            UntilOptimalOrStalled(float(tolerance), options.max_iterations),
-            reuses_factor=not is_small,
-        ),
-        history_length(options),
-    )
+class SparseProblem(Problem):
+    """The task is prepared."""
+
+    def __init__(self, task: GraphTask, watch: Watch[Evaluation] | None = None) -> None:
+        self.task, self.watch = task, watch
+        self.rows, self.start, self.box = task, task.start, task.box
+        self.max_iterations, self.fallback = task.options.max_iterations, task.options.fallback
+        self._is_small = task.start.size <= _SMALL_GRAPH
+
+    @property
+    def tolerance(self) -> float:
+        if self.task.options.tolerance is not None:
+            return float(self.task.options.tolerance)
+        usual = _SMALL_TOLERANCE if self._is_small else _LARGE_TOLERANCE
+        return max(usual, 100 * epsilon(self.start.coordinates))
+
+    def method(self, rows: Probed) -> Method[Evaluation]:
+        options, is_bundle = self.task.options, isinstance(self.task.solver, Schur)
+        damping = options.initial_damping
+        if damping is None:
+            damping = _INITIAL_BUNDLE_DAMPING if is_bundle else _INITIAL_DAMPING
+        test = UntilOptimalOrStalled(self.tolerance, self.max_iterations)
+        return Method(
+            Feasible(),
+            Nielsen(cast(Array, damping), _FASTEST_DECAY, _LEAST_DAMPING),
+            Lagging(test, reuses_factor=not self._is_small),
+            history_length(options),
+        )
+
+    def evaluator(self, rows: Probed) -> Evaluate:
+        return self.task.evaluator()
+
+    def input_status(self) -> Array:
+        return self.task.input_status()
+
+    def offset(self, state: State[Evaluation]) -> Array:
+        return cast(_Lag, state.stopping).offset
 
 
 def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
@@ -126,25 +154,31 @@ def _observe(task: GraphTask, outcome: Outcome, x: Point) -> Outcome:
     return replace(outcome, x=x, cost=task.cost(residuals), residual=tuple(residuals))
 
 
-def _solve(driver: Driver, task: GraphTask) -> Outcome:
+def _solve(task: GraphTask, watch: Watch[Evaluation] | None = None) -> Outcome:
     task = task.prepare()
-    method, evaluate, limit = _method(task), task.evaluator(), task.options.max_iterations
-    state = driver.begin(method, evaluate, task.start, task.input_status())
-    state = run_past_saddles(driver.loop(method, evaluate), state, task.box, limit, None)
-    at, steps = state.current, namespace(state.iterations).maximum(state.iterations, 0)
-    history = state.history if task.options.history else None
-    status = checked_status(task, task.box, at, state.status)
-    return _observe(task, Outcome(at.x, status, steps, at.cost, history=history), at.x)
+    end = minimize(SparseProblem(task, watch))
+    outcome = Outcome(
+        x=end.x,
+        status=end.status,
+        iterations=namespace(end.iterations).maximum(end.iterations, 0),
+        cost=end.norm**2 / 2,
+        optimality=where(end.iterations < 0, math.nan, end.optimality),
+        history=end.history if task.options.history else None,
+    )
+    return _observe(task, outcome, end.x)
 
 
-@quietly
-def solve_on_host(task: GraphTask, watch: host.Watch | None) -> Outcome:
-    return _solve(host.driver(watch), task)
+solve_on_host = quietly(_solve)
 
 
-def _solve_traced(task: GraphTask) -> Outcome:
+def _solve_in_trace(task: GraphTask) -> Outcome:
     # As constants of the caller's program, the inputs would be folded slowly by the compiler.
-    return _solve(DRIVER, lax.optimization_barrier(task))
+    return each(_solve, lax.optimization_barrier(task))
+
+
+def _outcome_like(task: GraphTask) -> Outcome:
+    residuals = jax.eval_shape(lambda task: task.prepare().residuals(task.start), task)
+    return replace(Outcome.like(task.start, task.options), residual=tuple(residuals))
 
 
 class _SparseOptimality:
@@ -190,9 +224,15 @@ class _SparseOptimality:
         return x.retract(jnp.where(movable, z, 0))
 
 
-solve_compiled: Callable[[GraphTask], Outcome] = compiled(
-    differentiable(_solve_traced, _SparseOptimality)
+_SPARSE = operation.Kind[GraphTask](
+    on_cpu=_solve_in_trace,
+    on_accelerator=_solve_in_trace,
+    outcome_like=_outcome_like,
+    optimality=_SparseOptimality,
+    is_closed=is_closed,
+    in_the_open=_solve_in_trace,
 )
+solve_compiled: Callable[[GraphTask], Outcome] = compiled(partial(operation.solve, _SPARSE))
 
 
 def _held_at_start(start: Point, x: Point, movable: Array) -> Point:

@@ -6,7 +6,7 @@ import jax
 
 from jaxlm.control import surely
 from jaxlm.core.bounds import Box
-from jaxlm.core.evaluation import Evaluation, Norms
+from jaxlm.core.evaluation import Evaluation, Norms, Previous
 from jaxlm.core.iteration import Evaluate
 from jaxlm.core.options import Options
 from jaxlm.core.rows import Probe
@@ -83,7 +83,7 @@ class GraphTask:
             assert self.solver is not None
             return Structure(self.incidence, self.solver)
 
-        def evaluate(x: Point, previous: Evaluation | None) -> Evaluation:
+        def evaluate(x: Point, previous: Previous) -> Evaluation:
             jacobians, residuals, size = self.linearize(x)
             model = Sparse.of(structure, jacobians, residuals)
             rounding = epsilon(size) * (norm(model.norms * x.magnitude()) + model.size)

@@ -14,6 +14,7 @@ from jaxlm.numerics import (
     dot,
     epsilon,
     namespace,
+    nonzero,
     norm,
     root,
     stop_gradient,
@@ -24,6 +25,7 @@ from jaxlm.pytrees import pytree
 
 # As a multiple of the ridge, which a dependent column collects from those that it depends on.
 _LEAST_PIVOT = 16
+_NEWTON_STEPS = 8
 
 
 def _factor(gram: Array, damping: Array | float) -> Array:
@@ -102,7 +104,23 @@ class NormalEquations:
         if shift is not None:
             gradient = gradient + dot(self.gram, self.norms * shift)
         gram = self.gram * (ratio[:, None] * ratio[None])
-        return Subproblem(lambda damping: -inverse * _solve_damped(gram, damping, ratio * gradient))
+        right = ratio * gradient
+
+        def damping_for(radius: Array) -> Array:
+            """As in `linear.qr`. It serves the derivative of a step within a trust region."""
+
+            def newton(_: object, damping: Array) -> Array:
+                step = _solve_damped(gram, damping, right / radius)
+                square = dot(step, step)
+                rise = (root(square) - 1) * square
+                slope = nonzero(dot(step, _solve_damped(gram, damping, step)))
+                return damping + where(rise > 0, rise, 0) / slope
+
+            return fori_loop(_NEWTON_STEPS, newton, 0 * radius + _floor(gram), radius)
+
+        return Subproblem(
+            lambda damping: -inverse * _solve_damped(gram, damping, right), damping_for
+        )
 
 
 @pytree

@@ -53,7 +53,9 @@ def span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
 
     Both are zero for a direction whose value is at the level of `rounding`.
     """
-    return (_span if on_host(matrix) else jaxlm_span)(_finite(matrix), vector, rounding)
+    left, values, _ = svd(matrix)
+    kept = values > rounding * values.max()
+    return where(kept, dot(vector, left), 0), where(kept, values, 0)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -122,12 +124,6 @@ def _host_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
-def _span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
-    left, values, _ = _host_svd(matrix) if on_host(matrix) else jnp.linalg.svd(matrix, False)
-    kept = values > rounding * values[0]
-    return where(kept, dot(vector, left), 0), where(kept, values, 0)
-
-
 # `tracing.fusion` finds these in a trace by their names.
 
 
@@ -140,11 +136,6 @@ def jaxlm_triangle(matrix: Array) -> Array:
 def jaxlm_svd(matrix: Array) -> tuple[Array, Array, Array]:
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left, values, right
-
-
-@jax.jit
-def jaxlm_span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
-    return _span(matrix, vector, rounding)
 
 
 @jax.jit

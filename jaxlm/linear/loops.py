@@ -40,20 +40,6 @@ def triangle(matrix: Array) -> Array:
     return lax.scan(remove, columns, jnp.arange(matrix.shape[1]))[1] * unit.T
 
 
-def span(matrix: Array, vector: Array, rounding: Array) -> tuple[Array, Array]:
-    """As `factorizations.span`. The longest column goes first, so pivots stand in for values."""
-    (shares, unit), size = in_units(vector, 0), matrix.shape[1]
-
-    def remove_longest(columns: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        longest = jnp.argmax(jnp.sum(columns[:-1] ** 2, 1))
-        columns, lengths = _remove(columns, longest, size * rounding**2)
-        return columns, (lengths[-1], lengths[longest])
-
-    columns: Array = jnp.vstack([matrix.T, shares])
-    parts, pivots = lax.scan(remove_longest, columns, length=min(matrix.shape))[1]
-    return parts * unit, pivots
-
-
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """As the thin SVD, but in no order, and with zeros for the vectors of a value of zero."""
     rows, columns = matrix.shape
@@ -122,7 +108,6 @@ def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
 # By the names that those of `factorizations` have in a trace.
 FACTORIZATIONS: dict[str, Callable[..., object]] = {
     "jaxlm_triangle": triangle,
-    "jaxlm_span": span,
     "jaxlm_svd": svd,
     "jaxlm_eigh": eigh,
     "jaxlm_axes": axes,

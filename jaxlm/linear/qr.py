@@ -41,16 +41,16 @@ from jaxlm.pytrees import pytree, static
 
 _NEWTON_STEPS = 3
 # Scaling must leave the weakest direction this far above rounding.
-_RANK_MARGIN = 30
+RANK_MARGIN = 30
 # In units of √ε: a direction with a smaller pivot hardly shows in the cost.
-_LEAST_PIVOT = 4
+LEAST_PIVOT = 4
 
 
 @lru_cache(maxsize=16)
 def _least_determinant(dtype: np.dtype[np.floating], rows: int) -> float:
     """Above this, no scale that the damping would keep can hide a direction."""
     like = np.zeros((), dtype)
-    return _RANK_MARGIN * rounding_level(like, rows) * math.sqrt(math.e / epsilon(like))
+    return RANK_MARGIN * rounding_level(like, rows) * math.sqrt(math.e / epsilon(like))
 
 
 @pytree
@@ -92,7 +92,7 @@ class QR:
         rounding = rounding_level(unit, self.rows)
         parts, values = span(unit, self.rotated_residual, rounding)
         weakest = where(values > 0, values, 1).min()
-        return Projection(norm(parts), weakest / (_RANK_MARGIN * rounding))
+        return Projection(norm(parts), weakest / (RANK_MARGIN * rounding))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         if shift is not None or not self._is_surely_regular(scale, free):
@@ -105,7 +105,7 @@ class QR:
         if rows < columns:
             return (self.norms > 0).any()
         pivots = diagonal(self.factor if self.rows > columns else triangle(self.factor))
-        return ~every(absolute(pivots) >= _LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
+        return ~every(absolute(pivots) >= LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
 
     def _is_surely_regular(self, scale: Array, free: Array) -> bool:
         if type(scale) is not np.ndarray or self.rows <= len(scale) or not every(free):

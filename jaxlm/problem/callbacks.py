@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.evaluation import Evaluation, Previous
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import LinearModel
@@ -128,11 +128,11 @@ def evaluate(
     rows: Rows,
     box: Box | None,
     x: Point,
-    previous: Evaluation | None,
+    previous: Previous,
     model_of: Callable[[Array, Array], LinearModel] = _model_of,
 ) -> Evaluation:
     """The evaluator for rows of Python functions, with or without a penalty's."""
-    if previous is not None:
+    if isinstance(previous, Evaluation):
         size, norms = rows.cost_norm(rows.residual(x)), previous.norms
         share = norms.influence / nonzero(norms.residual)
         rounding = epsilon(size) * norms.residual + share * norms.rounding

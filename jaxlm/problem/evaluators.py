@@ -10,10 +10,11 @@ from jax import lax
 
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repaired
-from jaxlm.core.evaluation import Evaluation, Norms
+from jaxlm.core.evaluation import Evaluation, Norms, Previous
 from jaxlm.core.rows import IrlsShare, Rows, Terms
 from jaxlm.linear.conjugate_gradients import MatrixFree, Operator
 from jaxlm.linear.model import LinearModel
+from jaxlm.linear.pivoted import MOST_COLUMNS, PivotedQR
 from jaxlm.linear.qr import QR
 from jaxlm.linear.unrolled import Unrolled
 from jaxlm.manifolds.point import Point
@@ -41,12 +42,11 @@ _LOUDEST_ROUNDING = 1e-3
 Model = TypeVar("Model", bound=LinearModel)
 
 
-def irls_share_after(previous: Evaluation | None) -> Array | float:
+def irls_share_after(previous: Previous) -> Array | float:
     if previous is None:
         return 1.0
-    share = previous.offset / nonzero(previous.norms.influence)
-    share = where(share < _LEAST_IRLS_SHARE, _LEAST_IRLS_SHARE, share)
-    return where((previous.norms.influence > 0) & (share < 1), share, 1)
+    share = previous.relative_offset
+    return where(share < _LEAST_IRLS_SHARE, _LEAST_IRLS_SHARE, where(share < 1, share, 1))
 
 
 def weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Array, Array]:
@@ -66,7 +66,7 @@ def _measured(
     rows: Rows,
     box: Box | None,
     x: Point,
-    previous: Evaluation | None,
+    previous: Previous,
     repairs: bool,
 ) -> tuple[Model, Norms]:
     """Form J, and measure the residual and its rounding row by row."""
@@ -105,20 +105,21 @@ def dense(
     rows: Rows,
     box: Box | None,
     x: Point,
-    previous: Evaluation | None,
+    previous: Previous,
     repairs: bool = True,
 ) -> Evaluation:
     """Form all of J."""
     return Evaluation.of(x, *_measured(model_of, rows, box, x, previous, repairs), box, previous)
 
 
-def in_blocks(
-    blocks: RowBlocks, box: Box | None, x: Point, previous: Evaluation | None
-) -> Evaluation:
+def in_blocks(blocks: RowBlocks, box: Box | None, x: Point, previous: Previous) -> Evaluation:
     """Form J a block of rows at a time."""
     models, each = blocks.each(partial(_measured, QR.of, repairs=True), box, x, previous)
-    model = models.joined()
-    shares = models.norms / nonzero(model.norms)[None]
+    whole = models.joined()
+    shares = models.norms / nonzero(whole.norms)[None]
+    model: LinearModel = whole
+    if x.size <= MOST_COLUMNS:
+        model = PivotedQR.of(whole.factor, whole.rotated_residual, box is not None, whole.rows)
     assert each.column_influence is not None and each.column_rounding is not None
     by_column = ((shares * part).sum(0) for part in (each.column_influence, each.column_rounding))
     norms = Norms(norm(each.residual), norm(each.influence), norm(each.rounding), *by_column)
@@ -148,7 +149,7 @@ def unrolled_model(
     return Unrolled(symmetric(products, n, n + 1)), jnp.sqrt(square), jnp.sqrt(influence)
 
 
-def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | None) -> Evaluation:
+def unrolled(rows: Objective, box: Box | None, x: Point, previous: Previous) -> Evaluation:
     """Form only the normal equations, for a few parameters."""
     model, size, influence = unrolled_model(rows, x, irls_share_after(previous))
     unit = epsilon(size)
@@ -167,7 +168,7 @@ def unrolled(rows: Objective, box: Box | None, x: Point, previous: Evaluation | 
     )
 
 
-def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | None], Evaluation]:
+def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Previous], Evaluation]:
     """Hold only vectors, and reach J through its products."""
 
     def products(x: Point) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
@@ -177,7 +178,7 @@ def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Evaluation | No
 
     operator = Operator(products)
 
-    def evaluate(x: Point, previous: Evaluation | None) -> Evaluation:
+    def evaluate(x: Point, previous: Previous) -> Evaluation:
         residual = rows.residual(x)
         factors, weighted, size, influence = weigh(
             residual, rows.terms(residual, irls_share_after(previous))

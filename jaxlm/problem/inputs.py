@@ -3,8 +3,8 @@
 import math
 import mmap
 import numbers
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeGuard, cast
 
@@ -17,6 +17,7 @@ from jaxlm.numerics import on_host
 from jaxlm.problem import units
 from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.cache import is_eager
+from jaxlm.tracing.settings import relaxed
 
 # So many entries are copied to the host in less time than an operation on them compiles.
 _SMALL = 1 << 16
@@ -223,8 +224,10 @@ class Precision:
         placed = [array.device for array in given if _is_on_one_device(array) and array.committed]
         return cls(jax.dtypes.canonicalize_dtype(dtype), False, placed[0] if placed else None)
 
-    def scope(self) -> AbstractContextManager[Any]:
-        return jax.enable_x64(True) if self.dtype == np.float64 else nullcontext()
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        with jax.enable_x64(True) if self.dtype == np.float64 else nullcontext(), relaxed():
+            yield
 
     def cast(self, array: Any) -> Any:
         """To the working precision; complex numbers stay complex."""

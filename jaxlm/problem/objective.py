@@ -57,7 +57,7 @@ class Observations:
 
 @pytree
 class Objective(Rows):
-    """`function` and `jacobian` take the parts of a point, then `data`.
+    """`function`, `jacobian` and `aux` take the parts of a point, then `data`.
 
     `forward` and `reverse` say which modes of differentiation the function allows, and
     `by_rows` chooses reverse mode for J. For `slope_at_zero`, see `tracing.derivatives`.
@@ -68,6 +68,7 @@ class Objective(Rows):
     observations: Observations = Observations()
     loss: Robust | None = None
     jacobian: Traced | None = None
+    aux: Traced | None = None
     forward: bool = static(default=True)
     reverse: bool = static(default=True)
     by_rows: bool = static(default=False)
@@ -81,7 +82,7 @@ class Objective(Rows):
     @property
     def is_untraced(self) -> bool:
         """Whether only the host can evaluate it."""
-        return isinstance(self.function, Untraced) or isinstance(self.jacobian, Untraced)
+        return any(isinstance(f, Untraced) for f in (self.function, self.jacobian, self.aux))
 
     @property
     def is_differenced(self) -> bool:
@@ -102,6 +103,10 @@ class Objective(Rows):
             bind if self.slope_at_zero is None else partial(with_slope_at_zero, self.slope_at_zero)
         )
         return self.function(x.parts(), self.data, interpret=interpret)
+
+    def aux_at(self, x: Point) -> PyTree:
+        """The arrays that the user's function returns beside its residual."""
+        return self.aux and Objective.values(replace(self, function=self.aux), x)
 
     def residual(self, x: Point) -> Array:
         return self._as_residual(self.values(x), x)

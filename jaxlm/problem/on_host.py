@@ -18,7 +18,7 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, as_complex, as_real, probing
 from jaxlm.problem.callbacks import remembered
 from jaxlm.problem.objective import Objective, Observations, flattened, unflattened
-from jaxlm.problem.plain_calls import PlainCalls
+from jaxlm.problem.plain_calls import PlainCalls, call_on_host
 from jaxlm.problem.task import Task
 from jaxlm.pytrees import PyTree, T, pytree
 from jaxlm.tracing.cache import bound
@@ -68,7 +68,7 @@ class HostObjective(Objective):
         if objective.is_untraced:
             prepared = replace(prepared, data=as_numpy(objective.data))
             return cls(**vars(prepared), sample=PlainCalls(prepared, like, box))
-        bare = replace(_Values(**vars(objective)), observations=Observations(), loss=None)
+        bare = replace(_Values(**vars(objective)), observations=Observations(), loss=None, aux=None)
         table_at = bound(_Values.table, bare, like, is_heavy(objective, like.size))
         results = jax.tree.leaves(objective.function.computation.result)
         is_complex, dtype = any(leaf.dtype.kind == "c" for leaf in results), like.coordinates.dtype
@@ -89,6 +89,9 @@ class HostObjective(Objective):
         like = self.function.computation.result
         values = unflattened(self.sample(x).values, like)
         return jax.tree.map(lambda value, leaf: value.astype(leaf.dtype), values, like)
+
+    def aux_at(self, x: Point) -> PyTree:
+        return self.aux and call_on_host(self.aux, x.parts(), self.data)
 
     def residual(self, x: Point) -> Array:
         return self.sample(x).residual

@@ -7,6 +7,7 @@ asked for.
 import re
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -35,7 +36,7 @@ Slopes = Callable[[Point, Box], HostArray]
 _compiled_call = for_host(Traced.__call__)
 
 
-def _call(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
+def call_on_host(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
     is_plain = isinstance(function, Untraced)
     return function(parts, data) if is_plain else _compiled_call(function, parts, data)
 
@@ -46,18 +47,25 @@ def _is_out_of_domain(error: Exception) -> bool:
     return is_invalid or isinstance(error, OverflowError)
 
 
+class Noise(NamedTuple):
+    """The error of a function beyond its rounding."""
+
+    rows: Array  # that of each row
+    share: Array  # the norm of that, as a share of the values' norm
+
+
 class PlainCalls:
     """Samples of an objective whose observations are prepared.
 
     Attributes:
-        noise: The error of each row beyond its rounding, once that was measured.
+        noise: Once some has been found.
         least_tolerance: The optimality that the Jacobians can still resolve.
     """
 
     def __init__(self, objective: Objective, like: Point, box: Box | None) -> None:
         self.objective, self.dtype = objective, like.coordinates.dtype
         self.epsilon = getattr(objective.function, "epsilon", EPSILON)
-        self.noise: HostArray | float = 0.0
+        self.noise: Noise | None = None
         self.least_tolerance = self._tolerance_for(self.epsilon)
         self._box, self._is_noise_measured = box or Box.unbounded(like), False
         self._movable = np.flatnonzero(~self._box.fixed)
@@ -91,7 +99,7 @@ class PlainCalls:
             if isinstance(function, Untraced) and function.with_slopes is not None:
                 answer, slopes = function.with_slopes(*jax.tree.map(widened, arguments))
             else:
-                answer = _call(function, *arguments)
+                answer = call_on_host(function, *arguments)
         except Exception as error:
             # A probe may be far from any point that the function was written for.
             if not (is_probing() or _is_out_of_domain(error)):
@@ -114,7 +122,7 @@ class PlainCalls:
         if slopes is not None:
             return self.weighted(slopes(x, self._box).T).T
         if self.objective.jacobian is not None:
-            return np.asarray(_call(self.objective.jacobian, x.parts(), self.objective.data))
+            return np.asarray(call_on_host(self.objective.jacobian, x.parts(), self.objective.data))
         at, weighted = np.asarray(x.coordinates, float), self.weighted(values)
 
         def rows(movable: HostArray) -> HostArray:
@@ -141,11 +149,14 @@ class PlainCalls:
         size = max(norm(rows.residual(start)), norm(self.weighted(self(end).values)))
         if not norm(rows.rounding(end)) < norm(noise) < LOUDEST_NOISE * size:
             return False
-        self.noise = np.asarray(noise)
-        self.least_tolerance = self._tolerance_for(float(norm(noise) / nonzero(size)))
-        self._differences = self._differences.sharpened(self.noise)
-        self._sample = remembered(partial(_Sample, self))
+        self.allow_for(Noise(noise, norm(noise) / nonzero(size)))
         return True
+
+    def allow_for(self, noise: Noise) -> None:
+        self.noise, self._is_noise_measured = noise, True
+        self.least_tolerance = self._tolerance_for(float(noise.share))
+        self._differences = self._differences.sharpened(np.asarray(noise.rows))
+        self._sample = remembered(partial(_Sample, self))
 
     def _tolerance_for(self, error: float) -> float:
         if self.objective.jacobian is not None:
@@ -164,7 +175,8 @@ class _Sample:
     @cached_property
     def rounding(self) -> Array:
         calls = self._calls
-        errors = calls.epsilon * np.abs(calls.weighted(self.values)) + calls.noise
+        errors = calls.epsilon * np.abs(calls.weighted(self.values))
+        errors = errors if calls.noise is None else errors + calls.noise.rows
         return np.where(errors < np.inf, errors, 0).astype(calls.dtype, copy=False)
 
     @cached_property

@@ -1,7 +1,7 @@
 """A checked call: the task for a driver, and the way back to the user's terms."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -61,7 +61,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Problem:
+class UserProblem:
     task: Task
     layout: Layout
     precision: Precision
@@ -69,6 +69,8 @@ class Problem:
     is_complex: bool
     # Those of a fit's x and y, by name, for new points.
     units: Mapping[str, Unit] = field(default_factory=dict)
+    # From the arrays that the residual returns beside its values, to the user's tree of them.
+    aux_of: Callable[[list[Any]], PyTree] | None = None
 
     @classmethod
     def of(
@@ -80,7 +82,7 @@ class Problem:
         precision: Precision,
         batch: tuple[int, ...] | None,
         settings: Settings,
-    ) -> "Problem":
+    ) -> "UserProblem":
         """`rows` is the number of real residuals, and whether they come in complex pairs."""
         start = layout.point(starts, precision, batch)
         task = Task(
@@ -124,6 +126,7 @@ class Problem:
             "success": namespace(outcome.status).asarray(is_success(outcome.status)),
             "status": outcome.status,
             "iterations": outcome.iterations,
+            "optimality": outcome.optimality,
             "history": outcome.history,
             "active_bounds": None if bounds is None else self.layout.like(bounds),
             "multipliers": split_multipliers(self.task, outcome.multipliers),
@@ -136,6 +139,9 @@ def checked_options(options: Options, precision: Precision) -> Options:
     if is_watched(options) and not is_eager():
         remedy = "Use Options(history=True), or jaxlm.init and jaxlm.step"
         refuse_watching(options, "under jit, vmap or grad", remedy)
+    if not options.fallback and is_eager():
+        # An eager call compiles the code for rare trouble only if it meets some.
+        options = replace(options, fallback=True)
     if options.initial_damping is None:
         return options
     damping = as_array(options.initial_damping, "Options.initial_damping")

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import compress
+from numbers import Number
 from typing import Any
 
 import jax
@@ -13,15 +15,23 @@ import scipy.sparse
 
 from jaxlm.numerics import Array, as_real, namespace
 from jaxlm.problem import units
-from jaxlm.problem.functions import as_result, count_rows, objective_of, require_callable
+from jaxlm.problem.functions import (
+    as_result,
+    count_rows,
+    objective_of,
+    require_callable,
+    returned_array,
+    traced,
+)
 from jaxlm.problem.inputs import Precision, as_array, is_array_like, is_number_list
 from jaxlm.problem.labels import labels_of
 from jaxlm.problem.layout import Layout, marked, with_arrays
 from jaxlm.problem.mesh import on_mesh
-from jaxlm.problem.problem import Problem, Settings
-from jaxlm.problem.untraced import any_function, first_of
+from jaxlm.problem.problem import Settings, UserProblem
+from jaxlm.problem.untraced import any_function, first_of, untraced
 from jaxlm.pytrees import PyTree
-from jaxlm.tracing.proxy import unwrapped
+from jaxlm.tracing.proxy import Proxy, unwrapped
+from jaxlm.tracing.traced import Untraced
 
 
 @contextmanager
@@ -32,7 +42,8 @@ def residual_problem(
     jac: Any,
     settings: Settings,
     batching: tuple[Any, int] | None = None,
-) -> Iterator[Problem]:
+    has_aux: bool = False,
+) -> Iterator[UserProblem]:
     """The problem, within the scope of its precision. `batching` is (in_axes, batch_ndim)."""
     require_callable(residual, "residual")
     if not isinstance(args, tuple | list):
@@ -71,8 +82,14 @@ def residual_problem(
             {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()},
         )
         samples = layout.parts, {i: first_of(a, ndim) for i, a in data.items()}
-        as_rows = call(lambda *given: as_result(residual(*given), "residual"))
-        function = any_function(as_rows, "residual", examples, samples)
+        pair = _WithAux(residual) if has_aux else None
+        values = residual if pair is None else pair.residual
+        as_rows = call(lambda *given: as_result(values(*given), "residual"))
+        function, aux = any_function(as_rows, "residual", examples, samples), None
+        if pair is not None and isinstance(function, Untraced):
+            aux = untraced(call(pair.arrays), "residual", examples, samples)
+        elif pair is not None:
+            aux = traced(call(pair.arrays), "residual", *examples)
         rows = count_rows(function, "residual")
         jacobian = None
         if callable(jac):
@@ -87,9 +104,41 @@ def residual_problem(
             None if callable(jac) else jac,
             data={i: marked(a, a.ndim - ndim, batch) for i, a in data.items()},
             jacobian=jacobian,
+            aux=aux,
         )
         starts = layout.pick(_fill(tree, leaves, mapped)[0])
-        yield Problem.of(objective, rows, starts, layout, precision, batch, settings)
+        problem = UserProblem.of(objective, rows, starts, layout, precision, batch, settings)
+        yield problem if pair is None else replace(problem, aux_of=pair.aux_of)
+
+
+class _WithAux:
+    """A function that returns (residual, aux). What is no number in aux is handed on as it is."""
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        self._function = function
+        self._others: list[Any] = []
+
+    def residual(self, *arguments: PyTree) -> PyTree:
+        return self._both(*arguments)[0]
+
+    def arrays(self, *arguments: PyTree) -> list[Array]:
+        leaves, self._tree = jax.tree.flatten(self._both(*arguments)[1])
+        is_array = [is_array_like(a) or isinstance(a, Number | Proxy) for a in leaves]
+        self._others = [None if numeric else a for a, numeric in zip(leaves, is_array, strict=True)]
+        return [returned_array(a, "residual") for a in compress(leaves, is_array)]
+
+    def aux_of(self, arrays: list[Any]) -> PyTree:
+        found = iter(arrays)
+        return self._tree.unflatten(next(found) if a is None else a for a in self._others)
+
+    def _both(self, *arguments: PyTree) -> Sequence[PyTree]:
+        pair = self._function(*arguments)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(
+                f"has_aux is true, but residual returned a {type(pair).__name__} that is no pair. "
+                "Return (residual, aux), or leave has_aux out."
+            )
+        return pair
 
 
 def _fill(tree: Any, leaves: list[Any], replacements: dict[int, Any]) -> tuple[Any, ...]:

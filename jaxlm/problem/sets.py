@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any
+from operator import itemgetter
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.rows import IrlsShare, Terms
+from jaxlm.core.rows import IrlsShare, Probe, Terms
 from jaxlm.linear.arrow import flat
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, Flag, HostArray, namespace, on_host
+from jaxlm.numerics import Array, Flag, HostArray, namespace, on_host, probing
 from jaxlm.problem.objective import Objective, terms_of
-from jaxlm.problem.on_host import HostObjective
+from jaxlm.problem.on_host import HostObjective, plain_calls
 from jaxlm.problem.per_fit import PerFit, batch_size, each, each_on_host, is_per_fit, unmark
+from jaxlm.problem.plain_calls import PlainCalls
 from jaxlm.problem.task import Task
 from jaxlm.pytrees import PyTree, T, pytree, static
 from jaxlm.tracing.cache import for_host
@@ -30,6 +32,7 @@ class Sets(Objective):
         shared: How many of them are.
         count: How many sets there are.
         slots: Those of one set's parameters.
+        hosts: For a function that is not traced, the objective of each set. They remember noise.
     """
 
     marks: tuple[bool, ...] = static(default=())
@@ -37,6 +40,7 @@ class Sets(Objective):
     shared: int = static(default=0)
     count: int = static(default=0)
     slots: tuple[Slot, ...] = static(default=())
+    hosts: tuple[HostObjective, ...] = static(default=())
 
     @property
     def each(self) -> Objective:
@@ -62,14 +66,47 @@ class Sets(Objective):
         coordinates: Any = PerFit(self.by_set(x.coordinates))
         return Point(coordinates, (), self.slots)
 
+    def on_host(self, like: Point, box: Box | None) -> "Sets":
+        """Ready for plain calls, if it needs those."""
+        if not self.is_untraced:
+            return self
+        boxes = jax.tree.map(lambda side: PerFit(self.by_set(side)), box)
+        marked = self.each, self.points(like), boxes
+        ones = (unmark(marked, itemgetter((i, ...))) for i in range(self.count))
+        return replace(self, hosts=tuple(HostObjective.of(*one) for one in ones))
+
+    def for_each(self, function: Callable[..., T], x: Point, *rest: PyTree) -> T:
+        """`function(rows, x, *rest)` for each set, with its own prepared objective and point."""
+        if not self.hosts:
+            return for_sets(function, self.each, self.points(x), *rest)
+        places = PerFit(np.arange(self.count))
+        return each_on_host(
+            lambda i, *own: function(self.hosts[i], *own), places, self.points(x), *rest
+        )
+
+    def plain_calls(self) -> list[PlainCalls]:
+        return [calls for calls in map(plain_calls, self.hosts) if calls]
+
+    def finds_noise(self, start: Point, end: Point) -> bool:
+        """In any set; see `PlainCalls`."""
+
+        def is_noisy(rows: Objective, end: Point, start: Point) -> bool:
+            return cast(PlainCalls, plain_calls(rows)).finds_noise(rows, start, end)
+
+        return bool(np.any(self.for_each(is_noisy, end, self.points(start))))
+
     def prepare(self) -> "Sets":
         return self
 
     def values(self, x: Point) -> None:
         return None
 
+    def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
+        with probing():
+            return norms(self, *arguments)
+
     def residual(self, x: Point) -> Array:
-        return for_sets(_residual, self.each, self.points(x)).ravel()
+        return self.for_each(_residual, x).ravel()
 
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
         if self.is_plain:
@@ -104,20 +141,9 @@ _terms_on_host = for_host(_terms)
 
 def for_sets(function: Callable[..., T], rows: Objective, x: Point, *rest: PyTree) -> T:
     """`function(rows, x, *rest)` for each set, whose objective is prepared first."""
-    if rows.is_untraced:
-        return each_on_host(
-            lambda rows, x, *rest: function(HostObjective.of(rows, x, *_boxes(rest)), x, *rest),
-            rows,
-            x,
-            *rest,
-        )
     call = _prepared_on_host if namespace(x) is np else _prepared
     found: T = call(jax.tree_util.Partial(function), rows, x, *rest)
     return found
-
-
-def _boxes(arguments: tuple[PyTree, ...]) -> list[Box]:
-    return [argument for argument in arguments if isinstance(argument, Box)]
 
 
 def _prepared(function: Callable[..., T], rows: Objective, *rest: PyTree) -> T:

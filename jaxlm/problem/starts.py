@@ -18,7 +18,7 @@ from jaxlm.problem.inputs import checked_count, is_concrete, key_of
 from jaxlm.problem.labels import labels_of, like_start
 from jaxlm.problem.layout import Layout, with_arrays
 from jaxlm.problem.per_fit import mark
-from jaxlm.problem.problem import Problem
+from jaxlm.problem.problem import UserProblem
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import compiled
 
@@ -53,7 +53,7 @@ def centre_of(bounds: Any, fixed: Any, name: str) -> PyTree:
     return centre if labelled is None else 0 * labelled + centre
 
 
-def scattered(problem: Problem, key: Any, count: int, spread: Any) -> tuple[Problem, Point]:
+def scattered(problem: UserProblem, key: Any, count: int, spread: Any) -> tuple[UserProblem, Point]:
     """The problem as a batch, and its starts, of which the first is the problem's own."""
     refuse_watching(problem.task.options, "with many starts", "Watch one of the solves alone")
     count = checked_count(count, "starts", 1)
@@ -63,7 +63,7 @@ def scattered(problem: Problem, key: Any, count: int, spread: Any) -> tuple[Prob
     return replace(problem, task=replace(task, start=mark(starts)), batch=(count,)), starts
 
 
-def _widths(spread: Any, problem: Problem) -> Any:
+def _widths(spread: Any, problem: UserProblem) -> Any:
     # An element has no bounds, but its spread is given like those of its tangent vector.
     layout = problem.layout
     if any(slot.kind == "manifold" for slot in layout.slots):

@@ -1,10 +1,14 @@
 """One solve as a pytree, and what comes of it."""
 
 from dataclasses import replace
-from typing import Literal
+from functools import partial
+from typing import Literal, cast
 
+import jax
+import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
+from jaxlm.core import history
 from jaxlm.core.bounds import Box
 from jaxlm.core.constraints import Constraints
 from jaxlm.core.history import History
@@ -15,6 +19,7 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, count, namespace
 from jaxlm.problem.objective import Objective
 from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.traced import is_closed
 
 AnyMesh = Mesh | AbstractMesh
 
@@ -33,6 +38,7 @@ class Task:
         errors: Asks for a covariance, `absolute` or scaled by the residuals, and not the residual.
         sensitivity: Asks for the inverse Hessian that derivatives of the solution need.
         mesh: The devices that share the fits of a batch, or the rows of a single solve.
+        as_single: In a batch, whether each fit must end as it would alone, as under `vmap`.
     """
 
     objective: Objective
@@ -44,6 +50,7 @@ class Task:
     errors: Literal["absolute", "scaled"] | None = static(default=None)
     sensitivity: bool = static(default=False)
     mesh: AnyMesh | None = static(default=None)
+    as_single: bool = static(default=False)
 
     def prepare(self) -> "Task":
         start = self.start if self.box is None else self.box.project(self.start)
@@ -58,6 +65,11 @@ class Task:
     @property
     def is_untraced(self) -> bool:
         return any(rows.is_untraced for rows in self.functions)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether it can be traced apart from the caller's program; see `Computation`."""
+        return self.mesh is None and is_closed(self)
 
     def with_finite_slopes(self) -> "Task":
         """The task with the functions that are to be differentiated; see `tracing.derivatives`."""
@@ -103,15 +115,29 @@ class Outcome:
     status: Array
     iterations: Array
     cost: Array
+    optimality: Array
     active_bounds: Array | None = None
     multipliers: Array | None = None
     history: History | None = None
     residual: PyTree = None
+    aux: PyTree = None
     uncertainty: Uncertainty | None = None
     sensitivity: ScaledInverse | None = None
     stderr: Array | None = None
     covariance: Array | None = None
     dof: Array | None = None
+
+    @classmethod
+    def like(cls, start: Point, options: Options) -> "Outcome":
+        """The shapes and types of the fields that every kind of task has."""
+        real, count = (
+            cast(Array, jax.ShapeDtypeStruct((), dtype))
+            for dtype in (start.coordinates.dtype, np.int32)
+        )
+        trace = None
+        if options.history:
+            trace = jax.eval_shape(partial(history.blank, options.max_iterations), real)
+        return cls(start, count, count, real, real, history=trace)
 
 
 def free_coordinates(task: Task, outcome: Outcome) -> Array:

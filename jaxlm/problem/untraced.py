@@ -211,11 +211,12 @@ def traced_objective(objective: Objective, start: Point, box: Box | None) -> Obj
         return found
 
     function, jacobian = proxied(objective.function), proxied(objective.jacobian)
+    objective = replace(objective, aux=proxied(objective.aux))
     if function is objective.function:
         return replace(objective, jacobian=jacobian)
     rows, mode = count_rows(function, "")[0], "rev" if objective.by_rows else None
     modes = objective_of(function, rows, x.size, mode, jacobian=jacobian)
-    kept = {name: getattr(objective, name) for name in ("data", "observations", "loss")}
+    kept = {name: getattr(objective, name) for name in ("data", "observations", "loss", "aux")}
     return replace(modes, **kept)
 
 
@@ -245,7 +246,7 @@ def sampled(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
 def _check_trace(found: Traced, function: Untraced, points: list[PyTree], data: PyTree) -> None:
     pairs = ([sampled(f, parts, data) for f in (function, found)] for parts in points)
     usable_pairs = [pair for pair in pairs if all(values is not None for values in pair)]
-    if not usable_pairs:
+    if not jax.tree.leaves(usable_pairs):
         return
     wanted, seen = zip(*usable_pairs, strict=True)
     ours, theirs = (

@@ -53,6 +53,8 @@ class Result(Reported):
         success: Whether the point passed the optimality test.
         status: A code from `Status`.
         iterations: The steps tried, rejected ones included.
+        optimality: The number that the optimality test compares with the tolerance: the share of
+            the residual that a further step could remove. None in results stored before it existed.
         history: The steps, if `Options(history=True)`.
         active_bounds: Shaped like the parameters: −1 on a lower bound, +1 on an upper one, else 0.
             None without bounds or fixed parameters.
@@ -69,6 +71,7 @@ class Result(Reported):
     active_bounds: PyTree
     multipliers: tuple[AnyArray, ...]
     derivatives: Literal["exact", "differences"] = static(default="exact")
+    optimality: AnyArray = None
 
     @property
     def message(self) -> str:

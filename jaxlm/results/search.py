@@ -17,7 +17,7 @@ from jaxlm.drivers import dispatch
 from jaxlm.manifolds.elements import is_element
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon
-from jaxlm.problem.problem import Problem
+from jaxlm.problem.problem import UserProblem
 from jaxlm.problem.starts import scattered
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
@@ -99,7 +99,7 @@ class Search(Reported):
 
 
 def search(
-    problem: Problem, key: Any, count: int, spread: Any, as_batch: Package, as_lone: Package
+    problem: UserProblem, key: Any, count: int, spread: Any, as_batch: Package, as_lone: Package
 ) -> Search:
     batch, starts = scattered(problem, key, count, spread)
     with progress_bar(None, 0, count) as tick:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxlm.pytrees import PyTree, T
-from jaxlm.tracing.products import full_precision
+from jaxlm.tracing.settings import full_precision
 from jaxlm.tracing.versions import compiler_options
 
 P = ParamSpec("P")

@@ -2,7 +2,8 @@
 
 Its runtime pays for each operation that it dispatches, which dominates work that fits in cache.
 Nothing in such a function can call a library, so it holds only primitives that it is known to
-support. Results are right without it.
+support. Results are right without it. None of this may be transformed, since `vmap` would turn
+supported instructions into others.
 """
 
 import itertools
@@ -66,9 +67,7 @@ def fused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         versions.warn_of_slow_batches()
         return function(*arguments)
     closed, result = trace_afresh(function, *arguments)
-    # `vmap` would turn supported instructions into others.
-    run = jax.custom_batching.sequential_vmap(lambda *leaves: _in_runs(closed, leaves))
-    return jax.tree.structure(result).unflatten(run(*jax.tree.leaves(arguments)))
+    return jax.tree.structure(result).unflatten(_in_runs(closed, jax.tree.leaves(arguments)))
 
 
 def _is_supported(instruction: Instruction) -> bool:
@@ -179,29 +178,16 @@ def as_whole(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTre
     """A small solve as one function, in which the named factorizations give way to `loops`.
 
     A program with any other primitive that is not supported, or with an array large enough for XLA
-    to hand it to a library, runs as it is. So does one under `vmap`.
+    to hand it to a library, runs as it is.
     """
-    leaves, tree = jax.tree.flatten(argument)
-    plain = jax.jit(lambda *leaves: function(tree.unflatten(leaves)))
-    traced = plain.trace(*leaves)
-    if not versions.is_tried() or not all(_fits_whole(e, loops) for e in traced.jaxpr.eqns):
-        return plain(*leaves)
-
-    def on_cpu(*leaves: Any) -> PyTree:
-        run = core.jaxpr_as_fun(_with_loops(traced.jaxpr, loops))
+    closed, result = trace_afresh(function, argument)
+    leaves = jax.tree.leaves(argument)
+    if versions.is_tried() and all(_fits_whole(equation, loops) for equation in closed.eqns):
+        run = core.jaxpr_as_fun(_with_loops(closed, loops))
         results = _as_one_function(lambda values: run(*values), leaves)
-        return jax.tree.structure(traced.out_info).unflatten(results)
-
-    @jax.custom_batching.custom_vmap
-    def solve(*leaves: Any) -> PyTree:
-        return lax.platform_dependent(*leaves, cpu=on_cpu, default=plain)
-
-    @solve.def_vmap
-    def _(size: int, is_mapped: Sequence[bool], *leaves: Any) -> tuple[PyTree, PyTree]:
-        results = jax.vmap(plain, [0 if mapped else None for mapped in is_mapped])(*leaves)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return solve(*leaves)
+    else:
+        results = core.jaxpr_as_fun(closed)(*leaves)
+    return jax.tree.structure(result).unflatten(results)
 
 
 def with_loops(function: Callable[[PyTree], PyTree], loops: Loops, argument: PyTree) -> PyTree:

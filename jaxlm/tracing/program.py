@@ -10,6 +10,8 @@ from jax import lax
 from jax.extend import core
 
 Interpreter = Callable[[core.JaxprEqn, list[Any]], list[Any]]
+# The name of the primitive that a solve is, which a user's function may hold too.
+SOLVE = "jaxlm_solve"
 # Kinds of primitives, by name. One that is not listed takes the general, slower route.
 ELEMENTWISE = frozenset(
     """
@@ -130,6 +132,9 @@ class _Flattening:
             inputs = tuple(map(read, equation.invars))
             if equation.primitive.name == "jit" and not self.keep(equation.params["name"]):
                 outputs = self.inline(equation.params["jaxpr"], inputs)
+            elif equation.primitive.name == "pvary":
+                # It changes only a type, which `varying.alike` sees to when the program runs.
+                outputs = inputs
             else:
                 outputs = tuple(self.allocate() for _ in equation.outvars)
                 self.instructions.append(Instruction(equation, inputs, outputs))

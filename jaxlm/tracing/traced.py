@@ -11,7 +11,7 @@ import hashlib
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 from weakref import WeakValueDictionary
 
@@ -21,8 +21,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.tracing.products import full_precision
+from jaxlm.tracing import varying
 from jaxlm.tracing.program import (
+    SOLVE,
     Interpreter,
     Program,
     bind,
@@ -30,6 +31,7 @@ from jaxlm.tracing.program import (
     flatten,
     trace_afresh,
 )
+from jaxlm.tracing.settings import full_precision
 from jaxlm.tracing.versions import refresh
 
 # Custom rules are compared through their own traces, up to the order that a Hessian needs.
@@ -40,18 +42,28 @@ _WIDE = {"f": np.dtype(np.float64), "c": np.dtype(np.complex128)}
 class Computation:
     """A program with the structure and types of its result. Equal ones are one object."""
 
-    def __init__(self, program: Program, result: PyTree) -> None:
-        self.program = program
+    def __init__(self, program: Program, result: PyTree, holds_tracer: bool = False) -> None:
+        self.program, self._holds_tracer = program, holds_tracer
         self.result = result
         self.tree = jax.tree.structure(result)
 
     @cached_property
     def work(self) -> float:
         """About how many numbers one evaluation reads and writes. A loop may make it any."""
-        if self.primitives & {"scan", "while"}:
+        if self.primitives & {"scan", "while", SOLVE}:
             return math.inf
         equations = (e for step in self.program.instructions for e in equations_within(step[0]))
         return sum(math.prod(a.aval.shape) for e in equations for a in (*e.invars, *e.outvars))
+
+    @cached_property
+    def is_closed(self) -> bool:
+        """Whether it needs nothing of the program around it.
+
+        It does if it has effects, which include sums over a named axis, or if a custom derivative
+        reads a traced value.
+        """
+        has_effects = any(step.equation.effects for step in self.program.instructions)
+        return not (has_effects or self._holds_tracer)
 
     @cached_property
     def reads(self) -> list[bool]:
@@ -80,9 +92,23 @@ class Traced:
 
     def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
         values = [*self.constants, *jax.tree.leaves(arguments)]
+        if any(map(varying.axes_of, values)):
+            interpret = partial(_on_varying_operands, interpret)
         # JAX traces a custom derivative when it is first needed, and then remembers it.
         with full_precision():
             return self.computation.tree.unflatten(self.computation.program.run(values, interpret))
+
+
+def _on_varying_operands(
+    interpret: Interpreter, equation: core.JaxprEqn, values: list[Any]
+) -> list[Any]:
+    return interpret(equation, varying.alike(values))
+
+
+def is_closed(tree: PyTree) -> bool:
+    """Whether all the functions in it are; see `Computation`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return all(node.computation.is_closed for node in nodes if isinstance(node, Traced))
 
 
 @pytree
@@ -124,9 +150,10 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     )
     leaves, tree = jax.tree.flatten(result)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    computation = _LIVE.setdefault(
-        (fingerprint(program), tree, types), Computation(program, result)
-    )
+    key = fingerprint(program)
+    computation = _LIVE.get((key, tree, types))
+    if computation is None:
+        computation = _LIVE[key, tree, types] = Computation(program, result, _holds_tracer(key))
     return Traced((*lifted.values(), *constants), computation)
 
 
@@ -155,6 +182,13 @@ class _Identity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Identity) and other.held is self.held
+
+
+def _holds_tracer(key: Hashable) -> bool:
+    """A rule that could not be traced may hold one too."""
+    if isinstance(key, _Identity):
+        return isinstance(key.held, jax.core.Tracer | core.JaxprEqn)
+    return type(key) is tuple and any(map(_holds_tracer, key))
 
 
 def fingerprint(program: Program, depth: int = _RULE_DEPTH) -> Hashable:

@@ -137,7 +137,7 @@ def test_a_valley_of_minima_is_a_success(driver):
 
 
 def test_a_well_posed_fit_takes_no_look(monkeypatch):
-    monkeypatch.delattr(saddles, "_probe")
+    monkeypatch.delattr(saddles, "difference_step")
     assert jaxlm.fit(decay, T, decay_data(), START).success
 
 

@@ -12,7 +12,7 @@ import jaxlm
 from jaxlm.linear import loops
 from tests.problems import START, T, decay, decay_data, rosenbrock
 
-triangle, span, svd = map(jax.jit, (loops.triangle, loops.span, loops.svd))
+triangle, svd = jax.jit(loops.triangle), jax.jit(loops.svd)
 eigh, axes = jax.jit(loops.eigh), jax.jit(loops.axes)
 seeds, powers = st.integers(0, 10**6), st.integers(-150, 150)
 
@@ -43,19 +43,11 @@ def test_the_svd_is_lapacks(x64, shape, seed, rank, power):
         assert_allclose(vectors @ vectors.T, np.eye(kept.sum()), atol=1e-9)
 
 
-@given(seeds, st.integers(1, 5))
-def test_the_span_has_the_rank_and_the_projection(x64, seed, rank):
-    matrix, vector = of_rank(seed, (5, 5), rank), np.random.default_rng(seed + 1).normal(size=5)
-    parts, pivots = span(matrix / np.linalg.norm(matrix, axis=0), vector, 1e-13)
-    assert np.count_nonzero(pivots) == rank
-    assert_allclose(np.linalg.norm(parts), np.linalg.norm(matrix @ np.linalg.pinv(matrix) @ vector))
-
-
 def test_a_small_solve_under_jit_calls_no_library_and_agrees_with_the_eager_one(x64):
     y = decay_data()
     solve = jax.jit(lambda y: jaxlm.fit(decay, T, y, START))
     assert "lapack" not in solve.lower(y).as_text()
-    assert "lapack" in jax.jit(jax.vmap(solve)).lower(y[None]).as_text()
+    assert "lapack" not in jax.jit(jax.vmap(solve)).lower(y[None]).as_text()
     found, expected = solve(y), jaxlm.fit(decay, T, y, START)
     assert found.success
     assert_allclose(found.params, expected.params, rtol=1e-10)

@@ -23,7 +23,6 @@ from jaxlm.compat.contexthub.params import (
     fits_buffers,
 )
 from jaxlm.core import iteration
-from jaxlm.drivers import host
 from jaxlm.numerics import Array, quietly, with_callers_warnings
 
 Callback = Callable[[np.ndarray, Any, np.ndarray, np.ndarray | None], object]
@@ -167,7 +166,7 @@ class _Problem:
         method = rules.firmware_method(params)
         state = iteration.init(method, self._linearize(start))
         while state.running:
-            state = host.step(method, state, partial(self._evaluate, state.damping.mu))
+            state = iteration.step(method, state, partial(self._evaluate, state.damping.mu))
         return rules.outcome(state)
 
     def _linearize(self, state: Array) -> rules.Model:

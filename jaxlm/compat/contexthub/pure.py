@@ -11,7 +11,6 @@ from jax import lax
 from jaxlm.compat.contexthub import rules
 from jaxlm.compat.contexthub.params import LmParams, LmStatus, as_float32, as_stored, fits_buffers
 from jaxlm.core import iteration
-from jaxlm.drivers.compiled import run
 from jaxlm.numerics import Array
 from jaxlm.problem.inputs import Precision
 from jaxlm.tracing.cache import compiled
@@ -85,4 +84,4 @@ def _solve(residual: Traced, slopes: Traced | None, params: LmParams, start: Arr
 
     method = rules.firmware_method(params)
     begun = iteration.init(method, evaluate(start))
-    return LmResult(*rules.outcome(run(method, begun, lambda x, _: evaluate(x.state))))
+    return LmResult(*rules.outcome(iteration.run(method, begun, lambda x, _: evaluate(x.state))))

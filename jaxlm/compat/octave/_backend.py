@@ -11,14 +11,14 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxlm.compat._solve import Limits, Solver, Tolerances, passes
+from jaxlm.compat._solve import CallbackProblem, Limits, Tolerances, passes
 from jaxlm.compat.octave._constraints import NEGLIGIBLE
 from jaxlm.compat.octave._pivoting import InconsistentError, cpiv
 from jaxlm.compat.octave._settings import TOL_FUN, flat, is_empty, numbers_of, weights_of
 from jaxlm.core.bounds import Box
 from jaxlm.core.constraints import Constraints
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.status import Status, is_success
+from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, HostArray, norm, quietly, with_callers_warnings
 from jaxlm.problem.callbacks import Callbacks
@@ -234,13 +234,11 @@ class _Progress:
             raise ValueError("A Jacobian is not finite at pin. Move the start, or check it.")
         self.best = start if hooked.is_feasible(start) else None
         self.tell("init", start)
-        solver = Solver(hooked.rows, hooked.limits, start, self.tolerances, self._watch)
-        multipliers = np.zeros(0)
-        if hooked.constraints is None:
-            _, status = solver.solve()
-        else:
-            _, found, status = solver.solve_constrained(hooked.constraints)
-            multipliers = np.asarray(found)
+        given = hooked.rows, hooked.limits, start, self.tolerances, self._watch, hooked.constraints
+        end = CallbackProblem(*given).solve()
+        multipliers, status = np.zeros(0), as_status(end.status)
+        if end.multipliers is not None:
+            multipliers = np.asarray(end.multipliers)
             if is_success(status):
                 multipliers = hooked.balanced(self.at, multipliers)
         if not (self.iterations or self.is_stopped or self.limit < 1):

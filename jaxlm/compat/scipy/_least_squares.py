@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxlm.compat._solve import Limits, Solver, passes
+from jaxlm.compat._solve import CallbackProblem, Limits, passes
 from jaxlm.compat.scipy._arguments import Arguments
 from jaxlm.compat.scipy._problem import Misfit, Model, Problem
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.status import Status, is_success
+from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, norm, quietly, with_callers_warnings
 from jaxlm.problem.callbacks import Matrix
@@ -192,7 +192,9 @@ def _solve(problem: Problem, start: Point, progress: _Progress) -> OptimizeResul
     _check_start(problem, start)
     progress.show(start)
     first_cost = _Report.at(problem, start).cost if options.verbose else None
-    at, status = Solver(rows, Limits(problem.box), start, options.tolerances(), progress).solve()
+    end = CallbackProblem(rows, Limits(problem.box), start, options.tolerances(), progress).solve()
+    assert end.state is not None
+    at, status = end.state.current, as_status(end.status)
     code, report = -2 if progress.stopped else _code(options, at, status), _Report.at(problem, at.x)
     message = {Status.STALLED: _STALLED, Status.FLAT: status.message}.get(status, _MESSAGES[code])
     counts_jacobians = options.method != "lm" or problem.model.jac is not None

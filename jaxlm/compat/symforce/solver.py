@@ -29,7 +29,6 @@ from jaxlm.compat.symforce.stats import (
 )
 from jaxlm.compat.symforce.values import Values
 from jaxlm.core import iteration
-from jaxlm.drivers import host
 from jaxlm.numerics import Array, quietly, with_callers_warnings
 
 _LOGGER = logging.getLogger("jaxlm.compat.symforce")
@@ -137,7 +136,7 @@ class LevenbergMarquardtSolver:
         # An ending does not bind the caller, who may step on.
         memory = state.damping._replace(schedule=self._schedule)
         state = state._replace(status=np.asarray(OptimizationStatus.INVALID), damping=memory)
-        state = host.step(method, state, lambda x, _: self._evaluate(func, x))
+        state = iteration.step(method, state, lambda x, _: self._evaluate(func, x))
         memory, number = state.damping, self._steps
         self._state, self._schedule, self._steps = state, memory.schedule, number + 1
 

@@ -82,10 +82,10 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
     def retire(block: _Block, endings: PyTree, lane: Array) -> PyTree:
         # A lane that held no fit yet writes to row 0, which the first fit's ending overwrites.
         ending = _of_lane(first_pass.ending(block.solve), lane)
-        return _with_rows(endings, ending, _of_lane(block.fits, lane))
+        return with_rows(endings, ending, _of_lane(block.fits, lane))
 
     def admit(block: _Block, lane: Array, index: Array) -> _Block:
-        row = partial(_row, index=lax.min(index, count - _ONE))
+        row = partial(row_of, index=lax.min(index, count - _ONE))
         fit = first_pass.prepare(unmark(batch, row))
         data = [a for a, like in zip(jax.tree.leaves(fit), leaves, strict=True) if is_batched(like)]
         old = _of_lane(block, lane)
@@ -97,12 +97,14 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
     def step(carry: tuple[_Block, PyTree, Array]) -> tuple[_Block, PyTree, Array]:
         block, endings, taken = carry
         has_ended = block.solve.state.status.array != int(Status.RUNNING)
-        queue, ended = _places_of(has_ended & (block.fits.array < count), np.uint32(width))
+        queue, ended = places_of(has_ended & (block.fits.array < count), np.uint32(width))
         # In one loop, the compiler would copy the block so as to read what it overwrites.
         endings = lax.fori_loop(
-            _ZERO, ended, lambda i, e: retire(block, e, _row(queue, i)), endings
+            _ZERO, ended, lambda i, e: retire(block, e, row_of(queue, i)), endings
         )
-        block = lax.fori_loop(_ZERO, ended, lambda i, b: admit(b, _row(queue, i), taken + i), block)
+        block = lax.fori_loop(
+            _ZERO, ended, lambda i, b: admit(b, row_of(queue, i), taken + i), block
+        )
         solve = lanes.apply(first_pass.advance, task_of(block.data), block.solve)
         return block._replace(solve=_filled(lanes, solve)), endings, taken + ended
 
@@ -131,20 +133,22 @@ def _axis_of(size: int, width: int, rows: int) -> int:
 
 def _diagnosed(batch: Task, ends: first_pass.Ending, count: Array) -> first_pass.Ending:
     """Few fits give up, so they are taken one at a time."""
-    queue, failed = _places_of(first_pass.gave_up(batch, ends), count)
+    if not first_pass.tells_noise(batch):
+        return ends
+    queue, failed = places_of(first_pass.gave_up(batch, ends), count)
 
     def diagnose(i: Array, statuses: Array) -> Array:
-        index = _row(queue, i)
-        fit, end = unmark((batch, mark(ends)), partial(_row, index=index))
+        index = row_of(queue, i)
+        fit, end = unmark((batch, mark(ends)), partial(row_of, index=index))
         status = first_pass.diagnosed(first_pass.prepare(fit), end).status
-        return cast(Array, _with_rows(statuses, status, index))
+        return cast(Array, with_rows(statuses, status, index))
 
     return ends._replace(status=lax.fori_loop(_ZERO, failed, diagnose, ends.status))
 
 
 def _of_lane(tree: T, lane: Array) -> T:
     def read(leaf: Batched) -> Array:
-        return _row(leaf.array, lane, leaf.axis % leaf.array.ndim)
+        return row_of(leaf.array, lane, leaf.axis % leaf.array.ndim)
 
     return cast(T, jax.tree.map(read, tree, is_leaf=is_batched))
 
@@ -156,13 +160,13 @@ def _in_lane(lane: Array, leaf: Batched, old: Array, new: Array) -> Batched:
     return Batched(lax.dynamic_update_index_in_dim(leaf.array, new, lane, axis), leaf.axis)
 
 
-def _places_of(flags: Array, count: Array | np.uint32) -> tuple[Array, Array]:
+def places_of(flags: Array, count: Array | np.uint32) -> tuple[Array, Array]:
     """The indices of those of the first `count` flags that hold, in front, and their number."""
 
     def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, places, found = state
-        more = _row(flags, index).astype(np.uint32)
-        return index + _ONE, _with_rows(places, index, found), found + more
+        more = row_of(flags, index).astype(np.uint32)
+        return index + _ONE, with_rows(places, index, found), found + more
 
     start: Any = _ZERO, jnp.zeros(len(flags), np.uint32), _ZERO
     _, places, found = lax.while_loop(lambda state: state[0] < count, visit, start)
@@ -191,11 +195,11 @@ def _each(
     return lax.while_loop(lambda state: state[0] < count, one_block, start)[1]
 
 
-def _row(rows: Array, index: Array, axis: int = 0) -> Array:
+def row_of(rows: Array, index: Array, axis: int = 0) -> Array:
     return cast(Array, lax.dynamic_index_in_dim(rows, index, axis, keepdims=False))
 
 
-def _with_rows(stacks: PyTree, rows: PyTree, index: Array) -> PyTree:
+def with_rows(stacks: PyTree, rows: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), stacks, rows)
 
 

@@ -1,0 +1,189 @@
+"""`minimize`, which takes any `Problem` from its start to a certified end.
+
+It is written for NumPy and JAX arrays alike. Nothing else puts a solve together, so every kind of
+problem gets the same steps, rounds of constraints, way out of a saddle and checks of a success.
+"""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import NamedTuple, Self, cast
+
+import numpy as np
+
+from jaxlm.core import iteration
+from jaxlm.core.bounds import Box
+from jaxlm.core.checks import Probed, checked_status
+from jaxlm.core.constraints import Constraints, Penalized, Round, solve_in_rounds
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.history import History
+from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
+from jaxlm.core.phases import Loop, Tally
+from jaxlm.core.rows import Rows
+from jaxlm.core.status import Status, first_status
+from jaxlm.core.stopping import optimality
+from jaxlm.linear.model import LinearModel
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, Flag
+
+
+class Minimum(NamedTuple):
+    """Where a solve ended."""
+
+    x: Point
+    norm: Array  # √(2 cost)
+    status: Array
+    iterations: Array
+    optimality: Array  # see `stopping.optimality`
+    history: History | None
+    multipliers: Array | None
+    state: State[Evaluation] | None  # the iteration's last, unless there were constraints
+
+    @property
+    def model(self) -> LinearModel | None:
+        return self.state and self.state.current.model
+
+
+class Problem(ABC):
+    """What `minimize` asks of a kind of problem.
+
+    Attributes:
+        start: Within the bounds.
+        box: The bounds, if there are any.
+        rows: The residual. With `constraints` it is a `Rows`, which each round extends.
+        constraints: Any other than the bounds.
+        max_iterations: The budget of all rounds together.
+        fallback: Whether to look into rare trouble. Without it, that ends as NEEDS_FALLBACK.
+        watch: On the host, it is shown the start and each later state.
+    """
+
+    start: Point
+    box: Box | None
+    rows: Probed
+    constraints: Constraints | None = None
+    max_iterations: int
+    fallback: bool = True
+    watch: Watch[Evaluation] | None = None
+
+    @property
+    @abstractmethod
+    def tolerance(self) -> float:
+        """That of the optimality test, and of the constraints."""
+
+    @abstractmethod
+    def method(self, rows: Probed) -> Method[Evaluation]:
+        """The policies, for its own rows or for those of a round."""
+
+    @abstractmethod
+    def evaluator(self, rows: Probed) -> Evaluate:
+        """The linear model at a point, for its own rows or for those of a round."""
+
+    def input_status(self) -> Array:
+        """RUNNING, unless the inputs rule a solve out."""
+        return first_status()
+
+    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
+        return iteration.begin(method, evaluate, self.start, self.input_status())
+
+    def pause(self, state: State[Evaluation]) -> Flag:
+        """Whether to return although the solve still runs. It is not asked under constraints."""
+        return np.False_
+
+    def box_around(self, x: Point) -> Box | None:
+        """The bounds within which a check may move from `x`."""
+        return self.box
+
+    def offset(self, state: State[Evaluation]) -> Array:
+        """The ‖P r‖ that the stopping policy went by."""
+        return state.current.offset
+
+    def rows_around(self, rows: Probed, x: Point) -> Probed:
+        """For probes, which may go far from `x`."""
+        return rows
+
+    def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
+        """For an evaluator whose columns also vanish where no plateau is, as differences do."""
+        return False
+
+    def improved(self, end: Minimum) -> Self | None:
+        """On the host, the problem to solve next, if this ending comes of noise or a rough J."""
+        return None
+
+
+def minimize(problem: Problem) -> Minimum:
+    while True:
+        if problem.constraints is None:
+            end = _without_constraints(problem)
+        else:
+            end = _in_rounds(problem, problem.constraints)
+        if (improved := problem.improved(end)) is None:
+            return end
+        problem = improved
+
+
+def _loop(problem: Problem, rows: Probed, pause: Pause[Evaluation]) -> Loop:
+    return Loop(
+        method=problem.method(rows),
+        evaluate=iteration.traced_once(problem.evaluator(rows), problem.start),
+        box=problem.box_around(problem.start),
+        max_iterations=problem.max_iterations,
+        fallback=problem.fallback,
+        pause=pause,
+        watch=problem.watch,
+    )
+
+
+def _without_constraints(problem: Problem) -> Minimum:
+    loop = _loop(problem, problem.rows, problem.pause)
+    end = loop.run(problem.first_state(loop.method, loop.evaluate))
+    at = end.current
+    return Minimum(
+        x=at.x,
+        norm=at.norm,
+        status=_checked(problem, problem.rows, at, end.status),
+        iterations=end.iterations,
+        optimality=optimality(problem.offset(end), at.norms, problem.tolerance),
+        history=end.history,
+        multipliers=None,
+        state=end,
+    )
+
+
+def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
+    objective = cast(Rows, problem.rows)
+
+    def one_round(rows: Penalized, last: Round) -> State[Evaluation]:
+        loop = _loop(problem, rows, rows.is_near_enough)
+        state = iteration.unevaluated(loop.method, loop.evaluate, last.x)
+        return loop.run(state, Tally(first_status(), last.iterations, last.history))
+
+    end = solve_in_rounds(
+        objective,
+        constraints,
+        problem.box,
+        problem.start,
+        problem.input_status(),
+        problem.evaluator(objective),
+        one_round,
+        problem.tolerance,
+        problem.method(objective).history_length,
+    )
+    rows = Penalized(objective, constraints.rows, end.penalty)
+    return Minimum(
+        x=end.x,
+        norm=objective.cost_norm(objective.residual(end.x)),
+        status=_checked(problem, rows, end, end.status),
+        iterations=end.iterations,
+        optimality=end.optimality,
+        history=end.history,
+        multipliers=end.penalty.multipliers,
+        state=None,
+    )
+
+
+def _checked(problem: Problem, rows: Probed, at: Evaluation | Round, status: Array) -> Array:
+    rows, box = problem.rows_around(rows, at.x), problem.box_around(at.x)
+    status = checked_status(rows, box, at, status, partial(problem.is_minimum_along, rows, at.x))
+    if problem.fallback:
+        return status
+    needs_repair = status == int(Status.NONFINITE_JACOBIAN), Status.NEEDS_FALLBACK
+    return first_status(needs_repair, otherwise=status)

@@ -1,0 +1,92 @@
+"""A task as a `Problem`: one residual with a dense or a matrix-free model, on any array library."""
+
+from dataclasses import replace
+from typing import Self, cast
+
+from jaxlm.core.bounds import Box
+from jaxlm.core.checks import Probed
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.iteration import Evaluate, Method, Watch
+from jaxlm.core.minimize import Minimum, Problem, minimize
+from jaxlm.core.rows import Rows
+from jaxlm.core.status import Status
+from jaxlm.drivers import choose, hessian
+from jaxlm.drivers.summary import information_at, summarize
+from jaxlm.linear.covariance import Information, invert
+from jaxlm.linear.factorizations import rounding_level
+from jaxlm.linear.pivoted import PivotedQR
+from jaxlm.linear.qr import QR
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, probing
+from jaxlm.problem.callbacks import is_floor_of_bowl
+from jaxlm.problem.on_host import plain_calls
+from jaxlm.problem.task import Outcome, Task
+
+
+class DenseProblem(Problem):
+    """The task is prepared."""
+
+    def __init__(self, task: Task, watch: Watch[Evaluation] | None = None) -> None:
+        self.task, self.watch = task, watch
+        self.start, self.box, self.constraints = task.start, task.box, task.constraints
+        self.rows = self._rows()
+        self.max_iterations, self.fallback = task.options.max_iterations, task.options.fallback
+
+    @property
+    def tolerance(self) -> float:
+        return choose.tolerance(self.task)
+
+    def method(self, rows: Probed) -> Method[Evaluation]:
+        return choose.method(self.task)
+
+    def evaluator(self, rows: Probed) -> Evaluate:
+        return choose.evaluator(self.task, cast(Rows, rows))
+
+    def input_status(self) -> Array:
+        return self.task.input_status()
+
+    def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
+        if not self.task.objective.is_differenced:
+            return False
+        with probing():
+            return is_floor_of_bowl(cast(Rows, rows), self.box or Box.unbounded(x), x, direction)
+
+    def improved(self, end: Minimum) -> Self | None:
+        """Noise in a plain function stalls a solve, or hides a column. It is run again."""
+        if not self.task.objective.is_untraced or not self._may_be_noisy(end):
+            return None
+        with probing():
+            return self if self._finds_noise(end.x) else None
+
+    def _rows(self) -> Probed:
+        return self.task.objective if self.constraints else choose.rows_of(self.task)
+
+    def _may_be_noisy(self, end: Minimum) -> bool:
+        if end.status != int(Status.CONVERGED) or end.model is None:
+            return int(end.status) in (Status.STALLED, Status.FLAT)
+        idle, box = end.model.column_norms() == 0, self.box_around(end.x)
+        return bool((idle if box is None else idle & ~box.fixed).any())
+
+    def _finds_noise(self, end: Point) -> bool:
+        calls = plain_calls(self.task.objective)
+        return calls is not None and calls.finds_noise(self.task.objective, self.start, end)
+
+
+def solve(task: Task, watch: Watch[Evaluation] | None = None) -> Outcome:
+    """The task is prepared. The outcome is yet to get the function's values."""
+    return with_sensitivity(task, report(task, minimize(DenseProblem(task, watch))))
+
+
+def with_sensitivity(task: Task, outcome: Outcome) -> Outcome:
+    if not choose.has_sensitivity(task):
+        return outcome
+    return replace(outcome, sensitivity=hessian.dense_inverse(task, outcome))
+
+
+def report(task: Task, end: Minimum) -> Outcome:
+    def information(free: Array) -> Information:
+        if isinstance(end.model, QR | PivotedQR) and task.objective.is_plain:
+            return invert(end.model.factor, rounding_level(end.norm, task.rows), free)
+        return information_at(task, end.x, end.multipliers, free)
+
+    return summarize(task, end, information)

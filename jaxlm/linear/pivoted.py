@@ -1,0 +1,213 @@
+"""The QR model of a few parameters in a trace: two short loops of plain arithmetic, and no SVD.
+
+Modified Gram-Schmidt with pivoting shrinks [J r] to [R c] as accurately as Householder's method
+(Björck and Paige, 1992). It ends where what is left of each column is rounding error, so the rows
+of R are independent or zero, and ‖P r‖ is ‖c‖.
+
+With B = R D⁻¹ and M = BBᵀ + λI, the damped step is δ = D⁻¹z for z = Bᵀy and y = −M⁻¹c. So (z, √λ y)
+is the solution of least norm to [B √λI] u = −c, which Gram-Schmidt on the rows finds without
+forming M. It holds for λ = 0 and for any rank. The λ for a trust radius comes from Newton's method
+as in `linear.qr`, with −½ d‖z‖²/dλ = (Bz)ᵀM⁻¹y.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlm.linear.factorizations import rounding_level, triangle
+from jaxlm.linear.model import Projection, Subproblem, inverse_scale
+from jaxlm.linear.qr import LEAST_PIVOT, RANK_MARGIN
+from jaxlm.numerics import Array, Flag, epsilon, in_units, nonzero, norm_near, tiny
+from jaxlm.pytrees import pytree, static
+
+# With more columns, a library's SVD is faster than these loops.
+MOST_COLUMNS = 16
+# From so many entries of J, a library first shrinks it to a triangle.
+_MANY_ENTRIES = 4096
+# A step may pass the trust radius by this share.
+_RADIUS_SLACK = 1e-3
+_MOST_NEWTON_STEPS = 12
+
+
+def _row(table: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
+    """[R c], its pivots for columns of unit length, and the lengths of the columns.
+
+    The rows of `table` are the columns of J, and last r.
+    """
+    size, steps = len(table) - 1, min(len(table) - 1, table.shape[1])
+    table, units = in_units(table, 1)
+    squares = jnp.sum(table * table, 1)
+    weights = jnp.where((np.arange(size + 1) < size) & (squares > 0), 1 / squares, 0)
+
+    def remove_longest(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, found, step = carry
+        chosen = jnp.argmax(jnp.sum(table * table, 1) * weights).astype(np.uint32)
+        pivot = _row(table, chosen)
+        products = jnp.sum(table * pivot[None], 1)
+        square = _row(products, chosen)
+        share_left = square * _row(weights, chosen)
+        # The pivot's own share must be exact, so that nothing is left of it.
+        shares = jnp.where(np.arange(size + 1, dtype=np.uint32) == chosen, 1, products / square)
+        row = jnp.append(shares * jnp.sqrt(square), share_left)
+        is_kept = share_left > size * rounding**2
+        found = jnp.where(
+            (np.arange(steps, dtype=np.int32) == step)[:, None] & is_kept, row[None], found
+        )
+        return table - shares[:, None] * pivot[None], found, jnp.where(is_kept, step + 1, steps)
+
+    first = table, jnp.zeros((steps, size + 2), table.dtype), jnp.int32(0)
+    _, found, _ = lax.while_loop(lambda carry: carry[2] < steps, remove_longest, first)
+    return found[:, :-1] * units.T, found[:, -1], jnp.sqrt(squares) * units[:, 0]
+
+
+@pytree
+class PivotedQR:
+    """A `LinearModel`.
+
+    Attributes:
+        triangle: [R c], with the columns in their own order.
+        pivots: The squares of the pivots, for columns of unit length. Beyond the rank, zeros.
+        lengths: Those of the columns of J, and last that of r.
+        rows: How many J had.
+        is_bounded: Whether some coordinates may not be free.
+    """
+
+    triangle: Array
+    pivots: Array
+    lengths: Array
+    rows: int = static()
+    is_bounded: bool = static()
+
+    @classmethod
+    def of(
+        cls, jacobian: Array, residual: Array, is_bounded: bool, rows: int | None = None
+    ) -> "PivotedQR":
+        """`rows` are those of the whole J, if this is only its triangle."""
+        table, rows = jnp.concatenate([jacobian.T, residual[None]]), rows or len(residual)
+        if table.size >= _MANY_ENTRIES:
+            table = triangle(table.T).T
+        return cls(*_shrunk(table, rounding_level(table, rows)), rows, is_bounded)
+
+    @property
+    def factor(self) -> Array:
+        return self.triangle[:, :-1]
+
+    def column_norms(self) -> Array:
+        return self.lengths[:-1]
+
+    def gradient(self, unit: Array) -> Array:
+        return jnp.sum(self.factor * (self.triangle[:, -1:] * (1 / unit)), 0)
+
+    def change(self, step: Array) -> Array:
+        return norm_near(jnp.sum(self.factor * step[None], 1), self.lengths[-1])
+
+    def project(self, free: Array) -> Projection:
+        part = self._over(free, None)
+        weakest = jnp.sqrt(jnp.min(jnp.where(part.pivots > 0, part.pivots, 1)))
+        margin = RANK_MARGIN * rounding_level(weakest, self.rows)
+        return Projection(norm_near(part.triangle[:, -1], self.lengths[-1]), weakest / margin)
+
+    def may_lack_rank(self) -> Flag:
+        spare = len(self.lengths) - 1 - len(self.pivots)
+        is_clear = jnp.pad(self.pivots, (0, spare)) >= LEAST_PIVOT**2 * epsilon(self.pivots)
+        return jnp.sum(is_clear.astype(np.int32) - (self.column_norms() > 0).astype(np.int32)) < 0
+
+    def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
+        steps = _DampedSteps(self._over(free, shift), scale, self.lengths[-1])
+        return Subproblem(steps.step, steps.damping_for)
+
+    def _over(self, free: Array, shift: Array | None) -> "PivotedQR":
+        """The model of the free columns alone, after a `shift` of the others."""
+        if not self.is_bounded:
+            return self
+        residual = self.triangle[:, -1]
+        if shift is not None:
+            residual = residual + jnp.sum(self.factor * shift[None], 1)
+        return PivotedQR.of(jnp.where(free[None], self.factor, 0), residual, False, self.rows)
+
+
+class _Newton(NamedTuple):
+    damping: Array  # the next λ to try
+    tried: Array  # the last one
+    solution: Array  # z there
+    steps_left: Array
+
+
+class _DampedSteps:
+    """In units in which r and the longest column of B have the length one."""
+
+    def __init__(self, model: PivotedQR, scale: Array, size: Array) -> None:
+        inverse = inverse_scale(scale, model.column_norms() > 0)
+        self._unit = jnp.maximum(jnp.max(model.column_norms() * inverse), tiny(size) ** 0.5)
+        self._inverse, self._size = inverse / self._unit, nonzero(size)
+        self._rounding = rounding_level(size, model.rows)
+        self._columns = len(scale)
+        # Its rows are those of [B I c], and last that of the solution, [z y 0].
+        count = len(model.triangle)
+        scaled = model.triangle * jnp.append(self._inverse, 1 / self._size)[None]
+        identity = np.eye(count, dtype=size.dtype)
+        table = jnp.hstack([scaled[:, :-1], identity, scaled[:, -1:]])
+        self._table = jnp.pad(table, ((0, 1), (0, 0)))
+        self._found: tuple[Array, Array] | None = None
+
+    def step(self, damping: Array) -> Array:
+        if self._found is not None and self._found[0] is damping:
+            solution = self._found[1]
+        else:
+            solution = self._solved(damping / self._unit**2)[-1, : self._columns]
+        return solution * self._size * self._inverse
+
+    def damping_for(self, radius: Array) -> Array:
+        """The step that goes with the result is remembered."""
+        n, reach = self._columns, radius * self._unit / self._size
+
+        def newton(last: _Newton) -> _Newton:
+            table = self._solved(last.damping)
+            rows, z, y = table[:-1], table[-1, :n], table[-1, n:-1]
+            length = jnp.sqrt(jnp.sum(z * z))
+            # The rows are orthogonal, so each adds one term to the product with M⁻¹.
+            squares = jnp.sum(rows * rows * self._weights(last.damping)[None], 1)
+            along = jnp.sum(rows[:, :n] * z[None], 1) * jnp.sum(rows[:, n:-1] * y[None], 1)
+            slope = jnp.sum(jnp.where(squares > self._rounding**2, along / squares, 0))
+            raised = last.damping + (length / reach - 1) * length * (length / slope)
+            is_long = (length > (1 + _RADIUS_SLACK) * reach) & (raised > last.damping)
+            return _Newton(raised, last.damping, z, jnp.where(is_long, last.steps_left - 1, 0))
+
+        zero = jnp.zeros_like(reach)
+        first = _Newton(zero, zero, self._inverse, jnp.int32(_MOST_NEWTON_STEPS))
+        end = lax.while_loop(lambda last: last.steps_left > 0, newton, first)
+        self._found = end.tried * self._unit**2, end.solution
+        return self._found[0]
+
+    def _weights(self, damping: Array) -> Array:
+        """Those of the inner product of two rows of the table."""
+        place = np.arange(self._table.shape[1])
+        return jnp.where(
+            (place >= self._columns) & (place < place[-1]),
+            damping,
+            (place < self._columns).astype(self._table.dtype),
+        )
+
+    def _solved(self, damping: Array) -> Array:
+        """The table with its rows made orthogonal, and with the solution in the last."""
+        weights, count = self._weights(damping), len(self._table) - 1
+        place = np.arange(count + 1, dtype=np.uint32)
+
+        def remove(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            table, index = carry
+            pivot = _row(table, index)
+            products = jnp.sum(table * (pivot * weights)[None], 1)
+            square = _row(products, index)
+            products = jnp.where(place == count, products + pivot[-1], products)
+            is_changed = (place > index) & (square > self._rounding**2)
+            shares = jnp.where(is_changed, products / square, 0)
+            return table - shares[:, None] * pivot[None], index + np.uint32(1)
+
+        first = self._table, jnp.uint32(0)
+        return lax.while_loop(lambda carry: carry[1] < count, remove, first)[0]
