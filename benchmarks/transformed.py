@@ -1,8 +1,5 @@
 """`jit`, `vmap` and `grad` of a solve as a user first writes them, beside the peers."""
 
-import json
-import statistics
-import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +13,6 @@ import optimistix
 
 import jaxlm
 from benchmarks import workloads
-from benchmarks.tables import in_a_process, print_table, race, seconds
 
 with warnings.catch_warnings(action="ignore"):
     import jaxopt

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxlm.numerics import Array, Flag, on_host, where
+from jaxlm import varying
+from jaxlm.numerics import Array, Flag, P, on_host, where
 from jaxlm.pytrees import T
 
 # A matrix, as its product with a vector.
@@ -32,16 +33,20 @@ def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
     return cast(T, jax.tree.map(pick, if_true, if_false))
 
 
+def _varying_like(other: object, function: Callable[P, T]) -> Callable[P, T]:
+    return lambda *args, **kwargs: varying.like(other, function(*args, **kwargs))
+
+
 def cond(condition: Flag | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if on_host(condition):
         return if_true() if condition else if_false()
-    return cast(T, lax.cond(condition, if_true, if_false))
+    return cast(T, lax.cond(condition, *(_varying_like(condition, f) for f in (if_true, if_false))))
 
 
 def switch(index: Array, branches: Sequence[Callable[[T], T]], operand: T) -> T:
     if on_host(index):
         return branches[index](operand)
-    return cast(T, lax.switch(index, branches, operand))
+    return cast(T, lax.switch(index, [_varying_like(index, f) for f in branches], operand))
 
 
 def while_loop(goes_on: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:
@@ -49,12 +54,12 @@ def while_loop(goes_on: Callable[[T], Flag], advance: Callable[[T], T], state: T
         if not condition:
             return state
         state = advance(state)
-    return lax.while_loop(goes_on, advance, state)
+    return lax.while_loop(goes_on, _varying_like(state, advance), varying.like(state, state))
 
 
 def fori_loop(count: int, advance: Callable[[Index, T], T], state: T, like: Array) -> T:
     if count and not on_host(like):
-        return cast(T, lax.fori_loop(0, count, advance, state))
+        return cast(T, lax.fori_loop(0, count, advance, varying.like(like, state)))
     for index in range(count):
         state = advance(index, state)
     return state

@@ -17,7 +17,7 @@ from jaxlm.linear.factorizations import rounding_level
 from jaxlm.linear.pivoted import PivotedQR
 from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, probing
+from jaxlm.numerics import Array, norm, probing
 from jaxlm.problem.callbacks import is_floor_of_bowl
 from jaxlm.problem.on_host import plain_calls
 from jaxlm.problem.task import Outcome, Task
@@ -58,6 +58,10 @@ class DenseProblem(Problem):
         with probing():
             return self if self._finds_noise(end.x) else None
 
+    def first_norm(self) -> Array:
+        """That of the residual where the solve began."""
+        return norm(self.task.objective.residual(self.start))
+
     def _rows(self) -> Probed:
         return self.task.objective if self.constraints else choose.rows_of(self.task)
 
@@ -69,7 +73,7 @@ class DenseProblem(Problem):
 
     def _finds_noise(self, end: Point) -> bool:
         calls = plain_calls(self.task.objective)
-        return calls is not None and calls.finds_noise(self.task.objective, self.start, end)
+        return calls is not None and calls.finds_noise(self.task.objective, self.first_norm(), end)
 
 
 def solve(task: Task, watch: Watch[Evaluation] | None = None) -> Outcome:

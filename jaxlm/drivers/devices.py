@@ -9,8 +9,8 @@ from jax.sharding import PartitionSpec
 from jaxlm.numerics import Array, extended
 from jaxlm.problem.mesh import automatic
 from jaxlm.problem.per_fit import batch_size, is_per_fit, map_rows
-from jaxlm.problem.task import Task
-from jaxlm.pytrees import PyTree
+from jaxlm.problem.task import AnyMesh, Task
+from jaxlm.pytrees import PyTree, T
 
 
 def without_explicit_axes(solve: Callable[[Task], PyTree], task: Task) -> PyTree:
@@ -24,10 +24,10 @@ def without_explicit_axes(solve: Callable[[Task], PyTree], task: Task) -> PyTree
         return solve(replace(task, mesh=automatic(mesh)))
 
 
-def spread(solve: Callable[[Task], PyTree], task: Task) -> PyTree:
-    mesh, size = task.mesh, batch_size(task)
-    assert mesh is not None and size is not None
-    batch = map_rows(lambda rows: extended(rows, 0, -size % mesh.size), replace(task, mesh=None))
+def spread(solve: Callable[[T], PyTree], batch: T, mesh: AnyMesh) -> PyTree:
+    size = batch_size(batch)
+    assert size is not None
+    batch = map_rows(lambda rows: extended(rows, 0, -size % mesh.size), batch)
     split = PartitionSpec(mesh.axis_names)
     specs = jax.tree.map(
         lambda leaf: split if is_per_fit(leaf) else PartitionSpec(), batch, is_leaf=is_per_fit

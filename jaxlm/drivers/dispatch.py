@@ -149,7 +149,8 @@ def _run(task: Task) -> Outcome:
     if task.mesh is not None and task.mesh.explicit_axes:
         return cast(Outcome, without_explicit_axes(_run, task))
     if task.mesh is not None and size is not None:
-        return cast(Outcome, spread(_run, task)) if size else _run(replace(task, mesh=None))
+        alone = replace(task, mesh=None)
+        return cast(Outcome, spread(_run, alone, task.mesh)) if size else _run(alone)
     if task.options.derivative == "unrolled":
         outcome = each(unrolled.solve, task)
     else:

@@ -16,10 +16,10 @@ from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxlm import varying
 from jaxlm.control import Product, linear_solve
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
@@ -29,7 +29,6 @@ from jaxlm.numerics import Array
 from jaxlm.problem.per_fit import PerFit, each, is_per_fit, mark, unmark
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T, hold_unless, is_inexact
-from jaxlm.tracing import varying
 from jaxlm.tracing.derivatives import Function
 from jaxlm.tracing.settings import solver_settings
 
@@ -140,7 +139,7 @@ def moves_in(tangents: PyTree) -> Moves:
 
 
 def no_change(value: Array) -> Array:
-    return jnp.zeros_like(value) if is_inexact(value) else np.zeros(value.shape, jax.dtypes.float0)
+    return cast(Array, SymbolicZero(jax.typeof(value).to_tangent_aval()))
 
 
 def pushed(function: Callable[[PyTree], T], at: PyTree, moves: Moves) -> T:
@@ -223,7 +222,7 @@ def _tangents_of_one(
 ) -> list[Array]:
     """That of each inexact leaf of the outcome."""
     (inputs, changes, task_at), optimality = _moving(task, moves), kind(task, outcome)
-    zero = varying.alike([jnp.zeros(optimality.size, outcome.cost.dtype), outcome.cost])[0]
+    zero = varying.like(outcome.cost, jnp.zeros(optimality.size, outcome.cost.dtype))
 
     def reported(z_and_inputs: tuple[Array, dict[int, Array]]) -> list[Array]:
         seen = optimality.observe(task_at(z_and_inputs[1]), z_and_inputs[0])

@@ -8,24 +8,27 @@
 So no transformation walks through the solver's loop, and none traces it again.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, cast
 
 import chex
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxlm import varying
 from jaxlm.drivers import devices, implicit
 from jaxlm.drivers.implicit import AnyTask, Optimality
 from jaxlm.numerics import Array
+from jaxlm.problem.mesh import automatic
 from jaxlm.problem.per_fit import PerFit, batch_size, is_per_fit, one_fit
 from jaxlm.problem.task import Outcome
-from jaxlm.pytrees import PyTree, is_inexact
-from jaxlm.tracing import varying
+from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import compiled
 from jaxlm.tracing.program import SOLVE
 from jaxlm.tracing.settings import Arithmetic
@@ -81,11 +84,12 @@ solve_p.multiple_results = True
 
 def solve(kind: Kind[AnyTask], task: AnyTask) -> Outcome:
     """One task, or a batch that is marked with `PerFit`."""
+    task = varying.like(task, jax.tree.map(jnp.asarray, task))
     if not kind.is_closed(task):
         return implicit.differentiable(kind.in_the_open, kind.optimality)(task)
     leaves, tree = jax.tree.flatten(task)
     call = _Call(kind, tree, Arithmetic.now())
-    results = solve_p.bind(*varying.alike(leaves), call=call)
+    results = solve_p.bind(*leaves, call=call)
     outcome: Outcome = jax.tree.structure(call.outcome_like(leaves)).unflatten(results)
     return outcome
 
@@ -111,7 +115,8 @@ def _lower(platform: str | None, context: Any, *values: Any, call: _Call) -> Any
     solver = call.kind.on_cpu if platform in LANE_PLATFORMS else call.kind.on_accelerator
 
     def run(*arrays: Array) -> list[Array]:
-        outcome = compiled(solver)(call.tree.unflatten(arrays))
+        task = call.tree.unflatten(arrays)
+        outcome = _on_devices(call.kind, solver, task, context.module_context.axis_context)
         chex.assert_trees_all_equal_shapes_and_dtypes(outcome, call.outcome_like(arrays))
         return list(jax.tree.leaves(outcome))
 
@@ -119,6 +124,29 @@ def _lower(platform: str | None, context: Any, *values: Any, call: _Call) -> Any
     context = context.replace(avals_in=list(map(varying.plain_type, context.avals_in)))
     with call.arithmetic.scope():
         return mlir.lower_fun(run)(context, *values)
+
+
+def _on_devices(
+    kind: Kind[AnyTask], solver: Callable[[AnyTask], Outcome], task: AnyTask, axes: Any
+) -> Outcome:
+    """A program for several devices gives each a part of a batch, as if by `shard_map`.
+
+    Left to itself, the compiler would split the solver's own arrays, and then fail on the functions
+    that `tracing.fusion` asks for.
+    """
+    mesh, size = jax.sharding.get_abstract_mesh(), batch_size(task)
+    is_manual = isinstance(axes, mlir.SPMDAxisContext)
+    if is_manual:
+        count = math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
+    else:
+        count = axes.num_devices
+    if count == 1:
+        return compiled(solver)(task)
+    if is_manual or not isinstance(size, int) or not size:
+        return compiled(kind.in_the_open)(task)
+    mesh = jax.sharding.AbstractMesh((count,), ("fits",)) if mesh.empty else automatic(mesh)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return cast(Outcome, devices.spread(compiled(solver), task, mesh))
 
 
 mlir.register_lowering(solve_p, partial(_lower, "cpu"), platform="cpu")
@@ -171,11 +199,10 @@ def _under_jvp(
     moves = [None if isinstance(t, ad.Zero) else t for t in tangents]
     with call.arithmetic.scope():
         outcome, change = implicit.with_tangent(partial(solve, kind), kind.optimality, task, moves)
-    results = jax.tree.leaves(outcome)
-    return results, [
-        t if is_inexact(a) else ad.Zero(jax.typeof(a).to_tangent_aval())
-        for a, t in zip(results, jax.tree.leaves(change), strict=True)
+    changes = [
+        ad.Zero(t.aval) if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(change)
     ]
+    return jax.tree.leaves(outcome), changes
 
 
 ad.primitive_jvps[solve_p] = _under_jvp

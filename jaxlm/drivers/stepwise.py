@@ -41,7 +41,8 @@ from jaxlm.tracing.settings import solver_settings
 class Memory:
     """The scale D, and the fields of an `iteration.State`. Optax keeps only the first two.
 
-    `noise` is that of a function that is not traced, once some has been found.
+    A function that is not traced also has the norm of its first residual, and any `noise` that has
+    been found in it.
     """
 
     scale: Array
@@ -51,6 +52,7 @@ class Memory:
     iterations: Array | None = None
     history: History | None = None
     optimality: Array | None = None
+    first_norm: Array | None = None
     noise: Noise | None = None
 
 
@@ -92,6 +94,10 @@ class _OneStep(dense.DenseProblem):
         before = self._memory.iterations
         return state.iterations > (0 if before is None else before)
 
+    def first_norm(self) -> Array:
+        known = self._memory and self._memory.first_norm
+        return super().first_norm() if known is None else known
+
     def improved(self, end: Minimum) -> Self | None:
         if not self.fallback or super().improved(end) is None:
             return None
@@ -112,7 +118,8 @@ def _advance(task: Task, memory: Memory | None) -> Paused:
     calls = plain_calls(task.objective)
     if calls is not None and memory is not None and memory.noise is not None:
         calls.allow_for(memory.noise)
-    end = minimize(_OneStep(task, memory))
+    problem = _OneStep(task, memory)
+    end = minimize(problem)
     assert end.state is not None
     kept = Memory(
         scale=end.state.current.scale,
@@ -122,6 +129,7 @@ def _advance(task: Task, memory: Memory | None) -> Paused:
         iterations=end.iterations,
         history=end.history,
         optimality=end.optimality,
+        first_norm=None if calls is None else problem.first_norm(),
         noise=None if calls is None else calls.noise,
     )
     return Paused(end.x, end.state.current.cost, kept)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlm.control import while_loop
 from jaxlm.linear.factorizations import rounding_level, triangle
 from jaxlm.linear.model import Projection, Subproblem, inverse_scale
 from jaxlm.linear.qr import LEAST_PIVOT, RANK_MARGIN
@@ -62,7 +63,7 @@ def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
         return table - shares[:, None] * pivot[None], found, jnp.where(is_kept, step + 1, steps)
 
     first = table, jnp.zeros((steps, size + 2), table.dtype), jnp.int32(0)
-    _, found, _ = lax.while_loop(lambda carry: carry[2] < steps, remove_longest, first)
+    _, found, _ = while_loop(lambda carry: carry[2] < steps, remove_longest, first)
     return found[:, :-1] * units.T, found[:, -1], jnp.sqrt(squares) * units[:, 0]
 
 
@@ -181,7 +182,7 @@ class _DampedSteps:
 
         zero = jnp.zeros_like(reach)
         first = _Newton(zero, zero, self._inverse, jnp.int32(_MOST_NEWTON_STEPS))
-        end = lax.while_loop(lambda last: last.steps_left > 0, newton, first)
+        end = while_loop(lambda last: last.steps_left > 0, newton, first)
         self._found = end.tried * self._unit**2, end.solution
         return self._found[0]
 
@@ -210,4 +211,4 @@ class _DampedSteps:
             return table - shares[:, None] * pivot[None], index + np.uint32(1)
 
         first = self._table, jnp.uint32(0)
-        return lax.while_loop(lambda carry: carry[1] < count, remove, first)[0]
+        return while_loop(lambda carry: carry[1] < count, remove, first)[0]

@@ -138,15 +138,18 @@ class PlainCalls:
             jacobian[:, self._movable] = self._differences(at[self._movable], weighted)
         return jacobian
 
-    def finds_noise(self, rows: Rows, start: Point, end: Point) -> bool:
-        """Measure the noise at the `end` of a solve, once, and allow for it from now on."""
+    def finds_noise(self, rows: Rows, first_norm: Array, end: Point) -> bool:
+        """Measure the noise at the `end` of a solve, once, and allow for it from now on.
+
+        `first_norm` is that of the residual at the solve's start.
+        """
         if self._is_noise_measured:
             return False
         self._is_noise_measured = True
         noise = measure_noise(rows, self._box, end)
         if noise is None:
             return False
-        size = max(norm(rows.residual(start)), norm(self.weighted(self(end).values)))
+        size = max(first_norm, norm(self.weighted(self(end).values)))
         if not norm(rows.rounding(end)) < norm(noise) < LOUDEST_NOISE * size:
             return False
         self.allow_for(Noise(noise, norm(noise) / nonzero(size)))

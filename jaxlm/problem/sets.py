@@ -12,7 +12,7 @@ from jaxlm.core.bounds import Box
 from jaxlm.core.rows import IrlsShare, Probe, Terms
 from jaxlm.linear.arrow import flat
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, Flag, HostArray, namespace, on_host, probing
+from jaxlm.numerics import Array, Flag, HostArray, namespace, norm, on_host, probing
 from jaxlm.problem.objective import Objective, terms_of
 from jaxlm.problem.on_host import HostObjective, plain_calls
 from jaxlm.problem.per_fit import PerFit, batch_size, each, each_on_host, is_per_fit, unmark
@@ -91,7 +91,9 @@ class Sets(Objective):
         """In any set; see `PlainCalls`."""
 
         def is_noisy(rows: Objective, end: Point, start: Point) -> bool:
-            return cast(PlainCalls, plain_calls(rows)).finds_noise(rows, start, end)
+            return cast(PlainCalls, plain_calls(rows)).finds_noise(
+                rows, norm(rows.residual(start)), end
+            )
 
         return bool(np.any(self.for_each(is_noisy, end, self.points(start))))
 

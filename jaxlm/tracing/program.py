@@ -133,7 +133,7 @@ class _Flattening:
             if equation.primitive.name == "jit" and not self.keep(equation.params["name"]):
                 outputs = self.inline(equation.params["jaxpr"], inputs)
             elif equation.primitive.name == "pvary":
-                # It changes only a type, which `varying.alike` sees to when the program runs.
+                # It changes only a type, which `varying.like` sees to when the program runs.
                 outputs = inputs
             else:
                 outputs = tuple(self.allocate() for _ in equation.outvars)

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxlm import varying
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.tracing import varying
 from jaxlm.tracing.program import (
     SOLVE,
     Interpreter,
@@ -59,11 +59,15 @@ class Computation:
     def is_closed(self) -> bool:
         """Whether it needs nothing of the program around it.
 
-        It does if it has effects, which include sums over a named axis, or if a custom derivative
-        reads a traced value.
+        It does if it has effects, which include sums over a named axis, if a custom derivative
+        reads a traced value, or if an inner program is typed for the caller's `shard_map`.
         """
-        has_effects = any(step.equation.effects for step in self.program.instructions)
-        return not (has_effects or self._holds_tracer)
+        equations = [step.equation for step in self.program.instructions]
+        inner = (
+            jaxpr for equation in equations for jaxpr in core.jaxprs_in_params(equation.params)
+        )
+        is_typed = any(v.aval.manual_axis_type.varying for jaxpr in inner for v in jaxpr.invars)
+        return not (is_typed or self._holds_tracer or any(e.effects for e in equations))
 
     @cached_property
     def reads(self) -> list[bool]:
@@ -102,7 +106,7 @@ class Traced:
 def _on_varying_operands(
     interpret: Interpreter, equation: core.JaxprEqn, values: list[Any]
 ) -> list[Any]:
-    return interpret(equation, varying.alike(values))
+    return interpret(equation, varying.like(values, values))
 
 
 def is_closed(tree: PyTree) -> bool:
@@ -137,10 +141,15 @@ def widened(array: Any) -> Any:
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     # The program will run on one device of a mesh, whichever mesh the caller has set.
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), full_precision():
+    mesh = jax.sharding.get_abstract_mesh()
+    mesh = mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ())
+    with jax.sharding.use_abstract_mesh(mesh), full_precision():
         closed, result = trace_afresh(function, *examples)
+        if any(map(varying.axes_of, data := closed.consts)):
+            # The parameters will vary as the data do, and a loop's body is typed for its inputs.
+            closed, result = trace_afresh(lambda *a: function(*varying.like(data, a)), *examples)
     program, constants = flatten(closed)
-    del closed
+    del closed, data
     refresh(constants, function)
     lifted = _liftable_literals(program)
     program = replace(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
 from benchmarks import narrowing
-from jaxlm.drivers import chunks
+from jaxlm.drivers import chunks, operation
 from jaxlm.drivers.gpu import feeding, wide
 from jaxlm.tracing import cache
 from tests.problems import START, T, decay, decay_data
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 def accelerator(free_bytes=2**31):
     """With slabs and stages so small that a few hundred fits take several."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
+        patch.setattr(operation, "LANE_PLATFORMS", ())
         patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(feeding, "_free_bytes", lambda device: free_bytes)
         patch.setattr(feeding, "_SHORTEST", 16)

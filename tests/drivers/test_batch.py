@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from jaxlm import Options, Status
 from jaxlm.drivers import batch as driver
+from jaxlm.drivers import operation
 from jaxlm.tracing import versions
 from tests.problems import START, T, decay, decay_data, line, linear
 
@@ -167,13 +168,10 @@ def test_without_the_compiler_hints_results_are_right_and_one_warning_says_why(m
 
 
 @slow
-@pytest.mark.parametrize("platform", ["cpu", "default"])
-def test_each_platforms_schedule_under_jit_equals_the_eager_call(platform, x64, monkeypatch):
-    monkeypatch.setattr(
-        jax.lax, "platform_dependent", lambda *given, **branches: branches[platform](*given)
-    )
-    # Different sizes keep the two schedules apart in the cache.
-    y = decay_data(70 + len(platform))
+@pytest.mark.parametrize("in_lanes", [("cpu",), ()], ids=["cpu", "accelerator"])
+def test_each_platforms_schedule_under_jit_equals_the_eager_call(in_lanes, x64, monkeypatch):
+    monkeypatch.setattr(operation, "LANE_PLATFORMS", in_lanes)
+    y = decay_data(73)
     y[5], y[9, 0], y[11] = np.nan, np.inf, 1.0
     res, eager = (
         jax.jit(lambda y: jaxlm.fit_batch(decay, T, y, START))(y),

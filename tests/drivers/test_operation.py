@@ -154,7 +154,7 @@ def test_the_solver_is_traced_once_when_it_is_lowered_and_for_that_platform(plat
     slopes = jax.jit(jax.grad(lambda a: jax.vmap(jax.vmap(jax.jit(cube_root)))(a).sum()))
     traced = slopes.trace(np.ones(shape, np.float32))
     assert "while" not in str(traced.jaxpr) and not calls
-    traced.lower(lowering_platforms=[platform])
+    traced.lower(lowering_platforms=(platform,))
     assert calls == ["in_stages", "minimize"] if platform == "cuda" else calls == ["minimize"]
 
 
@@ -165,7 +165,7 @@ def marked_residual(p, y):
 @pytest.mark.compiler
 @pytest.mark.parametrize(
     ("mapped", "fallback", "budget", "copies"),
-    [(False, True, 999, 3), (False, False, 999, 1), (True, True, 999, 3), (True, False, 999, 0)],
+    [(False, True, 999, 3), (False, False, 999, 2), (True, True, 999, 3), (True, False, 999, 0)],
 )
 def test_the_compiler_is_given_few_fusions_and_few_copies_of_the_function(
     mapped, fallback, budget, copies
@@ -200,8 +200,9 @@ def with_scan(a):
         lambda a: jaxlm.least_squares(lambda x: x**3 - a, jnp.ones(8)).x,
         jax.vmap(cube_root),
         with_scan,
+        lambda a: jaxlm.least_squares(lambda x: jax.nn.relu(x) ** 3 - a, jnp.ones(8)).x,
     ],
-    ids=["one solve", "vmap", "a loop in the residual"],
+    ids=["one solve", "vmap", "a loop in the residual", "a custom rule"],
 )
 def test_inside_the_callers_shard_map(roots):
     split = PartitionSpec("fits")

@@ -99,7 +99,9 @@ def test_every_kind_of_result_has_its_optimality():
     results = [
         jaxlm.least_squares(rosenbrock, [-1.2, 1.0], options=loose),
         jaxlm.least_squares(lambda x: x**2 - 2, 1.0, options=loose),
-        jaxlm.fit(decay, T, Y, START, constraints=jaxlm.LinearEquality([1, 0, 0], 3), options=loose),
+        jaxlm.fit(
+            decay, T, Y, START, constraints=jaxlm.LinearEquality([1, 0, 0], 3), options=loose
+        ),
         jaxlm.fit_global(decay, T, ys, {"a": 2, "k": 1, "b": 0}, shared="k", options=loose),
         jaxlm.FactorGraph([steps], fixed=[0]).solve(np.zeros(3), options=loose),
     ]
@@ -145,12 +147,8 @@ def test_a_switch_must_be_true_or_false(name):
         Options(**{name: "no"})
 
 
-def twins(p):
-    return p[0] * jnp.exp(-p[1] * T) + p[2] * jnp.exp(-p[3] * T) - np.exp(-3 * T) - np.exp(-T / 2)
-
-
 TROUBLE = {
-    "saddle": (twins, np.ones(4)),
+    "saddle": (lambda x: jnp.array([x.sum() - 2, 1 - (x[0] - x[1]) ** 2]), np.ones(2)),
     "repair": (lambda x: jnp.linalg.norm(x[None] - np.eye(3, 2), axis=1) - 1, np.zeros(2)),
     "ill-conditioned": (lambda p: line(1.7e9 + T, *p) - Y, np.ones(2)),
 }

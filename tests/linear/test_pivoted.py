@@ -48,7 +48,9 @@ def step_within(jacobian, residual, scale, radius):
 
 @each_height
 @given(seeds, ranks, flags, units)
-def test_it_has_the_rank_the_gradient_and_the_projection_in_any_units(rows, seed, rank, free, units):
+def test_it_has_the_rank_the_gradient_and_the_projection_in_any_units(
+    rows, seed, rank, free, units
+):
     jacobian, residual, _ = problem(seed, rows, rank)
     offset, gradient, pivots, may_lack_rank = measures(jacobian * units, residual, free)
     columns = jacobian[:, free]
@@ -60,7 +62,9 @@ def test_it_has_the_rank_the_gradient_and_the_projection_in_any_units(rows, seed
 
 @each_height
 @given(seeds, ranks, flags, units, st.sampled_from([0.0, 1e-6, 0.3, 1e9]))
-def test_the_step_of_the_free_coordinates_has_the_least_norm(rows, seed, rank, free, units, damping):
+def test_the_step_of_the_free_coordinates_has_the_least_norm(
+    rows, seed, rank, free, units, damping
+):
     jacobian, residual, scale = problem(seed, rows, rank)
     shift = np.where(free, 0, 0.3)
     found = step_at(jacobian * units, residual, scale * units, free, shift / units, damping) * units

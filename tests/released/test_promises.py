@@ -133,7 +133,9 @@ def test_stored_models_still_compute_and_fit(stored_fits):
         fresh, values = ready_model(name), np.linspace(0.5, 0.9, len(model.names))
         assert model.names == fresh.names
         assert_array_equal(model(x, *values), fresh(x, *values))
-    assert jaxlm.fit(stored_fits["sum of models"], X, PEAK).params["peak_center"] == pytest.approx(4)
+    assert jaxlm.fit(stored_fits["sum of models"], X, PEAK).params["peak_center"] == pytest.approx(
+        4
+    )
 
 
 def test_stored_fits_of_ready_models_keep_their_derived_values(stored_fits):
