@@ -28,6 +28,7 @@ from benchmarks import (
     single,
     speed,
     throughput,
+    transformed,
 )
 
 TABLES = {
@@ -46,6 +47,8 @@ TABLES = {
     "noise": speed.noisy_batches,
     "cores": throughput.cores,
     "gradients": speed.gradients,
+    "vmap": transformed.warm,
+    "compile": transformed.first_calls,
     "single": single.under_jit,
     "eager": single.eager,
     "huge": scale.huge_fit,

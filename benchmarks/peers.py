@@ -23,9 +23,11 @@ TOLERANCES = {"JAXopt": (1.0, 1e-1, 1e-2, 1e-3, 1e-4), "Optimistix": (1e-1, 1e-2
 
 def batch_solver(name, workload, tolerance):
     """A function from (starts, y) to the parameters."""
+    return jax.vmap(solver(name, lambda p, y: workload.model(workload.x, *p) - y, tolerance))
 
-    def residual(p, y):
-        return workload.model(workload.x, *p) - y
+
+def solver(name, residual, tolerance):
+    """A function from (start, y) to the parameters of one fit."""
 
     def with_jaxopt(start, y):
         settings = {"solver": "cholesky", "materialize_jac": True, "maxiter": 20, "tol": tolerance}
@@ -35,7 +37,7 @@ def batch_solver(name, workload, tolerance):
         solver = optimistix.LevenbergMarquardt(tolerance, tolerance)
         return optimistix.least_squares(residual, solver, start, y, max_steps=50, throw=False).value
 
-    return jax.vmap(with_jaxopt if name == "JAXopt" else with_optimistix)
+    return with_jaxopt if name == "JAXopt" else with_optimistix
 
 
 def costs(workload, params):

@@ -45,7 +45,7 @@ def cond(condition: Flag | bool, if_true: Callable[[], T], if_false: Callable[[]
 
 def switch(index: Array, branches: Sequence[Callable[[T], T]], operand: T) -> T:
     if on_host(index):
-        return branches[index](operand)
+        return branches[int(index)](operand)
     return cast(T, lax.switch(index, [_varying_like(index, f) for f in branches], operand))
 
 

@@ -141,6 +141,11 @@ def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor == 0, 1, divisor)
 
 
+def share(part: Array, whole: Array) -> Array:
+    """part / whole. A trace takes one reciprocal for all parts, as each quotient is a fusion."""
+    return part / whole if on_host(whole) else part * (1 / whole)
+
+
 def root(square: Array) -> Array:
     """The square root, with derivative zero at zero."""
     if on_host(square):
@@ -188,8 +193,8 @@ def norm_near(vector: Array, size: Array) -> Array:
     """The norm of a vector that matters only within some 10¹⁵ of `size`, with less to compile."""
     if on_host(vector):
         return norm(vector)
-    unit = stop_gradient(size.clip(tiny(size), 1 / tiny(size)))
-    shares = vector * (1 / unit)
+    unit = nonzero(stop_gradient(size))
+    shares = share(vector, unit)
     return root(jnp.sum(shares * shares)) * unit
 
 
@@ -234,6 +239,11 @@ def count(flags: Array) -> Array:
         [ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], a[1] | b[1]], (0,)
     )
     return cast(Array, total * some)
+
+
+def integer(value: int) -> Array:
+    """A count or a code, of the type that it has on the host and in a trace alike."""
+    return cast(Array, np.int32(value))
 
 
 def as_real(values: Array) -> Array:

@@ -42,4 +42,4 @@ def plain_type(array: Any) -> ShapedArray:
 
 def typed_like(array: Any, other: ShapedArray) -> ShapedArray:
     """The type of an array that varies as the `other` does."""
-    return plain_type(array).update(manual_axis_type=other.manual_axis_type)
+    return cast(ShapedArray, plain_type(array).update(manual_axis_type=other.manual_axis_type))

@@ -55,6 +55,13 @@ def test_learned_weights_lower_the_held_out_error():
     assert_array_equal(distrusted, learn_weights.GLITCHY)
 
 
+def test_a_network_learns_through_a_pose_solve_which_matches_to_trust():
+    from examples import learn_matches
+
+    errors = learn_matches.main(scenes=64, with_peer=False)["jaxlm"]
+    assert np.mean(errors[-10:]) < errors[0] / 5
+
+
 def test_the_network_fits_better_than_with_adam_or_lbfgs(tmp_path):
     from examples import train_network
 

@@ -17,7 +17,7 @@ from jaxlm.control import surely
 from jaxlm.core.bounds import Box
 from jaxlm.linear.model import LinearModel, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, every, inner, namespace, nonzero, where
+from jaxlm.numerics import Array, absolute, epsilon, every, inner, namespace, nonzero, share, where
 from jaxlm.pytrees import pytree
 
 # The rounding error is an estimate. A change must exceed it by this factor to be believed.
@@ -130,7 +130,10 @@ class Evaluation:
     def predicted_decrease(self, step: Array) -> Array:
         """As a share of the cost."""
         unit = nonzero(self.norm)
-        return -2 * inner(self.gradient, step) / unit - (self.model.change(step) / unit) ** 2
+        slope, change = (
+            share(a, unit) for a in (inner(self.gradient, step), self.model.change(step))
+        )
+        return -2 * slope - change**2
 
     def without_rounding(self, step: Array) -> Array:
         """Where only small rows are left to fit, hold the parameters that would chase rounding.
@@ -163,11 +166,11 @@ def compare(current: Evaluation, reached: Evaluation, step: Array) -> Gain:
     predicted = current.predicted_decrease(step)
     actual = (1 - shrink) * (1 + shrink)
     rounding = ROUNDING_MARGIN * (
-        epsilon(unit) + (norms.rounding / unit) * (norms.influence / unit)
+        epsilon(unit) + share(norms.rounding, unit) * share(norms.influence, unit)
     )
     unresolved = (predicted <= rounding) & ~(actual > rounding)
     if not surely(~unresolved):
-        trapezoid = -inner(current.gradient + shrink * reached.gradient, step) / unit
+        trapezoid = -share(inner(current.gradient + shrink * reached.gradient, step), unit)
         actual = where(unresolved & (actual >= -rounding), trapezoid, actual)
     usable = reached.is_finite() & (predicted > 0)
     return Gain(where(usable, actual / where(usable, predicted, 1), -1), unresolved)

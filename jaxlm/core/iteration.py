@@ -27,7 +27,7 @@ from jaxlm.core.history import History
 from jaxlm.core.status import Status, first_status
 from jaxlm.linear.model import DualNorm, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, namespace, on_host
+from jaxlm.numerics import Array, Flag, integer, namespace, on_host
 from jaxlm.pytrees import PyTree, T, pytree, static
 
 _RUNNING = int(Status.RUNNING)
@@ -243,7 +243,7 @@ def evaluated(
 def unevaluated(method: Method[Evaluation], evaluate: Evaluate, x: Point) -> State[Evaluation]:
     """A state whose first step only evaluates `x`."""
     if on_host(x.coordinates):
-        return State(cast(Evaluation, _Place(x)), None, None, first_status(), np.int32(-1), None)
+        return State(cast(Evaluation, _Place(x)), None, None, first_status(), integer(-1), None)
     shapes = jax.eval_shape(lambda: evaluated(method, evaluate, x, first_status()))
     return restarted(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), x)
 

@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.control import cond, select, surely, switch, while_loop
@@ -27,7 +26,7 @@ from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
 from jaxlm.core.saddles import Look
 from jaxlm.core.status import Status, first_status
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, on_host, where
+from jaxlm.numerics import Array, Flag, integer, on_host, where
 
 
 class Phase(IntEnum):
@@ -48,7 +47,7 @@ class Tally(NamedTuple):
 
 class _Turn(NamedTuple):
     phase: Array
-    count: Array  # the turns so far in this phase
+    number: Array  # the turns so far in this phase
     state: State[Evaluation]  # where the iteration runs from
     # These are of the solve proper while it is set aside. On the host they are None until then.
     tally: Tally
@@ -101,8 +100,8 @@ class Loop:
                 state=cond(is_aside, lambda: self._aside(turn), lambda: turn.state)
             )
 
-        phase = np.int32(Phase.STEPS if tally is None else Phase.RESUME)
-        first = _Turn(phase, np.int32(0), state, tally, None, None)  # type: ignore[arg-type]
+        phase = integer(Phase.STEPS if tally is None else Phase.RESUME)
+        first = _Turn(phase, integer(0), state, tally, None, None)  # type: ignore[arg-type]
         if not on_host(state.current.x.coordinates):
             first = _set_aside(first) if looks else first
             first = first._replace(phase=jnp.int32(phase), tally=tally or first.tally)
@@ -112,7 +111,7 @@ class Loop:
         is_proper = turn.phase == int(Phase.STEPS)
         if surely(is_proper):
             return iteration.run(self.method, turn.state, self.evaluate, self.pause, self.watch)
-        steps = where(turn.phase == int(Phase.ESCAPE), np.int32(saddles.TRIAL_STEPS), 0)
+        steps = where(turn.phase == int(Phase.ESCAPE), integer(saddles.TRIAL_STEPS), 0)
 
         def pause(state: State[Evaluation]) -> Flag:
             is_spent = ~is_proper & (state.iterations >= steps)
@@ -129,8 +128,8 @@ class Loop:
         def beside() -> Point:
             step = cond(
                 turn.phase == int(Phase.ESCAPE),
-                lambda: saddles.trial_step(look, turn.count),
-                lambda: saddles.difference_step(at, turn.count),
+                lambda: saddles.trial_step(look, turn.number),
+                lambda: saddles.difference_step(at, turn.number),
             )
             return move(self.box, at.x, step)
 
@@ -145,19 +144,19 @@ class Loop:
         )
 
     def _after_difference(self, turn: _Turn) -> _Turn:
-        look = saddles.with_difference(turn.look, turn.ended, turn.count, turn.state.current)
-        turn = turn._replace(count=turn.count + 1, look=look)
+        look = saddles.with_difference(turn.look, turn.ended, turn.number, turn.state.current)
+        turn = turn._replace(number=turn.number + 1, look=look)
 
         def conclude() -> _Turn:
             found = saddles.with_descent(look, turn.ended)
-            phase = where((found.descent != 0).any(), np.int32(Phase.ESCAPE), int(Phase.RESUME))
+            phase = where((found.descent != 0).any(), integer(Phase.ESCAPE), int(Phase.RESUME))
             return _entering(phase, turn._replace(look=found))
 
-        return cond(turn.count == 2 * turn.ended.x.size, conclude, lambda: turn)
+        return cond(turn.number == 2 * turn.ended.x.size, conclude, lambda: turn)
 
     def _after_trial(self, turn: _Turn) -> _Turn:
         look = saddles.with_trial(turn.look, turn.ended, turn.state.current)
-        turn = turn._replace(count=turn.count + 1, look=look)
+        turn = turn._replace(number=turn.number + 1, look=look)
 
         def conclude() -> _Turn:
             """The move off a saddle is one step, if the budget allows for one."""
@@ -173,7 +172,7 @@ class Loop:
                 Phase.RESUME, turn._replace(tally=tally, look=look._replace(lowest=lowest))
             )
 
-        return cond(turn.count == saddles.TRIALS, conclude, lambda: turn)
+        return cond(turn.number == saddles.TRIALS, conclude, lambda: turn)
 
     def _after_resume(self, turn: _Turn) -> _Turn:
         fresh, (status, iterations, trace) = turn.state, turn.tally
@@ -191,7 +190,7 @@ class Loop:
             otherwise=fresh.status,
         )
         state = fresh._replace(status=status, iterations=iterations, history=trace)
-        phase = where(goes_on, np.int32(Phase.STEPS), int(Phase.DONE))
+        phase = where(goes_on, integer(Phase.STEPS), int(Phase.DONE))
         return _entering(phase, turn._replace(state=state))
 
 
@@ -205,8 +204,8 @@ def _set_aside(turn: _Turn) -> _Turn:
 
 
 def _entering(phase: Phase | Array, turn: _Turn) -> _Turn:
-    code = np.int32(phase) if isinstance(phase, Phase) else phase
-    return turn._replace(phase=code, count=np.int32(0))
+    code = integer(phase) if isinstance(phase, Phase) else phase
+    return turn._replace(phase=code, number=integer(0))
 
 
 def _done(turn: _Turn) -> _Turn:

@@ -116,7 +116,8 @@ def with_trial(look: Look, at: Evaluation, reached: Evaluation) -> Look:
 
 def _signs(at: Evaluation, turn: Array) -> Array:
     ups = 2 * np.arange(at.x.size, dtype=np.int32)
-    return (ups == turn).astype(at.norm.dtype) - (ups + 1 == turn).astype(at.norm.dtype)
+    signs: Array = (ups == turn).astype(at.norm.dtype) - (ups + 1 == turn).astype(at.norm.dtype)
+    return signs
 
 
 def _units(at: Evaluation) -> Array:

@@ -4,9 +4,8 @@ import enum
 from typing import Any, Self, cast
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxlm.numerics import Array, Flag, on_host
+from jaxlm.numerics import Array, Flag, integer, on_host
 
 
 class Code(enum.IntEnum):
@@ -115,4 +114,4 @@ def first_status(
 
 
 def _as_array(status: Array | int) -> Array:
-    return cast(Array, np.int32(int(status))) if isinstance(status, int) else status
+    return integer(int(status)) if isinstance(status, int) else status

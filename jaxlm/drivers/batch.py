@@ -34,6 +34,8 @@ _FIXED_CHUNK = 4096
 
 
 def _solve(task: Task) -> Outcome:
+    if not task.options.fallback and first_pass.applies(task):
+        return first_pass.alone(task)
     return dense.solve(task.prepare())
 
 

@@ -54,14 +54,14 @@ _SINGLE_DAMPING = 0.05
 
 class Solve(NamedTuple):
     state: State[Evaluation]
-    is_second_try: Array
+    is_second_try: Flag
 
 
 class Ending(NamedTuple):
     """As much of the last state as a result needs."""
 
     x: Point
-    model: Unrolled
+    model: Unrolled | None  # only for errors and derivatives
     norms: Norms
     offset: Array
     status: Array
@@ -93,7 +93,7 @@ def _tolerance(task: Task) -> float:
     )
 
 
-def _parts(task: Task, is_second_try: Array) -> tuple[Method[Evaluation], Evaluate]:
+def _parts(task: Task, is_second_try: Flag) -> tuple[Method[Evaluation], Evaluate]:
     options = task.options
     budget = min(_BUDGET, options.max_iterations)
     if task.as_single and options.initial_damping is None:
@@ -106,7 +106,9 @@ def _parts(task: Task, is_second_try: Array) -> tuple[Method[Evaluation], Evalua
         damping,
         UntilOptimalOrIdle(_tolerance(task), budget, _LEAST_GAIN / task.rows),
     )
-    return method, partial(evaluators.unrolled, task.objective, task.box)
+    return method, iteration.traced_once(
+        partial(evaluators.unrolled, task.objective, task.box), task.start
+    )
 
 
 def prepare(task: Task) -> Task:
@@ -133,11 +135,23 @@ def advance(task: Task, solve: Solve) -> Solve:
     return Solve(select(again, fresh, state), solve.is_second_try | again)
 
 
-def ending(solve: Solve) -> Ending:
+def alone(task: Task) -> Outcome:
+    """This pass on a single task, which is all that a solve without the fallback gets."""
+    task = prepare(task)
+    method, evaluate = _parts(task, np.False_)
+    end = iteration.run(method, iteration.unevaluated(method, evaluate, task.start), evaluate)
+    return finish(task, ending(task, Solve(end, np.False_)))
+
+
+def needs_model(task: Task) -> bool:
+    return task.errors is not None or task.sensitivity
+
+
+def ending(task: Task, solve: Solve) -> Ending:
     state, at = solve.state, solve.state.current
     return Ending(
         x=at.x,
-        model=cast(Unrolled, at.model),
+        model=cast(Unrolled, at.model) if needs_model(task) else None,
         norms=Norms(at.norm, at.norms.influence, at.norms.rounding),
         offset=at.offset,
         status=state.status,
@@ -179,7 +193,7 @@ def finish(task: Task, end: Ending) -> Outcome:
     end = _unless_refused(task, end)
 
     def information(free: Array) -> Information:
-        model = end.model
+        model = cast(Unrolled, end.model)
         if not task.objective.is_plain:
             model, _, _ = evaluators.unrolled_model(task.objective, end.x, None)
         scale = nonzero(model.column_norms())
@@ -200,7 +214,7 @@ def finish(task: Task, end: Ending) -> Outcome:
     outcome = summarize(task, found, information)
     is_sound: Flag = np.True_
     if task.sensitivity:
-        scale = nonzero(end.model.column_norms())
+        scale = nonzero(cast(Unrolled, end.model).column_norms())
         inverse, is_sound = hessian.unrolled_inverse(task, outcome, scale)
         outcome = replace(outcome, sensitivity=inverse)
     return replace(outcome, status=_status(task, end.status, is_sound))

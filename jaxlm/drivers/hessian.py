@@ -19,7 +19,8 @@ from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_singul
 from jaxlm.linear.covariance import ScaledInverse, stiffness, takes_part
 from jaxlm.linear.factorizations import jaxlm_axes, jaxlm_eigh, rounding_level, svd, triangle
 from jaxlm.linear.unrolled import scaled_inverse
-from jaxlm.numerics import Array, dot, epsilon, nonzero, norm
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, diagonal, dot, epsilon, nonzero, norm
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.tracing.derivatives import columns_of
 from jaxlm.tracing.sums import lower_pairs, sum_products, symmetric
@@ -35,7 +36,7 @@ def dense_inverse(task: Task, outcome: Outcome) -> ScaledInverse:
     times = partial(times_hessian, task, outcome)
     matrix = dot(basis.T, jax.vmap(times, 1, 1)(basis / scale[:, None]) / scale[:, None])
     # Where a column of J nearly vanishes, the curvature of the residual takes over.
-    shrink = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), 1))
+    shrink = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1))
     basis, matrix = basis * shrink[None], matrix * jnp.outer(shrink, shrink)
 
     finite = jnp.all(jnp.isfinite(matrix))
@@ -58,7 +59,7 @@ def _whitening(task: Task, outcome: Outcome, movable: Array) -> tuple[Array, Arr
         weights = nonzero(stiffness(gradients, norm(rows)))
         rows = jnp.concatenate([rows, weights[:, None] * gradients])
     # These rows also make the matrix tall, so that its SVD spans all directions.
-    rows = jnp.concatenate([rows, jnp.diag((~free).astype(rows.dtype))])
+    rows = jnp.concatenate([rows, jnp.where(free[None], 0, jnp.eye(x.size, dtype=rows.dtype))])
     scale = nonzero(norm(rows))
     _, values, right = svd(triangle(rows / scale[None]))
     cutoff = rounding_level(values, task.rows) * jnp.max(values, initial=1)
@@ -71,18 +72,31 @@ def _whitening(task: Task, outcome: Outcome, movable: Array) -> tuple[Array, Arr
 
 def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
     """Project the scaled `directions` off those that are null, in the user's own units."""
-    null = jnp.where(is_null[None], directions / nonzero(norm(directions))[None], 0)
+    lengths = nonzero(jnp.sqrt(jnp.sum(directions**2, 0)))
+    null = jnp.where(is_null[None], directions / lengths[None], 0)
     # Rounding in a null vector must not spill into parameters of very different size.
     null = jnp.where(takes_part(jnp.sum(null**2, axis=1))[:, None], null, 0) / scale[:, None]
-    order = jnp.argsort(~is_null)
-    axes = jaxlm_axes((null / nonzero(norm(null))[None])[:, order])
-    axes = jnp.where(is_null[order][None] & jnp.any(null != 0, axis=1)[:, None], axes, 0)
+    axes = jaxlm_axes(null / nonzero(norm(null))[None])
+    axes = jnp.where(jnp.any(null != 0, axis=1)[:, None], axes, 0)
     return directions - scale[:, None] * dot(axes, dot(axes.T, directions / scale[:, None]))
 
 
 def unrolled_inverse(task: Task, outcome: Outcome, scale: Array) -> tuple[ScaledInverse, Array]:
     """K⁻¹ for a few parameters and no constraints, and whether K was clearly positive definite."""
-    objective, x = task.with_finite_slopes().objective, outcome.x
+    task = task.with_finite_slopes()
+    if outcome.x.elements:
+        # A step on a manifold moves all of an element's numbers, so no term would drop out.
+        units = jnp.eye(len(scale), dtype=scale.dtype)
+        hessian = jax.vmap(partial(times_hessian, task, outcome))(units)
+    else:
+        hessian = _entry_by_entry(task, outcome.x)
+    matrix, definite = scaled_inverse(hessian, scale, unknowns(task, outcome))
+    return ScaledInverse(matrix, scale), definite
+
+
+def _entry_by_entry(task: Task, x: Point) -> Array:
+    """K, from sums of which vector lanes leave out the terms that are zero."""
+    objective = task.objective
     exact = task.options.derivative == "implicit"
 
     def residual(delta: Array) -> Array:
@@ -96,14 +110,11 @@ def unrolled_inverse(task: Task, outcome: Outcome, scale: Array) -> tuple[Scaled
     pairs = lower_pairs(x.size)
 
     def hessian_terms() -> list[Array]:
-        _, changes = columns_of(gradient_terms, jnp.zeros_like(scale))
+        _, changes = columns_of(gradient_terms, jnp.zeros_like(x.coordinates))
         return [changes[j][i] for i, j in pairs]
 
     lower = sum_products(hessian_terms, tuple((k,) for k in range(len(pairs))))
-    matrix, definite = scaled_inverse(
-        symmetric(lower, x.size, x.size), scale, unknowns(task, outcome)
-    )
-    return ScaledInverse(matrix, scale), definite
+    return symmetric(lower, x.size, x.size)
 
 
 def solve_by_products(

@@ -94,12 +94,10 @@ def solve(kind: Kind[AnyTask], task: AnyTask) -> Outcome:
     return outcome
 
 
-@solve_p.def_abstract_eval
 def _result_types(*arrays: Any, call: _Call) -> list[Any]:
     return [varying.typed_like(a, arrays[0]) for a in jax.tree.leaves(call.outcome_like(arrays))]
 
 
-@solve_p.def_impl
 def _run_now(*arrays: Array, call: _Call) -> list[Array]:
     """`jit` calls this only where it is disabled."""
     with jax.disable_jit(False), call.arithmetic.scope():
@@ -109,6 +107,10 @@ def _run_now(*arrays: Array, call: _Call) -> list[Array]:
 @cache
 def _solver_of(kind: Kind[AnyTask]) -> Callable[[AnyTask], Outcome]:
     return partial(solve, kind)
+
+
+solve_p.def_abstract_eval(_result_types)
+solve_p.def_impl(_run_now)
 
 
 def _lower(platform: str | None, context: Any, *values: Any, call: _Call) -> Any:
@@ -134,7 +136,7 @@ def _on_devices(
     Left to itself, the compiler would split the solver's own arrays, and then fail on the functions
     that `tracing.fusion` asks for.
     """
-    mesh, size = jax.sharding.get_abstract_mesh(), batch_size(task)
+    chosen, size = jax.sharding.get_abstract_mesh(), batch_size(task)
     is_manual = isinstance(axes, mlir.SPMDAxisContext)
     if is_manual:
         count = math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
@@ -144,8 +146,8 @@ def _on_devices(
         return compiled(solver)(task)
     if is_manual or not isinstance(size, int) or not size:
         return compiled(kind.in_the_open)(task)
-    mesh = jax.sharding.AbstractMesh((count,), ("fits",)) if mesh.empty else automatic(mesh)
-    with jax.sharding.use_abstract_mesh(mesh):
+    mesh = jax.sharding.AbstractMesh((count,), ("fits",)) if chosen.empty else automatic(chosen)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         return cast(Outcome, devices.spread(compiled(solver), task, mesh))
 
 

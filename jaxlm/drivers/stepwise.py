@@ -9,7 +9,7 @@ the optimum, which a start that is optimal already would otherwise never get.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ class _OneStep(dense.DenseProblem):
         return state.iterations > (0 if before is None else before)
 
     def first_norm(self) -> Array:
-        known = self._memory and self._memory.first_norm
+        known = None if self._memory is None else self._memory.first_norm
         return super().first_norm() if known is None else known
 
     def improved(self, end: Minimum) -> Self | None:
@@ -150,7 +150,7 @@ def _(
         x, cost, scale, damping = implicit.pushed(_as_it_ran, primals, moves)
         if memory is None or memory.status is not None:
             optimum = _change_of_optimum(task, implicit.moves_in(tangents[0]), paused)
-            x, cost = select(is_success(paused.memory.status), optimum, (x, cost))
+            x, cost = select(is_success(cast(Array, paused.memory.status)), optimum, (x, cost))
     still = jax.tree.map(implicit.no_change, paused.memory)
     return paused, Paused(x, cost, replace(still, scale=scale, damping=damping))
 
@@ -165,8 +165,17 @@ def _as_it_ran(primals: tuple[Task, Memory | None]) -> tuple[Point, Array, Array
 def _change_of_optimum(
     task: Task, moves: list[Array | None], paused: Paused
 ) -> tuple[Point, Array]:
-    memory, norm = paused.memory, lax.stop_gradient(jnp.sqrt(2 * paused.cost))
-    end = Minimum(paused.x, norm, memory.status, memory.iterations, norm, None, None, None)
+    status, norm = cast(Array, paused.memory.status), jnp.sqrt(2 * lax.stop_gradient(paused.cost))
+    end = Minimum(
+        x=paused.x,
+        norm=norm,
+        status=status,
+        iterations=jnp.zeros_like(status),
+        optimality=norm,
+        history=None,
+        multipliers=None,
+        state=None,
+    )
     asked = replace(task, sensitivity=True, options=replace(task.options, history=False))
     prepared = lax.stop_gradient(asked).prepare()
     outcome = dense.with_sensitivity(prepared, dense.report(prepared, lax.stop_gradient(end)))

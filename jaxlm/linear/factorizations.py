@@ -147,5 +147,7 @@ def jaxlm_eigh(matrix: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def jaxlm_axes(matrix: Array) -> Array:
-    """Q of the QR factorization. Its columns mean nothing where those of the matrix are zero."""
-    return cast(Array, jnp.linalg.qr(matrix)[0])
+    """Q of the QR factorization, with zeros where the columns of the matrix are zero."""
+    is_used = jnp.any(matrix != 0, 0)
+    order = jnp.argsort(~is_used)
+    return jnp.where(is_used[None], jnp.linalg.qr(matrix[:, order])[0][:, jnp.argsort(order)], 0)

@@ -33,7 +33,8 @@ _MOST_NEWTON_STEPS = 12
 
 
 def _row(table: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    row: Array = lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+    return row
 
 
 def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
@@ -62,7 +63,11 @@ def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
         )
         return table - shares[:, None] * pivot[None], found, jnp.where(is_kept, step + 1, steps)
 
-    first = table, jnp.zeros((steps, size + 2), table.dtype), jnp.int32(0)
+    first: tuple[Array, Array, Array] = (
+        table,
+        jnp.zeros((steps, size + 2), table.dtype),
+        jnp.int32(0),
+    )
     _, found, _ = while_loop(lambda carry: carry[2] < steps, remove_longest, first)
     return found[:, :-1] * units.T, found[:, -1], jnp.sqrt(squares) * units[:, 0]
 
@@ -90,7 +95,8 @@ class PivotedQR:
         cls, jacobian: Array, residual: Array, is_bounded: bool, rows: int | None = None
     ) -> "PivotedQR":
         """`rows` are those of the whole J, if this is only its triangle."""
-        table, rows = jnp.concatenate([jacobian.T, residual[None]]), rows or len(residual)
+        table: Array = jnp.concatenate([jacobian.T, residual[None]])
+        rows = rows or len(residual)
         if table.size >= _MANY_ENTRIES:
             table = triangle(table.T).T
         return cls(*_shrunk(table, rounding_level(table, rows)), rows, is_bounded)
@@ -210,5 +216,5 @@ class _DampedSteps:
             shares = jnp.where(is_changed, products / square, 0)
             return table - shares[:, None] * pivot[None], index + np.uint32(1)
 
-        first = self._table, jnp.uint32(0)
+        first: tuple[Array, Array] = self._table, jnp.uint32(0)
         return while_loop(lambda carry: carry[1] < count, remove, first)[0]

@@ -117,6 +117,15 @@ def retract(element: Any, delta: Any) -> Any:
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), moved, element)
 
 
+def chart(element: Any, delta: Array) -> Any:
+    """For derivatives at a step of zero: a retraction that may have less to differentiate."""
+    if not (group := lie.group_of(element)):
+        return retract(element, delta)
+    step = group.first_order_exp(lie.components(delta))
+    moved = type(element)(lie.joined(group.compose(lie.parts_of(element), step)))
+    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), moved, element)
+
+
 def _retract_in(group: lie.Group, element: Any, delta: Array) -> Any:
     step = group.exp(lie.components(delta))
     return type(element)(lie.joined(group.compose(lie.parts_of(element), step)))

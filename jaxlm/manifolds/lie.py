@@ -125,6 +125,12 @@ class Group:
             v = quadratic(omega, angles.cosine_remainder(square), angles.sine_remainder(square), v)
         return [*_rotation_exp(omega), *v]
 
+    def first_order_exp(self, tangent: Parts) -> list[Array]:
+        """It agrees with `exp` up to the first order, and `compose` puts it on the manifold."""
+        v, omega = tangent[: self.translation], tangent[self.translation :]
+        turn = omega if len(omega) == 1 else [part / 2 for part in omega]
+        return [namespace(omega[0]).ones_like(omega[0]), *turn, *v]
+
     def log(self, x: Parts) -> list[Array]:
         omega, t = _rotation_log(x[: self.rotation]), x[self.rotation :]
         if t:

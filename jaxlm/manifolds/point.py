@@ -81,7 +81,7 @@ class Point:
 
     def retract(self, delta: Array) -> "Point":
         """The smooth map whose Jacobian is taken at zero."""
-        return self._moved_by(elements.retract, delta)
+        return self._moved_by(elements.chart, delta)
 
     def _moved_by(self, retract: Callable[[Any, Any], Any], delta: Array) -> "Point":
         moved = tuple(
@@ -91,7 +91,7 @@ class Point:
         return Point(self.coordinates + self.flat_part(delta), moved, self.slots)
 
     def move(self, delta: Array) -> "Point":
-        """Like `retract`, but an element that takes no step keeps its exact value."""
+        """Take a step, which `retract` matches to the first order. What takes none stays exact."""
         if not self.elements:
             return self.at(self.coordinates + delta)
         is_host = on_host(delta) and on_host(self.coordinates)

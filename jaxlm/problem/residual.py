@@ -31,7 +31,7 @@ from jaxlm.problem.problem import Settings, UserProblem
 from jaxlm.problem.untraced import any_function, first_of, untraced
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import Proxy, unwrapped
-from jaxlm.tracing.traced import Untraced
+from jaxlm.tracing.traced import Traced, Untraced
 
 
 @contextmanager
@@ -85,7 +85,8 @@ def residual_problem(
         pair = _WithAux(residual) if has_aux else None
         values = residual if pair is None else pair.residual
         as_rows = call(lambda *given: as_result(values(*given), "residual"))
-        function, aux = any_function(as_rows, "residual", examples, samples), None
+        function = any_function(as_rows, "residual", examples, samples)
+        aux: Traced | None = None
         if pair is not None and isinstance(function, Untraced):
             aux = untraced(call(pair.arrays), "residual", examples, samples)
         elif pair is not None:

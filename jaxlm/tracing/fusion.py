@@ -38,7 +38,8 @@ _IN_BLOCKS = (
     ELEMENTWISE
     | REARRANGING
     | _ON_BITS
-    | {"dynamic_slice", "dynamic_update_slice", "jit", "optimization_barrier", "scan", "while"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather"}
+    | {"jit", "optimization_barrier", "scan", "while"}
 )
 _SHORTEST_RUN = 8
 # In bytes. A constant of this size needs no buffer.
@@ -237,7 +238,7 @@ def _with_loops(value: Any, loops: Loops) -> Any:
     return value
 
 
-def _written_out(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
+def written_out_product(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
     """A `dot_general` as products and sums. XLA fuses a real one in ways that it cannot emit."""
     (summed, batch), result = equation.params["dimension_numbers"], equation.outvars[0].aval
 
@@ -258,8 +259,8 @@ def _written_out(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
 
 def _swapped(equation: core.JaxprEqn, loops: Loops) -> core.JaxprEqn:
     if equation.primitive.name == "dot_general" and _terms(equation) < _LARGE:
-        written_out = jax.jit(partial(_written_out, equation))
-        (call,) = jax.make_jaxpr(written_out)(*(atom.aval for atom in equation.invars)).eqns
+        product = jax.jit(partial(written_out_product, equation))
+        (call,) = jax.make_jaxpr(product)(*(atom.aval for atom in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
     params = {name: _with_loops(value, loops) for name, value in equation.params.items()}
     if loop := _loop_for(equation, loops):

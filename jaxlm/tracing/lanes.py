@@ -21,7 +21,7 @@ from jax.extend import core
 from jaxlm.numerics import Array, on_host
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing import derivatives, elementary, sums, tiles
-from jaxlm.tracing.fusion import as_call, stored
+from jaxlm.tracing.fusion import as_call, stored, written_out_product
 from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, bind, flatten, trace_afresh
 from jaxlm.tracing.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
 
@@ -101,6 +101,10 @@ class Lanes:
             if name == "sub" and all(map(_is_constant, values)):
                 return [np.subtract(*values, dtype=equation.outvars[0].aval.dtype)]
             return values if name == "optimization_barrier" else bind(equation, values)
+        if name == "dot_general" and _summed_terms(equation) <= _SHORT:
+            # Each entry is read many times, and XLA would compute it as often.
+            values = [Batched(stored(a.array), a.axis) if is_batched(a) else a for a in values]
+            return [self.apply(partial(written_out_product, equation), *values)]
         return [Batched(array, self.axis) for array in self._batched(equation, values)]
 
     def _sums(self, over_rows: Any, values: list[Any]) -> list[Any]:
@@ -114,16 +118,16 @@ class Lanes:
             totals = self.apply(partial(tiles.sum_tile, within), start, values)
             return [self.spread(total, ()) for total in totals]
 
-        def add_tile(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        def add_tile(state: tuple[Array, Array]) -> tuple[Array, Array]:
             start, totals = state
-            return start + np.uint32(length), list(map(lax.add, totals, sum_tile(start)))
+            return start + np.uint32(length), totals + jnp.stack(sum_tile(start))
 
         if length == rows:
-            totals = sum_tile(0)
-        else:
-            avals = (atom.aval for atom in within.instructions[-1].equation.outvars)
-            first: Any = np.uint32(0), [jnp.zeros(self.width, aval.dtype) for aval in avals]
-            totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)[1]
+            return [Batched(total, -1) for total in sum_tile(0)]
+        # As one array, the totals take the compiler one addition and not one for each.
+        sums = within.instructions[-1].equation.outvars
+        first: Any = np.uint32(0), jnp.zeros((len(sums), self.width), sums[0].aval.dtype)
+        totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)[1]
         return [Batched(total, -1) for total in totals]
 
     def _batched(self, equation: core.JaxprEqn, values: list[Any]) -> Sequence[Array]:
@@ -168,6 +172,11 @@ class Lanes:
         given = [value.axis if is_batched(value) else None for value in values]
         arrays = [value.array if is_batched(value) else value for value in values]
         return list(jax.vmap(lambda *row: bind(equation, list(row)), given, self.axis)(*arrays))
+
+
+def _summed_terms(product: core.JaxprEqn) -> int:
+    (summed, _), _ = product.params["dimension_numbers"]
+    return math.prod(product.invars[0].aval.shape[axis] for axis in summed)
 
 
 def _in_arithmetic(equation: core.JaxprEqn, values: list[Any]) -> Callable[..., Array] | None:

@@ -3,7 +3,7 @@
 All are scoped to this thread and to a `with` block.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 # The solver mixes flags and counts with floats, meets NaN as an ordinary outcome of a step, and
 # steps on the host. So it sets aside these checks, which are meant for the caller's own code.
-_RELAXED = {
+_RELAXED: dict[str, tuple[Callable[..., AbstractContextManager[object]], object]] = {
     "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
     "jax_debug_nans": (jax.debug_nans, False),
     "jax_debug_infs": (jax.debug_infs, False),

@@ -144,12 +144,9 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     mesh = jax.sharding.get_abstract_mesh()
     mesh = mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ())
     with jax.sharding.use_abstract_mesh(mesh), full_precision():
-        closed, result = trace_afresh(function, *examples)
-        if any(map(varying.axes_of, data := closed.consts)):
-            # The parameters will vary as the data do, and a loop's body is typed for its inputs.
-            closed, result = trace_afresh(lambda *a: function(*varying.like(data, a)), *examples)
+        closed, result = _typed_like_its_data(function, *examples)
     program, constants = flatten(closed)
-    del closed, data
+    del closed
     refresh(constants, function)
     lifted = _liftable_literals(program)
     program = replace(
@@ -164,6 +161,14 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     if computation is None:
         computation = _LIVE[key, tree, types] = Computation(program, result, _holds_tracer(key))
     return Traced((*lifted.values(), *constants), computation)
+
+
+def _typed_like_its_data(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
+    """In a `shard_map` the parameters will vary as the data do, which types a loop's body."""
+    closed, result = trace_afresh(function, *examples)
+    if not any(map(varying.axes_of, closed.consts)):
+        return closed, result
+    return trace_afresh(lambda *given: function(*varying.like(closed.consts, given)), *examples)
 
 
 def _liftable_literals(program: Program) -> dict[int, Any]:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxlm.core.status import Status
 from jaxlm.drivers import first_pass
 from jaxlm.numerics import Array
-from jaxlm.problem.per_fit import batch_size, mark, unmark
+from jaxlm.problem.per_fit import batch_size, each, mark, unmark
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.fusion import fused
@@ -60,6 +60,9 @@ def in_lanes(
         return finish(first_pass.prepare(task), end)
 
     ends = fused(solve, batch, count.astype(np.uint32))
+    if not first_pass.needs_model(batch) and batch.as_single:
+        # What is left to do is too little to be worth a loop.
+        return each(result, batch, mark(ends))
     return cast(Outcome, each_in_lanes(result, width, count, batch, mark(ends)))
 
 
@@ -81,7 +84,7 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
 
     def retire(block: _Block, endings: PyTree, lane: Array) -> PyTree:
         # A lane that held no fit yet writes to row 0, which the first fit's ending overwrites.
-        ending = _of_lane(first_pass.ending(block.solve), lane)
+        ending = _of_lane(first_pass.ending(batch, block.solve), lane)
         return with_rows(endings, ending, _of_lane(block.fits, lane))
 
     def admit(block: _Block, lane: Array, index: Array) -> _Block:
@@ -119,7 +122,9 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
         jax.tree.map(blank, solve),
         Batched(jnp.zeros(width, np.uint32), -1),
     )
-    endings = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), first_pass.ending(solve))
+    endings = jax.tree.map(
+        lambda a: jnp.zeros((size, *a.shape), a.dtype), first_pass.ending(batch, solve)
+    )
     # Past the last fit, lanes repeat it, and are not asked again.
     start: Any = first, endings, jnp.asarray(_ZERO)
     _, ends, _ = lax.while_loop(lambda carry: carry[2] < count + np.uint32(width), step, start)

@@ -68,7 +68,7 @@ def _endings(step: Step, batch: Task, solves: PyTree, stages: int) -> Ending:
         left = width // _NARROWING if stages > 1 and width >= _NARROWING * _NARROWEST else 0
         first = mark(each(_begin, tasks)) if first is None else first
         last = each(partial(_run, step, width, left), tasks, first, axis_name=_FITS)
-        ends = jax.vmap(lambda solve: first_pass.ending(together(solve)))(last)
+        ends = jax.vmap(lambda solve: first_pass.ending(batch, together(solve)))(last)
         if not left:
             return ends, None
         is_running = _is_running(last)
