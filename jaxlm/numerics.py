@@ -5,10 +5,11 @@ small array does, so the functions here take the shortest way on the host, where
 NumPy scalars. Callers silence NumPy's warnings with `quietly`, as JAX has none.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar, cast
 
 import jax
@@ -35,6 +36,8 @@ _NUMBERS = (float, int)
 _HOST_TYPES = frozenset([np.ndarray, bool, *_NUMBERS, *np.sctypeDict.values()])
 # Up to so many entries, a chain of `hypot` is the fastest norm that cannot overflow.
 _FEW_ENTRIES = 48
+# Up to so many, a trace rather squares each three times than compiles a second pass over them.
+_FEW_TRACED_ENTRIES = 1024
 
 
 class ArrayLibrary(Protocol):
@@ -185,8 +188,29 @@ def norm(a: Array, axis: int = 0) -> Array:
             is_safe = sum(sizes) < np.inf and min(sizes) > least / unit
         if is_safe:
             return cast(Array, np.sqrt(squares))
+    elif a.size <= _FEW_TRACED_ENTRIES:
+        return cast(Array, _norm_in_one_pass(a, axis))
     shares, units = in_units(a, axis)
     return root(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _norm_in_one_pass(a: Array, axis: int) -> Array:
+    """Blue's way (1978): the squares are summed at three scales, of which one is in range."""
+    power = round(0.62 * math.log2(largest_float(a)))
+    scales = np.array([2.0**-power, 1, 2.0**power], a.dtype).reshape(3, *[1] * a.ndim)
+    scaled = a[None] * scales
+    low, plain, high = jnp.sum(scaled * scaled, axis % a.ndim + 1)
+    is_large, is_small = plain == np.inf, plain < tiny(a) / epsilon(a)
+    squares = jnp.where(is_large, low, jnp.where(is_small, high, plain))
+    unit = jnp.where(is_large, scales.flat[2], jnp.where(is_small, scales.flat[0], scales.flat[1]))
+    return jnp.sqrt(squares) * unit
+
+
+@_norm_in_one_pass.defjvp
+def _change_of_norm(axis: int, at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    size = _norm_in_one_pass(at[0], axis)
+    return size, jnp.sum(at[0] / jnp.expand_dims(nonzero(size), axis) * change[0], axis)
 
 
 def norm_near(vector: Array, size: Array) -> Array:

@@ -60,9 +60,9 @@ class Box:
         reached = x.coordinates + step
         return bool(every((self.lower < reached) & (reached < self.upper)))
 
-    def move(self, x: Point, step: Array) -> Point:
+    def move(self, x: Point, step: Array, roughly: bool = False) -> Point:
         """Take the step, landing exactly on any bound that it reaches."""
-        moved = x.move(step)
+        moved = x.move(step, roughly)
         at = where(step <= self.lower - x.coordinates, self.lower, self.clip(moved.coordinates))
         return moved.at(where(step >= self.upper - x.coordinates, self.upper, at))
 
@@ -113,5 +113,5 @@ class Box:
         return cut_back(search)[0]
 
 
-def move(box: Box | None, x: Point, step: Array) -> Point:
-    return x.move(step) if box is None else box.move(x, step)
+def move(box: Box | None, x: Point, step: Array, roughly: bool = False) -> Point:
+    return x.move(step, roughly) if box is None else box.move(x, step, roughly)

@@ -127,7 +127,7 @@ def _nudge(box: Box | None, at: Ending) -> tuple[Array, Array]:
 
 def _responses(rows: Evaluated, box: Box | None, x: Point, steps: Array) -> tuple[Array, ...]:
     """The residual's norm after the first step, its changes by the others, and each √(2 cost)."""
-    residuals = for_each_row(lambda step: rows.residual(move(box, x, step)), steps)
+    residuals = for_each_row(lambda step: rows.residual(move(box, x, step, roughly=True)), steps)
     costs = for_each_row(rows.cost_norm, residuals)
     xp = namespace(residuals)
     sizes = norm(xp.concatenate([residuals[:1], residuals[1:] - residuals[:1]]), 1)

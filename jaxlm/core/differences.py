@@ -40,7 +40,7 @@ def repair(
         columns = where(box.fixed[:, None] & ~xp.isfinite(columns), 0, columns)
 
     def change(step: Array) -> tuple[Array, Array]:
-        moved = move(box, x, step)
+        moved = move(box, x, step, roughly=True)
         return function(moved) - value, x.step_taken(moved, step).sum()
 
     def mend_one(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.control import cond, select, surely, switch, while_loop
@@ -131,7 +132,7 @@ class Loop:
                 lambda: saddles.trial_step(look, turn.number),
                 lambda: saddles.difference_step(at, turn.number),
             )
-            return move(self.box, at.x, step)
+            return move(self.box, at.x, step, roughly=True)
 
         x = cond(turn.phase == int(Phase.RESUME), lambda: look.lowest, beside)
         return iteration.restarted(turn.state, x)

@@ -78,19 +78,19 @@ class DenseProblem(Problem):
 
 def solve(task: Task, watch: Watch[Evaluation] | None = None) -> Outcome:
     """The task is prepared. The outcome is yet to get the function's values."""
-    return with_sensitivity(task, report(task, minimize(DenseProblem(task, watch))))
-
-
-def with_sensitivity(task: Task, outcome: Outcome) -> Outcome:
-    if not choose.has_sensitivity(task):
-        return outcome
-    return replace(outcome, sensitivity=hessian.dense_inverse(task, outcome))
+    return report(task, minimize(DenseProblem(task, watch)))
 
 
 def report(task: Task, end: Minimum) -> Outcome:
-    def information(free: Array) -> Information:
-        if isinstance(end.model, QR | PivotedQR) and task.objective.is_plain:
-            return invert(end.model.factor, rounding_level(end.norm, task.rows), free)
-        return information_at(task, end.x, end.multipliers, free)
+    is_of_jacobian = isinstance(end.model, QR | PivotedQR) and task.objective.is_plain
+    factor = cast(QR | PivotedQR, end.model).factor if is_of_jacobian else None
 
-    return summarize(task, end, information)
+    def information(free: Array) -> Information:
+        if factor is None:
+            return information_at(task, end.x, end.multipliers, free)
+        return invert(factor, rounding_level(end.norm, task.rows), free)
+
+    outcome = summarize(task, end, information)
+    if not choose.has_sensitivity(task):
+        return outcome
+    return replace(outcome, sensitivity=hessian.dense_inverse(task, outcome, factor))

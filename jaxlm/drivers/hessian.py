@@ -29,10 +29,11 @@ from jaxlm.tracing.sums import lower_pairs, sum_products, symmetric
 _EVEN_COLUMNS = 300
 
 
-def dense_inverse(task: Task, outcome: Outcome) -> ScaledInverse:
+def dense_inverse(task: Task, outcome: Outcome, factor: Array | None) -> ScaledInverse:
+    """`factor` is the triangle of J at the solution, if the solve has left one."""
     task = task.with_finite_slopes()
     movable = unknowns(task, outcome)
-    basis, scale = _whitening(task, outcome, movable)
+    basis, scale = _whitening(task, outcome, movable, factor)
     times = partial(times_hessian, task, outcome)
     matrix = dot(basis.T, jax.vmap(times, 1, 1)(basis / scale[:, None]) / scale[:, None])
     # Where a column of J nearly vanishes, the curvature of the residual takes over.
@@ -48,11 +49,16 @@ def dense_inverse(task: Task, outcome: Outcome) -> ScaledInverse:
     return ScaledInverse(jnp.where(finite, inverse, jnp.nan), scale)
 
 
-def _whitening(task: Task, outcome: Outcome, movable: Array) -> tuple[Array, Array]:
+def _whitening(
+    task: Task, outcome: Outcome, movable: Array, factor: Array | None
+) -> tuple[Array, Array]:
     """T, as a matrix whose rows are still to be divided by the scale that comes with it."""
     x = anchor(task, outcome)
     free, active = jnp.split(movable, [x.size])
-    rows = jnp.where(free[None], weighted_jacobian(task.objective, *task.objective.linearize(x)), 0)
+    is_short = factor is not None
+    if factor is None:
+        factor = weighted_jacobian(task.objective, *task.objective.linearize(x))
+    rows = jnp.where(free[None], factor, 0)
     if task.constraints is not None:
         _, gradients = task.constraints.rows.linearize(x)
         gradients = jnp.where(active[:, None] & free[None], gradients, 0)
@@ -61,7 +67,7 @@ def _whitening(task: Task, outcome: Outcome, movable: Array) -> tuple[Array, Arr
     # These rows also make the matrix tall, so that its SVD spans all directions.
     rows = jnp.concatenate([rows, jnp.where(free[None], 0, jnp.eye(x.size, dtype=rows.dtype))])
     scale = nonzero(norm(rows))
-    _, values, right = svd(triangle(rows / scale[None]))
+    _, values, right = svd(rows / scale[None] if is_short else triangle(rows / scale[None]))
     cutoff = rounding_level(values, task.rows) * jnp.max(values, initial=1)
     basis = right.T / jnp.where(values > cutoff, values, 1)[None]
     if task.constraints is None:
@@ -83,11 +89,10 @@ def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
 
 def unrolled_inverse(task: Task, outcome: Outcome, scale: Array) -> tuple[ScaledInverse, Array]:
     """K⁻¹ for a few parameters and no constraints, and whether K was clearly positive definite."""
-    task = task.with_finite_slopes()
     if outcome.x.elements:
         # A step on a manifold moves all of an element's numbers, so no term would drop out.
         units = jnp.eye(len(scale), dtype=scale.dtype)
-        hessian = jax.vmap(partial(times_hessian, task, outcome))(units)
+        hessian = jax.vmap(partial(times_hessian, task.with_finite_slopes(), outcome))(units)
     else:
         hessian = _entry_by_entry(task, outcome.x)
     matrix, definite = scaled_inverse(hessian, scale, unknowns(task, outcome))
@@ -95,7 +100,10 @@ def unrolled_inverse(task: Task, outcome: Outcome, scale: Array) -> tuple[Scaled
 
 
 def _entry_by_entry(task: Task, x: Point) -> Array:
-    """K, from sums of which vector lanes leave out the terms that are zero."""
+    """K, from sums of which vector lanes leave out the terms that are zero.
+
+    All of it is in forward mode, and so needs no finite slopes.
+    """
     objective = task.objective
     exact = task.options.derivative == "implicit"
 

@@ -178,7 +178,7 @@ def _change_of_optimum(
     )
     asked = replace(task, sensitivity=True, options=replace(task.options, history=False))
     prepared = lax.stop_gradient(asked).prepare()
-    outcome = dense.with_sensitivity(prepared, dense.report(prepared, lax.stop_gradient(end)))
+    outcome = dense.report(prepared, lax.stop_gradient(end))
     outcome = replace(with_values(prepared, outcome), x=paused.x)
     change = implicit.tangent_of(implicit.DenseOptimality, asked, moves, outcome)
     return change.x, change.cost

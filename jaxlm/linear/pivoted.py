@@ -20,7 +20,7 @@ from jaxlm.control import while_loop
 from jaxlm.linear.factorizations import rounding_level, triangle
 from jaxlm.linear.model import Projection, Subproblem, inverse_scale
 from jaxlm.linear.qr import LEAST_PIVOT, RANK_MARGIN
-from jaxlm.numerics import Array, Flag, epsilon, in_units, nonzero, norm_near, tiny
+from jaxlm.numerics import Array, Flag, epsilon, nonzero, norm, norm_near, tiny
 from jaxlm.pytrees import pytree, static
 
 # With more columns, a library's SVD is faster than these loops.
@@ -43,21 +43,21 @@ def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
     The rows of `table` are the columns of J, and last r.
     """
     size, steps = len(table) - 1, min(len(table) - 1, table.shape[1])
-    table, units = in_units(table, 1)
-    squares = jnp.sum(table * table, 1)
-    weights = jnp.where((np.arange(size + 1) < size) & (squares > 0), 1 / squares, 0)
+    lengths = norm(table, 1)
+    # The reciprocal must stay a normal number, or it is flushed to zero.
+    units = lengths.clip(tiny(table), 1 / tiny(table))
+    table, is_column = table * (1 / units)[:, None], np.arange(size + 1) < size
 
     def remove_longest(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, found, step = carry
-        chosen = jnp.argmax(jnp.sum(table * table, 1) * weights).astype(np.uint32)
+        chosen = jnp.argmax(jnp.where(is_column, jnp.sum(table * table, 1), -1)).astype(np.uint32)
         pivot = _row(table, chosen)
         products = jnp.sum(table * pivot[None], 1)
         square = _row(products, chosen)
-        share_left = square * _row(weights, chosen)
         # The pivot's own share must be exact, so that nothing is left of it.
         shares = jnp.where(np.arange(size + 1, dtype=np.uint32) == chosen, 1, products / square)
-        row = jnp.append(shares * jnp.sqrt(square), share_left)
-        is_kept = share_left > size * rounding**2
+        row = jnp.append(shares * jnp.sqrt(square), square)
+        is_kept = square > size * rounding**2
         found = jnp.where(
             (np.arange(steps, dtype=np.int32) == step)[:, None] & is_kept, row[None], found
         )
@@ -69,7 +69,7 @@ def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
         jnp.int32(0),
     )
     _, found, _ = while_loop(lambda carry: carry[2] < steps, remove_longest, first)
-    return found[:, :-1] * units.T, found[:, -1], jnp.sqrt(squares) * units[:, 0]
+    return found[:, :-1] * units[None], found[:, -1], lengths
 
 
 @pytree

@@ -90,12 +90,16 @@ class Point:
         )
         return Point(self.coordinates + self.flat_part(delta), moved, self.slots)
 
-    def move(self, delta: Array) -> "Point":
-        """Take a step, which `retract` matches to the first order. What takes none stays exact."""
+    def move(self, delta: Array, roughly: bool = False) -> "Point":
+        """Take a step, which `retract` matches to the first order. What takes none stays exact.
+
+        A check may move `roughly`, by that map, which gives a trace less to compile.
+        """
         if not self.elements:
             return self.at(self.coordinates + delta)
         is_host = on_host(delta) and on_host(self.coordinates)
-        moved = self._moved_by(elements.retract_on_host if is_host else elements.retract, delta)
+        in_trace = elements.chart if roughly else elements.retract
+        moved = self._moved_by(elements.retract_on_host if is_host else in_trace, delta)
         return moved.with_elements_of(self, delta == 0)
 
     def with_elements_of(self, other: "Point", chosen: Array) -> "Point":
