@@ -39,7 +39,7 @@ def single(y):
 
 def gradient(y):
     def total(y):
-        return jaxlm.fit_batch(SPOTS.model, SPOTS.x, y, SPOTS.p0[0]).params.sum()
+        return jax.vmap(lambda y: jaxlm.fit(SPOTS.model, SPOTS.x, y, SPOTS.p0[0]).params)(y).sum()
 
     return jax.grad(total)(y)
 
@@ -71,7 +71,8 @@ def check(gpu):
     print(gpu, SPOTS.name, counts, flush=True)
     yield from (f"{name} over {LIMITS[name]}" for name in LIMITS if counts[name] > LIMITS[name])
     yield from faults_of(program, is_batch=True)
-    for solve, rows in OTHERS.items():
+    # Which libraries a program calls does not depend on the GPU.
+    for solve, rows in OTHERS.items() if gpu == GPUS[0] else ():
         program = compile_for(gpu, solve, many(SPOTS.y, rows))
         print(gpu, solve.__name__, "calls", sorted(program.library_calls), flush=True)
         yield from faults_of(program, is_batch=solve is gradient)

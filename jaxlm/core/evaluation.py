@@ -116,7 +116,7 @@ class Evaluation:
         """The part of the residual along each free column, if the columns had these lengths."""
         return where(self.free, absolute(self.gradient) / nonzero(lengths), 0) * self.norm
 
-    def column_limits(self, tolerance: float, margin: float = 1) -> Array:
+    def column_limits(self, tolerance: Array | float, margin: float = 1) -> Array:
         """For each parameter, the largest effect on the residual that counts as none."""
         _, influence, rounding, column_influence, column_rounding = self.norms
         influence = influence if column_influence is None else column_influence

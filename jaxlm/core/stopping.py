@@ -45,7 +45,7 @@ def optimality(offset: Array, norms: Norms, tolerance: float) -> Array:
     return where(is_excused, where(excess > 0, excess, 0), offset) / nonzero(norms.influence)
 
 
-def _is_optimal(at: Evaluation, tolerance: float, before: Evaluation | None) -> Array:
+def _is_optimal(at: Evaluation, tolerance: Array | float, before: Evaluation | None) -> Array:
     limit = tolerance * at.norms.influence
     if before is not None:
         # The rounding error is an upper estimate, so one more step is tried from within it.
@@ -89,10 +89,13 @@ class _Mark(NamedTuple):
 class UntilOptimalOrIdle(_Test):
     """For the first pass of a batch, which gives up early on what it will not certify.
 
-    Progress halves the offset, or lowers the cost by the share `least_gain`.
+    Progress halves the offset, or lowers the cost by the share `least_gain`. This pass may
+    underrate the rounding error. So an offset that has stopped falling is taken for that error if
+    it is within `stalled_tolerance`, as a solve that stalls is judged more loosely.
     """
 
     least_gain: float = static()
+    stalled_tolerance: float = static()
 
     def init(self, start: Evaluation) -> tuple[Array, _Mark]:
         idle = namespace(start.norm).int32(0)
@@ -113,8 +116,12 @@ class UntilOptimalOrIdle(_Test):
             where(moved, 0, memory.idle + 1),
             memory.was_regular | is_regular,
         )
+        tolerance: Array | float = self.tolerance
+        if self.stalled_tolerance > self.tolerance:
+            has_stopped = attempt.reached.offset >= attempt.current.offset
+            tolerance = where(has_stopped, self.stalled_tolerance, self.tolerance)
         status = first_status(
-            (_is_optimal(current, self.tolerance, attempt.current), _success(current)),
+            (_is_optimal(current, tolerance, attempt.current), _success(current)),
             (mark.idle >= patience, Status.STALLED),
             (iterations >= self.max_iterations, Status.MAX_ITERATIONS),
         )

@@ -22,6 +22,7 @@ from jaxlm.linear import loops
 from jaxlm.numerics import Array
 from jaxlm.problem.per_fit import batch_size, each, map_rows, mark, one_fit, per_fit_rows, unmark
 from jaxlm.problem.task import Outcome, Task
+from jaxlm.pytrees import PyTree
 from jaxlm.tracing.fusion import as_whole, fused, with_loops
 
 # Fits that an accelerator hands to the second pass at once.
@@ -33,16 +34,34 @@ _FEW_FITS = 8
 _FIXED_CHUNK = 4096
 
 
+def _is_lean(task: Task) -> bool:
+    return not task.options.fallback and first_pass.applies(task)
+
+
+def _ending(task: Task) -> PyTree:
+    if _is_lean(task):
+        return first_pass.alone(first_pass.prepare(task))
+    return dense.ending(task.prepare())
+
+
+def _report(task_and_ending: tuple[Task, PyTree]) -> Outcome:
+    task, ending = task_and_ending
+    if _is_lean(task):
+        return first_pass.finish(first_pass.prepare(task), ending)
+    return dense.report(task.prepare(), *ending)
+
+
 def _solve(task: Task) -> Outcome:
-    if not task.options.fallback and first_pass.applies(task):
-        return first_pass.alone(task)
-    return dense.solve(task.prepare())
+    return _report((task, _ending(task)))
 
 
 def _solve_as_whole(task: Task) -> Outcome:
     """A single solve, which on a CPU is compiled as one function if it is small."""
-    outcome: Outcome = as_whole(_solve, loops.FACTORIZATIONS, task)
-    return outcome
+    if not task.sensitivity:
+        return cast(Outcome, as_whole(_solve, loops.FACTORIZATIONS, task))
+    # The Hessian may hold what no such function can, as the reverse of a gather does.
+    ending = as_whole(_ending, loops.FACTORIZATIONS, task)
+    return cast(Outcome, as_whole(_report, loops.FACTORIZATIONS, (task, ending)))
 
 
 def _solve_without_library(task: Task) -> Outcome:

@@ -78,13 +78,18 @@ class DenseProblem(Problem):
 
 def solve(task: Task, watch: Watch[Evaluation] | None = None) -> Outcome:
     """The task is prepared. The outcome is yet to get the function's values."""
-    return report(task, minimize(DenseProblem(task, watch)))
+    return report(task, *ending(task, watch))
 
 
-def report(task: Task, end: Minimum) -> Outcome:
+def ending(task: Task, watch: Watch[Evaluation] | None = None) -> tuple[Minimum, Array | None]:
+    """Where the solve ends, as plain arrays, and the triangle of J there if it has left one."""
+    end = minimize(DenseProblem(task, watch))
     is_of_jacobian = isinstance(end.model, QR | PivotedQR) and task.objective.is_plain
     factor = cast(QR | PivotedQR, end.model).factor if is_of_jacobian else None
+    return end._replace(state=None), factor
 
+
+def report(task: Task, end: Minimum, factor: Array | None = None) -> Outcome:
     def information(free: Array) -> Information:
         if factor is None:
             return information_at(task, end.x, end.multipliers, free)

@@ -24,7 +24,7 @@ from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.minimize import Minimum
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.status import Status, first_status, is_success
-from jaxlm.core.stopping import UntilOptimalOrIdle, optimality
+from jaxlm.core.stopping import UntilOptimalOrIdle, default_tolerance, optimality
 from jaxlm.drivers import choose, hessian
 from jaxlm.drivers.implicit import has_derivative
 from jaxlm.drivers.noise_only import holds_only_noise
@@ -50,6 +50,9 @@ _CAUTIOUS_DAMPING = 1.0
 # With this and a cautious scale, far starts reach the best minimum at least as often as within a
 # trust region, and good ones take at most a step more. It was chosen on spots and rows of peaks.
 _SINGLE_DAMPING = 0.05
+_SINGLE_DECAY = 0.03
+# Up to this multiple of the default tolerance, an offset that stops falling is rounding error.
+_ROUNDING_FLOOR = 30
 
 
 class Solve(NamedTuple):
@@ -97,14 +100,15 @@ def _parts(task: Task, is_second_try: Flag) -> tuple[Method[Evaluation], Evaluat
     options = task.options
     budget = min(_BUDGET, options.max_iterations)
     if task.as_single and options.initial_damping is None:
-        damping = Nielsen(_SINGLE_DAMPING, _FASTEST_DECAY, is_cautious=True)
+        damping = Nielsen(_SINGLE_DAMPING, _SINGLE_DECAY, is_cautious=True)
     else:
         first = jnp.where(is_second_try, _CAUTIOUS_DAMPING, choose.initial_damping(options))
         damping = Nielsen(first, _FASTEST_DECAY)
+    stalled = _ROUNDING_FLOOR * default_tolerance(task.start.coordinates.dtype) * task.as_single
     method: Method[Evaluation] = Method(
         Feasible(task.box, rounds=1),
         damping,
-        UntilOptimalOrIdle(_tolerance(task), budget, _LEAST_GAIN / task.rows),
+        UntilOptimalOrIdle(_tolerance(task), budget, _LEAST_GAIN / task.rows, stalled),
     )
     return method, iteration.traced_once(
         partial(evaluators.unrolled, task.objective, task.box), task.start
@@ -135,12 +139,11 @@ def advance(task: Task, solve: Solve) -> Solve:
     return Solve(select(again, fresh, state), solve.is_second_try | again)
 
 
-def alone(task: Task) -> Outcome:
+def alone(task: Task) -> Ending:
     """This pass on a single task, which is all that a solve without the fallback gets."""
-    task = prepare(task)
     method, evaluate = _parts(task, np.False_)
     end = iteration.run(method, iteration.unevaluated(method, evaluate, task.start), evaluate)
-    return finish(task, ending(task, Solve(end, np.False_)))
+    return ending(task, Solve(end, np.False_))
 
 
 def needs_model(task: Task) -> bool:
@@ -201,12 +204,14 @@ def finish(task: Task, end: Ending) -> Outcome:
         rank = count(free)
         return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
 
+    # Whatever of a success's offset exceeds the tolerance has shown itself to be rounding error.
+    rounding = jnp.where(is_success(end.status), end.offset, end.norms.rounding)
     found = Minimum(
         x=end.x,
         norm=end.norms.residual,
         status=end.status,
         iterations=end.iterations,
-        optimality=optimality(end.offset, end.norms, _tolerance(task)),
+        optimality=optimality(end.offset, end.norms._replace(rounding=rounding), _tolerance(task)),
         history=None,
         multipliers=None,
         state=None,
