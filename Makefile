@@ -17,11 +17,16 @@ with = $(addprefix $(VENV)/.with-,$(1))
 demo: $(call with,demo)
 	$(BIN)/python examples/deep_field.py
 
+PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+# An expression of pytest's markers, which picks the tests.
+TESTS ?= slow or not slow
+
 test: $(call with,test models demo interop)
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+	$(PYTEST) -m "compiler and ($(TESTS))"
+	$(PYTEST) -m "not compiler and ($(TESTS))" --unoptimized
 
 quick: $(call with,test)
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow" --unoptimized
 
 lint: $(call with,lint)
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Set-up shared by the tests and by the examples in docstrings. x64 is off, as it is for users."""
 
+import gc
 import os
 
 import jax
@@ -10,6 +11,8 @@ from hypothesis import HealthCheck, settings
 
 import jaxlm
 
+# Tracing makes objects so fast that the usual threshold has Python collect them all the time.
+gc.set_threshold(50_000)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
@@ -21,6 +24,23 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--unoptimized",
+        action="store_true",
+        help="Have XLA skip its optimisation of machine code, which more than halves its time.",
+    )
+
+
+def pytest_configure(config):
+    """XLA reads its flags once in a process, when it first compiles."""
+    if config.getoption("--unoptimized"):
+        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        if jax.__version_info__ < (0, 11):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import jaxlm
 from benchmarks import accuracy, nist
 from tests.problems import largest_cosine
 
-pytestmark = pytest.mark.usefixtures("shared")
+pytestmark = [pytest.mark.usefixtures("shared"), pytest.mark.compiler]
 
 
 @pytest.mark.slow

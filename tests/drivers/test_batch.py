@@ -13,6 +13,8 @@ from jaxlm.drivers import operation
 from jaxlm.tracing import versions
 from tests.problems import START, T, decay, decay_data, line, linear
 
+pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+
 slow = pytest.mark.slow
 
 

@@ -10,7 +10,7 @@ import jaxlm
 from jaxlm import Options, losses
 from tests.problems import START, T, central_differences, decay, decay_data
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.newest]
 slow = pytest.mark.slow
 WIGGLE = np.sin(5 * T)
 
@@ -134,7 +134,6 @@ def test_parameters_cost_and_errors_follow_every_input(problem):
     assert_matches_differences(lambda v: outputs(problem(jaxlm.fit, v)), [0.1, 0.5, 1.0])
 
 
-@slow
 @slow
 @pytest.mark.parametrize("problem", [bounded, robust])
 def test_a_batch_has_the_derivatives_of_its_members(problem):

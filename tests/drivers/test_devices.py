@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose
 import jaxlm
 from tests.problems import START, TRUTH, T, decay, decay_data, decay_numpy, line
 
+pytestmark = pytest.mark.newest
+
 COLLECTIVE = r" (all-gather|all-reduce|all-to-all|collective-permute)(-start)?\("
 
 

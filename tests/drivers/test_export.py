@@ -11,6 +11,8 @@ import jaxlm
 from benchmarks.gpu_check import global_fit, graph
 from tests.problems import START, T, decay, decay_data
 
+pytestmark = pytest.mark.newest
+
 
 def single(y):
     return jaxlm.fit(decay, T, y[0], START).stderr

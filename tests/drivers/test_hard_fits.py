@@ -10,6 +10,8 @@ from benchmarks import workloads
 from jaxlm import Options, Status
 from jaxlm.drivers import chunks, first_pass
 
+pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+
 SPOTS = workloads.spots(7, 400)
 NOISE = np.float32(np.random.default_rng(0).poisson(10, SPOTS.y.shape))
 

@@ -20,6 +20,8 @@ from jaxlm.drivers import dense
 from jaxlm.drivers.gpu import wide
 from tests.problems import START, T, decay, decay_data
 
+pytestmark = pytest.mark.newest
+
 slow = pytest.mark.slow
 CUBES = np.float32(np.arange(1, 17)) ** 3
 T32, Y32, START32 = np.float32(T), np.float32(decay_data(12)), np.float32(START)
@@ -165,7 +167,7 @@ def marked_residual(p, y):
 @pytest.mark.compiler
 @pytest.mark.parametrize(
     ("mapped", "fallback", "budget", "copies"),
-    [(False, True, 999, 3), (False, False, 999, 2), (True, True, 999, 3), (True, False, 999, 0)],
+    [(False, True, 210, 3), (False, False, 62, 1), (True, True, 340, 3), (True, False, 120, 0)],
 )
 def test_the_compiler_is_given_few_fusions_and_few_copies_of_the_function(
     mapped, fallback, budget, copies

@@ -59,6 +59,7 @@ def test_aux_of_a_batch_and_of_many_starts(residual):
 
 
 @slow
+@pytest.mark.newest
 def test_aux_has_derivatives_which_a_failure_does_not_spoil():
     def total(scale, cubes):
         def one(a):
@@ -215,5 +216,6 @@ def test_steps_have_the_derivative_of_what_they_did(steps, keywords, rtol):
 
 
 @slow
+@pytest.mark.newest
 def test_a_start_that_is_optimal_has_the_derivative_of_the_optimum():
     assert_allclose(jax.grad(lambda a: jaxlm.init(lambda x: x**3 - a, 2.0).x)(8.0), 1 / 12)

@@ -12,6 +12,8 @@ import jaxlm
 from jaxlm.linear import loops
 from tests.problems import START, T, decay, decay_data, rosenbrock
 
+pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+
 triangle, svd = jax.jit(loops.triangle), jax.jit(loops.svd)
 eigh, axes = jax.jit(loops.eigh), jax.jit(loops.axes)
 seeds, powers = st.integers(0, 10**6), st.integers(-150, 150)

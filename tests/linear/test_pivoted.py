@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxlm.linear.pivoted import PivotedQR
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compiler, pytest.mark.newest]
 seeds, ranks = st.integers(0, 10**6), st.integers(1, 5)
 flags = st.lists(st.booleans(), min_size=5, max_size=5).filter(any).map(np.array)
 units = st.lists(st.integers(-100, 100), min_size=5, max_size=5).map(lambda p: 10.0 ** np.array(p))

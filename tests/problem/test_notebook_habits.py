@@ -14,6 +14,8 @@ from jaxlm.drivers import chunks
 from jaxlm.tracing import cache
 from tests.problems import START, T, decay, decay_data, line
 
+pytestmark = pytest.mark.newest
+
 slow = pytest.mark.slow
 LEVEL = 1.0
 

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jaxlm
 from jaxlm.tracing.fusion import as_whole
 
+pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+
 SIZES = [1, 2, 3, 5, 8, 9, 16, 31, 33, 64]
 ENTRYWISE = [
     *(jnp.sin, jnp.cos, jnp.tanh, jnp.arctan, jnp.arcsinh, jnp.abs, jnp.square, jnp.expm1),

@@ -10,6 +10,8 @@ from jaxlm.drivers.cpu.blocks import each_in_lanes
 from jaxlm.problem.per_fit import mark
 from jaxlm.tracing.sums import sum_products
 
+pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+
 
 def vectors(xp, t, y, rate):
     curve = xp.exp(-rate * t)
