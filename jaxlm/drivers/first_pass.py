@@ -19,12 +19,12 @@ import numpy as np
 from jaxlm.control import select
 from jaxlm.core import iteration
 from jaxlm.core.damping import Nielsen, cautious_scale
-from jaxlm.core.evaluation import Evaluation, Norms
+from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.minimize import Minimum
 from jaxlm.core.retraction import Feasible
 from jaxlm.core.status import Status, first_status, is_success
-from jaxlm.core.stopping import UntilOptimalOrIdle, default_tolerance, optimality
+from jaxlm.core.stopping import UntilOptimalOrIdle, default_tolerance
 from jaxlm.drivers import choose, hessian
 from jaxlm.drivers.implicit import has_derivative
 from jaxlm.drivers.noise_only import holds_only_noise
@@ -65,8 +65,8 @@ class Ending(NamedTuple):
 
     x: Point
     model: Unrolled | None  # only for errors and derivatives
-    norms: Norms
-    offset: Array
+    norm: Array
+    relative_offset: Array
     status: Array
     iterations: Array
     was_regular: Array
@@ -155,8 +155,8 @@ def ending(task: Task, solve: Solve) -> Ending:
     return Ending(
         x=at.x,
         model=cast(Unrolled, at.model) if needs_model(task) else None,
-        norms=Norms(at.norm, at.norms.influence, at.norms.rounding),
-        offset=at.offset,
+        norm=at.norm,
+        relative_offset=at.relative_offset,
         status=state.status,
         iterations=state.iterations,
         was_regular=state.stopping.was_regular,
@@ -177,7 +177,7 @@ def diagnosed(task: Task, end: Ending) -> Ending:
     """The ending, which is FLAT if the fit gave up on pure noise."""
     if not tells_noise(task):
         return end
-    is_flat = gave_up(task, end) & holds_only_noise(task, end.norms.residual)
+    is_flat = gave_up(task, end) & holds_only_noise(task, end.norm)
     if task.box is not None:
         # A height that rests on its bound of zero leaves others without effect, at a true optimum.
         is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
@@ -204,14 +204,14 @@ def finish(task: Task, end: Ending) -> Outcome:
         rank = count(free)
         return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
 
-    # Whatever of a success's offset exceeds the tolerance has shown itself to be rounding error.
-    rounding = jnp.where(is_success(end.status), end.offset, end.norms.rounding)
+    # An offset that succeeds although it exceeds the tolerance is rounding error.
+    is_rounding = is_success(end.status) & (end.relative_offset > _tolerance(task))
     found = Minimum(
         x=end.x,
-        norm=end.norms.residual,
+        norm=end.norm,
         status=end.status,
         iterations=end.iterations,
-        optimality=optimality(end.offset, end.norms._replace(rounding=rounding), _tolerance(task)),
+        optimality=jnp.where(is_rounding, 0, end.relative_offset),
         history=None,
         multipliers=None,
         state=None,

@@ -118,16 +118,16 @@ class Lanes:
             totals = self.apply(partial(tiles.sum_tile, within), start, values)
             return [self.spread(total, ()) for total in totals]
 
-        def add_tile(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_tile(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             start, totals = state
-            return start + np.uint32(length), totals + jnp.stack(sum_tile(start))
+            return start + np.uint32(length), list(map(lax.add, totals, sum_tile(start)))
 
         if length == rows:
-            return [Batched(total, -1) for total in sum_tile(0)]
-        # As one array, the totals take the compiler one addition and not one for each.
-        sums = within.instructions[-1].equation.outvars
-        first: Any = np.uint32(0), jnp.zeros((len(sums), self.width), sums[0].aval.dtype)
-        totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)[1]
+            totals = sum_tile(0)
+        else:
+            avals = (atom.aval for atom in within.instructions[-1].equation.outvars)
+            first: Any = np.uint32(0), [jnp.zeros(self.width, aval.dtype) for aval in avals]
+            totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)[1]
         return [Batched(total, -1) for total in totals]
 
     def _batched(self, equation: core.JaxprEqn, values: list[Any]) -> Sequence[Array]:

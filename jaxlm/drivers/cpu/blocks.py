@@ -84,7 +84,7 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
 
     def retire(block: _Block, endings: PyTree, lane: Array) -> PyTree:
         # A lane that held no fit yet writes to row 0, which the first fit's ending overwrites.
-        ending = _of_lane(first_pass.ending(batch, block.solve), lane)
+        ending = first_pass.ending(batch, _of_lane(block.solve, lane))
         return with_rows(endings, ending, _of_lane(block.fits, lane))
 
     def admit(block: _Block, lane: Array, index: Array) -> _Block:
@@ -122,9 +122,8 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
         jax.tree.map(blank, solve),
         Batched(jnp.zeros(width, np.uint32), -1),
     )
-    endings = jax.tree.map(
-        lambda a: jnp.zeros((size, *a.shape), a.dtype), first_pass.ending(batch, solve)
-    )
+    ending = jax.eval_shape(partial(first_pass.ending, batch), solve)
+    endings = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), ending)
     # Past the last fit, lanes repeat it, and are not asked again.
     start: Any = first, endings, jnp.asarray(_ZERO)
     _, ends, _ = lax.while_loop(lambda carry: carry[2] < count + np.uint32(width), step, start)
