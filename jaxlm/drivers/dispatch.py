@@ -1,4 +1,4 @@
-"""The one entry to the solver. It picks the driver from the call alone."""
+"""The one entry to the solver. It picks the host or the compiler from the call alone."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,6 @@ import numpy as np
 
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repaired
-from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.minimize import Minimum, minimize
 from jaxlm.core.options import is_watched
 from jaxlm.core.status import Status
@@ -22,7 +20,7 @@ from jaxlm.drivers.devices import spread, without_explicit_axes
 from jaxlm.drivers.gpu import feeding
 from jaxlm.drivers.implicit import DenseOptimality
 from jaxlm.drivers.summary import finished, outcome_like, with_errors
-from jaxlm.drivers.watch import Watcher
+from jaxlm.drivers.watch import Watcher, solve_in_compiled_steps
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, quietly
 from jaxlm.problem.inputs import is_concrete
@@ -59,7 +57,7 @@ def solve(problem: UserProblem, tick: Tick = lambda count: None) -> Outcome:
     if suits_host(task):
         outcome = problem.precision.in_numpy().deliver(_on_host(task, watcher))
     elif watcher is not None:
-        outcome = problem.precision.deliver(_watched(compiled(Task.prepare)(task), watcher))
+        outcome = problem.precision.deliver(solve_in_compiled_steps(task, watcher))
     elif task.is_untraced:
         outcome = problem.precision.deliver(each_on_host(_on_host, task, tick=tick), problem.batch)
     else:
@@ -73,53 +71,6 @@ def solve(problem: UserProblem, tick: Tick = lambda count: None) -> Outcome:
 def _on_host(task: Task, watcher: Watcher | None = None) -> Outcome:
     task = host_task(task)
     return finished(task, dense.solve(task, watcher))
-
-
-class _OneMoreStep(dense.DenseProblem):
-    """A solve whose steps are compiled one by one, so that the host can watch it.
-
-    A model may hold functions of one trace, so only the arrays of a state pass between steps.
-    """
-
-    def __init__(self, task: Task, arrays: list[Array]) -> None:
-        super().__init__(task)
-        self._arrays = arrays
-
-    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
-        structure = jax.tree.structure(super().first_state(method, evaluate))
-        state: State[Evaluation] = structure.unflatten(self._arrays)
-        self._iterations = state.iterations
-        return state
-
-    def pause(self, state: State[Evaluation]) -> Array:
-        return state.iterations > self._iterations
-
-
-def _watched(task: Task, watcher: Watcher) -> Outcome:
-    arrays = _unstarted(task)
-    while True:
-        end, arrays = _next_step(task, arrays)
-        status = watcher.status_after(end.x, end.iterations, end.history, np.asarray(end.status))
-        if status != Status.RUNNING:
-            return _finish(task, end._replace(status=status))
-
-
-@compiled
-def _unstarted(task: Task) -> list[Array]:
-    problem = dense.DenseProblem(task)
-    method, evaluate = problem.method(problem.rows), problem.evaluator(problem.rows)
-    return list(jax.tree.leaves(problem.first_state(method, evaluate)))
-
-
-@compiled
-def _next_step(task: Task, arrays: list[Array]) -> tuple[Minimum, list[Array]]:
-    end = minimize(_OneMoreStep(task, arrays))
-    return end._replace(state=None), jax.tree.leaves(end.state)
-
-
-@compiled
-def _finish(task: Task, end: Minimum) -> Outcome:
-    return finished(task, dense.report(task, end))
 
 
 def compile_and_run(task: Task, tick: Tick) -> Outcome:

@@ -8,13 +8,18 @@ import numpy as np
 
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History, place_of
-from jaxlm.core.iteration import State
+from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.minimize import Minimum, minimize
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, first_status
+from jaxlm.drivers import dense
+from jaxlm.drivers.summary import finished
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, with_callers_warnings
 from jaxlm.problem.on_host import as_numpy
+from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree
+from jaxlm.tracing.cache import compiled
 
 _HEADER = "iteration            cost  optimality     damping  gain ratio   step norm"
 
@@ -89,3 +94,52 @@ def _line(at: Progress) -> str:
         return line
     remark = "" if at.accepted else "  rejected"
     return f"{line}{at.damping:12.2e}{at.gain_ratio:12.3g}{at.step_norm:12.2e}{remark}"
+
+
+class _OneMoreStep(dense.DenseProblem):
+    """A solve whose steps are compiled one by one, so that the host can watch it.
+
+    A model may hold functions of one trace, so only the arrays of a state pass between steps.
+    """
+
+    def __init__(self, task: Task, arrays: list[Array]) -> None:
+        super().__init__(task)
+        self._arrays = arrays
+
+    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
+        structure = jax.tree.structure(super().first_state(method, evaluate))
+        state: State[Evaluation] = structure.unflatten(self._arrays)
+        self._iterations = state.iterations
+        return state
+
+    def pause(self, state: State[Evaluation]) -> Array:
+        return state.iterations > self._iterations
+
+
+def solve_in_compiled_steps(task: Task, watcher: Watcher) -> Outcome:
+    """For a task that is too large for the host."""
+    task = compiled(Task.prepare)(task)
+    arrays = _unstarted(task)
+    while True:
+        end, arrays = _next_step(task, arrays)
+        status = watcher.status_after(end.x, end.iterations, end.history, np.asarray(end.status))
+        if status != Status.RUNNING:
+            return _finish(task, end._replace(status=status))
+
+
+@compiled
+def _unstarted(task: Task) -> list[Array]:
+    problem = dense.DenseProblem(task)
+    method, evaluate = problem.method(problem.rows), problem.evaluator(problem.rows)
+    return list(jax.tree.leaves(problem.first_state(method, evaluate)))
+
+
+@compiled
+def _next_step(task: Task, arrays: list[Array]) -> tuple[Minimum, list[Array]]:
+    end = minimize(_OneMoreStep(task, arrays))
+    return end._replace(state=None), jax.tree.leaves(end.state)
+
+
+@compiled
+def _finish(task: Task, end: Minimum) -> Outcome:
+    return finished(task, dense.report(task, end))

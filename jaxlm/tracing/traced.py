@@ -199,9 +199,8 @@ class _Identity:
 
 
 def _holds_tracer(key: Hashable) -> bool:
-    """A rule that could not be traced may hold one too."""
     if isinstance(key, _Identity):
-        return isinstance(key.held, jax.core.Tracer | core.JaxprEqn)
+        return isinstance(key.held, jax.core.Tracer)
     return type(key) is tuple and any(map(_holds_tracer, key))
 
 

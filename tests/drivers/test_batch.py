@@ -117,6 +117,7 @@ def recurrence(t, a, k, b):
 
 MODELS = {
     "index": lambda t, a, k, b: decay(t, a, k, b)[::-1][np.arange(len(T))[::-1]],
+    "table": lambda t, a, k, b: a * jnp.interp(k * t, 2 * T, np.exp(-2 * T)) + b,
     "sum": lambda t, a, k, b: 5 * a * jnp.exp(-k * t) / jnp.exp(-k * t).sum() + b,
     "convolve": lambda t, a, k, b: jnp.convolve(
         decay(t, a, k, b), jnp.array([0.1, 0.8, 0.1]), "same"

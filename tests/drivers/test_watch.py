@@ -78,3 +78,18 @@ VERBOSE = Options(verbose=True)
 def test_what_cannot_be_watched_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_a_solve_too_large_for_the_host_is_watched_between_compiled_steps():
+    t, seen = np.linspace(0, 1, 1_000_000), []
+
+    def solve(callback):
+        options = Options(callback=callback)
+        return jaxlm.least_squares(lambda k: jnp.exp(-k * t) - np.exp(-t), 3.0, options=options)
+
+    sol = solve(seen.append)
+    assert sol.success and sol.x == pytest.approx(1)
+    assert [progress.iteration for progress in seen] == list(range(sol.iterations + 1))
+    stopped = solve(lambda progress: progress.iteration == 2)
+    assert (stopped.status, stopped.iterations, stopped.x) == (Status.STOPPED, 2, seen[2].x)

@@ -28,6 +28,11 @@ ENTRYWISE = [
     lambda v: v[::-1] + jnp.roll(v, 1) + jnp.pad(v, (1, 0))[:-1],
     lambda v: v * v.sum() - v.max() + v.min() * v.mean() + jnp.prod(1 + v / 9),
     lambda v: v + v[jnp.argmax(v)],
+    lambda v: v * v[np.arange(len(v)) * 3 % len(v)],
+    lambda v: (
+        jnp.take(v, (v > 0).astype(int) * (len(v) - 1)) - jnp.outer(v, v)[0 * np.r_[: len(v)], -1]
+    ),
+    lambda v: jnp.interp(v, np.linspace(-2, 2, 9), np.cos(np.arange(9.0))).astype(v.dtype),
     lambda v: jnp.cumsum(v) + jnp.sort(v),
     lambda v: jax.nn.softmax(v) + jnp.linalg.norm(v + 2),
     lambda v: v + v @ v + jnp.outer(v, v) @ v,
