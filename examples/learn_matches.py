@@ -101,7 +101,7 @@ def train(solve, steps, scenes):
     return errors, seconds
 
 
-def main(steps=150, scenes=512, with_peer=True):
+def main(steps=40, scenes=256, with_peer=True):
     solvers, errors = {"jaxlm": with_jaxlm}, {}
     if with_peer and importlib.util.find_spec("optimistix"):
         solvers["Optimistix"] = with_optimistix
