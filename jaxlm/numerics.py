@@ -189,7 +189,7 @@ def norm(a: Array, axis: int = 0) -> Array:
         if is_safe:
             return cast(Array, np.sqrt(squares))
     elif a.size <= _FEW_TRACED_ENTRIES:
-        return cast(Array, _norm_in_one_pass(a, axis))
+        return _norm_in_one_pass(a, axis)
     shares, units = in_units(a, axis)
     return root(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)
 
