@@ -199,7 +199,8 @@ def _norm_in_one_pass(a: Array, axis: int) -> Array:
     """Blue's way (1978): the squares are summed at three scales, of which one is in range."""
     power = round(0.62 * math.log2(largest_float(a)))
     scales = np.array([2.0**-power, 1, 2.0**power], a.dtype).reshape(3, *[1] * a.ndim)
-    scaled = a[None] * scales
+    # Without the limit, XLA would multiply the scales with each other first.
+    scaled = jnp.minimum(jnp.abs(a)[None] * scales, largest_float(a))
     low, plain, high = jnp.sum(scaled * scaled, axis % a.ndim + 1)
     is_large, is_small = plain == np.inf, plain < tiny(a) / epsilon(a)
     squares = jnp.where(is_large, low, jnp.where(is_small, high, plain))

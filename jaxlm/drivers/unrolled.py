@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlm import varying
 from jaxlm.control import select
 from jaxlm.core import iteration
 from jaxlm.core.evaluation import Evaluation
@@ -72,9 +73,10 @@ class _AfterTheSteps(dense.DenseProblem):
 
 def solve(task: Task) -> Outcome:
     """`max_iterations` steps, of which those after the end change nothing."""
-    steps = SmoothSteps(task)
-    advance = jax.checkpoint(lambda state, _: (steps.step(state), None))
-    state, _ = lax.scan(advance, steps.first_state(), length=task.options.max_iterations)
+    steps = SmoothSteps(varying.like(task, task))
+    advance = jax.checkpoint(lambda state, _: (varying.like(task, steps.step(state)), None))
+    first = varying.like(task, steps.first_state())
+    state, _ = lax.scan(advance, first, length=task.options.max_iterations)
     end = lax.stop_gradient(state)
     checked = minimize(_AfterTheSteps(steps, end))
     # A step off a saddle is not among those that are differentiated.

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxlm import varying
 from jaxlm.control import Product, linear_solve, while_loop
 from jaxlm.linear.cholesky import gram_of, is_near_singular
 from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
@@ -99,7 +100,7 @@ def solve_singular(matrix: Product, right: Array) -> Array:
 
 def estimate_column_norms(transposed: Product, like: Array) -> Array:
     def probe(key: jax.Array) -> Array:
-        return transposed(jax.random.normal(key, like.shape, like.dtype))
+        return transposed(varying.like(like, jax.random.normal(key, like.shape, like.dtype)))
 
     return cast(
         Array, norm(lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))) / _PROBES**0.5

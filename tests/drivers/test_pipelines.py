@@ -218,4 +218,8 @@ def test_steps_have_the_derivative_of_what_they_did(steps, keywords, rtol):
 @slow
 @pytest.mark.newest
 def test_a_start_that_is_optimal_has_the_derivative_of_the_optimum():
-    assert_allclose(jax.grad(lambda a: jaxlm.init(lambda x: x**3 - a, 2.0).x)(8.0), 1 / 12)
+    def root(a):
+        state = jaxlm.init(lambda x: x**3 - a, 2.0)
+        return jaxlm.step(lambda x: x**3 - a, state).x + state.x
+
+    assert_allclose(jax.grad(root)(8.0), 2 / 12)
