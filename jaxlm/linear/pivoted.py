@@ -23,8 +23,8 @@ from jaxlm.linear.qr import LEAST_PIVOT, RANK_MARGIN
 from jaxlm.numerics import Array, Flag, epsilon, nonzero, norm, norm_near, tiny
 from jaxlm.pytrees import pytree, static
 
-# With more columns, a library's SVD is faster than these loops.
-MOST_COLUMNS = 16
+# With many more columns, these loops are no faster than a library's SVD.
+MOST_COLUMNS = 32
 # From so many entries of J, a library first shrinks it to a triangle.
 _MANY_ENTRIES = 4096
 # A step may pass the trust radius by this share.
