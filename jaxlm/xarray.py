@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlm.extras import require
@@ -34,7 +35,8 @@ def fit(
         dim: The dimension of one data set, or a list of them.
         p0: For each parameter, a number or a `DataArray` over some of the other dimensions. A
             ready model guesses those that are left out, for each fit.
-        x: By default the coordinate of `dim`; for several, a tuple of grids.
+        x: By default the coordinate of `dim`; for several, a tuple of grids. A `DataArray` is
+            paired with the data by its labels.
         sigma: A number, or a `DataArray` over any dimensions of `data`.
         **settings: Those of `fit_batch`, shared by all fits.
 
@@ -62,6 +64,9 @@ def fit(
     arrays = [a if a.chunks is None else a.chunk(dict.fromkeys(dims, -1)) for a in arrays]
 
     x = _grids(data, dims) if x is None else x
+    x = jax.tree.map(partial(_paired, xr, data, dims), x)
+    # A worker may have x64 off, where JAX's arrays would lose float64 and NumPy's do not.
+    x = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, x)
     settings = settings if data.chunks is None else settings | {"progress": False}
     solve = partial(_fit_block, model, x, list(p0), parameters, len(dims), settings)
     # No fits at all, which checks the arguments now and gives the types.
@@ -94,6 +99,28 @@ def _labelled(xr: Any, value: Any, allowed: Sequence[Hashable], name: str) -> An
     if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(allowed):
         raise ValueError(f"{name} must be a number, or a DataArray over some of {list(allowed)}.")
     return value
+
+
+def _paired(xr: Any, data: Any, dims: list[Hashable], x: Any) -> Any:
+    """A labelled array of x, in the order that the data have along the dimensions of one set."""
+    if not isinstance(x, xr.DataArray):
+        return x
+    if others := [name for name in x.dims if name in data.dims and name not in dims]:
+        raise ValueError(
+            f"x varies along {others[0]!r}, but all fits share one x. Give it over {dims} alone, "
+            "or use jaxlm.fit_batch with x_per_fit=True."
+        )
+    for name in set(dims) & set(x.indexes) & set(data.indexes):
+        own, wanted = x.indexes[name], data.indexes[name]
+        if own.equals(wanted):
+            continue
+        if not own.is_unique or not wanted.isin(own).all():
+            raise ValueError(
+                f"The labels of x along {name!r} are not those of data. Align the two, or give "
+                "x.values to pair them by position."
+            )
+        x = x.sel({name: wanted})
+    return x.transpose(*dims) if set(x.dims) == set(dims) else x
 
 
 def _grids(data: Any, dims: list[Hashable]) -> PyTree:

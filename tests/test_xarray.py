@@ -5,6 +5,7 @@ import pickle
 import signal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -108,3 +109,28 @@ def test_models_options_and_results_survive_pickling():
         copy = pickle.loads(pickle.dumps(result))
         jax.tree.map(assert_array_equal, copy, result)
         assert str(copy) == str(result)
+
+
+def test_a_labelled_x_is_paired_by_its_labels():
+    xr = pytest.importorskip("xarray")
+    x = xr.DataArray([1.0, 2, 4, 7], coords={"run": list("abcd")})
+    data, start = (2 * x + 1).sel(run=list("cadb")), {"a": 1.0, "b": 1.0}
+
+    def fit(data, x):
+        return jaxlm.xarray.fit(lambda x, a, b: a + b * x, data, "run", start, x=x)
+
+    assert fit(data, x)["b"] == pytest.approx(2)
+    with pytest.raises(ValueError, match="labels of x along 'run'"):
+        fit(data, x.assign_coords(run=list("abce")))
+    with pytest.raises(ValueError, match="x varies along 'sample'"):
+        fit(data.expand_dims(sample=2), x.expand_dims(sample=2))
+
+
+@pytest.mark.slow
+def test_a_lazy_fit_keeps_float64_where_x64_is_off():
+    xr = pytest.importorskip("xarray")
+    t = np.linspace(0, 4, 9)
+    data = xr.DataArray(np.exp(-0.7 * t)[None], dims=("row", "t")).chunk(row=1)
+    with jax.enable_x64(True):
+        lazy = jaxlm.xarray.fit(lambda t, k: jnp.exp(-k * t), data, "t", {"k": 1.0}, x=jnp.array(t))
+    assert lazy["k"].compute().item() == pytest.approx(0.7, rel=1e-12)

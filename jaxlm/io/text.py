@@ -21,6 +21,11 @@ MAX_BYTES = 16 << 30
 
 _CHUNK = 1 << 16
 _LONGEST_LINE = 1 << 24
+# So many characters may come before any word, and so many more with each. A line takes as long to
+# read as many characters do. So a small archive of blanks cannot keep a reader busy.
+_SPARE_FILLER = 1 << 25
+_FILLER_A_WORD = 256
+_LINE_IN_CHARACTERS = 32
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 _PACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
 
@@ -70,14 +75,18 @@ def _number(word: str) -> float:
 def records(path: PathLike, max_bytes: float) -> Iterator[Record]:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Give the name of a file.")
-    line, rest = 0, ""
+    line, rest, spare = 0, "", _SPARE_FILLER
     try:
         for text in _decoded(_unpacked(path, max_bytes)):
             *whole, rest = (rest + text).split("\n")
             for content in whole:
                 line += 1
                 if words := content.partition("#")[0].split():
+                    spare += _FILLER_A_WORD * len(words)
                     yield Record(path, line, words)
+            spare -= len(text) + _LINE_IN_CHARACTERS * len(whole)
+            if spare < 0:
+                raise error_at(path, line, "the file holds little but blanks and comments.")
             if len(rest) > _LONGEST_LINE:
                 raise error_at(path, line + 1, "the line does not end. Is this a text file?")
     except (EOFError, zlib.error, OSError) as error:

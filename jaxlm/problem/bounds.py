@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxlm.core.bounds import Box
+from jaxlm.extras import warn
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import namespace
 from jaxlm.problem.inputs import Precision, as_array, broadcasts, is_concrete
@@ -24,6 +25,8 @@ def box_of(
     if bounds is None and fixed is None:
         return None
     lower, upper = _bounds(bounds, layout, precision, batch)
+    if layout.size == 2 and bounds is not None:
+        _warn_of_pairs(bounds, lower, upper, unmark(start.coordinates))
     if fixed is not None:
         held = per_coordinate(_names_as_mask(fixed), False, "fixed", layout, batch)
         at = unmark(start.coordinates)
@@ -56,6 +59,26 @@ def _bounds(bounds: Any, layout: Layout, precision: Precision, batch: Batch) -> 
                 "bound is above the upper one, or NaN. Give bounds as (lower, upper)."
             )
     return lower, upper
+
+
+def _warn_of_pairs(bounds: Any, lower: Any, upper: Any, start: Any) -> None:
+    """For two parameters, a pair for each has the same shape as (lower, upper)."""
+    is_two_pairs = all(isinstance(side, list | tuple) and len(side) == 2 for side in bounds)
+    if not (
+        is_two_pairs and lower.shape == upper.shape == (2,) and is_concrete(lower, upper, start)
+    ):
+        return
+    sides, at = np.array([lower, upper]), np.asarray(start).reshape(-1, 2)
+
+    def holds_start(box: np.ndarray) -> bool:
+        return bool(((box[:1] <= at) & (at <= box[1:])).all())
+
+    if holds_start(sides.T) and not holds_start(sides):
+        warn(
+            f"bounds are read as (lower, upper), so the parameters lie within {sides.T.tolist()}, "
+            "and the start does not. If you meant a pair for each parameter, give "
+            "tuple(zip(*bounds))."
+        )
 
 
 def _names_as_mask(fixed: Any) -> Any:

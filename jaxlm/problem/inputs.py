@@ -144,6 +144,10 @@ def as_array(value: Any, name: str, masked: float = np.nan) -> Any:
             raise TypeError(f"{name} holds dates or timedelta objects. {_AS_NUMBERS}") from error
         if "string" in str(error) and "sequence" not in str(error):
             raise ValueError(f"{name} holds text. Convert it to numbers.") from error
+        if not (isinstance(value, Sequence) or is_array_like(value)):
+            raise ValueError(
+                f"{name} is a {type(value).__name__}, which is no array. Give its numbers."
+            ) from error
         raise ValueError(
             f"{name} is not a rectangular array of numbers. Pad ragged data with NaN."
         ) from error
@@ -169,6 +173,9 @@ def _unwrapped(value: Any, name: str, masked: float) -> Any:
             units.bare(a, name, units.unit_of(units.first_like(a, entries))) for a in entries
         )
         return [_unwrapped(entry, name, masked) for entry in in_one_unit]
+    if all(hasattr(type(value), part) for part in ("data", "mask", "uncertainty")):
+        # astropy's NDData, which NumPy reads without its mask or not at all.
+        value = value.data if value.mask is None else np.ma.array(value.data, mask=value.mask)
     units.warn_of_duration(name, units.unit_of(value))
     value = units.bare(value, name)
     if hasattr(type(value), "filled") and hasattr(value, "mask") and value.dtype.kind in "biufcO":

@@ -88,7 +88,9 @@ def untraced(
     if not is_eager():
         result = _by_proxy(plain, examples, samples).computation.result
         return replace(plain, computation=Computation(_NO_PROGRAM, result))
-    values = _with_stand_ins(samples)
+    parts, data = _with_stand_ins(samples)
+    # A start may hold integers, which the solve never passes.
+    values = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind in "biu" else a, parts), data
     try:
         answer = quietly(plain)(*values)
     except AttributeError as error:

@@ -134,3 +134,11 @@ def test_derivatives_match_differences(x64):
 def test_bad_input_names_the_remedy(remedy, model, settings):
     with pytest.raises(ValueError, match=remedy):
         fit(model, X, Y, START, **settings)
+
+
+@pytest.mark.parametrize("start", [[1, 1], {"a": 1, "b": 1.0}, np.array([1, 1], np.uint8)])
+def test_a_start_of_integers(start):
+    x, y = np.arange(5.0), np.array([1.0, 2.5, 5.5, 7, 9.5])
+    res = jaxlm.fit(lambda x, a, b: a + b * x, x, y, start, sigma=1, sigma_x=1)
+    run, rise = np.linalg.eigh(np.cov(x, y))[1][:, -1]
+    assert_allclose(jax.tree.leaves(res.params)[-1].ravel()[-1], rise / run, rtol=1e-7)

@@ -200,3 +200,14 @@ def test_public_samples_have_their_listed_costs(name, cost, shared):
     read = read_bal if "pre" in name else read_g2o
     graph, values = read(shared / "data" / "graphs" / "samples" / name)
     assert_allclose(graph.cost(values), cost, rtol=1e-9, atol=1e-20)
+
+
+@pytest.mark.parametrize(
+    "filler", [b"\n", b"#\n", b" " * 999 + b"\n"], ids=["blank", "#", "spaces"]
+)
+def test_an_archive_of_nothing_is_refused_long_before_its_end(filler, tmp_path):
+    lines = 10**6 // len(filler)
+    (path := tmp_path / "nothing.gz").write_bytes(gzip.compress(filler * lines) * 200)
+    with pytest.raises(ValueError, match="blanks and comments") as refusal:
+        read_g2o(path)
+    assert int(str(refusal.value).split("line ")[-1].split(":")[0]) < 40 * lines

@@ -256,3 +256,24 @@ def test_each_function_keeps_its_own_defaults():
     parts = [lambda p, level=level: p - level for level in map(pd.Series, np.arange(9.0))]
     sol = jaxlm.least_squares(lambda p: [part(p[i]) for i, part in enumerate(parts)], np.ones(9))
     assert_allclose(sol.x, np.arange(9), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["NDData", "NDDataArray", "CCDData"])
+def test_the_mask_of_astropys_images_counts(kind):
+    nddata, t = pytest.importorskip("astropy.nddata"), np.arange(6.0)
+    y = np.where(t == 2, 6e4, 3 * t)
+    frame = getattr(nddata, kind)(y, mask=y > 1e4, unit="adu")
+    res = jaxlm.fit(lambda t, slope: slope * t, t, frame, [1.0])
+    assert res.params == pytest.approx([3]) and res.dof == 4
+    with pytest.raises(ValueError, match="sigma is a StdDevUncertainty"):
+        jaxlm.fit(lambda t, slope: slope * t, t, y, [1.0], sigma=nddata.StdDevUncertainty(1 + t))
+
+
+@pytest.mark.parametrize("pairs", [[(0, 10), (0, 10)], ((0, 5), (0.5, 8))])
+def test_bounds_as_a_pair_for_each_of_two_parameters_get_a_warning(pairs):
+    def solve(bounds):
+        return jaxlm.least_squares(lambda x: x - np.array([3, 2]), [1.0, 1.0], bounds=bounds)
+
+    with pytest.warns(UserWarning, match=r"zip\(\*bounds\)"):
+        solve(pairs)
+    assert solve(tuple(zip(*pairs, strict=True))).x == pytest.approx([3, 2])
