@@ -35,6 +35,7 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, count, epsilon, nonzero
 from jaxlm.problem import evaluators
 from jaxlm.problem.task import Outcome, Task
+from jaxlm.tracing.derivatives import takes_roots
 
 # The unrolled code grows with the cube of this, and its compile time with it.
 MOST_PARAMETERS = 16
@@ -217,18 +218,30 @@ def finish(task: Task, end: Ending) -> Outcome:
         state=None,
     )
     outcome = summarize(task, found, information)
-    is_sound: Flag = np.True_
+    is_sound = ~_may_be_on_cusp(task, end)
     if task.sensitivity:
         scale = nonzero(cast(Unrolled, end.model).column_norms())
-        inverse, is_sound = hessian.unrolled_inverse(task, outcome, scale)
+        inverse, has_sound_hessian = hessian.unrolled_inverse(task, outcome, scale)
+        is_sound &= has_sound_hessian
         outcome = replace(outcome, sensitivity=inverse)
     return replace(outcome, status=_status(task, end.status, is_sound))
 
 
-def _status(task: Task, status: Array, has_sound_hessian: Flag) -> Array:
+def _may_be_on_cusp(task: Task, end: Ending) -> Flag:
+    """Whether the start passed with no slope at all, as on the tip of a norm it can at a maximum.
+
+    A start from an earlier solution has more of an offset, so it stays in this pass.
+    """
+    if not takes_roots(task.objective.function.computation.program):
+        return np.False_
+    has_no_slope = end.relative_offset <= 4 * epsilon(end.x.coordinates)
+    return (end.iterations == 0) & has_no_slope & (end.norm > 0)
+
+
+def _status(task: Task, status: Array, is_sound: Flag) -> Array:
     """An ending that this pass cannot vouch for needs the second, or says that it would."""
     options = task.options
-    is_doubtful = has_derivative(options, status) & ~has_sound_hessian
+    is_doubtful = has_derivative(options, status) & ~is_sound
     if options.fallback:
         return first_status((is_doubtful, Status.STALLED), otherwise=status)
     is_at_limit = (status == int(Status.MAX_ITERATIONS)) & (options.max_iterations <= _BUDGET)

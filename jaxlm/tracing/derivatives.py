@@ -24,7 +24,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlm.numerics import Array, dot
 from jaxlm.pytrees import PyTree, T, hold_unless, is_inexact
-from jaxlm.tracing.program import bind, flatten, trace_afresh
+from jaxlm.tracing.program import Program, bind, flatten, trace_afresh
 
 Function = Callable[[PyTree], PyTree]
 
@@ -44,6 +44,7 @@ _NONLINEAR = frozenset(
     sin sinh sqrt square tan tanh
     """.split()
 )
+_ROOTS = frozenset({"pow", "sqrt", "cbrt"})
 _SMALL = 64
 
 
@@ -70,9 +71,14 @@ def push_explicitly(function: Function, at: PyTree, change: PyTree) -> PyTree:
     return jax.tree.map(lambda j: dot(j, ravel_pytree(change)[0].astype(j.dtype)), jacobians)
 
 
+def takes_roots(program: Program) -> bool:
+    """If so, `with_slope_at_zero` may hide a cusp: it gives √(x²) a slope of zero at x = 0."""
+    return any(each.equation.primitive.name in _ROOTS for each in program.instructions)
+
+
 def with_slope_at_zero(slope: float, equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
     name, plain = equation.primitive.name, bind if slope else _held_where_singular
-    if name not in ("pow", "sqrt", "cbrt") or jnp.iscomplexobj(values[0]):
+    if name not in _ROOTS or jnp.iscomplexobj(values[0]):
         return plain(equation, values)
     base, *exponent = values
     singular = base == 0

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
@@ -165,6 +166,20 @@ def test_without_the_fallback_trouble_is_a_failure_that_says_so(name, solver):
     assert sol.status == Status.NEEDS_FALLBACK and not sol.success
     assert "fallback=True" in sol.message
     assert jaxlm.least_squares(residual, start, options=Options(fallback=False)).success
+
+
+@slow
+@pytest.mark.parametrize("form", ["batch", "vmap"])
+def test_a_start_on_the_tip_of_a_norm_is_left_for_the_minimum(form):
+    residual, tip = TROUBLE["repair"]
+    solve = {
+        "batch": partial(jaxlm.least_squares_batch, residual),
+        "vmap": jax.jit(jax.vmap(partial(jaxlm.least_squares, residual))),
+    }[form]
+    sol = solve(np.stack([tip, tip + 0.5]))
+    peer = scipy.optimize.least_squares(residual, tip + 0.5)
+    assert sol.success.all()
+    assert_allclose(sol.cost, peer.cost, rtol=1e-6)
 
 
 @slow
