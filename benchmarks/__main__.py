@@ -27,6 +27,7 @@ from benchmarks import (
     scale,
     single,
     speed,
+    successes,
     throughput,
     transformed,
 )
@@ -35,6 +36,7 @@ TABLES = {
     "edits": first_answer.edits,
     "scripts": first_answer.scripts,
     "accuracy": accuracy.main,
+    "successes": successes.main,
     "guesses": guesses.main,
     "numpy": numpy_models.main,
     "global": coupled.global_fits,

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
-from jaxlm.drivers import dispatch, stepwise
+from jaxlm.drivers import dispatch, faults, stepwise
 from jaxlm.losses import Loss
 from jaxlm.problem.constraints import Constraint
 from jaxlm.problem.problem import Settings, UserProblem
@@ -90,7 +90,7 @@ def least_squares(
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with residual_problem(residual, x0, args, jac, settings, has_aux=has_aux) as problem:
-        return solution_of(problem, dispatch.solve(problem))
+        return solution_of(*dispatch.solve(problem))
 
 
 def least_squares_batch(
@@ -130,14 +130,14 @@ def least_squares_batch(
         ) as problem,
         progress_bar(None, 0, math.prod(problem.batch or ())) as tick,
     ):
-        return solution_of(problem, dispatch.solve(problem, tick))
+        return solution_of(*dispatch.solve(problem, tick))
 
 
 def solution_of(problem: UserProblem, outcome: Outcome) -> Solution:
     x = problem.layout.build(outcome.x.parts())
     aux = problem.aux_of and problem.aux_of(outcome.aux)
     solution = Solution(x=x, residual=outcome.residual, aux=aux, **problem.common_fields(outcome))
-    fault = dispatch.fault(problem, outcome, "residual")
+    fault = faults.fault(problem, outcome, "residual")
     return problem.precision.in_kind(solution)._with_fault(fault)
 
 

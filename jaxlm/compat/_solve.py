@@ -8,6 +8,7 @@ confirms the success. A stall or a plateau may come of noise in the function, so
 and the solve goes on with it taken into account.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,7 +30,7 @@ from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
 from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, Array, HostArray, absolute, nonzero, norm
+from jaxlm.numerics import EPSILON, Array, HostArray, absolute, is_probing, nonzero, norm
 from jaxlm.problem.callbacks import (
     LOUDEST_NOISE,
     Callbacks,
@@ -198,6 +199,8 @@ class CallbackProblem(Problem):
 
     rows: Callbacks
     max_iterations = _STRICT.max_iterations
+    # New tries would spend evaluations beyond the caller's budget, and ignore its strides.
+    may_restart = False
 
     def __init__(
         self,
@@ -216,6 +219,7 @@ class CallbackProblem(Problem):
         self._trials, self._is_rough = 1, rows.sharpen is not None
         # The point that was held when the Jacobians got better.
         self._last_rough: Point | None = None
+        self._latest: Evaluation | None = None
 
     def solve(self) -> Minimum:
         end = minimize(self)
@@ -226,6 +230,14 @@ class CallbackProblem(Problem):
     @property
     def tolerance(self) -> float:
         return _FEASIBILITY
+
+    @property
+    def origin(self) -> Point:
+        return self._origin
+
+    @property
+    def jacobian_error(self) -> float:
+        return math.sqrt(EPSILON)
 
     def method(self, rows: Probed) -> Method[Evaluation]:
         stopping = _UntilTolerated(self._tolerances, cast(Rows, rows))
@@ -257,7 +269,7 @@ class CallbackProblem(Problem):
 
     def improved(self, end: Minimum) -> Self | None:
         status = as_status(end.status)
-        is_stuck = status in (Status.STALLED, Status.FLAT, Status.INFEASIBLE)
+        is_stuck = status in (Status.STALLED, Status.FLAT, Status.RUNAWAY, Status.INFEASIBLE)
         is_noisy = is_stuck and self._finds_noise(end)
         is_rough = self.constraints is None and (self._is_rough or end.x is self._last_rough)
         if not (is_noisy or (is_rough and (is_stuck or status == Status.CONVERGED))):
@@ -285,7 +297,16 @@ class CallbackProblem(Problem):
             self._has_tried = True
             if self._is_rough and 0 < _offset(previous) <= _ROUGH_OFFSET:
                 self._use_sharp_jacobian(previous.x)
-        return evaluate(rows, self._limits.at(x), x, previous)
+        try:
+            evaluation = evaluate(rows, self._limits.at(x), x, previous)
+        except (ArithmeticError, ValueError):
+            if not is_probing() or self._latest is None:
+                raise
+            # A check has left the function's domain.
+            norms = self._latest.norms._replace(residual=np.nan * self._latest.norm)
+            return replace(self._latest, x=x, norms=norms)
+        self._latest = evaluation
+        return evaluation
 
     def _use_sharp_jacobian(self, last_rough: Point | None) -> None:
         if self.rows.sharpen is not None:

@@ -5,7 +5,11 @@ has no effect anywhere, or sits at a minimum. It is wrong when the start was so 
 effect underflowed. Moving such parameters a little and a lot tells these cases apart.
 
 A parameter so large that its last digit spans a whole period of the model makes any residual look
-like rounding error. The model then responds far less to a nudge than J predicts.
+like rounding error. The model then responds far less to a nudge than J predicts. So it does if
+J is wrong, and has inflated the estimate of that error.
+
+A model that measures single columns, or squares J, is blind along the weakest directions of a stiff
+problem. A step that is solved for more accurately then still lowers the cost.
 """
 
 from collections.abc import Callable
@@ -15,6 +19,7 @@ import numpy as np
 
 from jaxlm.control import for_each_row, surely, while_loop
 from jaxlm.core.bounds import Box, move
+from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxlm.core.rows import Probe
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
@@ -23,12 +28,16 @@ from jaxlm.pytrees import PyTree
 
 # Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
 _MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
-# As many moves in units of the nudge, so that one loop serves both checks.
-_NUDGES = (0.0, 1.0, 1.0, 1.0, 1.0)
 # So many parameters are moved singly, after all of them together.
 _MOST_PROBED = 32
-# A nudge in rounding units, and the share of its predicted effect that it must have.
-_NUDGE, _LEAST_RESPONSE = 1024, 0.01
+# A nudge, in rounding units.
+_NUDGE = 1024
+# A function that rounds more coarsely may not notice that. It gets a push of this share.
+_PUSH = 1e-3
+# The share of its predicted effect that either must have.
+_LEAST_RESPONSE = 0.01
+# A step that lowers the residual by less than this power of ε changes no answer.
+_LEAST_GAIN_POWER = 0.45
 
 
 class Probed(Protocol):
@@ -62,7 +71,7 @@ def checked_status(
     status: Array,
     is_minimum_along: Callable[[Array], bool],
 ) -> Array:
-    """Withdraw a success that rests on coarse rounding or on underflow.
+    """Withdraw a success that rests on coarse rounding, a wrong J or underflow.
 
     An evaluator whose columns vanish for other reasons too says so by `is_minimum_along`.
     """
@@ -70,20 +79,23 @@ def checked_status(
         return status
     x, xp = at.x, namespace(at.column_norms)
     nudge, predicted = _nudge(box, at)
+    push = max(_PUSH / (_NUDGE * epsilon(nudge)), 1.0)
 
     def probe(state: _Probing) -> _Probing:
         """The nudge comes first, then all idle parameters together, then each alone."""
         is_nudge, is_all = state.turn < 0, state.turn == 0
         next_one = np.arange(x.size, dtype=np.int32) == state.waiting.argmax().astype(np.int32)
         direction = where(state.waiting & (is_all | next_one), nonzero(x.coordinates), 0)
-        moves, nudges = (np.array(each, direction.dtype)[:, None] for each in (_MOVES, _NUDGES))
+        # There are as many nudges as moves, so that one loop serves both checks.
+        moves, nudges = np.array([_MOVES, (0, 1, push, 0, 0)], direction.dtype)[:, :, None]
         if surely(is_nudge):
-            steps = nudges[:2] * nudge[None]
+            steps = nudges[:3] * nudge[None]
         else:
             steps = where(is_nudge, nudges * nudge[None], moves * direction[None])
         size, changes, costs = rows.probe(_responses, box, x, steps)
-        is_coarse = (predicted > size) & (changes[0] > 0)
-        is_coarse &= changes[0] < _LEAST_RESPONSE * predicted
+        response = where(changes[0] > 0, changes[0], changes[1] * (1 / push))
+        is_coarse = (predicted > size) & (size + changes[0] > 0)
+        is_coarse &= response < _LEAST_RESPONSE * predicted
         is_flat = (changes > epsilon(changes) ** 0.5 * size).any() & ~(costs[1] > costs[0])
         if surely(~is_nudge & is_flat) and is_minimum_along(direction):
             is_flat = ~is_flat
@@ -100,6 +112,18 @@ def checked_status(
 
     turn = where(predicted > at.norm, xp.int32(-1), 0)
     return while_loop(goes_on, probe, _Probing(turn, _idle(box, at, status), status)).status
+
+
+def is_lower_after(
+    rows: Probed, box: Box | None, at: Evaluation, step: Array, tolerance: float
+) -> Flag:
+    """Whether the step gains more than rounding, or the tolerance of the test, accounts for."""
+    steps = np.array([[0], [1]], step.dtype) * step[None]
+    _, _, (before, after) = rows.probe(_responses, box, at.x, steps)
+    noise = ROUNDING_MARGIN * (at.norms.rounding / nonzero(before)) ** 2
+    share = epsilon(step) ** _LEAST_GAIN_POWER + (ROUNDING_MARGIN * tolerance) ** 2 + noise
+    is_lower: Flag = after < (1 - share) * before
+    return is_lower
 
 
 class _Probing(NamedTuple):

@@ -25,6 +25,10 @@ _POOR_GAIN, _GOOD_GAIN, _EXACT_GAIN = 0.25, 0.75, 0.02
 _FIRST_RADIUS = 0.3
 # A parameter's own size weighs at least so many residual norms in the scale.
 _LEAST_WEIGHT = 2.0
+# A column fades if a step leaves less than this share of it.
+_FADING = 0.9
+# Only a scale beyond this multiple of its column holds a parameter back.
+_SLACK = 8
 
 
 def cautious_scale(x: Point, residual_norm: Array) -> Array:
@@ -44,7 +48,7 @@ class _Marquardt:
     def gain(self, memory: object, current: Evaluation, trial: Trial, reached: Evaluation) -> Gain:
         return compare(current, reached, trial.step)
 
-    def rescale(self, at: Evaluation, is_stuck: Array) -> Evaluation:
+    def rescale(self, before: Evaluation, at: Evaluation, is_stuck: Array) -> Evaluation:
         """If the solve is stuck, lower any scale that is large enough to hide a direction."""
         if at.max_scale_ratio is None or surely(~is_stuck):
             return at
@@ -65,6 +69,16 @@ class TrustRegion(_Marquardt):
         # The residual's norm serves starts at zero, which say nothing about scale.
         reach = namespace(size).maximum(norm(start.scale * size), start.norm)
         return start, self.first_radius * reach
+
+    def rescale(self, before: Evaluation, at: Evaluation, is_stuck: Array) -> Evaluation:
+        """A scale from a tiny start would hold a parameter back, so it falls as that grows.
+
+        It does not where the column fades, which is what the scale guards against.
+        """
+        old, new = absolute(before.x.coordinates), absolute(at.x.coordinates)
+        has_grown = (old > 0) & (old < new) & (at.column_norms >= _FADING * before.column_norms)
+        kept = where(has_grown & (at.scale > _SLACK * at.column_norms), old / new, 1)
+        return _Marquardt.rescale(self, before, at.rescaled(kept * at.scale), is_stuck)
 
     def choose(self, radius: Array, subproblem: Subproblem) -> Array:
         assert subproblem.damping_for is not None

@@ -49,6 +49,7 @@ class Carried(NamedTuple):
 
     scale: Array
     relative_offset: Array
+    held: Array | None = None
 
 
 @pytree
@@ -65,6 +66,7 @@ class Evaluation:
         free: The coordinates that no bound holds.
         offset: ‖P r‖, the part of the residual that a step could still remove.
         max_scale_ratio: How far D may exceed the column norms; see `Projection`.
+        held: Any coordinates that are held on a kink. They stay so at the points that follow.
     """
 
     x: Point
@@ -76,6 +78,7 @@ class Evaluation:
     free: Array
     offset: Array
     max_scale_ratio: Array | None
+    held: Array | None = None
 
     @classmethod
     def of(
@@ -91,7 +94,9 @@ class Evaluation:
         free = xp.ones(gradient.shape, bool) if box is None else box.free(x, gradient)
         # Remembering large columns keeps a parameter from running off where its column fades.
         scale = columns if previous is None else xp.maximum(previous.scale, columns)
-        return cls(x, model, norms, gradient, columns, scale, free, *model.project(free))
+        held = None if previous is None else previous.held
+        free = free if held is None else free & ~held
+        return cls(x, model, norms, gradient, columns, scale, free, *model.project(free), held)
 
     @property
     def norm(self) -> Array:

@@ -84,7 +84,7 @@ class Damping(Protocol[E]):
     def judge(self, memory: Any, attempt: Attempt[E]) -> tuple[Array, PyTree]:
         """Whether to accept the trial, and what to remember."""
 
-    def rescale(self, at: E, is_stuck: Array) -> E:
+    def rescale(self, before: E, at: E, is_stuck: Array) -> E:
         """The point to go on from. `is_stuck` says that the step's gain was lost in rounding."""
         return at
 
@@ -156,7 +156,7 @@ def update(
     attempt = Attempt(state.current, trial, reached, gain)
     accepted, damping = method.damping.judge(state.damping, attempt)
     current = _either(accepted & running, lambda: reached, lambda: state.current, in_lockstep)
-    current = method.damping.rescale(current, gain.unresolved & running)
+    current = method.damping.rescale(state.current, current, gain.unresolved & running)
     status, stopping = method.stopping.check(state.stopping, attempt, current, iterations)
     if trace is not None:
         step = trial.damping, gain.ratio, trial.step, accepted
@@ -175,7 +175,9 @@ def step(
     """
     is_first = state.running & (state.iterations < 0)
     if surely(is_first):
-        return init(method, evaluate(cast(Evaluation, state.current).x, None))
+        at = cast(Evaluation, state.current)
+        carried = None if at.held is None else Carried(at.scale, at.offset, at.held)
+        return init(method, evaluate(at.x, carried))
     trial = propose(method, state)
     reached = evaluate(trial.x, state.current)
     if not on_host(is_first):
@@ -250,25 +252,33 @@ def unevaluated(method: Method[Evaluation], evaluate: Evaluate, x: Point) -> Sta
 
 class _Place(NamedTuple):
     x: Point
+    held: None = None
 
 
-def restarted(state: State[Evaluation], x: Point, scale: Array | None = None) -> State[Evaluation]:
-    """Its next step only evaluates `x`, and then nothing of the past remains. D ≥ any `scale`."""
+def restarted(
+    state: State[Evaluation], x: Point, scale: Array | None = None, held: Array | None = None
+) -> State[Evaluation]:
+    """Its next step only evaluates `x`, and then nothing of the past remains.
+
+    D is then at least any `scale`, and any coordinates that are `held` stay where they are.
+    """
     at, xp = state.current, namespace(state.current.scale)
     scale = xp.zeros_like(at.scale) if scale is None else scale
     at = replace(at, x=x, scale=scale, offset=xp.full_like(at.offset, np.inf))
+    at = at if held is None else replace(at, held=held)
     return state._replace(current=at, status=xp.int32(_RUNNING), iterations=xp.int32(-1))
 
 
-def traced_once(evaluate: Evaluate, like: Point) -> Evaluate:
+def traced_once(evaluate: Evaluate, like: Point, may_hold: bool = False) -> Evaluate:
     """In a trace, an evaluator that shares one trace of the user's function among its calls."""
     if on_host(like.coordinates):
         return evaluate
     jitted, nothing = jax.jit(evaluate), np.zeros(like.size, like.coordinates.dtype)
-    first = Carried(nothing, np.array(np.inf, nothing.dtype))
+    first = Carried(nothing, np.array(np.inf, nothing.dtype), nothing != 0 if may_hold else None)
 
     def call(x: Point, previous: Previous) -> Evaluation:
-        carried = first if previous is None else Carried(previous.scale, previous.relative_offset)
+        last = previous or first
+        carried = Carried(last.scale, last.relative_offset, last.held)
         return cast(Evaluation, jitted(x, carried))
 
     return call

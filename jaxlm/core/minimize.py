@@ -1,25 +1,27 @@
 """`minimize`, which takes any `Problem` from its start to a certified end.
 
 It is written for NumPy and JAX arrays alike. Nothing else puts a solve together, so every kind of
-problem gets the same steps, rounds of constraints, way out of a saddle and checks of a success.
+problem gets the same steps, rounds of constraints, phases and checks of a success.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self, cast
 
 import numpy as np
 
+from jaxlm.control import cond
 from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import Probed, checked_status
+from jaxlm.core.checks import Probed, checked_status, is_lower_after
 from jaxlm.core.constraints import Constraints, Penalized, Round, solve_in_rounds
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
-from jaxlm.core.phases import Loop, Tally
+from jaxlm.core.phases import Loop, Tally, looks_aside
 from jaxlm.core.rows import Rows
-from jaxlm.core.status import Status, first_status
+from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.core.stopping import optimality
 from jaxlm.linear.model import LinearModel
 from jaxlm.manifolds.point import Point
@@ -37,6 +39,7 @@ class Minimum(NamedTuple):
     history: History | None
     multipliers: Array | None
     state: State[Evaluation] | None  # the iteration's last, unless there were constraints
+    on_kinks: Array | None = None  # the coordinates that a kink holds, if any may be
 
     @property
     def model(self) -> LinearModel | None:
@@ -53,6 +56,7 @@ class Problem(ABC):
         constraints: Any other than the bounds.
         max_iterations: The budget of all rounds together.
         fallback: Whether to look into rare trouble. Without it, that ends as NEEDS_FALLBACK.
+        may_restart: Whether a solve that runs away may be tried again from its `origin`.
         watch: On the host, it is shown the start and each later state.
     """
 
@@ -62,12 +66,23 @@ class Problem(ABC):
     constraints: Constraints | None = None
     max_iterations: int
     fallback: bool = True
+    may_restart: bool = True
     watch: Watch[Evaluation] | None = None
 
     @property
     @abstractmethod
     def tolerance(self) -> float:
         """That of the optimality test, and of the constraints."""
+
+    @property
+    def origin(self) -> Point:
+        """Where the solve began, even if this is only a later part of it."""
+        return self.start
+
+    @property
+    def jacobian_error(self) -> float:
+        """The relative error of a column beyond its rounding, as of differences."""
+        return 0.0
 
     @abstractmethod
     def method(self, rows: Probed) -> Method[Evaluation]:
@@ -104,6 +119,10 @@ class Problem(ABC):
         """For an evaluator whose columns also vanish where no plateau is, as differences do."""
         return False
 
+    def accurate_step(self, rows: Probed) -> Callable[[Evaluation], Array] | None:
+        """The undamped step from J itself, if the linear model may be blind to a part of it."""
+        return None
+
     def improved(self, end: Minimum) -> Self | None:
         """On the host, the problem to solve next, if this ending comes of noise or a rough J."""
         return None
@@ -121,12 +140,16 @@ def minimize(problem: Problem) -> Minimum:
 
 
 def _loop(problem: Problem, rows: Probed, pause: Pause[Evaluation]) -> Loop:
+    may_hold = looks_aside(problem.start.size, problem.fallback)
     return Loop(
         method=problem.method(rows),
-        evaluate=iteration.traced_once(problem.evaluator(rows), problem.start),
+        evaluate=iteration.traced_once(problem.evaluator(rows), problem.start, may_hold),
         box=problem.box_around(problem.start),
+        origin=problem.origin,
         max_iterations=problem.max_iterations,
+        jacobian_error=problem.jacobian_error,
         fallback=problem.fallback,
+        may_restart=problem.may_restart and problem.constraints is None,
         pause=pause,
         watch=problem.watch,
     )
@@ -134,7 +157,9 @@ def _loop(problem: Problem, rows: Probed, pause: Pause[Evaluation]) -> Loop:
 
 def _without_constraints(problem: Problem) -> Minimum:
     loop = _loop(problem, problem.rows, problem.pause)
-    end = loop.run(problem.first_state(loop.method, loop.evaluate))
+    end = _unless_blind(
+        problem, problem.rows, loop.run(problem.first_state(loop.method, loop.evaluate))
+    )
     at = end.current
     return Minimum(
         x=at.x,
@@ -145,6 +170,7 @@ def _without_constraints(problem: Problem) -> Minimum:
         history=end.history,
         multipliers=None,
         state=end,
+        on_kinks=at.held,
     )
 
 
@@ -154,7 +180,8 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
     def one_round(rows: Penalized, last: Round) -> State[Evaluation]:
         loop = _loop(problem, rows, rows.is_near_enough)
         state = iteration.unevaluated(loop.method, loop.evaluate, last.x)
-        return loop.run(state, Tally(first_status(), last.iterations, last.history))
+        end = loop.run(state, Tally(first_status(), last.iterations, last.history))
+        return _unless_blind(problem, rows, end)
 
     end = solve_in_rounds(
         objective,
@@ -178,6 +205,20 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
         multipliers=end.penalty.multipliers,
         state=None,
     )
+
+
+def _unless_blind(problem: Problem, rows: Probed, end: State[Evaluation]) -> State[Evaluation]:
+    step_from, at = problem.accurate_step(rows), end.current
+    if step_from is None:
+        return end
+    around, box = problem.rows_around(rows, at.x), problem.box_around(at.x)
+    succeeded = is_success(end.status) & (at.norm > 0)
+    is_blind = cond(
+        succeeded,
+        lambda: is_lower_after(around, box, at, step_from(at), problem.tolerance),
+        lambda: succeeded,
+    )
+    return end._replace(status=first_status((is_blind, Status.STALLED), otherwise=end.status))
 
 
 def _checked(problem: Problem, rows: Probed, at: Evaluation | Round, status: Array) -> Array:

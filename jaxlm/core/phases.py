@@ -1,41 +1,58 @@
 """The loop of a solve, whose checks are phases of it.
 
-Each turn runs the iteration from some point, and the phase reads where that ended:
+Each turn runs the iteration from some point, and the phase reads where that ended. STEPS is the
+solve proper. If its ending is in doubt, it is set aside for some of the others:
 
-    STEPS      the solve proper. If it converges with dependent columns, it is set aside for
-    CURVATURE  evaluations beside it, which give the Hessian, and for
-    ESCAPE     a few steps from points along a negative curvature. Then
-    RESUME     evaluates the point to go on from, and gives it the solve's count and history.
+    RANK         probes that tell whether it runs away                      `core.runaways`
+    MIRROR       new tries from its origin, if it does or has taken long    `core.runaways`
+    DIFFERENCES  evaluations beside it, which give the Hessian              `core.saddles`
+    ESCAPE       a few steps from points along a negative curvature         `core.saddles`
+    HOLD         steps without the parameters that have stalled on a kink   `core.kinks`
 
-A round of constraints begins with RESUME too. All phases share the one call of `evaluate`, so a
-trace holds the user's function and its Jacobian once.
+Then RESUME evaluates the point to go on from, and gives it the solve's count and history. A move to
+a better point counts as one step. A round of constraints begins with RESUME too.
+
+All phases share the one call of `evaluate`, so a trace holds the user's function and its Jacobian
+once.
 """
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.control import cond, select, surely, switch, while_loop
-from jaxlm.core import history, iteration, saddles
+from jaxlm.core import history, iteration, kinks, runaways, saddles
 from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
+from jaxlm.core.runaways import Survey
 from jaxlm.core.saddles import Look
-from jaxlm.core.status import Status, first_status
+from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, integer, on_host, where
+from jaxlm.numerics import Array, Flag, integer, namespace, on_host, probing, where
+from jaxlm.pytrees import PyTree
 
 
 class Phase(IntEnum):
     STEPS = 0
     RESUME = 1
-    CURVATURE = 2
-    ESCAPE = 3
-    DONE = 4
+    RANK = 2
+    DIFFERENCES = 3
+    ESCAPE = 4
+    MIRROR = 5
+    HOLD = 6
+    DONE = 7
+
+
+_STEPS_OF = {
+    Phase.ESCAPE: saddles.TRIAL_STEPS,
+    Phase.MIRROR: runaways.MIRROR_STEPS,
+    Phase.HOLD: kinks.HELD_STEPS,
+}
 
 
 class Tally(NamedTuple):
@@ -46,42 +63,72 @@ class Tally(NamedTuple):
     history: History | None
 
 
+class _Aside(NamedTuple):
+    """The solve proper while it is set aside, and what has been found out about it."""
+
+    ended: Evaluation  # without its model; `held` marks the parameters that are cornered
+    damping: PyTree
+    look: Look
+    survey: Survey
+
+
 class _Turn(NamedTuple):
     phase: Array
     number: Array  # the turns so far in this phase
     state: State[Evaluation]  # where the iteration runs from
-    # These are of the solve proper while it is set aside. On the host they are None until then.
+    may_pause: Flag  # whether the solve is yet to be set aside for taking long
+    # On the host, these are None until they are needed.
     tally: Tally
-    ended: Evaluation  # without its model
-    look: Look
+    aside: _Aside
+
+    def is_in(self, phase: Phase) -> Flag:
+        return self.phase == int(phase)
+
+    def entering(self, phase: Phase | Array) -> "_Turn":
+        code = integer(phase) if isinstance(phase, Phase) else phase
+        return self._replace(phase=code, number=integer(0))
+
+    def having_seen(self, look: Look) -> "_Turn":
+        return self._replace(aside=self.aside._replace(look=look))
+
+
+def looks_aside(size: int, fallback: bool) -> bool:
+    """Whether a solve of so many parameters has the phases that look into its ending."""
+    return fallback and size <= saddles.MOST_PARAMETERS
 
 
 @dataclass(frozen=True)
 class Loop:
     """`pause` and `watch` see only the steps of the solve proper.
 
-    Without the `fallback`, a solve that may have ended on a saddle fails.
+    Without the `fallback`, a solve that converges with dependent columns fails. For the other
+    fields, see `minimize.Problem`.
     """
 
     method: Method[Evaluation]
     evaluate: Evaluate
     box: Box | None
+    origin: Point
     max_iterations: int
+    jacobian_error: float
     fallback: bool
+    may_restart: bool
     pause: Pause[Evaluation]
     watch: Watch[Evaluation] | None
 
     def run(self, state: State[Evaluation], tally: Tally | None = None) -> State[Evaluation]:
         """Until the solve ends or pauses. With a `tally`, the state has yet to be evaluated."""
-        may_be_saddle = state.current.x.size <= saddles.MOST_PARAMETERS
-        looks = may_be_saddle and self.fallback
+        size = state.current.x.size
+        looks = looks_aside(size, self.fallback)
         if tally is None and not looks:
             end = iteration.run(self.method, state, self.evaluate, self.pause, self.watch)
         else:
             end = self._in_phases(state, tally, looks)
-        if looks or not may_be_saddle:
+        if looks or not looks_aside(size, True):
             return end
-        doubt = saddles.is_suspect(end), Status.NEEDS_FALLBACK
+        is_converged = end.status == int(Status.CONVERGED)
+        is_doubtful = cond(is_converged, end.current.model.may_lack_rank, lambda: is_converged)
+        doubt = is_doubtful, Status.NEEDS_FALLBACK
         return end._replace(status=first_status(doubt, otherwise=end.status))
 
     def _in_phases(
@@ -89,101 +136,200 @@ class Loop:
     ) -> State[Evaluation]:
         readers = [self._after_steps if looks else _done, self._after_resume]
         if looks:
-            readers += [self._after_difference, self._after_trial]
+            readers += [self._after_probe, self._after_difference, self._after_trial]
 
         def take_turn(turn: _Turn) -> _Turn:
-            end = self._iterate(turn)
-            turn = switch(turn.phase, readers, turn._replace(state=end))
+            # The phases from ESCAPE on share their reader.
+            reader = namespace(turn.phase).minimum(turn.phase, len(readers) - 1)
+            turn = switch(reader, readers, turn._replace(state=self._iterate(turn)))
             if not looks:
                 return turn
-            is_aside = (turn.phase != int(Phase.STEPS)) & (turn.phase != int(Phase.DONE))
+            is_aside = ~turn.is_in(Phase.STEPS) & ~turn.is_in(Phase.DONE)
             return turn._replace(
-                state=cond(is_aside, lambda: self._aside(turn), lambda: turn.state)
+                state=cond(is_aside, lambda: self._proposed(turn), lambda: turn.state)
             )
 
         phase = integer(Phase.STEPS if tally is None else Phase.RESUME)
-        first = _Turn(phase, integer(0), state, tally, None, None)  # type: ignore[arg-type]
+        may_pause = (state.iterations < runaways.LONG_SOLVE) & (looks and self.may_restart)
+        first = _Turn(phase, integer(0), state, may_pause, tally, None)  # type: ignore[arg-type]
         if not on_host(state.current.x.coordinates):
             first = _set_aside(first) if looks else first
             first = first._replace(phase=jnp.int32(phase), tally=tally or first.tally)
-        return while_loop(lambda turn: turn.phase != int(Phase.DONE), take_turn, first).state
+        return while_loop(lambda turn: ~turn.is_in(Phase.DONE), take_turn, first).state
 
     def _iterate(self, turn: _Turn) -> State[Evaluation]:
-        is_proper = turn.phase == int(Phase.STEPS)
-        if surely(is_proper):
-            return iteration.run(self.method, turn.state, self.evaluate, self.pause, self.watch)
-        steps = where(turn.phase == int(Phase.ESCAPE), integer(saddles.TRIAL_STEPS), 0)
+        is_proper = turn.is_in(Phase.STEPS)
+        steps = where(turn.may_pause, integer(runaways.LONG_SOLVE), np.iinfo(np.int32).max)
+        if not surely(is_proper):
+            cases = ((turn.is_in(phase), count) for phase, count in _STEPS_OF.items())
+            steps = first_status((is_proper, steps), *cases, otherwise=0)
 
         def pause(state: State[Evaluation]) -> Flag:
-            is_spent = ~is_proper & (state.iterations >= steps)
-            if surely(~is_proper):
-                return is_spent
-            return is_spent | (is_proper & self.pause(state))
+            is_spent = state.iterations >= steps
+            return is_spent if surely(~is_proper) else is_spent | (is_proper & self.pause(state))
 
-        return iteration.run(self.method, turn.state, self.evaluate, pause)
+        if surely(is_proper):
+            return iteration.run(self.method, turn.state, self.evaluate, pause, self.watch)
+        if surely(turn.is_in(Phase.RESUME)):
+            return iteration.run(self.method, turn.state, self.evaluate, pause)
+        with probing():
+            return iteration.run(self.method, turn.state, self.evaluate, pause)
 
-    def _aside(self, turn: _Turn) -> State[Evaluation]:
+    def _proposed(self, turn: _Turn) -> State[Evaluation]:
         """The state that evaluates the point which the phase asks for."""
-        at, look = turn.ended, turn.look
+        (at, _, look, _), number, origin = turn.aside, turn.number, self.origin.coordinates
+        is_far = turn.is_in(Phase.RANK) & runaways.is_far(number)
+        is_mirror = turn.is_in(Phase.MIRROR) & self.may_restart
 
         def beside() -> Point:
-            step = cond(
-                turn.phase == int(Phase.ESCAPE),
-                lambda: saddles.trial_step(look, turn.number),
-                lambda: saddles.difference_step(at, turn.number),
+            step = where(
+                turn.is_in(Phase.ESCAPE),
+                saddles.trial_step(look, number),
+                where(
+                    turn.is_in(Phase.RANK),
+                    runaways.near_step(at, origin, number),
+                    saddles.difference_step(at, number),
+                ),
             )
             return move(self.box, at.x, step, roughly=True)
 
-        x = cond(turn.phase == int(Phase.RESUME), lambda: look.lowest, beside)
-        return iteration.restarted(turn.state, x)
+        def afar() -> Point:
+            x = at.x.at(runaways.far_coordinates(at, origin, number))
+            if self.may_restart:
+                x = select(is_mirror, self.origin.at(runaways.mirrored(at, origin, number)), x)
+            return x if self.box is None else self.box.project(x)
+
+        stays = turn.is_in(Phase.RESUME) | turn.is_in(Phase.HOLD)
+        x = cond(stays, lambda: look.lowest, lambda: cond(is_far | is_mirror, afar, beside))
+        held = cast(Array, at.held) & turn.is_in(Phase.HOLD)
+        return iteration.restarted(turn.state, x, held=held)
 
     def _after_steps(self, turn: _Turn) -> _Turn:
-        return cond(
-            saddles.is_suspect(turn.state),
-            lambda: _entering(Phase.CURVATURE, _set_aside(turn)),
-            lambda: _done(turn),
+        state, at = turn.state, turn.state.current
+        is_stalled = state.status == int(Status.STALLED)
+        has_ended = is_stalled | (state.status == int(Status.CONVERGED))
+        lacks_rank = cond(has_ended, at.model.may_lack_rank, lambda: has_ended)
+        is_long = turn.may_pause & state.running & (state.iterations >= runaways.LONG_SOLVE)
+
+        def look_into() -> _Turn:
+            survey = cond(
+                lacks_rank, lambda: Survey.of(at, self.jacobian_error), lambda: Survey.blank(at)
+            )
+            phase = first_status(
+                (is_long, Phase.MIRROR), (survey.is_open, Phase.RANK), otherwise=Phase.DIFFERENCES
+            )
+            away = _set_aside(turn, survey)._replace(may_pause=turn.may_pause & ~is_long)
+            return away.entering(phase)
+
+        return cond(lacks_rank | is_stalled | is_long, look_into, lambda: _done(turn))
+
+    def _after_probe(self, turn: _Turn) -> _Turn:
+        aside, number = turn.aside, turn.number + 1
+        survey = aside.survey.after(
+            aside.ended, turn.number, turn.state.current, self.jacobian_error
+        )
+        goes_on = survey.is_open & (number < runaways.PROBES)
+        status = first_status((survey.runs_away, Status.RUNAWAY), otherwise=turn.tally.status)
+        phase = first_status(
+            (goes_on, Phase.RANK),
+            (survey.runs_away, Phase.MIRROR if self.may_restart else Phase.RESUME),
+            otherwise=Phase.DIFFERENCES,
+        )
+        return turn._replace(
+            phase=phase,
+            number=where(goes_on, number, 0),
+            tally=turn.tally._replace(status=status),
+            aside=aside._replace(survey=survey),
         )
 
     def _after_difference(self, turn: _Turn) -> _Turn:
-        look = saddles.with_difference(turn.look, turn.ended, turn.number, turn.state.current)
-        turn = turn._replace(number=turn.number + 1, look=look)
+        at, held = turn.aside.ended, cast(Array, turn.aside.ended.held)
+        look = saddles.with_difference(turn.aside.look, at, turn.number, turn.state.current)
+        turn = turn._replace(number=turn.number + 1).having_seen(look)
+
+        def of_saddle() -> _Turn:
+            found = saddles.with_descent(look, at)
+            phase = where((found.descent != 0).any(), integer(Phase.ESCAPE), int(Phase.RESUME))
+            return turn.having_seen(found).entering(phase)
+
+        def of_kinks() -> _Turn:
+            """Before the HOLD, this finds what to hold. After it, it judges the point."""
+            was_held, (status, iterations, trace) = held.any(), turn.tally
+            corners = kinks.cornered(look, at)
+            holds = ~was_held & corners.any() & (iterations < self.max_iterations)
+            is_minimum = was_held & kinks.are_minimum(look, at, held)
+            has_moved = is_minimum | (look.least < np.inf)
+            status = first_status(
+                (is_minimum, Status.CONVERGED), (has_moved, Status.RUNNING), otherwise=status
+            )
+            ended = replace(at, held=where(holds, corners, held & is_minimum))
+            least = where(has_moved, at.norm, look.least)
+            return turn._replace(
+                tally=Tally(status, iterations + has_moved.astype(np.int32), trace),
+                aside=turn.aside._replace(ended=ended, look=look._replace(least=least)),
+            ).entering(where(holds, integer(Phase.HOLD), int(Phase.RESUME)))
 
         def conclude() -> _Turn:
-            found = saddles.with_descent(look, turn.ended)
-            phase = where((found.descent != 0).any(), integer(Phase.ESCAPE), int(Phase.RESUME))
-            return _entering(phase, turn._replace(look=found))
+            return cond(turn.tally.status == int(Status.STALLED), of_kinks, of_saddle)
 
-        return cond(turn.number == 2 * turn.ended.x.size, conclude, lambda: turn)
+        return cond(turn.number == 2 * at.x.size, conclude, lambda: turn)
 
     def _after_trial(self, turn: _Turn) -> _Turn:
-        look = saddles.with_trial(turn.look, turn.ended, turn.state.current)
-        turn = turn._replace(number=turn.number + 1, look=look)
+        at, reached = turn.aside.ended, turn.state.current
+        has_converged = is_success(turn.state.status)
+        # A mirror that is merely lower so far may be in a worse valley than the solve proper.
+        counts = has_converged | ~turn.is_in(Phase.MIRROR)
+        look = saddles.with_trial(turn.aside.look, at, reached, counts)
+        turn = turn._replace(number=turn.number + 1).having_seen(look)
+        trials = first_status(
+            (turn.is_in(Phase.ESCAPE), saddles.TRIALS),
+            (turn.is_in(Phase.MIRROR), min(runaways.MOST_MIRRORS, at.x.size)),
+            otherwise=1,
+        )
+
+        def look_again() -> _Turn:
+            """The held parameters have no columns, and keep what they had."""
+            held = cast(Array, at.held)
+            ended = replace(
+                reached,
+                model=None,  # type: ignore[arg-type]
+                column_norms=where(held, at.column_norms, reached.column_norms),
+                scale=at.scale,
+                free=reached.free | held,
+            )
+            fresh = Look.around(ended)._replace(least=look.least)
+            aside = turn.aside._replace(ended=ended, look=fresh)
+            return turn._replace(aside=aside).entering(Phase.DIFFERENCES)
 
         def conclude() -> _Turn:
-            """The move off a saddle is one step, if the budget allows for one."""
+            """The move to a lower point is one step, if the budget allows for one."""
             status, iterations, trace = turn.tally
-            is_saddle, has_budget = look.least < np.inf, iterations < self.max_iterations
-            leaves = is_saddle & has_budget
+            is_lower, has_budget = look.least < np.inf, iterations < self.max_iterations
+            leaves = is_lower & has_budget
             status = first_status(
-                (leaves, Status.RUNNING), (is_saddle, Status.MAX_ITERATIONS), otherwise=status
+                (leaves, Status.RUNNING), (is_lower, Status.MAX_ITERATIONS), otherwise=status
             )
-            tally = Tally(status, iterations + leaves.astype(np.int32), trace)
-            lowest = select(leaves, look.lowest, turn.ended.x)
-            return _entering(
-                Phase.RESUME, turn._replace(tally=tally, look=look._replace(lowest=lowest))
-            )
+            lowest, least = select(leaves, look.lowest, at.x), where(leaves, look.least, np.inf)
+            ended = replace(at, held=cast(Array, at.held) & False)
+            return turn._replace(
+                tally=Tally(status, iterations + leaves.astype(np.int32), trace),
+                aside=turn.aside._replace(
+                    ended=ended, look=look._replace(lowest=lowest, least=least)
+                ),
+            ).entering(Phase.RESUME)
 
-        return cond(turn.number == saddles.TRIALS, conclude, lambda: turn)
+        was_held: Flag = turn.is_in(Phase.HOLD) & has_converged
+        is_settled = was_held & ~cond(was_held, reached.model.may_lack_rank, lambda: was_held)
+        return cond(
+            turn.number == trials, lambda: cond(is_settled, look_again, conclude), lambda: turn
+        )
 
     def _after_resume(self, turn: _Turn) -> _Turn:
         fresh, (status, iterations, trace) = turn.state, turn.tally
         goes_on = status == int(Status.RUNNING)
+        if turn.aside is not None:
+            fresh, trace = _as_left(fresh, turn.aside, turn.tally)
         if trace is not None:
-            if turn.look is not None:
-                at, unknown = fresh.current, np.nan * fresh.current.norm
-                step = at.x.coordinates - turn.ended.x.coordinates
-                left = history.record(trace, iterations, at, unknown, unknown, step, goes_on)
-                trace = select(goes_on & (turn.look.least < np.inf), left, trace)
             trace = select(iterations == 0, fresh.history, trace)
         status = first_status(
             (~goes_on, status),
@@ -192,22 +338,38 @@ class Loop:
         )
         state = fresh._replace(status=status, iterations=iterations, history=trace)
         phase = where(goes_on, integer(Phase.STEPS), int(Phase.DONE))
-        return _entering(phase, turn._replace(state=state))
+        return turn._replace(state=state).entering(phase)
 
 
-def _set_aside(turn: _Turn) -> _Turn:
-    state = turn.state
+def _as_left(
+    fresh: State[Evaluation], aside: _Aside, tally: Tally
+) -> tuple[State[Evaluation], History | None]:
+    """The state at the point to go on from, with what still holds of the past, and the history."""
+    at, ended, trace = fresh.current, aside.ended, tally.history
+    has_moved = aside.look.least < np.inf
+    if trace is not None:
+        step, unknown = at.x.coordinates - ended.x.coordinates, np.nan * at.norm
+        left = history.record(trace, tally.iterations, at, unknown, unknown, step, has_moved)
+        trace = select(has_moved, left, trace)
+    # The first RESUME of a round has no past, which shows in its scale.
+    stays = ~has_moved & (ended.scale > 0).any()
+    at = replace(
+        at,
+        scale=where(stays, ended.scale, at.scale),
+        offset=where(cast(Array, ended.held).any(), ended.offset, at.offset),
+        held=ended.held,
+    )
+    return fresh._replace(current=at, damping=select(stays, aside.damping, fresh.damping)), trace
+
+
+def _set_aside(turn: _Turn, survey: Survey | None = None) -> _Turn:
+    state, at = turn.state, turn.state.current
+    ended = replace(at, model=None, held=namespace(at.free).zeros_like(at.free))  # type: ignore[arg-type]
     return turn._replace(
         tally=Tally(state.status, state.iterations, state.history),
-        ended=replace(state.current, model=None),  # type: ignore[arg-type]
-        look=Look.around(state.current),
+        aside=_Aside(ended, state.damping, Look.around(at), survey or Survey.blank(at)),
     )
 
 
-def _entering(phase: Phase | Array, turn: _Turn) -> _Turn:
-    code = integer(phase) if isinstance(phase, Phase) else phase
-    return turn._replace(phase=code, number=integer(0))
-
-
 def _done(turn: _Turn) -> _Turn:
-    return _entering(Phase.DONE, turn)
+    return turn.entering(Phase.DONE)

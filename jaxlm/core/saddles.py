@@ -8,7 +8,7 @@ full Hessian, in the units of the scale D. If it has a direction of negative cur
 are tried from points along that. If the best gets below the cost at which the solve had ended,
 that counts as one step, and it goes on. Otherwise the ending stands, as in a valley.
 
-This module proposes those points and reads their evaluations, for `core.minimize`. Throughout,
+This module proposes those points and reads their evaluations, for `core.phases`. Throughout,
 `at` is the point at which the solve had ended.
 """
 
@@ -16,13 +16,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxlm.control import cond, fori_loop, select
+from jaxlm.control import fori_loop, select
 from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
-from jaxlm.core.iteration import State
-from jaxlm.core.status import Status
 from jaxlm.linear.model import inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, absolute, epsilon, namespace, nonzero, where
+from jaxlm.numerics import Array, Flag, absolute, entry, epsilon, namespace, nonzero, where
 
 # With more parameters, dependent columns are the rule, and the Hessian is dear.
 MOST_PARAMETERS = 64
@@ -36,6 +34,8 @@ _LEAST_CURVATURE = 0.1
 # Saddles of three like peaks are as weak as this. Where the Hessian's error is larger, as it is in
 # float32, a curvature that may be zero is tried too, if two parameters agree to this share.
 _WEAKEST_SADDLE, _TWINS = 1e-6, 1e-2
+# In units of a parameter that has next to no effect: the length of its differences.
+_ACROSS_ZERO = 4
 # Each squaring doubles the power of a power iteration.
 _SQUARINGS = 24
 # Near a singular minimum the offset is large, and says nothing of what steps could still gain.
@@ -47,6 +47,7 @@ class Look(NamedTuple):
 
     changes: Array  # a row for each coordinate: the change of the gradient along it
     spans: Array  # the distance over which each of those was taken
+    rises: Array  # whether the cost rose to both sides of it
     descent: Array  # a move of one residual norm along the least curvature, or zero
     lowest: Point  # the best point that a trial has reached, or else the point itself
     least: Array  # √(2 cost) there, or infinity if no trial was clearly lower
@@ -56,24 +57,27 @@ class Look(NamedTuple):
         xp, size = namespace(at.gradient), at.x.size
         zeros = xp.zeros_like(at.gradient)
         least = xp.full_like(at.norm, np.inf)[()]
-        return cls(xp.zeros((size, size), zeros.dtype), zeros, zeros, at.x, least)
-
-
-def is_suspect(state: State[Evaluation]) -> Flag:
-    is_converged = state.status == int(Status.CONVERGED)
-    return cond(is_converged, state.current.model.may_lack_rank, lambda: is_converged)
+        return cls(xp.zeros((size, size), zeros.dtype), zeros, zeros == 0, zeros, at.x, least)
 
 
 def difference_step(at: Evaluation, turn: Array) -> Array:
-    """For each of 2n turns, a move up or down one coordinate."""
-    return _signs(at, turn) * (at.norm * _length(at)) * _units(at)
+    """For each of 2n turns, a move up or down one coordinate. From near zero, it crosses that."""
+    change, units, size = at.norm * _length(at), _units(at), absolute(at.x.coordinates)
+    across = where((units > 0) & (at.column_norms * size < change), _ACROSS_ZERO * size, 0)
+    return _signs(at, turn) * namespace(units).maximum(change * units, across)
 
 
 def with_difference(look: Look, at: Evaluation, turn: Array, reached: Evaluation) -> Look:
     signs = _signs(at, turn)
     taken = at.x.step_taken(reached.x, difference_step(at, turn))
+    # A bound that holds the parameter there closes that side too.
+    climbs = ((signs * reached.gradient > 0) | ~reached.free) & (reached.norm >= _clearly_below(at))
     change = where(signs[:, None] == 0, 0, signs[:, None] * (reached.gradient * reached.norm)[None])
-    return look._replace(changes=look.changes + change, spans=look.spans + signs * taken)
+    return look._replace(
+        changes=look.changes + change,
+        spans=look.spans + signs * taken,
+        rises=look.rises & ((signs == 0) | climbs),
+    )
 
 
 def with_descent(look: Look, at: Evaluation) -> Look:
@@ -105,12 +109,11 @@ def with_descent(look: Look, at: Evaluation) -> Look:
 
 def trial_step(look: Look, turn: Array) -> Array:
     """For each of the `TRIALS`, the move to its start."""
-    reaches = np.array(_REACHES, look.descent.dtype)
-    return where(np.arange(TRIALS, dtype=np.int32) == turn, reaches, 0).sum() * look.descent
+    return entry(_REACHES, turn, look.descent) * look.descent
 
 
-def with_trial(look: Look, at: Evaluation, reached: Evaluation) -> Look:
-    is_lower = (reached.norm < look.least) & (reached.norm < _clearly_below(at))
+def with_trial(look: Look, at: Evaluation, reached: Evaluation, counts: Flag) -> Look:
+    is_lower = counts & (reached.norm < look.least) & (reached.norm < _clearly_below(at))
     return select(is_lower, look._replace(lowest=reached.x, least=reached.norm), look)
 
 

@@ -36,6 +36,8 @@ class Status(Code):
     INVALID_INPUT = 10
     STOPPED = 11
     NEEDS_FALLBACK = 12
+    RUNAWAY = 13
+    RAISED = 14
 
     @property
     def message(self) -> str:
@@ -54,7 +56,7 @@ _MESSAGES = {
     Status.STALLED: (
         "No step lowers the cost, yet the point is not an optimum. Check that the residual is "
         "smooth and its Jacobian right, or try another start. If the residual is only "
-        "approximate, raise Options(tolerance=...)."
+        "approximate, raise Options(tolerance=...). A stiff problem may need float64."
     ),
     Status.FLAT: (
         "The residual does not respond to some parameters here, though it does elsewhere. "
@@ -88,6 +90,14 @@ _MESSAGES = {
         "The solve met trouble that Options(fallback=False) leaves out the code for: dependent or "
         "ill-conditioned columns, a Jacobian that is not finite, or slow progress. Turn the "
         "fallback on: Options(fallback=True)."
+    ),
+    Status.RUNAWAY: (
+        "Some parameters run off towards infinity or zero, where the model tends to a simpler one. "
+        "That is no minimum. Start closer, bound them, or fit that simpler model."
+    ),
+    Status.RAISED: (
+        "Your function raised an exception for this member of a batch. Solve it alone to see the "
+        "traceback."
     ),
 }
 

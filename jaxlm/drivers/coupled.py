@@ -134,6 +134,9 @@ class _GlobalProblem(DenseProblem):
             return state
         return _with_inner_solves(method, evaluate, state, self.task, self.tolerance)
 
+    def accurate_step(self, rows: Probed) -> None:
+        """The sets have no J as a whole."""
+
     def box_around(self, x: Point) -> Box:
         """The parameters of a set without data have no effect, and need no probe to show it."""
         sets, xp, box = self._sets, namespace(self.start), self.box or Box.unbounded(x)

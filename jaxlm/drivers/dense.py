@@ -1,6 +1,8 @@
 """A task as a `Problem`: one residual with a dense or a matrix-free model, on any array library."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self, cast
 
 from jaxlm.core.bounds import Box
@@ -17,7 +19,8 @@ from jaxlm.linear.factorizations import rounding_level
 from jaxlm.linear.pivoted import PivotedQR
 from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, norm, probing
+from jaxlm.numerics import Array, norm, on_host, probing
+from jaxlm.problem import evaluators
 from jaxlm.problem.callbacks import is_floor_of_bowl
 from jaxlm.problem.on_host import plain_calls
 from jaxlm.problem.task import Outcome, Task
@@ -36,6 +39,11 @@ class DenseProblem(Problem):
     def tolerance(self) -> float:
         return choose.tolerance(self.task)
 
+    @property
+    def jacobian_error(self) -> float:
+        calls = plain_calls(self.task.objective)
+        return 0.0 if calls is None else calls.least_tolerance
+
     def method(self, rows: Probed) -> Method[Evaluation]:
         return choose.method(self.task)
 
@@ -44,6 +52,12 @@ class DenseProblem(Problem):
 
     def input_status(self) -> Array:
         return self.task.input_status()
+
+    def accurate_step(self, rows: Probed) -> Callable[[Evaluation], Array] | None:
+        name = choose.linear_solver(self.task)
+        is_matrix_free = name == "cg" and not on_host(self.start.coordinates)
+        step = partial(evaluators.accurate_step, cast(Rows, rows), is_matrix_free)
+        return None if name == "qr" else step
 
     def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
         if not self.task.objective.is_differenced:
@@ -67,7 +81,7 @@ class DenseProblem(Problem):
 
     def _may_be_noisy(self, end: Minimum) -> bool:
         if end.status != int(Status.CONVERGED) or end.model is None:
-            return int(end.status) in (Status.STALLED, Status.FLAT)
+            return int(end.status) in (Status.STALLED, Status.FLAT, Status.RUNAWAY)
         idle, box = end.model.column_norms() == 0, self.box_around(end.x)
         return bool((idle if box is None else idle & ~box.fixed).any())
 
@@ -98,4 +112,4 @@ def report(task: Task, end: Minimum, factor: Array | None = None) -> Outcome:
     outcome = summarize(task, end, information)
     if not choose.has_sensitivity(task):
         return outcome
-    return replace(outcome, sensitivity=hessian.dense_inverse(task, outcome, factor))
+    return replace(outcome, sensitivity=hessian.dense_inverse(task, outcome, factor, end.on_kinks))

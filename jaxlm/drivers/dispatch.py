@@ -4,13 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from operator import attrgetter
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
-import numpy as np
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repaired
 from jaxlm.core.minimize import Minimum, minimize
 from jaxlm.core.options import is_watched
 from jaxlm.core.status import Status
@@ -22,8 +20,7 @@ from jaxlm.drivers.implicit import DenseOptimality
 from jaxlm.drivers.summary import finished, outcome_like, with_errors
 from jaxlm.drivers.watch import Watcher, solve_in_compiled_steps
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, quietly
-from jaxlm.problem.inputs import is_concrete
+from jaxlm.numerics import Array, integer, quietly
 from jaxlm.problem.on_host import as_numpy, host_task
 from jaxlm.problem.per_fit import batch_size, each, each_on_host, mark
 from jaxlm.problem.problem import UserProblem
@@ -32,6 +29,8 @@ from jaxlm.tracing.cache import compiled, is_eager
 
 # From these sizes, the host would take about as long as the compiler does, and much more memory.
 _MANY_ROWS, _MANY_PARAMETERS, _LARGE_JACOBIAN = 1_000_000, 1000, 10_000_000
+
+AnyProblem = TypeVar("AnyProblem", bound=UserProblem)
 
 
 def suits_host(task: Task) -> bool:
@@ -44,27 +43,37 @@ def suits_host(task: Task) -> bool:
     return rows < _MANY_ROWS and columns < _MANY_PARAMETERS and rows * columns < _LARGE_JACOBIAN
 
 
-def solve(problem: UserProblem, tick: Tick = lambda count: None) -> Outcome:
-    """`tick` is told how many more fits are done.
+def solve(problem: AnyProblem, tick: Tick = lambda count: None) -> tuple[AnyProblem, Outcome]:
+    """The outcome, and the problem as it was solved. `tick` is told how many more fits are done.
 
     What the host solved stays in NumPy, where a result is put together without compiling.
     """
-    task, watcher = problem.task, None
-    assert problem.batch is None or batch_size(task) == math.prod(problem.batch)
-    if is_watched(task.options):
-        watcher = Watcher(task.options, problem.parameters)
-        task = replace(task, options=watcher.options)
-    if suits_host(task):
-        outcome = problem.precision.in_numpy().deliver(_on_host(task, watcher))
-    elif watcher is not None:
-        outcome = problem.precision.deliver(solve_in_compiled_steps(task, watcher))
-    elif task.is_untraced:
-        outcome = problem.precision.deliver(each_on_host(_on_host, task, tick=tick), problem.batch)
-    else:
-        outcome = problem.precision.deliver(compile_and_run(task, tick), problem.batch)
+    assert problem.batch is None or batch_size(problem.task) == math.prod(problem.batch)
+    watcher, ticks = None, iter([tick])
+    if is_watched(problem.task.options):
+        watcher = Watcher(problem.task.options, problem.parameters)
+
+    def run(task: Task) -> Outcome:
+        # Fits that are solved again have been counted.
+        count = next(ticks, int)
+        task = task if watcher is None else replace(task, options=watcher.options)
+        if suits_host(task):
+            return _on_host(task, watcher)
+        if watcher is not None:
+            return solve_in_compiled_steps(task, watcher)
+        if task.is_untraced:
+            return each_on_host(_on_host, task, tick=count, instead=_as_raised)
+        return compile_and_run(task, count)
+
+    problem, outcome = problem.solved_by(run)
     if watcher is not None:
         watcher.announce(outcome.status)
-    return outcome
+    precision = problem.precision.in_numpy() if suits_host(problem.task) else problem.precision
+    return problem, precision.deliver(outcome, problem.batch)
+
+
+def _as_raised(blank: Outcome) -> Outcome:
+    return replace(blank, status=integer(Status.RAISED))
 
 
 @quietly
@@ -128,25 +137,3 @@ def minimizer(task: Task, on_host: Task) -> Callable[[Point, Box], Minimum]:
 @compiled
 def _minimize(task: Task) -> Minimum:
     return minimize(dense.DenseProblem(task.prepare()))._replace(state=None)
-
-
-@quietly
-def fault(problem: UserProblem, outcome: Outcome, row_name: str) -> str:
-    """Where an eager solve met a value that is not finite."""
-    if problem.batch is not None or not is_concrete(outcome.status):
-        return ""
-    status = int(np.asarray(outcome.status))
-    is_finite = status not in (Status.NONFINITE_RESIDUAL, Status.NONFINITE_JACOBIAN)
-    if is_finite or not (is_eager() and is_concrete(problem.task)):
-        return ""
-    task = host_task(problem.task)
-    residual, jacobian = repaired(task.objective, task.box, task.start)
-    broken = np.argwhere(~np.isfinite(jacobian) | ~np.isfinite(residual)[:, None])
-    if not len(broken):
-        return ""
-    row, column = broken[0].tolist()
-    place = f"{row_name} {row // 2 if problem.is_complex else row}"
-    if status == Status.NONFINITE_RESIDUAL:
-        return f" The first is at {place}."
-    name = problem.layout.name_of(column)
-    return f" The first is the derivative for parameter {name} at {place}."

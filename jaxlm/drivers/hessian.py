@@ -29,11 +29,18 @@ from jaxlm.tracing.sums import lower_pairs, sum_products, symmetric
 _EVEN_COLUMNS = 300
 
 
-def dense_inverse(task: Task, outcome: Outcome, factor: Array | None) -> ScaledInverse:
-    """`factor` is the triangle of J at the solution, if the solve has left one."""
+def dense_inverse(
+    task: Task, outcome: Outcome, factor: Array | None, on_kinks: Array | None
+) -> ScaledInverse:
+    """`factor` is the triangle of J at the solution, if the solve has left one.
+
+    A coordinate that is on a kink stays there.
+    """
     task = task.with_finite_slopes()
     movable = unknowns(task, outcome)
+    movable = movable if on_kinks is None else movable & ~on_kinks
     basis, scale = _whitening(task, outcome, movable, factor)
+    basis = basis if on_kinks is None else jnp.where(on_kinks[:, None], 0, basis)
     times = partial(times_hessian, task, outcome)
     matrix = dot(basis.T, jax.vmap(times, 1, 1)(basis / scale[:, None]) / scale[:, None])
     # Where a column of J nearly vanishes, the curvature of the residual takes over.

@@ -39,10 +39,10 @@ from jaxlm.tracing.settings import solver_settings
 
 @pytree
 class Memory:
-    """The scale D, and the fields of an `iteration.State`. Optax keeps only the first two.
+    """The scale D, the fields of an `iteration.State`, and the `origin` of the solve.
 
-    A function that is not traced also has the norm of its first residual, and any `noise` that has
-    been found in it.
+    Optax keeps only the first two. A function that is not traced also has the norm of its first
+    residual, and any `noise` that has been found in it.
     """
 
     scale: Array
@@ -54,6 +54,7 @@ class Memory:
     optimality: Array | None = None
     first_norm: Array | None = None
     noise: Noise | None = None
+    origin: Point | None = None
 
 
 class Paused(NamedTuple):
@@ -81,6 +82,10 @@ class _OneStep(dense.DenseProblem):
         if memory is not None and memory.status is None:
             # The next step has other data, so there is no ending to look into.
             self.fallback = False
+
+    @property
+    def origin(self) -> Point:
+        return (self._memory and self._memory.origin) or self.start
 
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
         fresh = iteration.evaluated(method, evaluate, self.start, self.input_status())
@@ -131,6 +136,7 @@ def _advance(task: Task, memory: Memory | None) -> Paused:
         optimality=end.optimality,
         first_norm=None if calls is None else problem.first_norm(),
         noise=None if calls is None else calls.noise,
+        origin=problem.origin,
     )
     return Paused(end.x, end.state.current.cost, kept)
 

@@ -124,8 +124,7 @@ def whole(problem: FitProblem, progress: bool | None) -> FitResult:
     with progress_bar(progress, 0, math.prod(batch)) as tick:
         if any(isinstance(rows, Stored) for rows in per_fit_rows(problem.task)):
             return _solve(problem, 0, batch, tick)
-        problem = problem.started()
-        return fit_result(problem, dispatch.solve(problem, tick))
+        return fit_result(*dispatch.solve(problem.started(), tick))
 
 
 def chunks(
@@ -183,4 +182,4 @@ def _solve_range(problem: FitProblem, rows: slice, tick: Tick) -> FitResult:
                 objective = replace(objective, data=objective.data._replace(y=data.y))
             task = replace(task, objective=objective)
     part = replace(problem, task=task, batch=(rows.stop - rows.start,)).started()
-    return fit_result(part, dispatch.solve(part, tick))
+    return fit_result(*dispatch.solve(part, tick))

@@ -184,4 +184,4 @@ def _refit(problem: FitProblem, objective: Objective, count: int, tick: Tick) ->
     objective = replace(own, data=objective.data, observations=objective.observations)
     task = replace(problem.task, objective=objective, options=options)
     batch = replace(problem, task=task, batch=(count,))
-    return batch.with_positive_widths(dispatch.solve(batch, tick))
+    return batch.with_positive_widths(dispatch.solve(batch, tick)[1])

@@ -65,8 +65,7 @@ def fit(
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(model, x, y, p0, errors, settings, tied) as problem:
-        problem = problem.started()
-        return lone_result(x, problem, dispatch.solve(problem))
+        return lone_result(x, *dispatch.solve(problem.started()))
 
 
 def fit_multistart(

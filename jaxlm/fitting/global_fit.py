@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -13,7 +14,13 @@ from jaxlm.drivers import coupled
 from jaxlm.fitting import components
 from jaxlm.fitting.goodness import Context
 from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
-from jaxlm.fitting.result import FitResult, fit_result, parameter_table, statistics_table
+from jaxlm.fitting.result import (
+    FitResult,
+    defaults_held,
+    fit_result,
+    parameter_table,
+    statistics_table,
+)
 from jaxlm.fitting.ties import Tied
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array, namespace
@@ -80,7 +87,7 @@ class GlobalResult(FitResult):
             parameter_table(shared, values, errors),
             *[spread_table("each set", own)] * bool(own),
         ]
-        return [title, *tables, statistics_table(self)]
+        return [title, *tables, *defaults_held(self), statistics_table(self)]
 
 
 def fit_global(
@@ -122,8 +129,8 @@ def fit_global(
         _check(problem)
         names = _checked_names(shared, problem)
         flags = per_coordinate(dict.fromkeys(names, True), False, "shared", problem.layout, None)
-        problem = problem.started()
-        return _result(problem, coupled.solve(problem.task, np.asarray(flags, bool)), names)
+        solve = partial(coupled.solve, is_shared=np.asarray(flags, bool))
+        return _result(*problem.started().solved_by(solve), names)
 
 
 def _check(problem: FitProblem) -> None:

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.fitting.predictors import without_gaps
+from jaxlm.models.model import Model, is_start
 from jaxlm.numerics import Array, namespace, on_host
 from jaxlm.problem.bounds import stack_entries
 from jaxlm.problem.functions import UntraceableError, returned_array, traced
 from jaxlm.problem.inputs import Precision, as_array, is_array_like
 from jaxlm.problem.labels import in_order, labels_of
 from jaxlm.problem.layout import Layout, with_arrays
-from jaxlm.problem.untraced import any_function, first_of
+from jaxlm.problem.untraced import any_function, first_of, from_some_fit
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.integers import without_overflow
 from jaxlm.tracing.traced import Traced, Untraced
@@ -71,10 +72,25 @@ def read_model(
     x_per_fit: bool,
 ) -> Reading:
     """Find the first reading of the shapes under which the model gives one data set of y."""
+    read = partial(_read_at, model, x, y_shape, p0, precision, in_batch, x_per_fit)
+    return from_some_fit(read, in_batch)
+
+
+def _read_at(
+    model: Callable[..., Any],
+    x: PyTree,
+    y_shape: Shape,
+    p0: PyTree,
+    precision: Precision,
+    in_batch: bool,
+    x_per_fit: bool,
+    fit: int,
+) -> Reading:
+    """A model that is not traced is called with the values of this `fit`."""
     labels = _check_signature(model, p0)
     errors: list[Exception] = []
     for one, batch_ndim in itertools.islice(
-        _readings(p0, x, y_shape, in_batch, x_per_fit), _MOST_READINGS
+        _readings(p0, x, y_shape, in_batch, x_per_fit, fit), _MOST_READINGS
     ):
         try:
             layout = Layout.of(one, "p0", labels)
@@ -85,6 +101,7 @@ def read_model(
                 precision,
                 batch_ndim if x_per_fit else 0,
                 None if in_batch else y_shape,
+                fit,
             )
             _check_shape(found.shape, y_shape, in_batch, batch_ndim)
             return found
@@ -106,7 +123,7 @@ def read_model(
 
 
 def _readings(
-    p0: PyTree, x: PyTree, y_shape: Shape, in_batch: bool, x_per_fit: bool
+    p0: PyTree, x: PyTree, y_shape: Shape, in_batch: bool, x_per_fit: bool, fit: int
 ) -> Iterator[tuple[PyTree, int | None]]:
     """The parameters of one fit, and the number of batch axes where that reading settles it."""
     leaves, tree = jax.tree.flatten(p0)
@@ -124,7 +141,7 @@ def _readings(
         fewest = 0 if x_per_fit and shareable else 1
         for count in range(len(candidates), fewest - 1, -1):
             for chosen in itertools.combinations(candidates, count):
-                one = [first_of(a, ndim) if i in chosen else a for i, a in enumerate(leaves)]
+                one = [first_of(a, ndim, fit) if i in chosen else a for i, a in enumerate(leaves)]
                 yield tree.unflatten(one), ndim
     if shareable and not x_per_fit:
         yield p0, None
@@ -137,6 +154,7 @@ def trace_model(
     precision: Precision,
     x_batch_ndim: int | None,
     whole: Shape | None,
+    fit: int = 0,
 ) -> Reading:
     """A scalar prediction is spread over the `whole` data set, if that is known."""
     leaves, tree = jax.tree.flatten(x)
@@ -159,7 +177,7 @@ def trace_model(
     def attempt(keep_integers: bool) -> Reading:
         arrays = [_predictor(a, precision, keep_integers) for a in given]
         examples = [jax.ShapeDtypeStruct(a.shape[x_batch_ndim:], a.dtype) for a in arrays]
-        samples = layout.parts, [first_of(a, x_batch_ndim or 0) for a in arrays]
+        samples = layout.parts, [first_of(a, x_batch_ndim or 0, fit) for a in arrays]
         function = any_function(predict, "model", (layout.examples(precision), examples), samples)
         shape = function.computation.result.shape
         if isinstance(function, Untraced):
@@ -216,9 +234,16 @@ def _check_signature(model: Callable[..., Any], p0: PyTree) -> list[str] | None:
         signature.bind(None, **p0) if named else signature.bind(None, *labels)
     except TypeError as error:
         given = f"the names {list(p0)}" if named else f"{count} values"
+        by_name = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
+        by_place = [p.name for p in signature.parameters.values() if p.kind is p.POSITIONAL_ONLY]
+        remedy = "Give one starting value for each."
+        if by_name and not named:
+            remedy = f"It takes {by_name} by keyword only, so give p0 as a dict."
+        elif by_place[1:] and named:
+            remedy = f"It takes {by_place[1:]} by position only, so give p0 as a list."
         raise ValueError(
             f"p0 has {given}, but the parameters of model are {list(signature.parameters)[1:]}. "
-            "Give one starting value for each."
+            + remedy
         ) from error
     if named:
         return None
@@ -237,3 +262,16 @@ def positional_names(signature: inspect.Signature | None) -> list[str]:
     parameters = () if signature is None else signature.parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return names[1:]
+
+
+def parameters_of(model: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """The names after x, and those of them with a default that could be a start."""
+    if isinstance(model, Model):
+        return list(model.names), []
+    signature = signature_of(model)
+    parameters = list(signature.parameters.values())[1:] if signature else []
+    set_already = getattr(model, "keywords", ())
+    with_defaults = (p for p in parameters if p.default is not p.empty and is_start(p.default))
+    return [p.name for p in parameters], [
+        p.name for p in with_defaults if p.name not in set_already
+    ]

@@ -145,9 +145,10 @@ def sigma_in(y_unit: units.Unit | None, sigma: Any, name: str = "sigma") -> Any:
     """A masked deviation is an infinite one. A covariance has the square of the unit of y."""
     own, ratio = units.unit_of(sigma), 1.0
     if own is not None and y_unit is not None:
-        found = units.factor(own, y_unit)
+        step, y_step = map(units.of_differences, (own, y_unit))
+        found = units.factor(step, y_step)
         if found is None and not units.is_duration(y_unit):
-            found = units.factor(own, y_unit**2)
+            found = units.factor(step, y_step**2)
         # A deviation is a difference, which the offset of a temperature scale must not move.
         sigma, ratio = units.bare(sigma, name, own if found else y_unit), found or 1.0
     sigma = as_array(sigma, name, np.inf)

@@ -93,7 +93,9 @@ class _Place(NamedTuple):
     rounding: Array
 
     def is_within(self, share: float) -> Array:
-        return (self.step**2).sum(0) ** 0.5 <= share * self.distance + self.rounding
+        """Beside a steep curve, a point that has not moved is far more distant than it will be."""
+        nearest = absolute(self.at.offset) * self.at.weight**0.5
+        return (self.step**2).sum(0) ** 0.5 <= share * nearest + self.rounding
 
 
 class _Approach(NamedTuple):

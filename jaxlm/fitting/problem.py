@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, Self
 
@@ -30,12 +31,13 @@ from jaxlm.problem import units
 from jaxlm.problem.bounds import per_coordinate
 from jaxlm.problem.functions import count_rows, objective_of, require_callable
 from jaxlm.problem.inputs import Precision, Stored, as_array, is_concrete
-from jaxlm.problem.labels import in_order, labels_of, like_rows
-from jaxlm.problem.layout import marked
+from jaxlm.problem.labels import in_order, labels_of, like_rows, warn_of_other_order
+from jaxlm.problem.layout import Layout, marked
 from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.objective import Objective, Observations
 from jaxlm.problem.per_fit import mark, one_fit, unmark
 from jaxlm.problem.problem import Settings, UserProblem
+from jaxlm.problem.source_code import habits_of
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
@@ -163,6 +165,8 @@ def fit_problem(
     require_callable(model, "model")
     inputs, mesh = on_mesh((x, y, p0, noise.sigma, noise.sigma_x), settings.mesh)
     (x, y, p0, sigma, sigma_x), bounds, fixed = inputs, settings.bounds, settings.fixed
+    for name, given in (("x", x), ("sigma", sigma), ("sigma_x", sigma_x)):
+        warn_of_other_order(name, given, y)
     if in_batch:
         p0, bounds, fixed = like_rows((p0, bounds, fixed), y)
     settings = replace(settings, bounds=bounds, fixed=fixed, mesh=mesh).like_start(p0)
@@ -193,6 +197,9 @@ def fit_problem(
     for name, unit in read_units:
         units.warn_of_duration(name, unit)
     units.warn_of_disagreement([*read_units, ("y", y_unit), *start_units, *settings.units()])
+    angles = units.angles_not_in_radians([*read_units, *start_units])
+    if angles and habits_of(model).expects_radians:
+        units.warn_of_angle(*angles[0])
 
     with precision.scope():
         shape, layout = found.shape, found.layout
@@ -247,12 +254,15 @@ def fit_problem(
 def _box(problem: UserProblem, model: object, links: Ties | None, settings: Settings) -> Box | None:
     """The user's bounds, with those of the model and of the ties."""
     box, layout, names = problem.task.box, problem.layout, names_of(model, "_not_negative")
-    if not names and links is None:
+    shares = names_of(model, "_shares")
+    if not names and not shares and links is None:
         return box
     everywhere = np.full(layout.size, np.inf, problem.precision.dtype)
     box = box or Box(-everywhere, everywhere)
     if links is not None:
         box = links.held(box, settings.bounds, layout)
+    if shares:
+        box = _as_shares(box, shares, layout)
     if not names:
         return box
     floors = per_coordinate(dict.fromkeys(names, 0.0), -np.inf, "model", layout, None)
@@ -263,3 +273,21 @@ def _box(problem: UserProblem, model: object, links: Ties | None, settings: Sett
 
     raised_box: Box = jax.tree.map(raised, box)
     return raised_box
+
+
+def _as_shares(box: Box, names: list[str], layout: Layout) -> Box:
+    """These parameters lie between 0 and 1, on each side that the user's own bounds leave open."""
+    is_share = per_coordinate(dict.fromkeys(names, True), False, "model", layout, None)
+    if is_concrete(box):
+        lower, upper = (
+            np.reshape(side, (-1, layout.size)) for side in unmark((box.lower, box.upper))
+        )
+        is_share = is_share & ~((lower > 1).any(0) | (upper < 0).any(0))
+
+    def closed(end: float, side: Array) -> Array:
+        xp, flags = namespace(side), is_share.reshape((1,) * (side.ndim - 1) + (-1,))
+        return xp.where(flags & xp.isinf(side), end, side)
+
+    return Box(
+        jax.tree.map(partial(closed, 0.0), box.lower), jax.tree.map(partial(closed, 1.0), box.upper)
+    )

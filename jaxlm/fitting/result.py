@@ -1,5 +1,6 @@
 """The result of a fit, and its report."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal, cast
@@ -7,17 +8,20 @@ from typing import Any, Literal, cast
 import jax
 import numpy as np
 
-from jaxlm.drivers import dispatch
+from jaxlm.core.status import Status
+from jaxlm.drivers import faults
 from jaxlm.fitting import bands, components, goodness
 from jaxlm.fitting.bootstrap import Bootstrap, bootstrap
 from jaxlm.fitting.components import Components
 from jaxlm.fitting.derived import Estimate, derive
 from jaxlm.fitting.goodness import Likelihood
 from jaxlm.fitting.levels import Interval
+from jaxlm.fitting.model import parameters_of
 from jaxlm.fitting.problem import FitProblem
 from jaxlm.fitting.profile import profile_intervals
 from jaxlm.fitting.source import Source
 from jaxlm.manifolds.elements import is_element
+from jaxlm.problem.inputs import is_concrete
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.results.entries import Entry, entries_of, flags_for, in_tangent_shape
@@ -36,6 +40,20 @@ from jaxlm.tracing.cache import is_eager
 # From here on, holding one parameter of a pair would shrink the other's error by 40% or more.
 _STRONG_CORRELATION = 0.8
 _MOST_CORRELATIONS = 10
+# More parameters than these are a state, not a list to read.
+_MOST_PARAMETERS = 500
+# In units of its own range.
+_FAR_FROM_ZERO = 10
+_MAY_COME_OF_X = frozenset(
+    {
+        Status.NONFINITE_RESIDUAL,
+        Status.NONFINITE_JACOBIAN,
+        Status.FLAT,
+        Status.STALLED,
+        Status.MAX_ITERATIONS,
+        Status.RUNAWAY,
+    }
+)
 
 
 @pytree
@@ -67,6 +85,9 @@ class FitResult(Result):
     x_shift: PyTree = None
     _tied: tuple[int, ...] = static(default=())
     _components: Components = static(default=())
+    # The model's parameters in its own order, and those of them that p0 left at their defaults.
+    _written: tuple[str, ...] = static(default=())
+    _left_out: tuple[str, ...] = static(default=())
 
     @property
     def _batch_ndim(self) -> int:
@@ -195,7 +216,9 @@ class FitResult(Result):
         columns = self._columns()
         with np.errstate(all="ignore"):
             columns |= components.derived(self._components, None, columns)
-        return batch_report(self, "fit", map(Entry._make, columns.items()), len(columns))
+        entries = list(map(Entry._make, columns.items()))
+        shown = [entries[i] for i in _listed(self, entries)]
+        return [*batch_report(self, "fit", shown, len(entries)), *defaults_held(self)]
 
     def __repr__(self) -> str:
         return self._repr("params", "stderr")
@@ -203,7 +226,7 @@ class FitResult(Result):
 
 def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
     outcome = problem.with_positive_widths(outcome)
-    fault = dispatch.fault(problem, outcome, "data point")
+    fault = faults.fault(problem, outcome, "data point") + _advice_on_x(problem, outcome)
     shifts, outcome = problem.x_shift(outcome), problem.with_tied_values(outcome)
     result = FitResult(
         params=problem.layout.build(outcome.x.parts()),
@@ -218,10 +241,28 @@ def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
     return problem.precision.in_kind(result)._with_fault(fault)
 
 
+def _advice_on_x(problem: FitProblem, outcome: Outcome) -> str:
+    """For a lone fit that failed."""
+    if problem.batch is not None or not is_concrete(outcome.status):
+        return ""
+    if int(np.asarray(outcome.status)) not in _MAY_COME_OF_X or not is_concrete(problem.curve.data):
+        return ""
+    arrays = (np.asarray(a) for a in jax.tree.leaves(problem.curve.data))
+    if not any(
+        a.dtype.kind == "f" and 0 < _FAR_FROM_ZERO * np.ptp(a) < abs(a).min() for a in arrays
+    ):
+        return ""
+    return " x is far from zero, where a model may overflow or lose digits. Subtract an origin."
+
+
 def names_in(problem: FitProblem) -> dict[str, Any]:
     """The fields of a result that say what its parameters are."""
     labels = problem.layout.labels
+    given = labels or list(problem.layout.build(problem.layout.parts))
+    written, with_defaults = parameters_of(problem.model)
     return {
+        "_written": tuple(written),
+        "_left_out": tuple(name for name in with_defaults if name not in given),
         "_labels": None if labels is None else tuple(labels),
         "_tied": () if problem.ties is None else tuple(np.flatnonzero(problem.ties[0]).tolist()),
         "_components": components.of(problem.model),
@@ -244,8 +285,31 @@ def lone_result(x: PyTree, problem: FitProblem, outcome: Outcome) -> FitResult:
 def fit_report(result: Any) -> Report:
     values, errors = result._entries()
     parts = [result.message, parameter_table(result, values, errors), *_elements(result.params)]
+    parts += defaults_held(result)
     parts += components.tables(result._components, *result.derived)
     return [*parts, statistics_table(result), *_correlations(result.correlation, values)]
+
+
+def defaults_held(result: Any) -> list[str]:
+    names = ", ".join(result._left_out)
+    return [f"Not in p0, and so held at the model's defaults: {names}."] if names else []
+
+
+def _listed(result: Any, entries: list[Entry]) -> list[int]:
+    """The places of those that a report shows, in the model's order. Only arrays are cut short."""
+    known = {name: place for place, name in enumerate(result._written)}
+    groups: dict[str, list[int]] = {}
+    for i, (name, _) in enumerate(entries):
+        groups.setdefault(re.split(r"[.\[]", name)[0], []).append(i)
+
+    def rank(name: str) -> tuple[int, list[str]]:
+        """Names that the model does not list count their numbers as numbers."""
+        return known.get(name, len(known)), [
+            part.zfill(20 * part.isdigit()) for part in re.split(r"(\d+)", name)
+        ]
+
+    names = list(groups) if result._labels else sorted(groups, key=rank)
+    return [i for name in names for i in groups[name][:MOST_ROWS]][:_MOST_PARAMETERS]
 
 
 def parameter_table(result: Any, values: list[Entry], errors: list[Entry]) -> Table:
@@ -270,8 +334,9 @@ def parameter_table(result: Any, values: list[Entry], errors: list[Entry]) -> Ta
                 note,
             )
         )
-    omitted = max(len(rows) - MOST_ROWS, 0)
-    return Table(("parameter", "value", "error", ""), rows[:MOST_ROWS], "<>><", omitted)
+    shown_rows = [rows[i] for i in _listed(result, values)]
+    header = "parameter", "value", "error", ""
+    return Table(header, shown_rows, "<>><", len(rows) - len(shown_rows))
 
 
 def _note(fixed: bool, side: float, error: float, is_tangent: bool) -> str:

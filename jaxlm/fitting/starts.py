@@ -12,10 +12,11 @@ import jax
 import numpy as np
 
 from jaxlm.fitting.noise import Correlated, Data
+from jaxlm.fitting.tied_starts import as_tied
 from jaxlm.fitting.ties import Ties
 from jaxlm.models.model import Model, defaults_of
-from jaxlm.models.starts import Evidence, Values, exchanged, guess, like_parts
-from jaxlm.numerics import Array, absolute, namespace, nonzero, quietly, stop_gradient
+from jaxlm.models.starts import Evidence, guess
+from jaxlm.numerics import Array, quietly, stop_gradient
 from jaxlm.problem.inputs import is_concrete
 from jaxlm.problem.labels import labels_of
 from jaxlm.problem.layout import Layout
@@ -84,7 +85,7 @@ class Guess:
         evidence = jax.tree.map(stop_gradient, evidence)
         values = guess(self.model, evidence, has_outliers=task.objective.loss is not None)
         if self.ties is not None:
-            values = _as_tied(self.model, self.ties, evidence, values)
+            values = as_tied(self.model, self.ties, evidence, values)
         values = own | {name: values[name] for name in self.names if name not in tied}
         at = layout.join(layout.pick(values), (size or 1,)).astype(
             _rows(task.start.coordinates).dtype
@@ -115,24 +116,3 @@ def _bounds(task: Task, layout: Layout) -> dict[str, tuple[Array, Array]]:
         for name, pair in ends.items()
         if not is_concrete(pair) or any(np.isfinite(side).any() for side in pair)
     }
-
-
-@quietly
-def _as_tied(model: Model, ties: Ties, evidence: Evidence, values: Values) -> Values:
-    """The guess knows no ties. Like parts trade places where that agrees with them better."""
-
-    def disagreement(values: Values) -> Array:
-        wanted = ties.resolved(values)
-        pairs = ((wanted[name], values[name]) for name in ties.functions)
-        gaps = [absolute(a - b) / nonzero(absolute(a) + absolute(b)) for a, b in pairs]
-        return namespace(gaps).stack(gaps).sum(0)
-
-    for a, b in like_parts(model, evidence):
-        other = exchanged(values, a, b, np.ones(1, bool))
-        try:
-            is_better = disagreement(other) < disagreement(values) / 2
-        except (TypeError, ValueError):
-            # A tie need not take the values of many fits at once.
-            break
-        values = exchanged(values, a, b, is_better)
-    return values

@@ -17,8 +17,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxlm.linear.cholesky import gram_of, independence_of
 from jaxlm.linear.covariance import Information, ScaledInverse, takes_part
-from jaxlm.linear.model import Projection, Subproblem, inverse_scale
+from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.numerics import (
     Array,
     Flag,
@@ -114,6 +115,10 @@ class Arrow:
     def may_lack_rank(self) -> Flag:
         is_used = self.column_norms() > 0
         return self.information(is_used).rank < is_used.sum()
+
+    def independence(self) -> Independence:
+        pivots, resolution = independence_of(gram_of(self.times, self.slope))
+        return Independence(pivots, max(resolution, (_LEAST_PIVOT * epsilon(pivots)) ** 0.5))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         slope = self.slope if shift is None else self.slope + self.times(shift)

@@ -6,7 +6,7 @@ With B = J D⁻¹, the scaled step is −(BᵀB + λI)⁻¹Bᵀr in parameter sp
 
 from jaxlm.control import Product, fori_loop, linear_solve
 from jaxlm.linear.factorizations import cholesky, solve_lower
-from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
+from jaxlm.linear.model import Independence, Projection, Subproblem, cosine_offset, inverse_scale
 from jaxlm.numerics import (
     Array,
     Flag,
@@ -49,11 +49,22 @@ def _floor(gram: Array) -> float:
     return 4 * len(gram) * epsilon(gram)
 
 
+def _pivots(gram: Array) -> Array:
+    """Those of JᵀJ with a unit diagonal and a ridge."""
+    inverse = inverse_scale(root(diagonal(gram)), True)
+    return diagonal(_factor(gram * inverse[:, None] * inverse[None], _floor(gram)))
+
+
 def is_near_singular(gram: Array) -> Flag:
     """Of JᵀJ, leaving out the columns that are zero."""
-    inverse = inverse_scale(root(diagonal(gram)), True)
-    pivots = diagonal(_factor(gram * inverse[:, None] * inverse[None], _floor(gram)))
-    return (~(pivots**2 > _LEAST_PIVOT * _floor(gram)) & (inverse > 0)).any()
+    return (~(_pivots(gram) ** 2 > _LEAST_PIVOT * _floor(gram)) & (diagonal(gram) > 0)).any()
+
+
+def independence_of(gram: Array) -> Independence:
+    """From JᵀJ."""
+    pivots = _pivots(gram)
+    falling = -namespace(pivots).sort(-where(pivots > 0, pivots, 0))
+    return Independence(falling, _floor(gram) ** 0.5)
 
 
 def gram_of(normal: Product, like: Array) -> Array:
@@ -96,6 +107,9 @@ class NormalEquations:
 
     def may_lack_rank(self) -> Flag:
         return is_near_singular(self.gram)
+
+    def independence(self) -> Independence:
+        return independence_of(self.gram)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
@@ -142,6 +156,9 @@ class ResidualSpace:
 
     def may_lack_rank(self) -> Flag:
         return is_near_singular(dot(self.jacobian.T, self.jacobian))
+
+    def independence(self) -> Independence:
+        return independence_of(dot(self.jacobian.T, self.jacobian))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

@@ -15,8 +15,8 @@ from jax import lax
 
 from jaxlm import varying
 from jaxlm.control import Product, linear_solve, while_loop
-from jaxlm.linear.cholesky import gram_of, is_near_singular
-from jaxlm.linear.model import Projection, Subproblem, cosine_offset, inverse_scale
+from jaxlm.linear.cholesky import gram_of, independence_of, is_near_singular
+from jaxlm.linear.model import Independence, Projection, Subproblem, cosine_offset, inverse_scale
 from jaxlm.numerics import Array, Flag, absolute, dot, epsilon, namespace, nonzero, norm, where
 from jaxlm.pytrees import PyTree, pytree, static
 
@@ -25,6 +25,8 @@ _PROBES = 8
 _STEP_TOLERANCE = 1e-3
 _MOST_STEP_ITERATIONS = 500
 _MOST_ITERATIONS = 20_000
+# A step that checks an ending must reach directions that are thousands of times weaker.
+_ACCURATE_TOLERANCE, _MOST_ACCURATE_ITERATIONS = 1e-4, 2000
 # Curvature within so many rounding units of the largest counts as none.
 _NULL_CURVATURE = 16
 
@@ -98,6 +100,39 @@ def solve_singular(matrix: Product, right: Array) -> Array:
     return size * solve(solve(matrix(right / size)))
 
 
+class _Descent(NamedTuple):
+    step: Array
+    residual: Array
+    direction: Array
+    square: Array  # that of the gradient
+    iterations: Array
+
+
+def least_squares_step(times: Product, transposed: Product, residual: Array) -> Array:
+    """The δ that minimises ‖r + Jδ‖, by CGLS. It never forms JᵀJ p, and so keeps J's precision."""
+    xp, unit = namespace(residual), nonzero(norm(residual))
+
+    def advance(last: _Descent) -> _Descent:
+        image = times(last.direction)
+        reach = last.square / nonzero(dot(image, image))
+        residual = last.residual + reach * image
+        gradient = transposed(residual)
+        square = dot(gradient, gradient)
+        direction = square / last.square * last.direction - gradient
+        step = last.step + reach * last.direction
+        return _Descent(step, residual, direction, square, last.iterations + 1)
+
+    gradient = transposed(residual / unit)
+    square = dot(gradient, gradient)
+    least = xp.maximum(_ACCURATE_TOLERANCE**2 * square, epsilon(unit) ** 2)
+
+    def is_unfinished(last: _Descent) -> Array:
+        return (last.square > least) & (last.iterations < _MOST_ACCURATE_ITERATIONS)
+
+    start = _Descent(xp.zeros_like(gradient), residual / unit, -gradient, square, xp.int32(0))
+    return unit * while_loop(is_unfinished, advance, start).step
+
+
 def estimate_column_norms(transposed: Product, like: Array) -> Array:
     def probe(key: jax.Array) -> Array:
         return transposed(varying.like(like, jax.random.normal(key, like.shape, like.dtype)))
@@ -168,9 +203,14 @@ class MatrixFree:
         return Projection(cosine_offset(self, self.size, free))
 
     def may_lack_rank(self) -> Flag:
+        return is_near_singular(self._gram())
+
+    def independence(self) -> Independence:
+        return independence_of(self._gram())
+
+    def _gram(self) -> Array:
         times, transposed = self.operator.products(self.source)
-        gram = gram_of(lambda step: transposed(self.factors**2 * times(step)), self.norms)
-        return is_near_singular(gram)
+        return gram_of(lambda step: transposed(self.factors**2 * times(step)), self.norms)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

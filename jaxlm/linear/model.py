@@ -41,6 +41,18 @@ class Projection(NamedTuple):
     max_scale_ratio: Array | None = None
 
 
+class Independence(NamedTuple):
+    """How far the columns of J, scaled to unit length, are from being dependent.
+
+    Attributes:
+        pivots: One for each column, in falling order, each about a singular value.
+        resolution: A pivot up to this size may be zero.
+    """
+
+    pivots: Array
+    resolution: float
+
+
 class LinearModel(Protocol):
     """A pytree."""
 
@@ -57,6 +69,9 @@ class LinearModel(Protocol):
 
     def may_lack_rank(self) -> Flag:
         """Whether the columns that are not zero may be dependent."""
+
+    def independence(self) -> Independence:
+        """It may be dear, and is asked only of few parameters."""
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem: ...
 

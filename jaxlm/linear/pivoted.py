@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxlm.control import while_loop
 from jaxlm.linear.factorizations import rounding_level, triangle
-from jaxlm.linear.model import Projection, Subproblem, inverse_scale
+from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.linear.qr import LEAST_PIVOT, RANK_MARGIN
 from jaxlm.numerics import Array, Flag, epsilon, nonzero, norm, norm_near, tiny
 from jaxlm.pytrees import pytree, static
@@ -124,6 +124,11 @@ class PivotedQR:
         spare = len(self.lengths) - 1 - len(self.pivots)
         is_clear = jnp.pad(self.pivots, (0, spare)) >= LEAST_PIVOT**2 * epsilon(self.pivots)
         return jnp.sum(is_clear.astype(np.int32) - (self.column_norms() > 0).astype(np.int32)) < 0
+
+    def independence(self) -> Independence:
+        size = len(self.lengths) - 1
+        pivots = jnp.pad(jnp.sqrt(self.pivots), (0, size - len(self.pivots)))
+        return Independence(pivots, rounding_level(pivots, self.rows) * size**0.5)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         steps = _DampedSteps(self._over(free, shift), scale, self.lengths[-1])

@@ -22,7 +22,7 @@ import numpy as np
 
 from jaxlm.control import surely
 from jaxlm.linear.factorizations import rounding_level, solve_lower, span, svd, triangle
-from jaxlm.linear.model import Projection, Subproblem, inverse_scale
+from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.numerics import (
     Array,
     Flag,
@@ -106,6 +106,12 @@ class QR:
             return (self.norms > 0).any()
         pivots = diagonal(self.factor if self.rows > columns else triangle(self.factor))
         return ~every(absolute(pivots) >= LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
+
+    def independence(self) -> Independence:
+        _, values, _ = svd(self.factor * inverse_scale(self.norms, True)[None])
+        xp = namespace(values)
+        pivots = xp.pad(-xp.sort(-values), (0, len(self.norms) - len(values)))
+        return Independence(pivots, rounding_level(values, self.rows) * len(pivots) ** 0.5)
 
     def _is_surely_regular(self, scale: Array, free: Array) -> bool:
         if type(scale) is not np.ndarray or self.rows <= len(scale) or not every(free):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.linear.model import Projection, Subproblem
+from jaxlm.linear.cholesky import independence_of
+from jaxlm.linear.model import Independence, Projection, Subproblem
 from jaxlm.numerics import Array, diagonal, epsilon
 from jaxlm.pytrees import pytree
 
@@ -63,6 +64,9 @@ class Unrolled:
 
     def may_lack_rank(self) -> Array:
         return ~eliminate(self.system, diagonal(self.system) > 0)[1]
+
+    def independence(self) -> Independence:
+        return independence_of(self.gram)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         system, size = self.system, len(scale)

@@ -15,11 +15,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.manifolds import angles
-from jaxlm.numerics import Array, namespace, where
+from jaxlm.numerics import Array, epsilon, namespace, where
 
 Parts = Sequence[Array]
 
@@ -163,6 +164,8 @@ class Group:
         return [t + u for t, u in zip(a[n:], rotate(a[:n], point), strict=True)]
 
 
+# In rounding units: the error of a squared length that a few products leave.
+_LENGTH_ROUNDING = 16
 _GROUPS = {"SO2": Group(2, 0), "SE2": Group(2, 2), "SO3": Group(4, 0), "SE3": Group(4, 3)}
 
 
@@ -188,3 +191,18 @@ def parameters(element: Any) -> Any:
 
 def parts_of(element: Any) -> list[Array]:
     return components(parameters(element))
+
+
+def with_unit_rotation(element: Any) -> Any:
+    """A quaternion that was typed with a few digits would stretch whatever it turns."""
+    group = group_of(element)
+    if group is None:
+        return element
+    array = parameters(element)
+    xp, is_rotation = namespace(array), np.arange(array.shape[-1]) < group.rotation
+    square = (array[..., : group.rotation] ** 2).sum(-1, keepdims=True)
+    # What is within rounding of unit length stays exact.
+    is_off = (abs(square - 1) > _LENGTH_ROUNDING * epsilon(array)) & (square > 0)
+    is_scaled = is_off & is_rotation.reshape((1,) * (array.ndim - 1) + (-1,))
+    scaled = array / xp.sqrt(xp.where(is_scaled, square, 1))
+    return jax.tree.unflatten(jax.tree.structure(element), [scaled])

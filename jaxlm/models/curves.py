@@ -209,6 +209,7 @@ class Sine(Shape):
     _parameters: tuple[str, ...] = ("amplitude", "frequency", "phase")
     _linear = ("amplitude", "phase")
     _axes: ClassVar = {"frequency": Axis("inverse", "frequency")}
+    _angle = ("phase", 2 * math.pi)
     _turn = 2
 
     def _curve(self, *given: Array) -> Array:
@@ -262,6 +263,9 @@ class Sine(Shape):
         elif "amplitude" in given:
             phase = xp.where(given["amplitude"] < 0, phase + math.pi, phase)
         return {"amplitude": size, "phase": (phase + math.pi) % (2 * math.pi) - math.pi}
+
+    def _half_turned(self, params: Params) -> dict[str, Array]:
+        return {"amplitude": -params["amplitude"]}
 
 
 class DampedSine(Sine):

@@ -30,7 +30,7 @@ def defaults_of(function: Callable[..., Any], name: str) -> dict[str, Any]:
     given = {p.name: p.default for p in parameters[1:] if p.kind in named}
     # What a `partial` has set is no parameter.
     given = {k: v for k, v in given.items() if k not in getattr(function, "keywords", ())}
-    starts = {k: 1.0 if v is _Parameter.empty else v for k, v in given.items() if _is_start(v)}
+    starts = {k: 1.0 if v is _Parameter.empty else v for k, v in given.items() if is_start(v)}
     if not starts or any(p.kind is _Parameter.POSITIONAL_ONLY for p in parameters[1:]):
         raise ValueError(
             f"The signature of {name} does not name its parameters. Write it as f(x, a, b), or "
@@ -39,7 +39,7 @@ def defaults_of(function: Callable[..., Any], name: str) -> dict[str, Any]:
     return starts
 
 
-def _is_start(default: object) -> bool:
+def is_start(default: object) -> bool:
     is_number = isinstance(default, numbers.Number) and not isinstance(default, bool)
     return default is _Parameter.empty or is_number or isinstance(default, np.ndarray | jax.Array)
 

@@ -99,11 +99,15 @@ class Lorentzian(Peak):
 
 
 class PseudoVoigt(Peak):
-    """A Lorentzian with the share `fraction` of the height, and a Gaussian of the same `fwhm`."""
+    """A Lorentzian with the share `fraction` of the height, and a Gaussian of the same `fwhm`.
+
+    A fit bounds `fraction` at 0 and 1, unless you give other bounds.
+    """
 
     _parameters = ("height", "center", "fwhm", "fraction")
     _derived_names = ("area",)
     _even = ("fwhm",)
+    _shares = ("fraction",)
     _axes: ClassVar = {
         "center": _CENTER,
         "width": Axis("length", "fwhm", 2, limits=_WIDTHS),
@@ -228,6 +232,7 @@ class EllipticalGaussian2D(Gaussian2D):
     _parameters = ("height", "center_x", "center_y", "sigma_x", "sigma_y", "angle")  # type: ignore[assignment]
     _derived_names = ("fwhm_x", "fwhm_y", "area")
     _even = ("sigma_x", "sigma_y")
+    _angle = ("angle", math.pi)
     # Unlike an angle, these two have an effect on a round peak.
     _axes: ClassVar = {
         **Gaussian2D._axes,
@@ -267,6 +272,9 @@ class EllipticalGaussian2D(Gaussian2D):
         mean, width = (1 + stretch**2 + shear**2) ** 0.5, theta["width"] * frame.span
         sigma_x, sigma_y = width / (mean - along) ** 0.5, width / (mean + along) ** 0.5
         return {"height": coefficients[0], "sigma_x": sigma_x, "sigma_y": sigma_y, "angle": angle}
+
+    def _half_turned(self, params: Params) -> dict[str, Array]:
+        return {"sigma_x": params["sigma_y"], "sigma_y": params["sigma_x"]}
 
 
 def _on_the_plane(x: Array, y: Array, sigma_x: Array, sigma_y: Array) -> Array:

@@ -9,7 +9,8 @@ Candidates lie on a coarse grid. To compare two placements, the slopes of the co
 linear problem, which then corrects θ too. Placing parts in turn can still go wrong, so these
 changes are tried, and kept where they lower the cost: unlike peaks trade places, a part is placed
 again, and two that overlap are set side by side. Only the first is tried where the residual is
-white noise.
+white noise. Among many parts only neighbours are paired, so that the changes grow with their number
+and not with its square.
 
 Every array has one row, or one for each fit. Nothing here depends on units.
 """
@@ -48,6 +49,10 @@ _WHITE = 2.0
 _EXACT = 1e-6
 # Changes are tried in up to so many rounds, while each leaves less than this share of the cost.
 _ROUNDS, _WORTH_ANOTHER_ROUND = 3, 0.8
+# Of up to so many parts, every pair is tried.
+_FEW_PARTS = 5
+# From so many columns on, one matrix product is faster than a product for each pair.
+_MANY_COLUMNS = 16
 # No part's candidates hold more entries for one fit.
 _MOST_ENTRIES = 20_000_000
 
@@ -315,7 +320,14 @@ class Search:
         swaps: list[Change] = []
         repairs: list[Change] = []
         free = [label for label in order if all(label != key[0] for key in data.known)]
-        for a, b in itertools.combinations(free, 2):
+        pairs = list(itertools.combinations(free, 2))
+        if len(free) > _FEW_PARTS:
+            groups = self._interchangeable(free, data)
+            pairs = [p for p in itertools.pairwise(free) if not any({*p} <= {*g} for g in groups)]
+            for group in groups:
+                repairs += [partial(self._neighbours, group, i) for i in range(1, len(group))]
+                repairs += [partial(self._weakest_moved, group, i) for i in range(1, len(group))]
+        for a, b in pairs:
             first, second = self.parts[a], self.parts[b]
             is_unlike, both_ways = type(first) is not type(second), [(a, b), (b, a)]
             if isinstance(first, Peak) and isinstance(second, Peak):
@@ -328,6 +340,42 @@ class Search:
                 if type(self.parts[step]) is Logistic and isinstance(self.parts[peak], Peak):
                     repairs += [partial(self._beside, step, peak, side) for side in (-1, 1)]
         return swaps, repairs + [partial(self._placed, label) for label in order if len(order) > 1]
+
+    def _interchangeable(self, labels: list[str], data: Data) -> list[list[str]]:
+        """Groups of peaks that nothing tells apart."""
+        groups: dict[object, list[str]] = {}
+        hinted = {key[0] for key in data.limits}
+        for label, sign, envelopes in self.terms:
+            part = self.parts[label]
+            if label in labels and label not in hinted and isinstance(part, Peak):
+                kind = type(part), sign, envelopes, label in data.penalties
+                groups.setdefault(kind, []).append(label)
+        return [group for group in groups.values() if len(group) > 1]
+
+    def _sorted(self, group: list[str], keys: list[Array], theta: Theta) -> Theta:
+        """With the peaks of the group in the order of their keys."""
+        xp, ordered = namespace(keys, theta), dict(theta)
+        order = xp.argsort(xp.concatenate(xp.broadcast_arrays(*keys), -1), -1)
+        for name in self.searched[group[0]]._axes:
+            own = xp.broadcast_arrays(keys[0], *(theta[label, name] for label in group))[1:]
+            values = xp.take_along_axis(xp.concatenate(own, -1), order, -1)
+            ordered |= {(label, name): values[:, i : i + 1] for i, label in enumerate(group)}
+        return ordered
+
+    def _neighbours(self, group: list[str], place: int, data: Data, theta: Theta) -> Theta:
+        """With the peak at this place from the left and the one before it side by side."""
+        theta = self._sorted(group, [theta[label, "center"] for label in group], theta)
+        return self._side_by_side(group[place - 1], group[place], data, theta)
+
+    def _weakest_moved(self, group: list[str], rank: int, data: Data, theta: Theta) -> Theta:
+        """With the weakest peak, or a dip among peaks, spent on splitting another."""
+        fit = self.linear_fit(data, theta)
+        own = zip(self.terms, fit.coefficients, strict=True)
+        heights = {term.label: coefficients[0] for term, coefficients in own if coefficients}
+        areas = [heights[label] * theta[label, "width"] ** 0.5 for label in group]
+        sign = namespace(areas).where(_total(areas) < 0, -1, 1)
+        theta = self._sorted(group, [sign * area for area in areas], theta)
+        return self._split(group[rank], group[0], data, theta)
 
     def _beside(self, step: str, peak: str, side: int, data: Data, theta: Theta) -> Theta:
         """A peak before a step is easily mistaken for a step before a dip."""
@@ -490,10 +538,16 @@ def _least_squares(
     is_even = on_host(weights) and len(weights) == 1 and (weights == weights[0, 0]).all()
     weighted = columns if is_even and weights[0, 0] else [column * weights for column in columns]
     # The fits lie along the last axis, where the elimination runs in vectors.
-    lower = [[xp.vecdot(a, b) for b in columns[: i + 1]] for i, a in enumerate(weighted)]
-    right = [xp.vecdot(a, y) for a in weighted]
-    rows = [[lower[max(i, j)][min(i, j)] for j in range(size)] + [right[i]] for i in range(size)]
-    system = _stacked(list(itertools.chain(*rows)), len(y)).reshape(size, size + 1, len(y))
+    if size >= _MANY_COLUMNS:
+        left, right = (xp.stack(xp.broadcast_arrays(*a, y), 1) for a in (weighted, columns))
+        system = xp.moveaxis(dot(left[:, :-1], right.mT), 0, -1)
+    else:
+        lower = [[xp.vecdot(a, b) for b in columns[: i + 1]] for i, a in enumerate(weighted)]
+        rows = [
+            [*(lower[max(i, j)][min(i, j)] for j in range(size)), xp.vecdot(weighted[i], y)]
+            for i in range(size)
+        ]
+        system = _stacked(list(itertools.chain(*rows)), len(y)).reshape(size, size + 1, len(y))
     diagonal = xp.stack([system[i, i] for i in range(size)])
     floors = diagonal * np.array(ridges, y.dtype)[:, None] + 1e-25
     reduced, solved = [], list[Array]()

@@ -59,6 +59,8 @@ class Shape(Model):
         _derived_names: Those of the quantities that a report adds.
         _even: The parameters whose sign has no effect.
         _not_negative: Those with a bound of zero.
+        _shares: Those that lie between 0 and 1, unless the user bounds them otherwise.
+        _angle: Any parameter that is one, and its period.
         _is_logarithmic: Whether the search is over the logarithm of x.
         _turn: Parts are searched for in this order, the smoothest first.
     """
@@ -69,6 +71,8 @@ class Shape(Model):
     _derived_names: ClassVar[tuple[str, ...]] = ()
     _even: ClassVar[tuple[str, ...]] = ()
     _not_negative: ClassVar[tuple[str, ...]] = ()
+    _shares: ClassVar[tuple[str, ...]] = ()
+    _angle: ClassVar[tuple[str, float] | None] = None
     _is_logarithmic: ClassVar[bool] = False
     _predictors = 1
     _turn: ClassVar[int] = 0
@@ -115,6 +119,10 @@ class Shape(Model):
     ) -> dict[str, Array]:
         """The parameters that no axis stands for. Those that are `given` need not be right."""
         return dict(zip(self._linear, coefficients, strict=True))
+
+    def _half_turned(self, params: Params) -> dict[str, Array]:
+        """The others that change, if the `_angle` moves by half its period and the curve stays."""
+        raise NotImplementedError
 
     def _to_parameter(self, frame: Frame, axis: Axis, value: Array) -> Array:
         if axis.kind != "position":
@@ -183,7 +191,7 @@ def windows(t: Array) -> tuple[Array, Array]:
     return t[:, centre], namespace(t).maximum(spacing * half.astype(t.dtype)[None], 1e-6)
 
 
-def names_of(model: object, which: Literal["_even", "_not_negative"]) -> list[str]:
+def names_of(model: object, which: Literal["_even", "_not_negative", "_shares"]) -> list[str]:
     """Those parameters of the ready parts of any model."""
     parts = model._parts.values() if isinstance(model, Model) else ()
     return [part._full(name) for part in parts for name in getattr(part, which, ())]

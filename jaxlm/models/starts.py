@@ -84,6 +84,9 @@ def guess(model: Model, evidence: Evidence, has_outliers: bool = False) -> Value
                 curves[label] = _users_columns(part, evidence, values)
     if has_shapes and any(name not in values for name in model.names):
         found = _in_order(model, evidence, _in_chunks(model, evidence, curves, has_outliers))
+        for part in parts.values():
+            if isinstance(part, Shape) and part._angle is not None:
+                found |= _turned_into_bounds(part, *part._angle, found, evidence)
         values = _within(found, evidence) | values
     xp, ones = namespace(values, evidence.y), np.ones(size)
     return {
@@ -99,6 +102,37 @@ def _own(part: Model, values: Mapping[str, Any]) -> Values:
 def _within(values: Values, evidence: Evidence) -> Values:
     xp, bounds = namespace(values, evidence.bounds), evidence.bounds
     return {k: xp.clip(v, *bounds[k]) if k in bounds else v for k, v in values.items()}
+
+
+def _turned_into_bounds(
+    part: Shape, angle: str, period: float, values: Values, evidence: Evidence
+) -> Values:
+    """Of the parameters that give this very curve, those that are nearest to their bounds."""
+    xp, name, bounds = namespace(values, evidence.bounds), part._full(angle), evidence.bounds
+    others = {part._full(k): v for k, v in part._half_turned(part._unprefixed(values)).items()}
+    if name in evidence.given or bounds.keys().isdisjoint([name, *others]):
+        return {}
+
+    def wrapped(value: Array) -> Array:
+        if name not in bounds:
+            return value
+        low, high = bounds[name]
+        # The middle of a period that holds as much of the allowed range as one can.
+        middle = xp.clip(value, low + period / 2, high - period / 2)
+        middle = xp.where(high - low < period, (low + high) / 2, middle)
+        return value - period * xp.round((value - middle) / period)
+
+    def excess(some: Values) -> Array:
+        inside = _within(some, evidence)
+        sizes = {k: period / 4 if k == name else nonzero(absolute(v)) for k, v in some.items()}
+        return xp.stack([absolute(some[k] - inside[k]) / sizes[k] for k in some]).sum(0)
+
+    own = {k: values[k] for k in others} | {name: wrapped(values[name])}
+    if not evidence.given.keys().isdisjoint(others):
+        return own
+    turned = others | {name: wrapped(values[name] + period / 2)}
+    is_better = excess(turned) < excess(own)
+    return {k: xp.where(is_better, turned[k], own[k]) for k in own}
 
 
 def _for_each(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -199,7 +233,7 @@ def _in_chunks(
     size, points = len(evidence.y), math.prod(evidence.y.shape[1:])
     parts, terms = model._parts, tuple(_terms(model, model, evidence.given))
     evidence = evidence._replace(
-        x=_predictors(model, evidence), y=evidence.y.reshape(size, points).real
+        x=flat_predictors(model, evidence), y=evidence.y.reshape(size, points).real
     )
     bins = max(_BINS_PER_ROOT * math.isqrt(points), _FEWEST_LONE_BINS if size == 1 else 0)
     bins = min(bins, _MOST_BINS) if len(evidence.x) == 1 else _MOST_BINS
@@ -247,7 +281,7 @@ def _steps(parts: Mapping[str, Model], terms: tuple[Term, ...], x: list[Array]) 
     return _BATCH_STEPS * (is_hard or len(axes) > 1 or any(term.envelopes for term in terms))
 
 
-def _predictors(model: Model, evidence: Evidence) -> list[Array]:
+def flat_predictors(model: Model, evidence: Evidence) -> list[Array]:
     """Flat, like y. Beside the user's own functions, a constant needs none."""
     x, shape = evidence.x, evidence.y.shape[1:]
     count = model._predictors

@@ -11,7 +11,7 @@ from jaxlm.fitting.levels import checked_levels
 from jaxlm.fitting.result import FitResult
 from jaxlm.fitting.source import Scatter
 from jaxlm.models.model import Combination
-from jaxlm.plot.axes import axes_or_new
+from jaxlm.plot.axes import axes_or_new, legend_beside_data
 
 _CURVE_POINTS = 400
 # More error bars than these would only paint the axes over.
@@ -77,7 +77,7 @@ def fit(
         for label, curve in _components(result, scatter, grid if is_vector else None).items():
             ax.plot(grid, np.real(curve), "--", linewidth=1, label=label)
     ax.set_ylabel("y")
-    ax.legend()
+    legend_beside_data(ax)
     if below is not None:
         below.axhline(0, color="0.4", linewidth=0.8)
         below.set_ylabel("residual" if deviations is None else "residual / σ")

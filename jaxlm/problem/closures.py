@@ -20,7 +20,7 @@ F = TypeVar("F")
 
 _DEEPEST, _LONGEST_LIST = 12, 1000
 # The user's data are not to be found inside these.
-_LIBRARIES = frozenset("builtins jax jaxlib jaxlie jaxlm numpy optax scipy".split())
+LIBRARIES = frozenset("builtins jax jaxlib jaxlie jaxlm numpy optax scipy".split())
 
 
 class _Columns(dict[Any, Any]):
@@ -91,7 +91,7 @@ def _mapped(
 def _parts(node: Any) -> tuple[dict[Any, Any], Callable[[dict[Any, Any]], Any]]:
     """What an object holds, and a way to make its like from other parts."""
     if isinstance(node, FunctionType):
-        return _read_by(node), partial(_function_like, node)
+        return read_by(node), partial(_function_like, node)
     if isinstance(node, MethodType):
         return {0: node.__func__, 1: node.__self__}, lambda new: MethodType(new[0], new[1])
     if isinstance(node, partial):
@@ -102,7 +102,7 @@ def _parts(node: Any) -> tuple[dict[Any, Any], Callable[[dict[Any, Any]], Any]]:
         return dict(enumerate(node)), lambda new: make(new.values())
     if type(node) is dict and len(node) <= _LONGEST_LIST:
         return node, dict
-    is_own = type(node).__module__.partition(".")[0] not in _LIBRARIES
+    is_own = type(node).__module__.partition(".")[0] not in LIBRARIES
     return getattr(node, "__dict__", {}) if is_own else {}, partial(_object_like, node)
 
 
@@ -112,7 +112,7 @@ def _object_like(node: object, attributes: dict[str, Any]) -> object:
     return like
 
 
-def _read_by(function: FunctionType) -> dict[Any, Any]:
+def read_by(function: FunctionType) -> dict[Any, Any]:
     """Its defaults, its cells by their places, and its globals by their names."""
     held: dict[Any, Any] = {None: (function.__defaults__, function.__kwdefaults__)}
     for place, cell in enumerate(function.__closure__ or ()):
@@ -120,17 +120,17 @@ def _read_by(function: FunctionType) -> dict[Any, Any]:
             held[place] = cell.cell_contents
         except ValueError:
             continue
-    if (function.__module__ or "").partition(".")[0] in _LIBRARIES:
+    if (function.__module__ or "").partition(".")[0] in LIBRARIES:
         return held
-    names = set(_names(function.__code__)) & function.__globals__.keys()
+    names = set(names_in(function.__code__)) & function.__globals__.keys()
     return held | {name: function.__globals__[name] for name in names}
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
 def _function_like(function: FunctionType, held: dict[Any, Any]) -> FunctionType:

@@ -128,6 +128,7 @@ class Differences:
             steps = np.where(np.isnan(self.remembered), usual, self.remembered)
         changes = np.empty((self.points, len(self.pattern.members), len(values)))
         side, groups = np.copysign(1.0, x + 0.0), list(range(len(self.pattern.members)))
+        ceiling = np.full(len(x), np.inf)
         for attempt in range(_ATTEMPTS):
             steps = np.maximum(steps, shortest)
             reached = self._reached(x, side * steps)
@@ -143,7 +144,9 @@ class Differences:
                 errors = self.noise + self.epsilon * (
                     np.abs(values) + self.pattern.matrix(sizes) @ size
                 )
-                wanted = self._wanted(steps, usual, sizes, bends, errors)
+                wanted = np.minimum(self._wanted(steps, usual, sizes, bends, errors), ceiling)
+                # A step that was too long is not tried again, even if a shorter one sees nothing.
+                ceiling = np.where(_LEEWAY * wanted < steps, wanted, ceiling)
             pending = (wanted > _LEEWAY * steps) | (_LEEWAY * wanted < steps)
             # The function may be defined on the other side.
             again = pending | broken if attempt == 0 else pending

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxlm.control import Product, surely
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repaired
 from jaxlm.core.evaluation import Evaluation, Norms, Previous
 from jaxlm.core.rows import IrlsShare, Rows, Terms
-from jaxlm.linear.conjugate_gradients import MatrixFree, Operator
-from jaxlm.linear.model import LinearModel
+from jaxlm.linear.conjugate_gradients import MatrixFree, Operator, least_squares_step
+from jaxlm.linear.model import LinearModel, inverse_scale
 from jaxlm.linear.pivoted import MOST_COLUMNS, PivotedQR
 from jaxlm.linear.qr import QR
 from jaxlm.linear.unrolled import Unrolled
@@ -23,6 +24,7 @@ from jaxlm.numerics import (
     absolute,
     dot,
     epsilon,
+    every,
     nonzero,
     norm,
     on_host,
@@ -77,6 +79,9 @@ def _measured(
     columns, errors = jacobian.T, rows.rounding(x)
     if factors is not None:
         columns, errors = columns * factors[None], errors * factors
+    # Not every model can leave out a coordinate that no bound holds.
+    if previous is not None and previous.held is not None and not surely(every(~previous.held)):
+        columns = where(previous.held[:, None], 0, columns)
     model, magnitudes, unit = model_of(columns.T, weighted), absolute(columns), epsilon(size)
 
     # Through this, any entry of J that is not finite marks the whole evaluation.
@@ -168,15 +173,30 @@ def unrolled(rows: Objective, box: Box | None, x: Point, previous: Previous) -> 
     )
 
 
+def _products(rows: Rows, x: Point) -> tuple[Product, Product]:
+    """Those with J and with Jᵀ, without J."""
+    zero = jnp.zeros_like(x.coordinates)
+    _, pull_back = jax.vjp(lambda delta: rows.residual(x.retract(delta)), zero)
+    return lambda step: rows.change(x, step), lambda vector: pull_back(vector)[0]
+
+
+def accurate_step(rows: Rows, is_matrix_free: bool, at: Evaluation) -> Array:
+    """The undamped step over the free coordinates, from the products with J."""
+    if is_matrix_free:
+        residual, (times, transposed) = rows.residual(at.x), _products(rows, at.x)
+    else:
+        residual, jacobian = rows.linearize(at.x)
+        times, transposed = partial(dot, jacobian), partial(dot, jacobian.T)
+    factors, weighted, _, _ = weigh(residual, rows.terms(residual, 1.0))
+    weights, units = 1 if factors is None else factors, inverse_scale(at.column_norms, at.free)
+    return units * least_squares_step(
+        lambda z: weights * times(units * z), lambda v: units * transposed(weights * v), weighted
+    )
+
+
 def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Previous], Evaluation]:
     """Hold only vectors, and reach J through its products."""
-
-    def products(x: Point) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        zero = jnp.zeros_like(x.coordinates)
-        _, pull_back = jax.vjp(lambda delta: rows.residual(x.retract(delta)), zero)
-        return lambda step: rows.change(x, step), lambda vector: pull_back(vector)[0]
-
-    operator = Operator(products)
+    operator = Operator(partial(_products, rows))
 
     def evaluate(x: Point, previous: Previous) -> Evaluation:
         residual = rows.residual(x)

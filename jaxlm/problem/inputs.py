@@ -173,9 +173,6 @@ def _unwrapped(value: Any, name: str, masked: float) -> Any:
             units.bare(a, name, units.unit_of(units.first_like(a, entries))) for a in entries
         )
         return [_unwrapped(entry, name, masked) for entry in in_one_unit]
-    if all(hasattr(type(value), part) for part in ("data", "mask", "uncertainty")):
-        # astropy's NDData, which NumPy reads without its mask or not at all.
-        value = value.data if value.mask is None else np.ma.array(value.data, mask=value.mask)
     units.warn_of_duration(name, units.unit_of(value))
     value = units.bare(value, name)
     if hasattr(type(value), "filled") and hasattr(value, "mask") and value.dtype.kind in "biufcO":

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxlm.extras import warn
 from jaxlm.problem import units
 
 
@@ -40,11 +41,35 @@ def in_order(value: Any, names: Sequence[str], name: str) -> Any:
 
 def _aligned(value: Any, axis: int, index: Any) -> Any:
     """Labels that are those of `index` in another order are put in its order."""
-    own = value.axes[axis]
-    is_shuffled = len(own) == len(index) and own.is_unique and not own.equals(index)
-    if not (is_shuffled and index.is_unique and own.isin(index).all()):
+    if not _is_shuffled(value.axes[axis], index):
         return value
     return value.reindex(index, axis=axis % value.ndim)
+
+
+def _is_shuffled(own: Any, index: Any) -> bool:
+    is_other = len(own) == len(index) and not own.equals(index)
+    return bool(is_other and own.is_unique and index.is_unique and own.isin(index).all())
+
+
+def warn_of_other_order(name: str, tree: Any, y: Any) -> None:
+    """Points are paired with those of `y` by position, as in SciPy, whatever their labels say."""
+
+    def disagrees(value: Any) -> bool:
+        if _is_pandas(value) and _is_pandas(y):
+            # Unless it is shaped like y, a table has a row for each point.
+            return _is_shuffled(value.axes[-1 if value.ndim <= y.ndim else 0], y.axes[-1])
+        if not all(hasattr(type(a), "indexes") and hasattr(type(a), "dims") for a in (value, y)):
+            return False
+        if [dim for dim in value.dims if dim in y.dims] != [d for d in y.dims if d in value.dims]:
+            return True
+        shared = value.indexes.keys() & y.indexes.keys()
+        return any(_is_shuffled(value.indexes[dim], y.indexes[dim]) for dim in shared)
+
+    if hasattr(type(y), "reindex") and any(map(disagrees, jax.tree.leaves(tree))):
+        warn(
+            f"{name} has the labels of y in another order, but their points are paired by "
+            "position. Align the two, or give plain arrays if that is what you mean."
+        )
 
 
 def like_start(value: Any, start: Any, name: str) -> Any:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.manifolds import elements
+from jaxlm.manifolds.lie import with_unit_rotation
 from jaxlm.manifolds.point import Point, Slot, split
 from jaxlm.numerics import as_complex, namespace
 from jaxlm.problem.inputs import Precision, as_array, is_array_like, is_number_list
@@ -144,10 +145,11 @@ class Layout:
                 pieces.append(precision.cast(part))
                 continue
             pieces.append(np.zeros(slot.shape, precision.dtype))
-            pairs = zip(jax.tree.leaves(part), jax.tree.leaves(own), strict=True)
-            held.append(
-                [marked(precision.cast(as_array(a, "x0")), np.ndim(b), batch) for a, b in pairs]
+            part = with_unit_rotation(
+                jax.tree.map(lambda a: precision.cast(as_array(a, "x0")), part)
             )
+            pairs = zip(jax.tree.leaves(part), jax.tree.leaves(own), strict=True)
+            held.append([marked(a, np.ndim(b), batch) for a, b in pairs])
         return Point(marked(self.join(pieces, batch), 1, batch), tuple(held), self.slots)
 
     def join(self, pieces: Sequence[Any], batch: tuple[int, ...] | None) -> Any:

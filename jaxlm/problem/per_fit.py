@@ -7,6 +7,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jaxlm.extras import warn
 from jaxlm.pytrees import PyTree, T, pytree
 
 
@@ -60,23 +61,52 @@ def each(function: Callable[..., T], *arguments: PyTree, axis_name: str | None =
 
 
 def each_on_host(
-    function: Callable[..., T], *arguments: PyTree, tick: Callable[[int], object] = int
+    function: Callable[..., T],
+    *arguments: PyTree,
+    tick: Callable[[int], object] = int,
+    instead: Callable[[T], T] = lambda blank: blank,
 ) -> T:
-    """`each` as a Python loop over NumPy arrays. `tick` is told of each fit that is done."""
+    """`each` as a Python loop over NumPy arrays. `tick` is told of each fit that is done.
+
+    A fit that raises gets NaN and zeros, or what `instead` makes of those, and there is a warning.
+    An exception gets through only if all fits raise one.
+    """
     arguments, size = map_rows(np.asarray, arguments), batch_size(arguments)
     if size is None:
         return function(*arguments)
     results: Any = None
+    raised: list[int] = []
+    errors: list[Exception] = []
+
+    def store(found: T, rows: slice | list[int]) -> None:
+        for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
+            whole[rows] = part
+
     # Even no fits have results of some shape.
     for i in range(max(size, 1)):
-        row = partial(_row, index=i)
-        found = jax.tree.map(np.asarray, function(*unmark(arguments, row)))
-        if results is None:
-            results = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), found)
-        for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
-            whole[i : i + 1] = part
+        try:
+            found = jax.tree.map(np.asarray, function(*unmark(arguments, partial(_row, index=i))))
+        except Exception as error:
+            raised.append(i)
+            errors = errors or [error]
+        else:
+            if results is None:
+                results = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), found)
+            store(found, slice(i, i + 1))
         tick(min(size, 1))
+    if results is None:
+        raise errors[0]
+    if raised:
+        store(instead(jax.tree.map(_blank, found)), raised)
+        warn(
+            f"Your function raised an exception for {len(raised):,} of {size:,} fits, which get no "
+            f"result. The first is row {raised[0]}, with {errors[0]!r}."
+        )
     return cast(T, results)
+
+
+def _blank(like: np.ndarray) -> np.ndarray:
+    return np.full_like(like, np.nan if like.dtype.kind in "fc" else 0)
 
 
 def _row(rows: np.ndarray, index: int) -> np.ndarray:

@@ -21,7 +21,7 @@ from jaxlm.problem.layout import Layout
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.task import AnyMesh, Outcome, Task
 from jaxlm.problem.units import Unit, units_in
-from jaxlm.problem.untraced import traced_task
+from jaxlm.problem.untraced import check_endings, traced_task, with_functions_of
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
 
@@ -71,6 +71,8 @@ class UserProblem:
     units: Mapping[str, Unit] = field(default_factory=dict)
     # From the arrays that the residual returns beside its values, to the user's tree of them.
     aux_of: Callable[[list[Any]], PyTree] | None = None
+    # An eager task as it was before proxies traced it.
+    plain: Task | None = None
 
     @classmethod
     def of(
@@ -99,19 +101,37 @@ class UserProblem:
             refuse_watching(task.options, "in a batch", "Watch one of its solves alone")
         if task.constraints is not None:
             refuse_watching(task.options, "with constraints", "Use Options(history=True)")
-        if not is_eager() or task.mesh is not None:
-            task = traced_task(task)
         problem = cls(task, layout, precision, batch, rows[1])
+        if not is_eager() or task.mesh is not None:
+            problem = problem._traced()
         return problem if batch is None else problem.for_many(math.prod(batch))
 
     def for_many(self, count: int) -> Self:
         """The problem for a batch of so many solves: traced if that can be done."""
         try:
-            return replace(self, task=traced_task(self.task))
+            return self._traced()
         except UntraceableError as error:
             if count:
-                warn(f"{error} Until then its solves run one by one, which is far slower.")
+                _warn_of_plain_calls(error)
             return self
+
+    def _traced(self) -> Self:
+        if not self.task.is_untraced:
+            return self
+        return replace(self, task=traced_task(self.task), plain=self.task if is_eager() else None)
+
+    def solved_by(self, solve: Callable[[Task], Outcome]) -> tuple[Self, Outcome]:
+        """The outcome, and the problem that it is of: that of plain calls, if a trace was wrong."""
+        outcome = solve(self.task)
+        if self.plain is None or not is_concrete(outcome.x):
+            return self, outcome
+        try:
+            check_endings(self.task, self.plain, outcome)
+        except UntraceableError as error:
+            _warn_of_plain_calls(error)
+            task = with_functions_of(self.plain, self.task)
+            return replace(self, task=task, plain=None), solve(task)
+        return self, outcome
 
     def parameters(self, x: Point) -> PyTree:
         """A point as the user's tree."""
@@ -131,6 +151,10 @@ class UserProblem:
             "active_bounds": None if bounds is None else self.layout.like(bounds),
             "multipliers": split_multipliers(self.task, outcome.multipliers),
         }
+
+
+def _warn_of_plain_calls(error: UntraceableError) -> None:
+    warn(f"{error} Until then its solves run one by one, which is far slower.")
 
 
 def checked_options(options: Options, precision: Precision) -> Options:

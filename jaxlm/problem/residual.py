@@ -28,10 +28,13 @@ from jaxlm.problem.labels import labels_of
 from jaxlm.problem.layout import Layout, marked, with_arrays
 from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.problem import Settings, UserProblem
-from jaxlm.problem.untraced import any_function, first_of, untraced
+from jaxlm.problem.source_code import habits_of
+from jaxlm.problem.untraced import any_function, first_of, from_some_fit, untraced
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import Proxy, unwrapped
 from jaxlm.tracing.traced import Traced, Untraced
+
+_Reader = Callable[[Callable[..., PyTree], str, PyTree, PyTree], Traced]
 
 
 @contextmanager
@@ -55,6 +58,9 @@ def residual_problem(
     in_start = [*units.units_in("x0", x0), *settings.units()]
     if any(unit is not None for _, unit in in_start):
         units.warn_of_disagreement([*in_start, *(("args", units.unit_of(a)) for a in args)])
+        angles = units.angles_not_in_radians(in_start)
+        if angles and habits_of(residual).expects_radians:
+            units.warn_of_angle(*angles[0])
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
     mapped: dict[int, Any] = {}
     batch = None
@@ -81,14 +87,23 @@ def residual_problem(
             layout.examples(precision),
             {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()},
         )
-        samples = layout.parts, {i: first_of(a, ndim) for i, a in data.items()}
+
+        def read(function: Callable[..., PyTree], name: str, how: _Reader = any_function) -> Traced:
+            def at(fit: int) -> Traced:
+                own = {i: first_of(rows, ndim, fit) for i, rows in mapped.items()}
+                parts = layout.pick(_fill(tree, leaves, own)[0])
+                samples = parts, {i: first_of(a, ndim, fit) for i, a in data.items()}
+                return how(function, name, examples, samples)
+
+            return from_some_fit(at, batch is not None)
+
         pair = _WithAux(residual) if has_aux else None
         values = residual if pair is None else pair.residual
         as_rows = call(lambda *given: as_result(values(*given), "residual"))
-        function = any_function(as_rows, "residual", examples, samples)
+        function = read(as_rows, "residual")
         aux: Traced | None = None
         if pair is not None and isinstance(function, Untraced):
-            aux = untraced(call(pair.arrays), "residual", examples, samples)
+            aux = read(call(pair.arrays), "residual", untraced)
         elif pair is not None:
             aux = traced(call(pair.arrays), "residual", *examples)
         rows = count_rows(function, "residual")
@@ -97,7 +112,7 @@ def residual_problem(
             as_matrix = call(
                 lambda *given: _matrix(jac(*given), function.computation.result, layout, rows)
             )
-            jacobian = any_function(as_matrix, "jac", examples, samples)
+            jacobian = read(as_matrix, "jac")
         objective = objective_of(
             function,
             rows[0],

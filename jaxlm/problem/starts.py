@@ -57,7 +57,8 @@ def scattered(problem: UserProblem, key: Any, count: int, spread: Any) -> tuple[
     """The problem as a batch, and its starts, of which the first is the problem's own."""
     refuse_watching(problem.task.options, "with many starts", "Watch one of the solves alone")
     count = checked_count(count, "starts", 1)
-    task = problem.for_many(count).task
+    problem = problem.for_many(count)
+    task = problem.task
     widths = _widths(spread, problem)
     starts = _draw(task.start, task.box, widths, key_of(key), np.arange(count, dtype=widths.dtype))
     return replace(problem, task=replace(task, start=mark(starts)), batch=(count,)), starts

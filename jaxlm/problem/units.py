@@ -26,6 +26,9 @@ def unit_of(value: Any) -> Unit | None:
         if is_duration(first):
             return np.result_type(*{unit for unit in map(unit_of, value) if is_duration(unit)})
         return first
+    value = _data_of(value)
+    if is_nddata(value):
+        return value.unit
     if hasattr(type(value), "to"):
         unit = getattr(value, "unit", None)
         return getattr(value, "units", None) if unit is None else unit
@@ -33,6 +36,22 @@ def unit_of(value: Any) -> Unit | None:
     if _has_time_zone(value):
         return np.dtype(f"m8[{value.dtype.unit}]")
     return dtype if isinstance(dtype, np.dtype) and dtype.kind == "m" else None
+
+
+def _data_of(value: Any) -> Any:
+    """A DataArray may hold a quantity."""
+    is_labelled = hasattr(type(value), "dims") and hasattr(type(value), "data")
+    return value.data if is_labelled and hasattr(type(value.data), "to") else value
+
+
+def is_nddata(value: Any) -> bool:
+    """astropy's containers, which NumPy reads without their masks or not at all."""
+    return all(hasattr(type(value), part) for part in ("data", "mask", "uncertainty", "unit"))
+
+
+def of_differences(unit: Unit) -> Unit:
+    """That of a difference of two values: for AB magnitudes, magnitudes."""
+    return getattr(unit, "function_unit", unit)
 
 
 def _has_time_zone(value: Any) -> bool:
@@ -68,7 +87,11 @@ def _magnitude(quantity: Any) -> Any:
 
 def bare(value: Any, name: str, target: Unit | None = None) -> Any:
     """The numbers of `value`, in the unit `target` if both have one. NaT becomes NaN."""
-    unit = unit_of(value)
+    value, unit = _data_of(value), unit_of(value)
+    if is_nddata(value):
+        is_plain = unit is None or target is None
+        numbers = value.data if is_plain else bare(value.data * unit, name, target)
+        return numbers if value.mask is None else np.ma.array(numbers, mask=value.mask)
     if unit is None:
         return value
     if isinstance(value, list | tuple):
@@ -98,6 +121,24 @@ def warn_of_duration(name: str, unit: Unit) -> None:
             f"{name} holds durations of type {unit}, so its numbers count in '{word}', and so do "
             "the parameters. To choose the unit, divide by one, such as np.timedelta64(1, 's')."
         )
+
+
+def angles_not_in_radians(named: Iterable[tuple[str, Unit | None]]) -> list[tuple[str, Unit]]:
+    def is_other_angle(unit: Unit) -> bool:
+        if hasattr(unit, "_REGISTRY"):
+            base = _quantity(1.0, unit).to_base_units()
+            return str(base.units) == "radian" and base.magnitude != 1
+        return getattr(unit, "physical_type", None) == "angle" and unit.decompose().scale != 1
+
+    known = ((name, unit) for name, unit in named if unit is not None)
+    return [(name, unit) for name, unit in known if any(map(is_other_angle, _factors(unit)))]
+
+
+def warn_of_angle(name: str, unit: Unit) -> None:
+    warn(
+        f"{name} is in {unit}, but the function gets only its numbers, and sin, cos and tan take "
+        "those as radians. Convert it to radians, or use np.deg2rad in the function."
+    )
 
 
 def warn_of_disagreement(named: Iterable[tuple[str, Unit | None]]) -> None:

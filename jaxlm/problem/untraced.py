@@ -1,15 +1,18 @@
 """Functions that JAX cannot trace: those written with NumPy, SciPy or `math`, or with branches.
 
 A single solve calls such a function as it is. A batch or a transformation needs a trace, which
-proxies may give. That trace is believed only where it agrees with plain calls.
+proxies may give. That trace is believed only if it agrees with plain calls, at the start and where
+the fits of an eager batch end.
 """
 
 import linecache
+import math
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -17,8 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.core.bounds import Box
+from jaxlm.core.status import is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, HostArray, nonzero, quietly
+from jaxlm.numerics import EPSILON, HostArray, namespace, nonzero, quietly
 from jaxlm.problem.functions import (
     UntraceableError,
     count_rows,
@@ -30,12 +34,15 @@ from jaxlm.problem.functions import (
 )
 from jaxlm.problem.inputs import is_concrete
 from jaxlm.problem.objective import Objective
-from jaxlm.problem.per_fit import is_per_fit, one_fit
-from jaxlm.problem.task import Task
-from jaxlm.pytrees import PyTree
+from jaxlm.problem.per_fit import is_per_fit, one_fit, unmark
+from jaxlm.problem.source_code import habits_of
+from jaxlm.problem.task import Outcome, Task
+from jaxlm.pytrees import PyTree, T
+from jaxlm.tracing import forks
 from jaxlm.tracing.cache import for_host, is_eager
+from jaxlm.tracing.counterparts import NoCounterpartError
 from jaxlm.tracing.program import Program
-from jaxlm.tracing.proxy import NoCounterpartError, with_proxies
+from jaxlm.tracing.proxy import LostWriteError, with_proxies
 from jaxlm.tracing.traced import Computation, Traced, Untraced, trace
 
 # The line that stopped a trace is the last one outside these.
@@ -45,6 +52,10 @@ _NO_PROGRAM = Program((), {}, (), ())
 _NUDGE = 0.05
 # JAX's special functions may differ from SciPy's by this share.
 _SPECIAL_ERROR = 1e-7
+# Beside the extreme ones, so many successes and so many failures of a batch are checked.
+_CHECKED_SUCCESSES, _CHECKED_FAILURES = 32, 8
+# Places in a batch, counted round it.
+_OTHER_FITS = (1, -1, 7, 101)
 
 
 def any_function(
@@ -54,8 +65,10 @@ def any_function(
 
     `examples` are the types of its arguments, and `samples` their values at the start.
     """
+    if forks.has_lost_threads():
+        return _without_runtime(function, name, examples, samples)
     try:
-        found = traced(function, name, *examples)
+        found = _with_numpys_updates(function, name, examples) or traced(function, name, *examples)
     except Exception as error:
         refusal = error
     else:
@@ -75,6 +88,44 @@ def any_function(
     raise refusal
 
 
+def _with_numpys_updates(
+    function: Callable[..., PyTree], name: str, examples: PyTree
+) -> Traced | None:
+    """JAX traces plain arithmetic, but takes `a += b` for `a = a + b`, which no view sees."""
+    habits = habits_of(function)
+    if habits.uses_jax or not habits.updates_in_place:
+        return None
+    # What JAX refuses is called as it is.
+    traced(function, name, *examples)
+    try:
+        return traced(partial(with_proxies, function), name, *examples)
+    except LostWriteError as error:
+        raise UntraceableError(_why_untraceable(name, error)) from error
+    except Exception:
+        return None
+
+
+def _without_runtime(
+    function: Callable[..., PyTree], name: str, examples: PyTree, samples: PyTree
+) -> Untraced:
+    """In a forked process. Within a trace, any use of `jax.numpy` shows and runs nothing."""
+
+    def stays_in_numpy() -> None:
+        parts, data = _with_stand_ins(samples)
+        if namespace(quietly(function)(jax.tree.map(_as_float, parts), data)) is not np:
+            forks.about_to_run()
+
+    if not is_eager():
+        forks.about_to_run()
+    jax.make_jaxpr(stays_in_numpy)()
+    return untraced(function, name, examples, samples)
+
+
+def _as_float(start: HostArray) -> HostArray:
+    """A start may hold integers, which the solve never passes."""
+    return start.astype(float if start.dtype.kind in "biu" else start.dtype)
+
+
 def _reads_parameters(function: Traced, parameters: PyTree) -> bool:
     first = len(function.constants)
     return any(function.computation.reads[first : first + len(jax.tree.leaves(parameters))])
@@ -89,8 +140,7 @@ def untraced(
         result = _by_proxy(plain, examples, samples).computation.result
         return replace(plain, computation=Computation(_NO_PROGRAM, result))
     parts, data = _with_stand_ins(samples)
-    # A start may hold integers, which the solve never passes.
-    values = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind in "biu" else a, parts), data
+    values = jax.tree.map(_as_float, parts), data
     try:
         answer = quietly(plain)(*values)
     except AttributeError as error:
@@ -110,12 +160,25 @@ def untraced(
     return replace(plain, computation=computation, epsilon=epsilon)
 
 
-def first_of(rows: Any, batch_ndim: int) -> Any:
-    """The entries of the first fit; stand-ins, if those are not at hand."""
+def from_some_fit(read: Callable[[int], T], is_batch: bool) -> T:
+    """`read` of the first fit, or else of another: one that raises must not end its batch."""
+    try:
+        return read(0)
+    except Exception as error:
+        for fit in _OTHER_FITS if is_batch and not isinstance(error, UntraceableError) else ():
+            with suppress(Exception):
+                return read(fit)
+        raise
+
+
+def first_of(rows: Any, batch_ndim: int, fit: int = 0) -> Any:
+    """The entries of the first fit, or of another; stand-ins, if those are not at hand."""
     if not batch_ndim:
         return rows
     if is_concrete(rows) and 0 not in rows.shape[:batch_ndim]:
-        return np.asarray(rows)[(0,) * batch_ndim + (...,)]
+        batch = rows.shape[:batch_ndim]
+        place = tuple(map(int, np.unravel_index(fit % math.prod(batch), batch)))
+        return np.asarray(rows)[(*place, ...)]
     return _stand_in(rows.shape[batch_ndim:], rows.dtype)
 
 
@@ -194,6 +257,8 @@ def traced_task(task: Task) -> Task:
 
 def traced_objective(objective: Objective, start: Point, box: Box | None) -> Objective:
     """Any of the three may differ from fit to fit."""
+    if forks.has_lost_threads():
+        raise UntraceableError(f"{forks.REMEDY}.")
     own = one_fit((start, objective.data))
     x, data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), own)
     examples = jax.eval_shape(Point.parts, x), data
@@ -222,11 +287,54 @@ def traced_objective(objective: Objective, start: Point, box: Box | None) -> Obj
     return replace(modes, **kept)
 
 
-def _points_to_check(start: Point, box: Box | None) -> list[PyTree]:
+def check_endings(task: Task, plain: Task, outcome: Outcome) -> None:
+    """Raise an `UntraceableError` unless the trace of `plain` is right where its solves ended.
+
+    Plain calls for all of a batch would take longer than it did. So this takes the fits with the
+    extremes of each parameter and of the cost, which a local fault would hit, and a sample.
+    """
+    x, status, cost = jax.tree.map(np.asarray, (outcome.x, outcome.status, outcome.cost))
+    x = x if x.coordinates.ndim > 1 else jax.tree.map(lambda a: a[None], x)
+    count = len(x.coordinates)
+    succeeded = np.broadcast_to(is_success(status), count)
+    for fit in _fits_to_check(x.coordinates, np.broadcast_to(cost, count), succeeded):
+        end = jax.tree.map(itemgetter(fit), x)
+        box, rows = unmark((task.box, task.functions), partial(first_of, batch_ndim=1, fit=fit))
+        # A fit may have stalled at the edge of what is right in the trace.
+        points = [end.parts()] if succeeded[fit] else _points_to_check(end, box, (0, 1, -1))
+        for found, own in zip(rows, plain.functions, strict=True):
+            if isinstance(own.function, Untraced):
+                _check_trace(found.function, own.function, points, found.data)
+
+
+def _fits_to_check(x: HostArray, cost: HostArray, succeeded: HostArray) -> list[int]:
+    rng, has_ended = np.random.default_rng(0), np.isfinite(x.sum(1))
+    good, bad = (np.flatnonzero(has_ended & flags) for flags in (succeeded, ~succeeded))
+    chosen = [
+        rng.choice(fits, min(len(fits), most), replace=False)
+        for fits, most in ((good, _CHECKED_SUCCESSES), (bad, _CHECKED_FAILURES))
+    ]
+    if len(good):
+        columns = (column[good] for column in (cost, *x.T[:_CHECKED_SUCCESSES]))
+        chosen += [good[[column.argmin(), column.argmax()]] for column in columns]
+    return sorted(set(np.concatenate(chosen).tolist()))
+
+
+def with_functions_of(plain: Task, task: Task) -> Task:
+    """The task as it was before its functions were traced, for the host."""
+    objective, *rest = (
+        replace(own, data=rows.data, observations=rows.observations)
+        for own, rows in zip(plain.functions, task.functions, strict=True)
+    )
+    constraints = task.constraints and replace(task.constraints, rows=rest[0])
+    return replace(task, objective=objective, constraints=constraints, mesh=None)
+
+
+def _points_to_check(start: Point, box: Box | None, sides: Sequence[int] = (0, 1)) -> list[PyTree]:
     x = _with_stand_ins(start)
     at = np.nan_to_num(x.coordinates, nan=1, posinf=1, neginf=1)
     shares = np.random.default_rng(0).uniform(_NUDGE / 2, _NUDGE, at.shape).astype(at.dtype)
-    points: Sequence[Any] = at, at + x.flat_part(shares * nonzero(at))
+    points = [at + side * x.flat_part(shares * nonzero(at)) for side in sides]
     if box is not None and _is_at_hand(box.lower) and _is_at_hand(box.upper):
         points = [np.clip(point, np.asarray(box.lower), np.asarray(box.upper)) for point in points]
     return [x.at(point).parts() for point in points]
@@ -260,8 +368,8 @@ def _check_trace(found: Traced, function: Untraced, points: list[PyTree], data: 
     if ours.shape != theirs.shape or not np.all(np.abs(ours[usable] - theirs[usable]) <= allowed):
         raise UntraceableError(
             f"{function.name} cannot be traced: its trace gives other values than a plain call. "
-            "It may write to a reshaped view or through `out=`, or draw random numbers. Assign "
-            "each result to a name instead."
+            "It may draw random numbers, catch exceptions, or use a special function beyond the "
+            "range in which JAX's is right. Write it with jax.numpy."
         )
 
 

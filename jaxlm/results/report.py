@@ -1,6 +1,5 @@
 """The summary of a solve or a batch, as text, as HTML and as a DataFrame."""
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from decimal import Context, Decimal, localcontext
@@ -16,7 +15,7 @@ from jaxlm.problem.inputs import is_concrete
 from jaxlm.pytrees import PyTree
 from jaxlm.results.entries import Entry, count_entries, entries_of
 
-# A report stays on one screen, however many parameters there are.
+# A report lists so many entries of one array.
 MOST_ROWS = 30
 # Powers of ten within which a number reads better without an exponent.
 _PLAIN = range(-4, 7)
@@ -150,7 +149,7 @@ def solution_report(result: Any, x: PyTree) -> Report:
 
 
 def batch_report(result: Any, noun: str, entries: Iterable[Entry], size: int) -> Report:
-    """Counts by status, and the spread of each entry over the solves that succeeded."""
+    """Counts by status, and the spread over the successes of these entries, out of `size`."""
     status, success = np.asarray(result.status), np.asarray(result.success, bool)
     if status.size == 0:
         return [f"An empty batch of shape {status.shape}."]
@@ -159,7 +158,7 @@ def batch_report(result: Any, noun: str, entries: Iterable[Entry], size: int) ->
     title = f"{status.size:,} {noun}{plural}{shape}, of which {success.sum():,} succeeded."
     if not success.any():
         return [title, status_table(status)]
-    shown = list(itertools.islice(entries, MOST_ROWS))
+    shown = list(entries)
     totals = [Entry("cost", result.cost), Entry("iterations", result.iterations)]
     kept = [Entry(name, np.asarray(value)[success]) for name, value in shown + totals]
     return [title, status_table(status), spread_table("successes", kept, size - len(shown))]

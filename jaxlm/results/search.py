@@ -103,7 +103,7 @@ def search(
 ) -> Search:
     batch, starts = scattered(problem, key, count, spread)
     with progress_bar(None, 0, count) as tick:
-        outcome = dispatch.solve(batch, tick)
+        batch, outcome = dispatch.solve(batch, tick)
     best, basin = problem.precision.deliver(_rank(outcome, starts))
     return Search(
         as_lone(problem, best), as_batch(batch, outcome), problem.parameters(starts), basin

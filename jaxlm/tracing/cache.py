@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxlm.pytrees import PyTree, T
+from jaxlm.tracing import forks
 from jaxlm.tracing.settings import full_precision
 from jaxlm.tracing.versions import compiler_options
 
@@ -43,6 +44,7 @@ def _jitted(
 def _look_up(
     function: Callable[..., PyTree], arguments: Sequence[PyTree], optimize: bool
 ) -> tuple[Callable[..., PyTree], list[Any]]:
+    forks.about_to_run()
     leaves, tree = jax.tree.flatten(arguments)
     types = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
     # JAX may remember an old conversion of the user's own array; see `versions.refresh`.

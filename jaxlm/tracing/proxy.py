@@ -1,17 +1,19 @@
 """Tracing code that was written for NumPy, through the protocols by which NumPy lets go.
 
 A `Proxy` stands for an array. While it holds numbers, NumPy itself computes with it, so that a
-function may branch on its data or hand them to any library. Once it depends on a traced value,
-each NumPy function and `scipy.special` ufunc goes to its namesake in JAX.
+function may branch on its data or hand them to any library. Once it depends on a traced value, it
+admits only what JAX is known to compute alike; see `counterparts`.
 
-Only a slice is a view of another proxy, and a NumPy array cannot take traced values in place. Code
-that relies on more is traced to something else, so a trace must be checked against a plain call.
+JAX changes nothing in place, so a write gives the proxy a new value. A slice reads and writes its
+whole, as in NumPy. Any other view of what was written to is left behind, and to read it stops the
+trace. A plain NumPy array cannot take a traced value at all. `total += term` still works, as it
+binds the name anew, and the old array is filled with NaN so that a later use of it shows.
 """
 
-import importlib
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import jax
@@ -19,29 +21,54 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.numerics import Array, HostArray, on_host
-from jaxlm.pytrees import PyTree
-from jaxlm.tracing import special
+from jaxlm.pytrees import PyTree, T
+from jaxlm.tracing.counterparts import (
+    NoCounterpartError,
+    counterpart,
+    may_be_view,
+    require_attribute,
+)
 
 # `np.array([a, b])` knows no protocol. So many traced numbers may become an array of objects.
 _MOST_OBJECTS = 64
 # More come of a loop over the points, whose compilation would never pay.
 _MOST_OPERATIONS = 4000
+# A NaN that no data hold, and that arithmetic hands on, also to float32 and back.
+_MARK = np.array(0x7FFD5A5A_00000000, np.uint64).view(np.float64)
 
-_operations: ContextVar[list[int]] = ContextVar("operations")
+
+class LostWriteError(NoCounterpartError):
+    def __init__(self) -> None:
+        super().__init__(
+            "it reads an array that was changed through a view or through `out=`. Assign each "
+            "result to a name instead"
+        )
 
 
-class NoCounterpartError(TypeError):
-    """JAX has no way to do what NumPy was asked for."""
+@dataclass
+class _Run:
+    """One call of a function with proxies."""
+
+    operations: int = 0
+    # Plain arrays that a traced value was written to, with what they held.
+    marked: list[tuple[HostArray, HostArray]] = field(default_factory=list)
+    # By their ids, the plain arrays that JAX was given, with the copies that it got.
+    copies: dict[int, tuple[HostArray, HostArray]] = field(default_factory=dict)
+
+
+_run: ContextVar[_Run] = ContextVar("run")
 
 
 def with_proxies(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call `function` with a proxy for each array, and give its result in plain arrays."""
-    token = _operations.set([0])
+    token = _run.set(run := _Run())
     try:
         with np.errstate(all="ignore"):
-            return unwrapped(function(*jax.tree.map(_of_copy, arguments)))
+            return _as_of_now(unwrapped(function(*jax.tree.map(_of_copy, arguments))))
     finally:
-        _operations.reset(token)
+        _run.reset(token)
+        for array, held in reversed(run.marked):
+            array[...] = held
 
 
 def _of_copy(array: Array) -> "Proxy":
@@ -55,13 +82,55 @@ def unwrapped(tree: PyTree) -> PyTree:
             return jnp.array(unwrapped(leaf.tolist()))
         if isinstance(leaf, slice):
             return slice(*map(bare, (leaf.start, leaf.stop, leaf.step)))
-        return leaf.array if isinstance(leaf, Proxy) else leaf
+        array = leaf.array if isinstance(leaf, Proxy) else leaf
+        if _run.get(_Run()).marked and _is_marked(array):
+            raise LostWriteError
+        return array
 
     return jax.tree.map(bare, tree)
 
 
-def _wrapped(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: Proxy(a) if isinstance(a, jax.Array | np.ndarray) else a, tree)
+def _is_marked(value: object) -> bool:
+    if not isinstance(value, np.ndarray | np.inexact | float | complex):
+        return False
+    array = np.asarray(value)
+    if array.dtype.kind not in "fc":
+        return False
+    bits = np.abs(array.real.astype(np.float64)).view(np.uint64)
+    return bool((bits == _MARK.view(np.uint64)).any())
+
+
+def _mark(array: HostArray) -> None:
+    if array.dtype.kind not in "fc" or array.real.itemsize < 4:
+        raise LostWriteError
+    _run.get(_Run()).marked.append((array, array.copy()))
+    array[...] = _MARK
+
+
+def _as_of_now(tree: T) -> T:
+    """JAX would read a NumPy array only when the trace ends, and it may change until then."""
+    copies = _run.get(_Run()).copies
+
+    def copied(leaf: Any) -> Any:
+        if type(leaf) is not np.ndarray:
+            return leaf
+        # One copy for all uses lets the compiler share what is computed from it.
+        if id(leaf) not in copies or not np.array_equal(copies[id(leaf)][1], leaf):
+            copies[id(leaf)] = leaf, leaf.copy()
+        return copies[id(leaf)][1]
+
+    return cast(T, jax.tree.map(copied, tree))
+
+
+def _wrapped(tree: PyTree, views_of: Sequence["Proxy"] = ()) -> PyTree:
+    def wrap(leaf: Any) -> Any:
+        return Proxy(leaf, views_of) if isinstance(leaf, jax.Array | np.ndarray) else leaf
+
+    return jax.tree.map(wrap, tree)
+
+
+def _proxies_in(tree: PyTree) -> list["Proxy"]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Proxy)]
 
 
 def _is_known(tree: PyTree) -> bool:
@@ -69,23 +138,10 @@ def _is_known(tree: PyTree) -> bool:
 
 
 def _count() -> None:
-    done = _operations.get([0])
-    done[0] += 1
-    if done[0] > _MOST_OPERATIONS:
+    run = _run.get(_Run())
+    run.operations += 1
+    if run.operations > _MOST_OPERATIONS:
         raise NoCounterpartError(f"it takes more than {_MOST_OPERATIONS} operations")
-
-
-def _counterpart(function: Callable[..., Any]) -> Callable[..., Any]:
-    name, found = function.__name__, None
-    if isinstance(function, np.ufunc) and getattr(np, name, None) is not function:
-        found = special.namesake(name)
-    else:
-        module = "numpy" if isinstance(function, np.ufunc) else function.__module__
-        if module in ("numpy", "numpy.fft", "numpy.linalg"):
-            found = getattr(importlib.import_module(f"jax.{module}"), name, None)
-    if found is None:
-        raise NoCounterpartError(f"JAX has no {name}")
-    return found
 
 
 def _in_jax(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -98,6 +154,7 @@ def _in_jax(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
         return [jnp.asarray(a) for a in value] if isinstance(value, list | tuple) else value
 
     _count()
+    args, kwargs = _as_of_now((args, kwargs))
     try:
         return function(*args, **kwargs)
     except TypeError:
@@ -107,20 +164,69 @@ def _in_jax(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
             return function(*map(as_array, args), **kwargs)
 
 
+class _Memory:
+    """What an array and its views share in NumPy."""
+
+    # The traced writes to it so far.
+    writes = 0
+
+
 class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
     __hash__ = None  # type: ignore[assignment]
 
-    def __init__(self, array: Array) -> None:
-        self.array = array
+    def __init__(self, array: Array, views_of: Sequence["Proxy"] = ()) -> None:
+        self._array = array
+        # Each memory that it may lie in, with the writes to that which it has seen.
+        shared = {memory: memory.writes for base in views_of for memory in base._whole._seen}
+        self._seen: dict[_Memory, int] = shared or {_Memory(): 0}
+        # The arrays of objects that stand for it, with the entries that they were given.
+        self._boxes: list[tuple[HostArray, list[Proxy]]] = []
+
+    @property
+    def _whole(self) -> "Proxy":
+        return self
+
+    @property
+    def array(self) -> Array:
+        is_behind = any(memory.writes != seen for memory, seen in self._seen.items())
+        if is_behind or any(not all(map(operator.is_, box.flat, own)) for box, own in self._boxes):
+            raise LostWriteError
+        return self._array
+
+    def _write(self, value: Array) -> None:
+        old = self.array
+        if isinstance(old, np.ndarray) and old.dtype.kind in "fc" and old.flags.writeable:
+            # `np.asarray` may have given this very array out.
+            _mark(old)
+        for box, _ in self._boxes:
+            box[...] = _MARK.item()
+        for memory in self._seen:
+            memory.writes = self._seen[memory] = memory.writes + 1
+        self._array, self._boxes = value, []
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("_"):
+            super().__setattr__(name, value)
+        elif _is_known(unwrapped((self, value))):
+            setattr(self.array, name, unwrapped(value))
+        elif name in ("real", "imag") and self.dtype.kind == "c":
+            parts = {"real": self.real, "imag": self.imag, name: value}
+            self[...] = parts["real"] + 1j * parts["imag"]
+        else:
+            raise NoCounterpartError(f"a traced array cannot be given another .{name}")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+        if any(isinstance(a, _Piece) for a in given):
+            return NotImplemented
         targets = options.pop("out", ())
         inputs, options = unwrapped((given, options))
         chosen = options.pop("where") if method == "__call__" and "where" in options else True
         if _is_known((inputs, options)):
             result = getattr(ufunc, method)(*inputs, **options)
+        elif method == "at":
+            raise NoCounterpartError(f"JAX's {ufunc.__name__}.at changes nothing in place")
         else:
-            function = _counterpart(ufunc)
+            function = counterpart(ufunc)
             function = function if method == "__call__" else getattr(function, method)
             result = _in_jax(function, inputs, options)
         if not targets:
@@ -131,21 +237,33 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_function__(
         self, function: Callable[..., Any], _: object, args: Any, kwargs: dict[str, Any]
     ) -> Any:
-        args, kwargs = unwrapped((args, kwargs))
-        if _is_known((args, kwargs)):
-            return _wrapped(function(*args, **kwargs))
-        return _wrapped(_in_jax(_counterpart(function), args, kwargs))
+        if function is np.piecewise:
+            return _piecewise(*args, **kwargs)
+        bare, options = unwrapped((args, kwargs))
+        bases = _proxies_in((args, kwargs))
+        if _is_known((bare, options)):
+            return _on_numbers(function(*bare, **options), bases)
+        if function is np.nan_to_num and not options.get("copy", (*bare, True)[1]):
+            raise NoCounterpartError("JAX's nan_to_num changes nothing in place")
+        result = _in_jax(counterpart(function), bare, options)
+        if function is np.meshgrid and options.get("copy", True):
+            bases = []
+        is_view = may_be_view(function.__name__) and (function is not np.einsum or len(bare) == 2)
+        return _wrapped(result, bases if is_view else ())
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
         if on_host(self.array) or dtype not in (None, object) or self.size > _MOST_OBJECTS:
-            return np.array(self.array, dtype)
-        entries = np.empty(self.size, object)
-        for i, entry in enumerate(self.array.ravel()):
-            entries[i] = Proxy(entry)
-        return entries.reshape(self.shape)
+            return np.array(self.array, dtype, copy=copy)
+        entries = [Proxy(entry) for entry in self.array.ravel()]
+        box = np.empty(self.size, object)
+        for i, entry in enumerate(entries):
+            box[i] = entry
+        if not copy and self.ndim:
+            self._whole._boxes.append((box, entries))
+        return box.reshape(self.shape)
 
     def __jax_array__(self) -> jax.Array:
-        return jnp.asarray(self.array)
+        return jnp.asarray(_as_of_now(self.array))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "array":
@@ -153,42 +271,57 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         # For an array of objects, `np.exp` calls the method `exp` of each.
         if not hasattr(np.ndarray, name) and isinstance(ufunc := getattr(np, name, None), np.ufunc):
             return lambda *others: ufunc(self, *others)
+        if not on_host(self.array):
+            require_attribute(name)
         found = getattr(self.array, name)
         if not callable(found):
-            return _wrapped(found)
+            return _wrapped(found, [self] if may_be_view(name) else ())
 
         def method(*args: Any, **kwargs: Any) -> Any:
             args, kwargs = unwrapped((args, kwargs))
-            owner = self.array if _is_known((args, kwargs)) else jnp.asarray(self.array)
-            return _wrapped(getattr(owner, name)(*args, **kwargs))
+            if _is_known((self.array, args, kwargs)):
+                return _on_numbers(getattr(self.array, name)(*args, **kwargs), [self])
+            require_attribute(name)
+            owner, args, kwargs = _as_of_now((self.array, args, kwargs))
+            is_view = may_be_view(name) and (name != "astype" or not kwargs.get("copy", True))
+            result = getattr(jnp.asarray(owner), name)(*args, **kwargs)
+            return _wrapped(result, [self] if is_view else ())
 
         return method
+
+    def sort(self, axis: int = -1, kind: str | None = None) -> None:
+        self[...] = np.sort(cast(HostArray, self), axis)
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
 
     def __getitem__(self, index: Any) -> Any:
         if _is_basic(index) and np.ndim(np.broadcast_to(0, self.shape)[index]):
             return _Slice(self, index)
         index = unwrapped(index)
         if _is_known((self.array, index)):
-            return _wrapped(self.array[index])
+            return _on_numbers(self.array[index], [self])
         _count()
-        return Proxy(jnp.asarray(self.array)[np.array(index) if type(index) is list else index])
+        array, index = _as_of_now((self.array, index))
+        return Proxy(jnp.asarray(array)[np.array(index) if type(index) is list else index])
 
     def __setitem__(self, index: Any, value: Any) -> None:
         # `y[1:] += b` has written through already.
-        if isinstance(value, _Slice) and value.whole is self and value.index is index:
+        if isinstance(value, _Slice) and value._parent is self and value._index is index:
             return
         index, value = unwrapped((index, value))
         if isinstance(self.array, np.ndarray) and _is_known((index, value)):
             self.array[index] = value
             return
         _count()
-        array = jnp.asarray(self.array)
+        array, index, value = _as_of_now((self.array, index, value))
+        array = jnp.asarray(array)
         value = jnp.asarray(value).astype(array.dtype)
         is_mask = isinstance(index, jax.Array) and index.dtype == bool
         if is_mask and index.shape == array.shape and value.ndim == 0:
-            self.array = jnp.where(index, value, array)
+            self._write(jnp.where(index, value, array))
         else:
-            self.array = array.at[np.array(index) if type(index) is list else index].set(value)
+            self._write(array.at[np.array(index) if type(index) is list else index].set(value))
 
     def __len__(self) -> int:
         return len(self.array)
@@ -213,19 +346,33 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 class _Slice(Proxy):
-    """A view, as NumPy's slices are: it reads and writes the `whole`."""
+    """A view that reads and writes its parent."""
 
-    def __init__(self, whole: Proxy, index: Any) -> None:
+    def __init__(self, parent: Proxy, index: Any) -> None:
         _count()
-        self.whole, self.index = whole, index
+        self._parent, self._index = parent, index
+
+    @property
+    def _whole(self) -> Proxy:
+        return self._parent._whole
 
     @property
     def array(self) -> Array:
-        return cast(Array, self.whole.array[self.index])
+        return cast(Array, self._parent.array[self._index])
 
-    @array.setter
-    def array(self, value: Array) -> None:
-        self.whole[self.index] = value
+    def _write(self, value: Array) -> None:
+        self._parent[self._index] = value
+
+
+def _on_numbers(result: PyTree, bases: Sequence[Proxy]) -> PyTree:
+    """Proxies for what NumPy itself has computed, which knows what is a view."""
+
+    def wrap(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        return Proxy(leaf, [base for base in bases if np.may_share_memory(leaf, base.array)])
+
+    return jax.tree.map(wrap, result)
 
 
 def _is_basic(index: Any) -> bool:
@@ -245,9 +392,58 @@ def _stored(target: Any, result: Array, chosen: Any) -> Any:
         np.copyto(old, result, where=chosen)
         return target
     if chosen is not True or result.shape != old.shape:
-        result = jnp.where(chosen, result, old)
+        result = jnp.where(_as_of_now(chosen), _as_of_now(result), _as_of_now(old))
     # A scalar never changes in place.
-    if not isinstance(target, Proxy) or not target.ndim:
+    if not old.ndim:
         return Proxy(result)
-    target.array = result
-    return target
+    if isinstance(target, Proxy):
+        target._write(result)
+        return target
+    if isinstance(target, np.ndarray) and target.dtype == object:
+        target[...] = _MARK.item()
+    elif isinstance(target, np.ndarray):
+        _mark(target)
+    return Proxy(result)
+
+
+class _Piece(np.lib.mixins.NDArrayOperatorsMixin):
+    """The points of a piece whose extent is traced. All stand in, so it admits only ufuncs."""
+
+    def __init__(self, points: Proxy) -> None:
+        self.points = points
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+        is_pointwise = method == "__call__" and ufunc.signature is None and not options
+        if not is_pointwise or any(np.ndim(a) for a in given if not isinstance(a, _Piece)):
+            self._refuse()
+        return _Piece(ufunc(*(a.points if isinstance(a, _Piece) else a for a in given)))
+
+    def _refuse(self, *_: object, **__: object) -> Any:
+        raise NoCounterpartError(
+            "a function of np.piecewise does more than arithmetic point by point, on a piece that "
+            "the parameters choose. Use np.where"
+        )
+
+    __array__ = __array_function__ = __getitem__ = __len__ = __bool__ = __float__ = _refuse
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self._refuse()
+
+
+def _piecewise(x: Any, condlist: Any, funclist: Sequence[Any], *args: Any, **kwargs: Any) -> Proxy:
+    x = x if isinstance(x, Proxy) else Proxy(np.asarray(x))
+    conditions = list(condlist) if np.ndim(condlist[0]) == x.ndim else [condlist]
+    if len(funclist) == len(conditions) + 1:
+        conditions.append(~cast(Array, sum(np.not_equal(c, 0) * 1 for c in conditions) > 0))
+    result = cast(Proxy, np.zeros_like(x))
+    for condition, piece in zip(conditions, funclist, strict=True):
+        mask = unwrapped(np.not_equal(condition, 0))
+        if not on_host(mask):
+            value = piece(_Piece(x), *args, **kwargs) if callable(piece) else piece
+            value = value.points if isinstance(value, _Piece) else value
+            result[...] = np.where(Proxy(mask), value, result)
+        elif mask.any():
+            result[mask] = piece(x[mask], *args, **kwargs) if callable(piece) else piece
+    return result

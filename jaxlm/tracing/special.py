@@ -1,4 +1,6 @@
-"""The ufuncs of `scipy.special` in JAX, with the Bessel functions that JAX lacks.
+"""The ufuncs of `scipy.special` that JAX computes alike, with the Bessel functions that it lacks.
+
+Some of JAX's are right only on a part of their domain. Here they are NaN beyond it.
 
 Up to |x| = 8, J_n(x)/xⁿ is a smooth function of x². Beyond, J_n(x) = Re(h(x) e^{ix}) / √x, where
 h(x) = √x e^{−ix} H_n(x) is a smooth function of 1/x. Both are fitted to SciPy's values at
@@ -22,9 +24,21 @@ _NEAR = 8.0
 _DEGREE = 16
 
 
+_ALIKE = frozenset(
+    """
+    betainc boxcox boxcox1p cbrt dawsn entr erf erfc erfcinv erfcx erfinv exp1 exp2 expi expit expm1
+    expn fresnel gamma gammainc gammaincc gammainccinv gammaincinv gammaln gammasgn i0 i0e i1 i1e
+    kl_div log1p log_ndtr loggamma logit ndtr ndtri ndtri_exp owens_t rel_entr round sici spence
+    wofz xlog1py xlogy
+    """.split()
+)
+
+
 def namesake(name: str) -> Callable[..., Any] | None:
-    """None if there is none."""
-    return _OWN.get(name) or getattr(jax.scipy.special, name, None) or getattr(jnp, name, None)
+    """None if there is none that is known to be the same."""
+    if name not in _ALIKE:
+        return _OWN.get(name)
+    return getattr(jax.scipy.special, name, None) or getattr(jnp, name, None)
 
 
 @cache
@@ -66,13 +80,42 @@ def _bessel(order: int, x: Array) -> Array:
 
 
 def _voigt_profile(x: Array, sigma: Array, gamma: Array) -> Array:
-    w = jax.scipy.special.wofz((x + 1j * gamma) / (sigma * 2**0.5))
-    return jnp.real(w) / (sigma * math.sqrt(2 * math.pi))
+    width = jnp.where(sigma == 0, 1, sigma)
+    w = jax.scipy.special.wofz((x + 1j * gamma) / (width * 2**0.5))
+    lorentzian = gamma / (math.pi * jnp.where(sigma == 0, x**2 + gamma**2, 1))
+    return jnp.where(sigma == 0, lorentzian, jnp.real(w) / (width * math.sqrt(2 * math.pi)))
+
+
+def _only_where(
+    is_right: Callable[..., Array], function: Callable[..., Array]
+) -> Callable[..., Array]:
+    return lambda *given: jnp.where(is_right(*given), function(*given), np.nan)
+
+
+def _hyp1f1(a: Array, b: Array, x: Array) -> Array:
+    """Kummer's transformation leaves a series whose terms hardly cancel."""
+    a, size = jnp.where(x < 0, b - a, a), jnp.where(x < 0, -x, x)
+    is_right = (b > 0) & (size < 100) & (a < 25) & (a * size > -25)
+    series = jax.scipy.special.hyp1f1(a, b, jnp.where(is_right, size, 0))
+    return jnp.where(is_right, series * jnp.exp(jnp.where(x < 0, x, 0)), np.nan)
+
+
+def _suits_hyp2f1(a: Array, b: Array, c: Array, x: Array) -> Array:
+    return (c > 0) & (jnp.abs(x) < 0.9) & ((jnp.abs(a) + jnp.abs(b)) * jnp.abs(x) < 6)
+
+
+def _are_positive(a: Array, b: Array) -> Array:
+    return (a > 0) & (b > 0)
 
 
 _OWN: dict[str, Callable[..., Any]] = {
+    "beta": _only_where(_are_positive, jax.scipy.special.beta),
+    "betaln": _only_where(_are_positive, jax.scipy.special.betaln),
+    "hyp1f1": _hyp1f1,
+    "hyp2f1": _only_where(_suits_hyp2f1, jax.scipy.special.hyp2f1),
     "j0": partial(_bessel, 0),
     "j1": partial(_bessel, 1),
+    "poch": _only_where(lambda z, m: _are_positive(z, z + m), jax.scipy.special.poch),
     "psi": jax.scipy.special.digamma,
     "voigt_profile": _voigt_profile,
 }

@@ -196,7 +196,8 @@ def _solve(problem: Problem, start: Point, progress: _Progress) -> OptimizeResul
     assert end.state is not None
     at, status = end.state.current, as_status(end.status)
     code, report = -2 if progress.stopped else _code(options, at, status), _Report.at(problem, at.x)
-    message = {Status.STALLED: _STALLED, Status.FLAT: status.message}.get(status, _MESSAGES[code])
+    message = {Status.STALLED: _STALLED}.get(status, _MESSAGES[code])
+    message = status.message if status in (Status.FLAT, Status.RUNAWAY) else message
     counts_jacobians = options.method != "lm" or problem.model.jac is not None
     result = OptimizeResult(
         x=np.array(at.x.coordinates),

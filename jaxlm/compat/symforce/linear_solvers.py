@@ -34,7 +34,9 @@ class LinearSolver(Protocol):
 
 
 def default_solver(matrix: Any) -> LinearSolver:
-    return SparseSolver() if is_sparse(matrix) else DenseSolver()
+    """SuperLU rounds as the machine's BLAS does, and gains nothing on a small matrix."""
+    is_large = matrix.shape[0] > _LARGEST_UNBLOCKED
+    return SparseSolver() if is_sparse(matrix) and is_large else DenseSolver()
 
 
 class DenseSolver:
@@ -44,7 +46,7 @@ class DenseSolver:
         """A dense matrix has no structure to exploit."""
 
     def factorize(self, matrix: Any) -> None:
-        self._factor = np.array(matrix, order="F")
+        self._factor = np.array(matrix.toarray() if is_sparse(matrix) else matrix, order="F")
         _eliminate(self._factor)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ RotationWeight = Literal["gtsam", "g2o"]
 _FROM_TORO = [0, 1, 4, 2, 5, 3]
 # The orders that are in use for a matrix of so many rows.
 _ORDERS: dict[int, tuple[Order, ...]] = {3: ("rows", "toro"), 6: ("rows", "rotation_first")}
+_MEANINGS = ("information", "sqrt_information", "covariance")
 # That of an angle about which nothing is known.
 _LARGEST_VARIANCE = math.pi**2 / 3
 
@@ -149,9 +150,9 @@ def _warn_of_meaning(table: Table, information: np.ndarray) -> None:
     usual = np.median(information[:, -1, -1])
     if 0 < usual * _LARGEST_VARIANCE < 1:
         noise = table.layout.noise
-        other = "covariance" if noise == "information" else "information"
+        others = " or ".join(f"noise={a!r}" for a in _MEANINGS if a != noise)
         warn(
             f"{os.fspath(table.path)}: read as {noise}, the matrices of {table.tag} give an angle "
-            f"a deviation of {usual**-0.5:.3g} radians. Pass noise={other!r}, or noise={noise!r} "
-            "to insist."
+            f"a deviation of {usual**-0.5:.3g} radians. Pass {others} if the file means that, "
+            f"or noise={noise!r} to insist."
         )

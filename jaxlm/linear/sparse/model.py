@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlm.linear.cholesky import gram_of, is_near_singular
-from jaxlm.linear.model import DualNorm, Projection, Subproblem, cosine_offset
+from jaxlm.linear.cholesky import gram_of, independence_of, is_near_singular
+from jaxlm.linear.model import DualNorm, Independence, Projection, Subproblem, cosine_offset
 from jaxlm.linear.sparse.blocks import inner
 from jaxlm.linear.sparse.direct import Direct
 from jaxlm.linear.sparse.incidence import Incidence, flatten
@@ -73,8 +73,13 @@ class Sparse:
         return Projection(cosine_offset(self, self.size, free))
 
     def may_lack_rank(self) -> Flag:
-        normal = partial(self.structure().incidence.normal, self.jacobians)
-        return is_near_singular(gram_of(normal, self.norms))
+        return is_near_singular(self._gram())
+
+    def independence(self) -> Independence:
+        return independence_of(self._gram())
+
+    def _gram(self) -> Array:
+        return gram_of(partial(self.structure().incidence.normal, self.jacobians), self.norms)
 
     def inverse(self, shift: Array) -> Callable[[Array], Array]:
         structure = self.structure()

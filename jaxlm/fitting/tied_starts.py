@@ -1,0 +1,153 @@
+"""A guess, which knows no ties, brought into line with them.
+
+The guess g has a value for every parameter, and the ties give all of them as p(u), from the free
+ones u. The start minimises Σ w²(p(u) − g)², where w is the effect of a parameter on the curve. So a
+strong line decides where the weak one is that is tied to it, and not the other way round.
+
+Like parts trade places where the start then fits the data better.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jaxlm.fitting.ties import Ties
+from jaxlm.models.model import Model
+from jaxlm.models.shape import is_ready_made
+from jaxlm.models.starts import Evidence, Values, exchanged, flat_predictors, like_parts
+from jaxlm.numerics import Array, absolute, namespace, nonzero, quietly
+
+_RELATIVE_STEP = 1e-3
+# Ties are mostly linear, and so need one.
+_NEWTON_STEPS = 3
+# On a unit diagonal. It holds a parameter that has no effect.
+_RIDGE = 1e-6
+# Another start is taken if it leaves less than this share of the misfit.
+_CLEARLY_BETTER = 0.99
+# The entries of y in a chunk.
+_CHUNK_ENTRIES = 1 << 18
+
+
+@quietly
+def as_tied(model: Model, ties: Ties, evidence: Evidence, values: Values) -> Values:
+    try:
+        ties.resolved(values)
+    except (TypeError, ValueError):
+        # A tie need not take the values of many fits at once.
+        return values
+    if not is_ready_made(model):
+        return _best_order(model, evidence, values, dict, partial(_disagreement, ties), 0.5)
+    size, length = len(evidence.y), max(_CHUNK_ENTRIES // math.prod(evidence.y.shape[1:]), 1)
+    if size <= length or namespace(evidence, values) is not np:
+        return _Alignment(model, ties, evidence).best(values)
+
+    def of_chunk(first: int) -> Values:
+        rows = slice(first, first + length)
+        some, own = jax.tree.map(lambda a: a[rows] if len(a) > 1 else a, (evidence, values))
+        return _Alignment(model, ties, some).best(own)
+
+    chunks = list(map(of_chunk, range(0, size, length)))
+    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in values}
+
+
+def _disagreement(ties: Ties, values: Values) -> Array:
+    wanted = ties.resolved(values)
+    pairs = ((wanted[name], values[name]) for name in ties.functions)
+    gaps = [absolute(a - b) / nonzero(absolute(a) + absolute(b)) for a, b in pairs]
+    return namespace(gaps).stack(gaps).sum(0)
+
+
+def _best_order(
+    model: Model,
+    evidence: Evidence,
+    values: Values,
+    start_from: Callable[[Values], Values],
+    misfit: Callable[[Values], Array],
+    share: float,
+) -> Values:
+    """An exchange is kept if its start leaves less than this `share` of the misfit."""
+    least = misfit(start_from(values))
+    for a, b in like_parts(model, evidence):
+        other = misfit(start_from(exchanged(values, a, b, np.ones(1, bool))))
+        is_better = other < share * least
+        values = exchanged(values, a, b, is_better)
+        least = namespace(other).where(is_better, other, least)
+    return start_from(values)
+
+
+class _Alignment:
+    """For a ready model, whose curves take the parameters of many fits at once."""
+
+    def __init__(self, model: Model, ties: Ties, evidence: Evidence) -> None:
+        self._model, self._ties, self._evidence = model, ties, evidence
+        x = flat_predictors(model, evidence)
+        self._x, self._y = x[0] if len(x) == 1 else x, evidence.y.reshape(len(evidence.y), -1).real
+        self._free = [k for k in model.names if k not in (*evidence.given, *ties.functions)]
+
+    def best(self, guess: Values) -> Values:
+        if not self._free:
+            return guess
+        return _best_order(
+            self._model, self._evidence, guess, self._start, self._misfit, _CLEARLY_BETTER
+        )
+
+    def _start(self, guess: Values) -> Values:
+        aligned = self._aligned(guess)
+        is_better = self._misfit(aligned) < self._misfit(guess)
+        return {k: namespace(aligned).where(is_better, aligned[k], v) for k, v in guess.items()}
+
+    def _aligned(self, guess: Values) -> Values:
+        xp, names = namespace(guess, self._y), self._model.names
+        weights = xp.stack(self._effects(guess), -1)
+        weights = weights / nonzero(weights.max(-1, keepdims=True))
+
+        def rows(values: Values) -> Array:
+            tied = self._ties.resolved(values)
+            return weights * xp.stack([tied[name] - guess[name] for name in names], -1)
+
+        values = dict(guess)
+        for _ in range(_NEWTON_STEPS):
+            here, steps = rows(values), {k: _step(values[k]) for k in self._free}
+            changes = (rows(values | {k: values[k] + step}) - here for k, step in steps.items())
+            columns = xp.stack(list(changes), 1)
+            lengths = nonzero(xp.sqrt((columns**2).sum(-1, keepdims=True)))
+            unit, ridge = xp.nan_to_num(columns / lengths), _RIDGE * np.eye(len(steps))[None]
+            gram = (unit[:, :, None] * unit[:, None]).sum(-1) + ridge
+            moves = (
+                cast(Any, xp.linalg).solve(gram, (unit * here[:, None]).sum(-1, keepdims=True))
+                / lengths
+            )
+            values |= {k: values[k] - moves[:, i, 0] * steps[k] for i, k in enumerate(steps)}
+        bounds = self._evidence.bounds
+        return {k: xp.clip(v, *bounds[k]) if k in bounds else v for k, v in values.items()}
+
+    def _effects(self, guess: Values) -> list[Array]:
+        """Each is also weighed by the size of its part, which a bump of the noise lacks."""
+        effects = {}
+        for part in self._model._parts.values():
+            here = self._curve(part, guess)
+            for name in part.names:
+                step = _step(guess[name])
+                change = self._curve(part, guess | {name: guess[name] + step}) - here
+                effects[name] = self._length(change) / step * self._length(here)
+        return [effects[name] for name in self._model.names]
+
+    def _misfit(self, values: Values) -> Array:
+        return self._length(self._curve(self._model, self._ties.resolved(values)) - self._y)
+
+    def _curve(self, model: Model, values: Values) -> Array:
+        xp, size = namespace(values), len(self._y)
+        params = {name: xp.broadcast_to(values[name], size)[:, None] for name in model.names}
+        return model._term(self._x, params)
+
+    def _length(self, rows: Array) -> Array:
+        xp = namespace(rows, self._y)
+        return xp.sqrt((xp.where(xp.isfinite(self._y), rows, 0) ** 2).sum(-1))
+
+
+def _step(value: Array) -> Array:
+    return _RELATIVE_STEP * nonzero(absolute(value))
