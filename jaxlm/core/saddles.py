@@ -36,6 +36,8 @@ _LEAST_CURVATURE = 0.1
 _WEAKEST_SADDLE, _TWINS = 1e-6, 1e-2
 # In units of a parameter that has next to no effect: the length of its differences.
 _ACROSS_ZERO = 4
+# On the way to a point beside a minimum, the slope is at most this multiple of that point's.
+_STEEPEST = 4
 # Each squaring doubles the power of a power iteration.
 _SQUARINGS = 24
 # Near a singular minimum the offset is large, and says nothing of what steps could still gain.
@@ -47,7 +49,7 @@ class Look(NamedTuple):
 
     changes: Array  # a row for each coordinate: the change of the gradient along it
     spans: Array  # the distance over which each of those was taken
-    rises: Array  # whether the cost rose to both sides of it
+    rises: Array  # whether the cost rose to both sides of it, without a jump
     descent: Array  # a move of one residual norm along the least curvature, or zero
     lowest: Point  # the best point that a trial has reached, or else the point itself
     least: Array  # √(2 cost) there, or infinity if no trial was clearly lower
@@ -72,6 +74,9 @@ def with_difference(look: Look, at: Evaluation, turn: Array, reached: Evaluation
     taken = at.x.step_taken(reached.x, difference_step(at, turn))
     # A bound that holds the parameter there closes that side too.
     climbs = ((signs * reached.gradient > 0) | ~reached.free) & (reached.norm >= _clearly_below(at))
+    # A cost that has risen by more than its slope there explains has jumped.
+    explained = _STEEPEST * absolute(reached.gradient * taken).sum()
+    climbs &= reached.norm - at.norm <= explained + (at.norm - _clearly_below(at))
     change = where(signs[:, None] == 0, 0, signs[:, None] * (reached.gradient * reached.norm)[None])
     return look._replace(
         changes=look.changes + change,

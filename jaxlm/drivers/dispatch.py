@@ -126,14 +126,19 @@ _run_compiled = compiled(_run)
 
 
 def minimizer(task: Task, on_host: Task) -> Callable[[Point, Box], Minimum]:
-    """For solves of a task from other starts in other boxes. `on_host` is `host_task` of it."""
+    """For solves of a task from other starts in other boxes. They stay in their valleys.
+
+    `on_host` is `host_task` of it.
+    """
     if not suits_host(task):
         return lambda start, box: as_numpy(_minimize(replace(task, start=start, box=box)))
-    return lambda x, box: minimize(
-        dense.DenseProblem(replace(on_host, start=box.project(x), box=box))
-    )
+    return lambda x, box: minimize(_InOneValley(replace(on_host, start=box.project(x), box=box)))
+
+
+class _InOneValley(dense.DenseProblem):
+    may_restart = False
 
 
 @compiled
 def _minimize(task: Task) -> Minimum:
-    return minimize(dense.DenseProblem(task.prepare()))._replace(state=None)
+    return minimize(_InOneValley(task.prepare()))._replace(state=None)

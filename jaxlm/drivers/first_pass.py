@@ -39,7 +39,8 @@ from jaxlm.tracing.derivatives import takes_roots
 
 # The unrolled code grows with the cube of this, and its compile time with it.
 MOST_PARAMETERS = 16
-_BUDGET = 100
+# A weak signal leaves a large residual, on which the steps converge only linearly.
+_BUDGET = 400
 # A smaller fall of χ², in units of the noise's variance, is no progress.
 _LEAST_GAIN = 0.05
 # How near, in standard errors, is near enough in float32.
@@ -178,7 +179,7 @@ def diagnosed(task: Task, end: Ending) -> Ending:
     """The ending, which is FLAT if the fit gave up on pure noise."""
     if not tells_noise(task):
         return end
-    is_flat = gave_up(task, end) & holds_only_noise(task, end.norm)
+    is_flat = gave_up(task, end) & holds_only_noise(task, end.norm, ~(end.relative_offset < np.inf))
     if task.box is not None:
         # A height that rests on its bound of zero leaves others without effect, at a true optimum.
         is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))

@@ -153,7 +153,9 @@ class _Ray:
 
         for rounds in range(1, _MOST_ROUNDS + 1):
             end, zeta = self._solve(d, extrapolates)
-            solved, is_inside = bool(is_success(end.status)), zeta < target
+            # Where the others run away, the cost has reached its limit all the same.
+            solved = bool(is_success(end.status)) or end.status == int(Status.RUNAWAY)
+            is_inside = zeta < target
             arrived = solved and abs(zeta - target) <= _TOLERANCE * target
             if is_inside or arrived:
                 self._advance(end.x, d, zeta)

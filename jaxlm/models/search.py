@@ -49,6 +49,8 @@ _WHITE = 2.0
 _EXACT = 1e-6
 # Changes are tried in up to so many rounds, while each leaves less than this share of the cost.
 _ROUNDS, _WORTH_ANOTHER_ROUND = 3, 0.8
+# Peaks overlap within this multiple of the sum of their half widths.
+_OVERLAP = 1.5
 # Of up to so many parts, every pair is tried.
 _FEW_PARTS = 5
 # From so many columns on, one matrix product is faster than a product for each pair.
@@ -294,7 +296,25 @@ class Search:
         fit = self.linear_fit(data, theta)
         first = theta, fit, xp.ones_like(fit.cost)
         theta, fit, _ = fori_loop(steps, advance, first, data.y)
-        return Placement(theta, fit.cost, _is_white(data, fit))
+        return Placement(theta, fit.cost, _is_white(data, fit) & ~self._has_dip(theta, fit))
+
+    def _has_dip(self, theta: Theta, fit: _Linear) -> Array:
+        """Whether a peak overlaps one of the other sign, as a pair within noise may seem to."""
+        peaks = [
+            (own[0], theta[term.label, "center"], theta[term.label, "width"])
+            for term, own in zip(self.terms, fit.coefficients, strict=True)
+            if own and isinstance(self.parts[term.label], Peak)
+        ]
+        if len(peaks) < 2:
+            return fit.cost < 0
+        xp = namespace(fit)
+        heights, centers, widths = (
+            xp.stack(xp.broadcast_arrays(fit.cost, *each)[1:]) for each in zip(*peaks, strict=True)
+        )
+        overlap = absolute(centers[None] - centers[:, None]) < _OVERLAP * (
+            widths[None] + widths[:, None]
+        )
+        return (overlap & (heights[None] * heights[:, None] < 0)).any((0, 1))
 
     def _tried(self, change: Change, data: Data, best: Placement) -> Placement:
         other = self._corrected(data, self._limited(data, change(data, best.theta)), self.steps)

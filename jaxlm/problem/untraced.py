@@ -177,8 +177,8 @@ def first_of(rows: Any, batch_ndim: int, fit: int = 0) -> Any:
         return rows
     if is_concrete(rows) and 0 not in rows.shape[:batch_ndim]:
         batch = rows.shape[:batch_ndim]
-        place = tuple(map(int, np.unravel_index(fit % math.prod(batch), batch)))
-        return np.asarray(rows)[(*place, ...)]
+        place: Any = (*np.unravel_index(fit % math.prod(batch), batch), ...)
+        return np.asarray(rows)[place]
     return _stand_in(rows.shape[batch_ndim:], rows.dtype)
 
 
@@ -242,7 +242,9 @@ def _why_untraceable(name: str, error: Exception) -> str:
     summary = str(error).strip().partition("\n")[0].rstrip(".")
     cause = summary if isinstance(error, NoCounterpartError) else f"it fails with: {summary}"
     remedy = remedy_for(error)
-    advice = f"it {remedy}" if remedy else f"{cause}. Write that line with jax.numpy"
+    is_of_write = isinstance(error, LostWriteError)
+    rewrite = "Assign each result to a name" if is_of_write else "Write that line with jax.numpy"
+    advice = f"it {remedy}" if remedy else f"{cause}. {rewrite}"
     return f"{name} cannot be traced{place}: {advice}."
 
 

@@ -39,10 +39,7 @@ _MARK = np.array(0x7FFD5A5A_00000000, np.uint64).view(np.float64)
 
 class LostWriteError(NoCounterpartError):
     def __init__(self) -> None:
-        super().__init__(
-            "it reads an array that was changed through a view or through `out=`. Assign each "
-            "result to a name instead"
-        )
+        super().__init__("it reads an array that was changed through a view or through `out=`")
 
 
 @dataclass

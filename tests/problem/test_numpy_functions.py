@@ -173,7 +173,7 @@ def test_a_jax_function_may_hand_its_shared_x_to_numpy():
     [
         (branching, r"test_numpy_functions.py\", line \d+ \(`if k > 0.9:`\).*jnp.where"),
         (by_point, r"line \d+ \(`return \[a \* math.exp"),
-        (through_a_view, "other values than a plain call"),
+        (through_a_view, "changed through a view"),
         (catching, "other values than a plain call"),
         (lambda x, a, k, b: a * special.struve(0, k * x) + b, "JAX has no struve"),
     ],
