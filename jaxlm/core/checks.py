@@ -2,7 +2,8 @@
 
 A column of J that is exactly zero passes any first-order test. That is right when the parameter
 has no effect anywhere, or sits at a minimum. It is wrong when the start was so far off that its
-effect underflowed. Moving such parameters a little and a lot tells these cases apart.
+effect underflowed. Moving such parameters a little and a lot tells these cases apart. One that has
+no effect even then, but had one earlier in the solve, belongs to a part that has collapsed.
 
 A parameter so large that its last digit spans a whole period of the model makes any residual look
 like rounding error. The model then responds far less to a nudge than J predicts. So it does if
@@ -36,6 +37,8 @@ _NUDGE = 1024
 _PUSH = 1e-3
 # The share of its predicted effect that either must have.
 _LEAST_RESPONSE = 0.01
+# A parameter is at zero if even its largest column gives it less than this share of the residual.
+_AT_ZERO = 1e-2
 # A step that lowers the residual by less than this power of ε changes no answer.
 _LEAST_GAIN_POWER = 0.45
 
@@ -54,7 +57,7 @@ class Evaluated(Protocol):
 
 
 class Ending(Protocol):
-    """Where a solve ended, with √(2 cost) and the column norms there."""
+    """Where a solve ended, with √(2 cost), the column norms and the scale D there."""
 
     @property
     def x(self) -> Point: ...
@@ -62,6 +65,8 @@ class Ending(Protocol):
     def norm(self) -> Array: ...
     @property
     def column_norms(self) -> Array: ...
+    @property
+    def scale(self) -> Array: ...
 
 
 def checked_status(
@@ -79,6 +84,7 @@ def checked_status(
         return status
     x, xp = at.x, namespace(at.column_norms)
     nudge, predicted = _nudge(box, at)
+    has_faded = _has_faded(box, at)
     push = max(_PUSH / (_NUDGE * epsilon(nudge)), 1.0)
 
     def probe(state: _Probing) -> _Probing:
@@ -96,9 +102,11 @@ def checked_status(
         response = where(changes[0] > 0, changes[0], changes[1] * (1 / push))
         is_coarse = (predicted > size) & (size + changes[0] > 0)
         is_coarse &= response < _LEAST_RESPONSE * predicted
-        is_flat = (changes > epsilon(changes) ** 0.5 * size).any() & ~(costs[1] > costs[0])
+        responds = (changes > epsilon(changes) ** 0.5 * size).any()
+        is_flat = responds & ~(costs[1] > costs[0])
         if surely(~is_nudge & is_flat) and is_minimum_along(direction):
             is_flat = ~is_flat
+        is_flat |= ((direction != 0) & has_faded).any() & ~responds
         verdict = first_status(
             (is_nudge & is_coarse, Status.STALLED),
             (~is_nudge & is_flat, Status.FLAT),
@@ -135,6 +143,18 @@ class _Probing(NamedTuple):
 def _idle(box: Box | None, at: Ending, status: Array) -> Array:
     idle = (status == int(Status.CONVERGED)) & (at.column_norms == 0)
     return idle if box is None else idle & ~box.fixed
+
+
+def _has_faded(box: Box | None, at: Ending) -> Array:
+    """Those that had an effect, and have not lost it by going to zero themselves.
+
+    A height on its bound of zero takes the effect of others with it too, at a true minimum.
+    """
+    x = at.x.coordinates
+    had_effect = at.scale * absolute(x) > _AT_ZERO * at.norm
+    if box is None:
+        return had_effect
+    return had_effect & ~(((x <= box.lower) | (x >= box.upper)) & ~box.fixed).any()
 
 
 def _nudge(box: Box | None, at: Ending) -> tuple[Array, Array]:

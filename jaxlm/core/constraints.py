@@ -142,6 +142,11 @@ class Round(NamedTuple):
     optimality: Array
     penalty: Penalty
 
+    @property
+    def scale(self) -> Array:
+        """It remembers no column: a constraint may hold a height at zero, as a bound would."""
+        return self.column_norms
+
 
 def solve_in_rounds(
     objective: Rows,

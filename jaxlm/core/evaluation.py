@@ -22,6 +22,9 @@ from jaxlm.pytrees import pytree
 
 # The rounding error is an estimate. A change must exceed it by this factor to be believed.
 ROUNDING_MARGIN = 8
+# An ending with more parameters gets no second look: dependent columns are then the rule, and the
+# Hessian is dear.
+MOST_LOOKED_INTO = 64
 
 
 class Norms(NamedTuple):

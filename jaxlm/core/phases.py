@@ -26,7 +26,7 @@ import numpy as np
 from jaxlm.control import cond, select, surely, switch, while_loop
 from jaxlm.core import history, iteration, kinks, runaways, saddles
 from jaxlm.core.bounds import Box, move
-from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.evaluation import MOST_LOOKED_INTO, Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
 from jaxlm.core.runaways import Survey
@@ -94,7 +94,7 @@ class _Turn(NamedTuple):
 
 def looks_aside(size: int, fallback: bool) -> bool:
     """Whether a solve of so many parameters has the phases that look into its ending."""
-    return fallback and size <= saddles.MOST_PARAMETERS
+    return fallback and size <= MOST_LOOKED_INTO
 
 
 @dataclass(frozen=True)
@@ -209,6 +209,8 @@ class Loop:
         is_stalled = state.status == int(Status.STALLED)
         has_ended = is_stalled | (state.status == int(Status.CONVERGED))
         lacks_rank = cond(has_ended, at.model.may_lack_rank, lambda: has_ended)
+        is_idle = (at.free & (at.column_norms == 0)).any()
+        lacks_rank |= has_ended & is_idle & runaways.has_exploded(at, self.origin.coordinates)
         is_long = turn.may_pause & state.running & (state.iterations >= runaways.LONG_SOLVE)
 
         def look_into() -> _Turn:
@@ -226,7 +228,11 @@ class Loop:
     def _after_probe(self, turn: _Turn) -> _Turn:
         aside, number = turn.aside, turn.number + 1
         survey = aside.survey.after(
-            aside.ended, turn.number, turn.state.current, self.jacobian_error
+            aside.ended,
+            self.origin.coordinates,
+            turn.number,
+            turn.state.current,
+            self.jacobian_error,
         )
         goes_on = survey.is_open & (number < runaways.PROBES)
         status = first_status((survey.runs_away, Status.RUNAWAY), otherwise=turn.tally.status)
@@ -353,10 +359,11 @@ def _as_left(
         trace = select(has_moved, left, trace)
     # The first RESUME of a round has no past, which shows in its scale.
     stays = ~has_moved & (ended.scale > 0).any()
+    is_on_kink = cast(Array, ended.held).any()
     at = replace(
         at,
-        scale=where(stays, ended.scale, at.scale),
-        offset=where(cast(Array, ended.held).any(), ended.offset, at.offset),
+        scale=where(stays | (is_on_kink & (at.column_norms == 0)), ended.scale, at.scale),
+        offset=where(is_on_kink, ended.offset, at.offset),
         held=ended.held,
     )
     return fresh._replace(current=at, damping=select(stays, aside.damping, fresh.damping)), trace

@@ -18,6 +18,7 @@ This module proposes those points and reads their evaluations, for `core.phases`
 is the point at which the solve had ended.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, at: Evaluation, jacobian_error: float) -> "Survey":
         """A pivot that is merely small is lost too, if the offset along it was not removed."""
-        pivots, resolution = at.model.independence()
+        pivots, resolution = at.model.independence(at.free)
         floor, small = max(resolution, jacobian_error), epsilon(pivots) ** 0.5
         allowed = ROUNDING_MARGIN * (small * at.norms.influence + at.norms.rounding)
         limit = _LOST * where(at.offset > allowed, max(small, floor), floor + 0 * allowed)
@@ -87,9 +88,9 @@ class Survey(NamedTuple):
         return ~self.runs_away & (self.lost < np.inf).any()
 
     def after(
-        self, at: Evaluation, turn: Array, reached: Evaluation, jacobian_error: float
+        self, at: Evaluation, origin: Array, turn: Array, reached: Evaluation, jacobian_error: float
     ) -> "Survey":
-        pivots, resolution = reached.model.independence()
+        pivots, resolution = reached.model.independence(at.free)
         believed = _BELIEVED * max(resolution, jacobian_error) ** 0.5
         returns = where(
             is_far(turn),
@@ -97,10 +98,16 @@ class Survey(NamedTuple):
             pivots > _NEAR_RETURN * self.lost,
         )
         # A column that was zero is a matter for the check of a plateau.
-        returns &= count(reached.column_norms > 0) <= count(at.column_norms > 0)
-        returns &= reached.is_finite()
-        runs_away = is_far(turn) & (returns & (pivots < _ABRUPT)).any()
+        is_comparable = count(reached.column_norms > 0) <= count(at.column_norms > 0)
+        is_deep = is_far(turn) & has_exploded(at, origin)
+        returns &= (is_comparable | is_deep) & reached.is_finite()
+        runs_away = is_far(turn) & (returns & ((pivots < _ABRUPT) | is_deep)).any()
         return Survey(where(returns, np.inf, self.lost), runs_away)
+
+
+def has_exploded(at: Evaluation, origin: Array) -> Flag:
+    """Whether a parameter has grown by 1/√ε, so that the probes may miss a return by degrees."""
+    return (_growth(at.x.coordinates, origin) > -math.log(epsilon(origin)) / 2).any()
 
 
 def is_far(turn: Array) -> Flag:
@@ -121,8 +128,8 @@ def far_coordinates(at: Evaluation, origin: Array, turn: Array) -> Array:
     """For one of the later `PROBES`."""
     x = at.x.coordinates
     factor, share = (entry(column, turn - len(_NEAR), x) for column in zip(*_FAR, strict=True))
-    moved = factor * x * namespace(x).exp(-share * _growth(x, origin))
-    return where(_is_movable(at), moved, x)
+    moved = where(share == 1, origin, factor * x * namespace(x).exp(-share * _growth(x, origin)))
+    return where(_is_movable(at) | (at.free & has_exploded(at, origin)), moved, x)
 
 
 def mirrored(at: Evaluation, origin: Array, turn: Array) -> Array:

@@ -22,8 +22,6 @@ from jaxlm.linear.model import inverse_scale
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, absolute, entry, epsilon, namespace, nonzero, where
 
-# With more parameters, dependent columns are the rule, and the Hessian is dear.
-MOST_PARAMETERS = 64
 # The trials start so many residual norms away, in the units of D. Steps crawl close to a saddle, so
 # most reach far. They were chosen on sums of two and three peaks, started alike.
 _REACHES = (8.0, -8.0, 4.0, -4.0, 2.0, -2.0, 0.3, -0.3)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlm.control import surely
-from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation, Norms
+from jaxlm.core.evaluation import MOST_LOOKED_INTO, ROUNDING_MARGIN, Evaluation, Norms
 from jaxlm.core.iteration import Attempt
 from jaxlm.core.status import Status, first_status
 from jaxlm.numerics import Array, epsilon, namespace, nonzero, norm_near, where
@@ -195,12 +195,15 @@ class UntilOptimalOrStalled(_Test):
     def _is_stationary(self, at: Evaluation, bracketed: Array) -> Array:
         # A cost that is flat to rounding level leaves angles of about √ε.
         angle = max(self.tolerance, ROUNDING_MARGIN * epsilon(at.norm) ** 0.5)
-        loose = at.column_limits(angle, ROUNDING_MARGIN)
         projections = at.projections(at.column_norms)
-        # At the minimum of (x² + 1)² the column itself vanishes. Unlike on a plateau, where it
-        # vanishes too, the gradient changes sign close by.
-        vanished = bracketed & (projections > loose) & (at.projections(at.scale) <= loose)
         # Nearly parallel columns all make small angles with r far from the optimum too.
         tight = at.column_limits(ROUNDING_MARGIN * self.tolerance, ROUNDING_MARGIN)
+        if at.x.size <= MOST_LOOKED_INTO:
+            return (at.offset <= angle * at.norms.influence) | (projections <= tight).all()
+        # At the minimum of (x² + 1)² the column itself vanishes. Unlike on a plateau, where it
+        # vanishes too, the gradient changes sign close by. Fewer parameters get the surer test of
+        # `core.kinks`.
+        loose = at.column_limits(angle, ROUNDING_MARGIN)
+        vanished = bracketed & (projections > loose) & (at.projections(at.scale) <= loose)
         orthogonal = projections <= where(vanished.any(), loose, tight)
         return (at.offset <= angle * at.norms.influence) | (orthogonal | vanished).all()

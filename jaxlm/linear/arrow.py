@@ -116,8 +116,8 @@ class Arrow:
         is_used = self.column_norms() > 0
         return self.information(is_used).rank < is_used.sum()
 
-    def independence(self) -> Independence:
-        pivots, resolution = independence_of(gram_of(self.times, self.slope))
+    def independence(self, free: Array) -> Independence:
+        pivots, resolution = independence_of(gram_of(self.times, self.slope), free)
         return Independence(pivots, max(resolution, (_LEAST_PIVOT * epsilon(pivots)) ** 0.5))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:

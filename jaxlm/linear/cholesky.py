@@ -60,9 +60,9 @@ def is_near_singular(gram: Array) -> Flag:
     return (~(_pivots(gram) ** 2 > _LEAST_PIVOT * _floor(gram)) & (diagonal(gram) > 0)).any()
 
 
-def independence_of(gram: Array) -> Independence:
+def independence_of(gram: Array, free: Array) -> Independence:
     """From JᵀJ."""
-    pivots = _pivots(gram)
+    pivots = _pivots(where(free[:, None] & free[None], gram, 0))
     falling = -namespace(pivots).sort(-where(pivots > 0, pivots, 0))
     return Independence(falling, _floor(gram) ** 0.5)
 
@@ -108,8 +108,8 @@ class NormalEquations:
     def may_lack_rank(self) -> Flag:
         return is_near_singular(self.gram)
 
-    def independence(self) -> Independence:
-        return independence_of(self.gram)
+    def independence(self, free: Array) -> Independence:
+        return independence_of(self.gram, free)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
@@ -157,8 +157,8 @@ class ResidualSpace:
     def may_lack_rank(self) -> Flag:
         return is_near_singular(dot(self.jacobian.T, self.jacobian))
 
-    def independence(self) -> Independence:
-        return independence_of(dot(self.jacobian.T, self.jacobian))
+    def independence(self, free: Array) -> Independence:
+        return independence_of(dot(self.jacobian.T, self.jacobian), free)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

@@ -205,8 +205,8 @@ class MatrixFree:
     def may_lack_rank(self) -> Flag:
         return is_near_singular(self._gram())
 
-    def independence(self) -> Independence:
-        return independence_of(self._gram())
+    def independence(self, free: Array) -> Independence:
+        return independence_of(self._gram(), free)
 
     def _gram(self) -> Array:
         times, transposed = self.operator.products(self.source)

@@ -70,8 +70,8 @@ class LinearModel(Protocol):
     def may_lack_rank(self) -> Flag:
         """Whether the columns that are not zero may be dependent."""
 
-    def independence(self) -> Independence:
-        """It may be dear, and is asked only of few parameters."""
+    def independence(self, free: Array) -> Independence:
+        """The other columns count as zero. It may be dear, and is asked only of few parameters."""
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem: ...
 

@@ -125,9 +125,10 @@ class PivotedQR:
         is_clear = jnp.pad(self.pivots, (0, spare)) >= LEAST_PIVOT**2 * epsilon(self.pivots)
         return jnp.sum(is_clear.astype(np.int32) - (self.column_norms() > 0).astype(np.int32)) < 0
 
-    def independence(self) -> Independence:
+    def independence(self, free: Array) -> Independence:
         size = len(self.lengths) - 1
-        pivots = jnp.pad(jnp.sqrt(self.pivots), (0, size - len(self.pivots)))
+        squares = self._over(free, None).pivots
+        pivots = jnp.pad(jnp.sqrt(squares), (0, size - len(squares)))
         return Independence(pivots, rounding_level(pivots, self.rows) * size**0.5)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:

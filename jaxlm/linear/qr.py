@@ -107,8 +107,8 @@ class QR:
         pivots = diagonal(self.factor if self.rows > columns else triangle(self.factor))
         return ~every(absolute(pivots) >= LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
 
-    def independence(self) -> Independence:
-        _, values, _ = svd(self.factor * inverse_scale(self.norms, True)[None])
+    def independence(self, free: Array) -> Independence:
+        _, values, _ = svd(self.factor * inverse_scale(self.norms, free)[None])
         xp = namespace(values)
         pivots = xp.pad(-xp.sort(-values), (0, len(self.norms) - len(values)))
         return Independence(pivots, rounding_level(values, self.rows) * len(pivots) ** 0.5)

@@ -65,8 +65,8 @@ class Unrolled:
     def may_lack_rank(self) -> Array:
         return ~eliminate(self.system, diagonal(self.system) > 0)[1]
 
-    def independence(self) -> Independence:
-        return independence_of(self.gram)
+    def independence(self, free: Array) -> Independence:
+        return independence_of(self.gram, free)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         system, size = self.system, len(scale)

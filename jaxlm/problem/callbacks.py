@@ -42,6 +42,8 @@ _AGREEMENT = 10
 _AMPLIFICATION = 20**0.5
 # Moves, in units of a parameter, at which to look for the sides of a bowl.
 _REACHES = 10.0 ** np.arange(1, 8)
+# The side of a bowl rises by one power of the distance, to within this. That of a plateau does not.
+_SAME_POWER = 0.1
 # A function that fails within this share of a point that it accepted has a fault of its own.
 _NEARBY = 1e-3
 # What looks like noise is not believed beyond this share of the first residual.
@@ -167,14 +169,14 @@ def is_floor_of_bowl(rows: Rows, box: Box, x: Point, direction: Array) -> bool:
 
     def climbs(direction: Array) -> bool:
         for reach in _REACHES:
-            points = x.coordinates + reach * np.array([[0.5], [1]]) * direction
+            points = x.coordinates + reach * np.array([[0.25], [0.5], [1]]) * direction
             if np.any((points < box.lower) | (points > box.upper)):
                 return bool(np.all(direction * x.coordinates <= 0))
-            near, far = (rows.residual(x.at(point)) for point in points)
-            change = norm(far - here)
-            if not change <= epsilon(size) ** 0.5 * size:
-                power = np.log2(change / norm(near - here))
-                return bool(rows.cost_norm(far) > size and 1.9 < power < 4.1)
+            *nearer, far = (rows.residual(x.at(point)) for point in points)
+            if not norm(far - here) <= epsilon(size) ** 0.5 * size:
+                first, second = np.diff(np.log2([norm(r - here) for r in (*nearer, far)]))
+                is_power = 1.9 < second < 4.1 and abs(first - second) < _SAME_POWER
+                return bool(rows.cost_norm(far) > size and is_power)
         return False
 
     return climbs(direction) and climbs(-direction)

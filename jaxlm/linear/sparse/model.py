@@ -75,8 +75,8 @@ class Sparse:
     def may_lack_rank(self) -> Flag:
         return is_near_singular(self._gram())
 
-    def independence(self) -> Independence:
-        return independence_of(self._gram())
+    def independence(self, free: Array) -> Independence:
+        return independence_of(self._gram(), free)
 
     def _gram(self) -> Array:
         return gram_of(partial(self.structure().incidence.normal, self.jacobians), self.norms)
