@@ -73,3 +73,16 @@ def test_importing_jaxlm_loads_no_extra():
         "import sys, jaxlm; assert not {'matplotlib', 'pandas', 'scipy.stats'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("peaks", [2, 12])
+def test_the_legend_covers_no_data(peaks, ax):
+    x = np.linspace(0, peaks, 40 * peaks)
+    model = sum(jaxlm.models.Lorentzian(f"line{i}") for i in range(peaks))
+    truth = np.ravel([(1, i + 0.5, 0.1) for i in range(peaks)])
+    y = model(x, *truth) + np.random.default_rng(0).uniform(-1, 1, len(x))
+    jaxlm.plot.fit(jaxlm.fit(model, x, y, truth, options=jaxlm.Options(max_iterations=1)), ax)
+    ax.figure.draw_without_rendering()
+    points = ax.transData.transform(np.c_[x, y])
+    assert ax.get_legend().get_window_extent().count_contains(points) == 0
+    assert ax.get_window_extent().count_contains(points) == len(x)

@@ -37,7 +37,7 @@ _NUDGE = 1024
 _PUSH = 1e-3
 # The share of its predicted effect that either must have.
 _LEAST_RESPONSE = 0.01
-# A parameter is at zero if even its largest column gives it less than this share of the residual.
+# A parameter has gone to zero if less than this share of its start is left.
 _AT_ZERO = 1e-2
 # A step that lowers the residual by less than this power of ε changes no answer.
 _LEAST_GAIN_POWER = 0.45
@@ -72,6 +72,7 @@ class Ending(Protocol):
 def checked_status(
     rows: Probed,
     box: Box | None,
+    origin: Point,
     at: Ending,
     status: Array,
     is_minimum_along: Callable[[Array], bool],
@@ -84,7 +85,7 @@ def checked_status(
         return status
     x, xp = at.x, namespace(at.column_norms)
     nudge, predicted = _nudge(box, at)
-    has_faded = _has_faded(box, at)
+    has_faded = _has_faded(box, origin, at)
     push = max(_PUSH / (_NUDGE * epsilon(nudge)), 1.0)
 
     def probe(state: _Probing) -> _Probing:
@@ -145,13 +146,13 @@ def _idle(box: Box | None, at: Ending, status: Array) -> Array:
     return idle if box is None else idle & ~box.fixed
 
 
-def _has_faded(box: Box | None, at: Ending) -> Array:
+def _has_faded(box: Box | None, origin: Point, at: Ending) -> Array:
     """Those that had an effect, and have not lost it by going to zero themselves.
 
     A height on its bound of zero takes the effect of others with it too, at a true minimum.
     """
     x = at.x.coordinates
-    had_effect = at.scale * absolute(x) > _AT_ZERO * at.norm
+    had_effect = (at.scale > 0) & (absolute(x) > _AT_ZERO * absolute(origin.coordinates))
     if box is None:
         return had_effect
     return had_effect & ~(((x <= box.lower) | (x >= box.upper)) & ~box.fixed).any()

@@ -6,6 +6,7 @@ problem gets the same steps, rounds of constraints, phases and checks of a succe
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self, cast
 
@@ -169,7 +170,7 @@ def _without_constraints(problem: Problem) -> Minimum:
         optimality=optimality(problem.offset(end), at.norms, problem.tolerance),
         history=end.history,
         multipliers=None,
-        state=end,
+        state=end._replace(current=replace(at, held=None)),
         on_kinks=at.held,
     )
 
@@ -223,7 +224,8 @@ def _unless_blind(problem: Problem, rows: Probed, end: State[Evaluation]) -> Sta
 
 def _checked(problem: Problem, rows: Probed, at: Evaluation | Round, status: Array) -> Array:
     rows, box = problem.rows_around(rows, at.x), problem.box_around(at.x)
-    status = checked_status(rows, box, at, status, partial(problem.is_minimum_along, rows, at.x))
+    is_minimum_along = partial(problem.is_minimum_along, rows, at.x)
+    status = checked_status(rows, box, problem.origin, at, status, is_minimum_along)
     if problem.fallback:
         return status
     needs_repair = status == int(Status.NONFINITE_JACOBIAN), Status.NEEDS_FALLBACK

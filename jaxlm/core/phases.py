@@ -1,10 +1,10 @@
 """The loop of a solve, whose checks are phases of it.
 
 Each turn runs the iteration from some point, and the phase reads where that ended. STEPS is the
-solve proper. If its ending is in doubt, it is set aside for some of the others:
+solve proper. If it takes long, or its ending is in doubt, it is set aside for some of the others:
 
     RANK         probes that tell whether it runs away                      `core.runaways`
-    MIRROR       new tries from its origin, if it does or has taken long    `core.runaways`
+    MIRROR       new tries from the other side of a limit that it runs to   `core.runaways`
     DIFFERENCES  evaluations beside it, which give the Hessian              `core.saddles`
     ESCAPE       a few steps from points along a negative curvature         `core.saddles`
     HOLD         steps without the parameters that have stalled on a kink   `core.kinks`
@@ -153,7 +153,9 @@ class Loop:
         may_pause = (state.iterations < runaways.LONG_SOLVE) & (looks and self.may_restart)
         first = _Turn(phase, integer(0), state, may_pause, tally, None)  # type: ignore[arg-type]
         if not on_host(state.current.x.coordinates):
-            first = _set_aside(first) if looks else first
+            if looks:
+                at = replace(state.current, held=jnp.zeros_like(state.current.free))
+                first = _set_aside(first._replace(state=state._replace(current=at)))
             first = first._replace(phase=jnp.int32(phase), tally=tally or first.tally)
         return while_loop(lambda turn: ~turn.is_in(Phase.DONE), take_turn, first).state
 
@@ -188,7 +190,7 @@ class Loop:
                 where(
                     turn.is_in(Phase.RANK),
                     runaways.near_step(at, origin, number),
-                    saddles.difference_step(at, number),
+                    saddles.difference_step(at, origin, number),
                 ),
             )
             return move(self.box, at.x, step, roughly=True)
@@ -217,9 +219,7 @@ class Loop:
             survey = cond(
                 lacks_rank, lambda: Survey.of(at, self.jacobian_error), lambda: Survey.blank(at)
             )
-            phase = first_status(
-                (is_long, Phase.MIRROR), (survey.is_open, Phase.RANK), otherwise=Phase.DIFFERENCES
-            )
+            phase = where(survey.is_open, integer(Phase.RANK), int(Phase.DIFFERENCES))
             away = _set_aside(turn, survey)._replace(may_pause=turn.may_pause & ~is_long)
             return away.entering(phase)
 
@@ -250,7 +250,8 @@ class Loop:
 
     def _after_difference(self, turn: _Turn) -> _Turn:
         at, held = turn.aside.ended, cast(Array, turn.aside.ended.held)
-        look = saddles.with_difference(turn.aside.look, at, turn.number, turn.state.current)
+        origin, reached = self.origin.coordinates, turn.state.current
+        look = saddles.with_difference(turn.aside.look, at, origin, turn.number, reached)
         turn = turn._replace(number=turn.number + 1).having_seen(look)
 
         def of_saddle() -> _Turn:
@@ -270,13 +271,17 @@ class Loop:
             )
             ended = replace(at, held=where(holds, corners, held & is_minimum))
             least = where(has_moved, at.norm, look.least)
+            mirrors = ~was_held & runaways.has_run(at, origin) & self.may_restart
+            phase = first_status(
+                (holds, Phase.HOLD), (mirrors, Phase.MIRROR), otherwise=Phase.RESUME
+            )
             return turn._replace(
                 tally=Tally(status, iterations + has_moved.astype(np.int32), trace),
                 aside=turn.aside._replace(ended=ended, look=look._replace(least=least)),
-            ).entering(where(holds, integer(Phase.HOLD), int(Phase.RESUME)))
+            ).entering(phase)
 
         def conclude() -> _Turn:
-            return cond(turn.tally.status == int(Status.STALLED), of_kinks, of_saddle)
+            return cond(turn.tally.status == int(Status.CONVERGED), of_saddle, of_kinks)
 
         return cond(turn.number == 2 * at.x.size, conclude, lambda: turn)
 
@@ -289,7 +294,7 @@ class Loop:
         turn = turn._replace(number=turn.number + 1).having_seen(look)
         trials = first_status(
             (turn.is_in(Phase.ESCAPE), saddles.TRIALS),
-            (turn.is_in(Phase.MIRROR), min(runaways.MOST_MIRRORS, at.x.size)),
+            (turn.is_in(Phase.MIRROR), min(runaways.MOST_MIRRORS, at.x.size + 1)),
             otherwise=1,
         )
 
@@ -302,6 +307,7 @@ class Loop:
                 column_norms=where(held, at.column_norms, reached.column_norms),
                 scale=at.scale,
                 free=reached.free | held,
+                held=held,
             )
             fresh = Look.around(ended)._replace(least=look.least)
             aside = turn.aside._replace(ended=ended, look=fresh)

@@ -12,7 +12,8 @@ Columns are dependent at true minima too. Probes of the pivots of J tell the cas
     far off, by degrees                   on its way to a limit: the fit runs away
 
 Such a limit is mostly a wall between the two signs of a parameter, which the steps cannot cross. So
-the solve is tried again from its origin, with one parameter at a time on the other side.
+the solve is tried again from the other side: with all that have run turned over, and then from its
+origin with one at a time.
 
 This module proposes those points and reads their evaluations, for `core.phases`. Throughout, `at`
 is the point at which the solve had ended.
@@ -29,20 +30,23 @@ from jaxlm.numerics import Array, Flag, absolute, count, entry, epsilon, namespa
 # A probe close by moves each parameter by up to this share. The small ones keep a narrow peak on
 # its data.
 _NEAR = (3e-4, 3e-3, 3e-2, 0.3)
-# A far one multiplies each by a factor, and goes a share of the way back to the origin, in powers.
+# A far one multiplies each by a factor. In powers, it also goes a share of the way back to the
+# origin, or towards a size of one for a solve that began at the limit.
 _FAR = (
-    (10, 0),
-    (0.1, 0),
-    (1, 0.25),
-    (100, 0),
-    (0.01, 0),
-    (1, 0.5),
-    (1e3, 0),
-    (1e-3, 0),
-    (1, 0.75),
-    (1, 1),
-    (1e6, 0),
-    (1e-6, 0),
+    (10, 0, 0),
+    (0.1, 0, 0),
+    (1, 0.25, 0),
+    (100, 0, 0),
+    (0.01, 0, 0),
+    (1, 0.5, 0),
+    (1e3, 0, 0),
+    (1e-3, 0, 0),
+    (1, 0.75, 0),
+    (1, 1, 0),
+    (1e6, 0, 0),
+    (1, 0, 0.5),
+    (1, 0, 0.75),
+    (1, 0, 0.9),
 )
 PROBES = len(_NEAR) + len(_FAR)
 # A pivot is lost within this multiple of the level to which its model resolves it.
@@ -58,8 +62,10 @@ _AT_ZERO = 1e-2
 
 # A solve that takes so many steps may be creeping towards a limit. Few others do.
 LONG_SOLVE = 200
-# So many parameters get the other sign, each for so many steps.
+# So many new tries are made, each for so many steps.
 MOST_MIRRORS, MIRROR_STEPS = 4, 100
+# A parameter has run if its size has changed by this factor.
+_RUN = 10
 
 
 class Survey(NamedTuple):
@@ -127,21 +133,37 @@ def near_step(at: Evaluation, origin: Array, turn: Array) -> Array:
 def far_coordinates(at: Evaluation, origin: Array, turn: Array) -> Array:
     """For one of the later `PROBES`."""
     x = at.x.coordinates
-    factor, share = (entry(column, turn - len(_NEAR), x) for column in zip(*_FAR, strict=True))
-    moved = where(share == 1, origin, factor * x * namespace(x).exp(-share * _growth(x, origin)))
+    factor, back, inward = (
+        entry(column, turn - len(_NEAR), x) for column in zip(*_FAR, strict=True)
+    )
+    xp = namespace(x)
+    shrink = xp.exp(-back * _growth(x, origin) - inward * _growth(x, xp.ones_like(x)))
+    moved = where(back == 1, origin, factor * x * shrink)
     return where(_is_movable(at) | (at.free & has_exploded(at, origin)), moved, x)
 
 
-def mirrored(at: Evaluation, origin: Array, turn: Array) -> Array:
-    """The origin, in which one parameter has the sign that it has not at the end.
+def has_run(at: Evaluation, origin: Array) -> Flag:
+    return (_change(at, origin) > math.log(_RUN)).any()
 
-    The turns go to the parameters whose size has changed most.
+
+def mirrored(at: Evaluation, origin: Array, turn: Array) -> Array:
+    """A start in which some parameters have the sign that they have not at the end.
+
+    In the first, all that have run are half way back, in powers. The other turns go to those whose
+    size has changed most.
     """
-    x, place = at.x.coordinates, np.arange(at.x.size)
-    change = where(_is_movable(at) & (origin != 0), absolute(_growth(x, origin)), -1)
+    x, place, change = at.x.coordinates, np.arange(at.x.size), _change(at, origin)
+    half_way = -x * namespace(x).exp(-_growth(x, origin) / 2)
+    together = where(change > math.log(_RUN), half_way, origin)
     is_tied = (change[None] == change[:, None]) & (place[None] < place[:, None])
     rank = ((change[None] > change[:, None]) | is_tied).astype(np.int32).sum(1, dtype=np.int32)
-    return where(rank == turn, where(x < 0, absolute(origin), -absolute(origin)), origin)
+    alone = where(rank == turn - 1, where(x < 0, absolute(origin), -absolute(origin)), origin)
+    return where(turn == 0, together, alone)
+
+
+def _change(at: Evaluation, origin: Array) -> Array:
+    growth = _growth(at.x.coordinates, origin)
+    return where(_is_movable(at) & (origin != 0), absolute(growth), -1)
 
 
 def _is_movable(at: Evaluation) -> Array:

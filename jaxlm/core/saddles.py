@@ -60,16 +60,22 @@ class Look(NamedTuple):
         return cls(xp.zeros((size, size), zeros.dtype), zeros, zeros == 0, zeros, at.x, least)
 
 
-def difference_step(at: Evaluation, turn: Array) -> Array:
+def difference_step(at: Evaluation, origin: Array, turn: Array) -> Array:
     """For each of 2n turns, a move up or down one coordinate. From near zero, it crosses that."""
-    change, units, size = at.norm * _length(at), _units(at), absolute(at.x.coordinates)
-    across = where((units > 0) & (at.column_norms * size < change), _ACROSS_ZERO * size, 0)
-    return _signs(at, turn) * namespace(units).maximum(change * units, across)
+    xp, units, size = namespace(at.gradient), _units(at), absolute(at.x.coordinates)
+    change = at.norm * _length(at)
+    # A column that vanishes at zero says nothing of the parameter's scale, but its origin does.
+    longest = where(origin == 0, np.inf, _length(at) * absolute(origin))
+    across = xp.maximum(xp.minimum(change * units, longest), _ACROSS_ZERO * size)
+    is_at_zero = (units > 0) & (at.column_norms * size < change)
+    return _signs(at, turn) * where(is_at_zero, across, change * units)
 
 
-def with_difference(look: Look, at: Evaluation, turn: Array, reached: Evaluation) -> Look:
+def with_difference(
+    look: Look, at: Evaluation, origin: Array, turn: Array, reached: Evaluation
+) -> Look:
     signs = _signs(at, turn)
-    taken = at.x.step_taken(reached.x, difference_step(at, turn))
+    taken = at.x.step_taken(reached.x, difference_step(at, origin, turn))
     # A bound that holds the parameter there closes that side too.
     climbs = ((signs * reached.gradient > 0) | ~reached.free) & (reached.norm >= _clearly_below(at))
     # A cost that has risen by more than its slope there explains has jumped.

@@ -208,6 +208,8 @@ def _by_proxy(function: Untraced, examples: PyTree, samples: PyTree) -> Traced:
 
     try:
         return trace(partial(call, partial(with_proxies, function.call)), *examples)
+    except LostWriteError as error:
+        raise UntraceableError(_why_untraceable(function.name, error)) from error
     except Exception as error:
         stop = error
     # `jax.numpy` takes no proxy. A function that is written with it may only need numbers for data.

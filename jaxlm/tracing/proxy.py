@@ -61,7 +61,10 @@ def with_proxies(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     token = _run.set(run := _Run())
     try:
         with np.errstate(all="ignore"):
-            return _as_of_now(unwrapped(function(*jax.tree.map(_of_copy, arguments))))
+            result = _as_of_now(unwrapped(function(*jax.tree.map(_of_copy, arguments))))
+        if not all(np.isnan(array).all() for array, _ in run.marked):
+            raise LostWriteError
+        return result
     finally:
         _run.reset(token)
         for array, held in reversed(run.marked):
@@ -161,11 +164,24 @@ def _in_jax(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
             return function(*map(as_array, args), **kwargs)
 
 
+@dataclass(eq=False)
 class _Memory:
     """What an array and its views share in NumPy."""
 
     # The traced writes to it so far.
-    writes = 0
+    writes: int = 0
+    # The arrays of objects that stand for it, with the entries that they were given.
+    boxes: list[tuple[HostArray, list[Any]]] = field(default_factory=list)
+
+    def is_as_after(self, writes: int) -> bool:
+        are_kept = (all(map(operator.is_, box.flat, entries)) for box, entries in self.boxes)
+        return self.writes == writes and all(are_kept)
+
+    def note_write(self) -> int:
+        for box, entries in self.boxes:
+            box[...] = entries[:] = [_MARK.item()] * len(entries)
+        self.writes += 1
+        return self.writes
 
 
 class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
@@ -176,8 +192,6 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         # Each memory that it may lie in, with the writes to that which it has seen.
         shared = {memory: memory.writes for base in views_of for memory in base._whole._seen}
         self._seen: dict[_Memory, int] = shared or {_Memory(): 0}
-        # The arrays of objects that stand for it, with the entries that they were given.
-        self._boxes: list[tuple[HostArray, list[Proxy]]] = []
 
     @property
     def _whole(self) -> "Proxy":
@@ -185,8 +199,7 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
 
     @property
     def array(self) -> Array:
-        is_behind = any(memory.writes != seen for memory, seen in self._seen.items())
-        if is_behind or any(not all(map(operator.is_, box.flat, own)) for box, own in self._boxes):
+        if not all(memory.is_as_after(writes) for memory, writes in self._seen.items()):
             raise LostWriteError
         return self._array
 
@@ -195,11 +208,8 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         if isinstance(old, np.ndarray) and old.dtype.kind in "fc" and old.flags.writeable:
             # `np.asarray` may have given this very array out.
             _mark(old)
-        for box, _ in self._boxes:
-            box[...] = _MARK.item()
-        for memory in self._seen:
-            memory.writes = self._seen[memory] = memory.writes + 1
-        self._array, self._boxes = value, []
+        self._seen = {memory: memory.note_write() for memory in self._seen}
+        self._array = value
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name.startswith("_"):
@@ -255,8 +265,8 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         box = np.empty(self.size, object)
         for i, entry in enumerate(entries):
             box[i] = entry
-        if not copy and self.ndim:
-            self._whole._boxes.append((box, entries))
+        for memory in self._whole._seen if self.ndim and not copy else ():
+            memory.boxes.append((box, entries))
         return box.reshape(self.shape)
 
     def __jax_array__(self) -> jax.Array:

@@ -25,7 +25,7 @@ def optimize(func, size, linear_solver=None, **fields):
 
 
 @given(
-    st.integers(1, 12),
+    st.integers(1, 12) | st.integers(33, 60),
     st.integers(0, 2**32 - 1),
     st.sampled_from([sp.csc_matrix, sp.csr_array, sp.coo_array, sp.lil_matrix]),
     st.booleans(),

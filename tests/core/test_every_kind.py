@@ -121,6 +121,34 @@ def test_coarse_rounding_is_no_success(solve):
     assert not success and cost > 0.1
 
 
+def saturation(x, a, b):
+    return -a * x / (b + x)
+
+
+@pytest.mark.parametrize("solve", KINDS)
+def test_a_limit_at_infinity_is_no_success(solve):
+    """A line through zero is what the curve tends to, and these data hold no curvature at all."""
+    wiggle = np.cos(7 * X)
+    wiggle -= np.polyval(np.polyfit(X, wiggle, 3), X)
+    success, cost = solve(saturation, 2 * X + 0.1 * wiggle, np.array([-1e20, 1e20]))
+    assert not success
+    assert cost > 0.01
+
+
+def tent(x, a, b):
+    return a * jnp.abs(x - b)
+
+
+@pytest.mark.parametrize("solve", [dense, stepwise, shared, scipy, under_jit(dense)])
+def test_a_minimum_on_a_kink_is_a_success(solve):
+    """The point at the tip lies below zero, and so holds the tip where it is."""
+    y = 2 * abs(X - X[9]) + 0.02 * np.cos(7 * X) - (X[9] == X)
+    shape = abs(X - X[9])
+    least = (y @ y - (y @ shape) ** 2 / (shape @ shape)) / 2
+    success, cost = solve(tent, y, np.array([1.0, 2.0]))
+    assert success and cost / least in (pytest.approx(1), pytest.approx(2))
+
+
 @pytest.mark.parametrize("solve", PLAIN)
 def test_the_noise_of_a_plain_function_is_allowed_for(solve):
     def rounded(x, a, b):

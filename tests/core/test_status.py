@@ -12,8 +12,6 @@ import jaxlm
 from jaxlm import Options, Status
 from tests.problems import START, T, decay, decay_data, line, rosenbrock
 
-pytestmark = pytest.mark.newest
-
 
 @pytest.fixture
 def least_squares(driver):

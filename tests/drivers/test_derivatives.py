@@ -10,7 +10,7 @@ import jaxlm
 from jaxlm import Options, losses
 from tests.problems import START, T, central_differences, decay, decay_data
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.newest]
+pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
 WIGGLE = np.sin(5 * T)
 
@@ -157,6 +157,7 @@ def test_second_derivatives_of_errors_under_constraints():
 
 
 @slow
+@pytest.mark.newest
 def test_nests_with_jit_vmap_and_scan():
     def total(scale):
         def body(x, target):

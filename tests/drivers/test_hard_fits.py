@@ -10,7 +10,7 @@ from benchmarks import workloads
 from jaxlm import Options, Status
 from jaxlm.drivers import chunks, first_pass
 
-pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+pytestmark = pytest.mark.compiler
 
 SPOTS = workloads.spots(7, 400)
 NOISE = np.float32(np.random.default_rng(0).poisson(10, SPOTS.y.shape))
@@ -87,3 +87,16 @@ def test_noisy_bounded_decays_succeed():
     solve = jax.jit(lambda y: jaxlm.fit(*given, y, decays.p0[0], bounds=decays.bounds).cost)
     singles = np.array([solve(y) for y in decays.y[:200]])
     assert np.mean(res.cost[:200] <= 1.001 * singles) >= 0.97
+
+
+@pytest.mark.slow
+def test_no_weak_signal_is_given_up_that_a_single_fit_solves():
+    x, truth = np.linspace(0, 10, 40), [1.0, 5.0, 0.3, 0.0]
+    model = jaxlm.models.Lorentzian() + jaxlm.models.Constant()
+    y = model(x, *truth) + np.random.default_rng(3).normal(0, 0.25, (1500, len(x)))
+    res = jaxlm.fit_batch(model, x, y, truth)
+    assert np.median(res.params[res.success, 0] / res.stderr[res.success, 0]) < 6
+    assert res.success.mean() > 0.9
+    for row in y[res.status == Status.FLAT]:
+        alone = jaxlm.fit(model, x, row, truth)
+        assert not alone.params[0] > 4 * alone.stderr[0]

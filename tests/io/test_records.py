@@ -186,7 +186,7 @@ def test_an_order_in_doubt_names_the_option_that_settles_it(read):
 def test_a_meaning_in_doubt_and_lines_left_out_are_said(read):
     with pytest.warns(UserWarning, match="noise='covariance'"):
         read("EDGE2 0 1 1 0 0 0.01 0 0.01 0.001 0 0")
-    with pytest.warns(UserWarning, match="noise='information'"):
+    with pytest.warns(UserWarning, match="noise='information' or noise='sqrt_information'"):
         read("ODOMETRY 0 1 1 0 0 100 0 0 100 0 500")
     with pytest.warns(UserWarning, match="1 EQUIV lines"):
         read(PLANAR + "EQUIV 0 1")

@@ -150,7 +150,9 @@ def _covariance(jacobian: HostArray, pseudo_inverse: bool) -> HostArray | None:
     count, rounding = jacobian.shape[1], EPSILON * max(jacobian.shape)
     known = invert(jacobian, rounding, np.ones(count, bool))
     if known.rank == count:
-        return np.asarray(known.inverse.unscaled())
+        covariance = np.asarray(known.inverse.unscaled())
+        # Where J is nearly singular, rounding the entries could leave a negative eigenvalue.
+        return covariance + np.diag(count * EPSILON * covariance.diagonal())
     half = np.linalg.pinv(jacobian, rounding)
     return half @ half.T if pseudo_inverse else None
 
