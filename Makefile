@@ -9,7 +9,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
 with = $(addprefix $(VENV)/.with-,$(1))
@@ -55,7 +55,7 @@ bench-gpu: $(call with,bench $(EXTRA))
 CUDA_BIN := $(VENV)-cuda/bin
 $(CUDA_BIN)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-cuda
-	$(CUDA_BIN)/python -m pip install --quiet --no-compile --editable . nvidia-cuda-nvcc-cu12
+	$(CUDA_BIN)/python -m pip install --quiet --editable . nvidia-cuda-nvcc-cu12
 	version=$$($(CUDA_BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
 	$(CUDA_BIN)/python -m pip install --quiet jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version
 	touch $@

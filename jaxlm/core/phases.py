@@ -48,6 +48,9 @@ class Phase(IntEnum):
     DONE = 7
 
 
+# A solve that takes so many steps may be creeping towards a limit, or along a kink. Few others do.
+_LOOKS = (200, 400, 800)
+_NEVER = np.iinfo(np.int32).max
 _STEPS_OF = {
     Phase.ESCAPE: saddles.TRIAL_STEPS,
     Phase.MIRROR: runaways.MIRROR_STEPS,
@@ -76,7 +79,7 @@ class _Turn(NamedTuple):
     phase: Array
     number: Array  # the turns so far in this phase
     state: State[Evaluation]  # where the iteration runs from
-    may_pause: Flag  # whether the solve is yet to be set aside for taking long
+    next_look: Array  # the count of steps at which the solve is set aside for taking long
     # On the host, these are None until they are needed.
     tally: Tally
     aside: _Aside
@@ -150,8 +153,8 @@ class Loop:
             )
 
         phase = integer(Phase.STEPS if tally is None else Phase.RESUME)
-        may_pause = (state.iterations < runaways.LONG_SOLVE) & (looks and self.may_restart)
-        first = _Turn(phase, integer(0), state, may_pause, tally, None)  # type: ignore[arg-type]
+        next_look = _next_look(state.iterations) if looks and self.may_restart else integer(_NEVER)
+        first = _Turn(phase, integer(0), state, next_look, tally, None)  # type: ignore[arg-type]
         if not on_host(state.current.x.coordinates):
             if looks:
                 at = replace(state.current, held=jnp.zeros_like(state.current.free))
@@ -161,7 +164,7 @@ class Loop:
 
     def _iterate(self, turn: _Turn) -> State[Evaluation]:
         is_proper = turn.is_in(Phase.STEPS)
-        steps = where(turn.may_pause, integer(runaways.LONG_SOLVE), np.iinfo(np.int32).max)
+        steps = turn.next_look
         if not surely(is_proper):
             cases = ((turn.is_in(phase), count) for phase, count in _STEPS_OF.items())
             steps = first_status((is_proper, steps), *cases, otherwise=0)
@@ -213,15 +216,15 @@ class Loop:
         lacks_rank = cond(has_ended, at.model.may_lack_rank, lambda: has_ended)
         is_idle = (at.free & (at.column_norms == 0)).any()
         lacks_rank |= has_ended & is_idle & runaways.has_exploded(at, self.origin.coordinates)
-        is_long = turn.may_pause & state.running & (state.iterations >= runaways.LONG_SOLVE)
+        is_long = state.running & (state.iterations >= turn.next_look)
 
         def look_into() -> _Turn:
             survey = cond(
                 lacks_rank, lambda: Survey.of(at, self.jacobian_error), lambda: Survey.blank(at)
             )
             phase = where(survey.is_open, integer(Phase.RANK), int(Phase.DIFFERENCES))
-            away = _set_aside(turn, survey)._replace(may_pause=turn.may_pause & ~is_long)
-            return away.entering(phase)
+            next_look = where(is_long, _next_look(state.iterations), turn.next_look)
+            return _set_aside(turn, survey)._replace(next_look=next_look).entering(phase)
 
         return cond(lacks_rank | is_stalled | is_long, look_into, lambda: _done(turn))
 
@@ -272,6 +275,8 @@ class Loop:
             ended = replace(at, held=where(holds, corners, held & is_minimum))
             least = where(has_moved, at.norm, look.least)
             mirrors = ~was_held & runaways.has_run(at, origin) & self.may_restart
+            # New tries would end as they did at the first look.
+            mirrors &= (status == int(Status.STALLED)) | (iterations == _LOOKS[0])
             phase = first_status(
                 (holds, Phase.HOLD), (mirrors, Phase.MIRROR), otherwise=Phase.RESUME
             )
@@ -351,6 +356,10 @@ class Loop:
         state = fresh._replace(status=status, iterations=iterations, history=trace)
         phase = where(goes_on, integer(Phase.STEPS), int(Phase.DONE))
         return turn._replace(state=state).entering(phase)
+
+
+def _next_look(iterations: Array) -> Array:
+    return first_status(*((iterations < count, count) for count in _LOOKS), otherwise=_NEVER)
 
 
 def _as_left(

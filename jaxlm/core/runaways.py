@@ -60,8 +60,6 @@ _ABRUPT = 0.1
 # A parameter whose whole effect is below this share of the residual is at zero, and has no size.
 _AT_ZERO = 1e-2
 
-# A solve that takes so many steps may be creeping towards a limit. Few others do.
-LONG_SOLVE = 200
 # So many new tries are made, each for so many steps.
 MOST_MIRRORS, MIRROR_STEPS = 4, 100
 # A parameter has run if its size has changed by this factor.

@@ -107,7 +107,8 @@ class _OneMoreStep(dense.DenseProblem):
         self._arrays = arrays
 
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
-        structure = jax.tree.structure(super().first_state(method, evaluate))
+        like = super().first_state(method, evaluate)
+        structure = jax.tree.structure(like._replace(current=replace(like.current, held=None)))
         state: State[Evaluation] = structure.unflatten(self._arrays)
         self._iterations = state.iterations
         return state

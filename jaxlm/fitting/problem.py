@@ -225,14 +225,14 @@ def fit_problem(
         distances = None
         if sigma_x is not None:
             objective, distances = orthogonal(objective, found, sigma_x, x_units, precision, axes)
-        plain = UserProblem.of(objective, rows, layout.pick(p0), layout, precision, axes, settings)
+        base = UserProblem.of(objective, rows, layout.pick(p0), layout, precision, axes, settings)
         is_absolute = noise.absolute_sigma or noise.noise == "poisson"
-        task = replace(plain.task, errors="absolute" if is_absolute else "scaled")
+        task = replace(base.task, errors="absolute" if is_absolute else "scaled")
         guess = None
         if guessed and isinstance(model, Model):
             guess = Guess(model, guessed, found.x_of, shape, links)
             guess.check(task, layout, settings.fixed)
-        task = replace(task, box=_box(plain, model, links, settings))
+        task = replace(task, box=_box(base, model, links, settings))
         yield FitProblem(
             task,
             layout,
@@ -240,6 +240,7 @@ def fit_problem(
             batch,
             is_complex,
             {**x_units, "y": y_unit},
+            plain=base.plain,
             model=model,
             call=call,
             x_of=found.x_of,

@@ -1,8 +1,8 @@
 """A guess, which knows no ties, brought into line with them.
 
-The guess g has a value for every parameter, and the ties give all of them as p(u), from the free
-ones u. The start minimises Σ w²(p(u) − g)², where w is the effect of a parameter on the curve. So a
-strong line decides where the weak one is that is tied to it, and not the other way round.
+The free parameters start as they were guessed. Then each part with tied parameters has its turn: the
+free ones are solved for so that the ties give that part as it was guessed, and are kept if they fit
+the data better. So a strong line decides where a weak one is, whichever of the two is free.
 
 Like parts trade places where the start then fits the data better.
 """
@@ -96,57 +96,43 @@ class _Alignment:
         )
 
     def _start(self, guess: Values) -> Values:
-        aligned = self._aligned(guess)
-        is_better = self._misfit(aligned) < self._misfit(guess)
-        return {k: namespace(aligned).where(is_better, aligned[k], v) for k, v in guess.items()}
+        start, least = guess, self._misfit(guess)
+        for part in self._model._parts.values():
+            if not self._ties.functions.keys().isdisjoint(part.names):
+                trial = self._giving({name: guess[name] for name in part.names}, start)
+                misfit = self._misfit(trial)
+                xp, is_better = namespace(misfit), misfit < least
+                start = {k: xp.where(is_better, trial[k], value) for k, value in start.items()}
+                least = xp.where(is_better, misfit, least)
+        return start
 
-    def _aligned(self, guess: Values) -> Values:
-        xp, names = namespace(guess, self._y), self._model.names
-        weights = xp.stack(self._effects(guess), -1)
-        weights = weights / nonzero(weights.max(-1, keepdims=True))
+    def _giving(self, wanted: Values, start: Values) -> Values:
+        """The start, changed as little as it takes for the ties to give what is `wanted`."""
+        xp, values, bounds = namespace(start, self._y), dict(start), self._evidence.bounds
 
         def rows(values: Values) -> Array:
             tied = self._ties.resolved(values)
-            return weights * xp.stack([tied[name] - guess[name] for name in names], -1)
+            return xp.stack([(tied[k] - v) / _step(v) for k, v in wanted.items()], -1)
 
-        values = dict(guess)
         for _ in range(_NEWTON_STEPS):
-            here, steps = rows(values), {k: _step(values[k]) for k in self._free}
+            here = rows(values)
+            steps = {k: _step(values[k]) for k in self._free}
             changes = (rows(values | {k: values[k] + step}) - here for k, step in steps.items())
             columns = xp.stack(list(changes), 1)
             lengths = nonzero(xp.sqrt((columns**2).sum(-1, keepdims=True)))
-            unit, ridge = xp.nan_to_num(columns / lengths), _RIDGE * np.eye(len(steps))[None]
+            unit = xp.nan_to_num(columns / lengths)
+            ridge = _RIDGE * np.eye(len(steps), dtype=unit.dtype)[None]
             gram = (unit[:, :, None] * unit[:, None]).sum(-1) + ridge
-            moves = (
-                cast(Any, xp.linalg).solve(gram, (unit * here[:, None]).sum(-1, keepdims=True))
-                / lengths
-            )
+            slope = (unit * here[:, None]).sum(-1, keepdims=True)
+            moves = cast(Any, xp.linalg).solve(gram, slope) / lengths
             values |= {k: values[k] - moves[:, i, 0] * steps[k] for i, k in enumerate(steps)}
-        bounds = self._evidence.bounds
         return {k: xp.clip(v, *bounds[k]) if k in bounds else v for k, v in values.items()}
 
-    def _effects(self, guess: Values) -> list[Array]:
-        """Each is also weighed by the size of its part, which a bump of the noise lacks."""
-        effects = {}
-        for part in self._model._parts.values():
-            here = self._curve(part, guess)
-            for name in part.names:
-                step = _step(guess[name])
-                change = self._curve(part, guess | {name: guess[name] + step}) - here
-                effects[name] = self._length(change) / step * self._length(here)
-        return [effects[name] for name in self._model.names]
-
     def _misfit(self, values: Values) -> Array:
-        return self._length(self._curve(self._model, self._ties.resolved(values)) - self._y)
-
-    def _curve(self, model: Model, values: Values) -> Array:
-        xp, size = namespace(values), len(self._y)
-        params = {name: xp.broadcast_to(values[name], size)[:, None] for name in model.names}
-        return model._term(self._x, params)
-
-    def _length(self, rows: Array) -> Array:
-        xp = namespace(rows, self._y)
-        return xp.sqrt((xp.where(xp.isfinite(self._y), rows, 0) ** 2).sum(-1))
+        xp, tied = namespace(values, self._y), self._ties.resolved(values)
+        params = {k: xp.broadcast_to(tied[k], len(self._y))[:, None] for k in self._model.names}
+        errors = self._model._term(self._x, params) - self._y
+        return xp.sqrt((xp.where(xp.isfinite(self._y), errors, 0) ** 2).sum(-1))
 
 
 def _step(value: Array) -> Array:

@@ -51,6 +51,8 @@ _EXACT = 1e-6
 _ROUNDS, _WORTH_ANOTHER_ROUND = 3, 0.8
 # Peaks overlap within this multiple of the sum of their half widths.
 _OVERLAP = 1.5
+# Peaks of opposite signs that overlap must gain so many variances of the noise to be preferred.
+_DOUBT_OF_DIP = 4
 # Of up to so many parts, every pair is tried.
 _FEW_PARTS = 5
 # From so many columns on, one matrix product is faster than a product for each pair.
@@ -296,7 +298,9 @@ class Search:
         fit = self.linear_fit(data, theta)
         first = theta, fit, xp.ones_like(fit.cost)
         theta, fit, _ = fori_loop(steps, advance, first, data.y)
-        return Placement(theta, fit.cost, _is_white(data, fit) & ~self._has_dip(theta, fit))
+        has_dip = self._has_dip(theta, fit)
+        cost = fit.cost + fit.cost * has_dip * (_DOUBT_OF_DIP / data.y.shape[-1])
+        return Placement(theta, cost, _is_white(data, fit) & ~has_dip)
 
     def _has_dip(self, theta: Theta, fit: _Linear) -> Array:
         """Whether a peak overlaps one of the other sign, as a pair within noise may seem to."""

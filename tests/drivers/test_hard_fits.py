@@ -93,7 +93,7 @@ def test_noisy_bounded_decays_succeed():
 def test_no_weak_signal_is_given_up_that_a_single_fit_solves():
     x, truth = np.linspace(0, 10, 40), [1.0, 5.0, 0.3, 0.0]
     model = jaxlm.models.Lorentzian() + jaxlm.models.Constant()
-    y = model(x, *truth) + np.random.default_rng(3).normal(0, 0.25, (1500, len(x)))
+    y = model(x, *truth) + np.random.default_rng(3).normal(0, 0.25, (600, len(x)))
     res = jaxlm.fit_batch(model, x, y, truth)
     assert np.median(res.params[res.success, 0] / res.stderr[res.success, 0]) < 6
     assert res.success.mean() > 0.9

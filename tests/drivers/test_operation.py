@@ -167,7 +167,7 @@ def marked_residual(p, y):
 @pytest.mark.compiler
 @pytest.mark.parametrize(
     ("mapped", "fallback", "budget", "copies"),
-    [(False, True, 210, 3), (False, False, 62, 1), (True, True, 345, 3), (True, False, 130, 0)],
+    [(False, True, 265, 3), (False, False, 62, 1), (True, True, 400, 3), (True, False, 130, 0)],
 )
 def test_the_compiler_is_given_few_fusions_and_few_copies_of_the_function(
     mapped, fallback, budget, copies

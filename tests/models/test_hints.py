@@ -80,8 +80,8 @@ def test_a_batch_does_not_take_a_noisy_doublet_for_a_peak_with_a_dip():
     y = model(X, *truth) + noise(0.08, 60)
     best = [tight(lambda p, row=row: model(X, *p) - row, truth)[0] for row in y]
     res = jaxlm.fit_batch(model, X, y)
-    found = np.transpose([res.params[name] for name in model.names])
-    assert np.isclose(found, best, 1e-4).all(1).mean() > 0.95
+    costs = np.sum((np.array([model(X, *params) for params in best]) - y) ** 2, 1) / 2
+    assert np.mean(res.success & (res.cost < 1.0001 * costs)) > 0.95
 
 
 def test_the_trials_of_a_guess_grow_with_the_peaks_and_find_them(monkeypatch):

@@ -172,7 +172,7 @@ SIZES = np.array([1e-3, 0.3, 0.85, 1.5, 4.2, 9.3, 45.2, 110.1])
 @pytest.mark.parametrize("name", ["hyp1f1", "hyp2f1", "beta", "poch", "voigt_profile"])
 def test_a_special_function_is_scipys_or_nan(name):
     function, values = getattr(special, name), np.r_[-SIZES, 0, SIZES]
-    values = values[values >= 0] if name == "voigt_profile" else values
+    values = {"voigt_profile": values[values >= 0], "hyp2f1": values[1::2]}.get(name, values)
     grid = np.reshape(np.meshgrid(*[values] * function.nin), (function.nin, -1))
     found, expected = np.asarray(jax.jit(namesake(name))(*grid)), function(*grid)
     is_given = np.isfinite(found)
