@@ -269,7 +269,7 @@ class CallbackProblem(Problem):
 
     def improved(self, end: Minimum) -> Self | None:
         status = as_status(end.status)
-        is_stuck = status in (Status.STALLED, Status.FLAT, Status.RUNAWAY, Status.INFEASIBLE)
+        is_stuck = status in (Status.STALLED, Status.FLAT, Status.INFEASIBLE)
         is_noisy = is_stuck and self._finds_noise(end)
         is_rough = self.constraints is None and (self._is_rough or end.x is self._last_rough)
         if not (is_noisy or (is_rough and (is_stuck or status == Status.CONVERGED))):

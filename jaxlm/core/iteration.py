@@ -279,6 +279,6 @@ def traced_once(evaluate: Evaluate, like: Point, may_hold: bool = False) -> Eval
     def call(x: Point, previous: Previous) -> Evaluation:
         last = previous or first
         carried = Carried(last.scale, last.relative_offset, last.held)
-        return replace(jitted(x, carried), held=carried.held)
+        return replace(cast(Evaluation, jitted(x, carried)), held=carried.held)
 
     return call

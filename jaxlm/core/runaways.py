@@ -57,6 +57,8 @@ _NEAR_RETURN, _FAR_RETURN = 10, 30
 _BELIEVED = 0.3
 # One that first returns at more than this has done so all at once.
 _ABRUPT = 0.1
+# A parameter that has grown by this factor has exploded.
+_EXPLOSION = 3e3
 # A parameter whose whole effect is below this share of the residual is at zero, and has no size.
 _AT_ZERO = 1e-2
 
@@ -110,8 +112,8 @@ class Survey(NamedTuple):
 
 
 def has_exploded(at: Evaluation, origin: Array) -> Flag:
-    """Whether a parameter has grown by 1/√ε, so that the probes may miss a return by degrees."""
-    return (_growth(at.x.coordinates, origin) > -math.log(epsilon(origin)) / 2).any()
+    """Whether a parameter has grown so much that the probes may miss a return by degrees."""
+    return (_growth(at.x.coordinates, origin) > math.log(_EXPLOSION)).any()
 
 
 def is_far(turn: Array) -> Flag:

@@ -81,7 +81,7 @@ class DenseProblem(Problem):
 
     def _may_be_noisy(self, end: Minimum) -> bool:
         if end.status != int(Status.CONVERGED) or end.model is None:
-            return int(end.status) in (Status.STALLED, Status.FLAT, Status.RUNAWAY)
+            return int(end.status) in (Status.STALLED, Status.FLAT)
         idle, box = end.model.column_norms() == 0, self.box_around(end.x)
         return bool((idle if box is None else idle & ~box.fixed).any())
 

@@ -1,8 +1,9 @@
 """A guess, which knows no ties, brought into line with them.
 
-The free parameters start as they were guessed. Then each part with tied parameters has its turn: the
-free ones are solved for so that the ties give that part as it was guessed, and are kept if they fit
-the data better. So a strong line decides where a weak one is, whichever of the two is free.
+The free parameters start as they were guessed. Then each part with tied parameters has its turn:
+the free ones are solved for so that the ties give that part as it was guessed, and are kept if they
+fit the data better, on a background that is fitted again. So a strong line decides where a weak one
+is, whichever of the two is free.
 
 Like parts trade places where the start then fits the data better.
 """
@@ -16,10 +17,11 @@ import jax
 import numpy as np
 
 from jaxlm.fitting.ties import Ties
+from jaxlm.models.curves import Polynomial
 from jaxlm.models.model import Model
 from jaxlm.models.shape import is_ready_made
 from jaxlm.models.starts import Evidence, Values, exchanged, flat_predictors, like_parts
-from jaxlm.numerics import Array, absolute, namespace, nonzero, quietly
+from jaxlm.numerics import Array, absolute, dot, namespace, nonzero, norm, quietly
 
 _RELATIVE_STEP = 1e-3
 # Ties are mostly linear, and so need one.
@@ -87,6 +89,8 @@ class _Alignment:
         x = flat_predictors(model, evidence)
         self._x, self._y = x[0] if len(x) == 1 else x, evidence.y.reshape(len(evidence.y), -1).real
         self._free = [k for k in model.names if k not in (*evidence.given, *ties.functions)]
+        floors = (part for part in model._parts.values() if isinstance(part, Polynomial))
+        self._background = [k for part in floors for k in part.names if k in self._free]
 
     def best(self, guess: Values) -> Values:
         if not self._free:
@@ -100,6 +104,8 @@ class _Alignment:
         for part in self._model._parts.values():
             if not self._ties.functions.keys().isdisjoint(part.names):
                 trial = self._giving({name: guess[name] for name in part.names}, start)
+                if self._background:
+                    trial = _stepped(self._errors, 0, trial, self._background)
                 misfit = self._misfit(trial)
                 xp, is_better = namespace(misfit), misfit < least
                 start = {k: xp.where(is_better, trial[k], value) for k, value in start.items()}
@@ -112,27 +118,35 @@ class _Alignment:
 
         def rows(values: Values) -> Array:
             tied = self._ties.resolved(values)
-            return xp.stack([(tied[k] - v) / _step(v) for k, v in wanted.items()], -1)
+            return xp.stack([tied[k] / nonzero(v) for k, v in wanted.items()], -1)
+
+        target = xp.stack([v / nonzero(v) for v in wanted.values()], -1)
 
         for _ in range(_NEWTON_STEPS):
-            here = rows(values)
-            steps = {k: _step(values[k]) for k in self._free}
-            changes = (rows(values | {k: values[k] + step}) - here for k, step in steps.items())
-            columns = xp.stack(list(changes), 1)
-            lengths = nonzero(xp.sqrt((columns**2).sum(-1, keepdims=True)))
-            unit = xp.nan_to_num(columns / lengths)
-            ridge = _RIDGE * np.eye(len(steps), dtype=unit.dtype)[None]
-            gram = (unit[:, :, None] * unit[:, None]).sum(-1) + ridge
-            slope = (unit * here[:, None]).sum(-1, keepdims=True)
-            moves = cast(Any, xp.linalg).solve(gram, slope) / lengths
-            values |= {k: values[k] - moves[:, i, 0] * steps[k] for i, k in enumerate(steps)}
+            values = _stepped(rows, target, values, self._free)
         return {k: xp.clip(v, *bounds[k]) if k in bounds else v for k, v in values.items()}
 
-    def _misfit(self, values: Values) -> Array:
+    def _errors(self, values: Values) -> Array:
         xp, tied = namespace(values, self._y), self._ties.resolved(values)
         params = {k: xp.broadcast_to(tied[k], len(self._y))[:, None] for k in self._model.names}
-        errors = self._model._term(self._x, params) - self._y
-        return xp.sqrt((xp.where(xp.isfinite(self._y), errors, 0) ** 2).sum(-1))
+        return xp.where(xp.isfinite(self._y), self._model._term(self._x, params) - self._y, 0)
+
+    def _misfit(self, values: Values) -> Array:
+        return norm(self._errors(values), 1)
+
+
+def _stepped(
+    rows: Callable[[Values], Array], target: Array | float, values: Values, names: list[str]
+) -> Values:
+    """One step of Gauss-Newton in these parameters, for each fit."""
+    here, steps = rows(values), {k: _step(values[k]) for k in names}
+    xp, changes = namespace(here), (rows(values | {k: values[k] + steps[k]}) - here for k in names)
+    columns = xp.stack(list(changes), 1)
+    lengths = nonzero(xp.sqrt((columns**2).sum(-1, keepdims=True)))
+    unit = xp.nan_to_num(columns / lengths)
+    gram = dot(unit, unit.mT) + _RIDGE * np.eye(len(names), dtype=unit.dtype)[None]
+    moves = cast(Any, xp.linalg).solve(gram, dot(unit, (here - target)[..., None])) / lengths
+    return values | {k: values[k] - moves[:, i, 0] * steps[k] for i, k in enumerate(names)}
 
 
 def _step(value: Array) -> Array:

@@ -318,7 +318,7 @@ class Search:
         overlap = absolute(centers[None] - centers[:, None]) < _OVERLAP * (
             widths[None] + widths[:, None]
         )
-        return (overlap & (heights[None] * heights[:, None] < 0)).any((0, 1))
+        return cast(Array, (overlap & (heights[None] * heights[:, None] < 0)).any((0, 1)))
 
     def _tried(self, change: Change, data: Data, best: Placement) -> Placement:
         other = self._corrected(data, self._limited(data, change(data, best.theta)), self.steps)

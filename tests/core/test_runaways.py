@@ -158,3 +158,8 @@ def test_the_judge_sees_through_a_runaway_and_an_unfinished_fit():
         cost = np.sum((family.model(np, family.x, *params) - y) ** 2) / 2
         found = successes.verdict("saturation", y, truth, params, cost, np.float64)
         assert found in ("not stationary", "run away")
+
+
+def test_a_plain_function_that_cannot_change_sides_does_not_end_on_its_limit():
+    res = jaxlm.fit(lambda t, a, k, c: a * np.exp(-k * k * t) + c, T, 5 - T - T**2 / 9, [1, 1, 1])
+    assert not res.success and "unning away: a (" in res.message

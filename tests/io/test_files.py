@@ -211,3 +211,23 @@ def test_an_archive_of_nothing_is_refused_long_before_its_end(filler, tmp_path):
     with pytest.raises(ValueError, match="blanks and comments") as refusal:
         read_g2o(path)
     assert int(str(refusal.value).split("line ")[-1].split(":")[0]) < 40 * lines
+
+
+@pytest.mark.parametrize(
+    ("line", "fault", "latest"),
+    [
+        (b"FIX 0\n", "few vertices and edges", 300_000),
+        (b"NOTE\n", "few vertices and edges", 1_100_000),
+        (b"VERTEX_SE2 0 0 0 0\n", "already given", 2),
+        (b"EDGE_SE3:QUAT 0 1" + b" 0" * 28 + b"\n", "quaternion is zero", 1),
+    ],
+    ids=["FIX", "skipped", "one vertex", "no rotation"],
+)
+def test_an_archive_of_useless_records_is_refused_before_its_damaged_end(
+    line, fault, latest, tmp_path
+):
+    path = tmp_path / "useless.gz"
+    path.write_bytes((gzip.compress(line * (10**6 // len(line))) * 8)[:-9])
+    with pytest.raises(ValueError, match=fault) as refusal:
+        read_g2o(path, skip=["NOTE"])
+    assert int(str(refusal.value).split(", line ")[1].split(":")[0]) <= latest

@@ -152,7 +152,7 @@ def _covariance(jacobian: HostArray, pseudo_inverse: bool) -> HostArray | None:
     if known.rank == count:
         covariance = np.asarray(known.inverse.unscaled())
         # Where J is nearly singular, rounding the entries could leave a negative eigenvalue.
-        return covariance + np.diag(count * EPSILON * covariance.diagonal())
+        return np.asarray(covariance + np.diag(count * EPSILON * covariance.diagonal()))
     half = np.linalg.pinv(jacobian, rounding)
     return half @ half.T if pseudo_inverse else None
 

@@ -90,14 +90,12 @@ def read_g2o(
 
 
 def _vertices(tables: list[Table], role: str) -> Vertices:
-    found: Vertices = {}
-    for table in (table for table in tables if table.layout.role == role):
-        for line, (i,), value in zip(table.lines, table.ids, table.values(), strict=True):
-            if found.setdefault(i, (line, value))[0] != line:
-                first, second = sorted([found[i][0], line])
-                kind = "offset" if role == OFFSETS else "vertex"
-                raise error_at(table.path, second, f"{kind} {i} was already given on line {first}.")
-    return found
+    return {
+        i: (line, value)
+        for table in tables
+        if table.layout.role == role
+        for line, (i,), value in zip(table.lines, table.ids, table.values(), strict=True)
+    }
 
 
 def _ends(table: Table) -> Iterator[tuple[str, list[int]]]:

@@ -84,6 +84,11 @@ LAYOUTS = {
     "EDGE3": Layout(3, BETWEEN, 6, 6, order="rotation_first"),
 }
 _MAY_LACK_MATRIX = "EDGE3"
+# The work that other records may take before any vertex or edge, and after each. A skipped line
+# takes one unit, and each word of another two. So a small archive cannot keep a reader busy.
+_SPARE_WORK, _WORK_A_RECORD = 1 << 20, 64
+# The values of so many records of a tag are checked before the rest is read.
+_FIRST_CHECK = 1 << 12
 
 
 @dataclass
@@ -146,8 +151,14 @@ def parse(path: PathLike, max_bytes: float, skip: Collection[str]) -> tuple[list
     """A table for each tag, all of one space, and one of the FIX lines."""
     tables: dict[str, Table] = {}
     fixes, equivalences, dim = Table(path, FIX), 0, None
+    first_lines: dict[tuple[object, int], int] = {}
+    spare = _SPARE_WORK
     for record in records(path, max_bytes):
         tag = record.words[0]
+        is_content = tag in LAYOUTS and tag not in skip
+        spare += _WORK_A_RECORD if is_content else -1 if tag in skip else -2 * len(record.words)
+        if spare < 0:
+            raise record.error("the file holds few vertices and edges beside its other records.")
         if tag in skip:
             continue
         if tag == FIX:
@@ -164,6 +175,12 @@ def parse(path: PathLike, max_bytes: float, skip: Collection[str]) -> tuple[list
                 first = len(table.numbers[0]) if table.numbers else len(record.words) - 3
                 numbers = first if first == layout.fields else numbers
             table.add(record, layout.ids, numbers)
+            if layout.role in (POSES, POINTS, OFFSETS):
+                (i,), kind = table.ids[-1], "offset" if layout.role == OFFSETS else "vertex"
+                if (line := first_lines.setdefault((layout.role, i), record.line)) != record.line:
+                    raise record.error(f"{kind} {i} was already given on line {line}.")
+            if len(table.lines) == _FIRST_CHECK:
+                table.values()
         elif tag.isdigit() and not tables:
             raise record.error("a record begins with a word. For a bundle file, use read_bal.")
         else:
