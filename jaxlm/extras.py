@@ -5,7 +5,7 @@ import sys
 import warnings
 from types import ModuleType
 
-_INSIDE = ("jaxlm", "jax", "contextlib")
+_INSIDE = ("jaxlm", "jax", "contextlib", "numpy")
 
 
 def require(module: str, extra: str) -> ModuleType:

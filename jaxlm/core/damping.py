@@ -75,10 +75,12 @@ class TrustRegion(_Marquardt):
 
         It does not where the column fades, which is what the scale guards against.
         """
-        old, new = absolute(before.x.coordinates), absolute(at.x.coordinates)
-        has_grown = (old > 0) & (old < new) & (at.column_norms >= _FADING * before.column_norms)
-        kept = where(has_grown & (at.scale > _SLACK * at.column_norms), old / new, 1)
-        return _Marquardt.rescale(self, before, at.rescaled(kept * at.scale), is_stuck)
+        holds_back = at.scale > _SLACK * at.column_norms
+        if not surely(every(~holds_back)):
+            old, new = absolute(before.x.coordinates), absolute(at.x.coordinates)
+            holds_back &= (at.column_norms >= _FADING * before.column_norms) & (old > 0)
+            at = at.rescaled(where(holds_back & (old < new), old / new, 1) * at.scale)
+        return _Marquardt.rescale(self, before, at, is_stuck)
 
     def choose(self, radius: Array, subproblem: Subproblem) -> Array:
         assert subproblem.damping_for is not None

@@ -37,7 +37,7 @@ from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.objective import Objective, Observations
 from jaxlm.problem.per_fit import mark, one_fit, unmark
 from jaxlm.problem.problem import Settings, UserProblem
-from jaxlm.problem.source_code import habits_of
+from jaxlm.problem.source_code import expects_radians
 from jaxlm.problem.task import Outcome
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.cache import is_eager
@@ -198,7 +198,7 @@ def fit_problem(
         units.warn_of_duration(name, unit)
     units.warn_of_disagreement([*read_units, ("y", y_unit), *start_units, *settings.units()])
     angles = units.angles_not_in_radians([*read_units, *start_units])
-    if angles and habits_of(model).expects_radians:
+    if angles and expects_radians(model):
         units.warn_of_angle(*angles[0])
 
     with precision.scope():

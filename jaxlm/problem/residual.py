@@ -28,7 +28,7 @@ from jaxlm.problem.labels import labels_of
 from jaxlm.problem.layout import Layout, marked, with_arrays
 from jaxlm.problem.mesh import on_mesh
 from jaxlm.problem.problem import Settings, UserProblem
-from jaxlm.problem.source_code import habits_of
+from jaxlm.problem.source_code import expects_radians
 from jaxlm.problem.untraced import any_function, first_of, from_some_fit, untraced
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import Proxy, unwrapped
@@ -59,7 +59,7 @@ def residual_problem(
     if any(unit is not None for _, unit in in_start):
         units.warn_of_disagreement([*in_start, *(("args", units.unit_of(a)) for a in args)])
         angles = units.angles_not_in_radians(in_start)
-        if angles and habits_of(residual).expects_radians:
+        if angles and expects_radians(residual):
             units.warn_of_angle(*angles[0])
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
     mapped: dict[int, Any] = {}

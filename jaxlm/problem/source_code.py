@@ -1,48 +1,56 @@
 """What the code of a user's function shows, and of the user's other functions that it can reach."""
 
 import dis
+from collections import deque
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import NamedTuple
+
+import numpy as np
 
 from jaxlm.problem.closures import LIBRARIES, names_in, read_by
 
 _MOST_OBJECTS = 400
+_PLAIN = (str, float, int, type, type(None), np.ndarray)
 _OF_JAX = frozenset({"jax", "jaxlib", "jaxlie"})
 _TRIGONOMETRY = frozenset({"sin", "cos", "tan"})
 _CONVERSIONS = frozenset({"deg2rad", "radians", "pi"})
 
 
-class Habits(NamedTuple):
-    names: frozenset[str]  # of the globals and attributes that it reads
-    uses_jax: bool
-    updates_in_place: bool  # it may, by `+=` and its like, or by sorting
+def may_update_numpy_in_place(function: object) -> bool:
+    """Whether it is not written for JAX, and has `+=` or its like, or sorts."""
+    names, updates = set[str](), False
+    for node, package in _reached(function, names):
+        if package in _OF_JAX and (callable(node) or isinstance(node, ModuleType)):
+            return False
+        if isinstance(node, FunctionType) and package not in LIBRARIES:
+            updates |= _has_augmented_assignment(node.__code__)
+    return "at" not in names and (updates or "sort" in names)
 
-    @property
-    def expects_radians(self) -> bool:
-        return bool(self.names & _TRIGONOMETRY) and not self.names & _CONVERSIONS
+
+def expects_radians(function: object) -> bool:
+    """Whether it takes a sine, cosine or tangent, and shows no sign of converting an angle."""
+    names = set[str]()
+    deque(_reached(function, names), maxlen=0)
+    return bool(names & _TRIGONOMETRY) and not names & _CONVERSIONS
 
 
-def habits_of(function: object) -> Habits:
-    names, uses_jax, updates = set[str](), False, False
-    waiting, seen = [function], {id(function): function}
+def _reached(function: object, names: set[str]) -> Iterator[tuple[object, str]]:
+    """Each object with its package. `names` gets the globals and attributes that the code reads."""
+    waiting, seen = deque([function]), {id(function): function}
     while waiting and len(seen) < _MOST_OBJECTS:
-        node = waiting.pop()
+        node = waiting.popleft()
         is_named = isinstance(node, FunctionType) or hasattr(type(node), "__wrapped__")
         home = node.__name__ if isinstance(node, ModuleType) else None
         home = home or (node if is_named else type(node)).__module__ or ""
         package = home.partition(".")[0]
-        uses_jax |= package in _OF_JAX and (callable(node) or isinstance(node, ModuleType))
+        yield node, package
         if isinstance(node, FunctionType) and package not in LIBRARIES:
-            names |= set(names_in(node.__code__))
-            updates |= _has_augmented_assignment(node.__code__)
-        is_open = package not in LIBRARIES or home == "jaxlm.models.model"
-        for part in _parts(node, is_open, names):
-            if id(part) not in seen and not isinstance(part, str | float | int | type | None):
+            names.update(names_in(node.__code__))
+        for part in _parts(node, package not in LIBRARIES or home == "jaxlm.models.model", names):
+            if id(part) not in seen and not isinstance(part, _PLAIN):
                 seen[id(part)] = part
                 waiting.append(part)
-    return Habits(frozenset(names), uses_jax or "at" in names, updates or "sort" in names)
 
 
 def _parts(node: object, is_open: bool, names: set[str]) -> Iterator[object]:

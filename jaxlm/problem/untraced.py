@@ -35,7 +35,7 @@ from jaxlm.problem.functions import (
 from jaxlm.problem.inputs import is_concrete
 from jaxlm.problem.objective import Objective
 from jaxlm.problem.per_fit import is_per_fit, one_fit, unmark
-from jaxlm.problem.source_code import habits_of
+from jaxlm.problem.source_code import may_update_numpy_in_place
 from jaxlm.problem.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing import forks
@@ -92,8 +92,7 @@ def _with_numpys_updates(
     function: Callable[..., PyTree], name: str, examples: PyTree
 ) -> Traced | None:
     """JAX traces plain arithmetic, but takes `a += b` for `a = a + b`, which no view sees."""
-    habits = habits_of(function)
-    if habits.uses_jax or not habits.updates_in_place:
+    if not may_update_numpy_in_place(function):
         return None
     # What JAX refuses is called as it is.
     traced(function, name, *examples)
