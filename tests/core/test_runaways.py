@@ -109,6 +109,7 @@ def test_a_jacobian_that_is_far_too_large_does_not_pass_the_residual_for_roundin
     assert not sol.success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["cg", "cholesky"])
 def test_a_model_that_is_blind_along_weak_directions_claims_no_success(solver):
     y = np.float32(np.sin(np.linspace(0, 6, 300)))
@@ -130,6 +131,7 @@ def assert_true_endings(found):
     assert all(e.claims_success and e.verdict == "best" for e in found if e.start == "good")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_scipy_finds_no_false_success_among_single_fits(dtype):
     found = [
