@@ -12,7 +12,7 @@ import numpy as np
 import jaxlm
 from benchmarks import workloads
 from benchmarks.gpu_compiler import GPUS, compile_for
-from jaxlm.drivers.gpu.wide import SLAB
+from jaxlm.batch.stages import SLAB
 
 FITS = 2**20
 SPOTS = workloads.spots(5, 1)

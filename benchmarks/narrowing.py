@@ -10,20 +10,20 @@ from jax import lax
 import jaxlm
 from benchmarks import workloads
 from benchmarks.tables import print_table
-from jaxlm.drivers.gpu import wide
+from jaxlm.batch import stages
 from jaxlm.fitting.problem import Noise, fit_problem
-from jaxlm.problem.problem import Settings
+from jaxlm.inputs.problem import Settings
 
 
 def steps(workload):
     """Those of the first pass: executed over all lanes, and needed by the fits."""
-    counts, traced_step = [], wide._traced_step
+    counts, traced_step = [], stages._traced_step
 
     def counting(batch):
         step = traced_step(batch)
 
         def counted(task, solve):
-            lanes, running = lax.psum((1, jnp.int32(wide._is_running(solve))), wide._FITS)
+            lanes, running = lax.psum((1, jnp.int32(stages._is_running(solve))), stages._FITS)
             jax.debug.callback(lambda *both: counts.append(both), lanes, running)
             return step(task, solve)
 
@@ -33,9 +33,9 @@ def steps(workload):
     settings = Settings(None, None, (), None, jaxlm.Options())
     with (
         fit_problem(*given, settings, in_batch=True) as problem,
-        patch.object(wide, "_traced_step", counting),
+        patch.object(stages, "_traced_step", counting),
     ):
-        jax.block_until_ready(jax.jit(lambda task: wide.in_stages(task).status)(problem.task))
+        jax.block_until_ready(jax.jit(lambda task: stages.in_stages(task).status)(problem.task))
     jax.effects_barrier()
     return np.sum(counts, axis=0, dtype=float)
 

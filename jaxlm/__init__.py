@@ -5,27 +5,33 @@ from jaxlm._moved import keep_names as _keep_names
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status
-from jaxlm.drivers.watch import Progress
 from jaxlm.fitting.batch import fit_batch, fit_chunks
-from jaxlm.fitting.bootstrap import Bootstrap
-from jaxlm.fitting.derived import Estimate
 from jaxlm.fitting.fit import fit, fit_multistart
 from jaxlm.fitting.global_fit import fit_global
-from jaxlm.fitting.levels import Interval
 from jaxlm.fitting.result import FitResult
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
+from jaxlm.inputs.constraints import Equality, Inequality, LinearEquality, LinearInequality
+from jaxlm.operation.watch import Progress
 from jaxlm.optax import OptaxState, as_optax
-from jaxlm.problem.constraints import Equality, Inequality, LinearEquality, LinearInequality
 from jaxlm.results.search import Search
 from jaxlm.solve import Solution, State, init, least_squares, least_squares_batch, multistart, step
+from jaxlm.uncertainty.bootstrap import Bootstrap
+from jaxlm.uncertainty.derived import Estimate, Interval
 
 _keep_names(
     {
-        "jaxlm.constraints.kinds": "jaxlm.problem.constraints",
-        "jaxlm.engine.resume": "jaxlm.drivers.stepwise",
-        "jaxlm.engine.watch": "jaxlm.drivers.watch",
+        "jaxlm.constraints.kinds": "jaxlm.inputs.constraints",
+        "jaxlm.drivers.stepwise": "jaxlm.operation.stepwise",
+        "jaxlm.drivers.watch": "jaxlm.operation.watch",
+        "jaxlm.engine.resume": "jaxlm.operation.stepwise",
+        "jaxlm.engine.watch": "jaxlm.operation.watch",
+        "jaxlm.fitting.bootstrap": "jaxlm.uncertainty.bootstrap",
+        "jaxlm.fitting.derived": "jaxlm.uncertainty.derived",
+        "jaxlm.fitting.goodness": "jaxlm.results.goodness",
+        "jaxlm.fitting.levels": "jaxlm.uncertainty.derived",
         "jaxlm.graph.wiring": "jaxlm.graph.factors",
+        "jaxlm.problem.constraints": "jaxlm.inputs.constraints",
         "jaxlm.stepping": "jaxlm.solve",
         "jaxlm.transformation": "jaxlm.optax",
     }

@@ -17,7 +17,7 @@ Carry = TypeVar("Carry")
 Index = Array | int
 
 
-def surely(condition: Flag | bool) -> bool:
+def is_known_true(condition: Flag | bool) -> bool:
     """Whether the condition is known to hold, which a traced one never is.
 
     It guards shortcuts, which spare the host some work and must not change a result.

@@ -18,7 +18,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlm.numerics import Array, namespace, reciprocal_root, where
-from jaxlm.pytrees import pytree, restore, static
+from jaxlm.pytrees import pytree, static, without_init
 
 __all__ = ["Arctan", "Cauchy", "GemanMcClure", "Huber", "Loss", "SoftL1", "Tukey"]
 
@@ -66,7 +66,9 @@ def _register(cls: type[Loss]) -> None:
         return [rest.pop(name) for name in names], (names, tuple(rest.items()))
 
     def unflatten(structure: Any, leaves: Iterable[object]) -> Loss:
-        return restore(cls, **dict(zip(structure[0], leaves, strict=True)), **dict(structure[1]))
+        return without_init(
+            cls, **dict(zip(structure[0], leaves, strict=True)), **dict(structure[1])
+        )
 
     with suppress(ValueError):
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)

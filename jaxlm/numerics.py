@@ -2,7 +2,7 @@
 
 A value is "on the host" if it is NumPy's or Python's. A NumPy call costs about as much as a whole
 small array does, so the functions here take the shortest way on the host, where scalars stay
-NumPy scalars. Callers silence NumPy's warnings with `quietly`, as JAX has none.
+NumPy scalars. Callers silence NumPy's warnings with `ignore_fp_errors`, as JAX has none.
 """
 
 import math
@@ -26,7 +26,7 @@ Array: TypeAlias = jax.Array | HostArray
 Flag: TypeAlias = Array | np.bool_
 
 # NaN and overflow are ordinary outcomes of a step.
-quietly = np.errstate(all="ignore")
+ignore_fp_errors = np.errstate(all="ignore")
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -52,7 +52,7 @@ absolute = cast(Callable[[Array], Array], abs)
 
 
 def with_callers_warnings(function: Callable[P, Result]) -> Callable[P, Result]:
-    """The user's function, to be called `quietly`, with NumPy's warnings as they are set now."""
+    """The user's function, to be called `ignore_fp_errors`, with NumPy's warnings as they are set now."""
     as_set = np.errstate(**np.geterr())(function)
     return lambda *args, **kwargs: (function if _is_probing.get() else as_set)(*args, **kwargs)
 
@@ -129,13 +129,13 @@ def inner(a: Array, b: Array) -> Array:
     return a.dot(b) if type(a) is np.ndarray and type(b) is np.ndarray else (a * b).sum()
 
 
-def every(flags: Array) -> Flag:
+def all_true(flags: Array) -> Flag:
     if type(flags) is np.ndarray:
         return np.True_ if np.count_nonzero(flags) == flags.size else np.False_
     return flags.all()
 
 
-def nonzero(divisor: Array) -> Array:
+def safe_divisor(divisor: Array) -> Array:
     """Replace zeros by ones, for quotients whose numerator vanishes with the divisor."""
     if isinstance(divisor, np.generic):
         return divisor if divisor else divisor + 1
@@ -144,16 +144,16 @@ def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor == 0, 1, divisor)
 
 
-def share(part: Array, whole: Array) -> Array:
+def divide(part: Array, whole: Array) -> Array:
     """part / whole. A trace takes one reciprocal for all parts, as each quotient is a fusion."""
     return part / whole if on_host(whole) else part * (1 / whole)
 
 
-def root(square: Array) -> Array:
+def safe_sqrt(square: Array) -> Array:
     """The square root, with derivative zero at zero."""
     if on_host(square):
         return np.sqrt(square)
-    return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
+    return jnp.where(square == 0, 0, jnp.sqrt(safe_divisor(square)))
 
 
 def reciprocal_root(square: Array) -> Array:
@@ -164,7 +164,7 @@ def stop_gradient(value: Array) -> Array:
     return value if on_host(value) else lax.stop_gradient(value)
 
 
-def in_units(a: Array, axis: int | None) -> tuple[Array, Array]:
+def scaled_by_largest(a: Array, axis: int | None) -> tuple[Array, Array]:
     """`a` as a share of its largest magnitude along `axis`, and that unit."""
     # The reciprocal of the unit must stay a normal number, or it is flushed to zero.
     unit = stop_gradient(absolute(a).max(axis, keepdims=True).clip(tiny(a), 1 / tiny(a)))
@@ -190,8 +190,8 @@ def norm(a: Array, axis: int = 0) -> Array:
             return cast(Array, np.sqrt(squares))
     elif a.size <= _FEW_TRACED_ENTRIES:
         return _norm_in_one_pass(a, axis)
-    shares, units = in_units(a, axis)
-    return root(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)
+    shares, units = scaled_by_largest(a, axis)
+    return safe_sqrt(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -211,16 +211,16 @@ def _norm_in_one_pass(a: Array, axis: int) -> Array:
 @_norm_in_one_pass.defjvp
 def _change_of_norm(axis: int, at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
     size = _norm_in_one_pass(at[0], axis)
-    return size, jnp.sum(at[0] / jnp.expand_dims(nonzero(size), axis) * change[0], axis)
+    return size, jnp.sum(at[0] / jnp.expand_dims(safe_divisor(size), axis) * change[0], axis)
 
 
 def norm_near(vector: Array, size: Array) -> Array:
     """The norm of a vector that matters only within some 10¹⁵ of `size`, with less to compile."""
     if on_host(vector):
         return norm(vector)
-    unit = nonzero(stop_gradient(size))
-    shares = share(vector, unit)
-    return root(jnp.sum(shares * shares)) * unit
+    unit = safe_divisor(stop_gradient(size))
+    shares = divide(vector, unit)
+    return safe_sqrt(jnp.sum(shares * shares)) * unit
 
 
 def diagonal(matrix: Array) -> Array:
@@ -234,7 +234,7 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.reshape(-1), (0,), (rows * columns,), (columns + 1,))
 
 
-def entry(table: Sequence[float], index: Array, like: Array) -> Array:
+def table_lookup(table: Sequence[float], index: Array, like: Array) -> Array:
     """`table[index]` in the type of `like`, or zero if there is no such entry."""
     is_chosen = np.arange(len(table), dtype=np.int32) == index
     return cast(Array, where(is_chosen, np.array(table, like.dtype), 0).sum())
@@ -257,7 +257,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def count(flags: Array) -> Array:
+def count_true(flags: Array) -> Array:
     """How many entries of a vector are true.
 
     XLA may hand a plain sum to a library, which would split a fused block in two; it keeps a
@@ -272,7 +272,7 @@ def count(flags: Array) -> Array:
     return cast(Array, total * some)
 
 
-def integer(value: int) -> Array:
+def int32(value: int) -> Array:
     """A count or a code, of the type that it has on the host and in a trace alike."""
     return cast(Array, np.int32(value))
 
@@ -294,7 +294,7 @@ def as_complex(pairs: Array) -> Array:
     return np.array(pairs, order="C").view(np.result_type(pairs.dtype, np.complex64))
 
 
-def extended(array: Array, axis: int, spare: int) -> Array:
+def pad_with_last(array: Array, axis: int, spare: int) -> Array:
     """With so many copies of its last entry along `axis`."""
     widths = [(0, spare if i == axis else 0) for i in range(array.ndim)]
     return jnp.pad(array, widths, "edge") if spare else array

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.options import Options
-from jaxlm.drivers import choose, stepwise
+from jaxlm.inputs.arrays import is_array_like, real_dtype
+from jaxlm.inputs.functions import require_callable
+from jaxlm.inputs.layout import Layout, is_model
+from jaxlm.inputs.problem import Settings
+from jaxlm.inputs.residual import residual_problem
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array
-from jaxlm.problem.functions import require_callable
-from jaxlm.problem.inputs import is_array_like, real_dtype
-from jaxlm.problem.layout import Layout, is_model
-from jaxlm.problem.problem import Settings
-from jaxlm.problem.residual import residual_problem
-from jaxlm.problem.task import Task
+from jaxlm.operation import stepwise
+from jaxlm.problems import policies
+from jaxlm.problems.task import Task
 from jaxlm.pytrees import PyTree, is_inexact
 from jaxlm.solve import Jacobian
 
@@ -75,7 +76,7 @@ def as_optax(
         dtype = real_dtype(layout.arrays)
         memory = stepwise.Memory(
             jnp.zeros(layout.size, dtype),
-            Nielsen(choose.initial_damping(options)).first_memory(jnp.zeros((), dtype)),
+            Nielsen(policies.initial_damping(options)).first_memory(jnp.zeros((), dtype)),
         )
         return OptaxState(jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, dtype), memory)
 
@@ -134,7 +135,7 @@ def _with_the_rest(
 
 def _with_cheap_steps(task: Task) -> Task:
     """Training needs many steps more than it needs the last digits."""
-    if task.options.linear_solver is not None or choose.linear_solver(task) != "qr":
+    if task.options.linear_solver is not None or policies.linear_solver(task) != "qr":
         return task
     return replace(task, options=replace(task.options, linear_solver="cholesky"))
 

@@ -28,7 +28,7 @@ def is_inexact(leaf: Any) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
-def hold_unless(condition: Array, tree: T) -> T:
+def stop_gradient_unless(condition: Array, tree: T) -> T:
     """The same values, which pass no derivative, not even a NaN, unless `condition` holds."""
     return cast(
         T,
@@ -38,7 +38,7 @@ def hold_unless(condition: Array, tree: T) -> T:
     )
 
 
-def restore(cls: type[T], **fields: Any) -> T:
+def without_init(cls: type[T], **fields: Any) -> T:
     """An instance that skips the constructor's checks, since JAX may put anything in a leaf."""
     instance = object.__new__(cls)
     vars(instance).update(fields)

@@ -7,20 +7,20 @@ from typing import Any, Literal
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxlm.batch.chunks import progress_bar
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
-from jaxlm.drivers import dispatch, faults, stepwise
+from jaxlm.inputs.constraints import Constraint
+from jaxlm.inputs.problem import Settings, UserProblem
+from jaxlm.inputs.residual import residual_problem
+from jaxlm.inputs.starts import centre_of
 from jaxlm.losses import Loss
-from jaxlm.problem.constraints import Constraint
-from jaxlm.problem.problem import Settings, UserProblem
-from jaxlm.problem.residual import residual_problem
-from jaxlm.problem.starts import centre_of
-from jaxlm.problem.task import Outcome
+from jaxlm.operation import dispatch, stepwise
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results.entries import entries_of
-from jaxlm.results.progress import progress_bar
-from jaxlm.results.report import Report, describe, solution_report
+from jaxlm.results import faults
+from jaxlm.results.report import Report, describe, entries_of, solution_report
 from jaxlm.results.result import AnyArray, Result
 from jaxlm.results.search import Search, search
 

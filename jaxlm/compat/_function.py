@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxlm.codegen.cache import compiled_partial
+from jaxlm.inputs.functions import objective_of, traced
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, with_callers_warnings
-from jaxlm.problem.functions import objective_of, traced
-from jaxlm.problem.objective import Objective
-from jaxlm.problem.on_host import is_heavy
-from jaxlm.tracing.cache import bound
+from jaxlm.problems.objective import Objective
+from jaxlm.problems.on_host import is_heavy
 
 # Compiled code may round differently, in float32 too, but it must not give another function.
 _AGREEMENT = 1e-5
@@ -70,7 +70,7 @@ class Function:
             function = traced(lambda x, _: jnp.asarray(self.call(*x)), self.name, example, ())
             result = function.computation.result
             objective = objective_of(function, result.size, start.size)
-            table_at = bound(table, objective, start, is_heavy(objective, start.size))
+            table_at = compiled_partial(table, objective, start, is_heavy(objective, start.size))
             self._table = np.asarray(table_at(start.copy()))
         except Exception:
             # The function needs numbers, and has just worked on them.

@@ -30,8 +30,8 @@ from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
 from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, Array, HostArray, absolute, is_probing, nonzero, norm
-from jaxlm.problem.callbacks import (
+from jaxlm.numerics import EPSILON, Array, HostArray, absolute, is_probing, norm, safe_divisor
+from jaxlm.problems.callbacks import (
     LOUDEST_NOISE,
     Callbacks,
     evaluate,
@@ -76,12 +76,12 @@ class Tolerances(NamedTuple):
 def _cosine(at: Evaluation) -> float:
     """The least tolerance at which each single column passes the optimality test."""
     excess = at.projections(at.column_norms) - at.column_limits(0)
-    return float((excess / nonzero(at.column_limits(1, 0))).max(initial=0))
+    return float((excess / safe_divisor(at.column_limits(1, 0))).max(initial=0))
 
 
 def _offset(at: Evaluation) -> float:
     """Likewise, for all columns together."""
-    return float((at.offset - at.norms.rounding) / nonzero(at.norms.influence))
+    return float((at.offset - at.norms.rounding) / safe_divisor(at.norms.influence))
 
 
 def passes(at: Evaluation, tolerance: float) -> bool:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import surely, while_loop
+from jaxlm.control import is_known_true, while_loop
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, every, namespace, nonzero, on_host, where
+from jaxlm.numerics import Array, Flag, all_true, namespace, on_host, safe_divisor, where
 from jaxlm.pytrees import pytree
 
 
@@ -58,7 +58,7 @@ class Box:
         if not on_host(step):
             return False
         reached = x.coordinates + step
-        return bool(every((self.lower < reached) & (reached < self.upper)))
+        return bool(all_true((self.lower < reached) & (reached < self.upper)))
 
     def move(self, x: Point, step: Array, roughly: bool = False) -> Point:
         """Take the step, landing exactly on any bound that it reaches."""
@@ -88,7 +88,7 @@ class Box:
             projected = search.target.clip(low, high)
             outside = projected != search.target
             direction = search.target - search.feasible
-            reach = where(outside, (projected - search.feasible) / nonzero(direction), 1)
+            reach = where(outside, (projected - search.feasible) / safe_divisor(direction), 1)
             first = outside & (reach <= reach.min())
             stopped = where(first, projected, search.feasible + reach.min() * direction)
             project = decrease(projected) >= decrease(stopped)
@@ -101,7 +101,7 @@ class Box:
             return _Search(feasible, shift + solve(free, shift), free)
 
         search = _Search(xp.zeros_like(step), step, free)
-        if surely(~leaves_box(search)):
+        if is_known_true(~leaves_box(search)):
             return step
         if rounds is None:
             # A non-finite step pins nothing, and is rejected later.

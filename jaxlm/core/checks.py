@@ -18,13 +18,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxlm.control import for_each_row, surely, while_loop
+from jaxlm.control import for_each_row, is_known_true, while_loop
 from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxlm.core.rows import Probe
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, absolute, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, Flag, absolute, epsilon, namespace, norm, safe_divisor, where
 from jaxlm.pytrees import PyTree
 
 # Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
@@ -81,7 +81,7 @@ def checked_status(
 
     An evaluator whose columns vanish for other reasons too says so by `is_minimum_along`.
     """
-    if surely(~is_success(status)):
+    if is_known_true(~is_success(status)):
         return status
     x, xp = at.x, namespace(at.column_norms)
     nudge, predicted = _nudge(box, at)
@@ -92,10 +92,10 @@ def checked_status(
         """The nudge comes first, then all idle parameters together, then each alone."""
         is_nudge, is_all = state.turn < 0, state.turn == 0
         next_one = np.arange(x.size, dtype=np.int32) == state.waiting.argmax().astype(np.int32)
-        direction = where(state.waiting & (is_all | next_one), nonzero(x.coordinates), 0)
+        direction = where(state.waiting & (is_all | next_one), safe_divisor(x.coordinates), 0)
         # There are as many nudges as moves, so that one loop serves both checks.
         moves, nudges = np.array([_MOVES, (0, 1, push, 0, 0)], direction.dtype)[:, :, None]
-        if surely(is_nudge):
+        if is_known_true(is_nudge):
             steps = nudges[:3] * nudge[None]
         else:
             steps = where(is_nudge, nudges * nudge[None], moves * direction[None])
@@ -105,7 +105,7 @@ def checked_status(
         is_coarse &= response < _LEAST_RESPONSE * predicted
         responds = (changes > epsilon(changes) ** 0.5 * size).any()
         is_flat = responds & ~(costs[1] > costs[0])
-        if surely(~is_nudge & is_flat) and is_minimum_along(direction):
+        if is_known_true(~is_nudge & is_flat) and is_minimum_along(direction):
             is_flat = ~is_flat
         is_flat |= ((direction != 0) & has_faded).any() & ~responds
         verdict = first_status(
@@ -129,7 +129,7 @@ def is_lower_after(
     """Whether the step gains more than rounding, or the tolerance of the test, accounts for."""
     steps = np.array([[0], [1]], step.dtype) * step[None]
     _, _, (before, after) = rows.probe(_responses, box, at.x, steps)
-    noise = ROUNDING_MARGIN * (at.norms.rounding / nonzero(before)) ** 2
+    noise = ROUNDING_MARGIN * (at.norms.rounding / safe_divisor(before)) ** 2
     share = epsilon(step) ** _LEAST_GAIN_POWER + (ROUNDING_MARGIN * tolerance) ** 2 + noise
     is_lower: Flag = after < (1 - share) * before
     return is_lower

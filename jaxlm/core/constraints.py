@@ -26,7 +26,17 @@ from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.core.stopping import optimality
 from jaxlm.linear.covariance import stiffness
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, HostArray, absolute, dot, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import (
+    Array,
+    HostArray,
+    absolute,
+    dot,
+    epsilon,
+    namespace,
+    norm,
+    safe_divisor,
+    where,
+)
 from jaxlm.pytrees import PyTree, pytree, static
 
 # A round may end once further steps could move the point by this share of what the next
@@ -207,11 +217,11 @@ def _reweigh(last: Penalty, own: Evaluation, at: _Linearized) -> Penalty:
     """Open a round at a point where the objective alone evaluates to `own`."""
     xp, magnitude = namespace(at.values), own.x.magnitude()
     size = xp.maximum(own.norm, norm(own.column_norms * magnitude))
-    balanced = nonzero(size) / nonzero(absolute(at.values))
+    balanced = safe_divisor(size) / safe_divisor(absolute(at.values))
     weights = stiffness(at.gradients, own.column_norms)
     # Where the residual does not resist at all, compare sizes instead.
     reach = dot(absolute(at.gradients), magnitude) + absolute(at.values)
-    weights = where(weights > 0, weights, nonzero(size) / nonzero(reach))
+    weights = where(weights > 0, weights, safe_divisor(size) / safe_divisor(reach))
     # A constraint whose gradient nearly vanishes must not outweigh the whole problem.
     capped = (size > 0) & (at.values != 0)
     weights = last.boost * where(capped, xp.minimum(weights, balanced), weights)
@@ -230,7 +240,7 @@ def _conclude(
     violation = where(binds, absolute(values), namespace(values).maximum(-values, 0))
     met = violation <= _allowance(reached, at, tolerance)
     before, after = (norm(where(met, 0, weights * v)) for v in (penalty.violation, violation))
-    reduction = where(before > 0, after / nonzero(before), 0)
+    reduction = where(before > 0, after / safe_divisor(before), 0)
     stagnant = where(reduction > _NO_REDUCTION, penalty.stagnant + 1, 0)
     growth = where(stagnant > 0, 10, where(reduction > _GOOD_REDUCTION, 3, 1))
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import surely
+from jaxlm.control import is_known_true
 from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, every, namespace, norm, norm_near, where
+from jaxlm.numerics import Array, absolute, all_true, epsilon, namespace, norm, norm_near, where
 from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
@@ -50,12 +50,16 @@ class _Marquardt:
 
     def rescale(self, before: Evaluation, at: Evaluation, is_stuck: Array) -> Evaluation:
         """If the solve is stuck, lower any scale that is large enough to hide a direction."""
-        if at.max_scale_ratio is None or surely(~is_stuck):
+        if at.max_scale_ratio is None or is_known_true(~is_stuck):
             return at
         norms, ratio, xp = at.column_norms, at.max_scale_ratio, namespace(at.scale)
         most = norms * xp.minimum(xp.maximum(ratio, 1), epsilon(norms) ** -0.5)
         hides = is_stuck & (norms > 0) & (at.scale > most)
-        return at if surely(every(~hides)) else replace(at, scale=where(hides, most, at.scale))
+        return (
+            at
+            if is_known_true(all_true(~hides))
+            else replace(at, scale=where(hides, most, at.scale))
+        )
 
 
 @pytree
@@ -76,7 +80,7 @@ class TrustRegion(_Marquardt):
         It does not where the column fades, which is what the scale guards against.
         """
         holds_back = at.scale > _SLACK * at.column_norms
-        if not surely(every(~holds_back)):
+        if not is_known_true(all_true(~holds_back)):
             old, new = absolute(before.x.coordinates), absolute(at.x.coordinates)
             holds_back &= (at.column_norms >= _FADING * before.column_norms) & (old > 0)
             at = at.rescaled(where(holds_back & (old < new), old / new, 1) * at.scale)

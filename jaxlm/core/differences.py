@@ -7,11 +7,20 @@ it crosses no kink and no bound.
 
 from collections.abc import Callable, Sequence
 
-from jaxlm.control import for_each_row, surely, while_loop
+from jaxlm.control import for_each_row, is_known_true, while_loop
 from jaxlm.core.bounds import Box, move
 from jaxlm.core.rows import Rows
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, dot, epsilon, every, largest_float, namespace, nonzero, where
+from jaxlm.numerics import (
+    Array,
+    all_true,
+    dot,
+    epsilon,
+    largest_float,
+    namespace,
+    safe_divisor,
+    where,
+)
 
 # The power of the largest float from which a parameter's square is about to overflow.
 _EXTREME = 0.4
@@ -23,7 +32,7 @@ def slope(changes: Sequence[Array] | Array, offsets: Sequence[Array] | Array) ->
     if len(offsets) == 1:
         return near
     far, gap = changes[1] / offsets[1], offsets[1] - offsets[0]
-    return near + (near - far) * where(gap == 0, 0, offsets[0] / nonzero(gap))
+    return near + (near - far) * where(gap == 0, 0, offsets[0] / safe_divisor(gap))
 
 
 def repair(
@@ -34,7 +43,7 @@ def repair(
     This is a loop and not a branch, so that under `vmap` too it costs nothing unless needed.
     """
     xp, columns = namespace(jacobian), jacobian.T
-    if surely(every(xp.isfinite(columns))):
+    if is_known_true(all_true(xp.isfinite(columns))):
         return jacobian
     if box is not None:
         columns = where(box.fixed[:, None] & ~xp.isfinite(columns), 0, columns)
@@ -47,7 +56,7 @@ def repair(
         columns, tries_left = state
         column = xp.arange(x.size) == tries_left.argmax()
         # Upward first; downward if the function is not defined there, or a bound is in the way.
-        length = epsilon(value) ** (1 / 3) * nonzero(x.magnitude())
+        length = epsilon(value) ** (1 / 3) * safe_divisor(x.magnitude())
         step = where(column, where(tries_left == 2, length, -length), 0)
         slopes = slope(*for_each_row(change, xp.stack([step / 2, step])))
         columns = where(column[:, None] & ~xp.isfinite(columns), slopes[None], columns)
@@ -57,7 +66,7 @@ def repair(
         return ~xp.isfinite(dot(columns, xp.full_like(value, epsilon(value))))
 
     # A parameter that has run off to the end of the floating-point range overflows for good reason.
-    size, extreme = nonzero(x.magnitude()), largest_float(value) ** _EXTREME
+    size, extreme = safe_divisor(x.magnitude()), largest_float(value) ** _EXTREME
     hopeful = xp.isfinite(value).all() & (size < extreme) & (size > 1 / extreme)
     tries = where(is_broken(columns) & hopeful, xp.int32(2), 0)
     return while_loop(lambda state: (state[1] > 0).any(), mend_one, (columns, tries))[0].T

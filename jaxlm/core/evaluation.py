@@ -13,11 +13,21 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxlm.control import surely
+from jaxlm.control import is_known_true
 from jaxlm.core.bounds import Box
 from jaxlm.linear.model import LinearModel, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, every, inner, namespace, nonzero, share, where
+from jaxlm.numerics import (
+    Array,
+    absolute,
+    all_true,
+    divide,
+    epsilon,
+    inner,
+    namespace,
+    safe_divisor,
+    where,
+)
 from jaxlm.pytrees import pytree
 
 # The rounding error is an estimate. A change must exceed it by this factor to be believed.
@@ -92,7 +102,7 @@ class Evaluation:
         box: Box | None,
         previous: "Previous",
     ) -> "Evaluation":
-        gradient, columns = model.gradient(nonzero(norms.residual)), model.column_norms()
+        gradient, columns = model.gradient(safe_divisor(norms.residual)), model.column_norms()
         xp = namespace(gradient)
         free = xp.ones(gradient.shape, bool) if box is None else box.free(x, gradient)
         # Remembering large columns keeps a parameter from running off where its column fades.
@@ -112,7 +122,7 @@ class Evaluation:
     @property
     def relative_offset(self) -> Array:
         """‖P r‖ / ‖r‖."""
-        return self.offset / nonzero(self.norms.influence)
+        return self.offset / safe_divisor(self.norms.influence)
 
     def subproblem(self) -> Subproblem:
         return self.model.subproblem(self.scale, self.free)
@@ -122,7 +132,7 @@ class Evaluation:
 
     def projections(self, lengths: Array) -> Array:
         """The part of the residual along each free column, if the columns had these lengths."""
-        return where(self.free, absolute(self.gradient) / nonzero(lengths), 0) * self.norm
+        return where(self.free, absolute(self.gradient) / safe_divisor(lengths), 0) * self.norm
 
     def column_limits(self, tolerance: Array | float, margin: float = 1) -> Array:
         """For each parameter, the largest effect on the residual that counts as none."""
@@ -133,13 +143,13 @@ class Evaluation:
 
     def is_finite(self) -> Array:
         sized = (self.norm < np.inf) & (self.norms.rounding < np.inf)
-        return sized & every(self.column_norms < np.inf)
+        return sized & all_true(self.column_norms < np.inf)
 
     def predicted_decrease(self, step: Array) -> Array:
         """As a share of the cost."""
-        unit = nonzero(self.norm)
+        unit = safe_divisor(self.norm)
         slope, change = (
-            share(a, unit) for a in (inner(self.gradient, step), self.model.change(step))
+            divide(a, unit) for a in (inner(self.gradient, step), self.model.change(step))
         )
         return -2 * slope - change**2
 
@@ -149,7 +159,7 @@ class Evaluation:
         What such a move does to the large rows would hide all that the step gains.
         """
         is_small = self.offset <= ROUNDING_MARGIN * self.norms.rounding
-        if self.norms.column_rounding is None or surely(~is_small):
+        if self.norms.column_rounding is None or is_known_true(~is_small):
             return step
         limits = ROUNDING_MARGIN * self.norms.column_rounding
         unsettled = self.projections(self.column_norms) > limits
@@ -169,16 +179,16 @@ class Gain(NamedTuple):
 
 
 def compare(current: Evaluation, reached: Evaluation, step: Array) -> Gain:
-    unit, norms = nonzero(current.norm), current.norms
+    unit, norms = safe_divisor(current.norm), current.norms
     shrink = reached.norm / unit
     predicted = current.predicted_decrease(step)
     actual = (1 - shrink) * (1 + shrink)
     rounding = ROUNDING_MARGIN * (
-        epsilon(unit) + share(norms.rounding, unit) * share(norms.influence, unit)
+        epsilon(unit) + divide(norms.rounding, unit) * divide(norms.influence, unit)
     )
     unresolved = (predicted <= rounding) & ~(actual > rounding)
-    if not surely(~unresolved):
-        trapezoid = -share(inner(current.gradient + shrink * reached.gradient, step), unit)
+    if not is_known_true(~unresolved):
+        trapezoid = -divide(inner(current.gradient + shrink * reached.gradient, step), unit)
         actual = where(unresolved & (actual >= -rounding), trapezoid, actual)
     usable = reached.is_finite() & (predicted > 0)
     return Gain(where(usable, actual / where(usable, predicted, 1), -1), unresolved)

@@ -20,14 +20,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.control import cond, select, surely, while_loop
+from jaxlm.control import cond, is_known_true, select, while_loop
 from jaxlm.core import history
 from jaxlm.core.evaluation import Carried, Evaluation, Gain, Previous
 from jaxlm.core.history import History
 from jaxlm.core.status import Status, first_status
 from jaxlm.linear.model import DualNorm, Subproblem
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, integer, namespace, on_host
+from jaxlm.numerics import Array, Flag, int32, namespace, on_host
 from jaxlm.pytrees import PyTree, T, pytree, static
 
 _RUNNING = int(Status.RUNNING)
@@ -174,7 +174,7 @@ def step(
     so an exception in `evaluate` leaves the caller's as it was.
     """
     is_first = state.running & (state.iterations < 0)
-    if surely(is_first):
+    if is_known_true(is_first):
         at = cast(Evaluation, state.current)
         carried = None if at.held is None else Carried(at.scale, at.offset, at.held)
         return init(method, evaluate(at.x, carried))
@@ -203,7 +203,7 @@ def run(
     """Step until the solve ends, or until `pause` holds."""
 
     def goes_on(state: State[E]) -> Flag:
-        if pause is None or surely(~state.running):
+        if pause is None or is_known_true(~state.running):
             return state.running
         return state.running & ~pause(state)
 
@@ -245,7 +245,7 @@ def evaluated(
 def unevaluated(method: Method[Evaluation], evaluate: Evaluate, x: Point) -> State[Evaluation]:
     """A state whose first step only evaluates `x`."""
     if on_host(x.coordinates):
-        return State(cast(Evaluation, _Place(x)), None, None, first_status(), integer(-1), None)
+        return State(cast(Evaluation, _Place(x)), None, None, first_status(), int32(-1), None)
     shapes = jax.eval_shape(lambda: evaluated(method, evaluate, x, first_status()))
     return restarted(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), x)
 

@@ -23,7 +23,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.control import cond, select, surely, switch, while_loop
+from jaxlm.control import cond, is_known_true, select, switch, while_loop
 from jaxlm.core import history, iteration, kinks, runaways, saddles
 from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import MOST_LOOKED_INTO, Evaluation
@@ -33,7 +33,7 @@ from jaxlm.core.runaways import Survey
 from jaxlm.core.saddles import Look
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, integer, namespace, on_host, probing, where
+from jaxlm.numerics import Array, Flag, int32, namespace, on_host, probing, where
 from jaxlm.pytrees import PyTree
 
 
@@ -88,8 +88,8 @@ class _Turn(NamedTuple):
         return self.phase == int(phase)
 
     def entering(self, phase: Phase | Array) -> "_Turn":
-        code = integer(phase) if isinstance(phase, Phase) else phase
-        return self._replace(phase=code, number=integer(0))
+        code = int32(phase) if isinstance(phase, Phase) else phase
+        return self._replace(phase=code, number=int32(0))
 
     def having_seen(self, look: Look) -> "_Turn":
         return self._replace(aside=self.aside._replace(look=look))
@@ -152,9 +152,9 @@ class Loop:
                 state=cond(is_aside, lambda: self._proposed(turn), lambda: turn.state)
             )
 
-        phase = integer(Phase.STEPS if tally is None else Phase.RESUME)
-        next_look = _next_look(state.iterations) if looks and self.may_restart else integer(_NEVER)
-        first = _Turn(phase, integer(0), state, next_look, tally, None)  # type: ignore[arg-type]
+        phase = int32(Phase.STEPS if tally is None else Phase.RESUME)
+        next_look = _next_look(state.iterations) if looks and self.may_restart else int32(_NEVER)
+        first = _Turn(phase, int32(0), state, next_look, tally, None)  # type: ignore[arg-type]
         if not on_host(state.current.x.coordinates):
             if looks:
                 at = replace(state.current, held=jnp.zeros_like(state.current.free))
@@ -165,17 +165,21 @@ class Loop:
     def _iterate(self, turn: _Turn) -> State[Evaluation]:
         is_proper = turn.is_in(Phase.STEPS)
         steps = turn.next_look
-        if not surely(is_proper):
+        if not is_known_true(is_proper):
             cases = ((turn.is_in(phase), count) for phase, count in _STEPS_OF.items())
             steps = first_status((is_proper, steps), *cases, otherwise=0)
 
         def pause(state: State[Evaluation]) -> Flag:
             is_spent = state.iterations >= steps
-            return is_spent if surely(~is_proper) else is_spent | (is_proper & self.pause(state))
+            return (
+                is_spent
+                if is_known_true(~is_proper)
+                else is_spent | (is_proper & self.pause(state))
+            )
 
-        if surely(is_proper):
+        if is_known_true(is_proper):
             return iteration.run(self.method, turn.state, self.evaluate, pause, self.watch)
-        if surely(turn.is_in(Phase.RESUME)):
+        if is_known_true(turn.is_in(Phase.RESUME)):
             return iteration.run(self.method, turn.state, self.evaluate, pause)
         with probing():
             return iteration.run(self.method, turn.state, self.evaluate, pause)
@@ -222,7 +226,7 @@ class Loop:
             survey = cond(
                 lacks_rank, lambda: Survey.of(at, self.jacobian_error), lambda: Survey.blank(at)
             )
-            phase = where(survey.is_open, integer(Phase.RANK), int(Phase.DIFFERENCES))
+            phase = where(survey.is_open, int32(Phase.RANK), int(Phase.DIFFERENCES))
             next_look = where(is_long, _next_look(state.iterations), turn.next_look)
             return _set_aside(turn, survey)._replace(next_look=next_look).entering(phase)
 
@@ -259,7 +263,7 @@ class Loop:
 
         def of_saddle() -> _Turn:
             found = saddles.with_descent(look, at)
-            phase = where((found.descent != 0).any(), integer(Phase.ESCAPE), int(Phase.RESUME))
+            phase = where((found.descent != 0).any(), int32(Phase.ESCAPE), int(Phase.RESUME))
             return turn.having_seen(found).entering(phase)
 
         def of_kinks() -> _Turn:
@@ -354,7 +358,7 @@ class Loop:
             otherwise=fresh.status,
         )
         state = fresh._replace(status=status, iterations=iterations, history=trace)
-        phase = where(goes_on, integer(Phase.STEPS), int(Phase.DONE))
+        phase = where(goes_on, int32(Phase.STEPS), int(Phase.DONE))
         return turn._replace(state=state).entering(phase)
 
 

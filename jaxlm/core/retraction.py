@@ -4,7 +4,7 @@ from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Trial
 from jaxlm.linear.model import Subproblem
-from jaxlm.numerics import Array, every, namespace, nonzero, norm_near, where
+from jaxlm.numerics import Array, all_true, namespace, norm_near, safe_divisor, where
 from jaxlm.pytrees import pytree, static
 
 
@@ -20,7 +20,7 @@ class Feasible:
             return at.model.subproblem(at.scale, free, shift).step(damping)
 
         def decrease(step: Array) -> Array:
-            length = norm_near(at.scale * step, at.norm) / nonzero(at.norm)
+            length = norm_near(at.scale * step, at.norm) / safe_divisor(at.norm)
             return at.predicted_decrease(step) - damping * length**2
 
         step, dual_norm = subproblem.solve(damping)
@@ -28,6 +28,6 @@ class Feasible:
         box = None if self.box is None or self.box.surely_clears(at.x, step) else self.box
         if box is not None:
             step = box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
-        step = where(moves & every(namespace(step).isfinite(step)), step, 0)
+        step = where(moves & all_true(namespace(step).isfinite(step)), step, 0)
         x = move(box, at.x, step)
         return Trial(x, at.x.step_taken(x, step), damping, dual_norm)

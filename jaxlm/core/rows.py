@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlm.losses import Derivatives
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, namespace, nonzero, norm, root, where
+from jaxlm.numerics import Array, Flag, namespace, norm, safe_divisor, safe_sqrt, where
 from jaxlm.pytrees import PyTree, pytree, static
 
 # None asks for the weights of the covariance.
@@ -36,8 +36,8 @@ class Terms(NamedTuple):
 
     def whitened(self) -> tuple[Array, Array]:
         """The factors for the rows of J, and the residual that goes with them."""
-        factors = root(self.weight)
-        return factors, self.influence / nonzero(factors)
+        factors = safe_sqrt(self.weight)
+        return factors, self.influence / safe_divisor(factors)
 
 
 class Rows(Protocol):
@@ -62,7 +62,7 @@ class Rows(Protocol):
     def cost_norm(self, residual: Array) -> Array:
         """√(2 cost)."""
         terms = self.terms(residual, 1.0)
-        return norm(residual) if terms is None else root(terms.square.sum())
+        return norm(residual) if terms is None else safe_sqrt(terms.square.sum())
 
     def probe(self, norms: "Probe", *arguments: PyTree) -> tuple[Array, ...]:
         """`norms(rows, *arguments)`, at points that may be far from any that the solve saw."""

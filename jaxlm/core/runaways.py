@@ -25,7 +25,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
-from jaxlm.numerics import Array, Flag, absolute, count, entry, epsilon, namespace, nonzero, where
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    absolute,
+    count_true,
+    epsilon,
+    namespace,
+    safe_divisor,
+    table_lookup,
+    where,
+)
 
 # A probe close by moves each parameter by up to this share. The small ones keep a narrow peak on
 # its data.
@@ -104,7 +114,7 @@ class Survey(NamedTuple):
             pivots > _NEAR_RETURN * self.lost,
         )
         # A column that was zero is a matter for the check of a plateau.
-        is_comparable = count(reached.column_norms > 0) <= count(at.column_norms > 0)
+        is_comparable = count_true(reached.column_norms > 0) <= count_true(at.column_norms > 0)
         is_deep = is_far(turn) & has_exploded(at, origin)
         returns &= (is_comparable | is_deep) & reached.is_finite()
         runs_away = is_far(turn) & (returns & ((pivots < _ABRUPT) | is_deep)).any()
@@ -122,19 +132,21 @@ def is_far(turn: Array) -> Flag:
 
 def near_step(at: Evaluation, origin: Array, turn: Array) -> Array:
     """For one of the first `PROBES`, a move that parts like parameters."""
-    size, reach = at.x.magnitude(), at.norm / nonzero(at.column_norms)
+    size, reach = at.x.magnitude(), at.norm / safe_divisor(at.column_norms)
     # A width that has shrunk until nothing is left of its peak is on its way to a limit too.
     has_collapsed = (size < _AT_ZERO * absolute(origin)) & (absolute(origin) < _AT_ZERO * reach)
     size = where((size < _AT_ZERO * reach) & ~has_collapsed, reach, size)
     mix = np.random.default_rng(0).permutation(np.linspace(-1, 1, 2 * at.x.size))[: at.x.size]
-    return where(_is_movable(at), entry(_NEAR, turn, size) * mix.astype(size.dtype) * size, 0)
+    return where(
+        _is_movable(at), table_lookup(_NEAR, turn, size) * mix.astype(size.dtype) * size, 0
+    )
 
 
 def far_coordinates(at: Evaluation, origin: Array, turn: Array) -> Array:
     """For one of the later `PROBES`."""
     x = at.x.coordinates
     factor, back, inward = (
-        entry(column, turn - len(_NEAR), x) for column in zip(*_FAR, strict=True)
+        table_lookup(column, turn - len(_NEAR), x) for column in zip(*_FAR, strict=True)
     )
     xp = namespace(x)
     shrink = xp.exp(-back * _growth(x, origin) - inward * _growth(x, xp.ones_like(x)))

@@ -20,7 +20,16 @@ from jaxlm.control import fori_loop, select
 from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxlm.linear.model import inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, absolute, entry, epsilon, namespace, nonzero, where
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    absolute,
+    epsilon,
+    namespace,
+    safe_divisor,
+    table_lookup,
+    where,
+)
 
 # The trials start so many residual norms away, in the units of D. Steps crawl close to a saddle, so
 # most reach far. They were chosen on sums of two and three peaks, started alike.
@@ -92,7 +101,7 @@ def with_difference(
 def with_descent(look: Look, at: Evaluation) -> Look:
     """Once all differences are in. There is none unless the least curvature may be negative."""
     xp, units = namespace(look.changes), _units(at)
-    slopes = look.changes * units[None] * (units / nonzero(look.spans))[:, None]
+    slopes = look.changes * units[None] * (units / safe_divisor(look.spans))[:, None]
     hessian = where(xp.isfinite(slopes), slopes, 0)
     hessian = (hessian + hessian.T) / 2
     # Its least eigenvalue is the greatest of this matrix, which is zero on what cannot move.
@@ -100,7 +109,7 @@ def with_descent(look: Look, at: Evaluation) -> Look:
     power = where(np.eye(len(units), dtype=bool), shift[None], 0) - hessian
 
     def squared(_: object, power: Array) -> Array:
-        power = power / nonzero(absolute(power).max())
+        power = power / safe_divisor(absolute(power).max())
         return (power[:, :, None] * power[None]).sum(1)
 
     power = fori_loop(_SQUARINGS, squared, power, power)
@@ -118,7 +127,7 @@ def with_descent(look: Look, at: Evaluation) -> Look:
 
 def trial_step(look: Look, turn: Array) -> Array:
     """For each of the `TRIALS`, the move to its start."""
-    return entry(_REACHES, turn, look.descent) * look.descent
+    return table_lookup(_REACHES, turn, look.descent) * look.descent
 
 
 def with_trial(look: Look, at: Evaluation, reached: Evaluation, counts: Flag) -> Look:
@@ -139,7 +148,7 @@ def _units(at: Evaluation) -> Array:
 
 def _length(at: Evaluation) -> Array:
     """That of a difference, in residual norms. Its square is about the error of the Hessian."""
-    return cast(Array, (at.norms.rounding / nonzero(at.norm)) ** (1 / 3))
+    return cast(Array, (at.norms.rounding / safe_divisor(at.norm)) ** (1 / 3))
 
 
 def _has_twins(at: Evaluation) -> Flag:
@@ -153,7 +162,7 @@ def _has_twins(at: Evaluation) -> Flag:
 
 def _clearly_below(at: Evaluation) -> Array:
     """A norm that neither rounding nor the steps that the tolerance left out could reach."""
-    unit, norms = nonzero(at.norm), at.norms
+    unit, norms = safe_divisor(at.norm), at.norms
     rounding = epsilon(unit) + (norms.rounding / unit) * (norms.influence / unit)
     left = where(at.offset < _LARGEST_OFFSET * unit, at.offset / unit, _LARGEST_OFFSET)
     return cast(Array, at.norm * (1 - ROUNDING_MARGIN * rounding - left**2))

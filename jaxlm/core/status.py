@@ -5,7 +5,7 @@ from typing import Any, Self, cast
 
 import jax.numpy as jnp
 
-from jaxlm.numerics import Array, Flag, integer, on_host
+from jaxlm.numerics import Array, Flag, int32, on_host
 
 
 class Code(enum.IntEnum):
@@ -124,4 +124,4 @@ def first_status(
 
 
 def _as_array(status: Array | int) -> Array:
-    return integer(int(status)) if isinstance(status, int) else status
+    return int32(int(status)) if isinstance(status, int) else status

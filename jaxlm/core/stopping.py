@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import surely
+from jaxlm.control import is_known_true
 from jaxlm.core.evaluation import MOST_LOOKED_INTO, ROUNDING_MARGIN, Evaluation, Norms
 from jaxlm.core.iteration import Attempt
 from jaxlm.core.status import Status, first_status
-from jaxlm.numerics import Array, epsilon, namespace, nonzero, norm_near, where
+from jaxlm.numerics import Array, epsilon, namespace, norm_near, safe_divisor, where
 from jaxlm.pytrees import pytree, static
 
 # Steps without measurable progress before a solve counts as stalled.
@@ -42,7 +42,7 @@ def optimality(offset: Array, norms: Norms, tolerance: float) -> Array:
     excess = offset - norms.rounding
     limit = tolerance * norms.influence
     is_excused = (offset > limit) & (excess <= limit)
-    return where(is_excused, where(excess > 0, excess, 0), offset) / nonzero(norms.influence)
+    return where(is_excused, where(excess > 0, excess, 0), offset) / safe_divisor(norms.influence)
 
 
 def _is_optimal(at: Evaluation, tolerance: Array | float, before: Evaluation | None) -> Array:
@@ -52,7 +52,7 @@ def _is_optimal(at: Evaluation, tolerance: Array | float, before: Evaluation | N
         was_near = before.offset <= ROUNDING_MARGIN * before.norms.rounding
         limit += where(was_near, at.norms.rounding, 0)
     is_near = at.offset <= limit
-    if surely(~is_near):
+    if is_known_true(~is_near):
         return is_near
     return is_near & (at.projections(at.column_norms) <= at.column_limits(tolerance)).all()
 
@@ -154,9 +154,9 @@ class UntilOptimalOrStalled(_Test):
         iterations: Array,
     ) -> tuple[Array, _Progress]:
         optimal = _is_optimal(current, self.tolerance, attempt.current)
-        progress = memory if surely(optimal) else self._track(memory, attempt, current)
+        progress = memory if is_known_true(optimal) else self._track(memory, attempt, current)
         stalled, exhausted = progress.idle >= _PATIENCE, iterations >= self.max_iterations
-        if not surely(~(exhausted | stalled)):
+        if not is_known_true(~(exhausted | stalled)):
             optimal |= exhausted & _is_optimal(current, self.tolerance, current)
             optimal |= exhausted & (current.offset <= self.tolerance * current.norms.influence)
             optimal |= stalled & self._is_stationary(current, progress.bracketed)
@@ -168,7 +168,7 @@ class UntilOptimalOrStalled(_Test):
         return status, progress
 
     def _measures(self, at: Evaluation) -> Array:
-        excess = at.projections(at.column_norms) / nonzero(at.column_limits(self.tolerance))
+        excess = at.projections(at.column_norms) / safe_divisor(at.column_limits(self.tolerance))
         # Measures that are already negligible could go on falling for ever.
         floor = epsilon(at.norm) * at.norms.influence
         gradient = norm_near(at.projections(at.scale), at.norm)
@@ -180,7 +180,7 @@ class UntilOptimalOrStalled(_Test):
     ) -> _Progress:
         ratio, unresolved = attempt.gain
         descended = ~unresolved & (ratio > 0)
-        if surely(descended):
+        if is_known_true(descended):
             return _Progress.after_descent(current)
         measures = self._measures(current)
         improved = descended | (measures < _PROGRESS * memory.best)

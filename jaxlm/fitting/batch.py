@@ -10,22 +10,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxlm.batch.chunks import Tick, bytes_per_fit, progress_bar
+from jaxlm.codegen.cache import is_eager
 from jaxlm.core.options import Options
-from jaxlm.drivers import dispatch
-from jaxlm.drivers.chunks import Tick, bytes_per_fit
-from jaxlm.fitting.noise import Gaussian
 from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
 from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.fitting.ties import Tied
+from jaxlm.inputs.arrays import Stored, checked_count
+from jaxlm.inputs.constraints import Constraint
+from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.numerics import on_host
-from jaxlm.problem.constraints import Constraint
-from jaxlm.problem.inputs import Stored, checked_count
-from jaxlm.problem.per_fit import map_rows, mark, per_fit_rows, unmark
-from jaxlm.problem.problem import Settings
+from jaxlm.operation import dispatch
+from jaxlm.problems.batched import map_rows, mark, per_fit_rows, unmark
+from jaxlm.problems.noise import Gaussian
 from jaxlm.pytrees import PyTree
-from jaxlm.results.progress import progress_bar
-from jaxlm.tracing.cache import is_eager
 
 # Large beside a file's own chunks, and small beside memory.
 _RANGE_BYTES = 1 << 25

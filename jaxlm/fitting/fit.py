@@ -7,15 +7,15 @@ from typing import Any, Literal
 from jax.sharding import Mesh
 
 from jaxlm.core.options import Options
-from jaxlm.drivers import dispatch
 from jaxlm.fitting.problem import Noise, fit_problem
 from jaxlm.fitting.result import FitResult, fit_result, lone_result
 from jaxlm.fitting.ties import Tied
+from jaxlm.inputs.constraints import Constraint
+from jaxlm.inputs.problem import Settings
+from jaxlm.inputs.starts import centre_of
 from jaxlm.losses import Loss
 from jaxlm.models.model import Model
-from jaxlm.problem.constraints import Constraint
-from jaxlm.problem.problem import Settings
-from jaxlm.problem.starts import centre_of
+from jaxlm.operation import dispatch
 from jaxlm.pytrees import PyTree
 from jaxlm.results.search import Search, search
 

@@ -10,9 +10,7 @@ import jax
 import numpy as np
 
 from jaxlm.core.options import Options
-from jaxlm.drivers import coupled
-from jaxlm.fitting import components
-from jaxlm.fitting.goodness import Context
+from jaxlm.fitting import result
 from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
 from jaxlm.fitting.result import (
     FitResult,
@@ -22,15 +20,16 @@ from jaxlm.fitting.result import (
     statistics_table,
 )
 from jaxlm.fitting.ties import Tied
+from jaxlm.inputs.arrays import Stored
+from jaxlm.inputs.bounds import per_coordinate
+from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array, namespace
-from jaxlm.problem.bounds import per_coordinate
-from jaxlm.problem.inputs import Stored
-from jaxlm.problem.problem import Settings
-from jaxlm.problem.task import Outcome
+from jaxlm.operation import coupled
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.results.entries import Entry, entries_of
-from jaxlm.results.report import Report, spread_table
+from jaxlm.results.goodness import Context
+from jaxlm.results.report import Entry, Report, entries_of, spread_table
 from jaxlm.results.result import AnyArray
 
 _OF_THE_WHOLE = ("status", "iterations", "cost", "optimality", "dof")
@@ -80,7 +79,7 @@ class GlobalResult(FitResult):
             self, active_bounds=sides, _context=replace(context, fixed=fixed), _tied=tied
         )
         with np.errstate(all="ignore"):
-            columns |= components.derived(self._components, None, columns)
+            columns |= result.derived(self._components, None, columns)
         own = [Entry(k, np.ravel(v)) for k, v in columns.items() if k not in dict(values)]
         title = f"{math.prod(np.shape(self.covariance)[:-2]):,} data sets. {self.message}"
         tables = [

@@ -1,28 +1,49 @@
-"""Tracing `model(x, *params)`, which also tells the data axes of y from its batch axes."""
+"""Tracing `model(x, *params)`, which also tells the data axes of y from its batch axes.
+
+Whether float32 is enough for a fit whose data are stored in it.
+
+It is not if it blurs x, as it does timestamps, or if the model underflows or overflows on the way,
+as one in SI units may. Such a fit runs in float64 where JAX's rules allow, and else warns.
+"""
 
 import inspect
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.fitting.predictors import without_gaps
+from jaxlm.codegen.cache import is_eager
+from jaxlm.inputs.arrays import (
+    Precision,
+    as_array,
+    is_array_like,
+    is_blurred,
+    is_concrete,
+    warn_of_rounding,
+)
+from jaxlm.inputs.bounds import stack_entries
+from jaxlm.inputs.data import without_gaps
+from jaxlm.inputs.functions import (
+    UntraceableError,
+    count_rows,
+    objective_of,
+    returned_array,
+    traced,
+)
+from jaxlm.inputs.labels import in_order, labels_of
+from jaxlm.inputs.layout import Layout, with_arrays
+from jaxlm.inputs.untraced import any_function, first_of, from_some_fit
 from jaxlm.models.model import Model, is_start
-from jaxlm.numerics import Array, namespace, on_host
-from jaxlm.problem.bounds import stack_entries
-from jaxlm.problem.functions import UntraceableError, returned_array, traced
-from jaxlm.problem.inputs import Precision, as_array, is_array_like
-from jaxlm.problem.labels import in_order, labels_of
-from jaxlm.problem.layout import Layout, with_arrays
-from jaxlm.problem.untraced import any_function, first_of, from_some_fit
+from jaxlm.numerics import Array, HostArray, ignore_fp_errors, namespace, norm, on_host
+from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.pytrees import PyTree
-from jaxlm.tracing.integers import without_overflow
-from jaxlm.tracing.traced import Traced, Untraced
+from jaxlm.tracing.traced import Traced, Untraced, without_overflow
 
 Shape = tuple[int, ...]
 
@@ -30,7 +51,7 @@ _MOST_READINGS = 64
 
 
 @dataclass(frozen=True)
-class Reading:
+class TracedModel:
     """One reading of the inputs. `x` are the predictors' arrays, as `function` takes them.
 
     One that the model does not read is replaced by zeros, so that its gaps do not count.
@@ -70,7 +91,7 @@ def read_model(
     precision: Precision,
     in_batch: bool,
     x_per_fit: bool,
-) -> Reading:
+) -> TracedModel:
     """Find the first reading of the shapes under which the model gives one data set of y."""
     read = partial(_read_at, model, x, y_shape, p0, precision, in_batch, x_per_fit)
     return from_some_fit(read, in_batch)
@@ -85,7 +106,7 @@ def _read_at(
     in_batch: bool,
     x_per_fit: bool,
     fit: int,
-) -> Reading:
+) -> TracedModel:
     """A model that is not traced is called with the values of this `fit`."""
     labels = _check_signature(model, p0)
     errors: list[Exception] = []
@@ -155,7 +176,7 @@ def trace_model(
     x_batch_ndim: int | None,
     whole: Shape | None,
     fit: int = 0,
-) -> Reading:
+) -> TracedModel:
     """A scalar prediction is spread over the `whole` data set, if that is known."""
     leaves, tree = jax.tree.flatten(x)
     positions = [i for i, leaf in enumerate(leaves) if is_array_like(leaf)]
@@ -174,14 +195,14 @@ def trace_model(
         is_spread = whole is not None and array.ndim == 0
         return namespace(array).broadcast_to(array, whole) if is_spread else array
 
-    def attempt(keep_integers: bool) -> Reading:
+    def attempt(keep_integers: bool) -> TracedModel:
         arrays = [_predictor(a, precision, keep_integers) for a in given]
         examples = [jax.ShapeDtypeStruct(a.shape[x_batch_ndim:], a.dtype) for a in arrays]
         samples = layout.parts, [first_of(a, x_batch_ndim or 0, fit) for a in arrays]
         function = any_function(predict, "model", (layout.examples(precision), examples), samples)
         shape = function.computation.result.shape
         if isinstance(function, Untraced):
-            return Reading(
+            return TracedModel(
                 function, layout, arrays, shape, [True] * len(arrays), x_batch_ndim or 0, x_of
             )
         if keep_integers:
@@ -191,7 +212,7 @@ def trace_model(
         is_read = reads[len(reads) - len(arrays) :]
         pairs = zip(arrays, is_read, strict=True)
         arrays = [a if used or not on_host(a) else np.zeros_like(a) for a, used in pairs]
-        return Reading(function, layout, arrays, shape, is_read, x_batch_ndim or 0, x_of)
+        return TracedModel(function, layout, arrays, shape, is_read, x_batch_ndim or 0, x_of)
 
     # Integers would wrap around in arithmetic, so they stay only if the model indexes with them.
     try:
@@ -275,3 +296,95 @@ def parameters_of(model: Callable[..., Any]) -> tuple[list[str], list[str]]:
     return [p.name for p in parameters], [
         p.name for p in with_defaults if p.name not in set_already
     ]
+
+
+# Numbers within this factor of one hardly leave the range of float32 in a model's products.
+_ORDINARY = 1e4
+# Rounding alone moves the model and its Jacobian by far less than this share.
+_AGREEMENT = 1e-2
+# Of an array, so many entries show its magnitude.
+_SAMPLE, _SHORT = 1000, 16
+# A larger Jacobian is not formed on the host for a check.
+_LARGEST_JACOBIAN = 10_000_000
+
+_WIDE = Precision(np.dtype(np.float64), to_numpy=True)
+
+
+def read_at_enough_precision(
+    read: Callable[[Precision], TracedModel],
+    x: PyTree,
+    y: Any,
+    p0: PyTree,
+    precision: Precision,
+    in_batch: bool,
+    is_ready_made: bool,
+) -> tuple[TracedModel, Precision]:
+    """`p0` is None if it is still to be guessed. A ready model's constants suit any precision."""
+    found = read(precision)
+    if precision.dtype != np.float32:
+        return found, precision
+    given = compress((a for a in jax.tree.leaves(x) if is_array_like(a)), found.is_read)
+    named = [*(("x", a) for a in given), *([] if in_batch else [("y", y)])]
+    cause = next((name for name, a in named if a.dtype != np.float32 and is_blurred(a)), None)
+    if (
+        cause is None
+        and p0 is not None
+        and _leaves_range(read, found, p0, precision, is_ready_made)
+    ):
+        cause = "The model, which underflows or overflows,"
+    if cause is None:
+        return found, precision
+    if not precision.to_numpy and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        warn_of_rounding(cause)
+        return found, precision
+    precision = replace(precision, dtype=_WIDE.dtype)
+    return read(precision), precision
+
+
+@ignore_fp_errors
+def _leaves_range(
+    read: Callable[[Precision], TracedModel],
+    found: TracedModel,
+    p0: PyTree,
+    precision: Precision,
+    is_ready_made: bool,
+) -> bool:
+    """Only a model with extraordinary numbers is compiled in both precisions, and compared."""
+    constants = () if is_ready_made else found.function.constants
+    numbers = found.x, constants, found.layout.pick(p0)
+    if not (is_eager() and is_concrete(numbers)) or isinstance(found.function, Untraced):
+        return False
+    if count_rows(found.function, "model")[0] * found.layout.size > _LARGEST_JACOBIAN:
+        return False
+    scalars = [a for a in constants if np.ndim(a) == 0]
+    # A constant of zero may have underflowed already.
+    if all(map(_is_ordinary, jax.tree.leaves(numbers))) and all(map(np.any, scalars)):
+        return False
+    narrow, wide = _at_start(found, p0, precision), _at_start(read(_WIDE), p0, _WIDE)
+    errors = np.where(np.isfinite(wide), narrow - wide, 0)
+    return not np.all(norm(errors) <= _AGREEMENT * norm(np.where(np.isfinite(wide), wide, 0)))
+
+
+def _is_ordinary(array: Any) -> bool:
+    if not on_host(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+        return True
+    array = np.asarray(array)
+    sizes = np.abs(array.flat[:: max(array.size // _SAMPLE, 1) | 1])
+    # In a short vector, such as a start, each entry is a thing of its own.
+    sizes = sizes if array.size <= _SHORT else np.fmax.reduce(sizes, keepdims=True)
+    return not np.any((sizes > _ORDINARY) | ((sizes > 0) & (sizes < 1 / _ORDINARY)))
+
+
+def _at_start(found: TracedModel, p0: PyTree, precision: Precision) -> HostArray:
+    """The model beside its Jacobian, for the first fit."""
+
+    def first(array: Any, ndim: int) -> HostArray:
+        return np.asarray(array)[(0,) * (np.ndim(array) - ndim) + (...,)]
+
+    layout, function = found.layout, found.function
+    parts = jax.tree.map(lambda a, own: first(a, np.ndim(own)), layout.pick(p0), layout.parts)
+    with precision.scope():
+        start = as_numpy(layout.point(parts, precision, None))
+        data = [first(a, a.ndim - found.batch_ndim) for a in found.x]
+        objective = objective_of(function, count_rows(function, "model")[0], layout.size, data=data)
+        return np.column_stack(HostObjective.of(objective, start).linearize(start))

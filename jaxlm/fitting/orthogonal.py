@@ -23,21 +23,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlm.codegen.cache import for_host, is_eager
 from jaxlm.control import while_loop
 from jaxlm.core.bounds import Box
-from jaxlm.fitting.model import Reading
-from jaxlm.fitting.noise import Gaussian, sigma_in
-from jaxlm.fitting.predictors import Units, with_columns
+from jaxlm.fitting.model import TracedModel
+from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete, is_number_list
+from jaxlm.inputs.data import Units, sigma_in, with_columns
+from jaxlm.inputs.layout import marked
+from jaxlm.inputs.untraced import first_of, sampled, untraced
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, namespace, nonzero, on_host, root, where
-from jaxlm.problem.inputs import Precision, broadcasts, is_concrete, is_number_list
-from jaxlm.problem.layout import marked
-from jaxlm.problem.objective import Objective, Observations
-from jaxlm.problem.on_host import HostObjective
-from jaxlm.problem.per_fit import PerFit, is_per_fit, one_fit
-from jaxlm.problem.untraced import first_of, sampled, untraced
+from jaxlm.numerics import (
+    Array,
+    absolute,
+    epsilon,
+    namespace,
+    on_host,
+    safe_divisor,
+    safe_sqrt,
+    where,
+)
+from jaxlm.problems.batched import PerFit, is_per_fit, one_fit
+from jaxlm.problems.noise import Gaussian
+from jaxlm.problems.objective import Objective, Observations
+from jaxlm.problems.on_host import HostObjective
 from jaxlm.pytrees import PyTree
-from jaxlm.tracing.cache import for_host, is_eager
 from jaxlm.tracing.proxy import unwrapped, with_proxies
 from jaxlm.tracing.traced import Traced, Untraced, trace
 
@@ -134,14 +143,16 @@ def _with_differences(
     def values(x: Array) -> Array:
         return np.ravel(function(parts, _like_x(x, points)))
 
-    span = nonzero(np.ptp(x, axis=1, keepdims=True))
+    span = safe_divisor(np.ptp(x, axis=1, keepdims=True))
     steps = (
         epsilon(x) ** (1 / 3)
         * np.clip(absolute(x), np.minimum(sigma_x, span), span)
         * (sigma_x != 0)
     )
     ends = [(x + axis * steps, x - axis * steps) for axis in np.eye(len(x))[:, :, None]]
-    return values(x), np.array([(values(a) - values(b)) / nonzero((a - b).sum(0)) for a, b in ends])
+    return values(x), np.array(
+        [(values(a) - values(b)) / safe_divisor((a - b).sum(0)) for a, b in ends]
+    )
 
 
 class _Distances:
@@ -181,7 +192,7 @@ class _Distances:
     def nearest(self) -> tuple[_Linear, Array]:
         """Where each point is nearest to the curve, and whether that was found."""
         xp, unit = namespace(self.y), epsilon(self.y)
-        of_y, of_x = absolute(self.y) / self.sigma, absolute(self.x) / nonzero(self.sigma_x)
+        of_y, of_x = absolute(self.y) / self.sigma, absolute(self.x) / safe_divisor(self.sigma_x)
 
         def measured(at: _Linear) -> _Place:
             rounding = 4 * unit * (of_y + (absolute(at.slopes) * of_x).sum(0)) * at.weight**0.5
@@ -254,7 +265,7 @@ def _on_host(
         return shifted.linearize(x)[1] * end.weight[:, None] ** 0.5
 
     # Slopes may be rough, and this form does not depend on them.
-    distance = where(is_found, np.sign(end.offset) * root(end.square), np.nan)
+    distance = where(is_found, np.sign(end.offset) * safe_sqrt(end.square), np.nan)
     return distances.y + distances.sigma * distance, distances.shifts(end.u), jacobian
 
 
@@ -273,7 +284,7 @@ class Orthogonal:
 
 def orthogonal(
     objective: Objective,
-    found: Reading,
+    found: TracedModel,
     sigma_x: Any,
     x_units: Units,
     precision: Precision,
@@ -325,7 +336,7 @@ def orthogonal(
 
 
 def _deviations(
-    sigma_x: Any, found: Reading, x_units: Units, precision: Precision, batch: Shape | None
+    sigma_x: Any, found: TracedModel, x_units: Units, precision: Precision, batch: Shape | None
 ) -> list[Any]:
     """One for each array of x. `sigma_x` has the structure of x, or of a part of it."""
     tree = found.x_of(list(range(len(found.x))))

@@ -12,35 +12,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.batch.devices import on_mesh
+from jaxlm.codegen.cache import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.fitting import ties
-from jaxlm.fitting.derived import values_at
-from jaxlm.fitting.model import Reading, read_model, starts_of
-from jaxlm.fitting.noise import sigma_in
-from jaxlm.fitting.observations import observations
+from jaxlm.fitting.model import TracedModel, read_at_enough_precision, read_model, starts_of
 from jaxlm.fitting.orthogonal import Orthogonal, orthogonal
-from jaxlm.fitting.precision import read_at_enough_precision
-from jaxlm.fitting.predictors import predictors
 from jaxlm.fitting.starts import Guess, with_placeholders
 from jaxlm.fitting.ties import Tied, Ties
+from jaxlm.inputs import units
+from jaxlm.inputs.arrays import Precision, Stored, as_array, is_concrete
+from jaxlm.inputs.bounds import per_coordinate
+from jaxlm.inputs.closures import expects_radians
+from jaxlm.inputs.data import observations, predictors, sigma_in
+from jaxlm.inputs.functions import count_rows, objective_of, require_callable
+from jaxlm.inputs.labels import in_order, labels_of, like_rows, warn_of_other_order
+from jaxlm.inputs.layout import Layout, marked
+from jaxlm.inputs.problem import Settings, UserProblem
 from jaxlm.manifolds.point import Point
 from jaxlm.models.model import Model
 from jaxlm.models.shape import is_ready_made, names_of
 from jaxlm.numerics import Array, HostArray, namespace
-from jaxlm.problem import units
-from jaxlm.problem.bounds import per_coordinate
-from jaxlm.problem.functions import count_rows, objective_of, require_callable
-from jaxlm.problem.inputs import Precision, Stored, as_array, is_concrete
-from jaxlm.problem.labels import in_order, labels_of, like_rows, warn_of_other_order
-from jaxlm.problem.layout import Layout, marked
-from jaxlm.problem.mesh import on_mesh
-from jaxlm.problem.objective import Objective, Observations
-from jaxlm.problem.per_fit import mark, one_fit, unmark
-from jaxlm.problem.problem import Settings, UserProblem
-from jaxlm.problem.source_code import expects_radians
-from jaxlm.problem.task import Outcome
+from jaxlm.problems.batched import mark, one_fit, unmark
+from jaxlm.problems.objective import Objective, Observations
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree
-from jaxlm.tracing.cache import is_eager
+from jaxlm.uncertainty.derived import values_at
 
 
 class Noise(NamedTuple):
@@ -185,7 +182,7 @@ def fit_problem(
     if sigma is not None:
         sigma = sigma_in(y_unit, sigma)
 
-    def read(precision: Precision) -> Reading:
+    def read(precision: Precision) -> TracedModel:
         with precision.scope():
             return read_model(call, x, y.shape, p0, precision, in_batch, x_per_fit)
 

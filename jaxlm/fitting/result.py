@@ -1,41 +1,83 @@
-"""The result of a fit, and its report."""
+"""What a result knows of the parts of its model.
+
+The result of a fit, and its report.
+"""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, cast
 
 import jax
 import numpy as np
 
+from jaxlm.codegen.cache import is_eager
 from jaxlm.core.status import Status
-from jaxlm.drivers import faults
-from jaxlm.fitting import bands, components, goodness
-from jaxlm.fitting.bootstrap import Bootstrap, bootstrap
-from jaxlm.fitting.components import Components
-from jaxlm.fitting.derived import Estimate, derive
-from jaxlm.fitting.goodness import Likelihood
-from jaxlm.fitting.levels import Interval
 from jaxlm.fitting.model import parameters_of
 from jaxlm.fitting.problem import FitProblem
-from jaxlm.fitting.profile import profile_intervals
-from jaxlm.fitting.source import Source
+from jaxlm.inputs.arrays import is_concrete
 from jaxlm.manifolds.elements import is_element
-from jaxlm.problem.inputs import is_concrete
-from jaxlm.problem.task import Outcome
+from jaxlm.models.model import Model
+from jaxlm.models.shape import Shape
+from jaxlm.numerics import Array
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.results.entries import Entry, entries_of, flags_for, in_tangent_shape
+from jaxlm.results import faults, goodness
+from jaxlm.results.goodness import Likelihood
 from jaxlm.results.report import (
     MOST_ROWS,
+    Entry,
     Report,
     Table,
     batch_report,
+    entries_of,
+    flags_for,
     how_derived,
+    in_tangent_shape,
     number,
     with_error,
 )
 from jaxlm.results.result import AnyArray, Result
-from jaxlm.tracing.cache import is_eager
+from jaxlm.uncertainty import bands
+from jaxlm.uncertainty.bootstrap import Bootstrap, bootstrap
+from jaxlm.uncertainty.derived import Estimate, Interval, derive
+from jaxlm.uncertainty.profile import profile_intervals
+from jaxlm.uncertainty.source import Source
+
+# The label and the kind of each, and itself if it is ready-made: the user's own may not pickle.
+Components = tuple[tuple[str, str, Shape | None], ...]
+
+
+def of(model: object) -> Components:
+    parts = model._parts if isinstance(model, Model) else {}
+    return tuple(
+        (label, type(part).__name__, part if isinstance(part, Shape) else None)
+        for label, part in parts.items()
+    )
+
+
+def derived(parts: Components, labels: Sequence[str] | None, params: PyTree) -> dict[str, Array]:
+    named = params if labels is None else dict(zip(labels, params, strict=True))
+    return {
+        shape._full(name): value
+        for _, _, shape in parts
+        if shape is not None
+        for name, value in shape._derived(shape._unprefixed(named)).items()
+    }
+
+
+def tables(
+    parts: Components, values: Mapping[str, float], errors: Mapping[str, float]
+) -> list[Table]:
+    rows = []
+    for label, kind, shape in parts:
+        names = [] if shape is None else list(map(shape._full, shape._derived_names))
+        cells = [(k, *with_error(float(values[k]), float(errors[k]))) for k in names]
+        first, *rest = cells or [("", "", "")]
+        rows += [(label, kind, *first), *(("", "", *row) for row in rest)]
+    header = ("component", "model", *(("derived", "value", "error") if values else ("", "", "")))
+    return [Table(header, rows, "<<<>>")] if values or len(parts) > 1 else []
+
 
 # From here on, holding one parameter of a pair would shrink the other's error by 40% or more.
 _STRONG_CORRELATION = 0.8
@@ -125,7 +167,7 @@ class FitResult(Result):
             return Estimate({}, {})
         # That of one fit takes less time than a compilation.
         is_lone = is_eager() and self.covariance.ndim == 2
-        function = partial(components.derived, self._components, self._labels)
+        function = partial(derived, self._components, self._labels)
         return derive(function, self.params, self.covariance, by_differences=is_lone)
 
     def derive(self, function: Callable[[PyTree], PyTree]) -> Estimate:
@@ -215,7 +257,7 @@ class FitResult(Result):
             return fit_report(self)
         columns = self._columns()
         with np.errstate(all="ignore"):
-            columns |= components.derived(self._components, None, columns)
+            columns |= derived(self._components, None, columns)
         entries = list(map(Entry._make, columns.items()))
         shown = [entries[i] for i in _listed(self, entries)]
         return [*batch_report(self, "fit", shown, len(entries)), *defaults_held(self)]
@@ -265,7 +307,7 @@ def names_in(problem: FitProblem) -> dict[str, Any]:
         "_left_out": tuple(name for name in with_defaults if name not in given),
         "_labels": None if labels is None else tuple(labels),
         "_tied": () if problem.ties is None else tuple(np.flatnonzero(problem.ties[0]).tolist()),
-        "_components": components.of(problem.model),
+        "_components": of(problem.model),
     }
 
 
@@ -286,7 +328,7 @@ def fit_report(result: Any) -> Report:
     values, errors = result._entries()
     parts = [result.message, parameter_table(result, values, errors), *_elements(result.params)]
     parts += defaults_held(result)
-    parts += components.tables(result._components, *result.derived)
+    parts += tables(result._components, *result.derived)
     return [*parts, statistics_table(result), *_correlations(result.correlation, values)]
 
 

@@ -13,20 +13,20 @@ import jax
 import numpy as np
 
 from jaxlm.core.bounds import Box
-from jaxlm.fitting.derived import at_each, errors_of
 from jaxlm.fitting.model import positional_names, signature_of
+from jaxlm.inputs.arrays import Precision, as_array, is_concrete
+from jaxlm.inputs.bounds import per_coordinate
+from jaxlm.inputs.constraints import Constraint, Equality, Inequality
+from jaxlm.inputs.functions import count_rows, objective_of, require_callable, returned_array
+from jaxlm.inputs.layout import Layout
+from jaxlm.inputs.problem import Settings
+from jaxlm.inputs.untraced import any_function
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, as_real, dot, namespace, where
-from jaxlm.problem.bounds import per_coordinate
-from jaxlm.problem.constraints import Constraint, Equality, Inequality
-from jaxlm.problem.functions import count_rows, objective_of, require_callable, returned_array
-from jaxlm.problem.inputs import Precision, as_array, is_concrete
-from jaxlm.problem.layout import Layout
-from jaxlm.problem.objective import Objective
-from jaxlm.problem.problem import Settings
-from jaxlm.problem.untraced import any_function
+from jaxlm.problems.objective import Objective
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import unwrapped
+from jaxlm.uncertainty.derived import at_each, errors_of
 
 Tied = Mapping[str, Callable[[Mapping[str, Any]], Any]]
 

@@ -8,18 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlm.codegen.cache import compiled
 from jaxlm.core.options import Options
 from jaxlm.core.status import is_success
 from jaxlm.graph.factors import UNNAMED, Factors
 from jaxlm.graph.marginals import Inverse
 from jaxlm.graph.problem import GraphProblem, graph_problem
 from jaxlm.graph.variables import Choice, Variables
+from jaxlm.inputs.arrays import is_concrete
 from jaxlm.losses import Loss
-from jaxlm.numerics import namespace, quietly
-from jaxlm.problem.inputs import is_concrete
-from jaxlm.pytrees import PyTree, T, restore
+from jaxlm.numerics import ignore_fp_errors, namespace
+from jaxlm.pytrees import PyTree, T, without_init
 from jaxlm.solve import Solution
-from jaxlm.tracing.cache import compiled
 
 AnyLoss = Loss | Callable[..., Any] | None
 
@@ -187,7 +187,7 @@ class FactorGraph:
 
     @classmethod
     def tree_unflatten(cls, labels: _Labels, factors: Iterable[Factors]) -> "FactorGraph":
-        return restore(cls, factors=tuple(factors), _labels=labels)
+        return without_init(cls, factors=tuple(factors), _labels=labels)
 
 
 def _covariances(
@@ -196,9 +196,9 @@ def _covariances(
     task, choices = problem.analysed("cholesky"), list(chosen)
     if not problem.on_host:
         return compiled(read)(compiled(Inverse.of)(task), choices)
-    inverse = quietly(Inverse.of)(task)
+    inverse = ignore_fp_errors(Inverse.of)(task)
     _check_determined(inverse, problem.variables, choices)
-    return problem.precision.deliver(quietly(read)(inverse, choices))
+    return problem.precision.deliver(ignore_fp_errors(read)(inverse, choices))
 
 
 def _check_determined(inverse: Inverse, variables: Variables, choices: list[Choice]) -> None:

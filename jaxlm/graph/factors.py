@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxlm.graph import groups
+from jaxlm.inputs.arrays import as_array, is_concrete, is_number_list
+from jaxlm.inputs.functions import require_callable
 from jaxlm.losses import Loss
-from jaxlm.problem.functions import require_callable
-from jaxlm.problem.inputs import as_array, is_concrete, is_number_list
-from jaxlm.pytrees import PyTree, restore
+from jaxlm.pytrees import PyTree, without_init
 
 # The name of values that are one array, and not a dict.
 UNNAMED = None
@@ -157,7 +157,9 @@ class Factors:
 
     @classmethod
     def tree_unflatten(cls, structure: Any, children: list[Any]) -> "Factors":
-        return restore(cls, **dict(zip(structure[0], children, strict=True)), **dict(structure[1]))
+        return without_init(
+            cls, **dict(zip(structure[0], children, strict=True)), **dict(structure[1])
+        )
 
 
 def _is_list(node: Any) -> bool:

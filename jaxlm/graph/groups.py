@@ -1,4 +1,8 @@
-"""A group of factors as the solver sees it: whitened residuals and Jacobians, for all at once.
+"""Ways to get the residuals and Jacobians of all the factors of a group, before any whitening.
+
+Each takes the point that the factors see, with the factors along the first axis.
+
+A group of factors as the solver sees it: whitened residuals and Jacobians, for all at once.
 
 A residual is divided by σ, or multiplied by Lᵀ for the information Ω = LLᵀ.
 
@@ -6,19 +10,188 @@ A robust loss is applied to each factor's squared norm z. Scaling its rows by �
 with the true gradient, and a curvature that never overshoots.
 """
 
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any, Protocol, Self, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.codegen.cache import in_chunks
+from jaxlm.core.differences import repaired
 from jaxlm.core.rows import Robust
-from jaxlm.graph.kernels import Kernel
-from jaxlm.linear.sparse.blocks import inner, product, rows_of, semidefinite_cholesky
-from jaxlm.linear.sparse.incidence import Incidence
+from jaxlm.graph import jacobians, residuals
+from jaxlm.inputs.arrays import broadcasts, is_concrete
+from jaxlm.linear.sparse.blocks import Incidence, inner, product, rows_of, semidefinite_cholesky
+from jaxlm.manifolds import lie
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, Flag, absolute, root
-from jaxlm.problem.inputs import broadcasts, is_concrete
-from jaxlm.pytrees import pytree, static
+from jaxlm.numerics import Array, Flag, HostArray, absolute, namespace, on_host, safe_sqrt
+from jaxlm.problems.objective import Objective
+from jaxlm.pytrees import PyTree, T, pytree, static
+
+# A chunk should take a few times as long as the call that runs it, and hold a few megabytes.
+_CHUNK_WORK, _CHUNK_ENTRIES = 1 << 22, 1 << 19
+_SHORTEST_CHUNK, _LONGEST_CHUNK = 32, 512
+
+# The points that some factors see, and their data.
+Rows = tuple[Point, PyTree]
+# A residual, its number of variables, the forms of its arguments after the first, and its rows.
+_Usage = tuple[object, int, list[object], int]
+
+_JACOBIANS: dict[Callable[..., Array], Callable[..., jacobians.Matrix | HostArray]] = {
+    residuals.between: jacobians.between,
+    residuals.prior: jacobians.prior,
+    residuals.position: jacobians.position,
+    residuals.sighting: jacobians.sighting,
+    residuals.bearing: jacobians.bearing,
+    residuals.distance: jacobians.distance,
+    residuals.bearing_range: jacobians.bearing_range,
+    residuals.reprojection: jacobians.reprojection,
+}
+
+
+class Kernel(Protocol):
+    """A pytree."""
+
+    def residuals(self, seen: Point) -> Array:
+        """Over factors and rows."""
+
+    def linearize(self, seen: Point) -> tuple[Array, Array]:
+        """Those, and the Jacobians over factors, rows and columns."""
+
+    def with_finite_slopes(self) -> Self:
+        """As for a dense `Task`."""
+
+
+@pytree
+class Ready:
+    """One of our own residuals, with its closed-form Jacobian. It is never traced on the host."""
+
+    data: tuple[PyTree, ...]
+    residual: Callable[..., Array] = static()
+    rows: int = static()
+
+    def residuals(self, seen: Point) -> Array:
+        return self.residual(*seen.parts(), *self.data).reshape(-1, self.rows)
+
+    def linearize(self, seen: Point) -> tuple[Array, Array]:
+        values = self.residuals(seen)
+        matrix = _JACOBIANS[self.residual](values, *seen.parts(), *self.data)
+        if isinstance(matrix, np.ndarray):
+            shared, shape = matrix.astype(values.dtype), (len(values), *matrix.shape)
+            return values, namespace(values).broadcast_to(shared, shape)
+        entries, like = [entry for row in matrix for entry in row], values[:, 0]
+        if not on_host(values):
+            table: Array = jnp.stack([jnp.full_like(like, entry) for entry in entries], 1)
+        else:
+            table = np.empty((len(entries), len(like)), like.dtype)
+            for index, entry in enumerate(entries):
+                table[index] = entry
+            table = np.ascontiguousarray(table.T)
+        return values, table.reshape(*values.shape, -1)
+
+    def with_finite_slopes(self) -> Self:
+        return self
+
+
+def rows_if_ready(residual: object, variables: Sequence[Any], data: Sequence[Any]) -> int | None:
+    """The rows of a ready residual, given examples of one factor's arguments in the usual form.
+
+    Any other form is traced as the user's own residuals are, which also reports what is wrong.
+    """
+    first, *rest = map(_form, (*variables, *data))
+    group = lie.group_of(variables[0])
+    size = variables[0].tangent_dim if group else math.prod(first) if type(first) is tuple else 0
+    usual: list[_Usage] = [
+        (residuals.between, 2, [first, first], size),
+        (residuals.prior, 1, [first], size),
+    ]
+    if first == (9,):
+        usual.append((residuals.reprojection, 2, [(3,), (2,)], 2))
+    if group and (dim := group.translation):
+        mounted: list[_Usage] = [
+            (residuals.prior, 1, [first], size),
+            (residuals.position, 1, [(dim,)], dim),
+            (residuals.sighting, 2, [(dim,), (dim,)], dim),
+            (residuals.bearing, 2, [(dim,), () if dim == 2 else (3,)], dim - 1),
+            (residuals.distance, 2, [(dim,), ()], 1),
+            (residuals.bearing_range, 2, [(dim,), (2 * dim - 2,)], dim),
+        ]
+        usual += [*mounted, *((f, n, [*forms, first], rows) for f, n, forms, rows in mounted)]
+    given = len(variables), rest
+    found = (rows for f, n, forms, rows in usual if f is residual and (n, forms) == given)
+    return next(found, None) or None
+
+
+def _form(example: Any) -> object:
+    """The type of one element of a group, the shape of a real array, or else a thing of its own."""
+    if lie.group_of(example):
+        is_one = lie.parameters(example).shape == (example.parameters_dim,)
+        return type(example) if is_one else object()
+    is_array = isinstance(example, jax.ShapeDtypeStruct)
+    return example.shape if is_array and example.dtype.kind in "fiu" else object()
+
+
+@pytree
+class Mapped:
+    """`objective` is one factor's, with the data of all. The host runs so many in a `chunk`."""
+
+    objective: Objective
+    chunk: int = static()
+
+    @classmethod
+    def of(cls, objective: Objective, rows: int, columns: int) -> "Mapped":
+        """The size of a chunk follows from one factor alone."""
+        data = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(objective.data))
+        by_work = np.clip(_CHUNK_WORK / (1 + objective.work * columns), _SHORTEST_CHUNK, None)
+        most = min(_LONGEST_CHUNK, by_work, _CHUNK_ENTRIES / (rows * columns + data))
+        return cls(objective, 2 ** int(math.log2(max(most, 1))))
+
+    def residuals(self, seen: Point) -> Array:
+        if on_host(seen.coordinates):
+            # What a solve compiles serves a cost too, unless there is no derivative.
+            with suppress(NotImplementedError, TypeError, ValueError):
+                return self._run(_linearized, seen, self.objective.data)[0]
+        return self._run(_values, seen, self.objective.data)
+
+    def linearize(self, seen: Point) -> tuple[Array, Array]:
+        data = self.objective.data
+        if not on_host(seen.coordinates):
+            return self._run(_repaired, seen, data)
+        values, slopes = self._run(_linearized, seen, data)
+        # The repair takes long to compile, and is seldom needed.
+        if not np.isfinite(slopes).all() and np.isfinite(values).all():
+            broken = np.flatnonzero(~np.isfinite(slopes).all((1, 2)))
+            few = jax.tree.map(lambda leaf: leaf[broken] if leaf.ndim else leaf, (seen, data))
+            cast(HostArray, slopes)[broken] = self._run(_repaired, *few)[1]
+        return values, slopes
+
+    def with_finite_slopes(self) -> Self:
+        return replace(self, objective=replace(self.objective, slope_at_zero=0.0))
+
+    def _run(self, function: Callable[[Objective, Rows], T], seen: Point, data: PyTree) -> T:
+        bare = replace(self.objective, data=())
+        if on_host(seen.coordinates):
+            return in_chunks(function, bare, (seen, data), self.chunk, optimize=True)
+        return function(bare, (seen, data))
+
+
+def _for_each(method: Callable[[Objective, Point], T], objective: Objective, rows: Rows) -> T:
+    def one(x: Point, data: PyTree) -> T:
+        return method(replace(objective, data=data), x)
+
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, rows[1])
+    return jax.vmap(one, (0, axes))(*rows)
+
+
+_values = partial(_for_each, Objective.residual)
+_linearized = partial(_for_each, Objective.linearize)
+_repaired = partial(_for_each, lambda objective, x: repaired(objective, None, x))
+
 
 # Files print six digits, which can leave a singular matrix this far from semidefinite.
 _PRINTING_ERROR = 1e-5
@@ -95,7 +268,7 @@ class Information:
 
     def is_valid(self) -> Flag:
         assert self.lower is not None
-        scale = root(self.matrices.diagonal(axis1=1, axis2=2))
+        scale = safe_sqrt(self.matrices.diagonal(axis1=1, axis2=2))
         error = absolute(product(self.lower, self.lower.mT) - self.matrices)
         allowed: Array = _PRINTING_ERROR**0.5 * scale[:, :, None] * scale[:, None]
         return (error <= allowed).all()
@@ -149,7 +322,7 @@ class Group:
         if self.loss is None:
             return squares, None
         value, slope, _ = self.loss.derivatives(squares)
-        return value, root(slope)
+        return value, safe_sqrt(slope)
 
     def _whiten(self, columns: Array) -> Array:
         return columns if self.noise is None else self.noise.whiten(columns)

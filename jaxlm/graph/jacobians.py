@@ -24,7 +24,7 @@ import numpy as np
 
 from jaxlm.graph.residuals import along, axes_along, in_sensor_frame
 from jaxlm.manifolds import angles, lie
-from jaxlm.numerics import Array, HostArray, namespace, nonzero, where
+from jaxlm.numerics import Array, HostArray, namespace, safe_divisor, where
 
 # An entry that is the same for all factors may be a number.
 Matrix = Sequence[Sequence[Any]]
@@ -172,7 +172,7 @@ def _of_seen(gradients: Matrix, pose: Any, point: Array, offset: Any) -> Matrix:
 def _of_length(seen: lie.Parts, fallback: lie.Parts) -> list[Array]:
     """A point at the sensor itself moves away along `fallback`."""
     square = lie.inner(seen, seen)
-    inverse = 1 / namespace(square).sqrt(nonzero(square))
+    inverse = 1 / namespace(square).sqrt(safe_divisor(square))
     return [where(square == 0, q, p * inverse) for p, q in zip(seen, fallback, strict=True)]
 
 
@@ -184,7 +184,7 @@ def _of_angles(axes: list[list[Array]], seen: lie.Parts) -> Matrix:
         rows = [[-across[0] * inverse, ahead * inverse]]
     else:
         factor = angles.angle_over_sine(aside, ahead)
-        bend = (ahead * inverse - factor) / nonzero(aside)
+        bend = (ahead * inverse - factor) / safe_divisor(aside)
         rows = [[-own * inverse, *(bend * own * part for part in across)] for own in across]
         for i, row in enumerate(rows, 1):
             row[i] = row[i] + factor

@@ -22,11 +22,10 @@ import numpy as np
 
 from jaxlm.control import Product, fori_loop
 from jaxlm.core.status import Status
-from jaxlm.graph.task import GraphTask
+from jaxlm.graph.solving import GraphTask
 from jaxlm.graph.variables import Choice
-from jaxlm.linear.sparse.blocks import inner, product
-from jaxlm.linear.sparse.direct import Direct
-from jaxlm.linear.sparse.incidence import Incidence, flatten
+from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, product
+from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import diagonal_shift
 from jaxlm.numerics import (
     Array,
@@ -34,9 +33,9 @@ from jaxlm.numerics import (
     absolute,
     epsilon,
     namespace,
-    nonzero,
     norm,
     on_host,
+    safe_divisor,
     stop_gradient,
     where,
 )
@@ -159,7 +158,7 @@ class Inverse:
 def _holds(blocks: Array, norms: Array) -> tuple[Array, Array]:
     """Rows that hold the null space of each variable's block, and the coordinates that it moves."""
     xp, dim = namespace(blocks), blocks.shape[1]
-    units = nonzero(norms)
+    units = safe_divisor(norms)
     scaled = blocks / units[:, :, None] / units[:, None]
     scaled = where(xp.isfinite(scaled) & ~np.eye(dim, dtype=bool)[None], scaled, 0)
     values, vectors = cast(Any, xp).linalg.eigh(scaled + np.eye(dim, dtype=blocks.dtype)[None])
@@ -171,13 +170,13 @@ def _holds(blocks: Array, norms: Array) -> tuple[Array, Array]:
 def _random(norms: Array) -> Array:
     """A motion of about one unit along each coordinate that has a column."""
     noise = np.random.default_rng(0).normal(size=norms.shape).astype(norms.dtype)
-    return where(norms > 0, noise / nonzero(norms), 0)
+    return where(norms > 0, noise / safe_divisor(norms), 0)
 
 
 def _is_regular(incidence: Incidence, rows: list[Array], norms: Array, solve: Product) -> Flag:
     def sharpen(_: object, direction: Array) -> Array:
         solved = solve(norms**2 * direction)
-        return solved / nonzero(norm(norms * solved))
+        return solved / safe_divisor(norm(norms * solved))
 
     weakest = fori_loop(_INVERSE_ITERATIONS, sharpen, _random(norms), norms)
     stiffness = norm(flatten(incidence.times(rows, weakest))) ** 2

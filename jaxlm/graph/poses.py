@@ -13,14 +13,12 @@ import numpy as np
 from jaxlm.graph import residuals
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
-from jaxlm.graph.groups import Deviations
-from jaxlm.graph.kernels import Ready
-from jaxlm.graph.problem import group_of, in_numpy
-from jaxlm.graph.structure import kinds_joined
+from jaxlm.graph.groups import Deviations, Ready
+from jaxlm.graph.problem import group_of, in_numpy, kinds_joined
 from jaxlm.graph.variables import Variables
+from jaxlm.inputs.arrays import Precision, is_concrete, real_dtype
 from jaxlm.manifolds import lie
 from jaxlm.numerics import namespace
-from jaxlm.problem.inputs import Precision, is_concrete, real_dtype
 from jaxlm.pytrees import PyTree
 
 POSES, POINTS = "poses", "points"

@@ -1,35 +1,115 @@
-"""A checked call on a graph: the task, and the way back to the user's terms."""
+"""Choosing a linear solver for a graph. Each structure is analysed once for each driver.
+
+A checked call on a graph: the task, and the way back to the user's terms.
+"""
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.codegen.cache import compiled, is_eager
 from jaxlm.core.options import Options, is_watched
-from jaxlm.drivers.watch import Watcher
 from jaxlm.graph import groups, solving
-from jaxlm.graph.factors import Factors
-from jaxlm.graph.groups import Group
-from jaxlm.graph.kernels import Kernel, Mapped, Ready, rows_if_ready
-from jaxlm.graph.structure import Joins, incidence_of, kinds_joined, structure_of
-from jaxlm.graph.task import GraphTask
+from jaxlm.graph.factors import Factors, Wiring
+from jaxlm.graph.groups import Group, Kernel, Mapped, Ready, rows_if_ready
+from jaxlm.graph.solving import GraphTask
 from jaxlm.graph.variables import Variables
+from jaxlm.inputs.arrays import Precision, is_concrete
+from jaxlm.inputs.functions import as_result, count_rows, objective_of, robust_of, traced
+from jaxlm.inputs.problem import checked_options
+from jaxlm.linear.sparse import schur
+from jaxlm.linear.sparse.blocks import Incidence, Kind
+from jaxlm.linear.sparse.cholesky import Direct
+from jaxlm.linear.sparse.model import Iterative, Solver, Structure
+from jaxlm.linear.sparse.plan import COMPILED, HOST, Machine
 from jaxlm.manifolds import elements
 from jaxlm.manifolds.point import Slot
-from jaxlm.numerics import Array, namespace, quietly
-from jaxlm.problem.functions import as_result, count_rows, objective_of, robust_of, traced
-from jaxlm.problem.inputs import Precision, is_concrete
-from jaxlm.problem.objective import Objective
-from jaxlm.problem.problem import checked_options
-from jaxlm.problem.task import Outcome
+from jaxlm.numerics import Array, ignore_fp_errors, namespace
+from jaxlm.operation.watch import Watcher
+from jaxlm.problems.objective import Objective
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, T
-from jaxlm.tracing.cache import compiled, is_eager
+
+# A factor of more entries is left to conjugate gradients. In float64 it and the matrix take 2.4 GB.
+_LARGEST_FACTOR = 150_000_000
+# Beyond this, the positions of its blocks would not fit in 32 bits.
+_LARGEST_POSSIBLE = 2**31 - 1
+# Points outnumber all else by at least this, and are seen by at most so many nodes on average.
+_POINTS_A_CAMERA, _LONGEST_TRACK = 4, 100
+_LARGEST_POINT = 6
+
+Joins = tuple[tuple[Wiring, tuple[int, ...]], ...]
+
+
+def kinds_joined(wiring: Wiring, variables: Variables) -> tuple[int, ...]:
+    kinds = tuple(variables.kind_of(name, "The variables of Factors") for name in wiring.names)
+    counts = [variables.kinds[kind].variables for kind in kinds]
+    for count, highest in zip(counts, wiring.indices.max(1), strict=True):
+        if highest >= count:
+            raise ValueError(
+                f"The variables of Factors has index {highest}, but values holds {count} of that "
+                "kind. Give a value for each variable, and count them from 0."
+            )
+    return kinds
+
+
+@lru_cache(maxsize=32)
+def incidence_of(joins: Joins, kinds: tuple[Kind, ...]) -> Incidence:
+    indices = tuple(tuple(wiring.indices) for wiring, _ in joins)
+    return Incidence(indices, tuple(slot_kinds for _, slot_kinds in joins), kinds)
+
+
+@lru_cache(maxsize=8)
+def structure_of(
+    joins: Joins, kinds: tuple[Kind, ...], linear_solver: str | None, on_host: bool
+) -> Structure:
+    incidence = incidence_of(joins, kinds)
+    structure = Structure(
+        incidence, _solver(incidence, linear_solver, HOST if on_host else COMPILED)
+    )
+    if on_host:
+        return structure
+    # These arrays outlive any trace that may be under way.
+    with jax.ensure_compile_time_eval():
+        return cast(Structure, jax.device_put(structure))
+
+
+def _solver(incidence: Incidence, name: str | None, machine: Machine) -> Solver:
+    separable = schur.separable_kinds(incidence)
+    found: Solver | None
+    if name is None:
+        kind = next((kind for kind in separable if _are_points(incidence, kind)), None)
+        found = None if kind is None else schur.Schur.of(incidence, kind, machine, _LARGEST_FACTOR)
+        return found or Direct.of(incidence, machine, _LARGEST_FACTOR) or Iterative()
+    if name == "cg":
+        return Iterative()
+    if name == "schur" and separable:
+        found = schur.Schur.of(incidence, separable[0], machine, _LARGEST_POSSIBLE)
+    elif name == "cholesky":
+        found = Direct.of(incidence, machine, _LARGEST_POSSIBLE)
+    else:
+        raise ValueError(
+            f"Options.linear_solver is {name!r}. For a graph use 'cholesky' or 'cg', or 'schur' if "
+            "there is a kind of variable of which no factor joins two."
+        )
+    if found is None:
+        raise ValueError("This graph is too large to factor. Solve it with linear_solver='cg'.")
+    return found
+
+
+def _are_points(incidence: Incidence, kind: int) -> bool:
+    count, dim = incidence.kinds[kind]
+    others = np.sum([each.variables for each in incidence.kinds]) - count
+    links, pairs = schur.count_pairs(incidence, kind)
+    are_many = count >= _POINTS_A_CAMERA * others
+    return bool(are_many and dim <= _LARGEST_POINT and pairs <= _LONGEST_TRACK * links)
 
 
 @dataclass(frozen=True)
@@ -59,7 +139,7 @@ class GraphProblem:
 
     def cost(self) -> Array:
         if self.on_host:
-            return quietly(_cost)(self.task)
+            return ignore_fp_errors(_cost)(self.task)
         return compiled(_cost)(self.task.with_finite_slopes())
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxlm.manifolds import angles, elements, lie
-from jaxlm.numerics import Array, epsilon, namespace, root, where
+from jaxlm.numerics import Array, epsilon, namespace, safe_sqrt, where
 
 
 def between(a: Any, b: Any, measured: Any) -> Array:
@@ -174,7 +174,7 @@ def _angles_off(point: lie.Parts) -> list[Array]:
 
 
 def _length(vector: lie.Parts) -> Array:
-    return root(lie.inner(vector, vector))
+    return safe_sqrt(lie.inner(vector, vector))
 
 
 def _less(a: lie.Parts, b: lie.Parts) -> Array:

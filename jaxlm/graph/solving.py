@@ -1,4 +1,6 @@
-"""A graph as a `Problem`, whose factorizations are too dear to spend on a test.
+"""One solve of a graph as a pytree, and its evaluation at a point.
+
+A graph as a `Problem`, whose factorizations are too dear to spend on a test.
 
 The optimality test needs the offset ‖Pr‖, whose square is gᵀH⁻¹g. Each step has just solved
 (H + λD²) δ = −g, and so bounds the offset of the point that it left, up to a tiny ridge μ:
@@ -19,7 +21,7 @@ free gauge, so that the derivative has no part along them.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -27,29 +29,142 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlm.control import Product, cond
+from jaxlm.codegen.cache import compiled
+from jaxlm.control import Product, cond, is_known_true
+from jaxlm.core.bounds import Box
 from jaxlm.core.checks import Probed
 from jaxlm.core.damping import Nielsen
-from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.evaluation import Evaluation, Norms, Previous
 from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Watch
 from jaxlm.core.minimize import Problem, minimize
-from jaxlm.core.options import history_length
+from jaxlm.core.options import Options, history_length
 from jaxlm.core.retraction import Feasible
+from jaxlm.core.rows import Probe
+from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.drivers import operation
-from jaxlm.graph.task import GraphTask
+from jaxlm.graph.groups import Group
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
-from jaxlm.linear.sparse.iterative import Iterative, block_jacobi
-from jaxlm.linear.sparse.model import Sparse, diagonal_shift
+from jaxlm.linear.sparse.blocks import Incidence, flatten
+from jaxlm.linear.sparse.model import (
+    Iterative,
+    Solver,
+    Sparse,
+    Structure,
+    block_jacobi,
+    diagonal_shift,
+)
 from jaxlm.linear.sparse.schur import Schur
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, namespace, quietly, where
-from jaxlm.problem.per_fit import each
-from jaxlm.problem.task import Outcome
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    absolute,
+    epsilon,
+    ignore_fp_errors,
+    namespace,
+    norm,
+    on_host,
+    safe_sqrt,
+    where,
+)
+from jaxlm.operation import primitive
+from jaxlm.problems.batched import each
+from jaxlm.problems.objective import unflattened
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.tracing.cache import compiled
 from jaxlm.tracing.derivatives import Function, push
 from jaxlm.tracing.traced import is_closed
+
+
+@pytree
+class GraphTask:
+    """`held` flags the tangent coordinates that are fixed. A cost alone needs no `solver`."""
+
+    groups: tuple[Group, ...]
+    start: Point
+    held: Array
+    incidence: Incidence
+    solver: Solver | None
+    options: Options
+
+    def prepare(self) -> "GraphTask":
+        return replace(self, groups=tuple(group.prepare() for group in self.groups))
+
+    @property
+    def box(self) -> Box:
+        """What is held, as bounds that are equal."""
+        free, at = Box.unbounded(self.start), self.start.coordinates
+        return Box(where(self.held, at, free.lower), where(self.held, at, free.upper))
+
+    def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
+        return norms(_Flattened(self), *arguments)
+
+    def with_finite_slopes(self) -> "GraphTask":
+        """As for a dense `Task`."""
+        groups = (replace(g, kernel=g.kernel.with_finite_slopes()) for g in self.groups)
+        return replace(self, groups=tuple(groups))
+
+    def input_status(self) -> Array:
+        xp, damping = namespace(self.start.coordinates), self.options.initial_damping
+        valid: Flag = xp.stack([group.is_valid() for group in self.groups]).all()
+        if damping is not None:
+            valid &= xp.asarray(damping) >= 0
+        return first_status((~valid, Status.INVALID_INPUT))
+
+    def residuals(self, x: Point) -> list[Array]:
+        """Whitened, with a row for each factor."""
+        return [g.residuals(g.gather(x, self.incidence, i)) for i, g in enumerate(self.groups)]
+
+    def cost(self, residuals: list[Array]) -> Array:
+        pairs = zip(self.groups, residuals, strict=True)
+        return flatten([group.weigh(residual)[0] for group, residual in pairs]).sum() / 2
+
+    def linearize(self, x: Point) -> tuple[list[Array], list[Array], Array]:
+        """The weighted Jacobians and residuals, and √(2 cost)."""
+        jacobians, residuals, squares = [], [], []
+        for i, group in enumerate(self.groups):
+            residual, jacobian = group.linearize(group.gather(x, self.incidence, i))
+            square, weight = group.weigh(residual)
+            if weight is not None:
+                jacobian, residual = jacobian * weight[:, None, None], residual * weight[:, None]
+            if not is_known_true(~self.held.any()):
+                jacobian = where(self.incidence.gather(self.held, i)[:, None], 0, jacobian)
+            jacobians.append(jacobian)
+            residuals.append(residual)
+            squares.append(square)
+        return jacobians, residuals, safe_sqrt(flatten(squares).sum())
+
+    def evaluator(self) -> Evaluate:
+        def structure() -> Structure:
+            assert self.solver is not None
+            return Structure(self.incidence, self.solver)
+
+        def evaluate(x: Point, previous: Previous) -> Evaluation:
+            jacobians, residuals, size = self.linearize(x)
+            model = Sparse.of(structure, jacobians, residuals)
+            rounding = epsilon(size) * (norm(model.norms * x.magnitude()) + model.size)
+            # Squares that underflowed say nothing.
+            size = where((size == 0) & (model.size > 0), model.size, size)
+            # No scale is remembered: a distant landmark must be free to recede as its column fades.
+            return Evaluation.of(x, model, Norms(size, model.size, rounding), None, None)
+
+        return evaluate
+
+
+@dataclass(frozen=True)
+class _Flattened:
+    """The residuals of all factors as one vector, for the checks of a success."""
+
+    task: GraphTask
+
+    def residual(self, x: Point) -> Array:
+        return flatten(self.task.residuals(x))
+
+    def cost_norm(self, residual: Array) -> Array:
+        start, of = self.task.start, self.task.residuals
+        shapes = of(start) if on_host(residual) else jax.eval_shape(of, start)
+        return safe_sqrt(2 * self.task.cost(unflattened(residual, shapes)))
+
 
 # Below so many rounding units, λ no longer keeps a free gauge from breaking the factorization.
 _LEAST_DAMPING = 16
@@ -168,7 +283,7 @@ def _solve(task: GraphTask, watch: Watch[Evaluation] | None = None) -> Outcome:
     return _observe(task, outcome, end.x)
 
 
-solve_on_host = quietly(_solve)
+solve_on_host = ignore_fp_errors(_solve)
 
 
 def _solve_in_trace(task: GraphTask) -> Outcome:
@@ -224,7 +339,7 @@ class _SparseOptimality:
         return x.retract(jnp.where(movable, z, 0))
 
 
-_SPARSE = operation.Kind[GraphTask](
+_SPARSE = primitive.Kind[GraphTask](
     on_cpu=_solve_in_trace,
     on_accelerator=_solve_in_trace,
     outcome_like=_outcome_like,
@@ -232,7 +347,7 @@ _SPARSE = operation.Kind[GraphTask](
     is_closed=is_closed,
     in_the_open=_solve_in_trace,
 )
-solve_compiled: Callable[[GraphTask], Outcome] = compiled(partial(operation.solve, _SPARSE))
+solve_compiled: Callable[[GraphTask], Outcome] = compiled(partial(primitive.solve, _SPARSE))
 
 
 def _held_at_start(start: Point, x: Point, movable: Array) -> Point:

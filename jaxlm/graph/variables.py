@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.graph.factors import UNNAMED
-from jaxlm.linear.sparse.incidence import Kind
+from jaxlm.inputs.arrays import as_array, broadcasts, is_concrete
+from jaxlm.inputs.layout import Layout, with_arrays
+from jaxlm.linear.sparse.blocks import Kind
 from jaxlm.manifolds import elements
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import Array, namespace
-from jaxlm.problem.inputs import as_array, broadcasts, is_concrete
-from jaxlm.problem.layout import Layout, with_arrays
 from jaxlm.pytrees import PyTree, pytree, static
 
 

@@ -28,8 +28,8 @@ from jaxlm.numerics import (
     epsilon,
     inner,
     namespace,
-    nonzero,
-    root,
+    safe_divisor,
+    safe_sqrt,
     where,
 )
 from jaxlm.pytrees import pytree
@@ -91,13 +91,13 @@ class Arrow:
         return vector[: count * sets].reshape(count, sets), vector[count * sets :, None]
 
     def column_norms(self) -> Array:
-        return root(absolute(flat(diagonal(self.local), diagonal(self.corner))))
+        return safe_sqrt(absolute(flat(diagonal(self.local), diagonal(self.corner))))
 
     def gradient(self, unit: Array) -> Array:
         return self.slope * (1 / unit)
 
     def change(self, step: Array) -> Array:
-        return root(absolute(inner(step, self.times(step))))
+        return safe_sqrt(absolute(inner(step, self.times(step))))
 
     def times(self, vector: Array) -> Array:
         own, common = (part[:, None] for part in self.split(vector))
@@ -110,7 +110,7 @@ class Arrow:
 
     def project(self, free: Array) -> Projection:
         step = self.solve(self.slope, inverse_scale(self.column_norms(), free))
-        return Projection(root(absolute(inner(self.slope, step))))
+        return Projection(safe_sqrt(absolute(inner(self.slope, step))))
 
     def may_lack_rank(self) -> Flag:
         is_used = self.column_norms() > 0
@@ -146,7 +146,7 @@ class Arrow:
 
     def information(self, free: Array) -> Information:
         """For each set, over its own parameters and then the shared ones. The rank is of all."""
-        xp, scale = namespace(free), nonzero(self.column_norms())
+        xp, scale = namespace(free), safe_divisor(self.column_norms())
         is_free, (own, common) = self.split(free), self.split(inverse_scale(scale, free))
         coupling = _scaled(self.coupling, own, common)
         local_inverse, local_null, local_ranks = in_cache(

@@ -14,9 +14,9 @@ from jaxlm.numerics import (
     dot,
     epsilon,
     namespace,
-    nonzero,
     norm,
-    root,
+    safe_divisor,
+    safe_sqrt,
     stop_gradient,
     where,
     with_entry,
@@ -51,7 +51,7 @@ def _floor(gram: Array) -> float:
 
 def _pivots(gram: Array) -> Array:
     """Those of JᵀJ with a unit diagonal and a ridge."""
-    inverse = inverse_scale(root(diagonal(gram)), True)
+    inverse = inverse_scale(safe_sqrt(diagonal(gram)), True)
     return diagonal(_factor(gram * inverse[:, None] * inverse[None], _floor(gram)))
 
 
@@ -98,7 +98,7 @@ class NormalEquations:
         length = norm(scaled)
         direction = scaled * inverse_scale(length, True)
         square = dot(direction, dot(self.gram, direction))
-        return length * root(where(square > 0, square, 0))
+        return length * safe_sqrt(where(square > 0, square, 0))
 
     def project(self, free: Array) -> Projection:
         low = _factor(where(free[:, None] & free[None], self.gram, 0), _floor(self.gram))
@@ -126,8 +126,8 @@ class NormalEquations:
             def newton(_: object, damping: Array) -> Array:
                 step = _solve_damped(gram, damping, right / radius)
                 square = dot(step, step)
-                rise = (root(square) - 1) * square
-                slope = nonzero(dot(step, _solve_damped(gram, damping, step)))
+                rise = (safe_sqrt(square) - 1) * square
+                slope = safe_divisor(dot(step, _solve_damped(gram, damping, step)))
                 return damping + where(rise > 0, rise, 0) / slope
 
             return fori_loop(_NEWTON_STEPS, newton, 0 * radius + _floor(gram), radius)

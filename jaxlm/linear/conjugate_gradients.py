@@ -17,7 +17,7 @@ from jaxlm import varying
 from jaxlm.control import Product, linear_solve, while_loop
 from jaxlm.linear.cholesky import gram_of, independence_of, is_near_singular
 from jaxlm.linear.model import Independence, Projection, Subproblem, cosine_offset, inverse_scale
-from jaxlm.numerics import Array, Flag, absolute, dot, epsilon, namespace, nonzero, norm, where
+from jaxlm.numerics import Array, Flag, absolute, dot, epsilon, namespace, norm, safe_divisor, where
 from jaxlm.pytrees import PyTree, pytree, static
 
 _PROBES = 8
@@ -55,7 +55,7 @@ def conjugate_gradients(
 
     The residual is measured in the preconditioner's norm, which may ignore such a space.
     """
-    xp, unit = namespace(right), nonzero(norm(right))
+    xp, unit = namespace(right), safe_divisor(norm(right))
 
     def advance(last: _Iterate) -> _Iterate:
         smoothed = precondition(last.residual)
@@ -70,7 +70,7 @@ def conjugate_gradients(
         is_null = (
             absolute(curvature) <= _NULL_CURVATURE * epsilon(unit) * last.largest_curvature * length
         )
-        reach = where(is_null, 0, square / nonzero(curvature))
+        reach = where(is_null, 0, square / safe_divisor(curvature))
         return _Iterate(
             last.solution + reach * direction,
             last.residual - reach * image,
@@ -78,7 +78,7 @@ def conjugate_gradients(
             length,
             where(is_null, 0, square),
             where(last.iterations == 0, square, last.first_square),
-            xp.maximum(last.largest_curvature, curvature / nonzero(length)),
+            xp.maximum(last.largest_curvature, curvature / safe_divisor(length)),
             last.iterations + 1,
         )
 
@@ -95,7 +95,7 @@ def solve_singular(matrix: Product, right: Array) -> Array:
 
     CG diverges unless `right` is in the range, so a first solve projects it there.
     """
-    size = nonzero(norm(right))
+    size = safe_divisor(norm(right))
     solve = partial(conjugate_gradients, matrix, tolerance=epsilon(right) ** 0.75)
     return size * solve(solve(matrix(right / size)))
 
@@ -110,11 +110,11 @@ class _Descent(NamedTuple):
 
 def least_squares_step(times: Product, transposed: Product, residual: Array) -> Array:
     """The δ that minimises ‖r + Jδ‖, by CGLS. It never forms JᵀJ p, and so keeps J's precision."""
-    xp, unit = namespace(residual), nonzero(norm(residual))
+    xp, unit = namespace(residual), safe_divisor(norm(residual))
 
     def advance(last: _Descent) -> _Descent:
         image = times(last.direction)
-        reach = last.square / nonzero(dot(image, image))
+        reach = last.square / safe_divisor(dot(image, image))
         residual = last.residual + reach * image
         gradient = transposed(residual)
         square = dot(gradient, gradient)
@@ -180,14 +180,14 @@ class MatrixFree:
         _, transposed = operator.products(x)
         size = norm(residual)
         norms = estimate_column_norms(lambda v: transposed(factors * v), residual)
-        cosine = transposed(factors * (residual / nonzero(size)))
+        cosine = transposed(factors * (residual / safe_divisor(size)))
         return cls(x, factors, size, cosine, norms, operator)
 
     @classmethod
     def of_matrix(cls, jacobian: Array, residual: Array) -> "MatrixFree":
         """On the host, where J may be sparse."""
         size, ones = norm(residual), np.ones_like(residual)
-        cosine = dot(residual / nonzero(size), jacobian)
+        cosine = dot(residual / safe_divisor(size), jacobian)
         return cls(jacobian, ones, size, cosine, column_norms(jacobian), _OF_MATRIX)
 
     def column_norms(self) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxlm.linear.factorizations import svd
 from jaxlm.linear.model import inverse_scale
-from jaxlm.numerics import Array, dot, epsilon, nonzero, norm, where
+from jaxlm.numerics import Array, dot, epsilon, norm, safe_divisor, where
 
 # Over a batch, tiny matrix products are far slower than their terms written out.
 _WRITTEN_OUT = 16
@@ -69,16 +69,16 @@ def invert(factor: Array, cutoff: float, free: Array, active: Array | None = Non
 
     A singular value below the share `cutoff` of the largest counts as zero.
     """
-    scale = nonzero(norm(factor))
+    scale = safe_divisor(norm(factor))
     scaled = where(free[None], factor / scale[None], 0)
     movable = free.astype(scale.dtype)
     if active is not None:
         normals = where(free[None], active / scale[None], 0)
-        _, normals = row_space(normals / nonzero(norm(normals, axis=1))[:, None], cutoff)
+        _, normals = row_space(normals / safe_divisor(norm(normals, axis=1))[:, None], cutoff)
         scaled = scaled - dot(dot(scaled, normals.T), normals)
         movable = movable - (normals**2).sum(axis=0)
     values, right = row_space(scaled, cutoff)
-    half = where(free[None], right / nonzero(values)[:, None], 0)
+    half = where(free[None], right / safe_divisor(values)[:, None], 0)
     undetermined = takes_part(movable - (right**2).sum(axis=0))
     rank = (values > 0).sum(dtype=jnp.int32)
     return Information(ScaledInverse(dot(half.T, half), scale), undetermined, rank)
@@ -102,7 +102,7 @@ def _inverse_tangent(
     tangent = -dot(inverse, dot(tangents[1], inverse))
     if active is not None:
         # The free directions turn with the constraints.
-        lengths = nonzero(norm(active, axis=1))[:, None]
+        lengths = safe_divisor(norm(active, axis=1))[:, None]
         lift = jnp.linalg.pinv(active / lengths)
         lift = lift - dot(inverse, dot(information, lift))
         turn = dot(lift, dot(tangents[2] / lengths, inverse))

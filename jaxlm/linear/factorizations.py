@@ -124,7 +124,7 @@ def _host_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
-# `tracing.fusion` finds these in a trace by their names.
+# `codegen.fusion` finds these in a trace by their names.
 
 
 @jax.jit

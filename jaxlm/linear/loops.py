@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.numerics import Array, dot, epsilon, in_units, nonzero, norm
+from jaxlm.numerics import Array, dot, epsilon, norm, safe_divisor, scaled_by_largest
 
 # Convergence is quadratic, and takes fewer than ten.
 _MOST_SWEEPS = 30
@@ -35,7 +35,7 @@ def _remove(columns: Array, j: Array, least: Array | float) -> tuple[Array, Arra
 
 def triangle(matrix: Array) -> Array:
     """R, for a matrix with no more columns than rows."""
-    columns, unit = in_units(matrix.T, 1)
+    columns, unit = scaled_by_largest(matrix.T, 1)
     remove = partial(_remove, least=float(jnp.finfo(matrix.dtype).tiny) / epsilon(matrix))
     return lax.scan(remove, columns, jnp.arange(matrix.shape[1]))[1] * unit.T
 
@@ -46,7 +46,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if rows < columns:
         left, values, right = svd(matrix.T)
         return right.T, values, left.T
-    (shares, unit), half, rounding = in_units(matrix, None), (columns + 1) // 2, epsilon(matrix)
+    (shares, unit), half, rounding = (
+        scaled_by_largest(matrix, None),
+        (columns + 1) // 2,
+        epsilon(matrix),
+    )
     # Each row holds a column of A V, and then that of V.
     table = jnp.hstack([shares.T, jnp.eye(columns, dtype=matrix.dtype)])
     table = jnp.pad(table, ((0, 2 * half - columns), (0, 0)))
@@ -61,7 +65,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         ab = jnp.where(jnp.minimum(aa, bb) > rounding**3, ab, 0)
         gap = bb - aa
         span = jnp.abs(gap) + jnp.sqrt(gap * gap + 4 * ab * ab)
-        tangent = jnp.where(gap < 0, -2, 2) * ab / nonzero(span)
+        tangent = jnp.where(gap < 0, -2, 2) * ab / safe_divisor(span)
         cosine, tangent = (1 / jnp.sqrt(1 + tangent * tangent))[:, None], tangent[:, None]
         a, b = cosine * (a - tangent * b), cosine * (b + tangent * a)
         # The circle method: the first keeps its seat, and the others move on by one.
@@ -78,7 +82,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     start: tuple[Array, ...] = (table, jnp.int32(0), jnp.int32(0))
     table = jnp.asarray(lax.while_loop(unsettled, turn, start)[0])[:columns]
     values = jnp.sqrt(jnp.sum(table[:, :rows] ** 2, 1))
-    return (table[:, :rows] / nonzero(values)[:, None]).T, values * unit[0], table[:, rows:]
+    return (table[:, :rows] / safe_divisor(values)[:, None]).T, values * unit[0], table[:, rows:]
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -96,7 +100,7 @@ def axes(matrix: Array) -> Array:
         column = matrix[:, j]
         for _ in range(2):
             column = column - dot(found, dot(column, found))
-        return found.at[:, j].set(column / nonzero(norm(column))), None
+        return found.at[:, j].set(column / safe_divisor(norm(column))), None
 
     return lax.scan(add, jnp.zeros_like(matrix), jnp.arange(matrix.shape[1]))[0]
 

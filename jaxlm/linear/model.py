@@ -8,7 +8,7 @@ that bounds have pinned.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from jaxlm.numerics import Array, Flag, absolute, nonzero, where
+from jaxlm.numerics import Array, Flag, absolute, safe_divisor, where
 
 # From a gradient g to √(gᵀA⁻¹g), for the damped matrix A that a step was solved with.
 DualNorm = Callable[[Array], Array]
@@ -78,10 +78,10 @@ class LinearModel(Protocol):
 
 def inverse_scale(scale: Array, free: Array | bool) -> Array:
     """D⁻¹, with zeros for the coordinates that cannot move or have no effect."""
-    return where(free & (scale != 0), 1 / nonzero(scale), 0)
+    return where(free & (scale != 0), 1 / safe_divisor(scale), 0)
 
 
 def cosine_offset(model: LinearModel, size: Array, free: Array) -> Array:
     """A proxy for the offset: the largest projection of r, of norm `size`, on one free column."""
-    cosines = model.gradient(nonzero(size)) * inverse_scale(model.column_norms(), free)
+    cosines = model.gradient(safe_divisor(size)) * inverse_scale(model.column_norms(), free)
     return size * absolute(cosines).max()

@@ -20,7 +20,7 @@ from jaxlm.control import while_loop
 from jaxlm.linear.factorizations import rounding_level, triangle
 from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.linear.qr import LEAST_PIVOT, RANK_MARGIN
-from jaxlm.numerics import Array, Flag, epsilon, nonzero, norm, norm_near, tiny
+from jaxlm.numerics import Array, Flag, epsilon, norm, norm_near, safe_divisor, tiny
 from jaxlm.pytrees import pytree, static
 
 # With many more columns, these loops are no faster than a library's SVD.
@@ -158,7 +158,7 @@ class _DampedSteps:
     def __init__(self, model: PivotedQR, scale: Array, size: Array) -> None:
         inverse = inverse_scale(scale, model.column_norms() > 0)
         self._unit = jnp.maximum(jnp.max(model.column_norms() * inverse), tiny(size) ** 0.5)
-        self._inverse, self._size = inverse / self._unit, nonzero(size)
+        self._inverse, self._size = inverse / self._unit, safe_divisor(size)
         self._rounding = rounding_level(size, model.rows)
         self._columns = len(scale)
         # Its rows are those of [B I c], and last that of the solution, [z y 0].

@@ -20,21 +20,21 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from jaxlm.control import surely
+from jaxlm.control import is_known_true
 from jaxlm.linear.factorizations import rounding_level, solve_lower, span, svd, triangle
 from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.numerics import (
     Array,
     Flag,
     absolute,
+    all_true,
     diagonal,
     dot,
     epsilon,
-    every,
     inner,
     namespace,
-    nonzero,
     norm,
+    safe_divisor,
     where,
 )
 from jaxlm.pytrees import pytree, static
@@ -105,7 +105,7 @@ class QR:
         if rows < columns:
             return (self.norms > 0).any()
         pivots = diagonal(self.factor if self.rows > columns else triangle(self.factor))
-        return ~every(absolute(pivots) >= LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
+        return ~all_true(absolute(pivots) >= LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
 
     def independence(self, free: Array) -> Independence:
         _, values, _ = svd(self.factor * inverse_scale(self.norms, free)[None])
@@ -114,7 +114,7 @@ class QR:
         return Independence(pivots, rounding_level(values, self.rows) * len(pivots) ** 0.5)
 
     def _is_surely_regular(self, scale: Array, free: Array) -> bool:
-        if type(scale) is not np.ndarray or self.rows <= len(scale) or not every(free):
+        if type(scale) is not np.ndarray or self.rows <= len(scale) or not all_true(free):
             return False
         determinant = math.prod((self.factor.diagonal() / scale).tolist())
         return abs(determinant) > _least_determinant(scale.dtype, self.rows)
@@ -129,18 +129,18 @@ class QR:
         gradient, squares = values * dot(residual, left), values * values
 
         def step(damping: Array) -> Array:
-            return -inverse * dot(gradient / nonzero(squares + damping), right)
+            return -inverse * dot(gradient / safe_divisor(squares + damping), right)
 
         def damping_for(radius: Array) -> Array:
             relative = gradient / radius
             damping = (abs(relative) - squares).max(initial=0)
             for _ in range(_NEWTON_STEPS):
-                curvature = nonzero(squares + damping)
+                curvature = safe_divisor(squares + damping)
                 scaled = relative / curvature
                 length = xp.sqrt(inner(scaled, scaled))
-                if surely(length <= 1):
+                if is_known_true(length <= 1):
                     break
-                rise = (length - 1) * length**2 / nonzero(inner(scaled, scaled / curvature))
+                rise = (length - 1) * length**2 / safe_divisor(inner(scaled, scaled / curvature))
                 damping = damping + xp.maximum(rise, 0)
             return damping
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
-from jaxlm.control import surely
+from jaxlm.control import is_known_true
 from jaxlm.numerics import Array, namespace, polynomial, where
 
 _SMALL_SQUARE, _TERMS = 0.25, 8
@@ -30,7 +30,7 @@ def _alternating(first: int) -> list[float]:
 
 def _even(closed: Callable[[Array], Array], series: Sequence[float], square: Array) -> Array:
     small = square < _SMALL_SQUARE
-    if surely(small.all()):
+    if is_known_true(small.all()):
         return polynomial(series, square)
     near = polynomial(series, where(small, square, 0))
     return where(small, near, closed(namespace(square).sqrt(where(small, 1, square))))

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.codegen.cache import for_host, in_chunks
 from jaxlm.manifolds import lie
 from jaxlm.manifolds.spd import SPD
 from jaxlm.manifolds.sphere import Sphere
 from jaxlm.numerics import Array, HostArray, namespace, where
 from jaxlm.pytrees import pytree
-from jaxlm.tracing.cache import for_host
-from jaxlm.tracing.chunks import in_chunks
 
 # Moving so many takes about as long as the call that asks for it.
 _CHUNK_COORDINATES = 256

@@ -16,7 +16,7 @@ from jax import lax
 from jax.scipy.linalg import expm, solve_triangular
 from jax.typing import ArrayLike
 
-from jaxlm.numerics import Array, dot, nonzero
+from jaxlm.numerics import Array, dot, safe_divisor
 from jaxlm.pytrees import pytree
 
 # Each Newton step makes one more order of derivatives exact.
@@ -79,7 +79,7 @@ def _logarithm(matrix: Array) -> Array:
     target = dot(vectors.mT, dot(matrix, vectors))
     # The divided differences of the logarithm invert the derivative of exp in this basis.
     gaps = values[..., :, None] / values[..., None, :] - 1
-    slopes = jnp.where(gaps == 0, 1, jnp.log1p(gaps) / nonzero(gaps)) / values[..., None, :]
+    slopes = jnp.where(gaps == 0, 1, jnp.log1p(gaps) / safe_divisor(gaps)) / values[..., None, :]
 
     def newton(_: Array, guess: Array) -> Array:
         change = slopes * (target - _exponential(guess))

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxlm.inputs.arrays import checked_count
 from jaxlm.models.model import Params
 from jaxlm.models.shape import Axis, Frame, Shape, Theta, decayed, positive, sigmoid, windows
-from jaxlm.numerics import Array, absolute, largest_float, namespace, nonzero, on_host
-from jaxlm.problem.inputs import checked_count
+from jaxlm.numerics import Array, absolute, largest_float, namespace, on_host, safe_divisor
 from jaxlm.pytrees import PyTree
 
 # In the units of the search: the rates of growth and the slowest decay that are tried.
@@ -196,7 +196,7 @@ class Hill(Logistic):
         return height * xp.where(x == 0, (1 - xp.sign(exponent)) / 2, share)
 
     def _width(self, theta: Theta) -> Array:
-        return 1 / nonzero(theta["width"])
+        return 1 / safe_divisor(theta["width"])
 
     def _candidates(self, frame: Frame, residual: Array) -> dict[str, Array]:
         found = super()._candidates(frame, residual)

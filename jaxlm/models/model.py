@@ -9,8 +9,8 @@ from typing import Any, Literal, cast
 import jax
 import numpy as np
 
+from jaxlm.inputs.functions import require_callable
 from jaxlm.numerics import Array, namespace
-from jaxlm.problem.functions import require_callable
 from jaxlm.pytrees import PyTree
 
 Params = Mapping[str, Array]
@@ -137,7 +137,7 @@ class Model:
     def guess(self, x: PyTree, y: Any) -> dict[str, Any]:
         """A start for a fit to one data set, in which NaN is a missing point."""
         # The guess is made of all kinds of models, which are built on this one.
-        from jaxlm.models.starts import guess_one
+        from jaxlm.models.guess.starts import guess_one
 
         return guess_one(self, x, y)
 

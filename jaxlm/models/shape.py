@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from jaxlm.inputs.arrays import as_array
 from jaxlm.models.model import Model, Params
 from jaxlm.numerics import Array, HostArray, absolute, namespace, tiny
-from jaxlm.problem.inputs import as_array
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import unwrapped
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxlm.core.status import Status
 from jaxlm.extras import require
-from jaxlm.fitting.levels import checked_levels
 from jaxlm.fitting.result import FitResult
-from jaxlm.fitting.source import Scatter
 from jaxlm.models.model import Combination
 from jaxlm.plot.axes import axes_or_new, legend_beside_data
+from jaxlm.uncertainty.derived import checked_levels
+from jaxlm.uncertainty.source import Scatter
 
 _CURVE_POINTS = 400
 # More error bars than these would only paint the axes over.

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlm.batch.chunks import progress_bar
+from jaxlm.codegen.cache import compiled
 from jaxlm.core.status import Status, is_success
-from jaxlm.drivers import dispatch
+from jaxlm.inputs.problem import UserProblem
+from jaxlm.inputs.starts import scattered
 from jaxlm.manifolds.elements import is_element
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon
-from jaxlm.problem.problem import UserProblem
-from jaxlm.problem.starts import scattered
-from jaxlm.problem.task import Outcome
+from jaxlm.operation import dispatch
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results.progress import progress_bar
 from jaxlm.results.report import Report, Table, number
 from jaxlm.results.result import AnyArray, Reported, brief
-from jaxlm.tracing.cache import compiled
 
 # Loose, since a small cost has few digits.
 _SAME_COST = 0.01

@@ -1,1 +1,1 @@
-"""Reading and rewriting jaxprs, and compiling each computation once."""
+"""Reading a user's function as a program."""

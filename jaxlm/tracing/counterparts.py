@@ -1,16 +1,131 @@
-"""The functions and methods of NumPy that JAX is known to compute alike.
+"""The ufuncs of `scipy.special` that JAX computes alike, with the Bessel functions that it lacks.
+
+Some of JAX's are right only on a part of their domain. Here they are NaN beyond it.
+
+Up to |x| = 8, J_n(x)/xⁿ is a smooth function of x². Beyond, J_n(x) = Re(h(x) e^{ix}) / √x, where
+h(x) = √x e^{−ix} H_n(x) is a smooth function of 1/x. Both are fitted to SciPy's values at
+Chebyshev's points, to better than 1e-14.
+
+The functions and methods of NumPy that JAX is known to compute alike.
 
 Whatever is not listed here stops a trace. That includes all that changes an argument in place, or
 calls a function back with a part of an array.
 """
 
 import importlib
+import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from jaxlm.tracing import special
+from jaxlm.numerics import Array, HostArray
+
+_NEAR = 8.0
+_DEGREE = 16
+
+
+_ALIKE = frozenset(
+    """
+    betainc boxcox boxcox1p cbrt dawsn entr erf erfc erfcinv erfcx erfinv exp1 exp2 expi expit expm1
+    expn fresnel gamma gammainc gammaincc gammainccinv gammaincinv gammaln gammasgn i0 i0e i1 i1e
+    kl_div log1p log_ndtr loggamma logit ndtr ndtri ndtri_exp owens_t rel_entr round sici spence
+    wofz xlog1py xlogy
+    """.split()
+)
+
+
+def namesake(name: str) -> Callable[..., Any] | None:
+    """None if there is none that is known to be the same."""
+    if name not in _ALIKE:
+        return _OWN.get(name)
+    return getattr(jax.scipy.special, name, None) or getattr(jnp, name, None)
+
+
+@cache
+def _series(order: int) -> tuple[HostArray, HostArray, HostArray]:
+    from scipy.special import hankel1e, jv
+
+    def near(t: HostArray) -> Any:
+        x = _NEAR * np.sqrt((t + 1) / 2)
+        return jv(order, x) / x**order
+
+    def far(t: HostArray) -> Any:
+        x = 2 * _NEAR / (t + 1)
+        return np.sqrt(x) * hankel1e(order, x)
+
+    t = chebyshev.chebpts1(4 * _DEGREE)
+    series = chebyshev.chebfit(t, np.column_stack([near(t), far(t).real, far(t).imag]), _DEGREE)
+    return series[:, 0], series[:, 1], series[:, 2]
+
+
+def _summed(series: HostArray, t: Array) -> Array:
+    """Clenshaw's rule."""
+    last = before = 0 * t
+    for coefficient in series[:0:-1].tolist():
+        last, before = coefficient + 2 * t * last - before, last
+    return float(series[0]) + t * last - before
+
+
+def _bessel(order: int, x: Array) -> Array:
+    near, real, imaginary = _series(order)
+    is_near = jnp.abs(x) <= _NEAR
+    small, large = jnp.where(is_near, x, 0), jnp.where(is_near, _NEAR, jnp.abs(x))
+    t = 2 * _NEAR / large - 1
+    wave = _summed(real, t) * jnp.cos(large) - _summed(imaginary, t) * jnp.sin(large)
+    return jnp.where(
+        is_near,
+        _summed(near, 2 * (small / _NEAR) ** 2 - 1) * small**order,
+        wave * jax.lax.rsqrt(large) * jnp.sign(x) ** order,
+    )
+
+
+def _voigt_profile(x: Array, sigma: Array, gamma: Array) -> Array:
+    width = jnp.where(sigma == 0, 1, sigma)
+    w = jax.scipy.special.wofz((x + 1j * gamma) / (width * 2**0.5))
+    lorentzian = gamma / (math.pi * jnp.where(sigma == 0, x**2 + gamma**2, 1))
+    return jnp.where(sigma == 0, lorentzian, jnp.real(w) / (width * math.sqrt(2 * math.pi)))
+
+
+def _only_where(
+    is_right: Callable[..., Array], function: Callable[..., Array]
+) -> Callable[..., Array]:
+    return lambda *given: jnp.where(is_right(*given), function(*given), np.nan)
+
+
+def _hyp1f1(a: Array, b: Array, x: Array) -> Array:
+    """Kummer's transformation leaves a series whose terms hardly cancel."""
+    a, size = jnp.where(x < 0, b - a, a), jnp.where(x < 0, -x, x)
+    is_right = (b > 0) & (size < 100) & (a < 25) & (a * size > -25)
+    series = jax.scipy.special.hyp1f1(a, b, jnp.where(is_right, size, 0))
+    return jnp.where(is_right, series * jnp.exp(jnp.where(x < 0, x, 0)), np.nan)
+
+
+def _suits_hyp2f1(a: Array, b: Array, c: Array, x: Array) -> Array:
+    return (c > 0) & (jnp.abs(x) < 0.9) & ((jnp.abs(a) + jnp.abs(b)) * jnp.abs(x) < 6)
+
+
+def _are_positive(a: Array, b: Array) -> Array:
+    return (a > 0) & (b > 0)
+
+
+_OWN: dict[str, Callable[..., Any]] = {
+    "beta": _only_where(_are_positive, jax.scipy.special.beta),
+    "betaln": _only_where(_are_positive, jax.scipy.special.betaln),
+    "hyp1f1": _hyp1f1,
+    "hyp2f1": _only_where(_suits_hyp2f1, jax.scipy.special.hyp2f1),
+    "j0": partial(_bessel, 0),
+    "j1": partial(_bessel, 1),
+    "poch": _only_where(lambda z, m: _are_positive(z, z + m), jax.scipy.special.poch),
+    "psi": jax.scipy.special.digamma,
+    "voigt_profile": _voigt_profile,
+}
+
 
 # NumPy may return a view of the first argument, or that array itself.
 _VIEWS = frozenset(
@@ -59,7 +174,7 @@ def counterpart(function: Callable[..., Any]) -> Callable[..., Any]:
     name, found = function.__name__, None
     if isinstance(function, np.ufunc):
         is_numpys = getattr(np, name, None) is function
-        found = _in_jax("numpy", name) if is_numpys else special.namesake(name)
+        found = _in_jax("numpy", name) if is_numpys else namesake(name)
     elif function.__module__ in _MODULES and name in _VIEWS | _COPIES:
         found = _in_jax(function.__module__, name)
     if found is None:

@@ -23,7 +23,7 @@ from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
 from jaxlm.numerics import Array, dot
-from jaxlm.pytrees import PyTree, T, hold_unless, is_inexact
+from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless
 from jaxlm.tracing.program import Program, bind, flatten, trace_afresh
 
 Function = Callable[[PyTree], PyTree]
@@ -123,7 +123,9 @@ def _held_where_singular(equation: core.JaxprEqn, values: list[Any]) -> list[Any
     elif name != "mul":
         is_regular &= jnp.isfinite(still[0]) & _has_finite_slope(equation, still)
     spread = [jnp.broadcast_to(value, result.shape) for value in values]
-    return hold_unless(is_regular, bind(equation, hold_unless(is_regular, spread)))
+    return stop_gradient_unless(
+        is_regular, bind(equation, stop_gradient_unless(is_regular, spread))
+    )
 
 
 def _has_finite_slope(equation: core.JaxprEqn, values: list[Any]) -> Array:

@@ -5,6 +5,11 @@ lambda made anew reuse compiled code. And closed-over arrays, being leaves, rece
 
 Two programs have equal fingerprints only if they compute the same thing. Whatever cannot be
 compared by value is compared by identity, which costs a compilation but is never stale.
+
+Integer arithmetic that cannot wrap around, where its result is used as a float.
+
+A model that indexes with its data must get them as integers. Each integer that it computes gets a
+twin in floating point, which takes over at the conversion. Twins that nothing uses are dead code.
 """
 
 import hashlib
@@ -21,8 +26,10 @@ import numpy as np
 from jax.extend import core
 
 from jaxlm import varying
+from jaxlm.codegen.internals import refresh
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.program import (
+    REARRANGING,
     SOLVE,
     Interpreter,
     Program,
@@ -32,7 +39,6 @@ from jaxlm.tracing.program import (
     trace_afresh,
 )
 from jaxlm.tracing.settings import full_precision
-from jaxlm.tracing.versions import refresh
 
 # Custom rules are compared through their own traces, up to the order that a Hessian needs.
 _RULE_DEPTH = 2
@@ -273,3 +279,33 @@ def _of_value(value: Any, depth: int) -> Hashable:
     except TypeError:
         return _Identity(value)
     return cast(Hashable, value)
+
+
+_ARITHMETIC = frozenset("abs add cumsum integer_pow max min mul neg reduce_sum square sub".split())
+# These take indices too, which stay as they are: by name, the operands that are values.
+_CHOOSING = {"dynamic_slice": slice(1), "gather": slice(1), "select_n": slice(1, None)}
+
+
+def without_overflow(function: Traced, *arguments: PyTree) -> PyTree:
+    # By id. The integers are held, so that their ids stay theirs.
+    twins: dict[int, tuple[Any, jax.Array]] = {}
+
+    def twin_of(value: Any) -> jax.Array:
+        return twins[id(value)][1] if id(value) in twins else jnp.asarray(value).astype(float)
+
+    def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+        name, results = equation.primitive.name, bind(equation, values)
+        is_integer = all(jnp.issubdtype(var.aval.dtype, jnp.integer) for var in equation.outvars)
+        if name == "convert_element_type" and id(values[0]) in twins:
+            if jnp.issubdtype(equation.params["new_dtype"], jnp.inexact):
+                return bind(equation, [twin_of(values[0])])
+            if is_integer:
+                twins[id(results[0])] = results[0], twin_of(values[0])
+        elif is_integer and values and (name in _ARITHMETIC | REARRANGING or name in _CHOOSING):
+            floats, own = list(values), _CHOOSING.get(name, slice(None))
+            floats[own] = map(twin_of, values[own])
+            for result, twin in zip(results, bind(equation, floats), strict=True):
+                twins[id(result)] = result, twin
+        return results
+
+    return function(*arguments, interpret=interpret)

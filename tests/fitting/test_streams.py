@@ -14,10 +14,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlm
-from jaxlm.drivers import chunks
+from jaxlm.batch import chunks
 from jaxlm.fitting import batch
-from jaxlm.problem.inputs import Stored
-from jaxlm.results import progress
+from jaxlm.inputs.arrays import Stored
 from tests.problems import START, T, decay, decay_data
 
 
@@ -117,7 +116,7 @@ def test_bad_chunks_are_refused_at_the_call(wrong):
 def test_the_bar_shows_on_long_runs_that_someone_watches(
     wanted, is_terminal, patience, is_shown, capsys, monkeypatch
 ):
-    monkeypatch.setattr(progress, "_PATIENCE", patience)
+    monkeypatch.setattr(chunks, "_PATIENCE", patience)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     jaxlm.fit_batch(decay, T, decay_data(300), START, progress=wanted)

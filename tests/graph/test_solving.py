@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from jaxlm import FactorGraph, Factors, Options, Status
 from jaxlm.graph import between, reprojection
-from jaxlm.graph.structure import structure_of
+from jaxlm.graph.problem import structure_of
 from jaxlm.manifolds import Sphere, local
 from tests.graphs import (
     EDGES,

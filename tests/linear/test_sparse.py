@@ -5,13 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxlm.graph.structure import _solver
+from jaxlm.graph.problem import _solver
 from jaxlm.linear.factorizations import inverse_factors
-from jaxlm.linear.sparse.direct import Direct
-from jaxlm.linear.sparse.incidence import Incidence, Kind
-from jaxlm.linear.sparse.iterative import Iterative
-from jaxlm.linear.sparse.plan import Storage
-from jaxlm.linear.sparse.schedules import COMPILED, HOST
+from jaxlm.linear.sparse.blocks import Incidence, Kind
+from jaxlm.linear.sparse.cholesky import Direct
+from jaxlm.linear.sparse.model import Iterative
+from jaxlm.linear.sparse.plan import COMPILED, HOST, Storage
 from jaxlm.linear.sparse.schur import Schur
 
 
@@ -50,7 +49,7 @@ def test_the_solver_follows_the_structure(monkeypatch):
         _solver(Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3))), None, HOST), Schur
     )
     assert isinstance(_solver(mesh(10), None, HOST), Direct)
-    monkeypatch.setattr("jaxlm.graph.structure._LARGEST_FACTOR", 1000)
+    monkeypatch.setattr("jaxlm.graph.problem._LARGEST_FACTOR", 1000)
     assert isinstance(_solver(mesh(10), None, HOST), Iterative)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm import models
-from jaxlm.models.search import Search
+from jaxlm.models.guess.search import Search
 from tests.problems import tight
 
 X = np.linspace(0, 10, 120)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxlm
+from jaxlm.tracing.counterparts import namesake
 from jaxlm.tracing.proxy import with_proxies
-from jaxlm.tracing.special import namesake
 
 pytestmark = pytest.mark.usefixtures("x64")
 X = np.linspace(0.5, 3, 12)

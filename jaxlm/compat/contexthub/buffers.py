@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from jaxlm.compat.contexthub import rules
-from jaxlm.compat.contexthub.arithmetic import dot
 from jaxlm.compat.contexthub.params import (
     MAX_LM_MEAS_DIMENSION,
     MAX_LM_STATE_DIMENSION,
@@ -22,8 +21,9 @@ from jaxlm.compat.contexthub.params import (
     as_stored,
     fits_buffers,
 )
+from jaxlm.compat.contexthub.rules import dot
 from jaxlm.core import iteration
-from jaxlm.numerics import Array, quietly, with_callers_warnings
+from jaxlm.numerics import Array, ignore_fp_errors, with_callers_warnings
 
 Callback = Callable[[np.ndarray, Any, np.ndarray, np.ndarray | None], object]
 
@@ -122,7 +122,7 @@ def lm_solver_solve(
     return LmStatus(int(status))
 
 
-@quietly
+@ignore_fp_errors
 def compute_gain_ratio(
     residual: Any,
     residual_new: Any,
@@ -161,7 +161,7 @@ class _Problem:
         # Entries that a callback leaves alone must not depend on an earlier solve.
         self.residual[:] = self.residual_new[:] = self.jacobian[:] = 0
 
-    @quietly
+    @ignore_fp_errors
     def solve(self, params: LmParams, start: Array) -> tuple[Array, Array, Array]:
         method = rules.firmware_method(params)
         state = iteration.init(method, self._linearize(start))

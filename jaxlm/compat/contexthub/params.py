@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.core.status import Code
-from jaxlm.numerics import quietly
-from jaxlm.problem.inputs import as_array, is_concrete
+from jaxlm.inputs.arrays import as_array, is_concrete
+from jaxlm.numerics import ignore_fp_errors
 
 MAX_LM_STATE_DIMENSION = 10
 MAX_LM_MEAS_DIMENSION = 50
@@ -55,7 +55,7 @@ def fits_buffers(state_dim: int, meas_dim: int) -> bool:
     return state_dim <= MAX_LM_STATE_DIMENSION and meas_dim <= MAX_LM_MEAS_DIMENSION
 
 
-@quietly
+@ignore_fp_errors
 def as_float32(value: Any, name: str) -> Any:
     if value is None:
         raise TypeError(f"{name} is None. Give numbers.")

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlm.codegen.cache import compiled
 from jaxlm.compat.contexthub import rules
 from jaxlm.compat.contexthub.params import LmParams, LmStatus, as_float32, as_stored, fits_buffers
 from jaxlm.core import iteration
+from jaxlm.inputs.arrays import Precision
 from jaxlm.numerics import Array
-from jaxlm.problem.inputs import Precision
-from jaxlm.tracing.cache import compiled
 from jaxlm.tracing.traced import Traced, trace
 
 Function = Callable[[Array, Any], Any]

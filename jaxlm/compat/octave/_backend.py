@@ -20,8 +20,8 @@ from jaxlm.core.constraints import Constraints
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, HostArray, norm, quietly, with_callers_warnings
-from jaxlm.problem.callbacks import Callbacks
+from jaxlm.numerics import EPSILON, HostArray, ignore_fp_errors, norm, with_callers_warnings
+from jaxlm.problems.callbacks import Callbacks
 
 # Differences cannot tell normals that are closer to dependent than this.
 _DEPENDENT = 1e-4
@@ -195,7 +195,7 @@ def lm_svd_feasible(
         outp: dict[str, Any] = {"niter": progress.iterations}
         if cvg != _STOPPED:
             progress.tell("done", end)
-            outp["lambda"] = quietly(hooked.multipliers)(progress.at, multipliers)
+            outp["lambda"] = ignore_fp_errors(hooked.multipliers)(progress.at, multipliers)
     message = _MESSAGES.get(cvg) or _FAILURES.get(status, status.message)
     if hook.get("Display") == "iter":
         print(message)
@@ -225,7 +225,7 @@ class _Progress:
         self._listeners = list(map(with_callers_warnings, [given] if callable(given) else given))
         self._plot = plot and with_callers_warnings(plot)
 
-    @quietly
+    @ignore_fp_errors
     def solve(self) -> tuple[HostArray, Status]:
         hooked, start = self.hooked, self.at
         if not all(
@@ -251,7 +251,7 @@ class _Progress:
     def is_stopped(self) -> bool:
         return bool(self.answers["stop"].any())
 
-    @quietly
+    @ignore_fp_errors
     def ending(self, status: Status) -> tuple[Point, int]:
         if self.is_stopped:
             return self.at, _STOPPED

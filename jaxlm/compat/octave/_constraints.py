@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from jaxlm.compat.octave._functions import Differentiable, Source
-from jaxlm.compat.octave._parameters import Parameters
-from jaxlm.compat.octave._settings import Settings, flat, is_empty, numbers_of, shaped
+from jaxlm.compat.octave._settings import Parameters, Settings, flat, is_empty, numbers_of, shaped
 from jaxlm.numerics import EPSILON
 
 # A constraint's value below this counts as zero.

@@ -9,10 +9,10 @@ import numpy as np
 from jaxlm.compat.octave._backend import lm_svd_feasible
 from jaxlm.compat.octave._constraints import Constraints, Given, fixed_of
 from jaxlm.compat.octave._functions import Curve, Residual, parallel_settings
-from jaxlm.compat.octave._parameters import Parameters
 from jaxlm.compat.octave._pivoting import cpiv
 from jaxlm.compat.octave._settings import (
     TOL_FUN,
+    Parameters,
     Settings,
     checked,
     numbers_of,

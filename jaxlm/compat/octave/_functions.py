@@ -9,14 +9,13 @@ import jax
 import numpy as np
 
 from jaxlm.compat._function import Function
-from jaxlm.compat.octave._parameters import Parameters
-from jaxlm.compat.octave._settings import Settings, fits, flat, numbers_of
+from jaxlm.compat.octave._settings import Parameters, Settings, fits, flat, numbers_of
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repair, slope
+from jaxlm.inputs.arrays import is_number_list
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import quietly, with_callers_warnings
-from jaxlm.problem.differences import Dense, by_complex_step
-from jaxlm.problem.inputs import is_number_list
+from jaxlm.numerics import ignore_fp_errors, with_callers_warnings
+from jaxlm.problems.differences import Dense, by_complex_step
 
 _IMAGINARY_STEP = 1e-20
 
@@ -83,7 +82,7 @@ class Differentiable:
             )
         return values
 
-    @quietly
+    @ignore_fp_errors
     def jacobian(self, p: np.ndarray, fixed: np.ndarray, values: Any = None) -> np.ndarray:
         """With zeros in the `fixed` columns. `values` reaches a user's Jacobian in its hook."""
         with jax.enable_x64(True):

@@ -10,10 +10,9 @@ from typing import Any, cast
 import numpy as np
 
 from jaxlm.compat.octave._functions import Curve, Residual
-from jaxlm.compat.octave._parameters import Parameters
-from jaxlm.compat.octave._settings import Settings, checked, flat, shaped, weights_of
+from jaxlm.compat.octave._settings import Parameters, Settings, checked, flat, shaped, weights_of
 from jaxlm.linear.covariance import invert, row_space
-from jaxlm.numerics import EPSILON, norm, quietly
+from jaxlm.numerics import EPSILON, ignore_fp_errors, norm
 
 _FIELDS = ("dfdp", "covd", "covp", "corp")
 # The matrix to invert is singular at a reciprocal condition of ε, and its factor at the root.
@@ -68,7 +67,7 @@ def _statistics(f: Any, p: Any, curve: Curve | None, settings: Settings) -> dict
             raise ValueError(
                 "Estimating covd needs more residuals than free parameters. Give covd."
             )
-        deviation = quietly(norm)(weights * flat(residual)) / freedom**0.5
+        deviation = ignore_fp_errors(norm)(weights * flat(residual)) / freedom**0.5
         whitened = weights[:, None] * jacobian[:, parameters.free]
         if "covd" in asked:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -125,7 +124,7 @@ def _whitened(covd: Any, jacobian: np.ndarray) -> np.ndarray:
         raise ValueError("covd must be positive definite.") from error
 
 
-@quietly
+@ignore_fp_errors
 def _inverse(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(FᵀF)⁻¹ and its correlations."""
     count = factor.shape[1]

@@ -10,12 +10,11 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxlm.compat.scipy._arguments import Arguments, bounds_of, is_bounded
 from jaxlm.compat.scipy._least_squares import NotFiniteError, solve
-from jaxlm.compat.scipy._problem import Misfit, Model
+from jaxlm.compat.scipy._problem import Arguments, Misfit, Model, bounds_of, is_bounded
 from jaxlm.linear.covariance import invert
-from jaxlm.numerics import EPSILON, HostArray, quietly
-from jaxlm.problem.callbacks import Matrix
+from jaxlm.numerics import EPSILON, HostArray, ignore_fp_errors
+from jaxlm.problems.callbacks import Matrix
 
 # From a status of `least_squares` to MINPACK's code for the same test.
 _MINPACK_CODES = {1: 4, 2: 1, 3: 2}
@@ -144,7 +143,7 @@ def _from_minpack(
     }
 
 
-@quietly
+@ignore_fp_errors
 def _covariance(jacobian: HostArray, pseudo_inverse: bool) -> HostArray | None:
     """(JᵀJ)⁻¹. Where there is none, SciPy's bounded methods give J⁺J⁺ᵀ in the user's units."""
     count, rounding = jacobian.shape[1], EPSILON * max(jacobian.shape)

@@ -10,13 +10,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxlm.compat._solve import CallbackProblem, Limits, passes
-from jaxlm.compat.scipy._arguments import Arguments
-from jaxlm.compat.scipy._problem import Misfit, Model, Problem
+from jaxlm.compat.scipy._problem import Arguments, Misfit, Model, Problem
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, Array, HostArray, norm, quietly, with_callers_warnings
-from jaxlm.problem.callbacks import Matrix
+from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, norm, with_callers_warnings
+from jaxlm.problems.callbacks import Matrix
 
 # The default budget is SciPy's for each parameter, but enough for narrow valleys with few.
 _EVALUATIONS_EACH, _LEAST_EVALUATIONS = 100, 2000
@@ -186,7 +185,7 @@ def solve(
     return result
 
 
-@quietly
+@ignore_fp_errors
 def _solve(problem: Problem, start: Point, progress: _Progress) -> OptimizeResult:
     rows, options = problem.rows, problem.options
     _check_start(problem, start)

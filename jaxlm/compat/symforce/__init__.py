@@ -2,21 +2,25 @@
 
 from jaxlm._moved import keep_names as _keep_names
 from jaxlm.compat.symforce.geometry import Pose2, Pose3, Rot2, Rot3
-from jaxlm.compat.symforce.index import Index, IndexEntry, Key, ValueType
-from jaxlm.compat.symforce.linear_solvers import LinearSolver
-from jaxlm.compat.symforce.linearization import Linearization, linearizer
-from jaxlm.compat.symforce.optimizer import optimize
+from jaxlm.compat.symforce.linearization import Linearization, LinearSolver, linearizer
 from jaxlm.compat.symforce.params import LambdaUpdateType, OptimizerParams
-from jaxlm.compat.symforce.solver import LevenbergMarquardtSolver
+from jaxlm.compat.symforce.solver import LevenbergMarquardtSolver, optimize
 from jaxlm.compat.symforce.stats import (
     FailureReason,
     OptimizationIteration,
     OptimizationStats,
     OptimizationStatus,
 )
-from jaxlm.compat.symforce.values import Values
+from jaxlm.compat.symforce.values import Index, IndexEntry, Key, Values, ValueType
 
-_keep_names({f"{__name__}.{old}": f"{__name__}.geometry" for old in ("poses", "rotations")})
+_MOVED = {
+    "index": "values",
+    "linear_solvers": "linearization",
+    "optimizer": "solver",
+    "poses": "geometry",
+    "rotations": "geometry",
+}
+_keep_names({f"{__name__}.{old}": f"{__name__}.{new}" for old, new in _MOVED.items()})
 
 # The original's spellings.
 lambda_update_type_t = LambdaUpdateType

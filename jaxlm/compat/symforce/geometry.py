@@ -24,8 +24,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.compat.symforce.params import DEFAULT_EPSILON
+from jaxlm.inputs.arrays import as_array
 from jaxlm.numerics import namespace
-from jaxlm.problem.inputs import as_array
 
 
 def as_floats(value: Any, name: str) -> Any:

@@ -14,12 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.compat.symforce.index import Index, retracted
-from jaxlm.compat.symforce.linear_solvers import DampedSystem
-from jaxlm.compat.symforce.linearization import Linearization
+from jaxlm.compat.symforce.linearization import DampedSystem, Linearization
 from jaxlm.compat.symforce.params import LambdaUpdateType, OptimizerParams
 from jaxlm.compat.symforce.stats import FailureReason, OptimizationStatus
-from jaxlm.compat.symforce.values import Values
+from jaxlm.compat.symforce.values import Index, Values, retracted
 from jaxlm.core.evaluation import Gain
 from jaxlm.core.iteration import Attempt, Damping, Method, Trial
 from jaxlm.linear.model import Subproblem

@@ -19,8 +19,17 @@ from jaxlm.graph.poses import (
     Measurements,
     identities,
 )
-from jaxlm.io.g2o.records import OFFSETS, Noise, Order, Table, parse
-from jaxlm.io.g2o.weights import Conventions, Indefinite, RotationWeight, information_of
+from jaxlm.io.g2o.records import (
+    OFFSETS,
+    Conventions,
+    Indefinite,
+    Noise,
+    Order,
+    RotationWeight,
+    Table,
+    information_of,
+    parse,
+)
 from jaxlm.io.text import MAX_BYTES, PathLike, error_at
 
 # The points of these records have ids of their own, and seldom a vertex.

@@ -17,8 +17,15 @@ from jaxlm.graph.poses import (
     identities,
     to_matrices,
 )
-from jaxlm.io.g2o.records import FIX, LAYOUTS, OFFSETS, fields_of
-from jaxlm.io.g2o.weights import RotationWeight, check_choice, rotation_scale
+from jaxlm.io.g2o.records import (
+    FIX,
+    LAYOUTS,
+    OFFSETS,
+    RotationWeight,
+    check_choice,
+    fields_of,
+    rotation_scale,
+)
 from jaxlm.io.text import PathLike, write_whole
 from jaxlm.pytrees import PyTree
 

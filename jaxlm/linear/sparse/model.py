@@ -1,4 +1,7 @@
-"""The linear model of a sparse problem: J as blocks, and a solver for its normal equations."""
+"""The linear model of a sparse problem: J as blocks, and a solver for its normal equations.
+
+Conjugate gradients on the normal equations, preconditioned by each variable's own block.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,13 +9,23 @@ from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxlm.control import Product
 from jaxlm.linear.cholesky import gram_of, independence_of, is_near_singular
+from jaxlm.linear.conjugate_gradients import conjugate_gradients
 from jaxlm.linear.model import DualNorm, Independence, Projection, Subproblem, cosine_offset
-from jaxlm.linear.sparse.blocks import inner
-from jaxlm.linear.sparse.direct import Direct
-from jaxlm.linear.sparse.incidence import Incidence, flatten
+from jaxlm.linear.sparse.blocks import (
+    Incidence,
+    add_rows,
+    flatten,
+    inner,
+    invert_lower,
+    product,
+    semidefinite_cholesky,
+)
+from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.numerics import Array, Flag, namespace, norm, on_host, where
 from jaxlm.pytrees import T, pytree, static
 
@@ -113,3 +126,36 @@ class Sparse:
         solve = jax.jit(solve)
         skip = lambda _: jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, damping))  # noqa: E731
         return cast(T, lax.cond(jnp.any(self.whole_gradient != 0), solve, skip, damping))
+
+
+# The optimality test trusts the decrease that a step predicts, so the step must be fairly exact.
+_STEP_TOLERANCE = 1e-4
+
+
+def block_jacobi(incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
+    blocks = [
+        t[..., None] * np.eye(t.shape[1], dtype=t.dtype)[None] for t in incidence.tables(shift)
+    ]
+    for group, jacobian in enumerate(jacobians):
+        for kind, indices, columns in incidence.slots(group):
+            own = jacobian[..., columns]
+            blocks[kind] = add_rows(blocks[kind], indices, product(own.mT, own))
+    whiteners = [invert_lower(semidefinite_cholesky(block)) for block in blocks]
+    inverses = [product(whitener.mT, whitener) for whitener in whiteners]
+
+    def precondition(vector: Array) -> Array:
+        pairs = zip(inverses, incidence.tables(vector), strict=True)
+        return flatten([inner(inverse, table[:, None], 2) for inverse, table in pairs])
+
+    return precondition
+
+
+@pytree
+class Iterative:
+    def inverse(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
+        precondition = block_jacobi(incidence, jacobians, shift)
+
+        def matrix(vector: Array) -> Array:
+            return incidence.normal(jacobians, vector) + shift * vector
+
+        return lambda right: conjugate_gradients(matrix, right, _STEP_TOLERANCE, precondition)

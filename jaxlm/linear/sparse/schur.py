@@ -17,7 +17,11 @@ import numpy as np
 from jaxlm.control import Index, fori_loop
 from jaxlm.linear.sparse import cholesky
 from jaxlm.linear.sparse.blocks import (
+    Incidence,
+    Nodes,
+    Slot,
     add_rows,
+    flatten,
     inner,
     invert_lower,
     product,
@@ -25,9 +29,8 @@ from jaxlm.linear.sparse.blocks import (
     semidefinite_cholesky,
     with_spare_row,
 )
-from jaxlm.linear.sparse.direct import Direct
-from jaxlm.linear.sparse.incidence import Incidence, Nodes, Slot, flatten
-from jaxlm.linear.sparse.schedules import Machine
+from jaxlm.linear.sparse.cholesky import Direct
+from jaxlm.linear.sparse.plan import Machine
 from jaxlm.numerics import Array, dot, namespace
 from jaxlm.pytrees import pytree
 

@@ -1,0 +1,98 @@
+"""Spreading the fits of a batch over the devices of a mesh, which never wait for each other.
+
+The devices of a call: those of the mesh that was given, or over which its data are sharded.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxlm.codegen.cache import is_eager
+from jaxlm.numerics import Array, pad_with_last
+from jaxlm.problems.batched import batch_size, is_per_fit, map_rows
+from jaxlm.problems.task import AnyMesh, Task
+from jaxlm.pytrees import PyTree, T
+
+
+def without_explicit_axes(solve: Callable[[Task], PyTree], task: Task) -> PyTree:
+    """Solve on the automatic mesh, and give the results the types that the caller's mesh needs."""
+    mesh, size = task.mesh, batch_size(task)
+    assert mesh is not None
+    divides = size and size % mesh.size == 0
+    result = PartitionSpec(mesh.explicit_axes) if divides else PartitionSpec()
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        solve = jax.sharding.auto_axes(solve, out_sharding=result)
+        return solve(replace(task, mesh=automatic(mesh)))
+
+
+def spread(solve: Callable[[T], PyTree], batch: T, mesh: AnyMesh) -> PyTree:
+    size = batch_size(batch)
+    assert size is not None
+    batch = map_rows(lambda rows: pad_with_last(rows, 0, -size % mesh.size), batch)
+    split = PartitionSpec(mesh.axis_names)
+    specs = jax.tree.map(
+        lambda leaf: split if is_per_fit(leaf) else PartitionSpec(), batch, is_leaf=is_per_fit
+    )
+    results = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
+    return jax.tree.map(lambda rows: rows[:size], results(batch))
+
+
+def along_explicit_axes(
+    solve: Callable[[Sequence[Array]], list[Array]],
+    arrays: Sequence[Array],
+    is_mapped: Sequence[bool],
+) -> list[Array]:
+    """If the types split the first axis of the mapped arrays, each device solves its own part."""
+    shardings = (
+        jax.typeof(a).sharding for a, mapped in zip(arrays, is_mapped, strict=True) if mapped
+    )
+    sharding = next((each for each in shardings if each.spec[0] is not None), None)
+    if sharding is None:
+        return solve(arrays)
+    split = PartitionSpec(sharding.spec[0])
+    specs = [split if mapped else PartitionSpec() for mapped in is_mapped]
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        placed = list(map(jax.reshard, arrays, specs))
+        return list(
+            jax.shard_map(solve, in_specs=(specs,), out_specs=split, check_vma=False)(placed)
+        )
+
+
+def automatic(mesh: AnyMesh) -> AnyMesh:
+    """The mesh with axes along which the compiler, and not the types, places each value."""
+    kinds = (AxisType.Auto,) * len(mesh.axis_names)
+    if isinstance(mesh, Mesh):
+        return Mesh(mesh.devices, mesh.axis_names, kinds)
+    return AbstractMesh(
+        mesh.axis_sizes, mesh.axis_names, kinds, abstract_device=mesh.abstract_device
+    )
+
+
+def on_mesh(inputs: T, mesh: Any) -> tuple[T, AnyMesh | None]:
+    """The mesh, and the inputs with any explicit sharding left to the compiler where it can be."""
+    if not (mesh is None or isinstance(mesh, Mesh)):
+        raise TypeError(f"mesh is a {type(mesh).__name__}. Use jax.make_mesh(shape, axis_names).")
+    if mesh is None:
+        shardings = filter(None, map(_sharding_of, jax.tree.leaves(inputs)))
+        mesh = next((each.mesh for each in shardings if any(each.spec)), None)
+    if mesh is None or not is_eager() or jax.sharding.get_abstract_mesh().explicit_axes:
+        return inputs, mesh
+
+    def relabelled(leaf: Any) -> Any:
+        sharding = _sharding_of(leaf)
+        if sharding is None:
+            return leaf
+        return jax.device_put(leaf, NamedSharding(automatic(sharding.mesh), sharding.spec))
+
+    return jax.tree.map(relabelled, inputs), automatic(mesh)
+
+
+def _sharding_of(leaf: Any) -> NamedSharding | None:
+    if not isinstance(leaf, jax.Array):
+        return None
+    # Of a traced value, only an explicit sharding is known.
+    sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+    return sharding if isinstance(sharding, NamedSharding) else None

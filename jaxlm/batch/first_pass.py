@@ -1,0 +1,293 @@
+"""The first pass of a batch: the one iteration, on the unrolled normal equations.
+
+It certifies a fit only when the optimality test passes with clearly positive pivots. A fit that
+stalls gets a second try with short steps. If that fails too and the data hold only noise, the fit
+is FLAT. Any other is left for the second pass, which is the solver of a single fit.
+
+A fit that must end as it would alone is held to that solver's tolerance. It begins with shorter
+steps, and goes to the second pass at its first stall.
+
+Telling a fit that failed for want of a signal from one that another solver might rescue.
+
+Data hold only noise, as far as a fit can show, if two things are true. The fit's χ² is about that
+of the data's mean: with the variance s² = χ²/dof, they differ by less than the 16 s² that a signal
+of four standard errors gains. And the deviations d from that mean are not serially correlated:
+Σ dᵢdᵢ₊₁ / Σ dᵢ² is within its scatter of 1/√m for m points. The second finds a signal that the fit
+has missed altogether.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.codegen.sums import sum_products
+from jaxlm.control import select
+from jaxlm.core import iteration
+from jaxlm.core.damping import Nielsen, cautious_scale
+from jaxlm.core.evaluation import Evaluation
+from jaxlm.core.iteration import Evaluate, Method, State
+from jaxlm.core.minimize import Minimum
+from jaxlm.core.retraction import Feasible
+from jaxlm.core.rows import Terms
+from jaxlm.core.status import Status, first_status, is_success
+from jaxlm.core.stopping import UntilOptimalOrIdle, default_tolerance
+from jaxlm.linear.covariance import Information, ScaledInverse
+from jaxlm.linear.unrolled import Unrolled, scaled_inverse
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, Flag, as_real, count_true, epsilon, safe_divisor
+from jaxlm.problems import conditions, evaluators, policies
+from jaxlm.problems.conditions import has_derivative
+from jaxlm.problems.summary import summarize
+from jaxlm.problems.task import Outcome, Task
+from jaxlm.tracing.derivatives import takes_roots
+
+# The unrolled code grows with the cube of this, and its compile time with it.
+MOST_PARAMETERS = 16
+# A weak signal leaves a large residual, on which the steps converge only linearly.
+_BUDGET = 400
+# A smaller fall of χ², in units of the noise's variance, is no progress.
+_LEAST_GAIN = 0.05
+# How near, in standard errors, is near enough in float32.
+_STANDARD_ERRORS = 2e-3
+# Starts in a batch are mostly good, so damping may vanish faster than Nielsen's third.
+_FASTEST_DECAY = 0.1
+# That of a second try, whose first step is about half of Gauss-Newton's.
+_CAUTIOUS_DAMPING = 1.0
+# With this and a cautious scale, far starts reach the best minimum at least as often as within a
+# trust region, and good ones take at most a step more. It was chosen on spots and rows of peaks.
+_SINGLE_DAMPING = 0.05
+_SINGLE_DECAY = 0.03
+# Up to this multiple of the default tolerance, an offset that stops falling is rounding error.
+_ROUNDING_FLOOR = 30
+
+
+class Solve(NamedTuple):
+    state: State[Evaluation]
+    is_second_try: Flag
+
+
+class Ending(NamedTuple):
+    """As much of the last state as a result needs."""
+
+    x: Point
+    model: Unrolled | None  # only for errors and derivatives
+    norm: Array
+    relative_offset: Array
+    status: Array
+    iterations: Array
+    was_regular: Array
+
+
+def applies(task: Task) -> bool:
+    options, objective = task.options, task.objective
+    return (
+        task.start.size <= min(MOST_PARAMETERS, task.rows)
+        and task.constraints is None
+        and objective.jacobian is None
+        and objective.forward
+        and not options.history
+        and options.linear_solver is None
+        and options.damping != "trust_region"
+    )
+
+
+def _tolerance(task: Task) -> float:
+    """A point within tolerance t is within t·√rows standard errors of the optimum."""
+    tolerance = policies.tolerance(task)
+    is_chosen = task.as_single or task.options.tolerance is not None
+    if is_chosen or task.start.coordinates.dtype != jnp.float32:
+        return tolerance
+    return max(
+        tolerance, min(_STANDARD_ERRORS / task.rows**0.5, epsilon(task.start.coordinates) ** 0.5)
+    )
+
+
+def _parts(task: Task, is_second_try: Flag) -> tuple[Method[Evaluation], Evaluate]:
+    options = task.options
+    budget = min(_BUDGET, options.max_iterations)
+    if task.as_single and options.initial_damping is None:
+        damping = Nielsen(_SINGLE_DAMPING, _SINGLE_DECAY, is_cautious=True)
+    else:
+        first = jnp.where(is_second_try, _CAUTIOUS_DAMPING, policies.initial_damping(options))
+        damping = Nielsen(first, _FASTEST_DECAY)
+    stalled = _ROUNDING_FLOOR * default_tolerance(task.start.coordinates.dtype) * task.as_single
+    method: Method[Evaluation] = Method(
+        Feasible(task.box, rounds=1),
+        damping,
+        UntilOptimalOrIdle(_tolerance(task), budget, _LEAST_GAIN / task.rows, stalled),
+    )
+    return method, iteration.traced_once(
+        partial(evaluators.unrolled, task.objective, task.box), task.start
+    )
+
+
+def prepare(task: Task) -> Task:
+    # This pass has no finite differences to fall back on.
+    return replace(task, objective=replace(task.objective, slope_at_zero=math.inf)).prepare()
+
+
+def begin(task: Task, spent: Solve | None = None) -> Solve:
+    """As much of a `spent` solve is kept as the first step will not read."""
+    no = jnp.array(False)
+    if spent is not None:
+        return Solve(iteration.restarted(spent.state, task.start), no)
+    return Solve(iteration.unevaluated(*_parts(task, no), task.start), no)
+
+
+def advance(task: Task, solve: Solve) -> Solve:
+    method, evaluate = _parts(task, solve.is_second_try)
+    state = iteration.step(method, solve.state, evaluate, in_lockstep=True)
+    if task.as_single:
+        return Solve(state, solve.is_second_try)
+    has_stalled = (state.status == int(Status.STALLED)) & state.stopping.was_regular
+    again = has_stalled & ~solve.is_second_try
+    fresh = iteration.restarted(state, task.start, cautious_scale(task.start, state.current.norm))
+    return Solve(select(again, fresh, state), solve.is_second_try | again)
+
+
+def alone(task: Task) -> Ending:
+    """This pass on a single task, which is all that a solve without the fallback gets."""
+    method, evaluate = _parts(task, np.False_)
+    end = iteration.run(method, iteration.unevaluated(method, evaluate, task.start), evaluate)
+    return ending(task, Solve(end, np.False_))
+
+
+def needs_model(task: Task) -> bool:
+    return task.errors is not None or task.sensitivity
+
+
+def ending(task: Task, solve: Solve) -> Ending:
+    state, at = solve.state, solve.state.current
+    return Ending(
+        x=at.x,
+        model=cast(Unrolled, at.model) if needs_model(task) else None,
+        norm=at.norm,
+        relative_offset=at.relative_offset,
+        status=state.status,
+        iterations=state.iterations,
+        was_regular=state.stopping.was_regular,
+    )
+
+
+def gave_up(task: Task, end: Ending) -> Array:
+    """Whether the fit drifted, as opposed to meeting the user's limit or a singular start."""
+    is_spent = (end.status == int(Status.MAX_ITERATIONS)) & (task.options.max_iterations > _BUDGET)
+    return end.was_regular & (is_spent | (end.status == int(Status.STALLED)))
+
+
+def tells_noise(task: Task) -> bool:
+    return task.errors is not None and not task.as_single
+
+
+def diagnosed(task: Task, end: Ending) -> Ending:
+    """The ending, which is FLAT if the fit gave up on pure noise."""
+    if not tells_noise(task):
+        return end
+    is_flat = gave_up(task, end) & holds_only_noise(task, end.norm, ~(end.relative_offset < np.inf))
+    if task.box is not None:
+        # A height that rests on its bound of zero leaves others without effect, at a true optimum.
+        is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
+        is_flat &= ~(is_held & ~task.box.fixed).any()
+    return end._replace(status=first_status((is_flat, Status.FLAT), otherwise=end.status))
+
+
+def _unless_refused(task: Task, end: Ending) -> Ending:
+    """Inputs are checked last, when a schedule can check many together."""
+    refusal = task.input_status()
+    unstarted = end._replace(x=task.start, status=refusal, iterations=jnp.int32(-1))
+    return select(refusal != int(Status.RUNNING), unstarted, end)
+
+
+def finish(task: Task, end: Ending) -> Outcome:
+    end = _unless_refused(task, end)
+
+    def information(free: Array) -> Information:
+        model = cast(Unrolled, end.model)
+        if not task.objective.is_plain:
+            model, _, _ = evaluators.unrolled_model(task.objective, end.x, None)
+        scale = safe_divisor(model.column_norms())
+        matrix, _ = scaled_inverse(model.gram, scale, free)
+        rank = count_true(free)
+        return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
+
+    # An offset that succeeds although it exceeds the tolerance is rounding error.
+    is_rounding = is_success(end.status) & (end.relative_offset > _tolerance(task))
+    found = Minimum(
+        x=end.x,
+        norm=end.norm,
+        status=end.status,
+        iterations=end.iterations,
+        optimality=jnp.where(is_rounding, 0, end.relative_offset),
+        history=None,
+        multipliers=None,
+        state=None,
+    )
+    outcome = summarize(task, found, information)
+    is_sound = ~_may_be_on_cusp(task, end)
+    if task.sensitivity:
+        scale = safe_divisor(cast(Unrolled, end.model).column_norms())
+        inverse, has_sound_hessian = conditions.unrolled_inverse(task, outcome, scale)
+        is_sound &= has_sound_hessian
+        outcome = replace(outcome, sensitivity=inverse)
+    return replace(outcome, status=_status(task, end.status, is_sound))
+
+
+def _may_be_on_cusp(task: Task, end: Ending) -> Flag:
+    """Whether the start passed with no slope at all, as on the tip of a norm it can at a maximum.
+
+    A start from an earlier solution has more of an offset, so it stays in this pass.
+    """
+    if not takes_roots(task.objective.function.computation.program):
+        return np.False_
+    has_no_slope = end.relative_offset <= 4 * epsilon(end.x.coordinates)
+    return (end.iterations == 0) & has_no_slope & (end.norm > 0)
+
+
+def _status(task: Task, status: Array, is_sound: Flag) -> Array:
+    """An ending that this pass cannot vouch for needs the second, or says that it would."""
+    options = task.options
+    is_doubtful = has_derivative(options, status) & ~is_sound
+    if options.fallback:
+        return first_status((is_doubtful, Status.STALLED), otherwise=status)
+    is_at_limit = (status == int(Status.MAX_ITERATIONS)) & (options.max_iterations <= _BUDGET)
+    is_final = is_settled(status) | is_at_limit | (status == int(Status.NONFINITE_RESIDUAL))
+    return first_status((is_doubtful | ~is_final, Status.NEEDS_FALLBACK), otherwise=status)
+
+
+def is_settled(status: Array) -> Array:
+    """Whether the second pass would have nothing to add."""
+    refused = (status == int(Status.INVALID_INPUT)) | (status == int(Status.TOO_FEW_POINTS))
+    return is_success(status) | refused | (status == int(Status.FLAT))
+
+
+# In units of s².
+_LEAST_SIGNAL = 15
+# A fit that has collapsed onto the largest spikes of the noise gains this too, for each parameter.
+_GAIN_OF_SPIKES = 5
+# A correlation shows a signal from so many times its scatter, and in few points from the second.
+_SIGNIFICANT, _STRONG = 4, 0.5
+
+
+def holds_only_noise(task: Task, size: Array, is_singular: Flag) -> Flag:
+    """For a fit that ended at √(2 cost) = `size`. A residual that is not data never does."""
+    objective, observations = task.objective, task.objective.observations
+    mean, points, present = observations.mean(), observations.count(), observations.present()
+    if mean is None or points is None or present is None:
+        return np.False_
+
+    def vectors() -> list[Array]:
+        rows = as_real(observations.residual(mean))
+        terms = objective.terms(rows, None) or Terms.plain(rows)
+        deviations = jnp.where(present, terms.influence, 0)
+        return [terms.square, deviations, jnp.roll(deviations, len(rows) // len(mean))]
+
+    null, spread, serial = sum_products(vectors, ((0,), (1, 1), (1, 2)))
+    square, unknowns, points = size**2, task.start.size, points.astype(size.dtype)
+    gain = _LEAST_SIGNAL + _GAIN_OF_SPIKES * unknowns * is_singular.astype(size.dtype)
+    allowed = gain * jnp.minimum(null, square)
+    is_white = serial < jnp.minimum(_SIGNIFICANT / jnp.sqrt(points), _STRONG) * spread
+    return is_white & (jnp.abs(null - square) * (points - unknowns) < allowed)

@@ -1,0 +1,1 @@
+"""Rewriting a traced program for speed, and compiling it once."""

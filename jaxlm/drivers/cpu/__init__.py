@@ -1,1 +1,0 @@
-"""Batches on a CPU: blocks with one fit in each vector lane."""

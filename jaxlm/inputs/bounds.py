@@ -1,0 +1,186 @@
+"""`bounds` and `fixed`, as a `Box` over the flat coordinates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlm.core.bounds import Box
+from jaxlm.extras import warn
+from jaxlm.inputs.arrays import Precision, as_array, broadcasts, is_concrete
+from jaxlm.inputs.labels import by_name
+from jaxlm.inputs.layout import Layout, marked
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import namespace
+from jaxlm.problems.batched import is_per_fit, unmark
+from jaxlm.pytrees import PyTree
+
+Batch = tuple[int, ...] | None
+
+
+def box_of(
+    bounds: Any, fixed: Any, layout: Layout, start: Point, precision: Precision, batch: Batch
+) -> Box | None:
+    if bounds is None and fixed is None:
+        return None
+    lower, upper = _bounds(bounds, layout, precision, batch)
+    if layout.size == 2 and bounds is not None:
+        _warn_of_pairs(bounds, lower, upper, unmark(start.coordinates))
+    if fixed is not None:
+        held = per_coordinate(_names_as_mask(fixed), False, "fixed", layout, batch)
+        at = unmark(start.coordinates)
+        if is_per_fit(start.coordinates) and batch is not None:
+            at = at.reshape((*batch, layout.size))
+        xp = namespace(at, held, lower, upper)
+        at, held, lower, upper = xp.broadcast_arrays(at, held, lower, upper)
+        # What is fixed keeps its value, even outside the bounds.
+        held = (held != 0) & (lower <= upper)
+        lower, upper = xp.where(held, at, lower), xp.where(held, at, upper)
+    return Box(marked(lower, 1, batch), marked(upper, 1, batch))
+
+
+def _bounds(bounds: Any, layout: Layout, precision: Precision, batch: Batch) -> tuple[Any, Any]:
+    if bounds is None:
+        bounds = (None, None)
+    if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each a scalar or shaped like the parameters."
+        )
+    lower = precision.cast(per_coordinate(bounds[0], -np.inf, "bounds[0]", layout, batch))
+    upper = precision.cast(per_coordinate(bounds[1], np.inf, "bounds[1]", layout, batch))
+    if is_concrete(lower, upper):
+        low, high = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
+        wrong = ~((low <= high) & (low < np.inf) & (high > -np.inf)).reshape(-1, layout.size)
+        # In a batch, a few fits with bad bounds get a status instead.
+        if wrong.size and wrong.any(axis=1).all():
+            raise ValueError(
+                f"bounds leave no room for {layout.name_of(int(np.argmax(wrong[0])))}: the lower "
+                "bound is above the upper one, or NaN. Give bounds as (lower, upper)."
+            )
+    return lower, upper
+
+
+def _warn_of_pairs(bounds: Any, lower: Any, upper: Any, start: Any) -> None:
+    """For two parameters, a pair for each has the same shape as (lower, upper)."""
+    is_two_pairs = all(isinstance(side, list | tuple) and len(side) == 2 for side in bounds)
+    if not (
+        is_two_pairs and lower.shape == upper.shape == (2,) and is_concrete(lower, upper, start)
+    ):
+        return
+    sides, at = np.array([lower, upper]), np.asarray(start).reshape(-1, 2)
+
+    def holds_start(box: np.ndarray) -> bool:
+        return bool(((box[:1] <= at) & (at <= box[1:])).all())
+
+    if holds_start(sides.T) and not holds_start(sides):
+        warn(
+            f"bounds are read as (lower, upper), so the parameters lie within {sides.T.tolist()}, "
+            "and the start does not. If you meant a pair for each parameter, give "
+            "tuple(zip(*bounds))."
+        )
+
+
+def _names_as_mask(fixed: Any) -> Any:
+    names = [fixed] if isinstance(fixed, str) else fixed
+    if (
+        getattr(fixed, "ndim", 0) == 1
+        and fixed.dtype.kind in "OU"
+        and all(isinstance(n, str) for n in fixed)
+    ):
+        names = list(fixed)
+    if isinstance(names, list | tuple | set | frozenset) and all(isinstance(n, str) for n in names):
+        return dict.fromkeys(names, True) or None
+    for leaf in jax.tree.leaves(fixed):
+        if as_array(leaf, "fixed").dtype != bool:
+            raise TypeError("fixed must hold booleans or parameter names, such as fixed=['a'].")
+    return fixed
+
+
+def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: Batch) -> Any:
+    """A value for each coordinate, from a prefix of the parameters' tree."""
+    spec = by_name(spec, layout.labels)
+    if isinstance(spec, Mapping) and layout.labels is not None:
+        _check_names(spec, layout.labels, name)
+        entries = (spec.get(label) for label in layout.labels)
+        spec = stack_entries([default if entry is None else entry for entry in entries], name)
+    specs = _for_each_leaf(spec, layout.tree.unflatten(range(len(layout.leaves))), name)
+    pieces = []
+    for position, slot in zip(layout.positions, layout.slots, strict=True):
+        piece = _as_piece(specs[position], default, name, batch)
+        if slot.kind == "manifold":
+            piece = _for_element(piece, default, name, len(slot.shape), batch)
+        pieces.append(_fit_to(piece, slot.shape, name, batch))
+    return layout.join(pieces, batch)
+
+
+def _as_piece(spec: Any, default: Any, name: str, batch: Batch) -> Any:
+    if isinstance(spec, Mapping):
+        raise ValueError(f"{name} uses names, but these parameters have none. Give an array.")
+    if isinstance(spec, list | tuple):
+        spec = [default if entry is None else entry for entry in spec]
+        if batch is not None and len({np.shape(entry) for entry in spec}) > 1:
+            return stack_entries(spec, name)
+    return as_array(default if spec is None else spec, name)
+
+
+def stack_entries(entries: list[Any], name: str) -> Any:
+    """A vector of which some entries are shared and some given for each fit."""
+    arrays = [as_array(entry, name) for entry in entries]
+    xp = namespace(arrays)
+    return xp.stack(xp.broadcast_arrays(*arrays), -1)
+
+
+def _for_element(piece: Any, default: Any, name: str, ndim: int, batch: Batch) -> Any:
+    if isinstance(default, bool):
+        # One flag may stand for all the tangent coordinates of each element in an array.
+        whole = 0 < piece.ndim < ndim or (batch is not None and piece.shape == batch)
+        return piece[..., None] if whole else piece
+    if is_concrete(piece) and np.any(np.asarray(piece) != default):
+        raise ValueError(
+            f"{name} limits a manifold element. Give None for it, and use a constraint."
+        )
+    return np.asarray(default)
+
+
+def _fit_to(piece: Any, shape: tuple[int, ...], name: str, batch: Batch) -> Any:
+    if broadcasts(piece.shape, (batch or ()) + shape):
+        return piece
+    per_fit = "" if batch is None else f", or {batch + shape} to give it for each fit"
+    raise ValueError(f"{name} has shape {piece.shape}. Use a scalar, or shape {shape}{per_fit}.")
+
+
+def _check_names(spec: Mapping[Any, Any], known: Any, name: str) -> None:
+    unknown = [key for key in spec if key not in known]
+    if unknown:
+        raise ValueError(f"{name} names {unknown[0]!r}, which is no parameter. Use {list(known)}.")
+
+
+def _children(node: PyTree) -> dict[Any, Any] | None:
+    if jax.tree.structure(node).node_data() is None:
+        return None
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
+
+
+def _for_each_leaf(spec: Any, node: PyTree, name: str) -> list[Any]:
+    wanted = _children(node)
+    if wanted is None:
+        return [spec]
+    if not jax.tree.leaves(node):
+        return []
+    if isinstance(node, list | tuple) and np.ndim(spec if hasattr(spec, "ndim") else 0) == 1:
+        spec = list(spec)
+    spec = by_name(spec, list(wanted))
+    given = None if spec is None else _children(spec)
+    if given is None:
+        return [spec] * len(jax.tree.leaves(node))
+    if isinstance(spec, list | tuple) and given.keys() != wanted.keys():
+        if not isinstance(node, list | tuple) or len(node) != len(spec):
+            raise ValueError(
+                f"{name} does not match the parameters, whose parts are {list(wanted)}. Give a "
+                "scalar, or the same structure."
+            )
+        given = dict(zip(wanted, spec, strict=True))
+    _check_names(given, wanted, name)
+    return [leaf for key in wanted for leaf in _for_each_leaf(given.get(key), wanted[key], name)]

@@ -1,0 +1,134 @@
+"""The constraints that a user can state, as one traced vector.
+
+At a solution, ∇cost = Σ λᵢ∇cᵢ along the parameters that are not on a bound, with λᵢ ≥ 0 for
+inequalities.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxlm.core.constraints import Constraints
+from jaxlm.inputs.arrays import Precision, as_array
+from jaxlm.inputs.functions import count_rows, objective_of, returned_array
+from jaxlm.inputs.layout import Layout
+from jaxlm.inputs.untraced import any_function
+from jaxlm.numerics import Array, as_real, dot, namespace
+from jaxlm.problems.task import Task
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.proxy import unwrapped
+
+
+@pytree
+class Equality:
+    """fn(x) = 0, for a function of the parameters that returns a scalar or an array.
+
+    >>> on_circle = Equality(lambda x: x @ x - 1)
+    """
+
+    fn: Callable[[PyTree], ArrayLike] = static()
+
+
+@pytree
+class Inequality:
+    """fn(x) ≥ 0, for a function of the parameters that returns a scalar or an array.
+
+    >>> in_disc = Inequality(lambda x: 1 - x @ x)
+    """
+
+    fn: Callable[[PyTree], ArrayLike] = static()
+
+
+@pytree
+class LinearEquality:
+    """Ax = b, where x is the parameters flattened in JAX's order.
+
+    >>> sums_to_one = LinearEquality([[1, 1, 1]], [1])
+    """
+
+    A: ArrayLike
+    b: ArrayLike
+
+
+@pytree
+class LinearInequality:
+    """Ax ≥ b, where x is the parameters flattened in JAX's order.
+
+    >>> ordered = LinearInequality([[-1, 1]], [0])
+    """
+
+    A: ArrayLike
+    b: ArrayLike
+
+
+Constraint = Equality | Inequality | LinearEquality | LinearInequality
+
+
+def constraints_of(given: Any, layout: Layout, precision: Precision) -> Constraints | None:
+    items = [given] if isinstance(given, Constraint) or callable(given) else list(given or ())
+    functions = [_function_of(item, layout, precision) for item in items]
+    if not functions:
+        return None
+    examples, samples = (layout.examples(precision), ()), (layout.parts, ())
+    function = any_function(
+        lambda parts, _: [f(parts) for f in functions], "A constraint", examples, samples
+    )
+    runs = tuple(
+        (math.prod(result.shape), isinstance(item, Equality | LinearEquality))
+        for item, result in zip(items, function.computation.result, strict=True)
+    )
+    if not any(count for count, _ in runs):
+        return None
+    rows, _ = count_rows(function, "A constraint")
+    return Constraints(objective_of(function, rows, layout.size), runs)
+
+
+def split_multipliers(task: Task, multipliers: Any) -> tuple[Any, ...]:
+    """One array for each constraint, shaped like its value."""
+    if task.constraints is None:
+        return ()
+    pieces, start = [], 0
+    for result in task.functions[1].function.computation.result:
+        end = start + math.prod(result.shape)
+        pieces.append(multipliers[..., start:end].reshape(multipliers.shape[:-1] + result.shape))
+        start = end
+    return tuple(pieces)
+
+
+def _function_of(item: Any, layout: Layout, precision: Precision) -> Callable[[list[Any]], Array]:
+    if not isinstance(item, Constraint):
+        raise TypeError(
+            f"constraints holds a {type(item).__name__}. Use jaxlm.Equality, Inequality, "
+            "LinearEquality or LinearInequality."
+        )
+    if isinstance(item, Equality | Inequality):
+        return lambda parts: _real_valued(item.fn(layout.build(parts)))
+    if any(slot.kind != "real" for slot in layout.slots):
+        raise ValueError("A linear constraint needs real parameters. Use Equality or Inequality.")
+    matrix = precision.cast(as_array(item.A, "A constraint's A"))
+    target = precision.cast(as_array(item.b, "A constraint's b"))
+    if matrix.ndim == 1:
+        matrix = matrix[None]
+    if matrix.shape[1:] != (layout.size,) or target.shape not in ((), matrix.shape[:1]):
+        raise ValueError(
+            f"A linear constraint has A of shape {matrix.shape} and b of shape {target.shape}. "
+            f"Give A {layout.size} columns, one for each parameter, and b one entry for each row."
+        )
+
+    def linear(parts: list[Any]) -> Array:
+        flat = [part.ravel() for part in unwrapped(parts)]
+        return cast(Array, dot(matrix, namespace(flat).concatenate(flat)) - target)
+
+    return linear
+
+
+def _real_valued(value: Any) -> Array:
+    array = returned_array(value, "A constraint")
+    if array.dtype == bool:
+        raise TypeError(
+            "A constraint returned booleans. Return a value to be zero, or at least zero."
+        )
+    return as_real(array.ravel()) if jnp.iscomplexobj(array) else array

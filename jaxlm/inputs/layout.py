@@ -1,0 +1,194 @@
+"""The user's pytree of parameters, and its map to and from a `Point`."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.inputs.arrays import Precision, as_array, is_array_like, is_number_list
+from jaxlm.manifolds import elements
+from jaxlm.manifolds.lie import with_unit_rotation
+from jaxlm.manifolds.point import Point, Slot, split
+from jaxlm.numerics import as_complex, namespace
+from jaxlm.problems.batched import PerFit
+from jaxlm.pytrees import PyTree
+
+# In the models of these libraries, only floating-point arrays are parameters.
+_MODEL_LIBRARIES = ("equinox", "flax.nnx")
+
+
+def is_model(node: Any) -> bool:
+    return any(cls.__module__.startswith(_MODEL_LIBRARIES) for cls in type(node).__mro__)
+
+
+def _is_parameter(leaf: Any, in_model: bool) -> bool:
+    if elements.is_element(leaf):
+        return True
+    if in_model:
+        return is_array_like(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    if is_array_like(leaf):
+        return jax.dtypes.issubdtype(leaf.dtype, jnp.number)
+    return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
+
+
+def with_arrays(tree: PyTree, name: str) -> PyTree:
+    """Turn the numbers, lists of numbers and pandas columns in a tree of parameters into arrays."""
+
+    def convert(node: Any) -> Any:
+        if elements.is_element(node):
+            if jax.tree.structure(node).node_data() is None:
+                raise TypeError(
+                    f"{name} holds a {type(node).__name__}, which JAX cannot carry. Register it "
+                    "as a pytree, for example with jax.tree_util.register_dataclass."
+                )
+            return node
+        if is_model(node) or isinstance(node, jax.Array):
+            return node
+        if is_number_list(node) or is_array_like(node) or _is_parameter(node, False):
+            return as_array(node, name)
+        return node
+
+    return jax.tree.map(
+        convert, tree, is_leaf=lambda n: elements.is_element(n) or is_model(n) or is_number_list(n)
+    )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`leaves` are those of one fit, of which the ones at `positions` are its parameters.
+
+    `labels` name the entries of a lone vector.
+    """
+
+    tree: Any
+    leaves: list[Any]
+    positions: list[int]
+    labels: Sequence[str] | None = None
+
+    @classmethod
+    def of(cls, parameters: PyTree, name: str, labels: Sequence[str] | None = None) -> "Layout":
+        """`parameters` have been through `with_arrays`."""
+        nodes = jax.tree.leaves(parameters, is_leaf=lambda n: elements.is_element(n) or is_model(n))
+        flags = [
+            _is_parameter(leaf, is_model(node))
+            for node in nodes
+            for leaf in jax.tree.leaves(node, is_leaf=elements.is_element)
+        ]
+        leaves, tree = jax.tree.flatten(parameters, is_leaf=elements.is_element)
+        layout = cls(tree, leaves, [i for i, flag in enumerate(flags) if flag], labels)
+        if layout.size == 0:
+            raise ValueError(f"{name} holds no parameters. Give at least one starting value.")
+        return layout
+
+    @property
+    def parts(self) -> list[Any]:
+        return [self.leaves[i] for i in self.positions]
+
+    @property
+    def arrays(self) -> list[Any]:
+        return [as_array(leaf, "a manifold element") for leaf in jax.tree.leaves(self.parts)]
+
+    @cached_property
+    def slots(self) -> tuple[Slot, ...]:
+        return tuple(
+            Slot("manifold", elements.tangent_shape(part), jax.tree.structure(part))
+            if elements.is_element(part)
+            else Slot("complex" if jnp.iscomplexobj(part) else "real", part.shape)
+            for part in self.parts
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(slot.size for slot in self.slots)
+
+    def pick(self, tree: PyTree) -> list[Any]:
+        """The parameters of a tree with this structure."""
+        leaves = self.tree.flatten_up_to(tree)
+        return [leaves[i] for i in self.positions]
+
+    def build(self, parts: Sequence[Any]) -> PyTree:
+        """The user's tree around these parameters."""
+        given = dict(zip(self.positions, parts, strict=True))
+        return self.tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(self.leaves)])
+
+    def like(self, flat: Any) -> PyTree:
+        """One value for each tangent coordinate, in the user's tree."""
+        given = {}
+        for position, (slot, piece) in zip(self.positions, split(self.slots, flat), strict=True):
+            if slot.kind == "complex":
+                piece = as_complex(piece)
+            given[position] = piece.reshape(piece.shape[:-1] + slot.shape)
+        return self.tree.unflatten([given.get(i) for i in range(len(self.leaves))])
+
+    def examples(self, precision: Precision) -> list[Any]:
+        """What a traced function is given for the parameters."""
+
+        def example(leaf: Any) -> jax.ShapeDtypeStruct:
+            empty = np.empty(0, np.complex64 if jnp.iscomplexobj(leaf) else np.float32)
+            return jax.ShapeDtypeStruct(np.shape(leaf), precision.cast(empty).dtype)
+
+        return cast(list[Any], jax.tree.map(example, self.parts))
+
+    def point(
+        self, parts: Sequence[Any], precision: Precision, batch: tuple[int, ...] | None
+    ) -> Point:
+        """Parts that have the `batch` axes in front are marked as given for each fit."""
+        pieces, held = [], []
+        for slot, part, own in zip(self.slots, parts, self.parts, strict=True):
+            if slot.kind != "manifold":
+                pieces.append(precision.cast(part))
+                continue
+            pieces.append(np.zeros(slot.shape, precision.dtype))
+            part = with_unit_rotation(
+                jax.tree.map(lambda a: precision.cast(as_array(a, "x0")), part)
+            )
+            pairs = zip(jax.tree.leaves(part), jax.tree.leaves(own), strict=True)
+            held.append([marked(a, np.ndim(b), batch) for a, b in pairs])
+        return Point(marked(self.join(pieces, batch), 1, batch), tuple(held), self.slots)
+
+    def join(self, pieces: Sequence[Any], batch: tuple[int, ...] | None) -> Any:
+        """One array for each slot, as one flat real vector; behind `batch` if any piece has it."""
+        xp, slots = namespace(pieces), self.slots
+        per_fit = any(
+            piece.ndim > len(slot.shape) for piece, slot in zip(pieces, slots, strict=True)
+        )
+        leading = batch if per_fit and batch is not None else ()
+        flat = []
+        for piece, slot in zip(pieces, slots, strict=True):
+            if piece.shape != leading + slot.shape:
+                piece = xp.broadcast_to(piece, leading + slot.shape)
+            if slot.kind == "complex":
+                piece = xp.stack([piece.real, piece.imag if xp.iscomplexobj(piece) else piece], -1)
+            flat.append(piece.reshape((*leading, slot.size)))
+        return flat[0] if len(flat) == 1 else xp.concatenate(flat, -1)
+
+    def name_of(self, coordinate: int) -> str:
+        """How the user would refer to a tangent coordinate."""
+        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.leaves))))
+        for position, (slot, indices) in zip(
+            self.positions, split(self.slots, np.arange(self.size)), strict=True
+        ):
+            if coordinate in indices:
+                entry = (coordinate - int(indices[0])) // (2 if slot.kind == "complex" else 1)
+                if self.labels is not None:
+                    return self.labels[entry]
+                path = jax.tree_util.keystr(paths[position][0], simple=True, separator=".")
+                index = [int(i) for i in np.unravel_index(entry, slot.shape)]
+                return f"{path or 'x'}{index or ''}"
+        raise IndexError(coordinate)
+
+
+def marked(array: Any, own_ndim: int, batch: tuple[int, ...] | None) -> Any:
+    """An array with axes before its `own_ndim` last ones differs from fit to fit."""
+    if batch is None or array.ndim <= own_ndim:
+        return array
+    own_shape = array.shape[array.ndim - own_ndim :]
+    if array.shape != batch + own_shape:
+        array = namespace(array).broadcast_to(array, batch + own_shape)
+    return PerFit(array.reshape((math.prod(batch), *own_shape)))

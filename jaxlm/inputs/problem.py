@@ -1,0 +1,189 @@
+"""A checked call: the task for a driver, and the way back to the user's terms."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from jaxlm.codegen.cache import is_eager
+from jaxlm.core.options import Options, is_watched, refuse_watching
+from jaxlm.core.status import is_success
+from jaxlm.extras import warn
+from jaxlm.inputs.arrays import Precision, as_array, is_concrete
+from jaxlm.inputs.bounds import box_of
+from jaxlm.inputs.constraints import constraints_of, split_multipliers
+from jaxlm.inputs.functions import UntraceableError, robust_of
+from jaxlm.inputs.labels import like_start
+from jaxlm.inputs.layout import Layout
+from jaxlm.inputs.units import Unit, units_in
+from jaxlm.inputs.untraced import check_endings, traced_task, with_functions_of
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import namespace
+from jaxlm.problems.objective import Objective
+from jaxlm.problems.task import AnyMesh, Outcome, Task
+from jaxlm.pytrees import PyTree
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments that every front end shares."""
+
+    bounds: Any
+    fixed: Any
+    constraints: Any
+    loss: Any
+    options: Options
+    mesh: AnyMesh | None = None
+
+    @classmethod
+    def stepwise(cls, bounds: Any, fixed: Any, loss: Any, options: Options) -> "Settings":
+        """For callers who own the loop."""
+        if isinstance(options, Options):
+            refuse_watching(options, "in a loop of your own", "Look at the state between steps")
+        return cls(bounds, fixed, (), loss, options)
+
+    def units(self) -> list[tuple[str, Unit | None]]:
+        """Those that are left in the bounds and the loss."""
+        sides = self.bounds if isinstance(self.bounds, list | tuple) else ()
+        in_bounds = [pair for side in sides for pair in units_in("bounds", side)]
+        return [*in_bounds, *units_in("The scale of loss", getattr(self.loss, "scale", None))]
+
+    def like_start(self, start: PyTree) -> "Settings":
+        """With `bounds` and `fixed` in the order and the units of the start."""
+        if self.bounds is None and self.fixed is None:
+            return self
+        bounds = self.bounds
+        if isinstance(bounds, list | tuple):
+            bounds = [like_start(side, start, "bounds") for side in bounds]
+        return replace(self, bounds=bounds, fixed=like_start(self.fixed, start, "fixed"))
+
+
+@dataclass(frozen=True)
+class UserProblem:
+    task: Task
+    layout: Layout
+    precision: Precision
+    batch: tuple[int, ...] | None
+    is_complex: bool
+    # Those of a fit's x and y, by name, for new points.
+    units: Mapping[str, Unit] = field(default_factory=dict)
+    # From the arrays that the residual returns beside its values, to the user's tree of them.
+    aux_of: Callable[[list[Any]], PyTree] | None = None
+    # An eager task as it was before proxies traced it.
+    plain: Task | None = None
+
+    @classmethod
+    def of(
+        cls,
+        objective: Objective,
+        rows: tuple[int, bool],
+        starts: list[Any],
+        layout: Layout,
+        precision: Precision,
+        batch: tuple[int, ...] | None,
+        settings: Settings,
+    ) -> "UserProblem":
+        """`rows` is the number of real residuals, and whether they come in complex pairs."""
+        start = layout.point(starts, precision, batch)
+        task = Task(
+            replace(objective, loss=robust_of(settings.loss, *rows, precision)),
+            start,
+            box_of(settings.bounds, settings.fixed, layout, start, precision, batch),
+            constraints_of(settings.constraints, layout, precision),
+            checked_options(settings.options, precision),
+            rows[0],
+            mesh=settings.mesh,
+        )
+        _check_combination(task)
+        if batch is not None:
+            refuse_watching(task.options, "in a batch", "Watch one of its solves alone")
+        if task.constraints is not None:
+            refuse_watching(task.options, "with constraints", "Use Options(history=True)")
+        problem = cls(task, layout, precision, batch, rows[1])
+        if not is_eager() or task.mesh is not None:
+            problem = problem._traced()
+        return problem if batch is None else problem.for_many(math.prod(batch))
+
+    def for_many(self, count: int) -> Self:
+        """The problem for a batch of so many solves: traced if that can be done."""
+        try:
+            return self._traced()
+        except UntraceableError as error:
+            if count:
+                _warn_of_plain_calls(error)
+            return self
+
+    def _traced(self) -> Self:
+        if not self.task.is_untraced:
+            return self
+        return replace(self, task=traced_task(self.task), plain=self.task if is_eager() else None)
+
+    def solved_by(self, solve: Callable[[Task], Outcome]) -> tuple[Self, Outcome]:
+        """The outcome, and the problem that it is of: that of plain calls, if a trace was wrong."""
+        outcome = solve(self.task)
+        if self.plain is None or not is_concrete(outcome.x):
+            return self, outcome
+        try:
+            check_endings(self.task, self.plain, outcome)
+        except UntraceableError as error:
+            _warn_of_plain_calls(error)
+            task = with_functions_of(self.plain, self.task)
+            return replace(self, task=task, plain=None), solve(task)
+        return self, outcome
+
+    def parameters(self, x: Point) -> PyTree:
+        """A point as the user's tree."""
+        x = self.precision.in_numpy().deliver(x) if self.precision.to_numpy else x
+        return self.layout.build(self.precision.in_kind(x.parts()))
+
+    def common_fields(self, outcome: Outcome) -> dict[str, Any]:
+        bounds = outcome.active_bounds
+        return {
+            "derivatives": "differences" if self.task.objective.is_differenced else "exact",
+            "cost": outcome.cost,
+            "success": namespace(outcome.status).asarray(is_success(outcome.status)),
+            "status": outcome.status,
+            "iterations": outcome.iterations,
+            "optimality": outcome.optimality,
+            "history": outcome.history,
+            "active_bounds": None if bounds is None else self.layout.like(bounds),
+            "multipliers": split_multipliers(self.task, outcome.multipliers),
+        }
+
+
+def _warn_of_plain_calls(error: UntraceableError) -> None:
+    warn(f"{error} Until then its solves run one by one, which is far slower.")
+
+
+def checked_options(options: Options, precision: Precision) -> Options:
+    if not isinstance(options, Options):
+        raise TypeError(f"options is a {type(options).__name__}. Use jaxlm.Options(...).")
+    if is_watched(options) and not is_eager():
+        remedy = "Use Options(history=True), or jaxlm.init and jaxlm.step"
+        refuse_watching(options, "under jit, vmap or grad", remedy)
+    if not options.fallback and is_eager():
+        # An eager call compiles the code for rare trouble only if it meets some.
+        options = replace(options, fallback=True)
+    if options.initial_damping is None:
+        return options
+    damping = as_array(options.initial_damping, "Options.initial_damping")
+    if damping.ndim or (is_concrete(damping) and not 0 <= float(np.asarray(damping)) < np.inf):
+        raise ValueError("Options.initial_damping must be one number, zero or more, such as 1e-3.")
+    return replace(options, initial_damping=precision.cast(damping))
+
+
+def _check_combination(task: Task) -> None:
+    options, objective = task.options, task.objective
+    if options.linear_solver == "schur":
+        raise ValueError(
+            "linear_solver='schur' is for factor graphs only. Use 'cholesky', or leave it out."
+        )
+    if options.derivative == "unrolled" and task.constraints is not None:
+        raise ValueError("derivative='unrolled' does not work with constraints. Use 'implicit'.")
+    if options.linear_solver == "cg" and (objective.jacobian is not None or not objective.reverse):
+        raise ValueError(
+            "linear_solver='cg' needs reverse-mode products, so it cannot use a jac function or a "
+            "residual with a while_loop. Use linear_solver='cholesky'."
+        )

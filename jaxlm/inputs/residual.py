@@ -1,0 +1,269 @@
+"""A residual function with its start and arguments, alone or in a batch."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import compress
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxlm.batch.devices import on_mesh
+from jaxlm.inputs import units
+from jaxlm.inputs.arrays import Precision, as_array, is_array_like, is_number_list
+from jaxlm.inputs.closures import expects_radians
+from jaxlm.inputs.functions import (
+    as_result,
+    count_rows,
+    objective_of,
+    require_callable,
+    returned_array,
+    traced,
+)
+from jaxlm.inputs.labels import labels_of
+from jaxlm.inputs.layout import Layout, marked, with_arrays
+from jaxlm.inputs.problem import Settings, UserProblem
+from jaxlm.inputs.untraced import any_function, first_of, from_some_fit, untraced
+from jaxlm.numerics import Array, as_real, namespace
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.proxy import Proxy, unwrapped
+from jaxlm.tracing.traced import Traced, Untraced
+
+_Reader = Callable[[Callable[..., PyTree], str, PyTree, PyTree], Traced]
+
+
+@contextmanager
+def residual_problem(
+    residual: Callable[..., PyTree],
+    x0: PyTree,
+    args: Sequence[Any],
+    jac: Any,
+    settings: Settings,
+    batching: tuple[Any, int] | None = None,
+    has_aux: bool = False,
+) -> Iterator[UserProblem]:
+    """The problem, within the scope of its precision. `batching` is (in_axes, batch_ndim)."""
+    require_callable(residual, "residual")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args is a {type(args).__name__}. Use a tuple, such as args=(data,).")
+    if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
+        raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
+    (x0, args), mesh = on_mesh((x0, args), settings.mesh)
+    settings, labels = replace(settings.like_start(x0), mesh=mesh), labels_of(x0)
+    in_start = [*units.units_in("x0", x0), *settings.units()]
+    if any(unit is not None for _, unit in in_start):
+        units.warn_of_disagreement([*in_start, *(("args", units.unit_of(a)) for a in args)])
+        angles = units.angles_not_in_radians(in_start)
+        if angles and expects_radians(residual):
+            units.warn_of_angle(*angles[0])
+    leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
+    mapped: dict[int, Any] = {}
+    batch = None
+    if batching is not None:
+        mapped, batch = _mapped_leaves(leaves, tree, is_number_list(x0), *batching)
+    ndim = len(batch or ())
+
+    firsts = {i: first_of(rows, ndim) for i, rows in mapped.items()}
+    layout = Layout.of(_fill(tree, leaves, firsts)[0], "x0", labels)
+    precision = Precision.of(layout.arrays, leaves)
+    first_argument = tree.children()[0].num_leaves
+    data = {i: _as_data(rows, precision) for i, rows in mapped.items() if i >= first_argument}
+
+    def call(function: Callable[..., PyTree]) -> Callable[[list[Any], dict[int, Any]], PyTree]:
+        def with_arguments(parts: list[Any], rows: dict[int, Any]) -> PyTree:
+            is_jax = isinstance(jax.tree.leaves(parts)[0], jax.core.Tracer)
+            guarded = [_guarded(leaf, is_jax) for leaf in leaves]
+            return function(layout.build(parts), *_fill(tree, guarded, rows)[1:])
+
+        return with_arguments
+
+    with precision.scope():
+        examples = (
+            layout.examples(precision),
+            {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()},
+        )
+
+        def read(function: Callable[..., PyTree], name: str, how: _Reader = any_function) -> Traced:
+            def at(fit: int) -> Traced:
+                own = {i: first_of(rows, ndim, fit) for i, rows in mapped.items()}
+                parts = layout.pick(_fill(tree, leaves, own)[0])
+                samples = parts, {i: first_of(a, ndim, fit) for i, a in data.items()}
+                return how(function, name, examples, samples)
+
+            return from_some_fit(at, batch is not None)
+
+        pair = _WithAux(residual) if has_aux else None
+        values = residual if pair is None else pair.residual
+        as_rows = call(lambda *given: as_result(values(*given), "residual"))
+        function = read(as_rows, "residual")
+        aux: Traced | None = None
+        if pair is not None and isinstance(function, Untraced):
+            aux = read(call(pair.arrays), "residual", untraced)
+        elif pair is not None:
+            aux = traced(call(pair.arrays), "residual", *examples)
+        rows = count_rows(function, "residual")
+        jacobian = None
+        if callable(jac):
+            as_matrix = call(
+                lambda *given: _matrix(jac(*given), function.computation.result, layout, rows)
+            )
+            jacobian = read(as_matrix, "jac")
+        objective = objective_of(
+            function,
+            rows[0],
+            layout.size,
+            None if callable(jac) else jac,
+            data={i: marked(a, a.ndim - ndim, batch) for i, a in data.items()},
+            jacobian=jacobian,
+            aux=aux,
+        )
+        starts = layout.pick(_fill(tree, leaves, mapped)[0])
+        problem = UserProblem.of(objective, rows, starts, layout, precision, batch, settings)
+        yield problem if pair is None else replace(problem, aux_of=pair.aux_of)
+
+
+class _WithAux:
+    """A function that returns (residual, aux). What is no number in aux is handed on as it is."""
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        self._function = function
+        self._others: list[Any] = []
+
+    def residual(self, *arguments: PyTree) -> PyTree:
+        return self._both(*arguments)[0]
+
+    def arrays(self, *arguments: PyTree) -> list[Array]:
+        leaves, self._tree = jax.tree.flatten(self._both(*arguments)[1])
+        is_array = [is_array_like(a) or isinstance(a, Number | Proxy) for a in leaves]
+        self._others = [None if numeric else a for a, numeric in zip(leaves, is_array, strict=True)]
+        return [returned_array(a, "residual") for a in compress(leaves, is_array)]
+
+    def aux_of(self, arrays: list[Any]) -> PyTree:
+        found = iter(arrays)
+        return self._tree.unflatten(next(found) if a is None else a for a in self._others)
+
+    def _both(self, *arguments: PyTree) -> Sequence[PyTree]:
+        pair = self._function(*arguments)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(
+                f"has_aux is true, but residual returned a {type(pair).__name__} that is no pair. "
+                "Return (residual, aux), or leave has_aux out."
+            )
+        return pair
+
+
+def _fill(tree: Any, leaves: list[Any], replacements: dict[int, Any]) -> tuple[Any, ...]:
+    return tuple(tree.unflatten([replacements.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+
+def _guarded(leaf: Any, is_jax: bool) -> Any:
+    """A function may change its arguments in place. In JAX's trace it fails if it tries."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    guarded = leaf.view() if is_jax else leaf.copy("K")
+    guarded.flags.writeable = not is_jax
+    return guarded
+
+
+def _argument(value: Any) -> Any:
+    """Lists of numbers and pandas columns become arrays. All else reaches the residual as it is."""
+    if isinstance(value, list) and is_number_list(value):
+        return as_array(value, "args")
+    return jax.tree.map(lambda a: _column(a) if _is_column(a) else a, value)
+
+
+def _column(value: Any) -> Any:
+    """The residual may give durations a unit of its own, and need not read text or dates."""
+    try:
+        return (
+            np.asarray(value)
+            if units.is_duration(units.unit_of(value))
+            else as_array(value, "args")
+        )
+    except (TypeError, ValueError):
+        return value
+
+
+def _is_column(value: Any) -> bool:
+    return hasattr(value, "to_numpy") and getattr(value, "ndim", None) == 1
+
+
+def _as_data(rows: Any, precision: Precision) -> Any:
+    if jnp.issubdtype(rows.dtype, jnp.inexact):
+        return precision.cast(rows)
+    return rows
+
+
+def _mapped_leaves(
+    leaves: list[Any], tree: Any, one_vector: bool, in_axes: Any, ndim: int
+) -> tuple[dict[int, Any], tuple[int, ...]]:
+    """The leaves of (x0, *args) that are for each fit, batch axes first, and the batch shape."""
+    count = len(tree.children())
+    if isinstance(in_axes, int) and one_vector and np.ndim(leaves[0]) == 1:
+        in_axes = (None, *[in_axes] * (count - 1))
+    example = (None, *[0] * (count - 1))
+    remedy = f"Give in_axes an integer or None for x0 and for each of args, such as {example}."
+    try:
+        prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+        whole = jax.tree.broadcast(
+            prefix, tree.unflatten(leaves), is_leaf=lambda axis: axis is None
+        )
+        axes = tree.flatten_up_to(whole)
+    except ValueError as error:
+        raise ValueError(f"in_axes does not match (x0, *args). {remedy}") from error
+    if not isinstance(ndim, int) or ndim < 1:
+        raise ValueError(f"batch_ndim is {ndim!r}. Use the number of batch axes, at least 1.")
+
+    mapped = {}
+    for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True)):
+        if axis is None or not is_array_like(leaf) or leaf.ndim == 0:
+            continue
+        array = leaf if isinstance(leaf, jax.Array) else as_array(leaf, "args")
+        first = axis % array.ndim
+        if not -array.ndim <= axis < array.ndim or first + ndim > array.ndim:
+            raise ValueError(
+                f"in_axes maps axis {axis} of an array of shape {array.shape}. {remedy}"
+            )
+        mapped[i] = namespace(array).moveaxis(
+            array, tuple(range(first, first + ndim)), tuple(range(ndim))
+        )
+    shapes = {rows.shape[:ndim] for rows in mapped.values()}
+    if len(shapes) != 1:
+        found = f"different batch shapes, {sorted(shapes)}" if shapes else "no batch axis"
+        raise ValueError(f"x0 and args have {found}. {remedy}")
+    return mapped, shapes.pop()
+
+
+def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, bool]) -> Array:
+    """The user's Jacobian, given as one matrix or as `jax.jacfwd` would give it, in real rows."""
+    is_complex, jacobian = rows[1], unwrapped(jacobian)
+    if scipy.sparse.issparse(jacobian):
+        jacobian = jacobian.toarray()
+    xp = namespace(jacobian)
+    shape = (rows[0] // 2 if is_complex else rows[0], layout.size)
+    outputs, slots = jax.tree.leaves(result), layout.slots
+    blocks = jax.tree.leaves(jacobian)
+    matrix: Array | None
+    wanted = [output.shape + slot.shape for output in outputs for slot in slots]
+    if [np.shape(block) for block in blocks] == wanted and all(s.kind != "complex" for s in slots):
+        remaining = iter(blocks)
+        matrix = xp.block(
+            [
+                [xp.reshape(next(remaining), (math.prod(o.shape), s.size)) for s in slots]
+                for o in outputs
+            ]
+        )
+    else:
+        matrix = None if isinstance(jacobian, dict) else xp.asarray(jacobian)
+    if matrix is None or xp.atleast_2d(matrix).shape != shape:
+        raise ValueError(
+            f"jac returned shapes {[np.shape(block) for block in blocks]}. Return a matrix of "
+            f"shape {shape}: a row for each residual, and a column for each tangent coordinate."
+        )
+    matrix = matrix.reshape(shape)
+    return as_real(matrix.T + 0j).T if is_complex else matrix

@@ -1,0 +1,211 @@
+"""A solve as one JAX primitive, with rules of its own.
+
+    under         it becomes
+    jit           `minimize`, traced when the program is lowered, and for that platform alone
+    vmap          one flat batch, however deep the maps are nested
+    jvp, grad     the solve, and one linear solve; see `implicit`
+
+So no transformation walks through the solver's loop, and none traces it again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, Generic, NamedTuple, cast
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxlm import varying
+from jaxlm.batch import devices
+from jaxlm.batch.devices import automatic
+from jaxlm.codegen.cache import compiled
+from jaxlm.numerics import Array
+from jaxlm.operation import implicit
+from jaxlm.operation.implicit import AnyTask, Optimality
+from jaxlm.problems.batched import PerFit, batch_size, is_per_fit, one_fit
+from jaxlm.problems.task import Outcome
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.program import SOLVE
+from jaxlm.tracing.settings import Arithmetic
+
+# The platforms that get the schedule of vector lanes. All others get that of accelerators.
+LANE_PLATFORMS: tuple[str, ...] = ("cpu",)
+
+
+class Kind(NamedTuple, Generic[AnyTask]):
+    """A kind of task, as the operation needs it.
+
+    Attributes:
+        on_cpu: Solves one task, or a batch that is marked with `PerFit`.
+        on_accelerator: Likewise.
+        outcome_like: The shapes and types of one task's outcome, without a trace of the solver.
+        optimality: For its derivatives.
+        is_closed: Whether it can be traced later, apart from the caller's program.
+        in_the_open: Solves a task that cannot, as a loop that transformations walk through.
+    """
+
+    on_cpu: Callable[[AnyTask], Outcome]
+    on_accelerator: Callable[[AnyTask], Outcome]
+    outcome_like: Callable[[AnyTask], Outcome]
+    optimality: type[Optimality[AnyTask]]
+    is_closed: Callable[[AnyTask], bool]
+    in_the_open: Callable[[AnyTask], Outcome]
+
+
+@dataclass(frozen=True, repr=False)
+class _Call:
+    """The primitive's one parameter. `tree` is the structure of the task, with its marks."""
+
+    kind: Kind[Any]
+    tree: Any
+    arithmetic: Arithmetic
+
+    def __repr__(self) -> str:
+        return f"<task of {self.tree.num_leaves} arrays>"
+
+    def outcome_like(self, arrays: Sequence[Any]) -> Outcome:
+        task = self.tree.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays)
+        size = batch_size(task)
+        front = () if size is None else (size,)
+        with self.arithmetic.scope():
+            one = self.kind.outcome_like(one_fit(task))
+        like: Outcome = jax.tree.map(lambda a: jax.ShapeDtypeStruct(front + a.shape, a.dtype), one)
+        return like
+
+
+solve_p = Primitive(SOLVE)
+solve_p.multiple_results = True
+
+
+def solve(kind: Kind[AnyTask], task: AnyTask) -> Outcome:
+    """One task, or a batch that is marked with `PerFit`."""
+    task = varying.like(task, jax.tree.map(jnp.asarray, task))
+    if not kind.is_closed(task):
+        return implicit.differentiable(kind.in_the_open, kind.optimality)(task)
+    leaves, tree = jax.tree.flatten(task)
+    call = _Call(kind, tree, Arithmetic.now())
+    results = solve_p.bind(*leaves, call=call)
+    outcome: Outcome = jax.tree.structure(call.outcome_like(leaves)).unflatten(results)
+    return outcome
+
+
+def _result_types(*arrays: Any, call: _Call) -> list[Any]:
+    return [varying.typed_like(a, arrays[0]) for a in jax.tree.leaves(call.outcome_like(arrays))]
+
+
+def _run_now(*arrays: Array, call: _Call) -> list[Array]:
+    """`jit` calls this only where it is disabled."""
+    with jax.disable_jit(False), call.arithmetic.scope():
+        return list(jax.tree.leaves(compiled(_solver_of(call.kind))(call.tree.unflatten(arrays))))
+
+
+@cache
+def _solver_of(kind: Kind[AnyTask]) -> Callable[[AnyTask], Outcome]:
+    return partial(solve, kind)
+
+
+solve_p.def_abstract_eval(_result_types)
+solve_p.def_impl(_run_now)
+
+
+def _lower(platform: str | None, context: Any, *values: Any, call: _Call) -> Any:
+    solver = call.kind.on_cpu if platform in LANE_PLATFORMS else call.kind.on_accelerator
+
+    def run(*arrays: Array) -> list[Array]:
+        task = call.tree.unflatten(arrays)
+        outcome = _on_devices(call.kind, solver, task, context.module_context.axis_context)
+        chex.assert_trees_all_equal_shapes_and_dtypes(outcome, call.outcome_like(arrays))
+        return list(jax.tree.leaves(outcome))
+
+    # Within a `shard_map`, each device solves as if it were alone.
+    context = context.replace(avals_in=list(map(varying.plain_type, context.avals_in)))
+    with call.arithmetic.scope():
+        return mlir.lower_fun(run)(context, *values)
+
+
+def _on_devices(
+    kind: Kind[AnyTask], solver: Callable[[AnyTask], Outcome], task: AnyTask, axes: Any
+) -> Outcome:
+    """A program for several devices gives each a part of a batch, as if by `shard_map`.
+
+    Left to itself, the compiler would split the solver's own arrays, and then fail on the functions
+    that `codegen.fusion` asks for.
+    """
+    chosen, size = jax.sharding.get_abstract_mesh(), batch_size(task)
+    is_manual = isinstance(axes, mlir.SPMDAxisContext)
+    if is_manual:
+        count = math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
+    else:
+        count = axes.num_devices
+    if count == 1:
+        return compiled(solver)(task)
+    if is_manual or not isinstance(size, int) or not size:
+        return compiled(kind.in_the_open)(task)
+    mesh = jax.sharding.AbstractMesh((count,), ("fits",)) if chosen.empty else automatic(chosen)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return cast(Outcome, devices.spread(compiled(solver), task, mesh))
+
+
+mlir.register_lowering(solve_p, partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(solve_p, partial(_lower, None))
+
+
+def _under_vmap(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, call: _Call
+) -> tuple[list[Array], list[int]]:
+    mapped = [
+        a if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(arrays, axes, strict=True)
+    ]
+    is_mapped = [axis is not None for axis in axes]
+    with call.arithmetic.scope():
+        results = devices.along_explicit_axes(
+            partial(_as_one_batch, call, is_mapped), mapped, is_mapped
+        )
+    return results, [0] * len(results)
+
+
+def _as_one_batch(call: _Call, is_mapped: Sequence[bool], arrays: Sequence[Array]) -> list[Array]:
+    """The mapped arrays have the new axis in front. It is merged with that of any batch."""
+    outer = next(a.shape[0] for a, is_new in zip(arrays, is_mapped, strict=True) if is_new)
+    nodes, tree = jax.tree.flatten(call.tree.unflatten(arrays), is_leaf=is_per_fit)
+    pairs = list(zip(nodes, is_mapped, strict=True))
+    inner = next(((a.rows.shape[is_new],) for a, is_new in pairs if is_per_fit(a)), ())
+    size = outer * inner[0] if inner else outer
+
+    def merged(node: PyTree, is_new: bool) -> PyTree:
+        if not (is_new or is_per_fit(node)):
+            return node
+        rows = node.rows if is_per_fit(node) else node
+        rows = rows if is_new else rows[None]
+        rows = rows[:, None] if inner and not is_per_fit(node) else rows
+        own = rows.shape[1 + len(inner) :]
+        return PerFit(jnp.broadcast_to(rows, (outer, *inner, *own)).reshape(size, *own))
+
+    outcome = solve(call.kind, tree.unflatten(merged(*pair) for pair in pairs))
+    return [a.reshape(outer, *inner, *a.shape[1:]) for a in jax.tree.leaves(outcome)]
+
+
+batching.primitive_batchers[solve_p] = _under_vmap
+
+
+def _under_jvp(
+    arrays: Sequence[Array], tangents: Sequence[Any], *, call: _Call
+) -> tuple[list[Array], list[Any]]:
+    kind, task = call.kind, call.tree.unflatten(arrays)
+    moves = [None if isinstance(t, ad.Zero) else t for t in tangents]
+    with call.arithmetic.scope():
+        outcome, change = implicit.with_tangent(partial(solve, kind), kind.optimality, task, moves)
+    changes = [
+        ad.Zero(t.aval) if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(change)
+    ]
+    return jax.tree.leaves(outcome), changes
+
+
+ad.primitive_jvps[solve_p] = _under_jvp

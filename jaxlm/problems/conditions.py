@@ -1,0 +1,277 @@
+"""The optimality conditions, as a function that vanishes at a solution.
+
+With unknowns z = (δ, μ) for the point retract(x, δ) and the multipliers λ + μ,
+
+    F(z) = (∇cost − Aᵀ(λ + μ), −c),
+
+over the free coordinates and the active constraints; the other entries of F are z itself.
+Coordinates on a bound follow that bound. K = ∂F/∂z is symmetric.
+
+Solving with K, the Jacobian of the optimality conditions, in three sizes.
+
+K holds JᵀJ, so inverting it as it stands would square the condition number. The dense form
+changes to a basis T in which J's columns are orthonormal, and inverts TᵀKT, which is near the
+identity. If K is singular, the minimiser is not unique, and K⁺ gives the derivative of least norm.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+
+from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
+from jaxlm.core.options import Options
+from jaxlm.core.status import Status, is_success
+from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_singular
+from jaxlm.linear.covariance import ScaledInverse, as_inverse_of, stiffness, takes_part
+from jaxlm.linear.factorizations import jaxlm_axes, jaxlm_eigh, rounding_level, svd, triangle
+from jaxlm.linear.unrolled import scaled_inverse
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, diagonal, dot, epsilon, norm, safe_divisor
+from jaxlm.problems.objective import Objective
+from jaxlm.problems.summary import dispersion, weighted_jacobian, with_values
+from jaxlm.problems.task import Outcome, Task, Uncertainty, free_coordinates
+from jaxlm.pytrees import PyTree
+from jaxlm.tracing.derivatives import Function, columns_of, push, push_explicitly
+
+
+def unknowns(task: Task, outcome: Outcome) -> Array:
+    """Which entries of z can move."""
+    free = free_coordinates(task, outcome)
+    if task.constraints is None or outcome.multipliers is None:
+        return free
+    return jnp.concatenate([free, task.constraints.active(outcome.multipliers)])
+
+
+def anchor(task: Task, outcome: Outcome) -> Point:
+    """The solution, as a function of the bounds and the fixed values that hold it."""
+    x, box = outcome.x, task.box
+    if box is None:
+        return x
+    held = jnp.where(outcome.active_bounds == 1, box.upper, box.lower)
+    at = jnp.where(free_coordinates(task, outcome), x.coordinates, held)
+    return replace(x, coordinates=at).with_elements_of(task.start, box.fixed)
+
+
+def place(task: Task, outcome: Outcome, z: Array) -> tuple[Point, Array | None]:
+    """The point and the multipliers that z stands for."""
+    delta, shift = jnp.split(jnp.where(unknowns(task, outcome), z, 0), [task.start.size])
+    multipliers = None if outcome.multipliers is None else outcome.multipliers + shift
+    return anchor(task, outcome).retract(delta), multipliers
+
+
+def derivative(task: Task, function: Function, at: PyTree, change: PyTree) -> PyTree:
+    """The directional derivative of a function of the task, by a mode that the task allows."""
+    forward = all(rows.forward or not rows.reverse for rows in task.functions)
+    if not forward and any("while" in f.function.computation.primitives for f in task.functions):
+        raise TypeError(
+            "This solve cannot be differentiated, as its residual holds a loop with a custom_vjp "
+            "rule. For Diffrax, pass adjoint=diffrax.ForwardMode()."
+        )
+    return push(function, at, change, forward)
+
+
+def transposable(task: Task, function: Function, at: PyTree, change: PyTree) -> PyTree:
+    """Like `derivative`, for a `change` that reverse mode will run backward."""
+    if all(rows.reverse for rows in task.functions):
+        return derivative(task, function, at, change)
+    return push_explicitly(function, at, change)
+
+
+def times_hessian(task: Task, outcome: Outcome, z: Array) -> Array:
+    """K z."""
+    return cast(Array, derivative(task, partial(conditions, task, outcome), jnp.zeros_like(z), z))
+
+
+def influence(objective: Objective, residual: Array) -> Array:
+    """The derivative of the cost with respect to the residual."""
+    terms = objective.terms(residual, None)
+    return residual if terms is None else terms.influence
+
+
+def conditions(task: Task, outcome: Outcome, z: Array) -> Array:
+    movable = unknowns(task, outcome)
+    x = anchor(task, outcome)
+    delta = jnp.where(movable, z, 0)[: x.size]
+    moved, multipliers = place(task, outcome, z)
+    # Gauss-Newton holds the Jacobians where they are, and so leaves their curvature out.
+    at = delta if task.options.derivative == "implicit" else jnp.zeros_like(delta)
+
+    def transposed(rows: Objective, vector: Array) -> Array:
+        def function(delta: Array) -> Array:
+            return rows.residual(x.retract(delta))
+
+        if rows.reverse:
+            return cast(Array, jax.vjp(function, at)[1](vector)[0])
+        return dot(vector, jax.jacfwd(function)(at))
+
+    result = transposed(task.objective, influence(task.objective, task.objective.residual(moved)))
+    if task.constraints is not None and multipliers is not None:
+        rows = task.functions[1]
+        result = jnp.concatenate([result - transposed(rows, multipliers), -rows.residual(moved)])
+    return jnp.where(movable, result, z)
+
+
+def observe(task: Task, outcome: Outcome, x: Point, multipliers: Array | None) -> Outcome:
+    """`outcome` again, with each field that has a derivative recomputed from `x` and `task`."""
+    objective = task.objective
+    residual = objective.residual(x)
+    terms = objective.terms(residual, None)
+    cost = jnp.sum(residual**2 if terms is None else terms.square) / 2
+    outcome = with_values(task, replace(outcome, x=x, cost=cost, multipliers=multipliers))
+    if outcome.uncertainty is None:
+        return outcome
+    return replace(outcome, uncertainty=_uncertainty(task, outcome, outcome.uncertainty))
+
+
+def _uncertainty(task: Task, outcome: Outcome, known: Uncertainty) -> Uncertainty:
+    x, objective = outcome.x, task.objective
+    matrix, scale = known.information.inverse
+    free = free_coordinates(task, outcome)[None]
+    scaled = jnp.where(free, weighted_jacobian(objective, *objective.linearize(x)) / scale[None], 0)
+    active = None
+    if task.constraints is not None and outcome.multipliers is not None:
+        binds = task.constraints.active(outcome.multipliers)[:, None]
+        active = jnp.where(binds & free, task.constraints.rows.linearize(x)[1] / scale[None], 0)
+    inverse = ScaledInverse(as_inverse_of(matrix, dot(scaled.T, scaled), active), scale)
+    information = known.information._replace(inverse=inverse)
+    return Uncertainty(information, dispersion(objective, x), known.dof)
+
+
+def has_derivative(options: Options, status: Array) -> Array:
+    if not options.differentiate_unconverged:
+        return is_success(status)
+    is_unconverged = (status == int(Status.MAX_ITERATIONS)) | (status == int(Status.STALLED))
+    return is_success(status) | is_unconverged
+
+
+# Columns whose norms differ by less than this factor need no preconditioner.
+_EVEN_COLUMNS = 300
+
+
+def dense_inverse(
+    task: Task, outcome: Outcome, factor: Array | None, on_kinks: Array | None
+) -> ScaledInverse:
+    """`factor` is the triangle of J at the solution, if the solve has left one.
+
+    A coordinate that is on a kink stays there.
+    """
+    task = task.with_finite_slopes()
+    movable = unknowns(task, outcome)
+    movable = movable if on_kinks is None else movable & ~on_kinks
+    basis, scale = _whitening(task, outcome, movable, factor)
+    basis = basis if on_kinks is None else jnp.where(on_kinks[:, None], 0, basis)
+    times = partial(times_hessian, task, outcome)
+    matrix = dot(basis.T, jax.vmap(times, 1, 1)(basis / scale[:, None]) / scale[:, None])
+    # Where a column of J nearly vanishes, the curvature of the residual takes over.
+    shrink = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1))
+    basis, matrix = basis * shrink[None], matrix * jnp.outer(shrink, shrink)
+
+    finite = jnp.all(jnp.isfinite(matrix))
+    values, vectors = jaxlm_eigh(jnp.where(finite, matrix, 0))
+    kept = jnp.abs(values) > epsilon(values) ** 0.5
+    directions = dot(basis, vectors)
+    half = _off_null_space(directions, scale, ~kept)
+    inverse = dot(half * jnp.where(kept, 1 / safe_divisor(values), 0)[None], half.T)
+    return ScaledInverse(jnp.where(finite, inverse, jnp.nan), scale)
+
+
+def _whitening(
+    task: Task, outcome: Outcome, movable: Array, factor: Array | None
+) -> tuple[Array, Array]:
+    """T, as a matrix whose rows are still to be divided by the scale that comes with it."""
+    x = anchor(task, outcome)
+    free, active = jnp.split(movable, [x.size])
+    is_short = factor is not None
+    if factor is None:
+        factor = weighted_jacobian(task.objective, *task.objective.linearize(x))
+    rows = jnp.where(free[None], factor, 0)
+    if task.constraints is not None:
+        _, gradients = task.constraints.rows.linearize(x)
+        gradients = jnp.where(active[:, None] & free[None], gradients, 0)
+        weights = safe_divisor(stiffness(gradients, norm(rows)))
+        rows = jnp.concatenate([rows, weights[:, None] * gradients])
+    # These rows also make the matrix tall, so that its SVD spans all directions.
+    rows = jnp.concatenate([rows, jnp.where(free[None], 0, jnp.eye(x.size, dtype=rows.dtype))])
+    scale = safe_divisor(norm(rows))
+    _, values, right = svd(rows / scale[None] if is_short else triangle(rows / scale[None]))
+    cutoff = rounding_level(values, task.rows) * jnp.max(values, initial=1)
+    basis = right.T / jnp.where(values > cutoff, values, 1)[None]
+    if task.constraints is None:
+        return basis, scale
+    lengths = safe_divisor(norm(dot(gradients / scale[None], basis), axis=1))
+    return block_diag(basis, jnp.eye(len(active), dtype=basis.dtype)), jnp.append(scale, lengths)
+
+
+def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
+    """Project the scaled `directions` off those that are null, in the user's own units."""
+    lengths = safe_divisor(jnp.sqrt(jnp.sum(directions**2, 0)))
+    null = jnp.where(is_null[None], directions / lengths[None], 0)
+    # Rounding in a null vector must not spill into parameters of very different size.
+    null = jnp.where(takes_part(jnp.sum(null**2, axis=1))[:, None], null, 0) / scale[:, None]
+    axes = jaxlm_axes(null / safe_divisor(norm(null))[None])
+    axes = jnp.where(jnp.any(null != 0, axis=1)[:, None], axes, 0)
+    return directions - scale[:, None] * dot(axes, dot(axes.T, directions / scale[:, None]))
+
+
+def unrolled_inverse(task: Task, outcome: Outcome, scale: Array) -> tuple[ScaledInverse, Array]:
+    """K⁻¹ for a few parameters and no constraints, and whether K was clearly positive definite."""
+    if outcome.x.elements:
+        # A step on a manifold moves all of an element's numbers, so no term would drop out.
+        units = jnp.eye(len(scale), dtype=scale.dtype)
+        hessian = jax.vmap(partial(times_hessian, task.with_finite_slopes(), outcome))(units)
+    else:
+        hessian = _entry_by_entry(task, outcome.x)
+    matrix, definite = scaled_inverse(hessian, scale, unknowns(task, outcome))
+    return ScaledInverse(matrix, scale), definite
+
+
+def _entry_by_entry(task: Task, x: Point) -> Array:
+    """K, from sums of which vector lanes leave out the terms that are zero.
+
+    All of it is in forward mode, and so needs no finite slopes.
+    """
+    objective = task.objective
+    exact = task.options.derivative == "implicit"
+
+    def residual(delta: Array) -> Array:
+        return objective.residual(x.retract(delta))
+
+    def gradient_terms(delta: Array) -> list[Array]:
+        _, columns = columns_of(residual, delta if exact else jnp.zeros_like(delta))
+        force = influence(objective, residual(delta))
+        return [force * column for column in columns]
+
+    pairs = lower_pairs(x.size)
+
+    def hessian_terms() -> list[Array]:
+        _, changes = columns_of(gradient_terms, jnp.zeros_like(x.coordinates))
+        return [changes[j][i] for i, j in pairs]
+
+    lower = sum_products(hessian_terms, tuple((k,) for k in range(len(pairs))))
+    return symmetric(lower, x.size, x.size)
+
+
+def solve_by_products(
+    task: Task, outcome: Outcome, times: Callable[[Array], Array], right: Array
+) -> Array:
+    """K⁺ right by conjugate gradients, for many parameters.
+
+    A preconditioner changes which solution has the least norm, so it is used only where needed.
+    """
+    x = outcome.x
+    residual, pull_back = jax.vjp(
+        lambda delta: task.objective.residual(x.retract(delta)), jnp.zeros_like(x.coordinates)
+    )
+    norms = estimate_column_norms(lambda vector: pull_back(vector)[0], residual)
+    movable = unknowns(task, outcome)
+    largest = safe_divisor(jnp.max(jnp.where(movable, norms, 0)))
+    norms = jnp.where(movable & (norms > 0), norms, largest)
+    plain = (task.rows < x.size) | (largest <= _EVEN_COLUMNS * jnp.min(norms))
+    scale = jnp.where(movable, jnp.where(plain, largest, norms), 1)
+    return solve_singular(lambda z: times(z / scale) / scale, right / scale) / scale

@@ -1,0 +1,146 @@
+"""One solve as a pytree, and what comes of it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Literal, cast
+
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh
+
+from jaxlm.core import history
+from jaxlm.core.bounds import Box
+from jaxlm.core.constraints import Constraints
+from jaxlm.core.history import History
+from jaxlm.core.options import Options
+from jaxlm.core.status import Status, first_status
+from jaxlm.linear.covariance import Information, ScaledInverse
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, count_true, namespace
+from jaxlm.problems.objective import Objective
+from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.tracing.traced import is_closed
+
+AnyMesh = Mesh | AbstractMesh
+
+
+@pytree
+class Task:
+    """A problem with all that its solve needs.
+
+    Attributes:
+        objective: The rows whose cost is minimised.
+        start: Where to begin.
+        box: The bounds, if there are any.
+        constraints: Likewise.
+        options: The user's.
+        rows: How many real rows the objective has.
+        errors: Asks for a covariance, `absolute` or scaled by the residuals, and not the residual.
+        sensitivity: Asks for the inverse Hessian that derivatives of the solution need.
+        mesh: The devices that share the fits of a batch, or the rows of a single solve.
+        as_single: In a batch, whether each fit must end as it would alone, as under `vmap`.
+    """
+
+    objective: Objective
+    start: Point
+    box: Box | None
+    constraints: Constraints | None
+    options: Options
+    rows: int = static()
+    errors: Literal["absolute", "scaled"] | None = static(default=None)
+    sensitivity: bool = static(default=False)
+    mesh: AnyMesh | None = static(default=None)
+    as_single: bool = static(default=False)
+
+    def prepare(self) -> "Task":
+        start = self.start if self.box is None else self.box.project(self.start)
+        return replace(self, objective=self.objective.prepare(), start=start)
+
+    @property
+    def functions(self) -> list[Objective]:
+        """The objective, and the constraints if there are any."""
+        rows = self.constraints and self.constraints.rows
+        return [self.objective, *([rows] if isinstance(rows, Objective) else [])]
+
+    @property
+    def is_untraced(self) -> bool:
+        return any(rows.is_untraced for rows in self.functions)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether it can be traced apart from the caller's program; see `Computation`."""
+        return self.mesh is None and is_closed(self)
+
+    def with_finite_slopes(self) -> "Task":
+        """The task with the functions that are to be differentiated; see `tracing.derivatives`."""
+        objective, *rest = (replace(rows, slope_at_zero=0.0) for rows in self.functions)
+        constraints = self.constraints and replace(self.constraints, rows=rest[0])
+        return replace(self, objective=objective, constraints=constraints)
+
+    def input_status(self) -> Array:
+        """RUNNING, unless the inputs rule a solve out."""
+        xp = namespace(self.start.coordinates)
+        valid, unknowns = self.objective.is_valid(), xp.int32(self.start.size)
+        if self.box is not None:
+            valid = valid & self.box.is_valid()
+            unknowns -= count_true(self.box.fixed)
+        if self.constraints is not None:
+            unknowns -= int(self.constraints.is_equality.sum())
+        if self.options.initial_damping is not None:
+            valid = valid & (xp.asarray(self.options.initial_damping) >= 0)
+        points = self.objective.observations.count()
+        too_few = points is not None and points < xp.maximum(unknowns, 1)
+        status = first_status((~valid, Status.INVALID_INPUT), (too_few, Status.TOO_FEW_POINTS))
+        return xp.int32(status)
+
+
+@pytree
+class Uncertainty:
+    """The covariance is `information.inverse` times `dispersion² / dof`, unless it is absolute."""
+
+    information: Information
+    dispersion: Array
+    dof: Array
+
+
+@pytree
+class Outcome:
+    """A result in flat coordinates. Most fields are those of the public results.
+
+    A fit has an `uncertainty` while it may be differentiated, and then `stderr`, `covariance` and
+    `dof` in its place. `sensitivity` is the inverse Hessian, if the task asked for it.
+    """
+
+    x: Point
+    status: Array
+    iterations: Array
+    cost: Array
+    optimality: Array
+    active_bounds: Array | None = None
+    multipliers: Array | None = None
+    history: History | None = None
+    residual: PyTree = None
+    aux: PyTree = None
+    uncertainty: Uncertainty | None = None
+    sensitivity: ScaledInverse | None = None
+    stderr: Array | None = None
+    covariance: Array | None = None
+    dof: Array | None = None
+
+    @classmethod
+    def like(cls, start: Point, options: Options) -> "Outcome":
+        """The shapes and types of the fields that every kind of task has."""
+        real, count = (
+            cast(Array, jax.ShapeDtypeStruct((), dtype))
+            for dtype in (start.coordinates.dtype, np.int32)
+        )
+        trace = None
+        if options.history:
+            trace = jax.eval_shape(partial(history.blank, options.max_iterations), real)
+        return cls(start, count, count, real, real, history=trace)
+
+
+def free_coordinates(task: Task, outcome: Outcome) -> Array:
+    if task.box is None:
+        return namespace(outcome.cost).ones(task.start.size, bool)
+    return ~task.box.fixed & (outcome.active_bounds == 0)

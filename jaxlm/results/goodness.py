@@ -1,0 +1,112 @@
+"""How well a model fits: reduced χ², and the information criteria.
+
+With N points and k fitted parameters, AIC = D + 2k and BIC = D + k ln N, where D is −2 ln L up to
+a constant that depends on the data alone:
+
+    D = χ²             when sigma is taken at its word,
+    D = N ln(χ² / N)   when the level of the noise is estimated too,
+    D = the deviance   for counts.
+
+A robust cost is no likelihood, so it has none of these.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.inputs.problem import UserProblem
+from jaxlm.numerics import namespace
+from jaxlm.problems.batched import is_per_fit, unmark
+from jaxlm.problems.noise import Data, Poisson
+from jaxlm.problems.task import Outcome, Task
+from jaxlm.pytrees import pytree
+
+
+class Likelihood(enum.IntEnum):
+    SCALED = 0
+    ABSOLUTE = 1
+    POISSON = 2
+    NONE = 3
+
+
+@pytree
+class Context:
+    """What the report needs to know of each fit's problem. `fixed` is flat.
+
+    All are arrays, so that fits with different noise models have one pytree structure.
+    """
+
+    likelihood: Any
+    points: Any
+    fixed: Any
+
+
+def data_of(task: Task) -> Data:
+    data = task.objective.observations
+    assert isinstance(data, Data)
+    return data
+
+
+def context_of(problem: UserProblem, outcome: Outcome) -> Context:
+    task, shape = problem.task, outcome.status.shape
+    xp: Any = namespace(outcome.status)
+
+    def for_each_fit(marked: Any) -> Any:
+        rows = unmark(marked)
+        rows = np.asarray(rows) if xp is np else rows
+        return rows.reshape(shape + rows.shape[1:]) if is_per_fit(marked) else rows
+
+    y, zeros = for_each_fit(data_of(task).y), xp.zeros_like(outcome.status)
+    points = zeros + task.rows
+    # One quick pass over a large batch shows that nothing is missing.
+    if xp is jnp or np.isnan(np.min(y, initial=0)):
+        missing = xp.sum(xp.isnan(y), -1, np.int32) * (2 if problem.is_complex else 1)
+        points = points - missing
+    fixed = None
+    if task.box is not None:
+        equal = for_each_fit(task.box.lower) == for_each_fit(task.box.upper)
+        fixed = xp.array(xp.broadcast_to(equal, outcome.x.coordinates.shape))
+    likelihood = xp.full_like(zeros, int(_likelihood(task)), np.int8)
+    return Context(likelihood, xp.asarray(points), fixed)
+
+
+def _likelihood(task: Task) -> Likelihood:
+    if task.objective.loss is not None:
+        return Likelihood.NONE
+    if isinstance(task.objective.observations, Poisson):
+        return Likelihood.POISSON
+    return Likelihood.SCALED if task.errors == "scaled" else Likelihood.ABSOLUTE
+
+
+def _if_defined(result: Any, value: Any, condition: Any = True) -> Any:
+    has_likelihood = result._context.likelihood != int(Likelihood.NONE)
+    return namespace(value).where(result.success & has_likelihood & condition, value, np.nan)
+
+
+def reduced_chi_squared(result: Any) -> Any:
+    dof = namespace(result.dof).maximum(result.dof, 1).astype(result.cost.dtype)
+    return _if_defined(result, 2 * result.cost / dof, result.dof > 0)
+
+
+def criterion(result: Any, bayesian: bool) -> Any:
+    context, xp = result._context, namespace(result.cost)
+    points = context.points.astype(result.cost.dtype)
+    fitted = (context.points - result.dof).astype(points.dtype)
+    # A parameter that ended on a bound took no degree of freedom, but it was fitted.
+    for sides in jax.tree.leaves(result.active_bounds):
+        own = tuple(range(points.ndim, sides.ndim))
+        fitted = fitted + (abs(sides.real) + abs(sides.imag)).astype(points.dtype).sum(own)
+    with np.errstate(all="ignore"):
+        is_scaled = context.likelihood == int(Likelihood.SCALED)
+        misfit = xp.where(is_scaled, points * xp.log(2 * result.cost / points), 2 * result.cost)
+        return _if_defined(result, misfit + fitted * (xp.log(points) if bayesian else 2))
+
+
+def correlation(covariance: Any) -> Any:
+    xp = namespace(covariance)
+    errors = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))
+    errors = xp.where((errors > 0) & (errors < np.inf), errors, np.nan)
+    return xp.clip(covariance / errors[..., :, None] / errors[..., None, :], -1, 1)

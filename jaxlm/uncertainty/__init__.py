@@ -1,0 +1,1 @@
+"""What a result can do: bands, derived values, profile intervals and the bootstrap."""

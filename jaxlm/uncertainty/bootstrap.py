@@ -1,0 +1,185 @@
+"""The bootstrap: data sets simulated around the fitted curve, and fitted as one batch.
+
+When the level of the noise is itself estimated, with ν degrees of freedom, each simulated noise is
+multiplied by √(ν / χ²_ν). The refits of a linear model then follow Student's t, so that plain
+percentiles keep their coverage with few points too.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlm.batch.chunks import Tick, progress_bar
+from jaxlm.core.status import is_success
+from jaxlm.fitting.orthogonal import simulated
+from jaxlm.fitting.problem import FitProblem
+from jaxlm.inputs.arrays import checked_count, key_of
+from jaxlm.numerics import as_complex
+from jaxlm.operation import dispatch
+from jaxlm.problems.batched import PerFit
+from jaxlm.problems.objective import Objective
+from jaxlm.problems.on_host import as_numpy
+from jaxlm.problems.task import Outcome
+from jaxlm.pytrees import PyTree, pytree
+from jaxlm.results.goodness import data_of
+from jaxlm.results.report import in_tangent_shape
+from jaxlm.results.result import AnyArray, brief
+from jaxlm.uncertainty.derived import Interval, checked_levels, values_at
+from jaxlm.uncertainty.source import Scatter, Source
+
+_METHODS = ("residuals", "wild", "parametric")
+# Simulated values that are held at once.
+_LARGEST_BLOCK = 1 << 24
+
+
+@pytree
+class Bootstrap:
+    """The refits of simulated data sets.
+
+    Attributes:
+        params: Shaped like the fit's, behind one axis of samples.
+        success: Which refits succeeded. The others are left out of `stderr` and `interval`.
+    """
+
+    params: PyTree
+    success: AnyArray
+    _linear_stderr: PyTree
+
+    @property
+    def stderr(self) -> PyTree:
+        """The standard deviation of each parameter over the refits."""
+        return self._summary(lambda samples: samples.std(0, ddof=1), np.inf)
+
+    def interval(self, level: Any = 0.95) -> Interval:
+        """Percentile intervals, shaped like the fit's `params`."""
+        tails = (1 - checked_levels(level)) / 2
+        failures = int(np.sum(~np.asarray(self.success)))
+        if failures > tails.min() * len(self.success):
+            warnings.warn(
+                f"{failures} of {len(self.success)} refits failed, more than one tail holds, so "
+                "the interval may be too narrow. Bound the parameters, or use profile_intervals.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return Interval(
+            self._summary(lambda samples: np.quantile(samples, tails, 0), -np.inf),
+            self._summary(lambda samples: np.quantile(samples, 1 - tails, 0), np.inf),
+        )
+
+    def _summary(self, statistic: Any, undetermined: float) -> PyTree:
+        success = np.asarray(self.success)
+
+        def summarize(samples: Any, linear: Any) -> Any:
+            if np.iscomplexobj(linear):
+                parts = [summarize(part(samples), part(linear)) for part in (np.real, np.imag)]
+                return as_complex(np.stack(parts, -1))[..., 0]
+            # Without two refits, or for a manifold element, there is nothing to summarize.
+            usable = samples.ndim > linear.ndim and success.sum() > 1
+            kept = samples[success] if usable else np.full((2, *linear.shape), np.nan)
+            # Refits stay where they start along a direction that the data do not determine.
+            return np.where(np.isinf(linear), undetermined, statistic(kept)).astype(linear.dtype)
+
+        linear = jax.device_get(self._linear_stderr)
+        found = jax.tree.map(
+            summarize, in_tangent_shape(jax.device_get(self.params), linear), linear
+        )
+        return jax.tree.map(jnp.asarray, found) if isinstance(self.success, jax.Array) else found
+
+    def __repr__(self) -> str:
+        return f"Bootstrap(params={brief(self.params)}, success={brief(self.success)})"
+
+
+def bootstrap(source: Source, key: Any, samples: int, method: str | None) -> Bootstrap:
+    source.require_success("The bootstrap")
+    samples, scatter = checked_count(samples, "samples", 2), Scatter.of(source)
+    method = _checked_method(method, scatter)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key_of(key))))
+    block = max(1, _LARGEST_BLOCK // len(scatter.y))
+    with source.problem.precision.scope(), progress_bar(None, 0, samples) as tick:
+        # A trace must not take for constants the data that are to vary.
+        shape = _simulate(scatter, np.random.default_rng(0), 1, method)
+        problem = replace(source.problem, task=replace(source.problem.task, objective=shape))
+        problem = problem.for_many(samples)
+        counts = (min(block, samples - done) for done in range(0, samples, block))
+        outcomes = [_refit(problem, _simulate(scatter, rng, n, method), n, tick) for n in counts]
+        x, status = jax.tree.map(
+            lambda *blocks: np.concatenate(blocks), *[(o.x, o.status) for o in outcomes]
+        )
+        success = problem.precision.deliver(is_success(status))
+        stderr = source.problem.with_tied_values(source.outcome).stderr
+        linear = problem.precision.in_kind(problem.layout.like(stderr))
+        return Bootstrap(problem.parameters(x), success, linear)
+
+
+def _checked_method(method: str | None, scatter: Scatter) -> str:
+    if method is None:
+        noise_is_known = np.isinf(scatter.source.dof) and not scatter.is_robust
+        method = "parametric" if scatter.is_counts or noise_is_known else "residuals"
+    if method not in _METHODS:
+        raise ValueError(f"method is {method!r}. Use None or one of {_METHODS}.")
+    if scatter.is_counts and method != "parametric":
+        raise ValueError("Resampled residuals would not be counts. Use method='parametric'.")
+    needs_residuals = method != "parametric" or np.isfinite(scatter.source.dof)
+    if needs_residuals and np.asarray(scatter.source.outcome.dof) <= 0:
+        raise ValueError(
+            "The fit has no degrees of freedom, so its residuals say nothing of the noise. Give "
+            "sigma with absolute_sigma=True, and use method='parametric'."
+        )
+    return method
+
+
+def _simulate(scatter: Scatter, rng: np.random.Generator, count: int, method: str) -> Objective:
+    """The fit's objective with so many data sets."""
+    known, source = scatter.known, scatter.source
+    objective, data = source.problem.task.objective, data_of(source.problem.task)
+    y, mean = np.tile(scatter.y, (count, 1)), scatter.mean[known]
+
+    def with_data(rows: Any, **fields: Any) -> Objective:
+        return replace(objective, observations=replace(data, y=rows), **fields)
+
+    if scatter.is_counts:
+        y[:, known] = rng.poisson(mean, (count, len(mean)))
+        return with_data(PerFit(y))
+    noise, dof = _whitened_noise(scatter, rng, (count, len(mean)), method), source.dof
+    level = np.sqrt(dof / rng.chisquare(dof, (count, 1))) if np.isfinite(dof) else 1
+    if (shifts := source.problem.x_shift(source.outcome)) is None:
+        y[:, known] = mean + scatter.coloured(noise * level)
+        return with_data(PerFit(y))
+
+    def draw() -> np.ndarray:
+        whitened = np.zeros(y.shape)
+        whitened[:, known] = level * _whitened_noise(scatter, rng, (count, len(mean)), method)
+        return whitened
+
+    curve, points = source.problem.curve, as_numpy(objective.data)
+    shifted = [(x + shift).astype(x.dtype) for x, shift in zip(points.x, shifts, strict=True)]
+    on_curve = np.ravel(values_at(replace(curve, data=shifted), source.outcome.x))
+    points = simulated(points, shifts, on_curve, draw)
+    return with_data(points.y, data=points)
+
+
+def _whitened_noise(
+    scatter: Scatter, rng: np.random.Generator, shape: tuple[int, int], method: str
+) -> np.ndarray:
+    if method == "parametric":
+        if np.iscomplexobj(scatter.y):
+            return scatter.level() * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
+        return scatter.level() * rng.normal(size=shape)
+    residuals = scatter.residuals()
+    if method == "wild":
+        return cast(np.ndarray, residuals * rng.choice([-1, 1], shape))
+    # Without a constant term they need not average zero. Outliers would drag the mean, though.
+    return rng.choice(residuals if scatter.is_robust else residuals - residuals.mean(), shape)
+
+
+def _refit(problem: FitProblem, objective: Objective, count: int, tick: Tick) -> Outcome:
+    """`problem` has the function as a batch takes it."""
+    own, options = problem.task.objective, replace(problem.task.options, history=False)
+    objective = replace(own, data=objective.data, observations=objective.observations)
+    task = replace(problem.task, objective=objective, options=options)
+    batch = replace(problem, task=task, batch=(count,))
+    return batch.with_positive_widths(dispatch.solve(batch, tick)[1])

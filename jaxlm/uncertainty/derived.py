@@ -1,0 +1,183 @@
+"""Confidence levels, and the intervals that go with them.
+
+The error of a function of the parameters, to first order: var f = gᵀCg, with g = ∇f.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxlm.codegen.cache import compiled, is_eager
+from jaxlm.core.bounds import Box
+from jaxlm.inputs.arrays import Precision
+from jaxlm.inputs.functions import (
+    UntraceableError,
+    as_result,
+    count_rows,
+    objective_of,
+    require_callable,
+)
+from jaxlm.inputs.layout import Layout, marked
+from jaxlm.inputs.untraced import any_function, first_of, traced_objective, untraced
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import (
+    Array,
+    absolute,
+    as_complex,
+    dot,
+    epsilon,
+    ignore_fp_errors,
+    namespace,
+    safe_sqrt,
+    where,
+)
+from jaxlm.problems.batched import batch_size, each, each_on_host
+from jaxlm.problems.objective import Objective, unflattened
+from jaxlm.problems.on_host import HostObjective, as_numpy
+from jaxlm.pytrees import PyTree, T
+
+
+class Interval(NamedTuple):
+    """The two ends of an interval or a band. Given several levels, each has their axis in front."""
+
+    lower: PyTree
+    upper: PyTree
+
+
+def checked_levels(level: Any) -> np.ndarray:
+    levels = np.asarray(level)
+    if levels.dtype.kind != "f" or not levels.size or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(
+            f"level is {level!r}. Use a probability between 0 and 1, such as 0.95, or 0.6827 for "
+            "one standard error."
+        )
+    return levels.astype(float)
+
+
+def critical_values(levels: np.ndarray, dof: float) -> np.ndarray:
+    """How many standard errors each two-sided interval reaches, by Student's t."""
+    from scipy.special import ndtri, stdtrit
+
+    if dof <= 0:
+        return np.full(levels.shape, np.inf)
+    tails = (1 - levels) / 2
+    return -np.asarray(ndtri(tails) if np.isinf(dof) else stdtrit(dof, tails))
+
+
+class Estimate(NamedTuple):
+    """A derived quantity and its standard error, of one structure."""
+
+    value: PyTree
+    stderr: PyTree
+
+
+def derive(
+    function: Callable[[PyTree], PyTree],
+    params: PyTree,
+    covariance: Any,
+    by_differences: bool = False,
+) -> Estimate:
+    require_callable(function, "function")
+    batch = covariance.shape[:-2] or None
+    precision = Precision.of([covariance], (params, covariance))
+
+    def of_one_fit(leaf: Any) -> Any:
+        is_batched = batch and np.shape(leaf)[: len(batch)] == batch
+        return first_of(leaf, len(batch or ())) if is_batched else leaf
+
+    with precision.scope():
+        layout = Layout.of(jax.tree.map(of_one_fit, params), "params")
+        quantity = (untraced if by_differences else any_function)(
+            lambda parts, _: as_result(function(layout.build(parts)), "function"),
+            "function",
+            (layout.examples(precision), ()),
+            (layout.parts, ()),
+        )
+        objective = objective_of(quantity, count_rows(quantity, "function")[0], layout.size)
+        x = layout.point(layout.pick(params), precision, batch)
+        estimate = propagate(objective, x, marked(precision.cast(covariance), 2, batch))
+        return precision.deliver(estimate, batch)
+
+
+def propagate(objective: Objective, x: Point, covariance: Array) -> Estimate:
+    """The values of the objective's function, and their errors."""
+    return at_each(_estimate, objective, x, covariance)
+
+
+def at_each(
+    measure: Callable[..., T], objective: Objective, x: Point, covariance: Array, *rest: PyTree
+) -> T:
+    """`measure` of a function at the end of each fit, on the driver that suits."""
+    objective, is_lone = _traced_if_needed(objective, x)
+    if is_lone or objective.is_untraced:
+        return each_on_host(partial(_on_host, measure), objective, x, covariance, *rest)
+    finite = replace(objective, slope_at_zero=0.0)
+    return cast(T, _compiled_each(Partial(measure), finite, x, covariance, *rest))
+
+
+def values_at(objective: Objective, x: Point) -> PyTree:
+    """Those of the function alone."""
+    objective, is_lone = _traced_if_needed(objective, x)
+    if objective.is_untraced:
+        return each_on_host(ignore_fp_errors(Objective.values), objective, as_numpy(x))
+    return compiled(_values_of_each, optimize=not is_lone)(objective, x)
+
+
+def _values_of_each(objective: Objective, x: Point) -> PyTree:
+    return each(Objective.values, objective, x)
+
+
+def _traced_if_needed(objective: Objective, x: Point) -> tuple[Objective, bool]:
+    """And whether this is one eager fit, which needs no trace."""
+    is_lone = is_eager() and batch_size((objective, x)) is None
+    if objective.is_untraced and not is_lone:
+        try:
+            objective = traced_objective(objective, x, None)
+        except UntraceableError:
+            if not is_eager():
+                raise
+    return objective, is_lone
+
+
+@ignore_fp_errors
+def _on_host(
+    measure: Callable[..., T], objective: Objective, x: Point, covariance: Array, *rest: PyTree
+) -> T:
+    x, covariance = as_numpy((x, covariance))
+    # What has no variance may lie on a bound, beyond which the function need not be defined.
+    is_held = covariance.diagonal() == 0
+    box = Box(*(np.where(is_held, x.coordinates, side) for side in (-np.inf, np.inf)))
+    # A fit has compiled the plain form already.
+    rows = HostObjective.of(objective, x, box)
+    if not objective.is_untraced and not np.isfinite(rows.linearize(x)[1]).all():
+        rows = HostObjective.of(replace(objective, slope_at_zero=0.0), x)
+    return measure(rows, x, covariance, *rest)
+
+
+_compiled_each = compiled(each)
+
+
+def _estimate(objective: Objective, x: Point, covariance: Array) -> Estimate:
+    value = objective.values(x)
+    errors = errors_of(objective.linearize(x)[1], covariance)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
+        errors = as_complex(errors)
+    return Estimate(value, unflattened(errors, value))
+
+
+def errors_of(gradients: Array, covariance: Array) -> Array:
+    xp, variances = namespace(gradients), covariance.diagonal()
+    unknown = xp.isinf(variances)
+    unbounded = (unknown[None] & (gradients != 0)).any(axis=1)
+    gradients = where((unknown | (variances == 0))[None], 0, gradients)
+    covariance = where(unknown[:, None] | unknown[None], 0, covariance)
+    variance = (dot(gradients, covariance) * gradients).sum(axis=1)
+    # Terms that cancel leave their rounding error, which must not pass for a small variance.
+    floor = epsilon(variance) * dot(absolute(gradients), safe_sqrt(covariance.diagonal())) ** 2
+    return where(unbounded, np.inf, safe_sqrt(xp.maximum(variance, floor)))

@@ -1,0 +1,102 @@
+"""Batches that hold empty frames and poor starts."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxlm
+from benchmarks import workloads
+from jaxlm import Options, Status
+from jaxlm.batch import chunks, first_pass
+
+pytestmark = pytest.mark.compiler
+
+SPOTS = workloads.spots(7, 400)
+NOISE = np.float32(np.random.default_rng(0).poisson(10, SPOTS.y.shape))
+
+
+def fit(y, p0=SPOTS.p0, **keywords):
+    return jaxlm.fit_batch(SPOTS.model, SPOTS.x, y, p0, **keywords)
+
+
+@pytest.fixture
+def no_second_pass(monkeypatch):
+    """Results are then those of the first."""
+    run = chunks.run_in_chunks
+
+    def first_only(solve, batch, rows, *rest, **keywords):
+        return run(solve, batch, rows, *rest, **keywords) if isinstance(rows, range) else None
+
+    monkeypatch.setattr(chunks, "run_in_chunks", first_only)
+
+
+def test_frames_of_pure_noise_are_settled_early_in_the_first_pass(no_second_pass):
+    res = fit(NOISE)
+    is_flat = res.status == Status.FLAT
+    assert first_pass.is_settled(res.status).mean() > 0.99
+    assert is_flat.mean() > 0.2
+    assert np.median(res.iterations[is_flat]) < 40
+    assert np.isnan(res.stderr[is_flat]).all()
+
+
+@pytest.mark.slow
+def test_a_success_on_noise_is_an_optimum(no_second_pass):
+    res = fit(NOISE)
+    for i in np.flatnonzero(res.success)[:40]:
+        again = jaxlm.fit(SPOTS.model, SPOTS.x, np.float64(NOISE[i]), np.float64(res.params[i]))
+        assert_allclose(res.cost[i], again.cost, rtol=1e-4)
+
+
+def test_a_signal_that_a_poor_start_misses_is_not_taken_for_noise(no_second_pass):
+    starts = SPOTS.p0 * np.exp(np.random.default_rng(1).normal(size=SPOTS.p0.shape))
+    res = fit(SPOTS.y, np.float32(starts))
+    assert (res.status == Status.STALLED).sum() > 10
+    assert not (res.status == Status.FLAT).any()
+
+
+@pytest.mark.slow
+def test_the_users_limit_is_reported_as_such(no_second_pass):
+    res = fit(NOISE, options=Options(max_iterations=3))
+    assert_array_equal(res.status[~res.success], Status.MAX_ITERATIONS)
+
+
+@pytest.mark.slow
+def test_a_height_held_at_zero_is_left_to_the_second_pass(no_second_pass):
+    res = fit(NOISE, bounds=([0, -np.inf, -np.inf, 0.1, -np.inf], np.inf))
+    is_held = res.params[:, 0] == 0
+    assert is_held.any()
+    assert not (res.status[is_held] == Status.FLAT).any()
+
+
+def test_no_bit_depends_on_the_lane_or_on_the_fit_that_had_it_before(no_second_pass):
+    y = np.where(np.arange(400)[:, None] % 3 == 0, NOISE, SPOTS.y)
+    y[::50], y[7::50, 3] = np.nan, np.inf
+    order = np.random.default_rng(2).permutation(400)[:333]
+    whole, shuffled = fit(y), fit(y[order], SPOTS.p0[order])
+    for field in ("params", "covariance", "cost", "status", "iterations"):
+        assert_array_equal(getattr(shuffled, field), getattr(whole, field)[order])
+
+
+@pytest.mark.slow
+def test_noisy_bounded_decays_succeed():
+    decays = workloads.bounded_decays(0.05, 2000)
+    given = decays.model, decays.x
+    res = jaxlm.fit_batch(*given, decays.y, decays.p0, bounds=decays.bounds)
+    assert res.success.mean() >= 0.995
+    solve = jax.jit(lambda y: jaxlm.fit(*given, y, decays.p0[0], bounds=decays.bounds).cost)
+    singles = np.array([solve(y) for y in decays.y[:200]])
+    assert np.mean(res.cost[:200] <= 1.001 * singles) >= 0.97
+
+
+@pytest.mark.slow
+def test_no_weak_signal_is_given_up_that_a_single_fit_solves():
+    x, truth = np.linspace(0, 10, 40), [1.0, 5.0, 0.3, 0.0]
+    model = jaxlm.models.Lorentzian() + jaxlm.models.Constant()
+    y = model(x, *truth) + np.random.default_rng(3).normal(0, 0.25, (600, len(x)))
+    res = jaxlm.fit_batch(model, x, y, truth)
+    assert np.median(res.params[res.success, 0] / res.stderr[res.success, 0]) < 6
+    assert res.success.mean() > 0.9
+    for row in y[res.status == Status.FLAT]:
+        alone = jaxlm.fit(model, x, row, truth)
+        assert not alone.params[0] > 4 * alone.stderr[0]
