@@ -11,7 +11,8 @@ import jaxlm
 from benchmarks import workloads
 from benchmarks.tables import print_table
 from jaxlm.batch import stages
-from jaxlm.fitting.problem import Noise, fit_problem
+from jaxlm.fitting.problem import fit_problem
+from jaxlm.inputs.fit import Noise
 from jaxlm.inputs.problem import Settings
 
 
@@ -35,7 +36,7 @@ def steps(workload):
         fit_problem(*given, settings, in_batch=True) as problem,
         patch.object(stages, "_traced_step", counting),
     ):
-        jax.block_until_ready(jax.jit(lambda task: stages.in_stages(task).status)(problem.task))
+        jax.block_until_ready(jax.jit(lambda tasks: stages.in_stages(tasks).status)(problem.tasks))
     jax.effects_barrier()
     return np.sum(counts, axis=0, dtype=float)
 

@@ -52,7 +52,7 @@ absolute = cast(Callable[[Array], Array], abs)
 
 
 def with_callers_warnings(function: Callable[P, Result]) -> Callable[P, Result]:
-    """The user's function, to be called `ignore_fp_errors`, with NumPy's warnings as they are set now."""
+    """The user's function with NumPy's warnings as they are set now, even inside the solver."""
     as_set = np.errstate(**np.geterr())(function)
     return lambda *args, **kwargs: (function if _is_probing.get() else as_set)(*args, **kwargs)
 

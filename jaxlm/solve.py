@@ -16,7 +16,7 @@ from jaxlm.inputs.problem import Settings, UserProblem
 from jaxlm.inputs.residual import residual_problem
 from jaxlm.inputs.starts import centre_of
 from jaxlm.losses import Loss
-from jaxlm.operation import dispatch, stepwise
+from jaxlm.operation import stepwise
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results import faults
@@ -90,7 +90,7 @@ def least_squares(
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     with residual_problem(residual, x0, args, jac, settings, has_aux=has_aux) as problem:
-        return solution_of(*dispatch.solve(problem))
+        return solution_of(*problem.solve())
 
 
 def least_squares_batch(
@@ -130,7 +130,7 @@ def least_squares_batch(
         ) as problem,
         progress_bar(None, 0, math.prod(problem.batch or ())) as tick,
     ):
-        return solution_of(*dispatch.solve(problem, tick))
+        return solution_of(*problem.solve(tick))
 
 
 def solution_of(problem: UserProblem, outcome: Outcome) -> Solution:

@@ -19,7 +19,7 @@ from jaxlm.codegen.lanes import Batched, Lanes, is_batched
 from jaxlm.codegen.sums import batch_axis
 from jaxlm.core.status import Status
 from jaxlm.numerics import Array
-from jaxlm.problems.batched import batch_size, each, mark, unmark
+from jaxlm.problems.batched import Batch, for_each_fit, zipped
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T
 
@@ -48,33 +48,33 @@ class _Block(NamedTuple):
 
 
 def in_lanes(
-    batch: Task, count: Array, finish: Callable[[Task, first_pass.Ending], Outcome]
+    batch: Batch[Task], count: Array, finish: Callable[[Task, first_pass.Ending], Outcome]
 ) -> Outcome:
     """Solve the first `count` fits. The results of any others mean nothing."""
-    width = min(width_for(batch.rows), cast(int, batch_size(batch)))
+    width = min(width_for(batch.stacked.rows), batch.size)
 
-    def solve(batch: Task, count: Array) -> first_pass.Ending:
+    def solve(batch: Batch[Task], count: Array) -> first_pass.Ending:
         return _diagnosed(batch, _endings(Lanes(width), batch, count), count)
 
     def result(task: Task, end: first_pass.Ending) -> Outcome:
         return finish(first_pass.prepare(task), end)
 
     ends = fused(solve, batch, count.astype(np.uint32))
-    if not first_pass.needs_model(batch) and batch.as_single:
+    if not first_pass.needs_model(batch.stacked) and batch.stacked.as_single:
         # What is left to do is too little to be worth a loop.
-        return each(result, batch, mark(ends))
-    return cast(Outcome, each_in_lanes(result, width, count, batch, mark(ends)))
+        return for_each_fit(result, batch, Batch.per_fit(ends))
+    return cast(Outcome, each_in_lanes(result, width, count, batch, Batch.per_fit(ends)))
 
 
 def each_in_lanes(
     function: Callable[..., PyTree], width: int, count: Array, *arguments: PyTree
 ) -> PyTree:
-    """Like `each`, a block at a time, for the first `count` of at least `width` fits."""
-    return fused(partial(_each, function, width), count.astype(np.uint32), arguments)
+    """`for_each_fit` a block at a time, for the first `count` of at least `width` fits."""
+    return fused(partial(_each, function, width), count.astype(np.uint32), zipped(*arguments))
 
 
-def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
-    size, width = cast(int, batch_size(batch)), lanes.width
+def _endings(lanes: Lanes, batch: Batch[Task], count: Array) -> first_pass.Ending:
+    size, width = batch.size, lanes.width
     task = lanes.apply(first_pass.prepare, _block_at(batch, _ZERO, width))
     leaves, tree = jax.tree.flatten(task, is_leaf=is_batched)
 
@@ -84,12 +84,12 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
 
     def retire(block: _Block, endings: PyTree, lane: Array) -> PyTree:
         # A lane that held no fit yet writes to row 0, which the first fit's ending overwrites.
-        ending = first_pass.ending(batch, _of_lane(block.solve, lane))
+        ending = first_pass.ending(batch.stacked, _of_lane(block.solve, lane))
         return with_rows(endings, ending, _of_lane(block.fits, lane))
 
     def admit(block: _Block, lane: Array, index: Array) -> _Block:
         row = partial(row_of, index=lax.min(index, count - _ONE))
-        fit = first_pass.prepare(unmark(batch, row))
+        fit = first_pass.prepare(batch.select(row))
         data = [a for a, like in zip(jax.tree.leaves(fit), leaves, strict=True) if is_batched(like)]
         old = _of_lane(block, lane)
         new = _Block(data, first_pass.begin(fit, old.solve), index)
@@ -118,11 +118,11 @@ def _endings(lanes: Lanes, batch: Task, count: Array) -> first_pass.Ending:
     data = [jax.ShapeDtypeStruct(a.shape, a.array.dtype) for a in leaves if is_batched(a)]
     solve = jax.eval_shape(lambda data: first_pass.begin(task_of(data)), data)
     first = _Block(
-        [blank(leaf, _axis_of(leaf.size, width, batch.rows)) for leaf in data],
+        [blank(leaf, _axis_of(leaf.size, width, batch.stacked.rows)) for leaf in data],
         jax.tree.map(blank, solve),
         Batched(jnp.zeros(width, np.uint32), -1),
     )
-    ending = jax.eval_shape(partial(first_pass.ending, batch), solve)
+    ending = jax.eval_shape(partial(first_pass.ending, batch.stacked), solve)
     endings = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), ending)
     # Past the last fit, lanes repeat it, and are not asked again.
     start: Any = first, endings, jnp.asarray(_ZERO)
@@ -135,15 +135,15 @@ def _axis_of(size: int, width: int, rows: int) -> int:
     return 0 if size >= rows**2 > 1 else batch_axis(width, rows) if size >= rows else -1
 
 
-def _diagnosed(batch: Task, ends: first_pass.Ending, count: Array) -> first_pass.Ending:
+def _diagnosed(batch: Batch[Task], ends: first_pass.Ending, count: Array) -> first_pass.Ending:
     """Few fits give up, so they are taken one at a time."""
-    if not first_pass.tells_noise(batch):
+    if not first_pass.tells_noise(batch.stacked):
         return ends
-    queue, failed = places_of(first_pass.gave_up(batch, ends), count)
+    queue, failed = places_of(first_pass.gave_up(batch.stacked, ends), count)
 
     def diagnose(i: Array, statuses: Array) -> Array:
         index = row_of(queue, i)
-        fit, end = unmark((batch, mark(ends)), partial(row_of, index=index))
+        fit, end = zipped(batch, Batch.per_fit(ends)).select(partial(row_of, index=index))
         status = first_pass.diagnosed(first_pass.prepare(fit), end).status
         return cast(Array, with_rows(statuses, status, index))
 
@@ -178,12 +178,12 @@ def places_of(flags: Array, count: Array | np.uint32) -> tuple[Array, Array]:
 
 
 def _each(
-    function: Callable[..., PyTree], width: int, count: Array, arguments: tuple[PyTree, ...]
+    function: Callable[..., PyTree], width: int, count: Array, arguments: Batch[tuple[PyTree, ...]]
 ) -> PyTree:
-    lanes, size = Lanes(width), batch_size(arguments)
+    lanes, size = Lanes(width), arguments.size
 
     @jax.jit
-    def apply(arguments: PyTree, start: Array) -> PyTree:
+    def apply(arguments: Batch[tuple[PyTree, ...]], start: Array) -> PyTree:
         results = _filled(lanes, lanes.apply(function, *_block_at(arguments, start, width)))
         return jax.tree.map(lambda leaf: leaf.along(0), results, is_leaf=is_batched)
 
@@ -207,8 +207,8 @@ def with_rows(stacks: PyTree, rows: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), stacks, rows)
 
 
-def _block_at(batch: PyTree, start: Any, width: int) -> PyTree:
-    return unmark(batch, lambda rows: Batched(lax.dynamic_slice_in_dim(rows, start, width), 0))
+def _block_at(batch: Batch[T], start: Any, width: int) -> T:
+    return batch.select(lambda rows: Batched(lax.dynamic_slice_in_dim(rows, start, width), 0))
 
 
 def _filled(lanes: Lanes, tree: PyTree) -> PyTree:

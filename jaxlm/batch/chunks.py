@@ -20,8 +20,9 @@ import jax
 import numpy as np
 
 from jaxlm.codegen.cache import compiled, executable
-from jaxlm.problems.batched import is_per_fit, map_rows, per_fit_rows
-from jaxlm.pytrees import PyTree
+from jaxlm.numerics import Array
+from jaxlm.problems.batched import Batch
+from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.settings import Arithmetic
 
 # Large enough to outweigh the cost of a call, and small enough to pad a small batch to.
@@ -32,8 +33,8 @@ Tick = Callable[[int], Any]
 Solve = Callable[[PyTree, Any], PyTree]
 
 
-def bytes_per_fit(batch: PyTree) -> int:
-    return sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in per_fit_rows(batch))
+def bytes_per_fit(batch: Batch[T]) -> int:
+    return sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in batch.per_fit_arrays)
 
 
 def chunk_length(fit_bytes: int, least: int) -> int:
@@ -46,7 +47,7 @@ def cores() -> int:
 
 def run_in_chunks(
     solve: Solve,
-    batch: PyTree,
+    batch: Batch[T],
     rows: range | np.ndarray,
     length: int,
     size: int,
@@ -60,17 +61,15 @@ def run_in_chunks(
     `done` is shown the results of each chunk. `slots` lists a device for each chunk that may be
     under way at once; by default there is a chunk for each core.
     """
-    batch = jax.tree.map(
-        lambda a: map_rows(np.asarray, a) if is_per_fit(a) else jax.device_put(a),
-        batch,
-        is_leaf=is_per_fit,
-    )
+    leaves, tree = jax.tree.flatten(batch)
+    pairs = zip(leaves, batch.flags, strict=True)
+    batch = tree.unflatten(np.asarray(a) if is_own else jax.device_put(a) for a, is_own in pairs)
     arithmetic = Arithmetic.now()
 
     def chunk_at(index: int) -> tuple[slice | np.ndarray, PyTree, np.int32]:
         part = rows[index * length : (index + 1) * length]
         where = slice(part.start, part.stop) if isinstance(part, range) else part
-        return where, map_rows(lambda a: _padded(a[where], length), batch), np.int32(len(part))
+        return where, batch.map(lambda a: _padded(a[where], length)), np.int32(len(part))
 
     def solve_chunk(call: Solve, index: int) -> None:
         nonlocal results
@@ -120,7 +119,7 @@ def _on_device(device: Any, solve: Solve, *examples: PyTree) -> Solve:
     return lambda *given: call(*jax.device_put(given, device))
 
 
-def _padded(rows: np.ndarray, length: int) -> np.ndarray:
+def _padded(rows: Array, length: int) -> Array:
     if len(rows) == length:
         return rows
     padded = np.zeros((length, *rows.shape[1:]), rows.dtype)

@@ -4,7 +4,6 @@ The devices of a call: those of the mesh that was given, or over which its data 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,29 +11,28 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from jaxlm.codegen.cache import is_eager
 from jaxlm.numerics import Array, pad_with_last
-from jaxlm.problems.batched import batch_size, is_per_fit, map_rows
+from jaxlm.problems.batched import Batch
 from jaxlm.problems.task import AnyMesh, Task
 from jaxlm.pytrees import PyTree, T
 
 
-def without_explicit_axes(solve: Callable[[Task], PyTree], task: Task) -> PyTree:
+def without_explicit_axes(solve: Callable[[Batch[Task]], T], batch: Batch[Task]) -> T:
     """Solve on the automatic mesh, and give the results the types that the caller's mesh needs."""
-    mesh, size = task.mesh, batch_size(task)
+    mesh = batch.stacked.mesh
     assert mesh is not None
-    divides = size and size % mesh.size == 0
+    divides = not batch.is_lone and batch.size and batch.size % mesh.size == 0
     result = PartitionSpec(mesh.explicit_axes) if divides else PartitionSpec()
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         solve = jax.sharding.auto_axes(solve, out_sharding=result)
-        return solve(replace(task, mesh=automatic(mesh)))
+        return solve(batch.replace(mesh=automatic(mesh)))
 
 
-def spread(solve: Callable[[T], PyTree], batch: T, mesh: AnyMesh) -> PyTree:
-    size = batch_size(batch)
-    assert size is not None
-    batch = map_rows(lambda rows: pad_with_last(rows, 0, -size % mesh.size), batch)
+def spread(solve: Callable[[Batch[T]], PyTree], batch: Batch[T], mesh: AnyMesh) -> PyTree:
+    size = batch.size
+    batch = batch.map(lambda rows: pad_with_last(rows, 0, -size % mesh.size))
     split = PartitionSpec(mesh.axis_names)
-    specs = jax.tree.map(
-        lambda leaf: split if is_per_fit(leaf) else PartitionSpec(), batch, is_leaf=is_per_fit
+    specs = jax.tree.structure(batch).unflatten(
+        split if is_own else PartitionSpec() for is_own in batch.flags
     )
     results = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
     return jax.tree.map(lambda rows: rows[:size], results(batch))

@@ -8,6 +8,7 @@ which bounds the memory. What the slabs leave is pooled, so that the slowest fit
 import math
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import cast
 
 import jax
@@ -21,9 +22,9 @@ from jaxlm.batch.first_pass import Ending, Solve
 from jaxlm.codegen.scalars import apart, in_scalars, together
 from jaxlm.core.status import Status
 from jaxlm.numerics import Array
-from jaxlm.problems.batched import batch_size, each, map_rows, mark, one_fit
+from jaxlm.problems.batched import Batch, for_each_fit, unzipped, zipped
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.program import trace_afresh
 
 # More threads than the largest GPUs run at once, given the registers that a step takes.
@@ -38,13 +39,16 @@ _FITS = "jaxlm_fits"
 Step = Callable[[Task, Solve], Solve]
 
 
-def in_stages(batch: Task) -> Outcome:
+def in_stages(batch: Batch[Task]) -> Outcome:
     def finish(task: Task, end: Ending) -> Outcome:
         task = first_pass.prepare(task)
         return first_pass.finish(task, first_pass.diagnosed(task, end))
 
     ends = _endings(_traced_step(batch), batch, None, _MOST_STAGES)
-    outcome, _ = _in_slabs(lambda slab, _: (each(finish, *slab), None), (batch, mark(ends)))
+    outcome, _ = _in_slabs(
+        lambda slab, _: (for_each_fit(finish, *unzipped(slab)), None),
+        zipped(batch, Batch.per_fit(ends)),
+    )
     return cast(Outcome, outcome)
 
 
@@ -52,34 +56,34 @@ def _begin(task: Task) -> Solve:
     return apart(first_pass.begin(first_pass.prepare(task)))
 
 
-def _traced_step(batch: Task) -> Step:
+def _traced_step(batch: Batch[Task]) -> Step:
     """Traced once for all stages."""
-    task, solve = (jax.eval_shape(part, one_fit(batch)) for part in (first_pass.prepare, _begin))
+    task, solve = (jax.eval_shape(part, batch.one_fit()) for part in (first_pass.prepare, _begin))
     closed, _ = trace_afresh(partial(in_scalars, first_pass.advance), task, solve)
     run, tree = jaxpr_as_fun(closed), jax.tree.structure(solve)
     return lambda *given: tree.unflatten(run(*jax.tree.leaves(given)))
 
 
-def _endings(step: Step, batch: Task, solves: PyTree, stages: int) -> Ending:
+def _endings(step: Step, batch: Batch[Task], solves: PyTree, stages: int) -> Ending:
     """Go on with `solves`, or begin if there are none."""
 
-    def run_slab(slab: tuple[Task, PyTree], start: Array) -> tuple[Ending, PyTree]:
-        (tasks, first), width = slab, cast(int, batch_size(slab))
+    def run_slab(slab: Batch[tuple[PyTree, ...]], start: Array) -> tuple[Ending, PyTree]:
+        tasks, first, width = slab.rearranged(itemgetter(0)), slab.stacked[1], slab.size
         left = width // _NARROWING if stages > 1 and width >= _NARROWING * _NARROWEST else 0
-        first = mark(each(_begin, tasks)) if first is None else first
-        last = each(partial(_run, step, width, left), tasks, first, axis_name=_FITS)
-        ends = jax.vmap(lambda solve: first_pass.ending(batch, together(solve)))(last)
+        first = Batch.per_fit(for_each_fit(_begin, tasks) if first is None else first)
+        last = for_each_fit(partial(_run, step, width, left), tasks, first, axis_name=_FITS)
+        ends = jax.vmap(lambda solve: first_pass.ending(batch.stacked, together(solve)))(last)
         if not left:
             return ends, None
         is_running = _is_running(last)
         (places,) = jnp.nonzero(is_running, size=left, fill_value=jnp.argmin(is_running))
         return ends, (start + places, jax.tree.map(lambda a: a[places], last))
 
-    ends, pool = _in_slabs(run_slab, (batch, mark(solves)))
+    ends, pool = _in_slabs(run_slab, zipped(batch, Batch.per_fit(solves)))
     if pool is None:
         return cast(Ending, ends)
     places, solves = pool
-    later = _endings(step, map_rows(lambda a: a[places], batch), solves, stages - 1)
+    later = _endings(step, batch.map(lambda a: a[places]), solves, stages - 1)
     return cast(Ending, jax.tree.map(lambda old, new: old.at[places].set(new), ends, later))
 
 
@@ -102,10 +106,10 @@ def _is_running(solve: PyTree) -> Array:
 
 
 def _in_slabs(
-    function: Callable[[PyTree, Array], tuple[PyTree, PyTree]], batch: PyTree
+    function: Callable[[Batch[T], Array], tuple[PyTree, PyTree]], batch: Batch[T]
 ) -> tuple[PyTree, PyTree]:
     """`function` takes a slab and where it starts. It gives a row for each fit, and other rows."""
-    size = cast(int, batch_size(batch))
+    size = batch.size
     count = math.ceil(size / SLAB)
     if count == 1:
         return function(batch, jnp.int32(0))
@@ -113,7 +117,7 @@ def _in_slabs(
 
     @jax.jit
     def at(start: Array) -> tuple[PyTree, PyTree]:
-        return function(map_rows(lambda a: lax.dynamic_slice_in_dim(a, start, width), batch), start)
+        return function(batch.map(lambda a: lax.dynamic_slice_in_dim(a, start, width)), start)
 
     def add_slab(results: PyTree, start: Array) -> tuple[PyTree, PyTree]:
         own, others = at(start)

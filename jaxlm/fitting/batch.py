@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, Literal, cast
 
 import jax
@@ -13,17 +14,14 @@ from jax.sharding import Mesh
 from jaxlm.batch.chunks import Tick, bytes_per_fit, progress_bar
 from jaxlm.codegen.cache import is_eager
 from jaxlm.core.options import Options
-from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
+from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.arrays import Stored, checked_count
 from jaxlm.inputs.constraints import Constraint
+from jaxlm.inputs.fit import FitProblem, Noise
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
-from jaxlm.numerics import on_host
-from jaxlm.operation import dispatch
-from jaxlm.problems.batched import map_rows, mark, per_fit_rows, unmark
-from jaxlm.problems.noise import Gaussian
 from jaxlm.pytrees import PyTree
 
 # Large beside a file's own chunks, and small beside memory.
@@ -70,7 +68,9 @@ def fit_batch(
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
-    with fit_problem(model, x, y, p0, errors, settings, tied, True, x_per_fit) as problem:
+    with fit_problem(
+        model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
+    ) as problem:
         return whole(problem, progress)
 
 
@@ -113,7 +113,9 @@ def fit_chunks(
         raise ValueError("fit_chunks does not work under jit, vmap or grad. Use fit_batch there.")
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
-    with fit_problem(model, x, y, p0, errors, settings, tied, True, x_per_fit) as problem:
+    with fit_problem(
+        model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
+    ) as problem:
         return chunks(problem, start, chunk_size, progress)
 
 
@@ -121,9 +123,9 @@ def whole(problem: FitProblem, progress: bool | None) -> FitResult:
     batch = problem.batch
     assert batch is not None
     with progress_bar(progress, 0, math.prod(batch)) as tick:
-        if any(isinstance(rows, Stored) for rows in per_fit_rows(problem.task)):
+        if any(isinstance(rows, Stored) for rows in problem.tasks.per_fit_arrays):
             return _solve(problem, 0, batch, tick)
-        return fit_result(*dispatch.solve(problem.started(), tick))
+        return fit_result(*problem.solve(tick))
 
 
 def chunks(
@@ -149,7 +151,7 @@ def chunks(
 
 
 def _range_length(problem: FitProblem) -> int:
-    return max(_RANGE_BYTES // max(bytes_per_fit(problem.task), 1), 1)
+    return max(_RANGE_BYTES // max(bytes_per_fit(problem.tasks), 1), 1)
 
 
 def _solve(problem: FitProblem, first: int, batch: tuple[int, ...], tick: Tick) -> FitResult:
@@ -161,24 +163,10 @@ def _solve(problem: FitProblem, first: int, batch: tuple[int, ...], tick: Tick) 
     with problem.precision.scope():
         for done in range(0, max(size, 1), length):
             count = min(length, size - done)
-            solved = _solve_range(in_numpy, slice(first + done, first + done + count), tick)
+            tasks = problem.tasks.map(itemgetter(slice(first + done, first + done + count)))
+            solved = fit_result(*replace(in_numpy, tasks=tasks, batch=(count,)).solve(tick))
             if results is None:
                 results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
             for every, some in zip(*map(jax.tree.leaves, (results, solved)), strict=True):
                 every[done : done + count] = some
         return cast(FitResult, problem.precision.deliver(results, batch))
-
-
-def _solve_range(problem: FitProblem, rows: slice, tick: Tick) -> FitResult:
-    task = map_rows(lambda array: array[rows], problem.task)
-    if isinstance(data := task.objective.observations, Gaussian) and data.sigma is not None:
-        y, sigma = unmark((data.y, data.sigma))
-        # As for data in memory, a point of no weight is a missing one.
-        if on_host(sigma) and np.isposinf(sigma).any():
-            data = replace(data, y=mark(np.where(sigma == np.inf, np.nan, y)))
-            objective = replace(task.objective, observations=data)
-            if problem.orthogonal is not None:
-                objective = replace(objective, data=objective.data._replace(y=data.y))
-            task = replace(task, objective=objective)
-    part = replace(problem, task=task, batch=(rows.stop - rows.start,)).started()
-    return fit_result(*dispatch.solve(part, tick))

@@ -7,15 +7,15 @@ from typing import Any, Literal
 from jax.sharding import Mesh
 
 from jaxlm.core.options import Options
-from jaxlm.fitting.problem import Noise, fit_problem
+from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result, lone_result
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.constraints import Constraint
+from jaxlm.inputs.fit import Noise
 from jaxlm.inputs.problem import Settings
 from jaxlm.inputs.starts import centre_of
 from jaxlm.losses import Loss
 from jaxlm.models.model import Model
-from jaxlm.operation import dispatch
 from jaxlm.pytrees import PyTree
 from jaxlm.results.search import Search, search
 
@@ -65,7 +65,7 @@ def fit(
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(model, x, y, p0, errors, settings, tied) as problem:
-        return lone_result(x, *dispatch.solve(problem.started()))
+        return lone_result(x, *problem.solve())
 
 
 def fit_multistart(

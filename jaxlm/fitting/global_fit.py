@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlm.core.options import Options
 from jaxlm.fitting import result
-from jaxlm.fitting.problem import FitProblem, Noise, fit_problem
+from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import (
     FitResult,
     defaults_held,
@@ -22,6 +22,7 @@ from jaxlm.fitting.result import (
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.arrays import Stored
 from jaxlm.inputs.bounds import per_coordinate
+from jaxlm.inputs.fit import FitProblem, Noise
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array, namespace
@@ -124,12 +125,14 @@ def fit_global(
         Settings(bounds, fixed, (), loss, options),
         Noise(sigma, absolute_sigma, noise, sigma_x),
     )
-    with fit_problem(model, x, y, p0, errors, settings, tied, True, x_per_fit) as problem:
+    with fit_problem(
+        model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
+    ) as problem:
         _check(problem)
         names = _checked_names(shared, problem)
         flags = per_coordinate(dict.fromkeys(names, True), False, "shared", problem.layout, None)
         solve = partial(coupled.solve, is_shared=np.asarray(flags, bool))
-        return _result(*problem.started().solved_by(solve), names)
+        return _result(*problem.solved_by(solve), names)
 
 
 def _check(problem: FitProblem) -> None:

@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxlm.codegen.cache import is_eager
 from jaxlm.core.status import Status
-from jaxlm.fitting.model import parameters_of
-from jaxlm.fitting.problem import FitProblem
 from jaxlm.inputs.arrays import is_concrete
+from jaxlm.inputs.fit import FitProblem
+from jaxlm.inputs.model import signature_of
 from jaxlm.manifolds.elements import is_element
-from jaxlm.models.model import Model
+from jaxlm.models.model import Model, is_start
 from jaxlm.models.shape import Shape
 from jaxlm.numerics import Array
 from jaxlm.problems.task import Outcome
@@ -306,7 +306,7 @@ def names_in(problem: FitProblem) -> dict[str, Any]:
         "_written": tuple(written),
         "_left_out": tuple(name for name in with_defaults if name not in given),
         "_labels": None if labels is None else tuple(labels),
-        "_tied": () if problem.ties is None else tuple(np.flatnonzero(problem.ties[0]).tolist()),
+        "_tied": () if problem.tied is None else tuple(np.flatnonzero(problem.tied.flags).tolist()),
         "_components": of(problem.model),
     }
 
@@ -428,3 +428,16 @@ def _correlations(correlation: Any, entries: list[Entry]) -> list[Table]:
     strongest = pairs[np.argsort(-np.abs(upper[tuple(pairs.T)]))][:_MOST_CORRELATIONS]
     rows = [(f"{entries[i].name}, {entries[j].name}", f"{upper[i, j]:+.3f}") for i, j in strongest]
     return [Table(("strong correlations", ""), rows, "<>", len(pairs) - len(rows))] if rows else []
+
+
+def parameters_of(model: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """The names after x, and those of them with a default that could be a start."""
+    if isinstance(model, Model):
+        return list(model.names), []
+    signature = signature_of(model)
+    parameters = list(signature.parameters.values())[1:] if signature else []
+    set_already = getattr(model, "keywords", ())
+    with_defaults = (p for p in parameters if p.default is not p.empty and is_start(p.default))
+    return [p.name for p in parameters], [
+        p.name for p in with_defaults if p.name not in set_already
+    ]

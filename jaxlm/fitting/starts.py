@@ -15,17 +15,20 @@ Like parts trade places where the start then fits the data better.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
 import jax
 import numpy as np
 
+from jaxlm.core.bounds import Box
 from jaxlm.fitting.ties import Ties
 from jaxlm.inputs.arrays import is_concrete
+from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.labels import labels_of
 from jaxlm.inputs.layout import Layout
+from jaxlm.manifolds.point import Point
 from jaxlm.models.curves import Polynomial
 from jaxlm.models.guess.starts import (
     Evidence,
@@ -47,10 +50,11 @@ from jaxlm.numerics import (
     safe_divisor,
     stop_gradient,
 )
-from jaxlm.problems.batched import PerFit, batch_size, is_per_fit
+from jaxlm.problems.batched import (
+    Batch,
+)
 from jaxlm.problems.noise import Correlated, Data
-from jaxlm.problems.task import Task
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import T
 
 
 def with_placeholders(model: Callable[..., Any], p0: Any) -> tuple[Any, list[str]]:
@@ -69,64 +73,72 @@ def with_placeholders(model: Callable[..., Any], p0: Any) -> tuple[Any, list[str
     return model._placeholders | given, [name for name in model.names if name not in given]
 
 
-@dataclass(frozen=True)
-class Guess:
-    """Of the `names` of a model. `x_of` puts the arrays of x together as the model takes them."""
+def with_guess(
+    problem: FitProblem, names: list[str], shape: tuple[int, ...], ties: Ties | None, fixed: Any
+) -> FitProblem:
+    """The `names` are guessed once the data are in memory. `shape` is that of one data set."""
+    model = problem.model
+    if not names or not isinstance(model, Model):
+        return problem
+    free = [name for name in names if ties is None or name not in ties.functions]
+    if fixed is not None:
+        _refuse_fixed_placeholders(problem, free)
+    return replace(problem, guess=partial(_guessed_starts, model, free, shape, ties))
 
-    model: Model
-    names: list[str]
-    x_of: Callable[[list[Any]], PyTree]
-    shape: tuple[int, ...]
-    ties: Ties | None
 
-    def check(self, task: Task, layout: Layout, fixed: Any) -> None:
-        if fixed is None or task.box is None or not is_concrete(task.box):
-            return
-        lower, upper, start = map(_rows, (task.box.lower, task.box.upper, task.start.coordinates))
-        held = layout.like(((lower == upper) & (lower == start)).any(0))
-        free = (name for name in self.names if self.ties is None or name not in self.ties.functions)
-        if unknown := [name for name in free if held[name].any()]:
-            raise ValueError(
-                f"{unknown[0]!r} is fixed, but p0 does not say at what. Give its value."
+def _refuse_fixed_placeholders(problem: FitProblem, names: list[str]) -> None:
+    box, start = problem.task.box, problem.task.start.coordinates
+    if box is None or not is_concrete(box):
+        return
+    lower, upper, start = (np.atleast_2d(a) for a in (box.lower, box.upper, start))
+    held = problem.layout.like(((lower == upper) & (lower == start)).any(0))
+    if unknown := [name for name in names if held[name].any()]:
+        raise ValueError(f"{unknown[0]!r} is fixed, but p0 does not say at what. Give its value.")
+
+
+@ignore_fp_errors
+def _guessed_starts(
+    model: Model, names: list[str], shape: tuple[int, ...], ties: Ties | None, problem: FitProblem
+) -> Batch[Point]:
+    tasks, layout = problem.tasks, problem.layout
+    x, data, start, box = _with_fit_axis(
+        tasks.rearranged(
+            lambda task: (
+                problem.curve_of(task).data,
+                task.objective.observations,
+                task.start.coordinates,
+                task.box,
             )
-
-    @ignore_fp_errors
-    def started(self, task: Task, x: list[Any], layout: Layout) -> Task:
-        """The task from the guessed starts. `x` are the arrays of the predictors."""
-        size, data = batch_size(task), task.objective.observations
-        assert isinstance(data, Data)
-        if size == 0:
-            return task
-        sigma = getattr(data, "sigma", None)
-        sigma = None if sigma is None else _rows(sigma)
-        if isinstance(data, Correlated):
-            sigma = _rows(data.covariance).diagonal(0, -2, -1) ** 0.5
-        own = layout.like(_rows(task.start.coordinates))
-        tied = () if self.ties is None else self.ties.functions
-        evidence = Evidence(
-            self.x_of(list(map(_rows, x))),
-            _rows(data.y).reshape(-1, *self.shape),
-            sigma,
-            {k: _shared_if_alike(v) for k, v in own.items() if k not in (*self.names, *tied)},
-            {k: ends for k, ends in _bounds(task, layout).items() if k not in tied},
         )
-        evidence = jax.tree.map(stop_gradient, evidence)
-        values = guess(self.model, evidence, has_outliers=task.objective.loss is not None)
-        if self.ties is not None:
-            values = as_tied(self.model, self.ties, evidence, values)
-        values = own | {name: values[name] for name in self.names if name not in tied}
-        at = layout.join(layout.pick(values), (size or 1,)).astype(
-            _rows(task.start.coordinates).dtype
-        )
-        coordinates: Any = at[0] if size is None else PerFit(at)
-        return replace(task, start=task.start.at(coordinates))
+    )
+    assert isinstance(data, Data)
+    sigma = getattr(data, "sigma", None)
+    if isinstance(data, Correlated):
+        sigma = data.covariance.diagonal(0, -2, -1) ** 0.5
+    own, tied = layout.like(start), () if ties is None else ties.functions
+    evidence = Evidence(
+        problem.x_of(x),
+        data.y.reshape(-1, *shape),
+        sigma,
+        {k: _shared_if_alike(v) for k, v in own.items() if k not in (*names, *tied)},
+        {k: ends for k, ends in _bounds(box, layout).items() if k not in tied},
+    )
+    evidence = jax.tree.map(stop_gradient, evidence)
+    values = guess(model, evidence, has_outliers=problem.task.objective.loss is not None)
+    if ties is not None:
+        values = as_tied(model, ties, evidence, values)
+    values = own | {name: values[name] for name in names}
+    at = layout.join(layout.pick(values), (tasks.size,)).astype(start.dtype)
+    coordinates = Batch(at[0]) if tasks.is_lone else Batch.per_fit(at)
+    return tasks.rearranged(lambda task: task.start).replace(coordinates=coordinates)
 
 
-def _rows(leaf: Any) -> Array:
-    """With one row, or one for each fit, and in NumPy if it is at hand."""
-    array = leaf.rows if is_per_fit(leaf) else leaf
-    array = np.asarray(array) if is_concrete(array) else array
-    rows: Array = array if is_per_fit(leaf) else array[None]
+def _with_fit_axis(batch: Batch[T]) -> T:
+    """Each array with one row if it is shared, else one for each fit; in NumPy if it is at hand."""
+    leaves, tree = jax.tree.flatten(batch.stacked)
+    arrays = (np.asarray(a) if is_concrete(a) else a for a in leaves)
+    pairs = zip(arrays, batch.flags, strict=True)
+    rows: T = tree.unflatten(a if is_per_fit else a[None] for a, is_per_fit in pairs)
     return rows
 
 
@@ -134,10 +146,10 @@ def _shared_if_alike(rows: Array) -> Array:
     return rows[:1] if is_concrete(rows) and (rows == rows[:1]).all() else rows
 
 
-def _bounds(task: Task, layout: Layout) -> dict[str, tuple[Array, Array]]:
-    if task.box is None:
+def _bounds(box: Box | None, layout: Layout) -> dict[str, tuple[Array, Array]]:
+    if box is None:
         return {}
-    lower, upper = (layout.like(_rows(side)) for side in (task.box.lower, task.box.upper))
+    lower, upper = layout.like(box.lower), layout.like(box.upper)
     ends = {name: (_shared_if_alike(lower[name]), _shared_if_alike(upper[name])) for name in lower}
     return {
         name: pair

@@ -9,21 +9,22 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlm.core.bounds import Box
-from jaxlm.fitting.model import positional_names, signature_of
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
 from jaxlm.inputs.bounds import per_coordinate
 from jaxlm.inputs.constraints import Constraint, Equality, Inequality
+from jaxlm.inputs.fit import FitProblem, by_fit
 from jaxlm.inputs.functions import count_rows, objective_of, require_callable, returned_array
 from jaxlm.inputs.layout import Layout
+from jaxlm.inputs.model import positional_names, signature_of
 from jaxlm.inputs.problem import Settings
 from jaxlm.inputs.untraced import any_function
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, as_real, dot, namespace, where
 from jaxlm.problems.objective import Objective
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import unwrapped
 from jaxlm.uncertainty.derived import at_each, errors_of
@@ -191,10 +192,7 @@ class Ties:
             return where(flags.reshape((1,) * (side.ndim - 1) + (-1,)), _STAND_IN, side)
 
         lower, upper = (0, 0) if bounds is None else bounds
-        return Box(
-            jax.tree.map(lambda side: hold(side, lower), box.lower),
-            jax.tree.map(lambda side: hold(side, upper), box.upper),
-        )
+        return Box(hold(box.lower, lower), hold(box.upper, upper))
 
     def objective(self, layout: Layout, precision: Precision) -> Objective:
         """The tied coordinates, as a function of all."""
@@ -219,11 +217,31 @@ class Ties:
         return objective_of(function, count_rows(function, "tied")[0], layout.size)
 
 
-def filled_in(
-    ties: Objective, flags: HostArray, x: Point, covariance: Array
-) -> tuple[Array, Array, Array]:
-    """The coordinates, the errors of the tied ones, and the covariance. A batch is marked."""
-    return at_each(_filled_in, ties, x, covariance, flags)
+def with_ties(problem: FitProblem, ties: Ties | None, bounds: Any) -> FitProblem:
+    """The model must have been read as `ties.around` gave it, and p0 with its stand-ins."""
+    if ties is None:
+        return problem
+    layout = problem.layout
+    problem = problem.with_box(lambda box: ties.held(box, bounds, layout))
+    tied = _TiedCoordinates(ties.flags(layout), ties.objective(layout, problem.precision))
+    return replace(problem, tied=tied)
+
+
+@dataclass(frozen=True)
+class _TiedCoordinates:
+    flags: HostArray
+    function: Objective
+
+    def filled_in(self, outcome: Outcome) -> Outcome:
+        batch, xp = outcome.status.shape, namespace(outcome.cost)
+        assert outcome.covariance is not None
+        ends = by_fit(outcome.x, batch), by_fit(outcome.covariance, batch)
+        found = at_each(_filled_in, self.function, *ends, self.flags)
+        at, errors, covariance = (
+            xp.asarray(a).reshape(batch + a.shape[bool(batch) :]) for a in found
+        )
+        stderr = xp.where(self.flags.reshape((1,) * len(batch) + (-1,)), errors, outcome.stderr)
+        return replace(outcome, x=outcome.x.at(at), stderr=stderr, covariance=covariance)
 
 
 def _filled_in(

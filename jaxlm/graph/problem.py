@@ -171,7 +171,7 @@ def graph_problem(
             for group, (_, kinds) in zip(factors, joins, strict=True)
         )
         options = _for_graphs(checked_options(options, working))
-        start, held = layout.point(parts, working, None), variables.held(fixed)
+        start, held = layout.points(parts, working, None).stacked, variables.held(fixed)
         task = GraphTask(groups, start, held, incidence_of(joins, variables.kinds), None, options)
         yield GraphProblem(task, variables, precision, joins, on_host)
 

@@ -20,7 +20,6 @@ free gauge, so that the derivative has no part along them.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -68,7 +67,7 @@ from jaxlm.numerics import (
     where,
 )
 from jaxlm.operation import primitive
-from jaxlm.problems.batched import each
+from jaxlm.problems.batched import Batch, for_each_fit
 from jaxlm.problems.objective import unflattened
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
@@ -286,9 +285,9 @@ def _solve(task: GraphTask, watch: Watch[Evaluation] | None = None) -> Outcome:
 solve_on_host = ignore_fp_errors(_solve)
 
 
-def _solve_in_trace(task: GraphTask) -> Outcome:
+def _solve_in_trace(batch: Batch[GraphTask]) -> Outcome:
     # As constants of the caller's program, the inputs would be folded slowly by the compiler.
-    return each(_solve, lax.optimization_barrier(task))
+    return for_each_fit(_solve, lax.optimization_barrier(batch))
 
 
 def _outcome_like(task: GraphTask) -> Outcome:
@@ -347,7 +346,11 @@ _SPARSE = primitive.Kind[GraphTask](
     is_closed=is_closed,
     in_the_open=_solve_in_trace,
 )
-solve_compiled: Callable[[GraphTask], Outcome] = compiled(partial(primitive.solve, _SPARSE))
+
+
+@compiled
+def solve_compiled(task: GraphTask) -> Outcome:
+    return primitive.solve(_SPARSE, Batch(task))
 
 
 def _held_at_start(start: Point, x: Point, movable: Array) -> Point:

@@ -3,9 +3,9 @@
 import math
 import mmap
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeGuard, cast
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from jaxlm.codegen.cache import is_eager
 from jaxlm.extras import warn
 from jaxlm.inputs import units
-from jaxlm.numerics import on_host
+from jaxlm.numerics import Array, HostArray, on_host
 from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.settings import relaxed
 
@@ -30,12 +30,17 @@ _AS_NUMBERS = "Give the time since some start as numbers: (t - start) / np.timed
 class Stored:
     """An array on disk, which is read only when a range of it is asked for.
 
-    It is `source`, as if that were converted to `dtype` and reshaped in C order.
+    It is `source`, as if that were converted to `dtype` and reshaped in C order. If there
+    is a `change`, each range passes through it, with the same range of the `other` array.
     """
 
     source: Any
     shape: tuple[int, ...]
     dtype: np.dtype
+    change: Callable[[Array, Array], Array] | None = None
+    other: "Stored | None" = None
+    # The range that was read last, since one array may be asked for it more than once.
+    _latest: dict[tuple[int, int, np.dtype], HostArray] = field(default_factory=dict)
 
     @staticmethod
     def suits(value: Any) -> bool:
@@ -58,12 +63,28 @@ class Stored:
     def reshape(self, shape: tuple[int, ...]) -> "Stored":
         return replace(self, shape=shape)
 
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        entries = np.empty((rows.stop - rows.start, *self.shape[1:]), self.dtype)
-        with np.errstate(over="ignore"):
-            _read(self.source, (), rows.start * math.prod(self.shape[1:]), entries.reshape(-1))
-        _release(self.source)
-        return entries
+    def changed_by(
+        self, change: Callable[[Array, Array], Array], other: "Array | Stored"
+    ) -> "Stored":
+        """`change(self, other)`, to be computed a range at a time."""
+        if not isinstance(other, Stored):
+            other = Stored.of(np.broadcast_to(other, self.shape))
+        return replace(self, change=change, other=other)
+
+    def __getitem__(self, rows: slice) -> Array:
+        inner, count = math.prod(self.shape[1:]), rows.stop - rows.start
+        key = rows.start * inner, count * inner, self.dtype
+        if key not in self._latest:
+            self._latest.clear()
+            entries = np.empty(count * inner, self.dtype)
+            with np.errstate(over="ignore"):
+                _read(self.source, (), rows.start * inner, entries)
+            _release(self.source)
+            self._latest[key] = entries
+        entries = self._latest[key].reshape(count, *self.shape[1:])
+        if self.change is None or self.other is None:
+            return entries
+        return self.change(entries, self.other.reshape(self.shape)[rows])
 
 
 def _read(source: Any, index: tuple[int, ...], first: int, into: np.ndarray) -> None:

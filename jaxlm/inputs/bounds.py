@@ -10,37 +10,44 @@ from jaxlm.core.bounds import Box
 from jaxlm.extras import warn
 from jaxlm.inputs.arrays import Precision, as_array, broadcasts, is_concrete
 from jaxlm.inputs.labels import by_name
-from jaxlm.inputs.layout import Layout, marked
+from jaxlm.inputs.layout import Layout, as_batch
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import namespace
-from jaxlm.problems.batched import is_per_fit, unmark
+from jaxlm.problems.batched import Batch, assemble
 from jaxlm.pytrees import PyTree
 
-Batch = tuple[int, ...] | None
+BatchShape = tuple[int, ...] | None
 
 
 def box_of(
-    bounds: Any, fixed: Any, layout: Layout, start: Point, precision: Precision, batch: Batch
-) -> Box | None:
+    bounds: Any,
+    fixed: Any,
+    layout: Layout,
+    start: Batch[Point],
+    precision: Precision,
+    batch: BatchShape,
+) -> Batch[Box] | None:
     if bounds is None and fixed is None:
         return None
     lower, upper = _bounds(bounds, layout, precision, batch)
+    at = start.stacked.coordinates
     if layout.size == 2 and bounds is not None:
-        _warn_of_pairs(bounds, lower, upper, unmark(start.coordinates))
+        _warn_of_pairs(bounds, lower, upper, at)
     if fixed is not None:
         held = per_coordinate(_names_as_mask(fixed), False, "fixed", layout, batch)
-        at = unmark(start.coordinates)
-        if is_per_fit(start.coordinates) and batch is not None:
+        if at.ndim > 1 and batch is not None:
             at = at.reshape((*batch, layout.size))
         xp = namespace(at, held, lower, upper)
         at, held, lower, upper = xp.broadcast_arrays(at, held, lower, upper)
         # What is fixed keeps its value, even outside the bounds.
         held = (held != 0) & (lower <= upper)
         lower, upper = xp.where(held, at, lower), xp.where(held, at, upper)
-    return Box(marked(lower, 1, batch), marked(upper, 1, batch))
+    return assemble(Box, as_batch(lower, 1, batch), as_batch(upper, 1, batch))
 
 
-def _bounds(bounds: Any, layout: Layout, precision: Precision, batch: Batch) -> tuple[Any, Any]:
+def _bounds(
+    bounds: Any, layout: Layout, precision: Precision, batch: BatchShape
+) -> tuple[Any, Any]:
     if bounds is None:
         bounds = (None, None)
     if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -97,7 +104,7 @@ def _names_as_mask(fixed: Any) -> Any:
     return fixed
 
 
-def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: Batch) -> Any:
+def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: BatchShape) -> Any:
     """A value for each coordinate, from a prefix of the parameters' tree."""
     spec = by_name(spec, layout.labels)
     if isinstance(spec, Mapping) and layout.labels is not None:
@@ -114,7 +121,7 @@ def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: Ba
     return layout.join(pieces, batch)
 
 
-def _as_piece(spec: Any, default: Any, name: str, batch: Batch) -> Any:
+def _as_piece(spec: Any, default: Any, name: str, batch: BatchShape) -> Any:
     if isinstance(spec, Mapping):
         raise ValueError(f"{name} uses names, but these parameters have none. Give an array.")
     if isinstance(spec, list | tuple):
@@ -131,7 +138,7 @@ def stack_entries(entries: list[Any], name: str) -> Any:
     return xp.stack(xp.broadcast_arrays(*arrays), -1)
 
 
-def _for_element(piece: Any, default: Any, name: str, ndim: int, batch: Batch) -> Any:
+def _for_element(piece: Any, default: Any, name: str, ndim: int, batch: BatchShape) -> Any:
     if isinstance(default, bool):
         # One flag may stand for all the tangent coordinates of each element in an array.
         whole = 0 < piece.ndim < ndim or (batch is not None and piece.shape == batch)
@@ -143,7 +150,7 @@ def _for_element(piece: Any, default: Any, name: str, ndim: int, batch: Batch) -
     return np.asarray(default)
 
 
-def _fit_to(piece: Any, shape: tuple[int, ...], name: str, batch: Batch) -> Any:
+def _fit_to(piece: Any, shape: tuple[int, ...], name: str, batch: BatchShape) -> Any:
     if broadcasts(piece.shape, (batch or ()) + shape):
         return piece
     per_fit = "" if batch is None else f", or {batch + shape} to give it for each fit"

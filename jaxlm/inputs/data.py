@@ -23,8 +23,9 @@ from jaxlm.inputs.arrays import (
     is_concrete,
     is_number_list,
 )
-from jaxlm.inputs.layout import marked
+from jaxlm.inputs.layout import as_batch
 from jaxlm.numerics import namespace
+from jaxlm.problems.batched import Batch, assemble
 from jaxlm.problems.noise import Correlated, Data, Gaussian, Poisson
 from jaxlm.pytrees import PyTree
 
@@ -114,7 +115,7 @@ def without_gaps(x: list[Any], shape: Shape, batch_ndim: int) -> tuple[list[Any]
     return filled, broken
 
 
-def observations(
+def noise_model(
     y: Any,
     broken: Any,
     sigma: Any,
@@ -122,32 +123,39 @@ def observations(
     shape: Shape,
     batch: Shape | None,
     precision: Precision,
-) -> Data:
+) -> Batch[Data]:
     """`shape` is that of one data set."""
     flat = y.reshape((*(batch or ()), math.prod(shape)))
-    gaps = None if broken is None else marked(broken, 1, batch)
-    data = marked(flat, 1, batch), gaps, None
+    gaps = None if broken is None else as_batch(broken, 1, batch)
+    data = as_batch(flat, 1, batch), gaps, None
     if noise == "poisson":
         _check_counts(flat, sigma)
-        return Poisson(*data)
+        return assemble(Poisson, *data)
     if noise != "gaussian":
         raise ValueError(f"noise is {noise!r}. Use 'gaussian' or 'poisson'.")
     if sigma is None:
-        return Gaussian(*data, None)
+        return assemble(Gaussian, *data, None)
     sigma = precision.cast(sigma)
     if jnp.iscomplexobj(sigma):
         raise TypeError("sigma is complex. Give the real deviation of each part of the data.")
     deviations = _as_deviations(sigma, shape, batch or ())
     stated = namespace(sigma).diagonal(sigma, 0, -2, -1) if deviations is None else deviations
-    if not isinstance(flat, Stored) and (not is_concrete(stated) or np.isposinf(stated).any()):
-        # A point of no weight is a missing one.
-        flat = namespace(flat, stated).where(stated == np.inf, np.nan, flat)
-        data = marked(flat, 1, batch), gaps, None
+    flat = _without_weightless_points(flat, stated)
+    data = as_batch(flat, 1, batch), gaps, None
     if deviations is None:
         _check_covariance(sigma, flat)
-        return Correlated(*data, marked(sigma, 2, batch))
+        return assemble(Correlated, *data, as_batch(sigma, 2, batch))
     _check_deviations(deviations, flat)
-    return Gaussian(*data, marked(deviations, 1, batch))
+    return assemble(Gaussian, *data, as_batch(deviations, 1, batch))
+
+
+def _without_weightless_points(y: Any, sigma: Any) -> Any:
+    """A point whose deviation is infinite is a missing one."""
+    if is_concrete(sigma) and not np.isposinf(sigma).any():
+        return y
+    if isinstance(y, Stored):
+        return y.changed_by(_without_weightless_points, sigma)
+    return namespace(y, sigma).where(sigma == np.inf, np.nan, y)
 
 
 def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import jax
@@ -15,8 +15,8 @@ from jaxlm.inputs.arrays import Precision, as_array, is_array_like, is_number_li
 from jaxlm.manifolds import elements
 from jaxlm.manifolds.lie import with_unit_rotation
 from jaxlm.manifolds.point import Point, Slot, split
-from jaxlm.numerics import as_complex, namespace
-from jaxlm.problems.batched import PerFit
+from jaxlm.numerics import Array, as_complex, namespace
+from jaxlm.problems.batched import Batch, assemble, listed, zipped
 from jaxlm.pytrees import PyTree
 
 # In the models of these libraries, only floating-point arrays are parameters.
@@ -135,10 +135,10 @@ class Layout:
 
         return cast(list[Any], jax.tree.map(example, self.parts))
 
-    def point(
+    def points(
         self, parts: Sequence[Any], precision: Precision, batch: tuple[int, ...] | None
-    ) -> Point:
-        """Parts that have the `batch` axes in front are marked as given for each fit."""
+    ) -> Batch[Point]:
+        """The point of each fit. A part with the `batch` axes in front differs between them."""
         pieces, held = [], []
         for slot, part, own in zip(self.slots, parts, self.parts, strict=True):
             if slot.kind != "manifold":
@@ -149,8 +149,9 @@ class Layout:
                 jax.tree.map(lambda a: precision.cast(as_array(a, "x0")), part)
             )
             pairs = zip(jax.tree.leaves(part), jax.tree.leaves(own), strict=True)
-            held.append([marked(a, np.ndim(b), batch) for a, b in pairs])
-        return Point(marked(self.join(pieces, batch), 1, batch), tuple(held), self.slots)
+            held.append(listed(as_batch(a, np.ndim(b), batch) for a, b in pairs))
+        coordinates = as_batch(self.join(pieces, batch), 1, batch)
+        return assemble(partial(Point, slots=self.slots), coordinates, zipped(*held))
 
     def join(self, pieces: Sequence[Any], batch: tuple[int, ...] | None) -> Any:
         """One array for each slot, as one flat real vector; behind `batch` if any piece has it."""
@@ -184,11 +185,11 @@ class Layout:
         raise IndexError(coordinate)
 
 
-def marked(array: Any, own_ndim: int, batch: tuple[int, ...] | None) -> Any:
+def as_batch(array: Any, own_ndim: int, batch: tuple[int, ...] | None) -> Batch[Array]:
     """An array with axes before its `own_ndim` last ones differs from fit to fit."""
     if batch is None or array.ndim <= own_ndim:
-        return array
+        return Batch(array)
     own_shape = array.shape[array.ndim - own_ndim :]
     if array.shape != batch + own_shape:
         array = namespace(array).broadcast_to(array, batch + own_shape)
-    return PerFit(array.reshape((math.prod(batch), *own_shape)))
+    return Batch.per_fit(array.reshape((math.prod(batch), *own_shape)))

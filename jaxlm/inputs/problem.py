@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from jaxlm.batch.chunks import Tick
 from jaxlm.codegen.cache import is_eager
 from jaxlm.core.options import Options, is_watched, refuse_watching
 from jaxlm.core.status import is_success
@@ -18,9 +20,12 @@ from jaxlm.inputs.functions import UntraceableError, robust_of
 from jaxlm.inputs.labels import like_start
 from jaxlm.inputs.layout import Layout
 from jaxlm.inputs.units import Unit, units_in
-from jaxlm.inputs.untraced import check_endings, traced_task, with_functions_of
+from jaxlm.inputs.untraced import check_endings, traced_tasks, with_functions_of
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import namespace
+from jaxlm.operation import dispatch
+from jaxlm.operation.watch import Watcher
+from jaxlm.problems.batched import Batch, assemble
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import AnyMesh, Outcome, Task
 from jaxlm.pytrees import PyTree
@@ -62,7 +67,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class UserProblem:
-    task: Task
+    tasks: Batch[Task]
     layout: Layout
     precision: Precision
     batch: tuple[int, ...] | None
@@ -77,34 +82,42 @@ class UserProblem:
     @classmethod
     def of(
         cls,
-        objective: Objective,
+        objectives: Batch[Objective],
         rows: tuple[int, bool],
         starts: list[Any],
         layout: Layout,
         precision: Precision,
         batch: tuple[int, ...] | None,
         settings: Settings,
-    ) -> "UserProblem":
+        **fields: Any,
+    ) -> Self:
         """`rows` is the number of real residuals, and whether they come in complex pairs."""
-        start = layout.point(starts, precision, batch)
-        task = Task(
-            replace(objective, loss=robust_of(settings.loss, *rows, precision)),
-            start,
-            box_of(settings.bounds, settings.fixed, layout, start, precision, batch),
-            constraints_of(settings.constraints, layout, precision),
-            checked_options(settings.options, precision),
-            rows[0],
-            mesh=settings.mesh,
+        start = layout.points(starts, precision, batch)
+        tasks = assemble(
+            partial(Task, rows=rows[0], mesh=settings.mesh),
+            objective=objectives.replace(loss=robust_of(settings.loss, *rows, precision)),
+            start=start,
+            box=box_of(settings.bounds, settings.fixed, layout, start, precision, batch),
+            constraints=constraints_of(settings.constraints, layout, precision),
+            options=checked_options(settings.options, precision),
         )
+        task = tasks.stacked
         _check_combination(task)
         if batch is not None:
             refuse_watching(task.options, "in a batch", "Watch one of its solves alone")
         if task.constraints is not None:
             refuse_watching(task.options, "with constraints", "Use Options(history=True)")
-        problem = cls(task, layout, precision, batch, rows[1])
-        if not is_eager() or task.mesh is not None:
-            problem = problem._traced()
-        return problem if batch is None else problem.for_many(math.prod(batch))
+        return cls(tasks, layout, precision, batch, rows[1], **fields)
+
+    @property
+    def task(self) -> Task:
+        """The task of a lone solve. In a batch, its per-fit arrays have the fits in front."""
+        return self.tasks.stacked
+
+    def traced_if_needed(self) -> Self:
+        """A transformation or a mesh needs a trace of NumPy code, and a batch gains by one."""
+        problem = self._traced() if not is_eager() or self.task.mesh is not None else self
+        return problem if self.batch is None else problem.for_many(math.prod(self.batch))
 
     def for_many(self, count: int) -> Self:
         """The problem for a batch of so many solves: traced if that can be done."""
@@ -118,19 +131,37 @@ class UserProblem:
     def _traced(self) -> Self:
         if not self.task.is_untraced:
             return self
-        return replace(self, task=traced_task(self.task), plain=self.task if is_eager() else None)
+        return replace(
+            self, tasks=traced_tasks(self.tasks), plain=self.task if is_eager() else None
+        )
 
-    def solved_by(self, solve: Callable[[Task], Outcome]) -> tuple[Self, Outcome]:
+    def solve(self, tick: Tick = int) -> tuple[Self, Outcome]:
+        """The problem as it was solved, and its outcome. `tick` counts the fits that end."""
+        assert self.batch is None or self.tasks.size == math.prod(self.batch)
+        options = self.task.options
+        watcher = Watcher(options, self.parameters) if is_watched(options) else None
+        # Fits that are solved a second time have been counted.
+        ticks = iter([tick])
+        solved, outcome = self.solved_by(
+            lambda tasks: dispatch.solve(tasks, next(ticks, int), watcher)
+        )
+        if watcher is not None:
+            watcher.announce(outcome.status)
+        is_on_host = solved.tasks.is_lone and dispatch.suits_host(solved.task)
+        precision = solved.precision.in_numpy() if is_on_host else solved.precision
+        return solved, precision.deliver(outcome, solved.batch)
+
+    def solved_by(self, solve: Callable[[Batch[Task]], Outcome]) -> tuple[Self, Outcome]:
         """The outcome, and the problem that it is of: that of plain calls, if a trace was wrong."""
-        outcome = solve(self.task)
+        outcome = solve(self.tasks)
         if self.plain is None or not is_concrete(outcome.x):
             return self, outcome
         try:
-            check_endings(self.task, self.plain, outcome)
+            check_endings(self.tasks, self.plain, outcome)
         except UntraceableError as error:
             _warn_of_plain_calls(error)
-            task = with_functions_of(self.plain, self.task)
-            return replace(self, task=task, plain=None), solve(task)
+            tasks = self.tasks.rearranged(partial(with_functions_of, self.plain))
+            return replace(self, tasks=tasks, plain=None), solve(tasks)
         return self, outcome
 
     def parameters(self, x: Point) -> PyTree:

@@ -26,10 +26,11 @@ from jaxlm.inputs.functions import (
     traced,
 )
 from jaxlm.inputs.labels import labels_of
-from jaxlm.inputs.layout import Layout, marked, with_arrays
+from jaxlm.inputs.layout import Layout, as_batch, with_arrays
 from jaxlm.inputs.problem import Settings, UserProblem
 from jaxlm.inputs.untraced import any_function, first_of, from_some_fit, untraced
 from jaxlm.numerics import Array, as_real, namespace
+from jaxlm.problems.batched import Batch
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import Proxy, unwrapped
 from jaxlm.tracing.traced import Traced, Untraced
@@ -118,12 +119,16 @@ def residual_problem(
             rows[0],
             layout.size,
             None if callable(jac) else jac,
-            data={i: marked(a, a.ndim - ndim, batch) for i, a in data.items()},
             jacobian=jacobian,
             aux=aux,
         )
         starts = layout.pick(_fill(tree, leaves, mapped)[0])
-        problem = UserProblem.of(objective, rows, starts, layout, precision, batch, settings)
+        per_fit = Batch.per_fit(
+            {i: as_batch(a, a.ndim - ndim, batch).stacked for i, a in data.items()}
+        )
+        objectives = Batch(objective).replace(data=per_fit)
+        problem = UserProblem.of(objectives, rows, starts, layout, precision, batch, settings)
+        problem = problem.traced_if_needed()
         yield problem if pair is None else replace(problem, aux_of=pair.aux_of)
 
 

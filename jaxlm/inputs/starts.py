@@ -19,7 +19,7 @@ from jaxlm.inputs.layout import Layout, with_arrays
 from jaxlm.inputs.problem import UserProblem
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon, safe_divisor
-from jaxlm.problems.batched import mark
+from jaxlm.problems.batched import Batch
 from jaxlm.pytrees import PyTree
 
 # Between bounds whose ratio is larger, uniform draws would all but miss the lower decades.
@@ -61,7 +61,9 @@ def scattered(problem: UserProblem, key: Any, count: int, spread: Any) -> tuple[
     task = problem.task
     widths = _widths(spread, problem)
     starts = _draw(task.start, task.box, widths, key_of(key), np.arange(count, dtype=widths.dtype))
-    return replace(problem, task=replace(task, start=mark(starts)), batch=(count,)), starts
+    return replace(
+        problem, tasks=problem.tasks.replace(start=Batch.per_fit(starts)), batch=(count,)
+    ), starts
 
 
 def _widths(spread: Any, problem: UserProblem) -> Any:

@@ -36,7 +36,7 @@ from jaxlm.inputs.functions import (
 )
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, HostArray, ignore_fp_errors, namespace, safe_divisor
-from jaxlm.problems.batched import is_per_fit, one_fit, unmark
+from jaxlm.problems.batched import Batch, zipped
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T
@@ -249,48 +249,48 @@ def _why_untraceable(name: str, error: Exception) -> str:
     return f"{name} cannot be traced{place}: {advice}."
 
 
-def traced_task(task: Task) -> Task:
-    """The task with a trace for each of its functions, or an `UntraceableError`."""
-    if not task.is_untraced:
-        return task
-    objective, *rest = (traced_objective(rows, task.start, task.box) for rows in task.functions)
-    constraints = task.constraints and replace(task.constraints, rows=rest[0])
-    return replace(task, objective=objective, constraints=constraints)
+def traced_tasks(tasks: Batch[Task]) -> Batch[Task]:
+    """The tasks with a trace for each of their functions, or an `UntraceableError`."""
+    start, box = tasks.rearranged(lambda task: task.start), tasks.rearranged(lambda task: task.box)
+    objectives = traced_objective(tasks.rearranged(lambda task: task.objective), start, box)
+    constraints = tasks.stacked.constraints
+    if constraints is not None:
+        rows = traced_objective(Batch(tasks.stacked.functions[1]), start, box)
+        constraints = replace(constraints, rows=rows.stacked)
+    return tasks.replace(objective=objectives, constraints=constraints)
 
 
-def traced_objective(objective: Objective, start: Point, box: Box | None) -> Objective:
-    """Any of the three may differ from fit to fit."""
+def traced_objective(
+    objectives: Batch[Objective], start: Batch[Point], box: Batch[Box | None] | None = None
+) -> Batch[Objective]:
     if internals.has_lost_threads():
         raise UntraceableError(f"{internals.REMEDY}.")
-    own = one_fit((start, objective.data))
+    objective, own = objectives.stacked, (start.one_fit(), objectives.one_fit().data)
     x, data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), own)
     examples = jax.eval_shape(Point.parts, x), data
     shared = jax.tree.map(lambda a: np.asarray(a) if _is_at_hand(a) else a, own[1])
-    first = jax.tree.map(
-        lambda a: first_of(a.rows, 1) if is_per_fit(a) else a,
-        (start, box, objective.data),
-        is_leaf=is_per_fit,
-    )
+    first = zipped(start, box, objectives).select(partial(first_of, batch_ndim=1))
     points = _points_to_check(first[0], first[1])
 
     def proxied(function: Traced | None) -> Any:
         if not isinstance(function, Untraced):
             return function
         found = _by_proxy(function, examples, (points[0], shared))
-        _check_trace(found, function, points, first[2])
+        _check_trace(found, function, points, first[2].data)
         return found
 
     function, jacobian = proxied(objective.function), proxied(objective.jacobian)
-    objective = replace(objective, aux=proxied(objective.aux))
+    objectives = objectives.replace(
+        function=function, jacobian=jacobian, aux=proxied(objective.aux)
+    )
     if function is objective.function:
-        return replace(objective, jacobian=jacobian)
+        return objectives
     rows, mode = count_rows(function, "")[0], "rev" if objective.by_rows else None
     modes = objective_of(function, rows, x.size, mode, jacobian=jacobian)
-    kept = {name: getattr(objective, name) for name in ("data", "observations", "loss", "aux")}
-    return replace(modes, **kept)
+    return objectives.replace(forward=modes.forward, reverse=modes.reverse, by_rows=modes.by_rows)
 
 
-def check_endings(task: Task, plain: Task, outcome: Outcome) -> None:
+def check_endings(tasks: Batch[Task], plain: Task, outcome: Outcome) -> None:
     """Raise an `UntraceableError` unless the trace of `plain` is right where its solves ended.
 
     Plain calls for all of a batch would take longer than it did. So this takes the fits with the
@@ -302,10 +302,10 @@ def check_endings(task: Task, plain: Task, outcome: Outcome) -> None:
     succeeded = np.broadcast_to(is_success(status), count)
     for fit in _fits_to_check(x.coordinates, np.broadcast_to(cost, count), succeeded):
         end = jax.tree.map(itemgetter(fit), x)
-        box, rows = unmark((task.box, task.functions), partial(first_of, batch_ndim=1, fit=fit))
+        task = tasks.select(partial(first_of, batch_ndim=1, fit=fit))
         # A fit may have stalled at the edge of what is right in the trace.
-        points = [end.parts()] if succeeded[fit] else _points_to_check(end, box, (0, 1, -1))
-        for found, own in zip(rows, plain.functions, strict=True):
+        points = [end.parts()] if succeeded[fit] else _points_to_check(end, task.box, (0, 1, -1))
+        for found, own in zip(task.functions, plain.functions, strict=True):
             if isinstance(own.function, Untraced):
                 _check_trace(found.function, own.function, points, found.data)
 

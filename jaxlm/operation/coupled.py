@@ -8,6 +8,7 @@ a set gives all its blocks.
 import math
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, cast
 
 import jax
@@ -51,7 +52,7 @@ from jaxlm.operation import primitive
 from jaxlm.operation.dispatch import compile_and_run
 from jaxlm.operation.implicit import DenseOptimality
 from jaxlm.problems import evaluators, policies
-from jaxlm.problems.batched import PerFit, each, map_rows, one_fit
+from jaxlm.problems.batched import Batch, assemble, for_each_fit, unzipped, zipped
 from jaxlm.problems.conditions import has_derivative
 from jaxlm.problems.dense import DenseProblem
 from jaxlm.problems.objective import Objective
@@ -86,16 +87,18 @@ _FAR, _STRAGGLING = 1e-2, 0.03
 _DAMPING_AFTER = 0.1
 
 
-def solve(batch: Task, is_shared: HostArray) -> Outcome:
+def solve(batch: Batch[Task], is_shared: HostArray) -> Outcome:
     """The coordinates and their errors have a row for each set. The rest is of the whole."""
     if is_eager():
         task = joined(as_numpy(batch), is_shared).prepare()
         task = replace(task, objective=cast(Sets, task.objective).on_host(task.start, task.box))
-        return ignore_fp_errors(lambda: _with_errors(task, _solve(task), batch))()
+        return ignore_fp_errors(lambda: _with_errors(task, _solve(task), batch.stacked))()
     task = jax.tree.map(jnp.asarray, joined(batch, is_shared))
-    outcome = _solve_compiled(task)
+    outcome = _solve_compiled(Batch(task))
     passes = has_derivative(task.options, outcome.status)
-    return _with_errors(*stop_gradient_unless(passes, (task.with_finite_slopes(), outcome)), batch)
+    return _with_errors(
+        *stop_gradient_unless(passes, (task.with_finite_slopes(), outcome)), batch.stacked
+    )
 
 
 class _GlobalProblem(DenseProblem):
@@ -208,9 +211,11 @@ def _solved_alone(task: Task, x: Point, start: Point, chosen: HostArray, toleran
     sets, box = cast(Sets, task.objective), task.box or Box.unbounded(x)
     is_shared = np.arange(x.size) >= x.size - sets.shared
     held = Box(*(np.where(is_shared, x.coordinates, side) for side in (box.lower, box.upper)))
-    boxes, options = _boxes(replace(task, box=held)), Options(tolerance=tolerance / 2)
-    batch = Task(sets.each, sets.points(start), boxes, None, options, task.rows, "absolute")
-    solved = as_numpy(compile_and_run(map_rows(lambda rows: rows[chosen], batch), int))
+    boxes, options = sets.boxes(held), Options(tolerance=tolerance / 2)
+    batch = assemble(
+        Task, sets.objectives, sets.points(start), boxes, None, options, task.rows, "absolute"
+    )
+    solved = as_numpy(compile_and_run(batch.map(lambda rows: rows[chosen]), int))
     costs = np.inf if start is x else _systems(task, x, 1.0)[1][chosen] ** 2 / 2
     is_better, rows = solved.cost <= costs, np.array(sets.by_set(x.coordinates))
     rows[chosen[is_better]] = solved.x.coordinates[is_better]
@@ -258,11 +263,11 @@ def _systems(task: Task, x: Point, irls_share: IrlsShare) -> tuple[Array, Array,
         if irls_share is None
         else namespace(irls_share).asarray(irls_share, x.coordinates.dtype)
     )
-    arguments = sets.each, sets.points(x), _boxes(task), share
-    one = replace(task, objective=sets.each, start=arguments[1])
+    arguments = sets.objectives, sets.points(x), sets.boxes(task.box), share
+    one = replace(task, objective=arguments[0].one_fit(), start=arguments[1].one_fit())
     is_fast = on_host(x.coordinates) and sets.count >= _MANY_SETS and not sets.is_untraced
-    if is_fast and jax.default_backend() == "cpu" and first_pass.applies(one_fit(one)):
-        found = _in_lanes(arguments, task.rows)
+    if is_fast and jax.default_backend() == "cpu" and first_pass.applies(one):
+        found = _in_lanes(zipped(*arguments), task.rows)
     else:
         found = sets.for_each(_system, x, *arguments[2:])
     systems, sizes, influences = found
@@ -270,13 +275,6 @@ def _systems(task: Task, x: Point, irls_share: IrlsShare) -> tuple[Array, Array,
     entries = order[:, None], np.r_[order, -1][None]
     (ordered,) = in_cache(lambda some: [some[entries].copy()], systems.transpose(1, 2, 0))
     return ordered, sizes, influences
-
-
-def _boxes(task: Task) -> Box | None:
-    """That of each set."""
-    sets = cast(Sets, task.objective)
-    marked: Box | None = jax.tree.map(lambda side: PerFit(sets.by_set(side)), task.box)
-    return marked
 
 
 def _system(rows: Objective, x: Point, box: Box | None, irls_share: IrlsShare) -> tuple[Array, ...]:
@@ -291,11 +289,11 @@ def _system(rows: Objective, x: Point, box: Box | None, irls_share: IrlsShare) -
     return dot(columns, both.T), size, norm(influence)
 
 
-def _in_lanes(arguments: PyTree, rows: int) -> PyTree:
-    count = len(arguments[1].coordinates.rows)
+def _in_lanes(arguments: Batch[tuple[PyTree, ...]], rows: int) -> PyTree:
+    count = arguments.size
     length = chunks.chunk_length(chunks.bytes_per_fit(arguments), blocks.width_for(rows))
     found = chunks.run_in_chunks(
-        _chunk_in_lanes, arguments[:2] + arguments[3:], range(count), length, count
+        _chunk_in_lanes, arguments.rearranged(itemgetter(0, 1, 3)), range(count), length, count
     )
     # Lanes cannot repair a Jacobian, and give NaN for the sine of a huge angle.
     broken = np.flatnonzero(~np.isinf(found[1]) & ~np.isfinite(found[0].reshape(count, -1).sum(1)))
@@ -304,19 +302,19 @@ def _in_lanes(arguments: PyTree, rows: int) -> PyTree:
     return found
 
 
-def _chunk(arguments: PyTree, count: Array) -> PyTree:
-    return for_sets(_system, *arguments)
+def _chunk(arguments: Batch[tuple[PyTree, ...]], count: Array) -> PyTree:
+    return for_sets(_system, *unzipped(arguments))
 
 
-def _chunk_in_lanes(arguments: PyTree, count: Array) -> PyTree:
+def _chunk_in_lanes(arguments: Batch[tuple[PyTree, ...]], count: Array) -> PyTree:
     def system(rows: Objective, x: Point, irls_share: IrlsShare) -> tuple[Array, ...]:
         prepared = replace(rows, slope_at_zero=math.inf).prepare()
         model, size, influence = evaluators.unrolled_model(prepared, x, irls_share)
         return model.system, size, influence
 
-    y = arguments[0].observations.y.rows
+    y = arguments.stacked[0].observations.y
     width = blocks.width_for(y.shape[1] * (1 + jnp.iscomplexobj(y)))
-    return blocks.each_in_lanes(system, width, count, *arguments)
+    return blocks.each_in_lanes(system, width, count, *unzipped(arguments))
 
 
 def _with_errors(task: Task, whole: Outcome, batch: Task) -> Outcome:
@@ -356,8 +354,8 @@ class _ArrowOptimality(DenseOptimality):
         return matrix.solve(right, inverse_scale(matrix.column_norms(), True), drops=True)
 
 
-def _solve_in_trace(task: Task) -> Outcome:
-    return each(lambda task: _solve(task.prepare()), task)
+def _solve_in_trace(batch: Batch[Task]) -> Outcome:
+    return for_each_fit(lambda task: _solve(task.prepare()), batch)
 
 
 _GLOBAL = primitive.Kind[Task](

@@ -12,7 +12,7 @@ inputs that a batch shares. So the rule runs on a successful fit's values in its
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxlm.control import Product, linear_solve
 from jaxlm.core.options import Options
 from jaxlm.numerics import Array
 from jaxlm.problems import conditions
-from jaxlm.problems.batched import PerFit, each, is_per_fit, mark, unmark
+from jaxlm.problems.batched import Batch, for_each_fit, listed
 from jaxlm.problems.conditions import has_derivative, solve_by_products
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless
@@ -109,16 +109,18 @@ def _prepared(task: Task) -> Task:
 
 
 def differentiable(
-    solver: Callable[[AnyTask], Outcome], kind: type[Optimality[AnyTask]]
-) -> Callable[[AnyTask], Outcome]:
-    """Give derivatives to a function that solves one task, or a batch marked with `PerFit`."""
+    solver: Callable[[Batch[AnyTask]], Outcome], kind: type[Optimality[AnyTask]]
+) -> Callable[[Batch[AnyTask]], Outcome]:
+    """Give derivatives to a function that solves one task or many."""
 
     @jax.custom_jvp
-    def solve(task: AnyTask) -> Outcome:
-        return solver(task)
+    def solve(batch: Batch[AnyTask]) -> Outcome:
+        return solver(batch)
 
     @partial(solve.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[AnyTask], tangents: tuple[AnyTask]) -> tuple[Outcome, Outcome]:
+    def _(
+        primals: tuple[Batch[AnyTask]], tangents: tuple[Batch[AnyTask]]
+    ) -> tuple[Outcome, Outcome]:
         # JAX runs this rule after the solve's own scope has closed.
         with solver_settings():
             return with_tangent(solve, kind, primals[0], moves_in(tangents))
@@ -152,42 +154,49 @@ def _moving(tree: T, moves: Moves) -> tuple[_Leaves, _Leaves, Callable[[_Leaves]
 
 
 def with_tangent(
-    solve: Callable[[AnyTask], Outcome],
+    solve: Callable[[Batch[AnyTask]], Outcome],
     kind: type[Optimality[AnyTask]],
-    task: AnyTask,
+    batch: Batch[AnyTask],
     moves: Moves,
 ) -> tuple[Outcome, Outcome]:
     """`solve` has this rule itself, which makes derivatives of any order right."""
-    asked = kind.to_differentiate(task)
+    asked = batch.rearranged(kind.to_differentiate)
     outcome = solve(asked)
-    change = tangent_of(kind, task, moves, outcome)
-    if asked is task:
+    change = tangent_of(kind, batch, moves, outcome)
+    if asked.stacked is batch.stacked:
         return outcome, change
     return replace(outcome, sensitivity=None), replace(change, sensitivity=None)
 
 
 def tangent_of(
-    kind: type[Optimality[AnyTask]], task: AnyTask, moves: Moves, outcome: Outcome
+    kind: type[Optimality[AnyTask]], batch: Batch[AnyTask], moves: Moves, outcome: Outcome
 ) -> Outcome:
-    success = has_derivative(task.options, outcome.status)
+    success = has_derivative(batch.stacked.options, outcome.status)
     some = jnp.any(success)
 
-    def gated(leaf: Any, move: Array | None) -> Any:
+    def gated(move: Array | None, is_per_fit: bool) -> Batch[Array] | Array | None:
         if move is None or move.dtype == jax.dtypes.float0:
             return None
-        if is_per_fit(leaf):
-            return PerFit(jnp.where(_for_rows(success, move), move, 0))
+        if is_per_fit:
+            return Batch.per_fit(jnp.where(_for_rows(success, move), move, 0))
         return jnp.where(some, move, 0)
 
-    moves = list(map(gated, jax.tree.leaves(task, is_leaf=is_per_fit), moves))
-    usable = _replace_failures((task, mark(outcome)), success) if success.ndim else (task, outcome)
+    gated_moves = listed(map(gated, moves, batch.flags))
+    usable = batch, batch.of_same_fits(outcome)
+    if not batch.is_lone:
+        donor = jnp.argmax(success)
+
+        def without_failures(rows: Array) -> Array:
+            return jnp.where(_for_rows(success, rows), rows, rows[donor][None])
+
+        usable = usable[0].map(without_failures), usable[1].map(without_failures)
     # Where all failed, higher derivatives must pass nothing either.
     usable = stop_gradient_unless(some, usable)
 
     def masked(task: AnyTask, outcome: Outcome, moves: Moves, ok: Array) -> list[Array]:
         return [jnp.where(ok, t, 0) for t in _tangents_of_one(kind, task, moves, outcome)]
 
-    found = iter(each(masked, *usable, moves, PerFit(success) if success.ndim else success))
+    found = iter(for_each_fit(masked, *usable, gated_moves, batch.of_same_fits(success)))
     return cast(
         Outcome, jax.tree.map(lambda a: next(found) if is_inexact(a) else no_change(a), outcome)
     )
@@ -195,18 +204,6 @@ def tangent_of(
 
 def _for_rows(flags: Array, rows: Array) -> Array:
     return lax.expand_dims(flags, range(1, rows.ndim))
-
-
-def _replace_failures(tree: PyTree, success: Array) -> PyTree:
-    donor = jnp.argmax(success)
-
-    def swap(leaf: Any) -> Any:
-        if not is_per_fit(leaf):
-            return leaf
-        rows = unmark(leaf)
-        return PerFit(jnp.where(_for_rows(success, rows), rows, rows[donor][None]))
-
-    return jax.tree.map(swap, tree, is_leaf=is_per_fit)
 
 
 def _tangents_of_one(

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from operator import or_
 from typing import Any, Generic, NamedTuple, cast
 
 import chex
@@ -28,9 +29,8 @@ from jaxlm.codegen.cache import compiled
 from jaxlm.numerics import Array
 from jaxlm.operation import implicit
 from jaxlm.operation.implicit import AnyTask, Optimality
-from jaxlm.problems.batched import PerFit, batch_size, is_per_fit, one_fit
+from jaxlm.problems.batched import Batch
 from jaxlm.problems.task import Outcome
-from jaxlm.pytrees import PyTree
 from jaxlm.tracing.program import SOLVE
 from jaxlm.tracing.settings import Arithmetic
 
@@ -42,7 +42,7 @@ class Kind(NamedTuple, Generic[AnyTask]):
     """A kind of task, as the operation needs it.
 
     Attributes:
-        on_cpu: Solves one task, or a batch that is marked with `PerFit`.
+        on_cpu: Solves one task or many.
         on_accelerator: Likewise.
         outcome_like: The shapes and types of one task's outcome, without a trace of the solver.
         optimality: For its derivatives.
@@ -50,17 +50,17 @@ class Kind(NamedTuple, Generic[AnyTask]):
         in_the_open: Solves a task that cannot, as a loop that transformations walk through.
     """
 
-    on_cpu: Callable[[AnyTask], Outcome]
-    on_accelerator: Callable[[AnyTask], Outcome]
+    on_cpu: Callable[[Batch[AnyTask]], Outcome]
+    on_accelerator: Callable[[Batch[AnyTask]], Outcome]
     outcome_like: Callable[[AnyTask], Outcome]
     optimality: type[Optimality[AnyTask]]
     is_closed: Callable[[AnyTask], bool]
-    in_the_open: Callable[[AnyTask], Outcome]
+    in_the_open: Callable[[Batch[AnyTask]], Outcome]
 
 
 @dataclass(frozen=True, repr=False)
 class _Call:
-    """The primitive's one parameter. `tree` is the structure of the task, with its marks."""
+    """The primitive's one parameter. `tree` is the structure of the `Batch` of tasks."""
 
     kind: Kind[Any]
     tree: Any
@@ -70,11 +70,10 @@ class _Call:
         return f"<task of {self.tree.num_leaves} arrays>"
 
     def outcome_like(self, arrays: Sequence[Any]) -> Outcome:
-        task = self.tree.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays)
-        size = batch_size(task)
-        front = () if size is None else (size,)
+        batch = self.tree.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays)
+        front = () if batch.is_lone else (batch.size,)
         with self.arithmetic.scope():
-            one = self.kind.outcome_like(one_fit(task))
+            one = self.kind.outcome_like(batch.one_fit())
         like: Outcome = jax.tree.map(lambda a: jax.ShapeDtypeStruct(front + a.shape, a.dtype), one)
         return like
 
@@ -83,12 +82,11 @@ solve_p = Primitive(SOLVE)
 solve_p.multiple_results = True
 
 
-def solve(kind: Kind[AnyTask], task: AnyTask) -> Outcome:
-    """One task, or a batch that is marked with `PerFit`."""
-    task = varying.like(task, jax.tree.map(jnp.asarray, task))
-    if not kind.is_closed(task):
-        return implicit.differentiable(kind.in_the_open, kind.optimality)(task)
-    leaves, tree = jax.tree.flatten(task)
+def solve(kind: Kind[AnyTask], batch: Batch[AnyTask]) -> Outcome:
+    batch = varying.like(batch, jax.tree.map(jnp.asarray, batch))
+    if not kind.is_closed(batch.stacked):
+        return implicit.differentiable(kind.in_the_open, kind.optimality)(batch)
+    leaves, tree = jax.tree.flatten(batch)
     call = _Call(kind, tree, Arithmetic.now())
     results = solve_p.bind(*leaves, call=call)
     outcome: Outcome = jax.tree.structure(call.outcome_like(leaves)).unflatten(results)
@@ -106,7 +104,7 @@ def _run_now(*arrays: Array, call: _Call) -> list[Array]:
 
 
 @cache
-def _solver_of(kind: Kind[AnyTask]) -> Callable[[AnyTask], Outcome]:
+def _solver_of(kind: Kind[AnyTask]) -> Callable[[Batch[AnyTask]], Outcome]:
     return partial(solve, kind)
 
 
@@ -118,8 +116,8 @@ def _lower(platform: str | None, context: Any, *values: Any, call: _Call) -> Any
     solver = call.kind.on_cpu if platform in LANE_PLATFORMS else call.kind.on_accelerator
 
     def run(*arrays: Array) -> list[Array]:
-        task = call.tree.unflatten(arrays)
-        outcome = _on_devices(call.kind, solver, task, context.module_context.axis_context)
+        batch = call.tree.unflatten(arrays)
+        outcome = _on_devices(call.kind, solver, batch, context.module_context.axis_context)
         chex.assert_trees_all_equal_shapes_and_dtypes(outcome, call.outcome_like(arrays))
         return list(jax.tree.leaves(outcome))
 
@@ -130,26 +128,29 @@ def _lower(platform: str | None, context: Any, *values: Any, call: _Call) -> Any
 
 
 def _on_devices(
-    kind: Kind[AnyTask], solver: Callable[[AnyTask], Outcome], task: AnyTask, axes: Any
+    kind: Kind[AnyTask],
+    solver: Callable[[Batch[AnyTask]], Outcome],
+    batch: Batch[AnyTask],
+    axes: Any,
 ) -> Outcome:
     """A program for several devices gives each a part of a batch, as if by `shard_map`.
 
     Left to itself, the compiler would split the solver's own arrays, and then fail on the functions
     that `codegen.fusion` asks for.
     """
-    chosen, size = jax.sharding.get_abstract_mesh(), batch_size(task)
+    chosen, size = jax.sharding.get_abstract_mesh(), batch.size
     is_manual = isinstance(axes, mlir.SPMDAxisContext)
     if is_manual:
         count = math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
     else:
         count = axes.num_devices
     if count == 1:
-        return compiled(solver)(task)
-    if is_manual or not isinstance(size, int) or not size:
-        return compiled(kind.in_the_open)(task)
+        return compiled(solver)(batch)
+    if is_manual or batch.is_lone or not isinstance(size, int) or not size:
+        return compiled(kind.in_the_open)(batch)
     mesh = jax.sharding.AbstractMesh((count,), ("fits",)) if chosen.empty else automatic(chosen)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return cast(Outcome, devices.spread(compiled(solver), task, mesh))
+        return cast(Outcome, devices.spread(compiled(solver), batch, mesh))
 
 
 mlir.register_lowering(solve_p, partial(_lower, "cpu"), platform="cpu")
@@ -174,21 +175,21 @@ def _under_vmap(
 def _as_one_batch(call: _Call, is_mapped: Sequence[bool], arrays: Sequence[Array]) -> list[Array]:
     """The mapped arrays have the new axis in front. It is merged with that of any batch."""
     outer = next(a.shape[0] for a, is_new in zip(arrays, is_mapped, strict=True) if is_new)
-    nodes, tree = jax.tree.flatten(call.tree.unflatten(arrays), is_leaf=is_per_fit)
-    pairs = list(zip(nodes, is_mapped, strict=True))
-    inner = next(((a.rows.shape[is_new],) for a, is_new in pairs if is_per_fit(a)), ())
+    batch = call.tree.unflatten(arrays)
+    operands = list(zip(arrays, is_mapped, batch.flags, strict=True))
+    inner = next(((a.shape[is_new],) for a, is_new, is_per_fit in operands if is_per_fit), ())
     size = outer * inner[0] if inner else outer
 
-    def merged(node: PyTree, is_new: bool) -> PyTree:
-        if not (is_new or is_per_fit(node)):
-            return node
-        rows = node.rows if is_per_fit(node) else node
+    def merged(rows: Array, is_new: bool, is_per_fit: bool) -> Array:
+        if not (is_new or is_per_fit):
+            return rows
         rows = rows if is_new else rows[None]
-        rows = rows[:, None] if inner and not is_per_fit(node) else rows
+        rows = rows[:, None] if inner and not is_per_fit else rows
         own = rows.shape[1 + len(inner) :]
-        return PerFit(jnp.broadcast_to(rows, (outer, *inner, *own)).reshape(size, *own))
+        return jnp.broadcast_to(rows, (outer, *inner, *own)).reshape(size, *own)
 
-    outcome = solve(call.kind, tree.unflatten(merged(*pair) for pair in pairs))
+    tasks = jax.tree.structure(batch.stacked).unflatten(merged(*each) for each in operands)
+    outcome = solve(call.kind, Batch.of(tasks, map(or_, is_mapped, batch.flags)))
     return [a.reshape(outer, *inner, *a.shape[1:]) for a in jax.tree.leaves(outcome)]
 
 
@@ -198,10 +199,10 @@ batching.primitive_batchers[solve_p] = _under_vmap
 def _under_jvp(
     arrays: Sequence[Array], tangents: Sequence[Any], *, call: _Call
 ) -> tuple[list[Array], list[Any]]:
-    kind, task = call.kind, call.tree.unflatten(arrays)
+    kind, batch = call.kind, call.tree.unflatten(arrays)
     moves = [None if isinstance(t, ad.Zero) else t for t in tangents]
     with call.arithmetic.scope():
-        outcome, change = implicit.with_tangent(partial(solve, kind), kind.optimality, task, moves)
+        outcome, change = implicit.with_tangent(partial(solve, kind), kind.optimality, batch, moves)
     changes = [
         ad.Zero(t.aval) if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(change)
     ]

@@ -1,80 +1,155 @@
-"""Marking the leaves of a pytree that differ from fit to fit. The rest are shared."""
+"""Many fits of one form, held as `jax.vmap` takes them: stacked arrays, and which are stacked."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, cast
+from itertools import chain, compress
+from operator import itemgetter
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
 from jaxlm.extras import warn
-from jaxlm.pytrees import PyTree, T, pytree
+from jaxlm.numerics import Array, HostArray
+from jaxlm.pytrees import PyTree, T, pytree, static
+
+Part = TypeVar("Part")
+
+# Stands in for a stacked array, to see where a function puts it.
+_STACKED = object()
 
 
 @pytree
-class PerFit:
-    rows: Any
+class Batch(Generic[T]):
+    """A `T` for each fit. A lone solve is a batch in which nothing is stacked.
+
+    Attributes:
+        stacked: One `T`, whose per-fit arrays have the fits along a first axis. All fits share its
+            other arrays, and its structure.
+        is_per_fit: For each of its leaves, whether it has that axis. Empty if none has.
+    """
+
+    stacked: T
+    is_per_fit: tuple[bool, ...] = static(default=())
+
+    @staticmethod
+    def of(stacked: Part, is_per_fit: Iterable[bool]) -> "Batch[Part]":
+        flags = tuple(is_per_fit)
+        return Batch(stacked, flags if any(flags) else ())
+
+    @staticmethod
+    def per_fit(stacked: Part) -> "Batch[Part]":
+        """A batch that shares no array."""
+        return Batch.of(stacked, [True] * len(jax.tree.leaves(stacked)))
+
+    @property
+    def is_lone(self) -> bool:
+        return not self.is_per_fit
+
+    @property
+    def size(self) -> int:
+        """The number of fits."""
+        return 1 if self.is_lone else self.per_fit_arrays[0].shape[0]
+
+    @property
+    def flags(self) -> tuple[bool, ...]:
+        """`is_per_fit`, with an entry for each leaf even in a lone solve."""
+        return self.is_per_fit or (False,) * len(jax.tree.leaves(self.stacked))
+
+    @property
+    def per_fit_arrays(self) -> list[Array]:
+        return list(compress(jax.tree.leaves(self.stacked), self.is_per_fit))
+
+    def of_same_fits(self, results: Part) -> "Batch[Part]":
+        """What `for_each_fit` gave for this batch, as a batch."""
+        return Batch(results) if self.is_lone else Batch.per_fit(results)
+
+    def select(self, pick: Callable[[Array], object]) -> T:
+        """The tree with `pick` of each per-fit array, such as the row of one fit."""
+        if self.is_lone:
+            return self.stacked
+        leaves, tree = jax.tree.flatten(self.stacked)
+        pairs = zip(leaves, self.is_per_fit, strict=True)
+        picked: T = tree.unflatten(pick(leaf) if is_own else leaf for leaf, is_own in pairs)
+        return picked
+
+    def map(self, change: Callable[[Array], Array]) -> "Batch[T]":
+        """Change each per-fit array in a way that keeps the fits first, as a slice does."""
+        return Batch(self.select(change), self.is_per_fit)
+
+    def one_fit(self) -> T:
+        """The shapes and types that a single fit sees."""
+        return self.select(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
+
+    def rearranged(self, function: Callable[[T], Part]) -> "Batch[Part]":
+        """Apply a function that picks or moves arrays, and computes nothing from them."""
+        if self.is_lone:
+            return Batch(function(self.stacked))
+        places = jax.tree.leaves(function(self.select(lambda _: _STACKED)))
+        return Batch.of(function(self.stacked), (leaf is _STACKED for leaf in places))
+
+    def replace(self, **fields: object) -> "Batch[T]":
+        """`dataclasses.replace` for each fit. A field is a `Batch`, or else shared."""
+        return assemble(dataclasses.replace, self, **fields)
 
 
-def is_per_fit(node: Any) -> bool:
-    return isinstance(node, PerFit)
+def zipped(*parts: object) -> Batch[tuple[PyTree, ...]]:
+    """One batch of tuples. Here and below, an argument that is no `Batch` is shared."""
+    batches = [part if isinstance(part, Batch) else Batch(part) for part in parts]
+    stacked = tuple(batch.stacked for batch in batches)
+    if all(batch.is_lone for batch in batches):
+        return Batch(stacked)
+    return Batch(stacked, tuple(chain.from_iterable(batch.flags for batch in batches)))
 
 
-def mark(tree: PyTree) -> PyTree:
-    return jax.tree.map(PerFit, tree)
+def unzipped(batch: Batch[tuple[PyTree, ...]]) -> list[Batch[PyTree]]:
+    return [batch.rearranged(itemgetter(i)) for i in range(len(batch.stacked))]
 
 
-def unmark(tree: PyTree, change: Callable[[Any], Any] = lambda rows: rows) -> PyTree:
-    """Replace each mark by `change` of its rows."""
-    return jax.tree.map(lambda a: change(a.rows) if is_per_fit(a) else a, tree, is_leaf=is_per_fit)
+def assemble(build: Callable[..., T], /, *parts: object, **named: object) -> Batch[T]:
+    """`build(*parts, **named)` for each fit, where `build` only stores its arguments."""
+
+    def call(given: tuple[PyTree, ...]) -> T:
+        return build(*given[: len(parts)], **dict(zip(named, given[len(parts) :], strict=True)))
+
+    return zipped(*parts, *named.values()).rearranged(call)
 
 
-def map_rows(change: Callable[[Any], Any], tree: PyTree) -> PyTree:
-    return unmark(tree, lambda rows: PerFit(change(rows)))
+def listed(parts: Iterable[object]) -> Batch[list[Any]]:
+    return zipped(*parts).rearranged(list)
 
 
-def per_fit_rows(tree: PyTree) -> list[Any]:
-    return [a.rows for a in jax.tree.leaves(tree, is_leaf=is_per_fit) if is_per_fit(a)]
+def for_each_fit(function: Callable[..., T], *arguments: object, axis_name: str | None = None) -> T:
+    """Apply a function of one fit to every fit by `jax.vmap`, or just once to a lone solve."""
+    batch = zipped(*arguments)
+    if batch.is_lone:
+        return function(*batch.stacked)
+    leaves, tree = jax.tree.flatten(batch.stacked)
 
-
-def batch_size(tree: PyTree) -> int | None:
-    rows = per_fit_rows(tree)
-    return rows[0].shape[0] if rows else None
-
-
-def one_fit(tree: PyTree) -> PyTree:
-    """The shapes and types that a single fit sees."""
-    return unmark(tree, lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
-
-
-def each(function: Callable[..., T], *arguments: PyTree, axis_name: str | None = None) -> T:
-    """Apply a function of one fit to every fit, or just once if nothing is marked."""
-    leaves, tree = jax.tree.flatten(arguments, is_leaf=is_per_fit)
-    axes = [0 if is_per_fit(leaf) else None for leaf in leaves]
-    if 0 not in axes:
-        return function(*arguments)
-
-    def of_one(*row: Any) -> T:
+    def of_one(*row: Array) -> T:
         return function(*tree.unflatten(row))
 
-    return jax.vmap(of_one, axes, axis_name=axis_name)(*unmark(leaves))
+    axes = [0 if is_own else None for is_own in batch.is_per_fit]
+    return jax.vmap(of_one, axes, axis_name=axis_name)(*leaves)
 
 
-def each_on_host(
+def for_each_fit_on_host(
     function: Callable[..., T],
-    *arguments: PyTree,
+    *arguments: object,
     tick: Callable[[int], object] = int,
     instead: Callable[[T], T] = lambda blank: blank,
 ) -> T:
-    """`each` as a Python loop over NumPy arrays. `tick` is told of each fit that is done.
+    """`for_each_fit` as a Python loop over NumPy arrays. `tick` is told of each fit that is done.
 
     A fit that raises gets NaN and zeros, or what `instead` makes of those, and there is a warning.
     An exception gets through only if all fits raise one.
     """
-    arguments, size = map_rows(np.asarray, arguments), batch_size(arguments)
-    if size is None:
-        return function(*arguments)
-    results: Any = None
+    batch = zipped(*arguments).map(np.asarray)
+    if batch.is_lone:
+        return function(*batch.stacked)
+    size = batch.size
+    results: T | None = None
     raised: list[int] = []
     errors: list[Exception] = []
 
@@ -85,7 +160,7 @@ def each_on_host(
     # Even no fits have results of some shape.
     for i in range(max(size, 1)):
         try:
-            found = jax.tree.map(np.asarray, function(*unmark(arguments, partial(_row, index=i))))
+            found = jax.tree.map(np.asarray, function(*batch.select(partial(_row, index=i))))
         except Exception as error:
             raised.append(i)
             errors = errors or [error]
@@ -102,12 +177,12 @@ def each_on_host(
             f"Your function raised an exception for {len(raised):,} of {size:,} fits, which get no "
             f"result. The first is row {raised[0]}, with {errors[0]!r}."
         )
-    return cast(T, results)
+    return results
 
 
-def _blank(like: np.ndarray) -> np.ndarray:
+def _blank(like: HostArray) -> HostArray:
     return np.full_like(like, np.nan if like.dtype.kind in "fc" else 0)
 
 
-def _row(rows: np.ndarray, index: int) -> np.ndarray:
+def _row(rows: Array, index: int) -> Array:
     return rows[index, ...] if len(rows) else np.ones(rows.shape[1:], rows.dtype)

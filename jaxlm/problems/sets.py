@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
-from operator import itemgetter
-from typing import Any, cast
+from operator import attrgetter, itemgetter
+from typing import cast
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxlm.core.rows import IrlsShare, Probe, Terms
 from jaxlm.linear.arrow import flat
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import Array, Flag, HostArray, namespace, norm, on_host, probing
-from jaxlm.problems.batched import PerFit, batch_size, each, each_on_host, is_per_fit, unmark
+from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host, zipped
 from jaxlm.problems.objective import Objective, terms_of
 from jaxlm.problems.on_host import HostObjective, PlainCalls, plain_calls
 from jaxlm.problems.task import Task
@@ -23,10 +23,10 @@ from jaxlm.pytrees import PyTree, T, pytree, static
 
 @pytree
 class Sets(Objective):
-    """Its other fields are those of one set's objective, without their marks.
+    """Its other fields are those of one set's objective, stacked as in a `Batch`.
 
     Attributes:
-        marks: Which of their arrays differ from set to set.
+        is_per_set: Which of their arrays differ from set to set.
         order: The coordinates of one set: first its own, then those that are shared.
         shared: How many of them are.
         count: How many sets there are.
@@ -34,7 +34,7 @@ class Sets(Objective):
         hosts: For a function that is not traced, the objective of each set. They remember noise.
     """
 
-    marks: tuple[bool, ...] = static(default=())
+    is_per_set: tuple[bool, ...] = static(default=())
     order: tuple[int, ...] = static(default=())
     shared: int = static(default=0)
     count: int = static(default=0)
@@ -42,15 +42,10 @@ class Sets(Objective):
     hosts: tuple[HostObjective, ...] = static(default=())
 
     @property
-    def each(self) -> Objective:
-        """The objective of one set, marked."""
+    def objectives(self) -> Batch[Objective]:
+        """The objective of each set."""
         own = Objective(**{field.name: getattr(self, field.name) for field in fields(Objective)})
-        leaves, tree = jax.tree.flatten(own)
-        pairs = zip(leaves, self.marks, strict=True)
-        marked: Objective = tree.unflatten(
-            [PerFit(a) if is_marked else a for a, is_marked in pairs]
-        )
-        return marked
+        return Batch(own, self.is_per_set)
 
     def by_set(self, vector: Array) -> Array:
         """A flat vector with a row for each set."""
@@ -61,25 +56,26 @@ class Sets(Objective):
     def in_users_order(self, rows: Array) -> Array:
         return rows[np.argsort(self.order)]
 
-    def points(self, x: Point) -> Point:
-        coordinates: Any = PerFit(self.by_set(x.coordinates))
-        return Point(coordinates, (), self.slots)
+    def points(self, x: Point) -> Batch[Point]:
+        return Batch.per_fit(Point(self.by_set(x.coordinates), (), self.slots))
+
+    def boxes(self, box: Box | None) -> Batch[Box | None]:
+        return Batch.per_fit(jax.tree.map(self.by_set, box))
 
     def on_host(self, like: Point, box: Box | None) -> "Sets":
         """Ready for plain calls, if it needs those."""
         if not self.is_untraced:
             return self
-        boxes = jax.tree.map(lambda side: PerFit(self.by_set(side)), box)
-        marked = self.each, self.points(like), boxes
-        ones = (unmark(marked, itemgetter((i, ...))) for i in range(self.count))
+        batch = zipped(self.objectives, self.points(like), self.boxes(box))
+        ones = (batch.select(itemgetter((i, ...))) for i in range(self.count))
         return replace(self, hosts=tuple(HostObjective.of(*one) for one in ones))
 
     def for_each(self, function: Callable[..., T], x: Point, *rest: PyTree) -> T:
         """`function(rows, x, *rest)` for each set, with its own prepared objective and point."""
         if not self.hosts:
-            return for_sets(function, self.each, self.points(x), *rest)
-        places = PerFit(np.arange(self.count))
-        return each_on_host(
+            return for_sets(function, self.objectives, self.points(x), *rest)
+        places = Batch.per_fit(np.arange(self.count))
+        return for_each_fit_on_host(
             lambda i, *own: function(self.hosts[i], *own), places, self.points(x), *rest
         )
 
@@ -113,8 +109,8 @@ class Sets(Objective):
         if self.is_plain:
             return None
         rows, weights = (
-            PerFit(residual.reshape(self.count, -1)),
-            (self.each.observations, self.loss),
+            Batch.per_fit(residual.reshape(self.count, -1)),
+            (self.objectives.rearranged(attrgetter("observations")), self.loss),
         )
         terms = (_terms_on_host if on_host(residual) else _terms)(*weights, rows, irls_share)
         return terms and Terms(*(part.ravel() for part in terms))
@@ -122,7 +118,7 @@ class Sets(Objective):
     def is_valid(self) -> Flag:
         if namespace(self.observations) is np:
             return Objective.is_valid(self)
-        return each(_is_valid, self.each).all()
+        return for_each_fit(_is_valid, self.objectives).all()
 
 
 def _is_valid(rows: Objective) -> Flag:
@@ -134,41 +130,40 @@ def _residual(rows: Objective, x: Point) -> Array:
 
 
 def _terms(*arguments: PyTree) -> Terms | None:
-    return each(terms_of, *arguments)
+    return for_each_fit(terms_of, *arguments)
 
 
 _terms_on_host = for_host(_terms)
 
 
-def for_sets(function: Callable[..., T], rows: Objective, x: Point, *rest: PyTree) -> T:
+def for_sets(
+    function: Callable[..., T], rows: Batch[Objective], x: Batch[Point], *rest: PyTree
+) -> T:
     """`function(rows, x, *rest)` for each set, whose objective is prepared first."""
     call = _prepared_on_host if namespace(x) is np else _prepared
     found: T = call(jax.tree_util.Partial(function), rows, x, *rest)
     return found
 
 
-def _prepared(function: Callable[..., T], rows: Objective, *rest: PyTree) -> T:
-    return each(lambda rows, *rest: function(rows.prepare(), *rest), rows, *rest)
+def _prepared(function: Callable[..., T], rows: Batch[Objective], *rest: PyTree) -> T:
+    return for_each_fit(lambda rows, *rest: function(rows.prepare(), *rest), rows, *rest)
 
 
 _prepared_on_host = for_host(_prepared)
 
 
-def joined(task: Task, is_shared: HostArray) -> Task:
+def joined(batch: Batch[Task], is_shared: HostArray) -> Task:
     """A batch as one task. A shared parameter starts at the median, within all its bounds."""
-    count, order = batch_size(task), np.argsort(is_shared, kind="stable")
-    assert count is not None
+    task, count, order = batch.stacked, batch.size, np.argsort(is_shared, kind="stable")
     own, xp = int(np.sum(~is_shared)), namespace(task.start, task.box)
 
-    def flattened(leaf: Any, combine: Callable[[Array, int], Array]) -> Array:
-        rows = leaf.rows if is_per_fit(leaf) else leaf[None]
-        columns = rows.T[order]
+    def flattened(vectors: Array, combine: Callable[[Array, int], Array]) -> Array:
+        columns = (vectors if vectors.ndim > 1 else vectors[None]).T[order]
         return flat(xp.broadcast_to(columns[:own], (own, count)), combine(columns[own:], 1))
 
-    marks = tuple(map(is_per_fit, jax.tree.leaves(task.objective, is_leaf=is_per_fit)))
     sets = Sets(
-        **vars(unmark(task.objective)),
-        marks=marks,
+        **vars(task.objective),
+        is_per_set=batch.rearranged(attrgetter("objective")).is_per_fit,
         order=tuple(order.tolist()),
         shared=len(order) - own,
         count=count,

@@ -19,7 +19,6 @@ import numpy as np
 
 from jaxlm.inputs.problem import UserProblem
 from jaxlm.numerics import namespace
-from jaxlm.problems.batched import is_per_fit, unmark
 from jaxlm.problems.noise import Data, Poisson
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import pytree
@@ -54,12 +53,11 @@ def context_of(problem: UserProblem, outcome: Outcome) -> Context:
     task, shape = problem.task, outcome.status.shape
     xp: Any = namespace(outcome.status)
 
-    def for_each_fit(marked: Any) -> Any:
-        rows = unmark(marked)
-        rows = np.asarray(rows) if xp is np else rows
-        return rows.reshape(shape + rows.shape[1:]) if is_per_fit(marked) else rows
+    def with_batch_axes(vectors: Any) -> Any:
+        vectors = np.asarray(vectors) if xp is np else vectors
+        return vectors.reshape(shape + vectors.shape[1:]) if vectors.ndim > 1 else vectors
 
-    y, zeros = for_each_fit(data_of(task).y), xp.zeros_like(outcome.status)
+    y, zeros = with_batch_axes(data_of(task).y), xp.zeros_like(outcome.status)
     points = zeros + task.rows
     # One quick pass over a large batch shows that nothing is missing.
     if xp is jnp or np.isnan(np.min(y, initial=0)):
@@ -67,7 +65,7 @@ def context_of(problem: UserProblem, outcome: Outcome) -> Context:
         points = points - missing
     fixed = None
     if task.box is not None:
-        equal = for_each_fit(task.box.lower) == for_each_fit(task.box.upper)
+        equal = with_batch_axes(task.box.lower) == with_batch_axes(task.box.upper)
         fixed = xp.array(xp.broadcast_to(equal, outcome.x.coordinates.shape))
     likelihood = xp.full_like(zeros, int(_likelihood(task)), np.int8)
     return Context(likelihood, xp.asarray(points), fixed)

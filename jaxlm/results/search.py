@@ -20,7 +20,6 @@ from jaxlm.inputs.starts import scattered
 from jaxlm.manifolds.elements import is_element
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon
-from jaxlm.operation import dispatch
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results.report import Report, Table, number
@@ -103,7 +102,7 @@ def search(
 ) -> Search:
     batch, starts = scattered(problem, key, count, spread)
     with progress_bar(None, 0, count) as tick:
-        batch, outcome = dispatch.solve(batch, tick)
+        batch, outcome = batch.solve(tick)
     best, basin = problem.precision.deliver(_rank(outcome, starts))
     return Search(
         as_lone(problem, best), as_batch(batch, outcome), problem.parameters(starts), basin

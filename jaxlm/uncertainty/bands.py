@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlm.fitting.model import trace_model
 from jaxlm.inputs.arrays import as_array, broadcasts
 from jaxlm.inputs.data import predictors, sigma_in
+from jaxlm.inputs.model import trace_model
 from jaxlm.numerics import as_complex
+from jaxlm.problems.batched import Batch
 from jaxlm.problems.objective import Objective
 from jaxlm.pytrees import PyTree
 from jaxlm.uncertainty.derived import Estimate, Interval, checked_levels, critical_values, propagate
@@ -33,7 +34,7 @@ def curve(source: Source, x: PyTree) -> Estimate:
 
 def _propagate(source: Source, objective: Objective) -> Estimate:
     assert source.outcome.covariance is not None
-    return propagate(objective, source.outcome.x, source.outcome.covariance)
+    return propagate(objective, Batch(source.outcome.x), Batch(source.outcome.covariance))
 
 
 def _model_at(source: Source, x: PyTree, shape: tuple[int, ...] | None) -> Objective:

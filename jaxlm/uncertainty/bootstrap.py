@@ -6,6 +6,7 @@ percentiles keep their coverage with few points too.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -15,14 +16,13 @@ import numpy as np
 
 from jaxlm.batch.chunks import Tick, progress_bar
 from jaxlm.core.status import is_success
-from jaxlm.fitting.orthogonal import simulated
-from jaxlm.fitting.problem import FitProblem
 from jaxlm.inputs.arrays import checked_count, key_of
-from jaxlm.numerics import as_complex
-from jaxlm.operation import dispatch
-from jaxlm.problems.batched import PerFit
+from jaxlm.inputs.fit import FitProblem
+from jaxlm.numerics import Array, as_complex
+from jaxlm.problems.batched import Batch, assemble, listed
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import as_numpy
+from jaxlm.problems.orthogonal import Points
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results.goodness import data_of
@@ -102,7 +102,7 @@ def bootstrap(source: Source, key: Any, samples: int, method: str | None) -> Boo
     with source.problem.precision.scope(), progress_bar(None, 0, samples) as tick:
         # A trace must not take for constants the data that are to vary.
         shape = _simulate(scatter, np.random.default_rng(0), 1, method)
-        problem = replace(source.problem, task=replace(source.problem.task, objective=shape))
+        problem = replace(source.problem, tasks=source.problem.tasks.replace(objective=shape))
         problem = problem.for_many(samples)
         counts = (min(block, samples - done) for done in range(0, samples, block))
         outcomes = [_refit(problem, _simulate(scatter, rng, n, method), n, tick) for n in counts]
@@ -132,23 +132,25 @@ def _checked_method(method: str | None, scatter: Scatter) -> str:
     return method
 
 
-def _simulate(scatter: Scatter, rng: np.random.Generator, count: int, method: str) -> Objective:
+def _simulate(
+    scatter: Scatter, rng: np.random.Generator, count: int, method: str
+) -> Batch[Objective]:
     """The fit's objective with so many data sets."""
     known, source = scatter.known, scatter.source
     objective, data = source.problem.task.objective, data_of(source.problem.task)
     y, mean = np.tile(scatter.y, (count, 1)), scatter.mean[known]
 
-    def with_data(rows: Any, **fields: Any) -> Objective:
-        return replace(objective, observations=replace(data, y=rows), **fields)
+    def with_data(rows: Array) -> Batch[Objective]:
+        return Batch(objective).replace(observations=Batch(data).replace(y=Batch.per_fit(rows)))
 
     if scatter.is_counts:
         y[:, known] = rng.poisson(mean, (count, len(mean)))
-        return with_data(PerFit(y))
+        return with_data(y)
     noise, dof = _whitened_noise(scatter, rng, (count, len(mean)), method), source.dof
     level = np.sqrt(dof / rng.chisquare(dof, (count, 1))) if np.isfinite(dof) else 1
     if (shifts := source.problem.x_shift(source.outcome)) is None:
         y[:, known] = mean + scatter.coloured(noise * level)
-        return with_data(PerFit(y))
+        return with_data(y)
 
     def draw() -> np.ndarray:
         whitened = np.zeros(y.shape)
@@ -157,9 +159,9 @@ def _simulate(scatter: Scatter, rng: np.random.Generator, count: int, method: st
 
     curve, points = source.problem.curve, as_numpy(objective.data)
     shifted = [(x + shift).astype(x.dtype) for x, shift in zip(points.x, shifts, strict=True)]
-    on_curve = np.ravel(values_at(replace(curve, data=shifted), source.outcome.x))
-    points = simulated(points, shifts, on_curve, draw)
-    return with_data(points.y, data=points)
+    on_curve = np.ravel(values_at(Batch(replace(curve, data=shifted)), Batch(source.outcome.x)))
+    scattered = _scattered_points(points, shifts, on_curve, draw)
+    return with_data(scattered.stacked.y).replace(data=scattered)
 
 
 def _whitened_noise(
@@ -176,10 +178,29 @@ def _whitened_noise(
     return rng.choice(residuals if scatter.is_robust else residuals - residuals.mean(), shape)
 
 
-def _refit(problem: FitProblem, objective: Objective, count: int, tick: Tick) -> Outcome:
+def _refit(problem: FitProblem, simulated: Batch[Objective], count: int, tick: Tick) -> Outcome:
     """`problem` has the function as a batch takes it."""
     own, options = problem.task.objective, replace(problem.task.options, history=False)
-    objective = replace(own, data=objective.data, observations=objective.observations)
-    task = replace(problem.task, objective=objective, options=options)
-    batch = replace(problem, task=task, batch=(count,))
-    return batch.with_positive_widths(dispatch.solve(batch, tick)[1])
+    objectives = simulated.rearranged(
+        lambda one: replace(own, data=one.data, observations=one.observations)
+    )
+    tasks = problem.tasks.replace(objective=objectives, options=options)
+    batch = replace(problem, tasks=tasks, batch=(count,))
+    return batch.with_positive_widths(batch.solve(tick)[1])
+
+
+def _scattered_points(
+    points: Points, shifts: list[Array], mean: Array, noise: Callable[[], Array]
+) -> Batch[Points]:
+    """Data sets around the shifted points, where the model gives `mean`. `noise` is whitened."""
+
+    def scattered(x: Array, shift: Array, sigma: Array | None) -> Array | Batch[Array]:
+        if sigma is None:
+            return x
+        draws = np.stack([noise() for _ in range(x.size // len(mean))], 1).reshape(-1, *x.shape)
+        return Batch.per_fit((x + shift + np.nan_to_num(sigma) * draws).astype(x.dtype))
+
+    y = mean + noise() * (1 if points.sigma is None else points.sigma)
+    y = np.where(np.isnan(points.y), np.nan, y).astype(points.y.dtype)
+    x = listed(map(scattered, points.x, shifts, points.sigma_x))
+    return assemble(points._replace, x=x, y=Batch.per_fit(y))

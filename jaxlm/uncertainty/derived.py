@@ -23,7 +23,7 @@ from jaxlm.inputs.functions import (
     objective_of,
     require_callable,
 )
-from jaxlm.inputs.layout import Layout, marked
+from jaxlm.inputs.layout import Layout, as_batch
 from jaxlm.inputs.untraced import any_function, first_of, traced_objective, untraced
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
@@ -37,7 +37,7 @@ from jaxlm.numerics import (
     safe_sqrt,
     where,
 )
-from jaxlm.problems.batched import batch_size, each, each_on_host
+from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.problems.objective import Objective, unflattened
 from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.pytrees import PyTree, T
@@ -100,45 +100,52 @@ def derive(
             (layout.parts, ()),
         )
         objective = objective_of(quantity, count_rows(quantity, "function")[0], layout.size)
-        x = layout.point(layout.pick(params), precision, batch)
-        estimate = propagate(objective, x, marked(precision.cast(covariance), 2, batch))
+        x = layout.points(layout.pick(params), precision, batch)
+        estimate = propagate(objective, x, as_batch(precision.cast(covariance), 2, batch))
         return precision.deliver(estimate, batch)
 
 
-def propagate(objective: Objective, x: Point, covariance: Array) -> Estimate:
+def propagate(objective: Objective, x: Batch[Point], covariance: Batch[Array]) -> Estimate:
     """The values of the objective's function, and their errors."""
     return at_each(_estimate, objective, x, covariance)
 
 
 def at_each(
-    measure: Callable[..., T], objective: Objective, x: Point, covariance: Array, *rest: PyTree
+    measure: Callable[..., T],
+    objective: Objective,
+    x: Batch[Point],
+    covariance: Batch[Array],
+    *rest: PyTree,
 ) -> T:
     """`measure` of a function at the end of each fit, on the driver that suits."""
-    objective, is_lone = _traced_if_needed(objective, x)
+    objectives, is_lone = _traced_if_needed(Batch(objective), x)
+    objective = objectives.stacked
     if is_lone or objective.is_untraced:
-        return each_on_host(partial(_on_host, measure), objective, x, covariance, *rest)
+        return for_each_fit_on_host(partial(_on_host, measure), objective, x, covariance, *rest)
     finite = replace(objective, slope_at_zero=0.0)
     return cast(T, _compiled_each(Partial(measure), finite, x, covariance, *rest))
 
 
-def values_at(objective: Objective, x: Point) -> PyTree:
+def values_at(objective: Batch[Objective], x: Batch[Point]) -> PyTree:
     """Those of the function alone."""
     objective, is_lone = _traced_if_needed(objective, x)
-    if objective.is_untraced:
-        return each_on_host(ignore_fp_errors(Objective.values), objective, as_numpy(x))
+    if objective.stacked.is_untraced:
+        return for_each_fit_on_host(ignore_fp_errors(Objective.values), objective, as_numpy(x))
     return compiled(_values_of_each, optimize=not is_lone)(objective, x)
 
 
-def _values_of_each(objective: Objective, x: Point) -> PyTree:
-    return each(Objective.values, objective, x)
+def _values_of_each(objective: Batch[Objective], x: Batch[Point]) -> PyTree:
+    return for_each_fit(Objective.values, objective, x)
 
 
-def _traced_if_needed(objective: Objective, x: Point) -> tuple[Objective, bool]:
+def _traced_if_needed(
+    objective: Batch[Objective], x: Batch[Point]
+) -> tuple[Batch[Objective], bool]:
     """And whether this is one eager fit, which needs no trace."""
-    is_lone = is_eager() and batch_size((objective, x)) is None
-    if objective.is_untraced and not is_lone:
+    is_lone = is_eager() and objective.is_lone and x.is_lone
+    if objective.stacked.is_untraced and not is_lone:
         try:
-            objective = traced_objective(objective, x, None)
+            objective = traced_objective(objective, x)
         except UntraceableError:
             if not is_eager():
                 raise
@@ -160,7 +167,7 @@ def _on_host(
     return measure(rows, x, covariance, *rest)
 
 
-_compiled_each = compiled(each)
+_compiled_each = compiled(for_each_fit)
 
 
 def _estimate(objective: Objective, x: Point, covariance: Array) -> Estimate:

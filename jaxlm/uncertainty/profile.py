@@ -59,7 +59,7 @@ def profile_intervals(source: Source, level: ArrayLike, wanted: HostArray) -> In
     problem, levels = source.problem, checked_levels(level)
     slots, targets = problem.task.start.slots, critical_values(levels.ravel(), source.dof)
     is_flat = np.repeat([s.kind != "manifold" for s in slots], [s.size for s in slots])
-    is_free = True if problem.ties is None else ~problem.ties[0]
+    is_free = True if problem.tied is None else ~problem.tied.flags
     ends = np.full((2, len(targets), len(wanted)), np.nan, problem.precision.dtype)
     with problem.precision.scope(), np.errstate(all="ignore"):
         profiles = _Profiles(source)

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxlm.core.status import Status, is_success
-from jaxlm.fitting.problem import FitProblem
 from jaxlm.inputs.data import predictors
+from jaxlm.inputs.fit import FitProblem
 from jaxlm.numerics import norm
+from jaxlm.problems.batched import Batch
 from jaxlm.problems.noise import Correlated, Poisson
 from jaxlm.problems.objective import Observations
 from jaxlm.problems.on_host import HostObjective, as_numpy, host_task
@@ -54,7 +55,7 @@ class Source:
         options = replace(task.options, verbose=False, callback=None)
         task = replace(task, start=outcome.x, options=options, mesh=None)
         layout = replace(problem.layout, leaves=leaves)
-        return cls(x, replace(problem, task=task, layout=layout), outcome)
+        return cls(x, replace(problem, tasks=Batch(task), layout=layout), outcome)
 
     @property
     def dof(self) -> float:

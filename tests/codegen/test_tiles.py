@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxlm.batch.blocks import each_in_lanes
 from jaxlm.codegen.sums import sum_products
-from jaxlm.problems.batched import mark
+from jaxlm.problems.batched import Batch
 
 pytestmark = [pytest.mark.compiler, pytest.mark.newest]
 
@@ -29,7 +29,9 @@ def test_any_count_of_rows_and_of_fits(x64, rows, width):
     def sums(t, y, rate):
         return sum_products(lambda: vectors(jnp, t, y, rate), groups)
 
-    found = jax.jit(lambda *given: each_in_lanes(sums, width, np.int32(37), t, *mark(given)))
+    found = jax.jit(
+        lambda *given: each_in_lanes(sums, width, np.int32(37), t, *map(Batch.per_fit, given))
+    )
     expected = [
         [np.prod(np.array(vectors(np, t, *fit))[list(group)], 0).sum() for group in groups]
         for fit in zip(y, rates, strict=True)
@@ -55,5 +57,5 @@ def test_rows_that_change_their_order(x64, turn):
     def total(y):
         return sum_products(lambda: [turn(y**2).ravel(), jnp.asarray(weights)], ((0, 1),))[0]
 
-    found = jax.jit(lambda y: each_in_lanes(total, 16, np.int32(16), mark(y)))(y)
+    found = jax.jit(lambda y: each_in_lanes(total, 16, np.int32(16), Batch.per_fit(y)))(y)
     assert_allclose(found, (y**2).mT.reshape(16, 21) @ weights)

@@ -21,7 +21,7 @@ from jaxlm.models.guess.search import Data, Search, Term
 from jaxlm.models.model import Combination, Model
 from jaxlm.models.shape import Frame, Shape
 from jaxlm.numerics import Array, absolute, ignore_fp_errors, namespace, safe_divisor
-from jaxlm.problems.batched import PerFit, each, each_on_host
+from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import with_proxies
 
@@ -138,8 +138,10 @@ def _turned_into_bounds(
 def _for_each(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """A user's function of one data set. The result has one row if all the arguments do."""
 
-    def marked(leaf: Any) -> Any:
-        return leaf if not is_array_like(leaf) else leaf[0] if len(leaf) == 1 else PerFit(leaf)
+    def as_batch(tree: PyTree) -> Batch[PyTree]:
+        is_per_fit = [is_array_like(a) and len(a) != 1 for a in jax.tree.leaves(tree)]
+        stacked = jax.tree.map(lambda a: a[0] if is_array_like(a) and len(a) == 1 else a, tree)
+        return Batch.of(stacked, is_per_fit)
 
     def traceable(*given: PyTree) -> PyTree:
         try:
@@ -152,9 +154,9 @@ def _for_each(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     def on_copies(*given: PyTree) -> PyTree:
         return function(*jax.tree.map(lambda a: a.copy()[()] if is_array_like(a) else a, given))
 
-    rows = jax.tree.map(marked, arguments)
+    rows = list(map(as_batch, arguments))
     is_plain = namespace(arguments) is np
-    found = each_on_host(on_copies, *rows) if is_plain else each(traceable, *rows)
+    found = for_each_fit_on_host(on_copies, *rows) if is_plain else for_each_fit(traceable, *rows)
     is_shared = all(len(a) == 1 for a in jax.tree.leaves(arguments) if is_array_like(a))
     return jax.tree.map(lambda a: as_array(a, "guess")[None], found) if is_shared else found
 

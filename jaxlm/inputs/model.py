@@ -38,8 +38,7 @@ from jaxlm.inputs.functions import (
 )
 from jaxlm.inputs.labels import in_order, labels_of
 from jaxlm.inputs.layout import Layout, with_arrays
-from jaxlm.inputs.untraced import any_function, first_of, from_some_fit
-from jaxlm.models.model import Model, is_start
+from jaxlm.inputs.untraced import any_function, first_of
 from jaxlm.numerics import Array, HostArray, ignore_fp_errors, namespace, norm, on_host
 from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.pytrees import PyTree
@@ -91,23 +90,12 @@ def read_model(
     precision: Precision,
     in_batch: bool,
     x_per_fit: bool,
-) -> TracedModel:
-    """Find the first reading of the shapes under which the model gives one data set of y."""
-    read = partial(_read_at, model, x, y_shape, p0, precision, in_batch, x_per_fit)
-    return from_some_fit(read, in_batch)
-
-
-def _read_at(
-    model: Callable[..., Any],
-    x: PyTree,
-    y_shape: Shape,
-    p0: PyTree,
-    precision: Precision,
-    in_batch: bool,
-    x_per_fit: bool,
     fit: int,
 ) -> TracedModel:
-    """A model that is not traced is called with the values of this `fit`."""
+    """Find the first reading of the shapes under which the model gives one data set of y.
+
+    A model that is not traced is called with the values of this `fit`.
+    """
     labels = _check_signature(model, p0)
     errors: list[Exception] = []
     for one, batch_ndim in itertools.islice(
@@ -285,19 +273,6 @@ def positional_names(signature: inspect.Signature | None) -> list[str]:
     return names[1:]
 
 
-def parameters_of(model: Callable[..., Any]) -> tuple[list[str], list[str]]:
-    """The names after x, and those of them with a default that could be a start."""
-    if isinstance(model, Model):
-        return list(model.names), []
-    signature = signature_of(model)
-    parameters = list(signature.parameters.values())[1:] if signature else []
-    set_already = getattr(model, "keywords", ())
-    with_defaults = (p for p in parameters if p.default is not p.empty and is_start(p.default))
-    return [p.name for p in parameters], [
-        p.name for p in with_defaults if p.name not in set_already
-    ]
-
-
 # Numbers within this factor of one hardly leave the range of float32 in a model's products.
 _ORDINARY = 1e4
 # Rounding alone moves the model and its Jacobian by far less than this share.
@@ -384,7 +359,7 @@ def _at_start(found: TracedModel, p0: PyTree, precision: Precision) -> HostArray
     layout, function = found.layout, found.function
     parts = jax.tree.map(lambda a, own: first(a, np.ndim(own)), layout.pick(p0), layout.parts)
     with precision.scope():
-        start = as_numpy(layout.point(parts, precision, None))
+        start = as_numpy(layout.points(parts, precision, None).stacked)
         data = [first(a, a.ndim - found.batch_ndim) for a in found.x]
         objective = objective_of(function, count_rows(function, "model")[0], layout.size, data=data)
         return np.column_stack(HostObjective.of(objective, start).linearize(start))
