@@ -1,7 +1,8 @@
 """Immutable dataclasses that JAX can carry through its transformations."""
 
 import dataclasses
-from typing import Any, TypeVar, cast, dataclass_transform
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from jax import lax
 from jaxlm.numerics import Array
 
 T = TypeVar("T")
-PyTree = Any
+# A user's parameters or data, in whatever containers. Our own trees have their classes, or `T`.
+PyTree: TypeAlias = Any
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: object = dataclasses.MISSING) -> Any:
     """Mark a field as structure: it is hashed, not traced."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -24,21 +26,24 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def is_inexact(leaf: Any) -> bool:
+def map_leaves(function: Callable[..., object], tree: T, *others: T) -> T:
+    """`jax.tree.map`, for a function that gives an array for each array, so that the type stays."""
+    mapped: T = jax.tree.map(function, tree, *others)
+    return mapped
+
+
+def is_inexact(leaf: object) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
 def stop_gradient_unless(condition: Array, tree: T) -> T:
     """The same values, which pass no derivative, not even a NaN, unless `condition` holds."""
-    return cast(
-        T,
-        jax.tree.map(
-            lambda a: jnp.where(condition, a, lax.stop_gradient(a)) if is_inexact(a) else a, tree
-        ),
+    return map_leaves(
+        lambda a: jnp.where(condition, a, lax.stop_gradient(a)) if is_inexact(a) else a, tree
     )
 
 
-def without_init(cls: type[T], **fields: Any) -> T:
+def without_init(cls: type[T], **fields: object) -> T:
     """An instance that skips the constructor's checks, since JAX may put anything in a leaf."""
     instance = object.__new__(cls)
     vars(instance).update(fields)
