@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from jaxlm.core.options import Options
-from jaxlm.graph import odometry
+from jaxlm.graph import initial_values
 from jaxlm.graph.factor_graph import FactorGraph
-from jaxlm.graph.poses import (
+from jaxlm.graph.pose_graph import (
     BETWEEN,
     POINT_PRIOR,
     POINTS,
@@ -91,7 +91,7 @@ def _placed(found: PoseGraph) -> tuple[np.ndarray, np.ndarray]:
     priors = Measurements.joined(
         [found.measurements.get(PRIOR) or _none(found.poses, 1), _own_priors(found)]
     )
-    seen = odometry.sightings(found.measurements, dim)
+    seen = initial_values.sightings(found.measurements, dim)
     fixes = _fixes(found, priors)
 
     rotations, is_loose = _rotations(found, edges, priors)
@@ -101,7 +101,7 @@ def _placed(found: PoseGraph) -> tuple[np.ndarray, np.ndarray]:
     poses = np.where(found.fixed_poses[:, None], found.poses, poses)
 
     is_placed = np.isin(np.arange(len(found.points)), seen.indices[:, 1])[:, None]
-    points = odometry.triangulated(found.measurements, poses, places[count:])
+    points = initial_values.triangulated(found.measurements, poses, places[count:])
     points = np.where(found.fixed_points, found.points, np.where(is_placed, places[count:], points))
     return poses, _by_own_factors(found, poses, points, is_placed | found.fixed_points)
 
@@ -151,7 +151,7 @@ def _fixes(found: PoseGraph, priors: Measurements) -> _Fixes:
     return _Fixes(rows.indices[:, 0], levers, rows.measured, _marginal_weights(rows.information))
 
 
-def _with_beacons(found: PoseGraph, fixes: _Fixes, seen: odometry.Sightings) -> _Fixes:
+def _with_beacons(found: PoseGraph, fixes: _Fixes, seen: initial_values.Sightings) -> _Fixes:
     """A sighting of a point that is fixed, or has a prior, is a fix too."""
     known, is_known = found.points.copy(), np.array(found.fixed_points.all(1))
     if rows := found.measurements.get(POINT_PRIOR):
@@ -226,7 +226,7 @@ def _translations(
     edges: Measurements,
     rotations: np.ndarray,
     fixes: _Fixes,
-    seen: odometry.Sightings,
+    seen: initial_values.Sightings,
 ) -> np.ndarray:
     """Those of the poses, and then the points."""
     count, dim = rotations.shape[:2]

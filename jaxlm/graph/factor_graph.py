@@ -1,6 +1,6 @@
-"""The public face of a sparse problem."""
+"""`FactorGraph`: the solve, the cost and the covariances of a sum of small residuals."""
 
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Hashable, Iterable, Mapping, Set
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -11,26 +11,23 @@ import numpy as np
 from jaxlm.codegen.cache import compiled
 from jaxlm.core.options import Options
 from jaxlm.core.status import is_success
-from jaxlm.graph.factors import UNNAMED, Factors
-from jaxlm.graph.marginals import Inverse
+from jaxlm.graph.factors import UNNAMED, AnyLoss, Factors
+from jaxlm.graph.marginals import Covariance
 from jaxlm.graph.problem import GraphProblem, graph_problem
-from jaxlm.graph.variables import Choice, Variables
+from jaxlm.graph.variables import Selection, Variables
 from jaxlm.inputs.arrays import is_concrete
-from jaxlm.losses import Loss
 from jaxlm.numerics import ignore_fp_errors, namespace
 from jaxlm.pytrees import PyTree, T, without_init
 from jaxlm.solve import Solution
 
-AnyLoss = Loss | Callable[..., Any] | None
-
-# So many variables are named in a message.
-_NAMED = 5
+# The most variables that an error message names.
+_MOST_NAMED = 5
 
 
 class _Labels:
-    """What a graph holds beside its factors. Copies made by JAX share one, and so compare equal."""
+    """The static part of a graph as a pytree. It compares by content, as `jit` needs."""
 
-    def __init__(self, fixed: Any, ids: Any) -> None:
+    def __init__(self, fixed: object, ids: object) -> None:
         self.fixed, self.ids = fixed, ids
 
     def __eq__(self, other: object) -> bool:
@@ -39,7 +36,7 @@ class _Labels:
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def _key(self) -> Any:
+    def _key(self) -> Hashable:
         leaves, tree = jax.tree.flatten((self.fixed, self.ids))
         # True equals 1, but a flag is no index.
         arrays = (np.asarray(sorted(a, key=repr) if isinstance(a, Set) else a) for a in leaves)
@@ -69,7 +66,7 @@ class FactorGraph:
     _labels: _Labels
 
     def __init__(
-        self, factors: Factors | Iterable[Factors], *, fixed: Any = None, ids: Any = None
+        self, factors: Factors | Iterable[Factors], *, fixed: object = None, ids: Any = None
     ) -> None:
         groups = tuple(factors) if isinstance(factors, Iterable) else (factors,)
         if not all(isinstance(group, Factors) for group in groups):
@@ -80,8 +77,7 @@ class FactorGraph:
             ids = {name: np.array(each) for name, each in ids.items()}
         elif ids is not None:
             ids = np.array(ids)
-        labels = _Labels(deepcopy(fixed), ids)
-        vars(self).update(factors=groups, _labels=labels)
+        vars(self).update(factors=groups, _labels=_Labels(deepcopy(fixed), ids))
 
     @property
     def fixed(self) -> Any:
@@ -100,7 +96,7 @@ class FactorGraph:
         self,
         values: PyTree,
         *,
-        fixed: Any = None,
+        fixed: object = None,
         loss: AnyLoss = None,
         options: Options = Options(),
     ) -> Solution:
@@ -116,10 +112,12 @@ class FactorGraph:
         The result's `residual` has a whitened array for each group that is not empty, with a row
         for each factor.
         """
-        with graph_problem(self.factors, values, self._fixed(fixed), loss, options) as problem:
+        with graph_problem(
+            self.factors, values, self._fixed_or_own(fixed), loss, options
+        ) as problem:
             outcome = problem.solve()
             solution = Solution(
-                x=problem.variables.build(outcome.x),
+                x=problem.variables.values_at(outcome.x),
                 residual=outcome.residual,
                 cost=outcome.cost,
                 success=namespace(outcome.status).asarray(is_success(outcome.status)),
@@ -138,7 +136,12 @@ class FactorGraph:
             return problem.precision.deliver(problem.cost())
 
     def marginals(
-        self, values: PyTree, variables: Any = None, *, fixed: Any = None, loss: AnyLoss = None
+        self,
+        values: PyTree,
+        variables: object = None,
+        *,
+        fixed: object = None,
+        loss: AnyLoss = None,
     ) -> Any:
         """The covariance of each chosen variable, in its tangent space, at a solution.
 
@@ -153,14 +156,16 @@ class FactorGraph:
         as a landmark can along its only bearing. To choose a variable that can move freely
         together with others is an error that names it. Under `jit`, any such motion gives NaN.
         """
-        with graph_problem(self.factors, values, self._fixed(fixed), loss, Options()) as problem:
-            chosen = problem.variables.chosen(variables)
-            blocks = _covariances(problem, Inverse.blocks, chosen.values())
+        with graph_problem(
+            self.factors, values, self._fixed_or_own(fixed), loss, Options()
+        ) as problem:
+            chosen = problem.variables.select(variables)
+            blocks = _covariances(problem, Covariance.blocks, list(chosen.values()))
             named = dict(zip(chosen, blocks, strict=True))
             return named.get(UNNAMED, named)
 
     def joint_marginals(
-        self, values: PyTree, variables: Any, *, fixed: Any = None, loss: AnyLoss = None
+        self, values: PyTree, variables: object, *, fixed: object = None, loss: AnyLoss = None
     ) -> Any:
         """The covariance of the chosen variables together, as one matrix. See `marginals`.
 
@@ -171,12 +176,14 @@ class FactorGraph:
         array([[2., 1.],
                [1., 1.]])
         """
-        with graph_problem(self.factors, values, self._fixed(fixed), loss, Options()) as problem:
-            if not (chosen := problem.variables.chosen(variables)):
+        with graph_problem(
+            self.factors, values, self._fixed_or_own(fixed), loss, Options()
+        ) as problem:
+            if not (chosen := problem.variables.select(variables)):
                 raise ValueError("variables is empty. Give the indices of at least one.")
-            return _covariances(problem, Inverse.joint, chosen.values())
+            return _covariances(problem, Covariance.joint, list(chosen.values()))
 
-    def _fixed(self, given: Any) -> Any:
+    def _fixed_or_own(self, given: object) -> object:
         return self.fixed if given is None else given
 
     def __repr__(self) -> str:
@@ -191,36 +198,39 @@ class FactorGraph:
 
 
 def _covariances(
-    problem: GraphProblem, read: Callable[[Inverse, list[Choice]], T], chosen: Iterable[Choice]
+    problem: GraphProblem, read: Callable[[Covariance, list[Selection]], T], chosen: list[Selection]
 ) -> T:
-    task, choices = problem.analysed("cholesky"), list(chosen)
+    task = problem.task_with_solver("cholesky")
     if not problem.on_host:
-        return compiled(read)(compiled(Inverse.of)(task), choices)
-    inverse = ignore_fp_errors(Inverse.of)(task)
-    _check_determined(inverse, problem.variables, choices)
-    return problem.precision.deliver(ignore_fp_errors(read)(inverse, choices))
+        return compiled(read)(compiled(Covariance.of)(task), chosen)
+    covariance = ignore_fp_errors(Covariance.of)(task)
+    _check_determined(covariance, problem.variables, chosen)
+    return problem.precision.deliver(ignore_fp_errors(read)(covariance, chosen))
 
 
-def _check_determined(inverse: Inverse, variables: Variables, choices: list[Choice]) -> None:
-    if not inverse.is_finite:
+def _check_determined(
+    covariance: Covariance, variables: Variables, chosen: list[Selection]
+) -> None:
+    if not covariance.is_finite:
         raise ValueError("The residual or its Jacobian is not finite at values. Give a solution.")
-    if inverse.free is None:
+    if (is_free := covariance.free) is None:
         return
     free = [
         f"values{'' if name is UNNAMED else [name]}[{index}]"
-        for choice in choices
-        for name in [variables.names[choice.kind]]
-        for index in np.unique(choice.indices[inverse.free[inverse.coordinates(choice)].any(-1)])
+        for some in chosen
+        for name in [variables.names[some.kind]]
+        for index in np.unique(some.indices[is_free[covariance.coordinates(some)].any(-1)])
     ]
     if not free:
         return
-    named = ", ".join(free[:_NAMED]) + f" and {len(free) - _NAMED} more" * (len(free) > _NAMED)
-    tables = inverse.incidence.tables(inverse.free | inverse.weak)
-    if not inverse.held.any() and all(table.any(1).all() for table in tables):
+    rest = len(free) - _MOST_NAMED
+    named = ", ".join(free[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
+    tables = covariance.incidence.tables(is_free | covariance.weak)
+    if not covariance.fixed.any() and all(table.any(1).all() for table in tables):
         remedy = "Fix a variable in each component, as with fixed=[0], or add a prior."
     else:
         remedy = "Fix a variable among those that move, add a factor on them, or choose others."
-    narrow = " Or the cause is float32: use float64." * (inverse.factor.dtype == np.float32)
+    narrow = " Or the cause is float32: use float64." * (covariance.factor.dtype == np.float32)
     raise ValueError(
         f"The graph has a free gauge: a motion that includes {named} leaves the cost as it is, so "
         f"that covariance is infinite. {remedy}{narrow}"

@@ -1,36 +1,39 @@
 """Factors that share one residual function, and the variables that they join."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlm.graph import groups
+from jaxlm.graph.groups import check_noise
 from jaxlm.inputs.arrays import as_array, is_concrete, is_number_list
 from jaxlm.inputs.functions import require_callable
 from jaxlm.losses import Loss
+from jaxlm.numerics import Array
 from jaxlm.pytrees import PyTree, without_init
 
 # The name of values that are one array, and not a dict.
 UNNAMED = None
 
+AnyLoss = Loss | Callable[..., object] | None
+
 
 @dataclass(frozen=True)
 class Wiring:
-    """A name and a row of `indices` for each argument. It compares by content."""
+    """For each variable of a residual, a name and a row of `indices`. It compares by content."""
 
-    names: tuple[Any, ...]
+    names: tuple[Hashable, ...]
     digest: bytes
     indices: np.ndarray = field(compare=False)
 
     @classmethod
-    def of(cls, variables: Any) -> "Wiring":
+    def of(cls, variables: object) -> "Wiring":
         if isinstance(variables, Wiring):
             return variables
-        tables = [(name, _columns(given)) for name, given in _named(variables)]
+        tables = [(name, _index_columns(given)) for name, given in _with_names(variables)]
         names = tuple(name for name, table in tables for _ in table)
         counts = {len(column) for _, table in tables for column in table if column.ndim}
         if not names or len(counts) > 1:
@@ -43,12 +46,8 @@ class Wiring:
         indices.flags.writeable = False
         return cls(names, hashlib.sha256(indices.tobytes()).digest(), indices)
 
-    @property
-    def count(self) -> int:
-        return cast(int, self.indices.shape[1])
 
-
-def _named(variables: Any) -> list[tuple[Any, Any]]:
+def _with_names(variables: object) -> list[tuple[Hashable, object]]:
     if isinstance(variables, Mapping):
         return list(variables.items())
     if isinstance(variables, list | tuple) and variables and all(map(_is_named, variables)):
@@ -56,11 +55,11 @@ def _named(variables: Any) -> list[tuple[Any, Any]]:
     return [(UNNAMED, variables)]
 
 
-def _is_named(entry: Any) -> bool:
+def _is_named(entry: object) -> bool:
     return isinstance(entry, list | tuple) and len(entry) == 2 and isinstance(entry[0], str)
 
 
-def _columns(given: Any) -> list[np.ndarray]:
+def _index_columns(given: object) -> list[np.ndarray]:
     if not is_concrete(given):
         raise TypeError(
             "variables holds traced indices, but the structure must be known beforehand. Make "
@@ -103,31 +102,31 @@ class Factors:
 
     residual: Callable[..., PyTree]
     data: tuple[PyTree, ...]
-    sigma: Any
-    information: Any
-    loss: Loss | Callable[..., Any] | None
-    jac: Any
+    sigma: Array | None
+    information: Array | None
+    loss: AnyLoss
+    jac: str | Callable[..., PyTree] | None
     _wiring: Wiring
 
     def __init__(
         self,
         residual: Callable[..., PyTree],
-        variables: Any,
+        variables: object,
         data: PyTree = (),
         *,
         sigma: Any = None,
         information: Any = None,
-        loss: Loss | Callable[..., Any] | None = None,
-        jac: Any = None,
+        loss: AnyLoss = None,
+        jac: str | Callable[..., PyTree] | None = None,
     ) -> None:
         require_callable(residual, "residual")
         if not (callable(jac) or jac in (None, "fwd", "rev")):
             raise ValueError(f"jac is {jac!r}. Use 'fwd', 'rev' or a function.")
         sigma = None if sigma is None else as_array(sigma, "sigma", np.inf)
         information = None if information is None else as_array(information, "information")
-        groups.check(sigma, information)
+        check_noise(sigma, information)
         arguments = data if type(data) is tuple else (data,)
-        data = jax.tree.map(lambda a: as_array(a, "data"), arguments, is_leaf=_is_list)
+        data = jax.tree.map(lambda a: as_array(a, "data"), arguments, is_leaf=_is_array_list)
         vars(self).update(residual=residual, data=data, sigma=sigma, information=information)
         vars(self).update(loss=loss, jac=jac, _wiring=Wiring.of(variables))
 
@@ -144,23 +143,22 @@ class Factors:
         return Factors(**{**kept, "variables": self._wiring, **changes})
 
     def __len__(self) -> int:
-        return self._wiring.count
+        return len(self.indices)
 
     def __repr__(self) -> str:
         return f"Factors({getattr(self.residual, '__name__', 'function')}, {len(self)} factors)"
 
-    def tree_flatten(self) -> tuple[list[Any], Any]:
+    def tree_flatten(self) -> tuple[list[PyTree], Hashable]:
         fields, names = dict(vars(self)), ["data", "sigma", "information"]
         if self.loss is not None and jax.tree.structure(self.loss).node_data() is not None:
             names.append("loss")
         return [fields.pop(name) for name in names], (tuple(names), tuple(sorted(fields.items())))
 
     @classmethod
-    def tree_unflatten(cls, structure: Any, children: list[Any]) -> "Factors":
-        return without_init(
-            cls, **dict(zip(structure[0], children, strict=True)), **dict(structure[1])
-        )
+    def tree_unflatten(cls, structure: Any, children: list[PyTree]) -> "Factors":
+        names, others = structure
+        return without_init(cls, **dict(zip(names, children, strict=True)), **dict(others))
 
 
-def _is_list(node: Any) -> bool:
+def _is_array_list(node: object) -> bool:
     return isinstance(node, list) and (not node or is_number_list(node))

@@ -1,21 +1,18 @@
-"""Ways to get the residuals and Jacobians of all the factors of a group, before any whitening.
+"""A group of factors as the solver sees it: a `BlockGroup` of whitened residuals and Jacobians.
 
-Each takes the point that the factors see, with the factors along the first axis.
-
-A group of factors as the solver sees it: whitened residuals and Jacobians, for all at once.
-
-A residual is divided by σ, or multiplied by Lᵀ for the information Ω = LLᵀ.
+A `Kernel` evaluates all the factors at once. A noise model then divides each residual by σ, or
+multiplies it by Lᵀ for the information Ω = LLᵀ.
 
 A robust loss is applied to each factor's squared norm z. Scaling its rows by √ρ′(z) gives a model
 with the true gradient, and a curvature that never overshoots.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, Self, cast
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +22,7 @@ from jaxlm.codegen.cache import in_chunks
 from jaxlm.core.differences import repaired
 from jaxlm.core.rows import Robust
 from jaxlm.graph import jacobians, residuals
-from jaxlm.inputs.arrays import broadcasts, is_concrete
+from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete
 from jaxlm.linear.sparse.blocks import Incidence, inner, product, rows_of, semidefinite_cholesky
 from jaxlm.manifolds import lie
 from jaxlm.manifolds.point import Point, Slot
@@ -33,14 +30,21 @@ from jaxlm.numerics import Array, Flag, HostArray, absolute, namespace, on_host,
 from jaxlm.problems.objective import Objective
 from jaxlm.pytrees import PyTree, T, pytree, static
 
-# A chunk should take a few times as long as the call that runs it, and hold a few megabytes.
-_CHUNK_WORK, _CHUNK_ENTRIES = 1 << 22, 1 << 19
-_SHORTEST_CHUNK, _LONGEST_CHUNK = 32, 512
+# The operations in a chunk of factors, which then takes a few times as long as the call to run it.
+_CHUNK_WORK = 1 << 22
+# The entries of its Jacobians and data, which then take a few megabytes.
+_CHUNK_ENTRIES = 1 << 19
+# Even dear factors are run this many at a time, if memory allows.
+_SHORTEST_CHUNK = 32
+# A small graph pays for a whole chunk, since the last one is padded.
+_LONGEST_CHUNK = 512
+# Files print six digits, which can leave a singular matrix this far from semidefinite.
+_PRINTING_ERROR = 1e-5
 
-# The points that some factors see, and their data.
-Rows = tuple[Point, PyTree]
-# A residual, its number of variables, the forms of its arguments after the first, and its rows.
-_Usage = tuple[object, int, list[object], int]
+# The variables and the data of some factors, with the factors along the first axis.
+_Arguments = tuple[Point, PyTree]
+# A residual, its number of variables, the types of its arguments after the first, and its rows.
+_Signature = tuple[object, int, list[object], int]
 
 _JACOBIANS: dict[Callable[..., Array], Callable[..., jacobians.Matrix | HostArray]] = {
     residuals.between: jacobians.between,
@@ -55,20 +59,20 @@ _JACOBIANS: dict[Callable[..., Array], Callable[..., jacobians.Matrix | HostArra
 
 
 class Kernel(Protocol):
-    """A pytree."""
+    """A pytree that evaluates factors. `seen` holds the variables of each, along its first axis."""
 
     def residuals(self, seen: Point) -> Array:
-        """Over factors and rows."""
+        """The residuals before whitening, of shape (factors, rows)."""
 
     def linearize(self, seen: Point) -> tuple[Array, Array]:
-        """Those, and the Jacobians over factors, rows and columns."""
+        """The residuals, and their Jacobians of shape (factors, rows, columns)."""
 
     def with_finite_slopes(self) -> Self:
-        """As for a dense `Task`."""
+        """See `BlockGroup`."""
 
 
 @pytree
-class Ready:
+class ClosedForm:
     """One of our own residuals, with its closed-form Jacobian. It is never traced on the host."""
 
     data: tuple[PyTree, ...]
@@ -98,22 +102,22 @@ class Ready:
         return self
 
 
-def rows_if_ready(residual: object, variables: Sequence[Any], data: Sequence[Any]) -> int | None:
-    """The rows of a ready residual, given examples of one factor's arguments in the usual form.
+def closed_form_rows(residual: object, variables: list[PyTree], data: PyTree) -> int | None:
+    """The rows of one of our residuals, if examples of a factor's arguments have the usual types.
 
-    Any other form is traced as the user's own residuals are, which also reports what is wrong.
+    Any other call is traced as the user's own residuals are, which also reports what is wrong.
     """
-    first, *rest = map(_form, (*variables, *data))
+    first, *rest = map(_argument_type, (*variables, *data))
     group = lie.group_of(variables[0])
     size = variables[0].tangent_dim if group else math.prod(first) if type(first) is tuple else 0
-    usual: list[_Usage] = [
+    usual: list[_Signature] = [
         (residuals.between, 2, [first, first], size),
         (residuals.prior, 1, [first], size),
     ]
     if first == (9,):
         usual.append((residuals.reprojection, 2, [(3,), (2,)], 2))
     if group and (dim := group.translation):
-        mounted: list[_Usage] = [
+        with_sensor: list[_Signature] = [
             (residuals.prior, 1, [first], size),
             (residuals.position, 1, [(dim,)], dim),
             (residuals.sighting, 2, [(dim,), (dim,)], dim),
@@ -121,14 +125,17 @@ def rows_if_ready(residual: object, variables: Sequence[Any], data: Sequence[Any
             (residuals.distance, 2, [(dim,), ()], 1),
             (residuals.bearing_range, 2, [(dim,), (2 * dim - 2,)], dim),
         ]
-        usual += [*mounted, *((f, n, [*forms, first], rows) for f, n, forms, rows in mounted)]
+        usual += [
+            *with_sensor,
+            *((f, n, [*forms, first], rows) for f, n, forms, rows in with_sensor),
+        ]
     given = len(variables), rest
     found = (rows for f, n, forms, rows in usual if f is residual and (n, forms) == given)
     return next(found, None) or None
 
 
-def _form(example: Any) -> object:
-    """The type of one element of a group, the shape of a real array, or else a thing of its own."""
+def _argument_type(example: PyTree) -> object:
+    """The class of one element of a Lie group, the shape of a real array, or else no match."""
     if lie.group_of(example):
         is_one = lie.parameters(example).shape == (example.parameters_dim,)
         return type(example) if is_one else object()
@@ -137,15 +144,17 @@ def _form(example: Any) -> object:
 
 
 @pytree
-class Mapped:
-    """`objective` is one factor's, with the data of all. The host runs so many in a `chunk`."""
+class Vmapped:
+    """A traced residual under `vmap`. The `objective` is one factor's, with the data of all.
+
+    The host runs `chunk` factors at a time, so that a new number of them compiles nothing.
+    """
 
     objective: Objective
     chunk: int = static()
 
     @classmethod
-    def of(cls, objective: Objective, rows: int, columns: int) -> "Mapped":
-        """The size of a chunk follows from one factor alone."""
+    def of(cls, objective: Objective, rows: int, columns: int) -> Self:
         data = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(objective.data))
         by_work = np.clip(_CHUNK_WORK / (1 + objective.work * columns), _SHORTEST_CHUNK, None)
         most = min(_LONGEST_CHUNK, by_work, _CHUNK_ENTRIES / (rows * columns + data))
@@ -163,59 +172,55 @@ class Mapped:
         if not on_host(seen.coordinates):
             return self._run(_repaired, seen, data)
         values, slopes = self._run(_linearized, seen, data)
+        assert isinstance(slopes, np.ndarray)
         # The repair takes long to compile, and is seldom needed.
         if not np.isfinite(slopes).all() and np.isfinite(values).all():
             broken = np.flatnonzero(~np.isfinite(slopes).all((1, 2)))
             few = jax.tree.map(lambda leaf: leaf[broken] if leaf.ndim else leaf, (seen, data))
-            cast(HostArray, slopes)[broken] = self._run(_repaired, *few)[1]
+            slopes[broken] = self._run(_repaired, *few)[1]
         return values, slopes
 
     def with_finite_slopes(self) -> Self:
         return replace(self, objective=replace(self.objective, slope_at_zero=0.0))
 
-    def _run(self, function: Callable[[Objective, Rows], T], seen: Point, data: PyTree) -> T:
+    def _run(self, function: Callable[[Objective, _Arguments], T], seen: Point, data: PyTree) -> T:
         bare = replace(self.objective, data=())
         if on_host(seen.coordinates):
             return in_chunks(function, bare, (seen, data), self.chunk, optimize=True)
         return function(bare, (seen, data))
 
 
-def _for_each(method: Callable[[Objective, Point], T], objective: Objective, rows: Rows) -> T:
-    def one(x: Point, data: PyTree) -> T:
+def _vmap(method: Callable[[Objective, Point], T], objective: Objective, args: _Arguments) -> T:
+    def of_factor(x: Point, data: PyTree) -> T:
         return method(replace(objective, data=data), x)
 
-    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, rows[1])
-    return jax.vmap(one, (0, axes))(*rows)
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, args[1])
+    return jax.vmap(of_factor, (0, axes))(*args)
 
 
-_values = partial(_for_each, Objective.residual)
-_linearized = partial(_for_each, Objective.linearize)
-_repaired = partial(_for_each, lambda objective, x: repaired(objective, None, x))
+_values = partial(_vmap, Objective.residual)
+_linearized = partial(_vmap, Objective.linearize)
+_repaired = partial(_vmap, lambda objective, x: repaired(objective, None, x))
 
 
-# Files print six digits, which can leave a singular matrix this far from semidefinite.
-_PRINTING_ERROR = 1e-5
-
-
-def not_semidefinite(matrices: np.ndarray) -> np.ndarray:
+def not_semidefinite(matrices: HostArray) -> HostArray:
     """Which of these matrices are not finite, symmetric and positive semidefinite."""
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
         unit = np.where(matrices == 0, 0, matrices / scale[:, :, None] / scale[:, None])
-        broken = ~(np.abs(unit - unit.swapaxes(1, 2)).max((1, 2)) <= _PRINTING_ERROR)
+        broken: HostArray = ~(np.abs(unit - unit.swapaxes(1, 2)).max((1, 2)) <= _PRINTING_ERROR)
     unit[broken] = 0
     try:
         np.linalg.cholesky(unit)
     except np.linalg.LinAlgError:
-        return cast(np.ndarray, broken | (np.linalg.eigvalsh(unit)[:, 0] < -_PRINTING_ERROR))
-    return cast(np.ndarray, broken)
+        broken |= np.linalg.eigvalsh(unit)[:, 0] < -_PRINTING_ERROR
+    return broken
 
 
-def check(sigma: Any, information: Any) -> None:
+def check_noise(sigma: Array | None, information: Array | None) -> None:
     if sigma is not None and information is not None:
         raise ValueError("Factors got both sigma and information. Give one of them.")
-    concrete = sigma is not None and is_concrete(sigma)
-    if concrete and not np.all(np.asarray(sigma) > 0):
+    if sigma is not None and is_concrete(sigma) and not np.all(np.asarray(sigma) > 0):
         raise ValueError("sigma must be positive. An infinite one gives its entry no weight.")
     if information is None:
         return
@@ -232,20 +237,27 @@ def check(sigma: Any, information: Any) -> None:
             )
 
 
-def check_shapes(sigma: Any, information: Any, factors: int, rows: int) -> None:
-    if sigma is not None and not broadcasts(sigma.shape, (factors, rows)):
-        raise ValueError(
-            f"sigma has shape {sigma.shape}. Give a scalar, {(rows,)} for each entry of the "
-            f"residual, {(factors, 1)} for each factor, or {(factors, rows)}."
-        )
-    shapes = (rows, rows), (factors, rows, rows)
-    if information is not None and information.shape not in shapes:
+def noise_of(
+    sigma: Array | None, information: Array | None, factors: int, rows: int, precision: Precision
+) -> "Deviations | Information | None":
+    """The noise model for what has passed `check_noise`, once the shapes are known."""
+    if sigma is not None:
+        if not broadcasts(sigma.shape, (factors, rows)):
+            raise ValueError(
+                f"sigma has shape {sigma.shape}. Give a scalar, {(rows,)} for each entry of the "
+                f"residual, {(factors, 1)} for each factor, or {(factors, rows)}."
+            )
+        return Deviations(precision.cast(sigma).reshape((1,) * (2 - sigma.ndim) + sigma.shape))
+    if information is None:
+        return None
+    if information.shape not in (shapes := ((rows, rows), (factors, rows, rows))):
         raise ValueError(f"information has shape {information.shape}. Give one of {shapes}.")
+    return Information(precision.cast(information).reshape(-1, rows, rows))
 
 
 @pytree
 class Deviations:
-    """An array over factors and rows, of which either axis may have length one."""
+    """Noise as standard deviations, of shape (factors, rows). Either axis may have length one."""
 
     sigma: Array
 
@@ -261,7 +273,7 @@ class Deviations:
 
 @pytree
 class Information:
-    """`lower` is L, once prepared. The axis over factors may have length one."""
+    """Noise as a matrix Ω for each factor, or one for all. `lower` is L, once prepared."""
 
     matrices: Array
     lower: Array | None = None
@@ -284,45 +296,48 @@ class Information:
 
 @pytree
 class Group:
-    """Each factor sees a point with these `slots`."""
+    """A `BlockGroup` with a block for each factor. `slots` describe the variables of one factor."""
 
     kernel: Kernel
     noise: Deviations | Information | None
     loss: Robust | None
     slots: tuple[Slot, ...] = static()
 
-    def prepare(self) -> "Group":
+    def prepare(self) -> Self:
         return replace(self, noise=self.noise and self.noise.prepare())
 
     def is_valid(self) -> Flag:
         valid = np.True_ if self.loss is None else self.loss.is_valid()
         return valid if self.noise is None else valid & self.noise.is_valid()
 
-    def gather(self, x: Point, incidence: Incidence, group: int) -> Point:
-        """The point that each factor sees, with the factors along the first axis."""
-        kinds = [kind for kind, slot in enumerate(x.slots) if slot.kind == "manifold"]
-        held = dict(zip(kinds, x.elements, strict=True))
-        elements = tuple(
-            [rows_of(leaf, slot.indices) for leaf in held[slot.kind]]
-            for slot in incidence.slots(group)
-            if slot.kind in held
-        )
-        return Point(incidence.gather(x.coordinates, group), elements, self.slots)
+    def with_finite_slopes(self) -> Self:
+        return replace(self, kernel=self.kernel.with_finite_slopes())
 
-    def residuals(self, seen: Point) -> Array:
+    def residuals(self, x: Point, incidence: Incidence, index: int) -> Array:
+        seen = self._gather(x, incidence, index)
         return self._whiten(self.kernel.residuals(seen)[..., None])[..., 0]
 
-    def linearize(self, seen: Point) -> tuple[Array, Array]:
-        residuals, jacobians = self.kernel.linearize(seen)
+    def linearize(self, x: Point, incidence: Incidence, index: int) -> tuple[Array, Array]:
+        residuals, jacobians = self.kernel.linearize(self._gather(x, incidence, index))
         return self._whiten(residuals[..., None])[..., 0], self._whiten(jacobians)
 
-    def weigh(self, residuals: Array) -> tuple[Array, Array | None]:
-        """Twice the cost of each factor, and any scale of its rows."""
+    def apply_loss(self, residuals: Array) -> tuple[Array, Array | None]:
         squares = inner(residuals, residuals, 1)
         if self.loss is None:
             return squares, None
         value, slope, _ = self.loss.derivatives(squares)
         return value, safe_sqrt(slope)
+
+    def _gather(self, x: Point, incidence: Incidence, index: int) -> Point:
+        """The variables of each factor, with the factors along the first axis."""
+        kinds = [kind for kind, slot in enumerate(x.slots) if slot.kind == "manifold"]
+        by_kind = dict(zip(kinds, x.elements, strict=True))
+        elements = tuple(
+            [rows_of(leaf, slot.indices) for leaf in by_kind[slot.kind]]
+            for slot in incidence.slots(index)
+            if slot.kind in by_kind
+        )
+        return Point(incidence.gather(x.coordinates, index), elements, self.slots)
 
     def _whiten(self, columns: Array) -> Array:
         return columns if self.noise is None else self.noise.whiten(columns)

@@ -22,42 +22,43 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlm.graph.residuals import along, axes_along, in_sensor_frame
+from jaxlm.graph.residuals import Offset, Pose, axes_along, in_axes, in_sensor_frame
 from jaxlm.manifolds import angles, lie
 from jaxlm.numerics import Array, HostArray, namespace, safe_divisor, where
 
 # An entry that is the same for all factors may be a number.
-Matrix = Sequence[Sequence[Any]]
+Matrix = Sequence[Sequence[Array | float]]
 
 
 class _Row(NamedTuple):
-    """An empty `force` is zero."""
+    """A row (f, τ) of the Jacobian for a pose. An empty `force` is zero."""
 
-    force: Sequence[Any]
+    force: lie.Parts
     torque: Sequence[Any]
 
-    def entries(self, group: lie.Group) -> list[Any]:
-        return [*(self.force or [0.0] * group.translation), *self.torque]
+    def entries(self, group: lie.Group) -> list[Array | float]:
+        zeros = [0.0] * (group.translation - len(self.force))
+        return [*zeros, *self.force, *self.torque]
 
 
-def between(r: Array, a: Any, b: Any, measured: Any) -> Matrix | HostArray:
+def between(r: Array, a: object, b: object, measured: object) -> Matrix | HostArray:
     group = lie.group_of(a)
     if group is None:
         return np.kron([-1, 1], np.eye(r.shape[1]))
-    rows = _of_logarithm(group, lie.components(r))
-    back = _carried(group, group.between(lie.parts_of(a), lie.parts_of(b)), rows)
+    rows = _log_jacobian(group, lie.components(r))
+    back = _transported(group, group.between(lie.parts_of(a), lie.parts_of(b)), rows)
     pairs = zip(back, rows, strict=True)
     return [[*(-e for e in first.entries(group)), *last.entries(group)] for first, last in pairs]
 
 
-def prior(r: Array, value: Any, mean: Any, offset: Any = None) -> Matrix | HostArray:
+def prior(r: Array, value: object, mean: object, offset: Offset = None) -> Matrix | HostArray:
     group = lie.group_of(value)
     if group is None:
         return np.eye(r.shape[1])
-    return _mounted(group, _of_logarithm(group, lie.components(r)), offset)
+    return _pose_rows(group, _log_jacobian(group, lie.components(r)), offset)
 
 
-def position(r: Array, pose: Any, measured: Any, offset: Any = None) -> Matrix:
+def position(r: Array, pose: Pose, measured: Array, offset: Offset = None) -> Matrix:
     turn = _rotation_of(pose)
     if offset is None:
         return [[*row, *[0.0] * (2 * len(row) - 3)] for row in turn]
@@ -65,25 +66,32 @@ def position(r: Array, pose: Any, measured: Any, offset: Any = None) -> Matrix:
     return [[*row, *lie.moment(lever, row)] for row in turn]
 
 
-def sighting(r: Array, pose: Any, point: Array, measured: Any, offset: Any = None) -> Matrix:
-    return _of_seen(np.eye(r.shape[1]).tolist(), pose, point, offset)
+def sighting(r: Array, pose: Pose, point: Array, measured: Array, offset: Offset = None) -> Matrix:
+    identity: Sequence[Any] = np.eye(r.shape[1]).tolist()
+    return _pose_point_rows(identity, pose, point, offset)
 
 
-def bearing(r: Array, pose: Any, point: Array, measured: Any, offset: Any = None) -> Matrix:
+def bearing(r: Array, pose: Pose, point: Array, measured: Array, offset: Offset = None) -> Matrix:
     seen = in_sensor_frame("bearing", pose, point, offset)
     axes = axes_along([measured] if len(seen) == 2 else lie.components(measured))
-    return _of_seen(_of_angles(axes, seen), pose, point, offset)
+    return _pose_point_rows(_angle_gradients(axes, seen), pose, point, offset)
 
 
-def distance(r: Array, pose: Any, point: Array, measured: Any, offset: Any = None) -> Matrix:
+def distance(r: Array, pose: Pose, point: Array, measured: Array, offset: Offset = None) -> Matrix:
     seen = in_sensor_frame("distance", pose, point, offset)
-    return _of_seen([_of_length(seen, np.eye(len(seen))[0].tolist())], pose, point, offset)
+    return _pose_point_rows(
+        [_range_gradient(seen, np.eye(len(seen))[0].tolist())], pose, point, offset
+    )
 
 
-def bearing_range(r: Array, pose: Any, point: Array, measured: Any, offset: Any = None) -> Matrix:
+def bearing_range(
+    r: Array, pose: Pose, point: Array, measured: Array, offset: Offset = None
+) -> Matrix:
     seen = in_sensor_frame("bearing_range", pose, point, offset)
     axes = axes_along(lie.components(measured)[:-1])
-    return _of_seen([*_of_angles(axes, seen), _of_length(seen, axes[0])], pose, point, offset)
+    return _pose_point_rows(
+        [*_angle_gradients(axes, seen), _range_gradient(seen, axes[0])], pose, point, offset
+    )
 
 
 def reprojection(r: Array, camera: Array, point: Array, pixel: Array) -> Matrix:
@@ -108,7 +116,7 @@ def reprojection(r: Array, camera: Array, point: Array, pixel: Array) -> Matrix:
     return rows
 
 
-def _of_logarithm(group: lie.Group, r: lie.Parts) -> list[_Row]:
+def _log_jacobian(group: lie.Group, r: lie.Parts) -> list[_Row]:
     """g(ad r)."""
     v, omega = r[: group.translation], r[group.translation :]
     square = lie.inner(omega, omega)
@@ -123,17 +131,17 @@ def _of_logarithm(group: lie.Group, r: lie.Parts) -> list[_Row]:
             _Row([], [1.0]),
         ]
     # W² = ωωᵀ − θ²I, and WV + VW = vωᵀ + ωvᵀ − 2(ω·v)I.
-    turn = _square_of(1 - c * square, omega, [c / 2 * part for part in omega], omega)
+    turn = _block(1 - c * square, omega, [c / 2 * part for part in omega], omega)
     if not v:
         return [_Row([], row) for row in turn]
     twist = lie.inner(omega, v)
     slope = angles.cotangent_remainder_slope(square) * twist
     mixed = [c * p + slope * q for p, q in zip(v, omega, strict=True)]
-    coupling = _square_of(-2 * (c * twist + slope * square), v, mixed, omega)
+    coupling = _block(-2 * (c * twist + slope * square), v, mixed, omega)
     return [*map(_Row, turn, coupling), *(_Row([], row) for row in turn)]
 
 
-def _square_of(diagonal: Array, skew: lie.Parts, a: lie.Parts, b: lie.Parts) -> Matrix:
+def _block(diagonal: Array, skew: lie.Parts, a: lie.Parts, b: lie.Parts) -> list[lie.Parts]:
     """diagonal · I + ½[skew]× + abᵀ + baᵀ."""
     xx, yy, zz = (diagonal + 2 * a[i] * b[i] for i in range(3))
     xy, xz, yz = (a[i] * b[j] + b[i] * a[j] for i, j in ((0, 1), (0, 2), (1, 2)))
@@ -141,7 +149,7 @@ def _square_of(diagonal: Array, skew: lie.Parts, a: lie.Parts, b: lie.Parts) -> 
     return [[xx, xy - z, xz + y], [xy + z, yy, yz - x], [xz - y, yz + x, zz]]
 
 
-def _carried(group: lie.Group, motion: lie.Parts, rows: Sequence[_Row]) -> list[_Row]:
+def _transported(group: lie.Group, motion: lie.Parts, rows: Sequence[_Row]) -> list[_Row]:
     """The rows times Ad(motion⁻¹)."""
     turn, shift = lie.rotation_matrix(motion[: group.rotation]), motion[group.rotation :]
 
@@ -155,12 +163,15 @@ def _carried(group: lie.Group, motion: lie.Parts, rows: Sequence[_Row]) -> list[
     return [carry(*row) for row in rows]
 
 
-def _mounted(group: lie.Group, rows: Sequence[_Row], offset: Any) -> Matrix:
-    rows = rows if offset is None else _carried(group, lie.parts_of(offset), rows)
+def _pose_rows(group: lie.Group, rows: Sequence[_Row], offset: Offset) -> Matrix:
+    """The rows for a pose, from the rows for its sensor."""
+    rows = rows if offset is None else _transported(group, lie.parts_of(offset), rows)
     return [row.entries(group) for row in rows]
 
 
-def _of_seen(gradients: Matrix, pose: Any, point: Array, offset: Any) -> Matrix:
+def _pose_point_rows(
+    gradients: Sequence[lie.Parts], pose: Pose, point: Array, offset: Offset
+) -> Matrix:
     """The rows for a pose and a point, from the gradients in the sensor's frame."""
     if offset is not None:
         mount = _rotation_of(offset)
@@ -169,15 +180,15 @@ def _of_seen(gradients: Matrix, pose: Any, point: Array, offset: Any) -> Matrix:
     return [[*(-part for part in f), *lie.moment(f, seen), *_times(turn, f)] for f in gradients]
 
 
-def _of_length(seen: lie.Parts, fallback: lie.Parts) -> list[Array]:
-    """A point at the sensor itself moves away along `fallback`."""
+def _range_gradient(seen: lie.Parts, fallback: lie.Parts) -> list[Array]:
+    """The gradient of the range. A point at the sensor itself moves away along `fallback`."""
     square = lie.inner(seen, seen)
     inverse = 1 / namespace(square).sqrt(safe_divisor(square))
     return [where(square == 0, q, p * inverse) for p, q in zip(seen, fallback, strict=True)]
 
 
-def _of_angles(axes: list[list[Array]], seen: lie.Parts) -> Matrix:
-    ahead, *across = along(axes, seen)
+def _angle_gradients(axes: list[list[Array]], seen: lie.Parts) -> list[lie.Parts]:
+    ahead, *across = in_axes(axes, seen)
     aside = lie.inner(across, across)
     inverse = 1 / (aside + ahead**2)
     if len(across) == 1:
@@ -191,10 +202,10 @@ def _of_angles(axes: list[list[Array]], seen: lie.Parts) -> Matrix:
     return [_times(list(zip(*axes, strict=True)), row) for row in rows]
 
 
-def _rotation_of(pose: Any) -> list[list[Array]]:
+def _rotation_of(pose: Pose) -> list[list[Array]]:
     parts = lie.parts_of(pose)
     return lie.rotation_matrix(parts[: 2 if len(parts) == 4 else 4])
 
 
-def _times(matrix: Matrix, vector: lie.Parts) -> list[Array]:
+def _times(matrix: Sequence[lie.Parts], vector: lie.Parts) -> list[Array]:
     return [lie.inner(row, vector) for row in matrix]

@@ -16,14 +16,14 @@ shows the variables that are free. For the others, solves with A are accurate.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.control import Product, fori_loop
 from jaxlm.core.status import Status
-from jaxlm.graph.solving import GraphTask
-from jaxlm.graph.variables import Choice
+from jaxlm.graph.variables import Selection
 from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, product
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import diagonal_shift
@@ -39,46 +39,50 @@ from jaxlm.numerics import (
     stop_gradient,
     where,
 )
+from jaxlm.problems.sparse import SparseTask
 from jaxlm.pytrees import pytree
 
-_INVERSE_ITERATIONS, _PROJECTIONS = 3, 8
+# A null direction grows so much faster than any other that a few inverse iterations find it.
+_INVERSE_ITERATIONS = 3
+# Each projection shrinks a direction with the eigenvalue σ² by μ / (σ² + μ).
+_PROJECTIONS = 8
 # With a smaller eigenvalue, in rounding units, the inverse would have hardly a digit right.
 _LEAST_EIGENVALUE = 4
-# In rounding units. Each is tried if the one before left the matrix indefinite.
+# Values of μ, in rounding units. Each is tried if the one before left the matrix indefinite.
 _RIDGES = (16, 256, 4096)
-# The entries of the right-hand sides that are solved for at once.
+# The entries of the right-hand sides that are solved for at once, which bounds the memory.
 _SOLVED_ENTRIES = 1 << 22
 
 
 @pytree
-class Inverse:
-    """(JᵀJ)⁻¹ as a factor. The arrays of flags run over the tangent coordinates.
+class Covariance:
+    """(JᵀJ)⁻¹, held as a Cholesky factor. The arrays of flags run over the tangent coordinates.
 
     Attributes:
-        weak: Those that a motion of one variable moves, or that no factor touches.
-        free: Those that a motion of several moves. Only the host looks for them.
-        is_finite: Whether the graph is so at the values.
-        is_usable: Whether the factor gives the covariance of the rest.
+        weak: The coordinates that a null motion of one variable moves, or that no factor touches.
+        free: The coordinates that a null motion of several moves. Only the host looks for them.
+        is_finite: Whether the residuals and the Jacobians are finite, and the inputs valid.
+        is_usable: Whether the factor gives the covariance of the other coordinates.
     """
 
     incidence: Incidence
     solver: Direct
     factor: Array
-    held: Array
+    fixed: Array
     weak: Array
     free: Array | None
     is_finite: Flag
     is_usable: Flag
 
     @classmethod
-    def of(cls, task: GraphTask) -> "Inverse":
+    def of(cls, task: SparseTask) -> Self:
         task, solver, incidence = task.prepare(), task.solver, task.incidence
         assert isinstance(solver, Direct)
         jacobians, _, size = task.linearize(task.start)
         xp, blocks = namespace(size), solver.assemble(incidence, jacobians)
         own = solver.own_blocks(stop_gradient(blocks))
         norms = flatten([xp.sqrt(block.diagonal(axis1=1, axis2=2)) for block in own])
-        holds, weak = zip(*map(_holds, own, incidence.tables(norms)), strict=True)
+        holds, weak = zip(*map(_null_space_rows, own, incidence.tables(norms)), strict=True)
         blocks = solver.add_own_blocks(blocks, [product(rows.mT, rows) for rows in holds])
         # What holds a variable is one more factor on it.
         unary = tuple((np.arange(kind.variables),) for kind in incidence.kinds)
@@ -96,49 +100,57 @@ class Inverse:
         is_finite &= task.input_status() == int(Status.RUNNING)
         solve = solver.inverse_from(incidence, stop_gradient(factor))
         is_usable = is_finite & _is_regular(everything, rows, norms, solve)
-        weak_ones = flatten(weak) | (norms == 0)
-        found = cls(incidence, solver, factor, task.held, weak_ones, None, is_finite, is_usable)
+        found = cls(
+            incidence=incidence,
+            solver=solver,
+            factor=factor,
+            fixed=task.fixed,
+            weak=flatten(weak) | (norms == 0),
+            free=None,
+            is_finite=is_finite,
+            is_usable=is_usable,
+        )
         if not on_host(factor) or is_usable or not is_finite:
             return found
         for ridge in _RIDGES:
             if np.isfinite(factor := factor_with(ridge * epsilon(norms))).all():
                 break
-        free = _moved_freely(everything, rows, norms, solver.inverse_from(incidence, factor))
+        free = _free_coordinates(everything, rows, norms, solver.inverse_from(incidence, factor))
         return replace(found, factor=factor, free=free, is_usable=is_finite)
 
-    def coordinates(self, choice: Choice) -> Array:
-        """With an axis more than the indices."""
-        kinds, xp = self.incidence.kinds, namespace(choice.indices)
-        start, dim = sum(n * size for n, size in kinds[: choice.kind]), kinds[choice.kind].dim
-        within = np.arange(dim).reshape(*[1] * choice.indices.ndim, dim)
-        return start + dim * xp.expand_dims(choice.indices, -1) + within
+    def coordinates(self, some: Selection) -> Array:
+        """The tangent coordinates of each selected variable, along a new last axis."""
+        kinds, xp = self.incidence.kinds, namespace(some.indices)
+        start, dim = sum(n * size for n, size in kinds[: some.kind]), kinds[some.kind].dim
+        within = np.arange(dim).reshape(*[1] * some.indices.ndim, dim)
+        return start + dim * xp.expand_dims(some.indices, -1) + within
 
-    def blocks(self, choices: Sequence[Choice]) -> list[Array]:
+    def blocks(self, chosen: Sequence[Selection]) -> list[Array]:
         """The covariance of each chosen variable."""
-        places = list(map(self.coordinates, choices))
+        places = list(map(self.coordinates, chosen))
         if self.free is None:
             every = self.solver.diagonal_of_inverse(self.factor)
-            found = [every[choice.kind][choice.indices] for choice in choices]
+            found = [every[some.kind][some.indices] for some in chosen]
         else:
             # The recurrence would subtract the huge variances of the free ones.
-            found = [self._by_solves(coordinates) for coordinates in places]
-        return list(map(self._marked, found, places))
+            found = [self._blocks_by_solves(coordinates) for coordinates in places]
+        return list(map(self._masked, found, places))
 
-    def joint(self, choices: Sequence[Choice]) -> Array:
-        """The covariance of all their coordinates, in order."""
-        places = flatten(list(map(self.coordinates, choices)))
+    def joint(self, chosen: Sequence[Selection]) -> Array:
+        """The covariance of all coordinates of the chosen variables, in order."""
+        places = flatten(list(map(self.coordinates, chosen)))
         xp, width = namespace(self.factor), max(1, len(places))
         if on_host(self.factor):
-            width = max(1, _SOLVED_ENTRIES // len(self.held))
+            width = max(1, _SOLVED_ENTRIES // len(self.fixed))
         parts = [places[start : start + width] for start in range(0, len(places), width)]
         columns = map(partial(self.solver.part_of_inverse, self.factor, places), parts)
         matrix = xp.concatenate([xp.zeros((len(places), 0), self.factor.dtype), *columns], 1)
-        return self._marked((matrix + matrix.T) / 2, places)
+        return self._masked((matrix + matrix.T) / 2, places)
 
-    def _by_solves(self, coordinates: Array) -> Array:
+    def _blocks_by_solves(self, coordinates: Array) -> Array:
         dim = coordinates.shape[-1]
         rows, blocks = coordinates.reshape(-1, dim), [np.zeros((0, dim, dim), self.factor.dtype)]
-        count = max(1, _SOLVED_ENTRIES // (len(self.held) * dim))
+        count = max(1, _SOLVED_ENTRIES // (len(self.fixed) * dim))
         for start in range(0, len(rows), count):
             places = rows[start : start + count].ravel()
             part = self.solver.part_of_inverse(self.factor, places, places)
@@ -146,46 +158,50 @@ class Inverse:
         whole: Array = np.concatenate(blocks).reshape(*coordinates.shape, dim)
         return (whole + whole.mT) / 2
 
-    def _marked(self, matrices: Array, places: Array) -> Array:
-        """Zero for what is held, and an infinite diagonal for what is weak."""
-        held, weak = self.held[places], self.weak[places]
+    def _masked(self, matrices: Array, places: Array) -> Array:
+        """The matrices, with zeros for fixed coordinates and an infinite diagonal for weak ones."""
+        fixed, weak = self.fixed[places], self.weak[places]
         unit = np.broadcast_to(np.eye(places.shape[-1], dtype=bool), matrices.shape)
-        is_out = (held | weak)[..., None] | (held | weak)[..., None, :]
-        marked = where(unit & (weak & ~held)[..., None], np.inf, where(is_out, 0, matrices))
+        is_out = (fixed | weak)[..., None] | (fixed | weak)[..., None, :]
+        marked = where(unit & (weak & ~fixed)[..., None], np.inf, where(is_out, 0, matrices))
         return namespace(marked).where(self.is_usable, marked, np.nan)
 
 
-def _holds(blocks: Array, norms: Array) -> tuple[Array, Array]:
+def _null_space_rows(blocks: Array, norms: Array) -> tuple[Array, Array]:
     """Rows that hold the null space of each variable's block, and the coordinates that it moves."""
     xp, dim = namespace(blocks), blocks.shape[1]
     units = safe_divisor(norms)
     scaled = blocks / units[:, :, None] / units[:, None]
     scaled = where(xp.isfinite(scaled) & ~np.eye(dim, dtype=bool)[None], scaled, 0)
-    values, vectors = cast(Any, xp).linalg.eigh(scaled + np.eye(dim, dtype=blocks.dtype)[None])
+    eigh = np.linalg.eigh if on_host(blocks) else jnp.linalg.eigh
+    values, vectors = eigh(scaled + np.eye(dim, dtype=blocks.dtype)[None])
     is_null = values <= _LEAST_EIGENVALUE * dim * epsilon(blocks)
     directions = where(is_null[:, :, None], vectors.mT, 0)
     return directions * norms[:, None], inner(directions, directions, 1) > epsilon(blocks)
 
 
-def _random(norms: Array) -> Array:
+def _random_motion(norms: Array) -> Array:
     """A motion of about one unit along each coordinate that has a column."""
     noise = np.random.default_rng(0).normal(size=norms.shape).astype(norms.dtype)
     return where(norms > 0, noise / safe_divisor(norms), 0)
 
 
 def _is_regular(incidence: Incidence, rows: list[Array], norms: Array, solve: Product) -> Flag:
-    def sharpen(_: object, direction: Array) -> Array:
+    def iterate(_: object, direction: Array) -> Array:
         solved = solve(norms**2 * direction)
         return solved / safe_divisor(norm(norms * solved))
 
-    weakest = fori_loop(_INVERSE_ITERATIONS, sharpen, _random(norms), norms)
+    weakest = fori_loop(_INVERSE_ITERATIONS, iterate, _random_motion(norms), norms)
     stiffness = norm(flatten(incidence.times(rows, weakest))) ** 2
     return (stiffness > _LEAST_EIGENVALUE * epsilon(norms)) | (norms == 0).all()
 
 
-def _moved_freely(incidence: Incidence, rows: list[Array], norms: Array, solve: Product) -> Array:
-    motion = _random(norms)
+def _free_coordinates(
+    incidence: Incidence, rows: list[Array], norms: Array, solve: Product
+) -> Array:
+    motion = _random_motion(norms)
     for _ in range(_PROJECTIONS):
         motion = motion - solve(incidence.normal(rows, motion))
     reach = absolute(norms * motion)
-    return cast(Array, ~(reach < epsilon(norms) ** 0.5 * reach.max()))
+    is_still: Array = reach < epsilon(norms) ** 0.5 * reach.max()
+    return ~is_still

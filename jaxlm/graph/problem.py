@@ -1,6 +1,6 @@
-"""Choosing a linear solver for a graph. Each structure is analysed once for each driver.
+"""From a call on a graph to a checked task with a linear solver, and back to the user's terms.
 
-A checked call on a graph: the task, and the way back to the user's terms.
+The analysis of a graph's structure is cached, once for the host and once for compiled code.
 """
 
 import inspect
@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,9 @@ import numpy as np
 
 from jaxlm.codegen.cache import compiled, is_eager
 from jaxlm.core.options import Options, is_watched
-from jaxlm.graph import groups, solving
-from jaxlm.graph.factors import Factors, Wiring
-from jaxlm.graph.groups import Group, Kernel, Mapped, Ready, rows_if_ready
-from jaxlm.graph.solving import GraphTask
+from jaxlm.graph.factors import AnyLoss, Factors, Wiring
+from jaxlm.graph.groups import ClosedForm, Group, Kernel, Vmapped, closed_form_rows, noise_of
+from jaxlm.graph.solving import solve_compiled
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete
 from jaxlm.inputs.functions import as_result, count_rows, objective_of, robust_of, traced
@@ -34,6 +32,7 @@ from jaxlm.manifolds.point import Slot
 from jaxlm.numerics import Array, ignore_fp_errors, namespace
 from jaxlm.operation.watch import Watcher
 from jaxlm.problems.objective import Objective
+from jaxlm.problems.sparse import SparseTask, solve
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, T
 
@@ -41,14 +40,19 @@ from jaxlm.pytrees import PyTree, T
 _LARGEST_FACTOR = 150_000_000
 # Beyond this, the positions of its blocks would not fit in 32 bits.
 _LARGEST_POSSIBLE = 2**31 - 1
-# Points outnumber all else by at least this, and are seen by at most so many nodes on average.
-_POINTS_A_CAMERA, _LONGEST_TRACK = 4, 100
+# A kind of variable is eliminated first, as points are, if it outnumbers the rest by this factor.
+_POINTS_PER_CAMERA = 4
+# Eliminating a point joins all pairs of the nodes that see it, so on average they must be few.
+_LONGEST_TRACK = 100
+# The most coordinates of a point, whose own block is inverted.
 _LARGEST_POINT = 6
 
+# For each group of factors, its indices and the kind of variable in each argument.
 Joins = tuple[tuple[Wiring, tuple[int, ...]], ...]
 
 
 def kinds_joined(wiring: Wiring, variables: Variables) -> tuple[int, ...]:
+    """The kind of variable in each argument of a residual. It checks that all indices exist."""
     kinds = tuple(variables.kind_of(name, "The variables of Factors") for name in wiring.names)
     counts = [variables.kinds[kind].variables for kind in kinds]
     for count, highest in zip(counts, wiring.indices.max(1), strict=True):
@@ -61,7 +65,7 @@ def kinds_joined(wiring: Wiring, variables: Variables) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=32)
-def incidence_of(joins: Joins, kinds: tuple[Kind, ...]) -> Incidence:
+def _incidence_of(joins: Joins, kinds: tuple[Kind, ...]) -> Incidence:
     indices = tuple(tuple(wiring.indices) for wiring, _ in joins)
     return Incidence(indices, tuple(slot_kinds for _, slot_kinds in joins), kinds)
 
@@ -70,15 +74,14 @@ def incidence_of(joins: Joins, kinds: tuple[Kind, ...]) -> Incidence:
 def structure_of(
     joins: Joins, kinds: tuple[Kind, ...], linear_solver: str | None, on_host: bool
 ) -> Structure:
-    incidence = incidence_of(joins, kinds)
-    structure = Structure(
-        incidence, _solver(incidence, linear_solver, HOST if on_host else COMPILED)
-    )
-    if on_host:
-        return structure
-    # These arrays outlive any trace that may be under way.
-    with jax.ensure_compile_time_eval():
-        return cast(Structure, jax.device_put(structure))
+    incidence = _incidence_of(joins, kinds)
+    solver = _solver(incidence, linear_solver, HOST if on_host else COMPILED)
+    structure = Structure(incidence, solver)
+    if not on_host:
+        # These arrays outlive any trace that may be under way.
+        with jax.ensure_compile_time_eval():
+            structure = jax.device_put(structure)
+    return structure
 
 
 def _solver(incidence: Incidence, name: str | None, machine: Machine) -> Solver:
@@ -108,32 +111,34 @@ def _are_points(incidence: Incidence, kind: int) -> bool:
     count, dim = incidence.kinds[kind]
     others = np.sum([each.variables for each in incidence.kinds]) - count
     links, pairs = schur.count_pairs(incidence, kind)
-    are_many = count >= _POINTS_A_CAMERA * others
+    are_many = count >= _POINTS_PER_CAMERA * others
     return bool(are_many and dim <= _LARGEST_POINT and pairs <= _LONGEST_TRACK * links)
 
 
 @dataclass(frozen=True)
 class GraphProblem:
-    """`on_host`, the task's arrays and all results are NumPy's, until they are delivered."""
+    """A checked call. If `on_host`, the task's arrays and all results are NumPy's."""
 
-    task: GraphTask
+    task: SparseTask
     variables: Variables
     precision: Precision
     joins: Joins
     on_host: bool
 
-    def analysed(self, linear_solver: str | None) -> GraphTask:
+    def task_with_solver(self, linear_solver: str | None) -> SparseTask:
         structure = structure_of(self.joins, self.variables.kinds, linear_solver, self.on_host)
         return replace(self.task, incidence=structure.incidence, solver=structure.solver)
 
     def solve(self) -> Outcome:
-        task = self.analysed(self.task.options.linear_solver)
+        task = self.task_with_solver(self.task.options.linear_solver)
         if not self.on_host:
-            return solving.solve_compiled(task)
+            return solve_compiled(task)
         if not is_watched(task.options):
-            return solving.solve_on_host(task, None)
-        watcher = Watcher(task.options, lambda x: self.precision.deliver(self.variables.build(x)))
-        outcome = solving.solve_on_host(replace(task, options=watcher.options), watcher)
+            return ignore_fp_errors(solve)(task)
+        watcher = Watcher(
+            task.options, lambda x: self.precision.deliver(self.variables.values_at(x))
+        )
+        outcome = ignore_fp_errors(solve)(replace(task, options=watcher.options), watcher)
         watcher.announce(outcome.status)
         return outcome
 
@@ -143,14 +148,14 @@ class GraphProblem:
         return compiled(_cost)(self.task.with_finite_slopes())
 
 
-def _cost(task: GraphTask) -> Array:
+def _cost(task: SparseTask) -> Array:
     task = task.prepare()
     return task.cost(task.residuals(task.start))
 
 
 @contextmanager
 def graph_problem(
-    factors: Sequence[Factors], values: PyTree, fixed: Any, loss: Any, options: Options
+    factors: Sequence[Factors], values: PyTree, fixed: object, loss: AnyLoss, options: Options
 ) -> Iterator[GraphProblem]:
     """The problem, to be solved within this context, which sets its precision."""
     factors = [group for group in factors if len(group)]
@@ -170,19 +175,24 @@ def graph_problem(
             group_of(group, kinds, variables, loss, working)
             for group, (_, kinds) in zip(factors, joins, strict=True)
         )
-        options = _for_graphs(checked_options(options, working))
-        start, held = layout.points(parts, working, None).stacked, variables.held(fixed)
-        task = GraphTask(groups, start, held, incidence_of(joins, variables.kinds), None, options)
-        yield GraphProblem(task, variables, precision, joins, on_host)
+        task = SparseTask(
+            groups=groups,
+            options=_checked_for_graphs(checked_options(options, working)),
+            start=layout.points(parts, working, None).stacked,
+            fixed=variables.fixed_coordinates(fixed),
+            incidence=_incidence_of(joins, variables.kinds),
+            solver=None,
+        )
+        yield GraphProblem(task, variables, precision, joins=joins, on_host=on_host)
 
 
 def in_numpy(factors: T) -> T:
-    """A loss of the user's may have leaves that are no arrays."""
+    """Convert the JAX arrays alone: a loss of the user's may have leaves that are no arrays."""
     converted: T = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, factors)
     return converted
 
 
-def _for_graphs(options: Options) -> Options:
+def _checked_for_graphs(options: Options) -> Options:
     if options.derivative == "unrolled":
         raise ValueError("derivative='unrolled' does not work on a graph. Use 'implicit'.")
     if options.damping == "trust_region":
@@ -191,83 +201,81 @@ def _for_graphs(options: Options) -> Options:
 
 
 def group_of(
-    factors: Factors, kinds: tuple[int, ...], variables: Variables, loss: Any, precision: Precision
+    factors: Factors,
+    kinds: Sequence[int],
+    variables: Variables,
+    loss: AnyLoss,
+    precision: Precision,
 ) -> Group:
-    """`loss` serves if the factors have none of their own."""
-    data = jax.tree.map(partial(_checked, len(factors), precision), _repeated(factors))
+    """The factors as the solver sees them. `loss` serves if they have none of their own."""
+    data = jax.tree.map(partial(_checked_data, len(factors), precision), _broadcast_data(factors))
     singles, wholes = variables.single_slots, variables.layout.examples(precision)
     slots = tuple(singles[kind] for kind in kinds)
     arguments = [_one_variable(singles[kind], wholes[kind]) for kind in kinds]
     examples = arguments, jax.tree.map(_one_row, data)
     kernel: Kernel
-    if not callable(factors.jac) and (rows := rows_if_ready(factors.residual, *examples)):
-        kernel = Ready(jax.tree.map(precision.cast, data), factors.residual, rows)
+    if not callable(factors.jac) and (rows := closed_form_rows(factors.residual, *examples)):
+        kernel = ClosedForm(jax.tree.map(precision.cast, data), factors.residual, rows)
     else:
-        objective, rows = _objective(factors.residual, factors.jac, slots, *examples)
-        kernel = Mapped.of(replace(objective, data=data), rows, sum(slot.size for slot in slots))
+        objective, rows = _traced_objective(factors, slots, *examples)
+        kernel = Vmapped.of(replace(objective, data=data), rows, sum(slot.size for slot in slots))
 
-    groups.check_shapes(factors.sigma, factors.information, len(factors), rows)
-    model: groups.Deviations | groups.Information | None = None
-    if factors.sigma is not None:
-        sigma = precision.cast(factors.sigma)
-        model = groups.Deviations(sigma.reshape((1,) * (2 - sigma.ndim) + sigma.shape))
-    if factors.information is not None:
-        model = groups.Information(precision.cast(factors.information).reshape(-1, rows, rows))
+    noise = noise_of(factors.sigma, factors.information, len(factors), rows, precision)
     loss = loss if factors.loss is None else factors.loss
     if getattr(loss, "block", 1) not in (1, rows):
         raise ValueError("loss has a block, but here each factor is one already. Leave it out.")
     robust = robust_of(loss, rows, False, precision)
-    return Group(kernel, model, robust and replace(robust, block=1), slots)
+    return Group(kernel=kernel, noise=noise, loss=robust and replace(robust, block=1), slots=slots)
 
 
-def _repeated(factors: Factors) -> tuple[PyTree, ...]:
+def _broadcast_data(factors: Factors) -> tuple[PyTree, ...]:
     """The data, in which a lone manifold element, such as a sensor's offset, is repeated."""
 
-    def repeated(leaf: Any) -> Array:
+    def repeated(leaf: Array) -> Array:
         return namespace(leaf).broadcast_to(leaf, (len(factors), *np.shape(leaf)))
 
     return tuple(jax.tree.map(repeated, d) if elements.is_lone(d) else d for d in factors.data)
 
 
-def _checked(count: int, precision: Precision, leaf: Any) -> Any:
+def _checked_data(count: int, precision: Precision, leaf: Array) -> Array:
     if np.shape(leaf)[:1] not in ((), (count,)):
         raise ValueError(
             f"data has an array of shape {leaf.shape}, but there are {count} factors. Give a row "
             "for each, and let the residual close over what they share."
         )
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return precision.cast(leaf)
-    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    converted: Array = precision.cast(leaf)
+    return converted
 
 
-def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
+def _one_row(leaf: Array | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
 
 
-def _one_variable(slot: Slot, whole: Any) -> Any:
+def _one_variable(slot: Slot, whole: PyTree) -> PyTree:
     leaves = [_one_row(leaf) for leaf in jax.tree.leaves(whole)]
     return leaves[0] if slot.tree is None else slot.tree.unflatten(leaves)
 
 
-def _objective(
-    residual: Callable[..., PyTree],
-    jac: Any,
-    slots: tuple[Slot, ...],
-    arguments: list[Any],
-    data: tuple[PyTree, ...],
+def _traced_objective(
+    factors: Factors, slots: tuple[Slot, ...], arguments: list[PyTree], data: tuple[PyTree, ...]
 ) -> tuple[Objective, int]:
+    """One factor's residual, traced on examples of its arguments, and its number of rows."""
+    residual, jac = factors.residual, factors.jac
     _check_signature(residual, len(arguments), len(data))
     function = traced(
         lambda x, d: as_result(residual(*x, *d), "residual"), "residual", arguments, data
     )
     rows, _ = count_rows(function, "residual")
 
-    def jacobian(x: list[Any], d: PyTree) -> jax.Array:
+    def jacobian(x: list[PyTree], d: PyTree) -> jax.Array:
+        assert callable(jac)
         blocks = jac(*x, *d)
         blocks = list(map(jnp.asarray, blocks if isinstance(blocks, list | tuple) else [blocks]))
         shapes = [(rows, slot.size) for slot in slots]
         given = [block.shape for block in blocks]
-        if len(given) != len(shapes) or not all(map(_is_same_but_for_ones, given, shapes)):
+        if len(given) != len(shapes) or not all(map(_is_same_squeezed, given, shapes)):
             raise ValueError(f"jac returns shapes {given}. Return one for each variable: {shapes}.")
         return jnp.hstack(list(map(jnp.reshape, blocks, shapes)))
 
@@ -276,7 +284,7 @@ def _objective(
     return replace(objective_of(function, rows, columns, mode), jacobian=own), rows
 
 
-def _is_same_but_for_ones(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
+def _is_same_squeezed(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
     return [size for size in a if size != 1] == [size for size in b if size != 1]
 
 

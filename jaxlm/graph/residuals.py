@@ -4,13 +4,20 @@ Each takes one factor's arguments, or arrays of them, in NumPy or in JAX. Poses 
 SE3. An `offset` is the pose of a sensor on the robot: the sensor is at pose · offset.
 """
 
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlm.manifolds import angles, elements, lie
 from jaxlm.numerics import Array, epsilon, namespace, safe_sqrt, where
+
+if TYPE_CHECKING:
+    import jaxlie
+
+Pose: TypeAlias = "jaxlie.SE2 | jaxlie.SE3"
+Offset: TypeAlias = "Pose | None"
 
 
 def between(a: Any, b: Any, measured: Any) -> Array:
@@ -23,16 +30,17 @@ def between(a: Any, b: Any, measured: Any) -> Array:
     [0.5]
     """
     if not any(map(elements.is_element, (a, b, measured))):
-        return cast(Array, b - a - measured)
+        difference: Array = b - a - measured
+        return difference
     group = lie.group_of(a)
     if group is None or not type(a) is type(b) is type(measured):
-        given = _types(a, b, measured)
+        given = _type_names(a, b, measured)
         raise TypeError(f"between got {given}. Give three of one of SO2, SE2, SO3 and SE3.")
     motion = group.between(lie.parts_of(a), lie.parts_of(b))
     return lie.joined(group.log(group.between(lie.parts_of(measured), motion)))
 
 
-def prior(value: Any, mean: Any, offset: Any = None) -> Array:
+def prior(value: Any, mean: Any, offset: Offset = None) -> Array:
     """The tangent step from `mean` to `value`, on any manifold: log(mean⁻¹ value) in a group.
 
     For plain arrays this is value − mean. With an `offset`, `mean` is the pose of the sensor.
@@ -41,15 +49,17 @@ def prior(value: Any, mean: Any, offset: Any = None) -> Array:
     [0.0, 1.0]
     """
     if any(map(elements.is_element, (value, mean))) and type(value) is not type(mean):
-        raise TypeError(f"prior got {_types(value, mean)}. Give a mean of the variable's type.")
+        raise TypeError(
+            f"prior got {_type_names(value, mean)}. Give a mean of the variable's type."
+        )
     group = lie.group_of(value) if offset is None else _group_of_poses("prior", value, offset)
     if group is None:
         return elements.local(mean, value)
-    sensor = _sensor(group, value, offset)
+    sensor = _sensor_pose(group, value, offset)
     return lie.joined(group.log(group.between(lie.parts_of(mean), sensor)))
 
 
-def position(pose: Any, measured: Any, offset: Any = None) -> Array:
+def position(pose: Pose, measured: ArrayLike, offset: Offset = None) -> Array:
     """Where the pose, or its sensor, is in the world, less the `measured` position: a fix by GPS.
 
     >>> import jaxlie
@@ -57,11 +67,11 @@ def position(pose: Any, measured: Any, offset: Any = None) -> Array:
     [0.0, 0.5]
     """
     group = _group_of_poses("position", pose, offset)
-    place = _sensor(group, pose, offset)[group.rotation :]
-    return _less(place, _vector("position", "measured", measured, group.translation))
+    place = _sensor_pose(group, pose, offset)[group.rotation :]
+    return _difference(place, _components("position", "measured", measured, group.translation))
 
 
-def sighting(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+def sighting(pose: Pose, point: ArrayLike, measured: ArrayLike, offset: Offset = None) -> Array:
     """The point in the frame of the pose, or of its sensor, less the `measured` one.
 
     >>> import jaxlie
@@ -70,10 +80,10 @@ def sighting(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
     [0.5, 0.0]
     """
     seen = in_sensor_frame("sighting", pose, point, offset)
-    return _less(seen, _vector("sighting", "measured", measured, len(seen)))
+    return _difference(seen, _components("sighting", "measured", measured, len(seen)))
 
 
-def bearing(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+def bearing(pose: Pose, point: ArrayLike, measured: Any, offset: Offset = None) -> Array:
     """How far the direction of the point, from the pose or its sensor, is from the `measured` one.
 
     In the plane that is an angle from the x axis, and the result is wrapped. In space it is a
@@ -85,22 +95,26 @@ def bearing(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
     -0.1416
     """
     seen = in_sensor_frame("bearing", pose, point, offset)
-    axes = axes_along([measured] if len(seen) == 2 else _vector("bearing", "measured", measured, 3))
-    off = _angles_off(along(axes, seen))
+    axes = axes_along(
+        [measured] if len(seen) == 2 else _components("bearing", "measured", measured, 3)
+    )
+    off = _angles_to(in_axes(axes, seen))
     return off[0] if len(seen) == 2 else lie.joined(off)
 
 
-def distance(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+def distance(pose: Pose, point: ArrayLike, measured: Array | float, offset: Offset = None) -> Array:
     """The range of the point from the pose, or from its sensor, less the `measured` one.
 
     >>> import jaxlie
     >>> print(distance(jaxlie.SE2(np.array([1.0, 0.0, 0.0, 0.0])), np.array([3.0, 4.0]), 4.5))
     0.5
     """
-    return cast(Array, _length(in_sensor_frame("distance", pose, point, offset)) - measured)
+    return _length(in_sensor_frame("distance", pose, point, offset)) - measured
 
 
-def bearing_range(pose: Any, point: Any, measured: Any, offset: Any = None) -> Array:
+def bearing_range(
+    pose: Pose, point: ArrayLike, measured: ArrayLike, offset: Offset = None
+) -> Array:
     """`bearing` and `distance` as one factor. `measured` is the bearing, then the range.
 
     >>> import jaxlie
@@ -109,8 +123,8 @@ def bearing_range(pose: Any, point: Any, measured: Any, offset: Any = None) -> A
     [-0.25, 0.5]
     """
     seen = in_sensor_frame("bearing_range", pose, point, offset)
-    *direction, length = _vector("bearing_range", "measured", measured, 2 * len(seen) - 2)
-    return lie.joined([*_angles_off(along(axes_along(direction), seen)), _length(seen) - length])
+    *direction, length = _components("bearing_range", "measured", measured, 2 * len(seen) - 2)
+    return lie.joined([*_angles_to(in_axes(axes_along(direction), seen)), _length(seen) - length])
 
 
 def reprojection(camera: Array, point: Array, pixel: Array) -> Array:
@@ -134,9 +148,10 @@ def reprojection(camera: Array, point: Array, pixel: Array) -> Array:
     return lie.joined([scale * u, scale * v]) - pixel
 
 
-def in_sensor_frame(name: str, pose: Any, point: Any, offset: Any) -> list[Array]:
+def in_sensor_frame(name: str, pose: Pose, point: ArrayLike, offset: Offset) -> list[Array]:
+    """The point as the sensor sees it. `name` is that of the residual, for error messages."""
     group = _group_of_poses(name, pose, offset)
-    seen = group.seen_from(lie.parts_of(pose), _vector(name, "point", point, group.translation))
+    seen = group.seen_from(lie.parts_of(pose), _components(name, "point", point, group.translation))
     return seen if offset is None else group.seen_from(lie.parts_of(offset), seen)
 
 
@@ -154,7 +169,7 @@ def axes_along(direction: lie.Parts) -> list[list[Array]]:
     return [[x, y, z], [1 + sign * x * x * a, sign * b, -sign * x], [b, sign + y * y * a, -y]]
 
 
-def along(axes: list[list[Array]], seen: lie.Parts) -> list[Array]:
+def in_axes(axes: list[list[Array]], seen: lie.Parts) -> list[Array]:
     """A point in these axes. One at the sensor itself has no direction, and is put on the first."""
     ahead, *across = (lie.inner(axis, seen) for axis in axes)
     aside = lie.inner(across, across)
@@ -164,7 +179,7 @@ def along(axes: list[list[Array]], seen: lie.Parts) -> list[Array]:
     return [where(aside + ahead**2 == 0, 1, ahead), *across]
 
 
-def _angles_off(point: lie.Parts) -> list[Array]:
+def _angles_to(point: lie.Parts) -> list[Array]:
     """The step on the circle or the sphere from the first axis to the point."""
     ahead, *across = point
     if len(across) == 1:
@@ -177,32 +192,36 @@ def _length(vector: lie.Parts) -> Array:
     return safe_sqrt(lie.inner(vector, vector))
 
 
-def _less(a: lie.Parts, b: lie.Parts) -> Array:
+def _difference(a: lie.Parts, b: lie.Parts) -> Array:
     return lie.joined([p - q for p, q in zip(a, b, strict=True)])
 
 
-def _sensor(group: lie.Group, pose: Any, offset: Any) -> list[Array]:
+def _sensor_pose(group: lie.Group, pose: Pose, offset: Offset) -> list[Array]:
     parts = lie.parts_of(pose)
     return parts if offset is None else group.compose(parts, lie.parts_of(offset))
 
 
-def _group_of_poses(name: str, pose: Any, offset: Any) -> lie.Group:
+def _group_of_poses(name: str, pose: Pose, offset: Offset) -> lie.Group:
     group = lie.group_of(pose)
     if group is None or not group.translation:
-        raise TypeError(f"{name} got {_types(pose)} for its pose. Give a jaxlie.SE2 or SE3 first.")
+        raise TypeError(
+            f"{name} got {_type_names(pose)} for its pose. Give a jaxlie.SE2 or SE3 first."
+        )
     if offset is not None and type(offset) is not type(pose):
-        raise TypeError(f"{name} got {_types(offset)} for its offset. Give one {_types(pose)}.")
+        raise TypeError(
+            f"{name} got {_type_names(offset)} for its offset. Give one {_type_names(pose)}."
+        )
     return group
 
 
-def _vector(name: str, argument: str, value: Any, size: int) -> list[Array]:
+def _components(name: str, argument: str, value: ArrayLike, size: int) -> list[Array]:
     shape = None if elements.is_element(value) else np.shape(value)
     if shape is None or shape[-1:] != (size,):
-        given = _types(value) if shape is None else f"shape {shape}"
+        given = _type_names(value) if shape is None else f"shape {shape}"
         raise ValueError(f"{name} got {given} for {argument}. Give {size} numbers for each.")
     return lie.components(value)
 
 
-def _types(*values: object) -> str:
+def _type_names(*values: object) -> str:
     arrays = jax.Array | np.ndarray
     return ", ".join("an array" if isinstance(x, arrays) else type(x).__name__ for x in values)

@@ -1,9 +1,8 @@
 """The user's values as one point, and the user's ways to pick some of them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +19,8 @@ from jaxlm.pytrees import PyTree, pytree, static
 
 
 @pytree
-class Choice:
-    """Some variables of one kind."""
+class Selection:
+    """Some variables of one kind, by their indices."""
 
     kind: int = static()
     indices: Array
@@ -29,9 +28,12 @@ class Choice:
 
 @dataclass(frozen=True)
 class Variables:
-    """One part of `layout` for each name. The `wrapped` ones are the user's bare elements."""
+    """The user's values. Each name is one kind of variable, and one part of the `layout`.
 
-    names: list[Any]
+    A part is `wrapped` if the user gave elements of their own class, which we put in a `Stacked`.
+    """
+
+    names: list[Hashable]
     layout: Layout
     wrapped: list[bool]
 
@@ -56,7 +58,7 @@ class Variables:
             for slot, part in zip(self.layout.slots, bare, strict=True)
         ]
 
-    def kind_of(self, name: Any, argument: str) -> int:
+    def kind_of(self, name: Hashable, argument: str) -> int:
         if name in self.names:
             return self.names.index(name)
         if name is UNNAMED and len(self.names) == 1:
@@ -66,26 +68,24 @@ class Variables:
         said = "names no values" if name is UNNAMED else f"names {name!r}"
         raise ValueError(f"{argument} {said}. Give a dict with keys from {self.names}.")
 
-    def chosen(self, picked: Any) -> dict[Any, Choice]:
-        """What is picked under each name that the user gave. None stands for all."""
+    def select(self, picked: object) -> dict[Hashable, Selection]:
+        """The variables that are picked under each name. None stands for all."""
         if picked is None:
             every = (np.arange(kind.variables) for kind in self.kinds)
             picked = dict(zip(self.names, every, strict=True))
         named = picked if isinstance(picked, Mapping) else {UNNAMED: picked}
         kinds = {name: self.kind_of(name, "variables") for name in named}
         return {
-            name: Choice(
-                kind, checked_indices(named[name], self.kinds[kind].variables, "variables")
-            )
+            name: Selection(kind, _indices(named[name], self.kinds[kind].variables, "variables"))
             for name, kind in kinds.items()
         }
 
-    def build(self, x: Point) -> PyTree:
+    def values_at(self, x: Point) -> PyTree:
         parts = [p.elements if bare else p for p, bare in zip(x.parts(), self.wrapped, strict=True)]
         return parts[0] if self.names == [UNNAMED] else dict(zip(self.names, parts, strict=True))
 
-    def held(self, fixed: Any) -> Any:
-        """A flag for each tangent coordinate."""
+    def fixed_coordinates(self, fixed: object) -> Array:
+        """A flag for each tangent coordinate, from any form of the argument `fixed`."""
         if isinstance(fixed, str):
             fixed = [fixed]
         if isinstance(fixed, set | frozenset | range):
@@ -96,11 +96,12 @@ class Variables:
             fixed = dict.fromkeys(self.names, bool(fixed))
         named = fixed if isinstance(fixed, Mapping) else {UNNAMED: fixed}
         given = {self.kind_of(name, "fixed"): picked for name, picked in named.items()}
-        flags = [_flags(given.get(kind), slot) for kind, slot in enumerate(self.layout.slots)]
-        return self.layout.join(flags, None)
+        flags = [_fixed_flags(given.get(kind), slot) for kind, slot in enumerate(self.layout.slots)]
+        joined: Array = self.layout.join(flags, None)
+        return joined
 
 
-def _as_array_of_variables(name: Any, value: Any) -> Any:
+def _as_array_of_variables(name: Hashable, value: PyTree) -> PyTree:
     label = "values" if name is UNNAMED else f"values[{name!r}]"
     is_element = elements.is_element(value)
     if not is_element and not hasattr(value, "shape"):
@@ -114,9 +115,9 @@ def _as_array_of_variables(name: Any, value: Any) -> Any:
     return elements.Stacked(value) if is_element and not elements.has_batch_axes(value) else value
 
 
-def checked_indices(picked: Any, count: int, argument: str) -> Any:
-    """Positions among `count` variables. Negative ones count from the end."""
-    indices = as_array(list(picked) if isinstance(picked, set | range) else picked, argument)
+def _indices(picked: object, count: int, argument: str) -> Array:
+    """Checked positions among `count` variables. Negative ones count from the end."""
+    indices: Array = as_array(list(picked) if isinstance(picked, set | range) else picked, argument)
     if indices.size and indices.dtype.kind not in "iu":
         raise TypeError(f"{argument} has dtype {indices.dtype}. Give integer indices.")
     if is_concrete(indices) and (indices := np.asarray(indices)).size:
@@ -129,14 +130,15 @@ def checked_indices(picked: Any, count: int, argument: str) -> Any:
     return indices.astype(np.int32) % count
 
 
-def _flags(picked: Any, slot: Slot) -> Any:
+def _fixed_flags(picked: object, slot: Slot) -> Array:
+    """Flags that broadcast to the slot's shape, from indices or from booleans."""
     count = slot.shape[0]
     if picked is None or isinstance(picked, set | range):
         picked = list(picked or ())
-    flags = as_array(picked, "fixed")
+    flags: Array = as_array(picked, "fixed")
     flags = np.asarray(flags) if is_concrete(flags) else flags
     if flags.dtype != bool:
-        indices = checked_indices(flags, count, "fixed").ravel()
+        indices = _indices(flags, count, "fixed").ravel()
         if namespace(indices) is np:
             flags = np.bincount(indices, minlength=count) > 0
         else:

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
-from jaxlm.graph.odometry import completed_points, completed_poses
-from jaxlm.graph.poses import (
+from jaxlm.graph.initial_values import completed_points, completed_poses
+from jaxlm.graph.pose_graph import (
     BETWEEN,
     FORMS,
     POINTS,

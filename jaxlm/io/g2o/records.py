@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlm.extras import warn
 from jaxlm.graph.groups import not_semidefinite
-from jaxlm.graph.poses import (
+from jaxlm.graph.pose_graph import (
     BEARING,
     BEARING_RANGE,
     BETWEEN,

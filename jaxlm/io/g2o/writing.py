@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from jaxlm.graph.factor_graph import FactorGraph
-from jaxlm.graph.poses import (
+from jaxlm.graph.pose_graph import (
     POINTS,
     POSES,
     POSITION,

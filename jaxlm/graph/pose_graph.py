@@ -13,7 +13,7 @@ import numpy as np
 from jaxlm.graph import residuals
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
-from jaxlm.graph.groups import Deviations, Ready
+from jaxlm.graph.groups import ClosedForm, Deviations
 from jaxlm.graph.problem import group_of, in_numpy, kinds_joined
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete, real_dtype
@@ -107,7 +107,7 @@ class PoseGraph:
                 others.append((factors, joins))
 
         ends = np.cumsum([slot.size for slot in slots])
-        held = np.split(np.asarray(variables.held(graph._fixed(fixed))), ends)
+        held = np.split(np.asarray(variables.fixed_coordinates(graph._fixed_or_own(fixed))), ends)
         return cls(
             poses,
             np.concatenate([np.zeros((0, dim)), *(np.asarray(parts[k]) for k in arrays)]),
@@ -149,7 +149,7 @@ def _measurements(
     precision, count = Precision(np.dtype(float), to_numpy=True), len(factors)
     with precision.scope():
         group = group_of(plain, kinds, variables, None, precision)
-    if not isinstance(group.kernel, Ready):
+    if not isinstance(group.kernel, ClosedForm):
         return None
     measured, *offsets = jax.tree.leaves(group.kernel.data)
     rows, noise = group.kernel.rows, group.noise or Deviations(np.ones((1, 1)))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxlm.graph.poses import (
+from jaxlm.graph.pose_graph import (
     BEARING,
     BEARING_RANGE,
     BETWEEN,
