@@ -5,18 +5,20 @@ system. Each is projected on the nearest rotation. The translations that minimis
 Σ w‖tⱼ − tᵢ − Rᵢ tᵢⱼ‖² then solve another, in which a point that is sighted is one more tⱼ. Neither
 depends on the start. A prior is an edge from the origin.
 
-A fix says that a point on the robot, at the end of a lever, is at a target in the world. It says
-nothing of one rotation. But several turn a whole component, by the rotation that best takes the
-ends of their levers to their targets (Kabsch, 1976).
+A position fix, as from GPS, says that the end of a lever on the robot is at a target in the world.
+One fix says nothing of rotation. But several turn a whole connected component, by the rotation that
+best takes the ends of their levers to their targets (Kabsch, 1976).
 """
 
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlm.core.options import Options
-from jaxlm.graph import initial_values
 from jaxlm.graph.factor_graph import FactorGraph
+from jaxlm.graph.factors import Factors
+from jaxlm.graph.initial_values import Sightings, sightings, triangulated
 from jaxlm.graph.pose_graph import (
     BETWEEN,
     POINT_PRIOR,
@@ -26,10 +28,13 @@ from jaxlm.graph.pose_graph import (
     PRIOR,
     Measurements,
     PoseGraph,
+    concatenated,
     from_matrices,
     identities,
+    matvec,
+    rows_where,
+    segment_sum,
     to_matrices,
-    turned,
 )
 from jaxlm.graph.problem import graph_problem
 from jaxlm.numerics import ignore_fp_errors
@@ -40,7 +45,7 @@ from jaxlm.pytrees import PyTree
 _WEIGHT_RANGE = 1e5
 # A direction with a smaller share of a matrix's information has none.
 _NO_INFORMATION = 1e-12
-# A sighting of the user's own is nearly linear in the point.
+# A custom sighting is nearly linear in the point, so a few steps place it.
 _LANDMARK_STEPS = 5
 
 
@@ -54,7 +59,7 @@ class _Links(NamedTuple):
 
 
 class _Fixes(NamedTuple):
-    """`weights` are along the world's axes."""
+    """Position fixes, with a row for each. The `weights` are along the world's axes."""
 
     poses: np.ndarray
     levers: np.ndarray
@@ -62,7 +67,7 @@ class _Fixes(NamedTuple):
     weights: np.ndarray
 
 
-def chordal_start(graph: FactorGraph, values: PyTree, *, fixed: Any = None) -> PyTree:
+def chordal_start(graph: FactorGraph, values: PyTree, *, fixed: object = None) -> PyTree:
     """A start for a pose graph that, unlike odometry, is seldom near a poor local minimum.
 
     It uses the `between` factors on SE(2) or SE(3) and all factors on a single pose, such as priors
@@ -77,57 +82,47 @@ def chordal_start(graph: FactorGraph, values: PyTree, *, fixed: Any = None) -> P
     >>> chordal_start(graph, poses).unit_complex_xy[1].round(9).tolist()
     [1.0, 0.0, 2.0, 0.0]
     """
-    found = PoseGraph.of(graph, values, fixed)
-    for form, rows in found.measurements.items():
+    arrays = PoseGraph.of(graph, values, fixed)
+    for form, rows in arrays.measurements.items():
         if not all(np.isfinite(column).all() for column in rows):
             name = form.residual.__name__
             raise ValueError(f"graph has {name} factors whose data are not finite. Leave them out.")
-    return found.values_with(*ignore_fp_errors(_placed)(found))
+    return arrays.values_with(*ignore_fp_errors(_poses_and_points)(arrays))
 
 
-def _placed(found: PoseGraph) -> tuple[np.ndarray, np.ndarray]:
-    count, dim = len(found.poses), found.points.shape[1]
-    edges = found.measurements.get(BETWEEN) or _none(found.poses)
-    priors = Measurements.joined(
-        [found.measurements.get(PRIOR) or _none(found.poses, 1), _own_priors(found)]
-    )
-    seen = initial_values.sightings(found.measurements, dim)
-    fixes = _fixes(found, priors)
+def _poses_and_points(graph: PoseGraph) -> tuple[np.ndarray, np.ndarray]:
+    (count, width), dim = graph.poses.shape, graph.points.shape[1]
+    edges = graph.measurements.get(BETWEEN) or Measurements.empty(BETWEEN, width)
+    priors = graph.measurements.get(PRIOR) or Measurements.empty(PRIOR, width)
+    if custom := [f.replace(loss=None) for f, joins in graph.custom if joins == (POSES,)]:
+        priors = concatenated(priors, _as_priors(custom, graph.values))
+    seen = sightings(graph.measurements, dim)
+    fixes = _position_fixes(graph, priors)
 
-    rotations, is_loose = _rotations(found, edges, priors)
-    rotations = _aligned(found, edges, rotations, is_loose, _with_beacons(found, fixes, seen))
-    places = _translations(found, edges, rotations, fixes, seen)
-    poses = from_matrices(rotations, places[:count])
-    poses = np.where(found.fixed_poses[:, None], found.poses, poses)
+    rotations, is_loose = _rotations(graph, edges, priors)
+    rotations = _aligned(graph, edges, rotations, is_loose, _with_beacons(graph, fixes, seen))
+    positions = _translations(graph, edges, rotations, fixes, seen)
+    poses = from_matrices(rotations, positions[:count])
+    poses = np.where(graph.fixed_poses[:, None], graph.poses, poses)
 
-    is_placed = np.isin(np.arange(len(found.points)), seen.indices[:, 1])[:, None]
-    points = initial_values.triangulated(found.measurements, poses, places[count:])
-    points = np.where(found.fixed_points, found.points, np.where(is_placed, places[count:], points))
-    return poses, _by_own_factors(found, poses, points, is_placed | found.fixed_points)
-
-
-def _none(poses: np.ndarray, variables: int = 2) -> Measurements:
-    size = 3 if poses.shape[1] == 4 else 6
-    empty = poses[:0]
-    return Measurements(np.zeros((0, variables), int), empty, empty, np.zeros((0, size, size)))
+    is_placed = np.isin(np.arange(len(graph.points)), seen.indices[:, 1])[:, None]
+    points = triangulated(graph.measurements, poses, positions[count:])
+    points = np.where(is_placed, positions[count:], points)
+    points = np.where(graph.fixed_points, graph.points, points)
+    return poses, _fit_to_custom_factors(graph, poses, points, is_placed | graph.fixed_points)
 
 
-def _own_priors(found: PoseGraph) -> Measurements:
-    """The user's factors on single poses as priors: where they alone lead, and how firmly."""
-    own = [factors.replace(loss=None) for factors, joins in found.others if joins == (POSES,)]
-    if not own:
-        return _none(found.poses, 1)
-    best = FactorGraph(own).solve(found.values).x
-    with graph_problem(own, best, None, None, Options()) as problem:
+def _as_priors(custom: list[Factors], values: PyTree) -> Measurements:
+    """Custom factors on single poses as priors: their own optimum, and JᵀJ there."""
+    best = FactorGraph(custom).solve(values).x
+    with graph_problem(custom, best, None, None, Options()) as problem:
         jacobians = problem.task.prepare().linearize(problem.task.start)[0]
-    size = jacobians[0].shape[2]
-    information = np.zeros((len(found.poses), size, size))
-    for factors, jacobian in zip(own, jacobians, strict=True):
-        np.add.at(information, factors.indices[:, 0], jacobian.mT @ jacobian)
     means = PoseGraph.of(FactorGraph([]), best, None).poses
-    chosen = np.flatnonzero(information.any((1, 2)) & np.isfinite(information).all((1, 2)))
-    offsets = identities(len(chosen), means.shape[1])
-    return Measurements(chosen[:, None], means[chosen], offsets, information[chosen])
+    poses = np.concatenate([factors.indices[:, 0] for factors in custom])
+    information = segment_sum(np.concatenate([j.mT @ j for j in jacobians]), poses, len(means))
+    indices = np.arange(len(means))[:, None]
+    priors = Measurements(indices, means, identities(*means.shape), information)
+    return rows_where(priors, information.any((1, 2)) & np.isfinite(information).all((1, 2)))
 
 
 def _marginal_weights(information: np.ndarray) -> np.ndarray:
@@ -140,152 +135,144 @@ def _marginal_weights(information: np.ndarray) -> np.ndarray:
     return np.where(is_known & (shares > _NO_INFORMATION**0.5), shares * own, 0)
 
 
-def _fixes(found: PoseGraph, priors: Measurements) -> _Fixes:
-    turns, targets = to_matrices(priors.measured)
+def _position_fixes(graph: PoseGraph, priors: Measurements) -> _Fixes:
+    measured, targets = to_matrices(priors.measured)
     dim = targets.shape[1]
-    information = turns @ priors.information[:, :dim, :dim] @ turns.mT
+    information = measured @ priors.information[:, :dim, :dim] @ measured.mT
     rows = priors._replace(measured=targets, information=information)
-    if POSITION in found.measurements:
-        rows = Measurements.joined([rows, found.measurements[POSITION]])
+    if POSITION in graph.measurements:
+        rows = concatenated(rows, graph.measurements[POSITION])
     levers = to_matrices(rows.offsets)[1]
     return _Fixes(rows.indices[:, 0], levers, rows.measured, _marginal_weights(rows.information))
 
 
-def _with_beacons(found: PoseGraph, fixes: _Fixes, seen: initial_values.Sightings) -> _Fixes:
+def _with_beacons(graph: PoseGraph, fixes: _Fixes, seen: Sightings) -> _Fixes:
     """A sighting of a point that is fixed, or has a prior, is a fix too."""
-    known, is_known = found.points.copy(), np.array(found.fixed_points.all(1))
-    if rows := found.measurements.get(POINT_PRIOR):
+    known, is_known = graph.points.copy(), np.array(graph.fixed_points.all(1))
+    if rows := graph.measurements.get(POINT_PRIOR):
         free = ~is_known[rows.indices[:, 0]]
         known[rows.indices[free, 0]], is_known[rows.indices[:, 0]] = rows.measured[free], True
-    indices, levers, weights = (column[is_known[seen.indices[:, 1]]] for column in seen)
-    more = indices[:, 0], levers, known[indices[:, 1]], weights[:, None] * np.ones_like(levers)
-    return _Fixes(*map(np.concatenate, zip(fixes, more, strict=True)))
+    indices, levers, weights = rows_where(seen, is_known[seen.indices[:, 1]])
+    weights = weights[:, None] * np.ones_like(levers)
+    return concatenated(fixes, _Fixes(indices[:, 0], levers, known[indices[:, 1]], weights))
 
 
 def _rotations(
-    found: PoseGraph, edges: Measurements, priors: Measurements
+    graph: PoseGraph, edges: Measurements, priors: Measurements
 ) -> tuple[np.ndarray, np.ndarray]:
-    """And for each pose, whether nothing but the start decided how its component is turned."""
-    turns, dim = to_matrices(edges.measured)[0], found.points.shape[1]
-    weights = edges.information.diagonal(axis1=1, axis2=2)[:, dim:].mean(1)
+    """Each pose's rotation, and whether nothing but the start oriented its component."""
+    measured, dim = to_matrices(edges.measured)[0], graph.points.shape[1]
     means = to_matrices(priors.measured)[0] @ to_matrices(priors.offsets)[0].mT
-    firmness = _marginal_weights(priors.information)[:, dim:].min(1)
-    links = _joined(
-        _Links(edges.indices, turns.mT, np.zeros_like(turns), weights),
-        _from_origin(priors.indices[:, 0], means.mT, firmness),
+    prior_weights = _marginal_weights(priors.information)[:, dim:].min(1)
+    links = concatenated(
+        _Links(edges.indices, measured.mT, np.zeros_like(measured), edges.weights[:, dim:].mean(1)),
+        _from_origin(priors.indices[:, 0], means.mT, prior_weights),
     )
-    solved, is_loose = _solve(links, to_matrices(found.poses)[0].mT, found.fixed_poses)
+    solved, is_loose = _solve(links, to_matrices(graph.poses)[0].mT, graph.fixed_poses)
     return _nearest_rotations(solved.mT), is_loose
 
 
 def _aligned(
-    found: PoseGraph,
+    graph: PoseGraph,
     edges: Measurements,
     rotations: np.ndarray,
     is_loose: np.ndarray,
     fixes: _Fixes,
 ) -> np.ndarray:
-    fixes = _Fixes(*(column[is_loose[fixes.poses] & fixes.weights.any(1)] for column in fixes))
+    """The rotations, with each loose component turned to fit its position fixes."""
+    fixes = rows_where(fixes, is_loose[fixes.poses] & fixes.weights.any(1))
     if not len(fixes.poses):
         return rotations
-    start = to_matrices(found.poses)[1][:, None]
-    places = _solve(_steps(edges, rotations), start, found.fixed_poses)[0][:, 0]
-    ends = places[fixes.poses] + turned(rotations[fixes.poses], fixes.levers)
-    component = _components(edges.indices, len(places))[:-1]
+    start = to_matrices(graph.poses)[1][:, None]
+    positions = _solve(_edge_links(edges, rotations), start, graph.fixed_poses)[0][:, 0]
+    ends = positions[fixes.poses] + matvec(rotations[fixes.poses], fixes.levers)
+    component = _components(edges.indices, len(positions))[:-1]
     which, weights, dim = component[fixes.poses], fixes.weights.max(1, keepdims=True), ends.shape[1]
-
-    def summed(rows: np.ndarray) -> np.ndarray:
-        sums = np.zeros((component.max() + 1, *rows.shape[1:]))
-        np.add.at(sums, which, rows)
-        return sums
-
+    summed = partial(segment_sum, segments=which, count=component.max() + 1)
     targets = np.where(fixes.weights > 0, fixes.targets, ends)
     ends, targets = (a - (summed(weights * a) / summed(weights))[which] for a in (ends, targets))
     moments = summed((weights * targets)[:, :, None] * ends[:, None])
-    # What the fixes leave open stays as it is.
+    # A tiny multiple of the identity keeps any rotation that the fixes leave open as it is.
     sizes = summed(weights * (ends**2 + 1)).sum(1)[:, None, None]
-    ties = np.where(sizes > 0, _NO_INFORMATION * sizes, 1) * np.eye(dim)
-    return cast(np.ndarray, _nearest_rotations(moments + ties)[component] @ rotations)
+    ridge = np.where(sizes > 0, _NO_INFORMATION * sizes, 1) * np.eye(dim)
+    aligned: np.ndarray = _nearest_rotations(moments + ridge)[component] @ rotations
+    return aligned
 
 
-def _steps(edges: Measurements, rotations: np.ndarray) -> _Links:
-    dim = rotations.shape[1]
-    weights = edges.information.diagonal(axis1=1, axis2=2)[:, :dim].mean(1)
-    return _moves(edges.indices, rotations, to_matrices(edges.measured)[1], weights)
+def _edge_links(edges: Measurements, rotations: np.ndarray) -> _Links:
+    weights = edges.weights[:, : rotations.shape[1]].mean(1)
+    return _shift_links(edges.indices, rotations, to_matrices(edges.measured)[1], weights)
 
 
-def _moves(
+def _shift_links(
     ends: np.ndarray, rotations: np.ndarray, shifts: np.ndarray, weights: np.ndarray
 ) -> _Links:
-    gaps = turned(rotations[ends[:, 0]], shifts)[:, None]
+    """Links that put each second node at `shifts` in the frame of the first."""
+    gaps = matvec(rotations[ends[:, 0]], shifts)[:, None]
     return _Links(ends, np.ones((len(ends), 1, 1)), gaps, weights)
 
 
 def _translations(
-    found: PoseGraph,
-    edges: Measurements,
-    rotations: np.ndarray,
-    fixes: _Fixes,
-    seen: initial_values.Sightings,
+    graph: PoseGraph, edges: Measurements, rotations: np.ndarray, fixes: _Fixes, seen: Sightings
 ) -> np.ndarray:
-    """Those of the poses, and then the points."""
+    """The positions of the poses, followed by those of the points."""
     count, dim = rotations.shape[:2]
-    sighted = _moves(np.add(seen.indices, [0, count]), rotations, seen.seen, seen.weights)
-    relative = _joined(_steps(edges, rotations), sighted)
+    sighted = _shift_links(np.add(seen.indices, [0, count]), rotations, seen.seen, seen.weights)
+    relative = concatenated(_edge_links(edges, rotations), sighted)
     nodes, weights = fixes.poses, fixes.weights
-    targets = fixes.targets - turned(rotations[nodes], fixes.levers)
-    if rows := found.measurements.get(POINT_PRIOR):
+    targets = fixes.targets - matvec(rotations[nodes], fixes.levers)
+    if rows := graph.measurements.get(POINT_PRIOR):
         nodes, targets = np.append(nodes, count + rows.indices), np.vstack([targets, rows.measured])
         weights = np.vstack([weights, _marginal_weights(rows.information)])
-    start = np.vstack([to_matrices(found.poses)[1], found.points])
-    held = np.vstack([found.fixed_poses[:, None].repeat(dim, 1), found.fixed_points])
+    start = np.vstack([to_matrices(graph.poses)[1], graph.points])
+    held = np.vstack([graph.fixed_poses[:, None].repeat(dim, 1), graph.fixed_points])
 
     def along(axes: list[int]) -> np.ndarray:
         absolute = _from_origin(nodes, targets[:, None, axes], weights[:, axes[0]])
-        links = _joined(relative._replace(gaps=relative.gaps[..., axes]), absolute)
+        links = concatenated(relative._replace(gaps=relative.gaps[..., axes]), absolute)
         return _solve(links, start[:, None, axes], held[:, axes[0]])[0][:, 0]
 
     are_alike = np.allclose(weights, weights[:, :1], atol=0) and (held == held[:, :1]).all()
     return along(list(range(dim))) if are_alike else np.hstack([along([i]) for i in range(dim)])
 
 
-def _by_own_factors(
-    found: PoseGraph, poses: np.ndarray, points: np.ndarray, held: np.ndarray
+def _fit_to_custom_factors(
+    graph: PoseGraph, poses: np.ndarray, points: np.ndarray, held: np.ndarray
 ) -> np.ndarray:
-    """The points that only the user's own factors see, fitted to those with the poses held."""
-    own = [f.replace(loss=None) for f, joins in found.others if {*joins} == {POSES, POINTS}]
-    if not own or held.all():
+    """Fit the points that only custom factors see, with the poses held."""
+    custom = [f.replace(loss=None) for f, joins in graph.custom if {*joins} == {POSES, POINTS}]
+    if not custom or held.all():
         return points
-    values = found.values_with(poses, points)
-    ends = np.cumsum([len(values[name]) for name in found.point_names])
-    flags = zip(found.point_names, np.split(held, ends[:-1]), strict=True)
+    values = graph.values_with(poses, points)
+    ends = np.cumsum([len(values[name]) for name in graph.point_names])
+    flags = zip(graph.point_names, np.split(held, ends[:-1]), strict=True)
     fixed = dict.fromkeys(values, True) | dict(flags)
     options = Options(max_iterations=_LANDMARK_STEPS)
-    best = FactorGraph(own).solve(values, fixed=fixed, options=options)
-    return np.where(held, points, np.concatenate([best.x[name] for name in found.point_names]))
+    best = FactorGraph(custom).solve(values, fixed=fixed, options=options)
+    return np.where(held, points, np.concatenate([best.x[name] for name in graph.point_names]))
 
 
 def _from_origin(nodes: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> _Links:
     size = targets.shape[1]
     ends = np.column_stack([np.full(len(nodes), -1), nodes])
-    links = ends, np.zeros((len(nodes), size, size)), targets, weights
-    return _Links(*(column[weights > 0] for column in links))
-
-
-def _joined(*parts: _Links) -> _Links:
-    return _Links(*map(np.concatenate, zip(*parts, strict=True)))
+    links = _Links(ends, np.zeros((len(nodes), size, size)), targets, weights)
+    return rows_where(links, weights > 0)
 
 
 def _components(ends: np.ndarray, count: int) -> np.ndarray:
-    """That of each node, and last of the origin."""
+    """The connected component of each node, followed by that of the origin."""
     from scipy.sparse import coo_array, csgraph
 
     joined = coo_array((np.ones(len(ends)), tuple(ends.T % (count + 1))), (count + 1, count + 1))
-    return cast(np.ndarray, csgraph.connected_components(joined, directed=False)[1])
+    labels: np.ndarray = csgraph.connected_components(joined, directed=False)[1]
+    return labels
 
 
 def _solve(links: _Links, start: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices X, and which are in a component that only the start of its first node holds."""
+    """The best X of each node, and whether its component is loose.
+
+    Neither the origin nor a fixed node anchors a loose component, so its first node is held.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -293,10 +280,10 @@ def _solve(links: _Links, start: np.ndarray, fixed: np.ndarray) -> tuple[np.ndar
     components, anchored = _components(ends, count), np.append(fixed, True)
     is_loose = np.bincount(components, anchored) == 0
     anchored[np.unique(components, return_index=True)[1][is_loose]] = True
-    usual = np.median(weights[weights > 0]) if weights.any() else 1
-    roots = np.sqrt(np.clip(weights / usual, 1 / _WEIGHT_RANGE, _WEIGHT_RANGE))[:, None, None]
+    median = np.median(weights[weights > 0]) if weights.any() else 1
+    roots = np.sqrt(np.clip(weights / median, 1 / _WEIGHT_RANGE, _WEIGHT_RANGE))[:, None, None]
 
-    def at_end(end: int, blocks: np.ndarray) -> Any:
+    def at_end(end: int, blocks: np.ndarray) -> sparse.csc_array:
         layout = roots * blocks, ends[:, end] % (count + 1), np.arange(len(ends) + 1)
         return sparse.bsr_array(layout, (len(ends) * size, (count + 1) * size)).tocsc()
 
@@ -313,4 +300,5 @@ def _solve(links: _Links, start: np.ndarray, fixed: np.ndarray) -> tuple[np.ndar
 def _nearest_rotations(matrices: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(matrices)
     left[:, :, -1] *= np.linalg.det(left @ right)[:, None]
-    return cast(np.ndarray, left @ right)
+    rotations: np.ndarray = left @ right
+    return rotations

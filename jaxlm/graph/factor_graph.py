@@ -112,9 +112,8 @@ class FactorGraph:
         The result's `residual` has a whitened array for each group that is not empty, with a row
         for each factor.
         """
-        with graph_problem(
-            self.factors, values, self._fixed_or_own(fixed), loss, options
-        ) as problem:
+        fixed = self._fixed_or_own(fixed)
+        with graph_problem(self.factors, values, fixed, loss, options) as problem:
             outcome = problem.solve()
             solution = Solution(
                 x=problem.variables.values_at(outcome.x),
@@ -156,9 +155,8 @@ class FactorGraph:
         as a landmark can along its only bearing. To choose a variable that can move freely
         together with others is an error that names it. Under `jit`, any such motion gives NaN.
         """
-        with graph_problem(
-            self.factors, values, self._fixed_or_own(fixed), loss, Options()
-        ) as problem:
+        fixed = self._fixed_or_own(fixed)
+        with graph_problem(self.factors, values, fixed, loss, Options()) as problem:
             chosen = problem.variables.select(variables)
             blocks = _covariances(problem, Covariance.blocks, list(chosen.values()))
             named = dict(zip(chosen, blocks, strict=True))
@@ -176,9 +174,8 @@ class FactorGraph:
         array([[2., 1.],
                [1., 1.]])
         """
-        with graph_problem(
-            self.factors, values, self._fixed_or_own(fixed), loss, Options()
-        ) as problem:
+        fixed = self._fixed_or_own(fixed)
+        with graph_problem(self.factors, values, fixed, loss, Options()) as problem:
             if not (chosen := problem.variables.select(variables)):
                 raise ValueError("variables is empty. Give the indices of at least one.")
             return _covariances(problem, Covariance.joint, list(chosen.values()))
@@ -215,12 +212,11 @@ def _check_determined(
         raise ValueError("The residual or its Jacobian is not finite at values. Give a solution.")
     if (is_free := covariance.free) is None:
         return
-    free = [
-        f"values{'' if name is UNNAMED else [name]}[{index}]"
-        for some in chosen
-        for name in [variables.names[some.kind]]
-        for index in np.unique(some.indices[is_free[covariance.coordinates(some)].any(-1)])
-    ]
+    free = []
+    for selection in chosen:
+        name = variables.names[selection.kind]
+        indices = np.unique(selection.indices[is_free[covariance.coordinates(selection)].any(-1)])
+        free += [f"values{'' if name is UNNAMED else [name]}[{index}]" for index in indices]
     if not free:
         return
     rest = len(free) - _MOST_NAMED

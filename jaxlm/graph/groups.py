@@ -21,10 +21,9 @@ import numpy as np
 from jaxlm.codegen.cache import in_chunks
 from jaxlm.core.differences import repaired
 from jaxlm.core.rows import Robust
-from jaxlm.graph import jacobians, residuals
+from jaxlm.graph import jacobians
 from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete
 from jaxlm.linear.sparse.blocks import Incidence, inner, product, rows_of, semidefinite_cholesky
-from jaxlm.manifolds import lie
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import Array, Flag, HostArray, absolute, namespace, on_host, safe_sqrt
 from jaxlm.problems.objective import Objective
@@ -32,9 +31,9 @@ from jaxlm.pytrees import PyTree, T, pytree, static
 
 # The operations in a chunk of factors, which then takes a few times as long as the call to run it.
 _CHUNK_WORK = 1 << 22
-# The entries of its Jacobians and data, which then take a few megabytes.
+# The entries of a chunk's Jacobians and data, which then take a few megabytes.
 _CHUNK_ENTRIES = 1 << 19
-# Even dear factors are run this many at a time, if memory allows.
+# Even costly factors are run this many at a time, if memory allows.
 _SHORTEST_CHUNK = 32
 # A small graph pays for a whole chunk, since the last one is padded.
 _LONGEST_CHUNK = 512
@@ -43,32 +42,19 @@ _PRINTING_ERROR = 1e-5
 
 # The variables and the data of some factors, with the factors along the first axis.
 _Arguments = tuple[Point, PyTree]
-# A residual, its number of variables, the types of its arguments after the first, and its rows.
-_Signature = tuple[object, int, list[object], int]
-
-_JACOBIANS: dict[Callable[..., Array], Callable[..., jacobians.Matrix | HostArray]] = {
-    residuals.between: jacobians.between,
-    residuals.prior: jacobians.prior,
-    residuals.position: jacobians.position,
-    residuals.sighting: jacobians.sighting,
-    residuals.bearing: jacobians.bearing,
-    residuals.distance: jacobians.distance,
-    residuals.bearing_range: jacobians.bearing_range,
-    residuals.reprojection: jacobians.reprojection,
-}
 
 
 class Kernel(Protocol):
-    """A pytree that evaluates factors. `seen` holds the variables of each, along its first axis."""
+    """A pytree that evaluates factors. `x` has each one's variables along its first axis."""
 
-    def residuals(self, seen: Point) -> Array:
+    def residuals(self, x: Point) -> Array:
         """The residuals before whitening, of shape (factors, rows)."""
 
-    def linearize(self, seen: Point) -> tuple[Array, Array]:
+    def linearize(self, x: Point) -> tuple[Array, Array]:
         """The residuals, and their Jacobians of shape (factors, rows, columns)."""
 
     def with_finite_slopes(self) -> Self:
-        """See `BlockGroup`."""
+        """The kernel that is to be differentiated; see `tracing.derivatives`."""
 
 
 @pytree
@@ -79,12 +65,12 @@ class ClosedForm:
     residual: Callable[..., Array] = static()
     rows: int = static()
 
-    def residuals(self, seen: Point) -> Array:
-        return self.residual(*seen.parts(), *self.data).reshape(-1, self.rows)
+    def residuals(self, x: Point) -> Array:
+        return self.residual(*x.parts(), *self.data).reshape(-1, self.rows)
 
-    def linearize(self, seen: Point) -> tuple[Array, Array]:
-        values = self.residuals(seen)
-        matrix = _JACOBIANS[self.residual](values, *seen.parts(), *self.data)
+    def linearize(self, x: Point) -> tuple[Array, Array]:
+        values = self.residuals(x)
+        matrix = jacobians.OF_RESIDUAL[self.residual](values, *x.parts(), *self.data)
         if isinstance(matrix, np.ndarray):
             shared, shape = matrix.astype(values.dtype), (len(values), *matrix.shape)
             return values, namespace(values).broadcast_to(shared, shape)
@@ -100,47 +86,6 @@ class ClosedForm:
 
     def with_finite_slopes(self) -> Self:
         return self
-
-
-def closed_form_rows(residual: object, variables: list[PyTree], data: PyTree) -> int | None:
-    """The rows of one of our residuals, if examples of a factor's arguments have the usual types.
-
-    Any other call is traced as the user's own residuals are, which also reports what is wrong.
-    """
-    first, *rest = map(_argument_type, (*variables, *data))
-    group = lie.group_of(variables[0])
-    size = variables[0].tangent_dim if group else math.prod(first) if type(first) is tuple else 0
-    usual: list[_Signature] = [
-        (residuals.between, 2, [first, first], size),
-        (residuals.prior, 1, [first], size),
-    ]
-    if first == (9,):
-        usual.append((residuals.reprojection, 2, [(3,), (2,)], 2))
-    if group and (dim := group.translation):
-        with_sensor: list[_Signature] = [
-            (residuals.prior, 1, [first], size),
-            (residuals.position, 1, [(dim,)], dim),
-            (residuals.sighting, 2, [(dim,), (dim,)], dim),
-            (residuals.bearing, 2, [(dim,), () if dim == 2 else (3,)], dim - 1),
-            (residuals.distance, 2, [(dim,), ()], 1),
-            (residuals.bearing_range, 2, [(dim,), (2 * dim - 2,)], dim),
-        ]
-        usual += [
-            *with_sensor,
-            *((f, n, [*forms, first], rows) for f, n, forms, rows in with_sensor),
-        ]
-    given = len(variables), rest
-    found = (rows for f, n, forms, rows in usual if f is residual and (n, forms) == given)
-    return next(found, None) or None
-
-
-def _argument_type(example: PyTree) -> object:
-    """The class of one element of a Lie group, the shape of a real array, or else no match."""
-    if lie.group_of(example):
-        is_one = lie.parameters(example).shape == (example.parameters_dim,)
-        return type(example) if is_one else object()
-    is_array = isinstance(example, jax.ShapeDtypeStruct)
-    return example.shape if is_array and example.dtype.kind in "fiu" else object()
 
 
 @pytree
@@ -160,34 +105,34 @@ class Vmapped:
         most = min(_LONGEST_CHUNK, by_work, _CHUNK_ENTRIES / (rows * columns + data))
         return cls(objective, 2 ** int(math.log2(max(most, 1))))
 
-    def residuals(self, seen: Point) -> Array:
-        if on_host(seen.coordinates):
+    def residuals(self, x: Point) -> Array:
+        if on_host(x.coordinates):
             # What a solve compiles serves a cost too, unless there is no derivative.
             with suppress(NotImplementedError, TypeError, ValueError):
-                return self._run(_linearized, seen, self.objective.data)[0]
-        return self._run(_values, seen, self.objective.data)
+                return self._run(_linearized, x, self.objective.data)[0]
+        return self._run(_values, x, self.objective.data)
 
-    def linearize(self, seen: Point) -> tuple[Array, Array]:
+    def linearize(self, x: Point) -> tuple[Array, Array]:
         data = self.objective.data
-        if not on_host(seen.coordinates):
-            return self._run(_repaired, seen, data)
-        values, slopes = self._run(_linearized, seen, data)
+        if not on_host(x.coordinates):
+            return self._run(_repaired, x, data)
+        values, slopes = self._run(_linearized, x, data)
         assert isinstance(slopes, np.ndarray)
         # The repair takes long to compile, and is seldom needed.
         if not np.isfinite(slopes).all() and np.isfinite(values).all():
             broken = np.flatnonzero(~np.isfinite(slopes).all((1, 2)))
-            few = jax.tree.map(lambda leaf: leaf[broken] if leaf.ndim else leaf, (seen, data))
+            few = jax.tree.map(lambda leaf: leaf[broken] if leaf.ndim else leaf, (x, data))
             slopes[broken] = self._run(_repaired, *few)[1]
         return values, slopes
 
     def with_finite_slopes(self) -> Self:
         return replace(self, objective=replace(self.objective, slope_at_zero=0.0))
 
-    def _run(self, function: Callable[[Objective, _Arguments], T], seen: Point, data: PyTree) -> T:
+    def _run(self, function: Callable[[Objective, _Arguments], T], x: Point, data: PyTree) -> T:
         bare = replace(self.objective, data=())
-        if on_host(seen.coordinates):
-            return in_chunks(function, bare, (seen, data), self.chunk, optimize=True)
-        return function(bare, (seen, data))
+        if on_host(x.coordinates):
+            return in_chunks(function, bare, (x, data), self.chunk, optimize=True)
+        return function(bare, (x, data))
 
 
 def _vmap(method: Callable[[Objective, Point], T], objective: Objective, args: _Arguments) -> T:
@@ -264,7 +209,7 @@ class Deviations:
     def is_valid(self) -> Flag:
         return (self.sigma > 0).all()
 
-    def prepare(self) -> "Deviations":
+    def prepare(self) -> Self:
         return self
 
     def whiten(self, columns: Array) -> Array:
@@ -314,8 +259,8 @@ class Group:
         return replace(self, kernel=self.kernel.with_finite_slopes())
 
     def residuals(self, x: Point, incidence: Incidence, index: int) -> Array:
-        seen = self._gather(x, incidence, index)
-        return self._whiten(self.kernel.residuals(seen)[..., None])[..., 0]
+        residuals = self.kernel.residuals(self._gather(x, incidence, index))
+        return self._whiten(residuals[..., None])[..., 0]
 
     def linearize(self, x: Point, incidence: Incidence, index: int) -> tuple[Array, Array]:
         residuals, jacobians = self.kernel.linearize(self._gather(x, incidence, index))

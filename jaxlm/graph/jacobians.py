@@ -13,21 +13,27 @@ cross-product matrices of r = (v, ω), and c as in `manifolds.lie`:
 
 A function with gradient f of the point q = P⁻¹p has the row (−f, f × q) for P, and Rf for p.
 
-Each function takes the residual, then its arguments, and returns rows of components, or one array
-that all factors share.
+Each Jacobian takes the residual r, then the residual's arguments. It returns rows of components, or
+one array that all factors share.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxlm.graph import residuals
 from jaxlm.graph.residuals import Offset, Pose, axes_along, in_axes, in_sensor_frame
 from jaxlm.manifolds import angles, lie
 from jaxlm.numerics import Array, HostArray, namespace, safe_divisor, where
+from jaxlm.pytrees import PyTree
 
 # An entry that is the same for all factors may be a number.
 Matrix = Sequence[Sequence[Array | float]]
+# A residual, its number of variables, the types of its arguments after the first, and its rows.
+_Signature = tuple[object, int, list[object], int]
 
 
 class _Row(NamedTuple):
@@ -59,11 +65,11 @@ def prior(r: Array, value: object, mean: object, offset: Offset = None) -> Matri
 
 
 def position(r: Array, pose: Pose, measured: Array, offset: Offset = None) -> Matrix:
-    turn = _rotation_of(pose)
+    rotation = _rotation_of(pose)
     if offset is None:
-        return [[*row, *[0.0] * (2 * len(row) - 3)] for row in turn]
-    lever = lie.parts_of(offset)[-len(turn) :]
-    return [[*row, *lie.moment(lever, row)] for row in turn]
+        return [[*row, *[0.0] * (2 * len(row) - 3)] for row in rotation]
+    lever = lie.parts_of(offset)[-len(rotation) :]
+    return [[*row, *lie.moment(lever, row)] for row in rotation]
 
 
 def sighting(r: Array, pose: Pose, point: Array, measured: Array, offset: Offset = None) -> Matrix:
@@ -79,9 +85,8 @@ def bearing(r: Array, pose: Pose, point: Array, measured: Array, offset: Offset 
 
 def distance(r: Array, pose: Pose, point: Array, measured: Array, offset: Offset = None) -> Matrix:
     seen = in_sensor_frame("distance", pose, point, offset)
-    return _pose_point_rows(
-        [_range_gradient(seen, np.eye(len(seen))[0].tolist())], pose, point, offset
-    )
+    gradient = _range_gradient(seen, np.eye(len(seen))[0].tolist())
+    return _pose_point_rows([gradient], pose, point, offset)
 
 
 def bearing_range(
@@ -89,31 +94,81 @@ def bearing_range(
 ) -> Matrix:
     seen = in_sensor_frame("bearing_range", pose, point, offset)
     axes = axes_along(lie.components(measured)[:-1])
-    return _pose_point_rows(
-        [*_angle_gradients(axes, seen), _range_gradient(seen, axes[0])], pose, point, offset
-    )
+    gradients = [*_angle_gradients(axes, seen), _range_gradient(seen, axes[0])]
+    return _pose_point_rows(gradients, pose, point, offset)
 
 
 def reprojection(r: Array, camera: Array, point: Array, pixel: Array) -> Matrix:
-    *omega, tx, ty, tz, focal, first, second = lie.components(camera)
+    *omega, tx, ty, tz, focal, k1, k2 = lie.components(camera)
     square = lie.inner(omega, omega)
     sinc, cosine, sine = (
         f(square) for f in (angles.sinc, angles.cosine_remainder, angles.sine_remainder)
     )
-    x, y, z = turned = lie.quadratic(omega, sinc, cosine, lie.components(point))
+    x, y, z = rotated = lie.quadratic(omega, sinc, cosine, lie.components(point))
     inverse = -1 / (z + tz)
     image = [(x + tx) * inverse, (y + ty) * inverse]
-    radius = lie.inner(image, image)
-    distortion = 1 + radius * (first + second * radius)
-    scale, growth, rows = focal * distortion, 2 * focal * (first + 2 * second * radius), []
-    for i, own in enumerate(image):
-        slopes = [growth * own * part for part in image]
+    r2 = lie.inner(image, image)
+    distortion = 1 + r2 * (k1 + k2 * r2)
+    scale, growth, rows = focal * distortion, 2 * focal * (k1 + 2 * k2 * r2), []
+    for i, coordinate in enumerate(image):
+        slopes = [growth * coordinate * part for part in image]
         slopes[i] = slopes[i] + scale
         f = [inverse * part for part in (*slopes, lie.inner(slopes, image))]
-        spin = lie.quadratic(omega, -cosine, sine, lie.cross(turned, f))
-        lens = [distortion * own, focal * radius * own, focal * radius**2 * own]
+        spin = lie.quadratic(omega, -cosine, sine, lie.cross(rotated, f))
+        lens = [distortion * coordinate, focal * r2 * coordinate, focal * r2**2 * coordinate]
         rows.append([*spin, *f, *lens, *lie.quadratic(omega, -sinc, cosine, f)])
     return rows
+
+
+OF_RESIDUAL: dict[Callable[..., Array], Callable[..., Matrix | HostArray]] = {
+    residuals.between: between,
+    residuals.prior: prior,
+    residuals.position: position,
+    residuals.sighting: sighting,
+    residuals.bearing: bearing,
+    residuals.distance: distance,
+    residuals.bearing_range: bearing_range,
+    residuals.reprojection: reprojection,
+}
+
+
+def closed_form_rows(residual: object, variables: list[PyTree], data: PyTree) -> int | None:
+    """The rows of one of our residuals, if examples of a factor's arguments have the usual types.
+
+    Any other call is traced as the user's own residuals are, which also reports what is wrong.
+    """
+    first, *rest = map(_argument_type, (*variables, *data))
+    group = lie.group_of(variables[0])
+    size = variables[0].tangent_dim if group else math.prod(first) if type(first) is tuple else 0
+    usual: list[_Signature] = [
+        (residuals.between, 2, [first, first], size),
+        (residuals.prior, 1, [first], size),
+    ]
+    if first == (9,):
+        usual.append((residuals.reprojection, 2, [(3,), (2,)], 2))
+    if group and (dim := group.translation):
+        with_sensor: list[_Signature] = [
+            (residuals.prior, 1, [first], size),
+            (residuals.position, 1, [(dim,)], dim),
+            (residuals.sighting, 2, [(dim,), (dim,)], dim),
+            (residuals.bearing, 2, [(dim,), () if dim == 2 else (3,)], dim - 1),
+            (residuals.distance, 2, [(dim,), ()], 1),
+            (residuals.bearing_range, 2, [(dim,), (2 * dim - 2,)], dim),
+        ]
+        usual += with_sensor
+        usual += [(f, n, [*types, first], rows) for f, n, types, rows in with_sensor]
+    given = len(variables), rest
+    found = (rows for f, n, types, rows in usual if f is residual and (n, types) == given)
+    return next(found, None) or None
+
+
+def _argument_type(example: PyTree) -> object:
+    """The class of one element of a Lie group, the shape of a real array, or else no match."""
+    if lie.group_of(example):
+        is_one = lie.parameters(example).shape == (example.parameters_dim,)
+        return type(example) if is_one else object()
+    is_array = isinstance(example, jax.ShapeDtypeStruct)
+    return example.shape if is_array and example.dtype.kind in "fiu" else object()
 
 
 def _log_jacobian(group: lie.Group, r: lie.Parts) -> list[_Row]:
@@ -131,14 +186,14 @@ def _log_jacobian(group: lie.Group, r: lie.Parts) -> list[_Row]:
             _Row([], [1.0]),
         ]
     # W² = ωωᵀ − θ²I, and WV + VW = vωᵀ + ωvᵀ − 2(ω·v)I.
-    turn = _block(1 - c * square, omega, [c / 2 * part for part in omega], omega)
+    rotation = _block(1 - c * square, omega, [c / 2 * part for part in omega], omega)
     if not v:
-        return [_Row([], row) for row in turn]
+        return [_Row([], row) for row in rotation]
     twist = lie.inner(omega, v)
     slope = angles.cotangent_remainder_slope(square) * twist
     mixed = [c * p + slope * q for p, q in zip(v, omega, strict=True)]
     coupling = _block(-2 * (c * twist + slope * square), v, mixed, omega)
-    return [*map(_Row, turn, coupling), *(_Row([], row) for row in turn)]
+    return [*map(_Row, rotation, coupling), *(_Row([], row) for row in rotation)]
 
 
 def _block(diagonal: Array, skew: lie.Parts, a: lie.Parts, b: lie.Parts) -> list[lie.Parts]:
@@ -151,16 +206,16 @@ def _block(diagonal: Array, skew: lie.Parts, a: lie.Parts, b: lie.Parts) -> list
 
 def _transported(group: lie.Group, motion: lie.Parts, rows: Sequence[_Row]) -> list[_Row]:
     """The rows times Ad(motion⁻¹)."""
-    turn, shift = lie.rotation_matrix(motion[: group.rotation]), motion[group.rotation :]
+    rotation, shift = lie.rotation_matrix(motion[: group.rotation]), motion[group.rotation :]
 
-    def carry(force: lie.Parts, torque: lie.Parts) -> _Row:
-        torque = _times(turn, torque) if len(torque) == 3 else torque
+    def transport(force: lie.Parts, torque: lie.Parts) -> _Row:
+        torque = _times(rotation, torque) if len(torque) == 3 else torque
         if not force:
             return _Row([], torque)
-        force = _times(turn, force)
+        force = _times(rotation, force)
         return _Row(force, [p + q for p, q in zip(torque, lie.moment(shift, force), strict=True)])
 
-    return [carry(*row) for row in rows]
+    return [transport(*row) for row in rows]
 
 
 def _pose_rows(group: lie.Group, rows: Sequence[_Row], offset: Offset) -> Matrix:
@@ -174,10 +229,10 @@ def _pose_point_rows(
 ) -> Matrix:
     """The rows for a pose and a point, from the gradients in the sensor's frame."""
     if offset is not None:
-        mount = _rotation_of(offset)
-        gradients = [_times(mount, f) for f in gradients]
-    turn, seen = _rotation_of(pose), in_sensor_frame("", pose, point, None)
-    return [[*(-part for part in f), *lie.moment(f, seen), *_times(turn, f)] for f in gradients]
+        sensor_rotation = _rotation_of(offset)
+        gradients = [_times(sensor_rotation, f) for f in gradients]
+    rotation, seen = _rotation_of(pose), in_sensor_frame("", pose, point, None)
+    return [[*(-part for part in f), *lie.moment(f, seen), *_times(rotation, f)] for f in gradients]
 
 
 def _range_gradient(seen: lie.Parts, fallback: lie.Parts) -> list[Array]:
@@ -188,6 +243,7 @@ def _range_gradient(seen: lie.Parts, fallback: lie.Parts) -> list[Array]:
 
 
 def _angle_gradients(axes: list[list[Array]], seen: lie.Parts) -> list[lie.Parts]:
+    """The gradients of the angles from the first axis to the point."""
     ahead, *across = in_axes(axes, seen)
     aside = lie.inner(across, across)
     inverse = 1 / (aside + ahead**2)

@@ -6,11 +6,12 @@ any generalised inverse gives its covariance.
 A motion of one variable alone, as of a landmark along its only bearing, is a null vector of that
 variable's own block. Adding zzᵀ to the block holds it, and changes nothing that is determined.
 
-Rounding can hide any other from the factorization, which then gives huge, meaningless numbers. So
-inverse iteration finds the weakest direction v, and ‖Jv‖² / ‖Dv‖² is measured on J itself, whose
-rounding error is the square of that of JᵀJ. If that vanishes, the host factors A = JᵀJ + μD² with μ
-near rounding level. Then z ← z − A⁻¹JᵀJz leaves of a random z its part in the null space, which
-shows the variables that are free. For the others, solves with A are accurate.
+Rounding can hide a motion of several variables from the factorization, which then gives huge,
+meaningless numbers. So inverse iteration finds the weakest direction v, and ‖Jv‖² / ‖Dv‖², with D
+the column norms, is measured on J itself, which has the square of JᵀJ's rounding error. If that
+ratio vanishes, the host factors A = JᵀJ + μD² with μ near rounding level. Repeating z ← z − A⁻¹JᵀJz
+then projects a random z on the null space, which shows the variables that are free. For the others,
+solves with A are accurate.
 """
 
 from collections.abc import Sequence
@@ -30,7 +31,6 @@ from jaxlm.linear.sparse.model import diagonal_shift
 from jaxlm.numerics import (
     Array,
     Flag,
-    absolute,
     epsilon,
     namespace,
     norm,
@@ -82,15 +82,15 @@ class Covariance:
         xp, blocks = namespace(size), solver.assemble(incidence, jacobians)
         own = solver.own_blocks(stop_gradient(blocks))
         norms = flatten([xp.sqrt(block.diagonal(axis1=1, axis2=2)) for block in own])
-        holds, weak = zip(*map(_null_space_rows, own, incidence.tables(norms)), strict=True)
-        blocks = solver.add_own_blocks(blocks, [product(rows.mT, rows) for rows in holds])
-        # What holds a variable is one more factor on it.
+        null_rows, weak = zip(*map(_null_space_rows, own, incidence.tables(norms)), strict=True)
+        blocks = solver.add_own_blocks(blocks, [product(rows.mT, rows) for rows in null_rows])
+        # The rows that hold a variable's null space act as one more factor on it.
         unary = tuple((np.arange(kind.variables),) for kind in incidence.kinds)
         slots = tuple((kind,) for kind in range(len(unary)))
-        everything = Incidence(
+        augmented = Incidence(
             incidence.indices + unary, incidence.slot_kinds + slots, incidence.kinds
         )
-        rows = [*map(stop_gradient, jacobians), *holds]
+        rows = [*map(stop_gradient, jacobians), *null_rows]
 
         def factor_with(ridge: float) -> Array:
             return solver.factor_of(incidence, blocks.copy(), diagonal_shift(norms, ridge))
@@ -99,7 +99,7 @@ class Covariance:
         is_finite = xp.isfinite(size) & xp.isfinite(norms).all()
         is_finite &= task.input_status() == int(Status.RUNNING)
         solve = solver.inverse_from(incidence, stop_gradient(factor))
-        is_usable = is_finite & _is_regular(everything, rows, norms, solve)
+        is_usable = is_finite & _is_regular(augmented, rows, norms, solve)
         found = cls(
             incidence=incidence,
             solver=solver,
@@ -115,24 +115,24 @@ class Covariance:
         for ridge in _RIDGES:
             if np.isfinite(factor := factor_with(ridge * epsilon(norms))).all():
                 break
-        free = _free_coordinates(everything, rows, norms, solver.inverse_from(incidence, factor))
+        free = _free_coordinates(augmented, rows, norms, solver.inverse_from(incidence, factor))
         return replace(found, factor=factor, free=free, is_usable=is_finite)
 
-    def coordinates(self, some: Selection) -> Array:
+    def coordinates(self, selection: Selection) -> Array:
         """The tangent coordinates of each selected variable, along a new last axis."""
-        kinds, xp = self.incidence.kinds, namespace(some.indices)
-        start, dim = sum(n * size for n, size in kinds[: some.kind]), kinds[some.kind].dim
-        within = np.arange(dim).reshape(*[1] * some.indices.ndim, dim)
-        return start + dim * xp.expand_dims(some.indices, -1) + within
+        kinds, xp = self.incidence.kinds, namespace(selection.indices)
+        start, dim = sum(n * size for n, size in kinds[: selection.kind]), kinds[selection.kind].dim
+        within = np.arange(dim).reshape(*[1] * selection.indices.ndim, dim)
+        return start + dim * xp.expand_dims(selection.indices, -1) + within
 
     def blocks(self, chosen: Sequence[Selection]) -> list[Array]:
         """The covariance of each chosen variable."""
         places = list(map(self.coordinates, chosen))
         if self.free is None:
             every = self.solver.diagonal_of_inverse(self.factor)
-            found = [every[some.kind][some.indices] for some in chosen]
+            found = [every[selection.kind][selection.indices] for selection in chosen]
         else:
-            # The recurrence would subtract the huge variances of the free ones.
+            # The recurrence for the diagonal would subtract the huge variances of free variables.
             found = [self._blocks_by_solves(coordinates) for coordinates in places]
         return list(map(self._masked, found, places))
 
@@ -202,6 +202,6 @@ def _free_coordinates(
     motion = _random_motion(norms)
     for _ in range(_PROJECTIONS):
         motion = motion - solve(incidence.normal(rows, motion))
-    reach = absolute(norms * motion)
+    reach = np.abs(norms * motion)
     is_still: Array = reach < epsilon(norms) ** 0.5 * reach.max()
     return ~is_still

@@ -3,9 +3,9 @@
 Poses are rows of jaxlie's parameters: (cos, sin, x, y), or (qw, qx, qy, qz, x, y, z).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -18,16 +18,20 @@ from jaxlm.graph.problem import group_of, in_numpy, kinds_joined
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete, real_dtype
 from jaxlm.manifolds import lie
-from jaxlm.numerics import namespace
+from jaxlm.numerics import Array, namespace
 from jaxlm.pytrees import PyTree
 
+# The roles that a variable can have.
 POSES, POINTS = "poses", "points"
+
+# A named tuple of arrays that have one first axis.
+Columns = TypeVar("Columns", bound=tuple[np.ndarray, ...])
 
 
 class Form(NamedTuple):
-    """A ready residual and the variables that it joins."""
+    """The form of a factor: its residual, and the roles of the variables that it joins."""
 
-    residual: Callable[..., Any]
+    residual: Callable[..., Array]
     joins: tuple[str, ...]
 
 
@@ -51,8 +55,14 @@ class Measurements(NamedTuple):
     information: np.ndarray
 
     @classmethod
-    def joined(cls, parts: list["Measurements"]) -> "Measurements":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def empty(cls, form: Form, width: int) -> Self:
+        """No `between` factors or priors, on poses of `width` parameters."""
+        rows, size = np.zeros((0, width)), width - 1
+        return cls(np.zeros((0, len(form.joins)), int), rows, rows, np.zeros((0, size, size)))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.information.diagonal(axis1=1, axis2=2)
 
     @property
     def has_offsets(self) -> bool:
@@ -61,63 +71,64 @@ class Measurements(NamedTuple):
 
 @dataclass(frozen=True)
 class PoseGraph:
-    """The `points` are those of all the arrays of values that have a point's shape, in turn.
+    """A graph and its values. `points` joins all the arrays of values that have a point's shape.
 
-    `others` are the groups that have none of the forms, each with the variables that it joins.
+    `custom` has the groups that have none of the `FORMS`, with the roles of their variables.
     """
 
     poses: np.ndarray
     points: np.ndarray
     measurements: dict[Form, Measurements]
-    others: list[tuple[Factors, tuple[str | None, ...]]]
+    custom: list[tuple[Factors, tuple[str, ...]]]
     fixed_poses: np.ndarray
     fixed_points: np.ndarray
     values: PyTree
-    pose_name: Any
-    point_names: list[Any]
+    pose_name: Hashable
+    point_names: list[Hashable]
 
     @classmethod
-    def of(cls, graph: FactorGraph, values: PyTree, fixed: Any) -> "PoseGraph":
+    def of(cls, graph: FactorGraph, values: PyTree, fixed: object) -> Self:
         if not isinstance(graph, FactorGraph):
             raise TypeError(f"graph is a {type(graph).__name__}. Give a FactorGraph, then values.")
         if not is_concrete(graph, values, fixed):
             raise TypeError("graph or values is traced. Make this call outside jit, vmap and grad.")
         variables = Variables.of(values)
         parts, slots = variables.layout.parts, variables.layout.slots
-        kinds = [k for k, p in enumerate(parts) if getattr(lie.group_of(p), "translation", 0)]
-        if len(kinds) != 1:
+        pose_kinds = [k for k, p in enumerate(parts) if getattr(lie.group_of(p), "translation", 0)]
+        if len(pose_kinds) != 1:
             raise ValueError("values must hold one array of poses, as a jaxlie.SE2 or jaxlie.SE3.")
-        poses = np.asarray(lie.parameters(parts[kinds[0]]), float)
-        dim = group_of_rows(poses).translation
-        arrays = [k for k, s in enumerate(slots) if (s.kind, s.shape[1:]) == ("real", (dim,))]
-        roles = {kinds[0]: POSES, **dict.fromkeys(arrays, POINTS)}
-        counts = [len(parts[kind]) for kind in arrays]
-        firsts = {kinds[0]: 0, **dict(zip(arrays, np.cumsum([0, *counts]), strict=False))}
+        (pose_kind,) = pose_kinds
+        poses = np.asarray(lie.parameters(parts[pose_kind]), float)
+        dim = lie_group_of(poses).translation
+        point_kinds = [k for k, s in enumerate(slots) if (s.kind, s.shape[1:]) == ("real", (dim,))]
+        points = [np.asarray(parts[kind]) for kind in point_kinds]
+        roles = {pose_kind: POSES, **dict.fromkeys(point_kinds, POINTS)}
+        starts = dict(zip(point_kinds, np.cumsum([0, *map(len, points)]), strict=False))
 
-        found: dict[Form, list[Measurements]] = {}
-        others = []
+        known: dict[Form, list[Measurements]] = {form: [] for form in FORMS}
+        custom = []
         for factors in filter(len, graph.factors):
-            joined = kinds_joined(factors._wiring, variables)
-            joins = tuple(map(roles.get, joined))
-            form = next((f for f in FORMS if f == (factors.residual, joins)), None)
-            if form and (rows := _measurements(factors, joined, variables, poses.shape[1])):
-                indices = rows.indices + [firsts[kind] for kind in joined]
-                found.setdefault(form, []).append(rows._replace(indices=indices))
+            kinds = kinds_joined(factors._wiring, variables)
+            form = Form(factors.residual, tuple(roles.get(kind, "other") for kind in kinds))
+            if form in FORMS and (rows := _measurements(factors, kinds, variables, poses.shape[1])):
+                indices = rows.indices + [starts.get(kind, 0) for kind in kinds]
+                known[form].append(rows._replace(indices=indices))
             else:
-                others.append((factors, joins))
+                custom.append((factors, form.joins))
 
         ends = np.cumsum([slot.size for slot in slots])
-        held = np.split(np.asarray(variables.fixed_coordinates(graph._fixed_or_own(fixed))), ends)
+        flags = np.split(np.asarray(variables.fixed_coordinates(graph._fixed_or_own(fixed))), ends)
+        fixed_points = np.concatenate([np.zeros(0, bool), *(flags[kind] for kind in point_kinds)])
         return cls(
-            poses,
-            np.concatenate([np.zeros((0, dim)), *(np.asarray(parts[k]) for k in arrays)]),
-            {form: Measurements.joined(found[form]) for form in FORMS if form in found},
-            others,
-            held[kinds[0]].reshape(len(poses), -1)[:, 0],
-            np.concatenate([np.zeros(0, bool), *(held[k] for k in arrays)]).reshape(-1, dim),
-            values,
-            variables.names[kinds[0]],
-            [variables.names[kind] for kind in arrays],
+            poses=poses,
+            points=np.concatenate([np.zeros((0, dim)), *points]),
+            measurements={form: concatenated(*rows) for form, rows in known.items() if rows},
+            custom=custom,
+            fixed_poses=flags[pose_kind].reshape(len(poses), -1)[:, 0],
+            fixed_points=fixed_points.reshape(-1, dim),
+            values=values,
+            pose_name=variables.names[pose_kind],
+            point_names=[variables.names[kind] for kind in point_kinds],
         )
 
     def values_with(self, poses: np.ndarray, points: np.ndarray) -> PyTree:
@@ -135,16 +146,17 @@ class PoseGraph:
         return values
 
 
-def _like(old: Any, new: np.ndarray) -> Any:
+def _like(old: Array, new: np.ndarray) -> Array:
     if namespace(old) is np:
         return new.astype(real_dtype([np.asarray(old)]))
-    return jax.device_put(new.astype(real_dtype([old])))
+    on_device: jax.Array = jax.device_put(new.astype(real_dtype([old])))
+    return on_device
 
 
 def _measurements(
     factors: Factors, kinds: tuple[int, ...], variables: Variables, width: int
 ) -> Measurements | None:
-    """None unless the data have their usual form."""
+    """The factors as arrays, or None unless their data have the usual types and shapes."""
     plain = in_numpy(factors.replace(jac=None) if callable(factors.jac) else factors)
     precision, count = Precision(np.dtype(float), to_numpy=True), len(factors)
     with precision.scope():
@@ -158,14 +170,30 @@ def _measurements(
     else:
         information = np.asarray(noise.matrices)
     return Measurements(
-        factors.indices,
-        np.broadcast_to(measured, (count, *measured.shape[1:])).reshape(count, -1),
-        offsets[0] if offsets else identities(count, width),
-        np.broadcast_to(information, (count, rows, rows)),
+        indices=factors.indices,
+        measured=np.broadcast_to(measured, (count, *measured.shape[1:])).reshape(count, -1),
+        offsets=offsets[0] if offsets else identities(count, width),
+        information=np.broadcast_to(information, (count, rows, rows)),
     )
 
 
-def group_of_rows(poses: np.ndarray) -> lie.Group:
+def concatenated(*tables: Columns) -> Columns:
+    build: Callable[..., Columns] = type(tables[0])
+    return build(*map(np.concatenate, zip(*tables, strict=True)))
+
+
+def rows_where(table: Columns, mask: np.ndarray) -> Columns:
+    build: Callable[..., Columns] = type(table)
+    return build(*(column[mask] for column in table))
+
+
+def segment_sum(rows: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((count, *rows.shape[1:]))
+    np.add.at(sums, segments, rows)
+    return sums
+
+
+def lie_group_of(poses: np.ndarray) -> lie.Group:
     return lie.Group(2, 2) if poses.shape[1] == 4 else lie.Group(4, 3)
 
 
@@ -175,7 +203,7 @@ def identities(count: int, width: int) -> np.ndarray:
 
 def to_matrices(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rotation matrices and the translations."""
-    size = group_of_rows(poses).rotation
+    size = lie_group_of(poses).rotation
     rotations: np.ndarray = np.array(lie.rotation_matrix(lie.components(poses[:, :size])))
     return np.moveaxis(rotations, 2, 0), poses[:, size:]
 
@@ -188,11 +216,13 @@ def from_matrices(rotations: np.ndarray, translations: np.ndarray) -> np.ndarray
     return np.hstack([np.roll(Rotation.from_matrix(rotations).as_quat(), 1, 1), translations])
 
 
-def turned(rotations: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return cast(np.ndarray, np.einsum("nij,nj->ni", rotations, vectors))
+def matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    products: np.ndarray = np.einsum("nij,nj->ni", matrices, vectors)
+    return products
 
 
-def applied(poses: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Each point, from the frame of its pose."""
+def to_world(poses: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Take each point from the frame of its pose to the world."""
     rotations, translations = to_matrices(poses)
-    return cast(np.ndarray, translations + turned(rotations, points))
+    moved: np.ndarray = translations + matvec(rotations, points)
+    return moved

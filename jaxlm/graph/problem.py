@@ -1,4 +1,4 @@
-"""From a call on a graph to a checked task with a linear solver, and back to the user's terms.
+"""Reading the arguments of a call on a graph into a `SparseTask`.
 
 The analysis of a graph's structure is cached, once for the host and once for compiled code.
 """
@@ -16,7 +16,8 @@ import numpy as np
 from jaxlm.codegen.cache import compiled, is_eager
 from jaxlm.core.options import Options, is_watched
 from jaxlm.graph.factors import AnyLoss, Factors, Wiring
-from jaxlm.graph.groups import ClosedForm, Group, Kernel, Vmapped, closed_form_rows, noise_of
+from jaxlm.graph.groups import ClosedForm, Group, Kernel, Vmapped, noise_of
+from jaxlm.graph.jacobians import closed_form_rows
 from jaxlm.graph.solving import solve_compiled
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete
@@ -32,20 +33,14 @@ from jaxlm.manifolds.point import Slot
 from jaxlm.numerics import Array, ignore_fp_errors, namespace
 from jaxlm.operation.watch import Watcher
 from jaxlm.problems.objective import Objective
-from jaxlm.problems.sparse import SparseTask, solve
+from jaxlm.problems.sparse import SparseTask, default_solver, solve
 from jaxlm.problems.task import Outcome
-from jaxlm.pytrees import PyTree, T
+from jaxlm.pytrees import PyTree, T, map_leaves
 
-# A factor of more entries is left to conjugate gradients. In float64 it and the matrix take 2.4 GB.
+# A Cholesky factor of more entries is left to CG. In float64, it and its matrix take 2.4 GB.
 _LARGEST_FACTOR = 150_000_000
-# Beyond this, the positions of its blocks would not fit in 32 bits.
+# Beyond this, the positions of a factor's blocks would not fit in 32 bits.
 _LARGEST_POSSIBLE = 2**31 - 1
-# A kind of variable is eliminated first, as points are, if it outnumbers the rest by this factor.
-_POINTS_PER_CAMERA = 4
-# Eliminating a point joins all pairs of the nodes that see it, so on average they must be few.
-_LONGEST_TRACK = 100
-# The most coordinates of a point, whose own block is inverted.
-_LARGEST_POINT = 6
 
 # For each group of factors, its indices and the kind of variable in each argument.
 Joins = tuple[tuple[Wiring, tuple[int, ...]], ...]
@@ -85,15 +80,12 @@ def structure_of(
 
 
 def _solver(incidence: Incidence, name: str | None, machine: Machine) -> Solver:
-    separable = schur.separable_kinds(incidence)
-    found: Solver | None
     if name is None:
-        kind = next((kind for kind in separable if _are_points(incidence, kind)), None)
-        found = None if kind is None else schur.Schur.of(incidence, kind, machine, _LARGEST_FACTOR)
-        return found or Direct.of(incidence, machine, _LARGEST_FACTOR) or Iterative()
+        return default_solver(incidence, machine, _LARGEST_FACTOR)
     if name == "cg":
         return Iterative()
-    if name == "schur" and separable:
+    found: Solver | None
+    if name == "schur" and (separable := schur.separable_kinds(incidence)):
         found = schur.Schur.of(incidence, separable[0], machine, _LARGEST_POSSIBLE)
     elif name == "cholesky":
         found = Direct.of(incidence, machine, _LARGEST_POSSIBLE)
@@ -105,14 +97,6 @@ def _solver(incidence: Incidence, name: str | None, machine: Machine) -> Solver:
     if found is None:
         raise ValueError("This graph is too large to factor. Solve it with linear_solver='cg'.")
     return found
-
-
-def _are_points(incidence: Incidence, kind: int) -> bool:
-    count, dim = incidence.kinds[kind]
-    others = np.sum([each.variables for each in incidence.kinds]) - count
-    links, pairs = schur.count_pairs(incidence, kind)
-    are_many = count >= _POINTS_PER_CAMERA * others
-    return bool(are_many and dim <= _LARGEST_POINT and pairs <= _LONGEST_TRACK * links)
 
 
 @dataclass(frozen=True)
@@ -135,9 +119,8 @@ class GraphProblem:
             return solve_compiled(task)
         if not is_watched(task.options):
             return ignore_fp_errors(solve)(task)
-        watcher = Watcher(
-            task.options, lambda x: self.precision.deliver(self.variables.values_at(x))
-        )
+        deliver, values_at = self.precision.deliver, self.variables.values_at
+        watcher = Watcher(task.options, lambda x: deliver(values_at(x)))
         outcome = ignore_fp_errors(solve)(replace(task, options=watcher.options), watcher)
         watcher.announce(outcome.status)
         return outcome
@@ -187,9 +170,8 @@ def graph_problem(
 
 
 def in_numpy(factors: T) -> T:
-    """Convert the JAX arrays alone: a loss of the user's may have leaves that are no arrays."""
-    converted: T = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, factors)
-    return converted
+    """Convert only the JAX arrays: a loss of the user's may have leaves that are no arrays."""
+    return map_leaves(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, factors)
 
 
 def _checked_for_graphs(options: Options) -> Options:
@@ -209,9 +191,9 @@ def group_of(
 ) -> Group:
     """The factors as the solver sees them. `loss` serves if they have none of their own."""
     data = jax.tree.map(partial(_checked_data, len(factors), precision), _broadcast_data(factors))
-    singles, wholes = variables.single_slots, variables.layout.examples(precision)
-    slots = tuple(singles[kind] for kind in kinds)
-    arguments = [_one_variable(singles[kind], wholes[kind]) for kind in kinds]
+    single_slots, arrays = variables.single_slots, variables.layout.examples(precision)
+    slots = tuple(single_slots[kind] for kind in kinds)
+    arguments = [_one_variable(single_slots[kind], arrays[kind]) for kind in kinds]
     examples = arguments, jax.tree.map(_one_row, data)
     kernel: Kernel
     if not callable(factors.jac) and (rows := closed_form_rows(factors.residual, *examples)):

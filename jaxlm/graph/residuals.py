@@ -34,7 +34,7 @@ def between(a: Any, b: Any, measured: Any) -> Array:
         return difference
     group = lie.group_of(a)
     if group is None or not type(a) is type(b) is type(measured):
-        given = _type_names(a, b, measured)
+        given = _types(a, b, measured)
         raise TypeError(f"between got {given}. Give three of one of SO2, SE2, SO3 and SE3.")
     motion = group.between(lie.parts_of(a), lie.parts_of(b))
     return lie.joined(group.log(group.between(lie.parts_of(measured), motion)))
@@ -49,9 +49,7 @@ def prior(value: Any, mean: Any, offset: Offset = None) -> Array:
     [0.0, 1.0]
     """
     if any(map(elements.is_element, (value, mean))) and type(value) is not type(mean):
-        raise TypeError(
-            f"prior got {_type_names(value, mean)}. Give a mean of the variable's type."
-        )
+        raise TypeError(f"prior got {_types(value, mean)}. Give a mean of the variable's type.")
     group = lie.group_of(value) if offset is None else _group_of_poses("prior", value, offset)
     if group is None:
         return elements.local(mean, value)
@@ -95,11 +93,9 @@ def bearing(pose: Pose, point: ArrayLike, measured: Any, offset: Offset = None) 
     -0.1416
     """
     seen = in_sensor_frame("bearing", pose, point, offset)
-    axes = axes_along(
-        [measured] if len(seen) == 2 else _components("bearing", "measured", measured, 3)
-    )
-    off = _angles_to(in_axes(axes, seen))
-    return off[0] if len(seen) == 2 else lie.joined(off)
+    direction = [measured] if len(seen) == 2 else _components("bearing", "measured", measured, 3)
+    error = _angles_to(in_axes(axes_along(direction), seen))
+    return error[0] if len(seen) == 2 else lie.joined(error)
 
 
 def distance(pose: Pose, point: ArrayLike, measured: Array | float, offset: Offset = None) -> Array:
@@ -137,14 +133,14 @@ def reprojection(camera: Array, point: Array, pixel: Array) -> Array:
     >>> reprojection(camera, jnp.array([1.0, 2.0, -4.0]), jnp.array([25.0, 49.0])).tolist()
     [0.0, 1.0]
     """
-    *omega, tx, ty, tz, focal, first, second = lie.components(camera)
+    *omega, tx, ty, tz, focal, k1, k2 = lie.components(camera)
     square = lie.inner(omega, omega)
     x, y, z = lie.quadratic(
         omega, angles.sinc(square), angles.cosine_remainder(square), lie.components(point)
     )
     u, v = -(x + tx) / (z + tz), -(y + ty) / (z + tz)
-    radius = u**2 + v**2
-    scale = focal * (1 + radius * (first + second * radius))
+    r2 = u**2 + v**2
+    scale = focal * (1 + r2 * (k1 + k2 * r2))
     return lie.joined([scale * u, scale * v]) - pixel
 
 
@@ -204,24 +200,20 @@ def _sensor_pose(group: lie.Group, pose: Pose, offset: Offset) -> list[Array]:
 def _group_of_poses(name: str, pose: Pose, offset: Offset) -> lie.Group:
     group = lie.group_of(pose)
     if group is None or not group.translation:
-        raise TypeError(
-            f"{name} got {_type_names(pose)} for its pose. Give a jaxlie.SE2 or SE3 first."
-        )
+        raise TypeError(f"{name} got {_types(pose)} for its pose. Give a jaxlie.SE2 or SE3 first.")
     if offset is not None and type(offset) is not type(pose):
-        raise TypeError(
-            f"{name} got {_type_names(offset)} for its offset. Give one {_type_names(pose)}."
-        )
+        raise TypeError(f"{name} got {_types(offset)} for its offset. Give one {_types(pose)}.")
     return group
 
 
 def _components(name: str, argument: str, value: ArrayLike, size: int) -> list[Array]:
     shape = None if elements.is_element(value) else np.shape(value)
     if shape is None or shape[-1:] != (size,):
-        given = _type_names(value) if shape is None else f"shape {shape}"
+        given = _types(value) if shape is None else f"shape {shape}"
         raise ValueError(f"{name} got {given} for {argument}. Give {size} numbers for each.")
     return lie.components(value)
 
 
-def _type_names(*values: object) -> str:
+def _types(*values: object) -> str:
     arrays = jax.Array | np.ndarray
     return ", ".join("an array" if isinstance(x, arrays) else type(x).__name__ for x in values)

@@ -1,4 +1,4 @@
-"""The solve of a graph as a JAX operation, and its derivative.
+"""The solve of a sparse problem as a JAX operation, and its derivative.
 
 The derivative of a solution needs a solve with the full Hessian K, which conjugate gradients do on
 products with it. With G = JᵀJ and a factorization of A = G + μD², the preconditioner is A⁻¹GA⁻¹.

@@ -10,11 +10,13 @@ from jaxlm.graph.factors import Factors
 from jaxlm.graph.residuals import reprojection
 from jaxlm.io.text import MAX_BYTES, PathLike, Record, error_at, records
 
-_CAMERA, _POINT = 9, 3
-# Of a rotation matrix that was printed with a few digits.
+# A rotation vector, a translation, the focal length and two terms of distortion.
+_CAMERA_SIZE = 9
+_POINT_SIZE = 3
+# How far from orthogonal a rotation matrix may be, since it was printed with a few digits.
 _ROTATION_ERROR = 1e-2
 
-# The camera and the point of each observation in turn, likewise its pixel, and the values.
+# The (camera, point) of all observations, flattened; their pixels, flattened; and the values.
 Bundle = tuple[Sequence[int], Sequence[float], dict[str, np.ndarray]]
 
 
@@ -38,7 +40,9 @@ def read_bal(
     header = next(lines, None)
     if header is None:
         raise error_at(path, 1, "the file is empty.")
-    indices, pixels, parameters = (_bundler if len(header.words) == 2 else _bal)(header, lines)
+    indices, pixels, parameters = (_parse_bundler if len(header.words) == 2 else _parse_bal)(
+        header, lines
+    )
     camera, point = np.reshape(indices, (-1, 2)).T
     factors = Factors(
         reprojection, {"cameras": camera, "points": point}, np.reshape(pixels, (-1, 2))
@@ -46,9 +50,9 @@ def read_bal(
     return FactorGraph([factors]), parameters
 
 
-def _bal(header: Record, lines: Iterator[Record]) -> Bundle:
+def _parse_bal(header: Record, lines: Iterator[Record]) -> Bundle:
     cameras, points, observations = _counts(header)
-    expected = _CAMERA * cameras + _POINT * points
+    expected = _CAMERA_SIZE * cameras + _POINT_SIZE * points
     claim = f"{cameras} cameras, {points} points and {observations} observations"
 
     # These grow with what the file holds, never with what its header claims.
@@ -69,12 +73,12 @@ def _bal(header: Record, lines: Iterator[Record]) -> Bundle:
     if len(parameters) < expected:
         raise last.error(f"the file ends here, short of the {claim} that its header claims.")
 
-    first, second = np.split(np.array(parameters), [_CAMERA * cameras])
-    values = {"cameras": first.reshape(-1, _CAMERA), "points": second.reshape(-1, _POINT)}
+    first, second = np.split(np.array(parameters), [_CAMERA_SIZE * cameras])
+    values = {"cameras": first.reshape(-1, _CAMERA_SIZE), "points": second.reshape(-1, _POINT_SIZE)}
     return indices, pixels, values
 
 
-def _bundler(header: Record, lines: Iterator[Record]) -> Bundle:
+def _parse_bundler(header: Record, lines: Iterator[Record]) -> Bundle:
     counts, last = _counts(header), header
     claim = f"{counts[0]} cameras and {counts[1]} points that its header claims"
 
@@ -88,8 +92,8 @@ def _bundler(header: Record, lines: Iterator[Record]) -> Bundle:
 
     cameras = []
     for _ in range(counts[0]):
-        lens, *turn, shift = (take("each line of a camera") for _ in range(5))
-        cameras.append([*_rotation_vector(turn), *shift.numbers(), *lens.numbers()])
+        lens, *rotation, translation = (take("each line of a camera") for _ in range(5))
+        cameras.append([*_rotation_vector(rotation), *translation.numbers(), *lens.numbers()])
     indices, pixels, points = array("q"), array("d"), array("d")
     for point in range(counts[1]):
         points.extend(take("a point").numbers())
@@ -111,7 +115,7 @@ def _bundler(header: Record, lines: Iterator[Record]) -> Bundle:
 
 
 def _rotation_vector(rows: list[Record]) -> list[float]:
-    """Bundler writes zeros for a camera that it could not place."""
+    """The vector for three rows of a matrix. Bundler writes zeros for an unplaced camera."""
     from scipy.spatial.transform import Rotation
 
     matrix = np.array([row.numbers() for row in rows])

@@ -19,15 +19,18 @@ PathLike = str | os.PathLike[str]
 # Ten times the largest public problem.
 MAX_BYTES = 16 << 30
 
-_CHUNK = 1 << 16
+_CHUNK_BYTES = 1 << 16
+# A file that is not text may have no line end, and must not fill the memory.
 _LONGEST_LINE = 1 << 24
-# So many characters may come before any word, and so many more with each. A line takes as long to
-# read as many characters do. So a small archive of blanks cannot keep a reader busy.
-_SPARE_FILLER = 1 << 25
-_FILLER_A_WORD = 256
-_LINE_IN_CHARACTERS = 32
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
-_PACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
+# A budget of characters keeps a small archive of blanks from keeping the reader busy.
+_INITIAL_BUDGET = 1 << 25
+# Each word adds this, so that a large file may have blanks and comments in proportion.
+_BUDGET_PER_WORD = 256
+# A line takes as long to read as this many characters.
+_COST_OF_A_LINE = 32
+
+_OPENER_BY_MAGIC: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
+_OPENER_BY_SUFFIX: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
 
 
 class Record(NamedTuple):
@@ -75,17 +78,17 @@ def _number(word: str) -> float:
 def records(path: PathLike, max_bytes: float) -> Iterator[Record]:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Give the name of a file.")
-    line, rest, spare = 0, "", _SPARE_FILLER
+    line, rest, budget = 0, "", _INITIAL_BUDGET
     try:
         for text in _decoded(_unpacked(path, max_bytes)):
             *whole, rest = (rest + text).split("\n")
             for content in whole:
                 line += 1
                 if words := content.partition("#")[0].split():
-                    spare += _FILLER_A_WORD * len(words)
+                    budget += _BUDGET_PER_WORD * len(words)
                     yield Record(path, line, words)
-            spare -= len(text) + _LINE_IN_CHARACTERS * len(whole)
-            if spare < 0:
+            budget -= len(text) + _COST_OF_A_LINE * len(whole)
+            if budget < 0:
                 raise error_at(path, line, "the file holds little but blanks and comments.")
             if len(rest) > _LONGEST_LINE:
                 raise error_at(path, line + 1, "the line does not end. Is this a text file?")
@@ -98,15 +101,15 @@ def records(path: PathLike, max_bytes: float) -> Iterator[Record]:
 def _unpacked(path: PathLike, max_bytes: float) -> Iterator[bytes]:
     with ExitStack() as stack:
         stream = stack.enter_context(open(path, "rb"))
-        least = os.fstat(stream.fileno()).st_size
-        for magic, unpack in _UNPACKERS.items():
+        known_size = os.fstat(stream.fileno()).st_size
+        for magic, unpack in _OPENER_BY_MAGIC.items():
             if stream.peek(3).startswith(magic):
-                stream, least = stack.enter_context(unpack(stream)), 0
+                stream, known_size = stack.enter_context(unpack(stream)), 0
                 break
         total = 0
-        while chunk := stream.read(_CHUNK):
+        while chunk := stream.read(_CHUNK_BYTES):
             total += len(chunk)
-            if max(total, least) > max_bytes:
+            if max(total, known_size) > max_bytes:
                 raise ValueError(
                     f"{os.fspath(path)} holds more than max_bytes={max_bytes} when unpacked. If "
                     "you trust the file, raise that limit."
@@ -129,7 +132,7 @@ def _decoded(chunks: Iterator[bytes]) -> Iterator[str]:
 
 
 def _encoding(head: bytes) -> str:
-    """From the byte-order mark, or from the zeros around the first character."""
+    """The encoding, from the byte-order mark, or the zeros around the first character."""
     for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
         first = head[: len("a".encode(name))].decode(name, "replace")
         if first == "\ufeff" or "\0" < first < "\x7f":
@@ -137,7 +140,7 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def write_whole(path: PathLike, lines: Iterable[str]) -> None:
+def write_atomically(path: PathLike, lines: Iterable[str]) -> None:
     """Write beside `path`, then rename, so that no one ever sees half a file."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -146,7 +149,7 @@ def write_whole(path: PathLike, lines: Iterable[str]) -> None:
     try:
         with open(draft, "xb") as raw:
             with ExitStack() as stack:
-                pack = _PACKERS.get(Path(path).suffix.lower())
+                pack = _OPENER_BY_SUFFIX.get(Path(path).suffix.lower())
                 stream = raw if pack is None else stack.enter_context(pack(raw, "wb"))
                 stream.writelines(f"{line}\n".encode() for line in lines)
             raw.flush()

@@ -1,8 +1,9 @@
 """A `Problem` of many small residual blocks, each of which depends on a few variables.
 
-Its factorizations are too dear to spend on a test. The optimality test needs the offset ‖Pr‖,
-whose square is gᵀH⁻¹g. Each step has just solved (H + λD²) δ = −g, and so bounds the offset of the
-point that it left, up to a tiny ridge μ:
+The optimality test needs the offset ‖Pr‖, where P projects on the range of J. Its square is gᵀH⁻¹g,
+with g = Jᵀr and H = JᵀJ, but a sparse factorization costs too much to spend on a test. Each step
+has just solved (H + λD²) δ = −g, which bounds the offset of the point that it left, up to a tiny
+ridge μ:
 
     gᵀ(H + μD²)⁻¹g ≤ max(1, λ/μ) · (−gᵀδ).
 
@@ -32,8 +33,10 @@ from jaxlm.core.rows import Probe
 from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
 from jaxlm.linear.sparse.blocks import Incidence, flatten
-from jaxlm.linear.sparse.model import Solver, Sparse, Structure
-from jaxlm.linear.sparse.schur import Schur
+from jaxlm.linear.sparse.cholesky import Direct
+from jaxlm.linear.sparse.model import Iterative, Solver, Sparse, Structure
+from jaxlm.linear.sparse.plan import Machine
+from jaxlm.linear.sparse.schur import Schur, count_pairs, separable_kinds
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, epsilon, namespace, norm, on_host, safe_sqrt, where
 from jaxlm.problems.objective import unflattened
@@ -54,14 +57,20 @@ _SMALL_PROBLEM = 1000
 _SMALL_TOLERANCE = 1e-9
 # At this tolerance, a further step could remove a millionth of the cost.
 _LARGE_TOLERANCE = 1e-3
-# The old factor stands in for the new one after a step with an offset below this share of ‖r‖,
+# The old factor replaces the new one only after a step whose offset is below this share of ‖r‖.
 _SHORT_STEP = 0.2
-# and with a gain ratio this near to one, since J has then hardly changed.
+# That step's gain ratio must also be this near to one, which shows that J has hardly changed.
 _EXACT_GAIN = 0.05
+# A kind of variable is eliminated first, as points are, if it outnumbers the rest by this factor.
+_POINTS_PER_CAMERA = 4
+# Eliminating a point joins all pairs of the nodes that see it, so on average they must be few.
+_LONGEST_TRACK = 100
+# The most coordinates of a point, whose own block is inverted.
+_LARGEST_POINT = 6
 
 
 class BlockGroup(Protocol):
-    """A pytree of residual blocks of one shape. It is the group `index` of the `incidence`."""
+    """A pytree of residual blocks of one shape. `index` is its place in the `incidence`."""
 
     def prepare(self) -> Self:
         """Do the work that is needed once for each solve. Only then can it be evaluated."""
@@ -80,6 +89,21 @@ class BlockGroup(Protocol):
 
     def apply_loss(self, residuals: Array) -> tuple[Array, Array | None]:
         """Twice the cost of each block, and under a robust loss the factor for its rows."""
+
+
+def default_solver(incidence: Incidence, machine: Machine, largest_factor: int) -> Solver:
+    """Schur for a bundle adjustment, else Cholesky, or CG if the factor has too many entries."""
+    points = next((k for k in separable_kinds(incidence) if _are_points(incidence, k)), None)
+    schur = None if points is None else Schur.of(incidence, points, machine, largest_factor)
+    return schur or Direct.of(incidence, machine, largest_factor) or Iterative()
+
+
+def _are_points(incidence: Incidence, kind: int) -> bool:
+    count, dim = incidence.kinds[kind]
+    others = sum(each.variables for each in incidence.kinds) - count
+    links, pairs = count_pairs(incidence, kind)
+    are_many = count >= _POINTS_PER_CAMERA * others
+    return bool(are_many and dim <= _LARGEST_POINT and pairs <= _LONGEST_TRACK * links)
 
 
 @pytree
@@ -183,9 +207,9 @@ class _UntilOffsetBounded:
     def check(
         self, memory: _Memory, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
     ) -> tuple[Array, _Memory]:
-        left, trial = attempt.current, attempt.trial
+        previous, trial = attempt.current, attempt.trial
         xp, ridge = namespace(trial.step), epsilon(trial.step) ** 0.5
-        descent = -(left.gradient * trial.step).sum() * left.norm
+        descent = -(previous.gradient * trial.step).sum() * previous.norm
         # A step that gained more than the model allows shows that the model is no guide.
         inflation = xp.maximum(1, trial.damping / ridge) * xp.maximum(1, attempt.gain.ratio / 2)
         offset = where(descent > 0, xp.sqrt(descent * inflation), math.inf)
@@ -199,7 +223,7 @@ class _UntilOffsetBounded:
                 lambda: offset,
             )
         offset = xp.minimum(offset, _trivial_bound(current))
-        attempt = attempt._replace(current=replace(left, offset=offset))
+        attempt = attempt._replace(current=replace(previous, offset=offset))
         current = replace(current, offset=offset)
         status, remembered = self.test.check(memory.test, attempt, current, iterations)
         return status, _Memory(remembered, offset)

@@ -1,13 +1,14 @@
-"""What each record holds, and its numbers as poses and points.
+"""The records of g2o, TORO and iSAM: what each holds, and its numbers in jaxlm's conventions.
 
-The matrices of a file as information, by rows and with the translation first.
+A pose becomes jaxlie's parameters. A matrix becomes an information matrix, by rows and with the
+translation first, whatever its order and its meaning in the file.
 """
 
 import math
 import os
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, cast, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -25,25 +26,38 @@ from jaxlm.graph.pose_graph import (
     Form,
 )
 from jaxlm.io.text import PathLike, Record, error_at, records, shorten
-from jaxlm.numerics import ignore_fp_errors
+from jaxlm.numerics import EPSILON, ignore_fp_errors
 
-OFFSETS, FIX = "offsets", "FIX"
-# TORO's files call two poses the same with this. No tool that we know of says with what weight.
+# The role of a record that gives a sensor's offset.
+OFFSETS = "offsets"
+FIX = "FIX"
+# TORO's record that two poses are the same. No tool that we know of says with what weight.
 _EQUIVALENCE = "EQUIV"
 
 Order = Literal["rows", "toro", "rotation_first"]
 Noise = Literal["information", "covariance", "sqrt_information"]
+Indefinite = Literal["raise", "clip"]
+RotationWeight = Literal["gtsam", "g2o"]
+
+# TORO writes xx, xy, yy, tt, xt, yt. These are their places in the triangle by rows.
+_FROM_TORO = [0, 1, 4, 2, 5, 3]
+# The orders that are in use for a matrix, by its number of rows.
+_ORDERS: dict[int, tuple[Order, ...]] = {3: ("rows", "toro"), 6: ("rows", "rotation_first")}
+# In the order in which a warning suggests them.
+_MEANINGS = ("information", "sqrt_information", "covariance")
+# The variance of an angle about which nothing is known.
+_LARGEST_VARIANCE = math.pi**2 / 3
 
 
 class Layout(NamedTuple):
-    """A record has ids, then `fields` numbers, then a triangle of a matrix of so many `rows`.
+    """A record has ids, then `fields` numbers, then the triangle of a matrix with `rows` rows.
 
     Attributes:
-        dim: That of the space.
-        role: The kind of vertex, or the form of factor.
+        dim: 2 in the plane, and 3 in space.
+        role: The role of the vertex, or the form of the factor.
         has_offset: Whether a last id names a sensor's offset.
         order: The usual order of the matrix, if tools differ in it or in its meaning.
-        noise: Its usual meaning.
+        noise: The usual meaning of the matrix.
     """
 
     dim: int
@@ -89,11 +103,14 @@ LAYOUTS = {
     "VERTEX3": Layout(3, POSES, 6),
     "EDGE3": Layout(3, BETWEEN, 6, 6, order="rotation_first"),
 }
+_HOLD_A_POSE = POSES, OFFSETS, BETWEEN, PRIOR
 _MAY_LACK_MATRIX = "EDGE3"
-# The work that other records may take before any vertex or edge, and after each. A skipped line
-# takes one unit, and each word of another two. So a small archive cannot keep a reader busy.
-_SPARE_WORK, _WORK_A_RECORD = 1 << 20, 64
-# The values of so many records of a tag are checked before the rest is read.
+# A budget keeps a small archive of records other than vertices and edges from keeping the reader
+# busy. A skipped line takes one unit of it, and each word of another line two.
+_INITIAL_BUDGET = 1 << 20
+# Each vertex or edge adds this, so that a large file may have such records in proportion.
+_BUDGET_PER_RECORD = 64
+# A tag's values are checked once it has this many records, so that a bad file fails early.
 _FIRST_CHECK = 1 << 12
 
 
@@ -121,6 +138,7 @@ class Table:
         self.numbers.append(record.numbers(1 + ids))
 
     def refuse_first(self, wrong: np.ndarray | np.bool_, fault: str) -> None:
+        """Raise an error at the first record that is `wrong`, if any is."""
         if wrong.any():
             raise error_at(self.path, self.lines[np.argmax(wrong)], fault)
 
@@ -128,7 +146,7 @@ class Table:
         """The fields before the matrix, with any pose as jaxlie's parameters."""
         dim, role, fields, *_ = self.layout
         rows = np.array([row[:fields] for row in self.numbers])
-        if role not in (POSES, OFFSETS, BETWEEN, PRIOR):
+        if role not in _HOLD_A_POSE:
             return rows
         if dim == 2:
             return np.column_stack([np.cos(rows[:, 2]), np.sin(rows[:, 2]), rows[:, :2]])
@@ -146,7 +164,7 @@ class Table:
 
 def fields_of(role: str | Form, values: np.ndarray) -> np.ndarray:
     """The inverse of `Table.values`, for the records that are written."""
-    if role not in (POSES, OFFSETS, BETWEEN, PRIOR):
+    if role not in _HOLD_A_POSE:
         return values
     if values.shape[1] == 4:
         return np.column_stack([values[:, 2:], np.arctan2(values[:, 1], values[:, 0])])
@@ -156,19 +174,21 @@ def fields_of(role: str | Form, values: np.ndarray) -> np.ndarray:
 def parse(path: PathLike, max_bytes: float, skip: Collection[str]) -> tuple[list[Table], Table]:
     """A table for each tag, all of one space, and one of the FIX lines."""
     tables: dict[str, Table] = {}
-    fixes, equivalences, dim = Table(path, FIX), 0, None
+    fix_lines, equivalences, dim = Table(path, FIX), 0, None
     first_lines: dict[tuple[object, int], int] = {}
-    spare = _SPARE_WORK
+    budget = _INITIAL_BUDGET
     for record in records(path, max_bytes):
         tag = record.words[0]
         is_content = tag in LAYOUTS and tag not in skip
-        spare += _WORK_A_RECORD if is_content else -1 if tag in skip else -2 * len(record.words)
-        if spare < 0:
+        budget += (
+            _BUDGET_PER_RECORD if is_content else -1 if tag in skip else -2 * len(record.words)
+        )
+        if budget < 0:
             raise record.error("the file holds few vertices and edges beside its other records.")
         if tag in skip:
             continue
         if tag == FIX:
-            fixes.add(record, max(len(record.words) - 1, 1), 0)
+            fix_lines.add(record, max(len(record.words) - 1, 1), 0)
         elif tag == _EQUIVALENCE:
             Table(path, tag).add(record, 2, 0)
             equivalences += 1
@@ -201,19 +221,7 @@ def parse(path: PathLike, max_bytes: float, skip: Collection[str]) -> tuple[list
             f"{os.fspath(path)} has {equivalences} {_EQUIVALENCE} lines, which are left out, as "
             f"GTSAM leaves them. Pass skip=[{_EQUIVALENCE!r}] to say that you mean it."
         )
-    return list(tables.values()), fixes
-
-
-Indefinite = Literal["raise", "clip"]
-RotationWeight = Literal["gtsam", "g2o"]
-
-# TORO writes xx, xy, yy, tt, xt, yt. These are their places in the triangle by rows.
-_FROM_TORO = [0, 1, 4, 2, 5, 3]
-# The orders that are in use for a matrix of so many rows.
-_ORDERS: dict[int, tuple[Order, ...]] = {3: ("rows", "toro"), 6: ("rows", "rotation_first")}
-_MEANINGS = ("information", "sqrt_information", "covariance")
-# That of an angle about which nothing is known.
-_LARGEST_VARIANCE = math.pi**2 / 3
+    return list(tables.values()), fix_lines
 
 
 class Conventions(NamedTuple):
@@ -275,7 +283,8 @@ def _information(table: Table, conventions: Conventions) -> np.ndarray:
         return np.tile(np.eye(layout.rows), (len(numbers), 1, 1))
     if layout.noise == "deviations":
         table.refuse_first((numbers <= 0).any(1), "a deviation must be positive.")
-        return cast(np.ndarray, np.eye(layout.rows) / numbers[:, None] ** 2)
+        diagonal: np.ndarray = np.eye(layout.rows) / numbers[:, None] ** 2
+        return diagonal
     if layout.order is None:
         return _matrices(numbers, layout.rows, "rows", "information")
     noise = conventions.noise or layout.noise
@@ -294,6 +303,7 @@ def _information(table: Table, conventions: Conventions) -> np.ndarray:
 
 
 def _order(table: Table, given: Order | None, noise: Noise) -> Order:
+    """The given order, or else the usual one, unless the numbers speak against it."""
     rows, usual = table.layout.rows, table.layout.order
     assert usual is not None
     if rows not in _ORDERS:
@@ -303,16 +313,18 @@ def _order(table: Table, given: Order | None, noise: Noise) -> Order:
             raise ValueError(f"order is {given!r}. For {table.tag} use one of {_ORDERS[rows]}.")
         return given
     (other,) = set(_ORDERS[rows]) - {usual}
-    ours, theirs = (_matrices(table.triangles(), rows, order, noise) for order in (usual, other))
+    as_usual, as_other = (
+        _matrices(table.triangles(), rows, order, noise) for order in (usual, other)
+    )
     remedy = f"Pass order={other!r}, or order={usual!r} to insist."
     if usual == "rotation_first":
-        if not np.array_equal(ours, theirs):
+        if not np.array_equal(as_usual, as_other):
             warn(
                 f"{os.fspath(table.path)}: the matrix of {table.tag} is read with the rotation "
                 f"first, as GTSAM reads it, though the pose has the translation first. {remedy}"
             )
-    elif not not_semidefinite(theirs).any():
-        fits = ~not_semidefinite(ours) & (_is_definite(ours) | ~_is_definite(theirs))
+    elif not not_semidefinite(as_other).any():
+        fits = ~not_semidefinite(as_usual) & (_is_definite(as_usual) | ~_is_definite(as_other))
         table.refuse_first(
             ~fits,
             f"the matrix of {table.tag} is not positive definite in the usual order, {usual!r}, "
@@ -334,7 +346,7 @@ def _matrices(triangles: np.ndarray, rows: int, order: Order, noise: Noise) -> n
 def _is_definite(matrices: np.ndarray) -> np.ndarray:
     scale = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
     unit = np.nan_to_num(matrices / scale[:, :, None] / scale[:, None], posinf=0, neginf=0)
-    return cast(np.ndarray, np.linalg.eigvalsh(unit)[:, 0] > len(unit[0]) * np.finfo(float).eps)
+    return np.linalg.eigvalsh(unit)[:, 0] > len(unit[0]) * EPSILON
 
 
 def _warn_of_meaning(table: Table, information: np.ndarray) -> None:

@@ -1,1 +1,0 @@
-"""The text files of g2o, TORO and iSAM, for graphs of poses and points."""
