@@ -6,6 +6,7 @@ translation first, whatever its order and its meaning in the file.
 
 import math
 import os
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
@@ -209,6 +210,9 @@ def parse(path: PathLike, max_bytes: float, skip: Collection[str]) -> tuple[list
                 table.values()
         elif tag.isdigit() and not tables:
             raise record.error("a record begins with a word. For a bundle file, use read_bal.")
+        elif (meant := re.split("[,;]", tag)[0].strip("\"'").upper()) in (*LAYOUTS, FIX):
+            # The advice to skip it would lose a vertex or an edge.
+            raise record.error(f"write {shorten(tag)} as {meant}, with spaces between the fields.")
         else:
             raise record.error(
                 f"the record {shorten(tag)} is unknown. To leave such lines out, pass "
