@@ -31,7 +31,7 @@ def test_each_component_in_space_keeps_its_first_pose():
     assert_allclose(np.abs(np.sum(found[:, :4] * rows(turns, places)[:, :4], 1)), 1)
 
 
-def own(factors):
+def custom(factors):
     """The same factors, with a residual that jaxlm does not know."""
     return factors.replace(residual=lambda *arguments: factors.residual(*arguments))
 
@@ -44,7 +44,7 @@ def assert_true(world, found):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("placed_by", ["prior", "position"])
 @pytest.mark.parametrize("seen_by", ["sighting", "bearing_range", "bearing", "distance"])
-def test_priors_and_fixes_place_the_poses_and_those_the_points(dim, placed_by, seen_by):
+def test_priors_and_fixes_place_the_poses_and_the_poses_place_the_points(dim, placed_by, seen_by):
     world = World(dim)
     place = world.factors(placed_by, [4] if placed_by == "prior" else [1, 4, 6])
     graph = jaxlm.FactorGraph([world.motion(), place, world.factors(seen_by)])
@@ -52,10 +52,10 @@ def test_priors_and_fixes_place_the_poses_and_those_the_points(dim, placed_by, s
 
 
 @pytest.mark.parametrize("placed_by", ["prior", "position"])
-def test_so_do_factors_of_the_users_own(placed_by):
+def test_custom_factors_place_the_poses_and_the_points(placed_by):
     world = World(2)
     groups = world.factors(placed_by, mounted=False), world.factors("sighting")
-    graph = jaxlm.FactorGraph([world.motion(), *map(own, groups)])
+    graph = jaxlm.FactorGraph([world.motion(), *map(custom, groups)])
     assert_true(world, chordal_start(graph, world.unknown))
 
 

@@ -12,7 +12,7 @@ from jaxlm.manifolds import Sphere
 from tests.graphs import World, matrices_of
 
 
-def use(graph, world, given=lambda values: values, **settings):
+def assert_solves(graph, world, given=lambda values: values, **settings):
     start = jaxlm.graph.chordal_start(graph, given(world.unknown))
     sol = graph.solve(start, **settings)
     assert np.asarray(sol.success)
@@ -30,7 +30,7 @@ def test_ready_factors_never_compile(dim, given, compilations):
     for count in (7, 8):
         world = World(dim, count=count)
         graph = given(FactorGraph([world.motion(), *map(world.factors, names)]))
-        sol = use(graph, world, given, loss=jaxlm.losses.Huber(1.0))
+        sol = assert_solves(graph, world, given, loss=jaxlm.losses.Huber(1.0))
         assert isinstance(sol.x["points"], jax.Array if given is jax.device_put else np.ndarray)
     assert not compilations
 
@@ -43,7 +43,7 @@ def test_a_new_pose_or_loop_closure_compiles_no_factor_or_loss_again(compilation
         world, before = World(2, count=count), len(compilations)
         own = world.factors("sighting", list(poses), mounted=False).replace(residual=sighting)
         graph = FactorGraph([world.motion(), world.factors("prior", [0]), own])
-        sol = use(graph, world, loss=lambda z: jnp.log1p(z))
+        sol = assert_solves(graph, world, loss=lambda z: jnp.log1p(z))
         assert_allclose(sol.x["points"], world.points, atol=1e-8)
         assert len(compilations) - before <= (2 if count == 7 else 0)
 
@@ -76,10 +76,8 @@ def test_a_cost_needs_no_derivative():
 def test_a_factor_may_close_over_keys_and_numbers_of_another_precision(x64):
     key, gain = jax.random.key(0), 2.5
     graph = FactorGraph(Factors(lambda x: gain * x - jax.random.uniform(key, (), x.dtype), [0]))
-    loss, options = (
-        jaxlm.losses.Huber(jnp.array(9.0)),
-        jaxlm.Options(initial_damping=jnp.array(1.0)),
-    )
+    loss = jaxlm.losses.Huber(jnp.array(9.0))
+    options = jaxlm.Options(initial_damping=jnp.array(1.0))
     sol = graph.solve(np.float32([1]), loss=loss, options=options)
     assert sol.x.dtype == np.float32
     assert_allclose(sol.x, [jax.random.uniform(key, (), np.float32) / gain], rtol=1e-5)

@@ -88,7 +88,9 @@ def test_variables_that_move_together_are_named_and_block_no_other(dim):
     graph, poses = FactorGraph([*sound, gaps, ray]), {"poses": range(7)}
     for method in (FactorGraph.marginals, FactorGraph.joint_marginals):
         found, expected = (method(g, world.truth, poses) for g in (graph, FactorGraph(sound)))
-        jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), found, expected)
+        jax.tree.map(
+            lambda a, b: assert_allclose(a, b, atol=1e-9, equal_nan=False), found, expected
+        )
         with pytest.raises(ValueError, match=r"includes values\['points'\]\[2\] leaves") as error:
             method(graph, world.truth, {"poses": [1], "points": [2]})
         assert "each component" not in str(error.value)

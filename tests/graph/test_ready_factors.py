@@ -43,10 +43,8 @@ def test_values_match_matrices_and_jacobians_match_differences(name, dim, seed, 
     pose, offset, mean = map(exp, rng.normal(0, 0.6, (3, size)))
     point, other = rng.normal(0, 3, (2, dim))
     sensor = pose @ offset if mounted else pose
-    seen, direction = (
-        seen_from(sensor, point),
-        np.arctan2(other[1], other[0]) if dim == 2 else other,
-    )
+    seen = seen_from(sensor, point)
+    direction = np.arctan2(other[1], other[0]) if dim == 2 else other
     gap = np.linalg.norm(seen) - 2.0
     measured, expected = {
         "prior": (elements_of(mean), log(np.linalg.solve(mean, sensor))),
@@ -159,17 +157,15 @@ def test_wrong_arguments_are_named(name, joins, data, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
-def test_in_jax_they_give_the_hosts_jacobians_as_does_autodiff(dim, x64):
+def test_jacobians_in_jax_match_the_hosts_and_autodiff(dim, x64):
     world = World(dim)
     groups = [world.factors(name, [1, 4, 5] if i < 2 else [4]) for i, name in enumerate(NAMES)]
     with graph_problem(groups, World(dim, seed=1).truth, None, None, Options()) as problem:
         host, task = problem.task, jax.device_put(problem.task)
-    expected, step = (
-        host.linearize(host.start)[0],
-        np.random.default_rng(0).normal(size=task.start.size),
-    )
+    expected = host.linearize(host.start)[0]
+    step = np.random.default_rng(0).normal(size=task.start.size)
     with jax.disable_jit():
         found = task.linearize(task.start)[0]
         slopes = jax.jvp(lambda d: task.residuals(task.start.retract(d)), (0 * step,), (step,))[1]
     pairs = [found, slopes], [expected, host.incidence.times(expected, step)]
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-11), *pairs)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-11, equal_nan=False), *pairs)

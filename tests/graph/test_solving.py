@@ -181,6 +181,7 @@ def test_ready_factors_and_marginals_export_for_cuda_without_callbacks():
         return graph.marginals(best)["points"], graph.joint_marginals(best, {"points": [0, 1]})
 
     module = jax.export.export(jax.jit(uncertainty), platforms=["cuda"])(leaves).mlir_module()
+    assert "stablehlo.while" in module
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
@@ -231,34 +232,32 @@ def test_bad_arguments_are_named(values, settings, message):
 
 
 def test_a_graph_can_be_watched_and_stopped(capsys):
-    steps = jaxlm.Factors(lambda a, b, gap: b**3 - a**3 - gap, [[0, 1], [1, 2]], [7.0, 19.0])
-    graph, seen = jaxlm.FactorGraph(steps, fixed=[0]), []
-    watched = graph.solve(np.ones(3), options=jaxlm.Options(verbose=True, callback=seen.append))
+    steps = Factors(lambda a, b, gap: b**3 - a**3 - gap, [[0, 1], [1, 2]], [7.0, 19.0])
+    graph, seen = FactorGraph(steps, fixed=[0]), []
+    watched = graph.solve(np.ones(3), options=Options(verbose=True, callback=seen.append))
     assert watched.success
-    np.testing.assert_allclose(watched.x, [1, 2, 3])
+    assert_allclose(watched.x, [1, 2, 3])
     assert len(capsys.readouterr().out.splitlines()) == len(seen) + 2 == watched.iterations + 3
-    stopped = graph.solve(np.ones(3), options=jaxlm.Options(callback=lambda p: p.cost < 1))
-    assert stopped.status == jaxlm.Status.STOPPED
-    np.testing.assert_array_equal(stopped.x, next(p.x for p in seen if p.cost < 1))
+    stopped = graph.solve(np.ones(3), options=Options(callback=lambda p: p.cost < 1))
+    assert stopped.status == Status.STOPPED
+    assert_array_equal(stopped.x, next(p.x for p in seen if p.cost < 1))
 
 
 def test_a_plateau_is_no_success(driver):
-    far = jaxlm.Factors(jaxlm.graph.between, [[0, 1]], [20.0], loss=jaxlm.losses.Tukey(2.0))
-    assert (
-        driver(jaxlm.FactorGraph([far], fixed=[0]).solve)(np.zeros(3)).status == jaxlm.Status.FLAT
-    )
+    far = Factors(between, [[0, 1]], [20.0], loss=jaxlm.losses.Tukey(2.0))
+    assert driver(FactorGraph([far], fixed=[0]).solve)(np.zeros(3)).status == Status.FLAT
 
 
 @pytest.mark.slow
 def test_a_jacobian_that_is_not_finite_is_repaired(driver):
     t = np.arange(6.0)
-    power = jaxlm.Factors(lambda p, t, y: (p[0] * t) ** p[1] - y, [[0]] * 6, (t, (3 * t) ** 0.4))
-    assert_allclose(driver(jaxlm.FactorGraph([power]).solve)(np.array([[2, 0.5]])).x, [[3, 0.4]])
+    power = Factors(lambda p, t, y: (p[0] * t) ** p[1] - y, [[0]] * 6, (t, (3 * t) ** 0.4))
+    assert_allclose(driver(FactorGraph([power]).solve)(np.array([[2, 0.5]])).x, [[3, 0.4]])
 
 
 def test_a_graph_copies_what_is_fixed_and_tells_flags_from_indices():
-    fixed, factors = [0, 1], jaxlm.Factors(jaxlm.graph.between, [[0, 1]], [1.0])
-    graph = jaxlm.FactorGraph([factors], fixed=fixed)
+    fixed, factors = [0, 1], Factors(between, [[0, 1]], [1.0])
+    graph = FactorGraph([factors], fixed=fixed)
     fixed.pop()
     assert graph.fixed == [0, 1]
     assert jax.tree.structure(graph) == jax.tree.structure(graph.replace(fixed=[0, 1]))
@@ -268,7 +267,7 @@ def test_a_graph_copies_what_is_fixed_and_tells_flags_from_indices():
 def test_a_jac_beside_a_ready_residual_sees_todays_values():
     sign = [1.0]
     jac = lambda a, b, gap: (-sign[0], sign[0])  # noqa: E731
-    graph = jaxlm.FactorGraph([jaxlm.Factors(jaxlm.graph.between, [[0, 1]], [2.0], jac=jac)])
+    graph = FactorGraph([Factors(between, [[0, 1]], [2.0], jac=jac)])
     assert graph.solve(np.zeros(2), fixed=[0]).success
     sign[0] = -1.0
     assert not graph.solve(np.zeros(2), fixed=[0]).success
