@@ -17,7 +17,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlm.linear.cholesky import gram_of, independence_of
+from jaxlm.linear.cholesky import RankFromGram, gram_of
 from jaxlm.linear.covariance import Information, ScaledInverse, takes_part
 from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.numerics import (
@@ -34,17 +34,18 @@ from jaxlm.numerics import (
 )
 from jaxlm.pytrees import pytree
 
-# In rounding units of a unit diagonal: a smaller pivot is the error of the elimination.
-_LEAST_PIVOT = 256
+# In units of ε, for a unit diagonal: a smaller pivot is the rounding error of the elimination.
+_MIN_PIVOT = 256
+# The host takes this many sets at a time, so that the temporary arrays stay in the cache.
 _SETS_IN_CACHE = 2048
 
 
-def _eliminated(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]:
-    """A⁻¹B for a diagonal of at most about one, and how many pivots were clear.
+def _gaussian_solve(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]:
+    """matrix⁻¹ right for each set, and the total rank. The diagonal must be at most about one.
 
-    An unclear pivot `drops` its unknown, or else is raised to the least that is clear.
+    A pivot at rounding level is raised to that level, or with `drops` its unknown is set to zero.
     """
-    xp, least = namespace(matrix, right), _LEAST_PIVOT * epsilon(matrix)
+    xp, least = namespace(matrix, right), _MIN_PIVOT * epsilon(matrix)
     # Each row from its diagonal on, as the matrix is symmetric.
     rows = [xp.concatenate([matrix[i, i:], right[i]]) for i in range(len(matrix))]
     reduced, rank = [], xp.int32(0)
@@ -64,29 +65,28 @@ def _eliminated(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]
     return xp.stack(solved) if solved else right, rank
 
 
-def _times(a: Array, b: Array) -> Array:
+def _matmul(a: Array, b: Array) -> Array:
     """The matrix product for each set."""
     return (a[:, :, None] * b[None]).sum(1)
 
 
 @pytree
-class Arrow:
-    """`local` is A, `coupling` U, `corner` C with one set, and `slope` the flat gradient."""
-
-    local: Array
-    coupling: Array
-    corner: Array
-    slope: Array
+class Arrow(RankFromGram):
+    local: Array  # A
+    coupling: Array  # U
+    corner: Array  # C, with a last axis of length one
+    flat_gradient: Array  # every g_b, and g
 
     @classmethod
     def of(cls, systems: Array, shared: int) -> "Arrow":
         """From [JᵀJ Jᵀr] for each set, whose last parameters are `shared`."""
         n = len(systems) - shared
         summed = systems[n:, n:].sum(-1, keepdims=True)
-        slope = flat(systems[:n, -1], summed[:, -1])
-        return cls(systems[:n, :n], systems[:n, n:-1], summed[:, :-1], slope)
+        gradient = flat(systems[:n, -1], summed[:, -1])
+        return cls(systems[:n, :n], systems[:n, n:-1], summed[:, :-1], gradient)
 
     def split(self, vector: Array) -> tuple[Array, Array]:
+        """The local and the shared part of a flat vector, each with a last axis for the sets."""
         count, _, sets = self.coupling.shape
         return vector[: count * sets].reshape(count, sets), vector[count * sets :, None]
 
@@ -94,7 +94,7 @@ class Arrow:
         return safe_sqrt(absolute(flat(diagonal(self.local), diagonal(self.corner))))
 
     def gradient(self, unit: Array) -> Array:
-        return self.slope * (1 / unit)
+        return self.flat_gradient * (1 / unit)
 
     def change(self, step: Array) -> Array:
         return safe_sqrt(absolute(inner(step, self.times(step))))
@@ -103,77 +103,77 @@ class Arrow:
         own, common = (part[:, None] for part in self.split(vector))
 
         def top(local: Array, coupling: Array, own: Array) -> list[Array]:
-            return [_times(local, own) + _times(coupling, common)]
+            return [_matmul(local, own) + _matmul(coupling, common)]
 
-        bottom = _reduction(self.coupling, own) + _times(self.corner, common)
+        bottom = _coupled_sum(self.coupling, own) + _matmul(self.corner, common)
         return flat(in_cache(top, self.local, self.coupling, own)[0], bottom)
 
     def project(self, free: Array) -> Projection:
-        step = self.solve(self.slope, inverse_scale(self.column_norms(), free))
-        return Projection(safe_sqrt(absolute(inner(self.slope, step))))
+        step = self.solve(self.flat_gradient, inverse_scale(self.column_norms(), free))
+        return Projection(safe_sqrt(absolute(inner(self.flat_gradient, step))))
 
     def may_lack_rank(self) -> Flag:
         is_used = self.column_norms() > 0
         return self.information(is_used).rank < is_used.sum()
 
+    def gram_matrix(self) -> Array:
+        return gram_of(self.times, self.flat_gradient)
+
     def independence(self, free: Array) -> Independence:
-        pivots, resolution = independence_of(gram_of(self.times, self.slope), free)
-        return Independence(pivots, max(resolution, (_LEAST_PIVOT * epsilon(pivots)) ** 0.5))
+        pivots, resolution = super().independence(free)
+        return Independence(pivots, max(resolution, (_MIN_PIVOT * epsilon(pivots)) ** 0.5))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
-        slope = self.slope if shift is None else self.slope + self.times(shift)
-        return Subproblem(lambda damping: -self.solve(slope, inverse_scale(scale, free), damping))
+        right = self.flat_gradient if shift is None else self.flat_gradient + self.times(shift)
+        return Subproblem(lambda damping: -self.solve(right, inverse_scale(scale, free), damping))
 
     def solve(
         self, right: Array, units: Array, damping: Array | float = 0.0, drops: bool = False
     ) -> Array:
-        """With λ added to the diagonal in these `units`, which are zero for what cannot move."""
+        """(JᵀJ + λD²)⁻¹ right. `units` is D⁻¹, with zeros for the coordinates that cannot move."""
         xp, (own, common) = namespace(right), self.split(right * units)
         own_units, common_units = self.split(units)
 
         def eliminate(local: Array, coupling: Array, units: Array, own: Array) -> list[Array]:
             coupling = _scaled(coupling, units, common_units)
             both = xp.concatenate([coupling, own[:, None]], 1)
-            solved, _ = _eliminated(_damped(_scaled(local, units, units), damping), both, drops)
-            return [solved, _reduction(coupling, solved)]
+            solved, _ = _gaussian_solve(_damped(_scaled(local, units, units), damping), both, drops)
+            return [solved, _coupled_sum(coupling, solved)]
 
         solved, reductions = in_cache(eliminate, self.local, self.coupling, own_units, own)
         corner = _damped(_scaled(self.corner, common_units, common_units), damping)
         rest = xp.concatenate([corner, common[:, None]], 1) - reductions.sum(-1, keepdims=True)
-        common, _ = _eliminated(rest[:, :-1], rest[:, -1:], drops)
-        own = solved[:, -1] - _times(solved[:, :-1], common)[:, 0]
+        common, _ = _gaussian_solve(rest[:, :-1], rest[:, -1:], drops)
+        own = solved[:, -1] - _matmul(solved[:, :-1], common)[:, 0]
         return flat(own, common[:, 0]) * units
 
     def information(self, free: Array) -> Information:
-        """For each set, over its own parameters and then the shared ones. The rank is of all."""
+        """Each set's block of the inverse, local parameters first, and the rank of all of J."""
         xp, scale = namespace(free), safe_divisor(self.column_norms())
         is_free, (own, common) = self.split(free), self.split(inverse_scale(scale, free))
         coupling = _scaled(self.coupling, own, common)
         local_inverse, local_null, local_ranks = in_cache(
-            _inverted, _scaled(self.local, own, own), is_free[0]
+            _generalized_inverse, _scaled(self.local, own, own), is_free[0]
         )
-        lift = _times(local_inverse, coupling)
-        schur = _scaled(self.corner, common, common) - _reduction(coupling, lift)
-        inverse, null, rank = _inverted(schur, is_free[1])
-        cross, sets = -_times(lift, inverse), lift.shape[-1]
-        own = local_inverse - _times(cross, lift.swapaxes(0, 1))
-
-        def for_each(array: Array) -> Array:
-            return xp.broadcast_to(array, (*array.shape[:-1], sets))
+        lift = _matmul(local_inverse, coupling)  # Y
+        schur = _scaled(self.corner, common, common) - _coupled_sum(coupling, lift)
+        inverse, null, rank = _generalized_inverse(schur, is_free[1])
+        cross, sets = -_matmul(lift, inverse), lift.shape[-1]
+        own = local_inverse - _matmul(cross, lift.swapaxes(0, 1))
 
         def joined(own: Array, common: Array) -> Array:
-            return xp.concatenate([own, for_each(common)])
+            return xp.concatenate([own, xp.broadcast_to(common, (*common.shape[:-1], sets))])
 
         columns = joined(own, cross.swapaxes(0, 1)), joined(cross, inverse)
         # A shared column is spread over all the sets, so each has only a small part of it.
-        local_share = (local_null**2).sum(1) + (_times(lift, null) ** 2).sum(1) * sets
+        local_share = (local_null**2).sum(1) + (_matmul(lift, null) ** 2).sum(1) * sets
         undetermined = takes_part(joined(local_share, (null**2).sum(1)))
         matrix = ScaledInverse(xp.concatenate(columns, 1), joined(*self.split(scale)))
         return Information(matrix, undetermined, (local_ranks.sum() + rank[0]).astype(np.int32))
 
 
 def in_cache(function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
-    """On the host, apply it to a few sets at a time, and join what it gives along the last axis."""
+    """`function(*arrays)`. The host calls it on chunks of the sets, and joins the results."""
     cuts = range(_SETS_IN_CACHE, arrays[0].shape[-1], _SETS_IN_CACHE)
     if not cuts or namespace(arrays) is not np:
         return function(*arrays)
@@ -189,19 +189,18 @@ def _damped(matrix: Array, damping: Array | float) -> Array:
     return matrix + damping * np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
 
 
-def _reduction(coupling: Array, solved: Array) -> Array:
-    """Σ U_bᵀ X_b."""
-    return (
-        namespace(coupling, solved).vecdot(coupling[:, :, None], solved[:, None]).sum(0)[..., None]
-    )
+def _coupled_sum(coupling: Array, solved: Array) -> Array:
+    """Σ U_bᵀ X_b, where X is `solved`."""
+    xp = namespace(coupling, solved)
+    return xp.vecdot(coupling[:, :, None], solved[:, None]).sum(0)[..., None]
 
 
-def _inverted(matrix: Array, free: Array) -> list[Array]:
-    """A generalized inverse, a matrix whose columns span the null space, and the rank."""
+def _generalized_inverse(matrix: Array, free: Array) -> list[Array]:
+    """The inverse, a matrix whose columns span the null space, and the rank."""
     identity = np.eye(len(matrix), dtype=matrix.dtype)[:, :, None] * free[None]
-    inverse, rank = _eliminated(matrix, identity, drops=True)
+    inverse, rank = _gaussian_solve(matrix, identity, drops=True)
     is_dropped = diagonal(inverse) == 0
-    return [inverse, where(is_dropped[None], identity - _times(inverse, matrix), 0), rank[None]]
+    return [inverse, where(is_dropped[None], identity - _matmul(inverse, matrix), 0), rank[None]]
 
 
 def flat(own: Array, common: Array) -> Array:

@@ -4,6 +4,8 @@ With B = J D⁻¹, the scaled step is −(BᵀB + λI)⁻¹Bᵀr in parameter sp
 −Bᵀ(BBᵀ + λI)⁻¹r in residual space, where the matrix is small if parameters outnumber residuals.
 """
 
+from abc import ABC, abstractmethod
+
 from jaxlm.control import Product, fori_loop, linear_solve
 from jaxlm.linear.factorizations import cholesky, solve_lower
 from jaxlm.linear.model import Independence, Projection, Subproblem, cosine_offset, inverse_scale
@@ -24,7 +26,8 @@ from jaxlm.numerics import (
 from jaxlm.pytrees import pytree
 
 # As a multiple of the ridge, which a dependent column collects from those that it depends on.
-_LEAST_PIVOT = 16
+_MIN_PIVOT_SQUARE = 16
+# Newton's method for λ starts at the ridge, so it needs more steps than in `linear.qr`.
 _NEWTON_STEPS = 8
 
 
@@ -44,48 +47,55 @@ def _solve_damped(gram: Array, damping: Array, right: Array) -> Array:
     return linear_solve(lambda v: dot(gram, v) + damping * v, right, solve)
 
 
-def _floor(gram: Array) -> float:
-    """A ridge that stands in for a rank decision, which Cholesky cannot make."""
+def _ridge(gram: Array) -> float:
+    """A small λ that stands in for a rank decision, which Cholesky cannot make."""
     return 4 * len(gram) * epsilon(gram)
 
 
 def _pivots(gram: Array) -> Array:
-    """Those of JᵀJ with a unit diagonal and a ridge."""
+    """The Cholesky pivots of JᵀJ, after scaling it to a unit diagonal and adding the ridge."""
     inverse = inverse_scale(safe_sqrt(diagonal(gram)), True)
-    return diagonal(_factor(gram * inverse[:, None] * inverse[None], _floor(gram)))
+    return diagonal(_factor(gram * inverse[:, None] * inverse[None], _ridge(gram)))
 
 
-def is_near_singular(gram: Array) -> Flag:
-    """Of JᵀJ, leaving out the columns that are zero."""
-    return (~(_pivots(gram) ** 2 > _LEAST_PIVOT * _floor(gram)) & (diagonal(gram) > 0)).any()
+class RankFromGram(ABC):
+    """The rank tests of a `LinearModel`, for a model that can form its Gram matrix."""
 
+    @abstractmethod
+    def gram_matrix(self) -> Array:
+        """JᵀJ. The columns of J may be in any units."""
 
-def independence_of(gram: Array, free: Array) -> Independence:
-    """From JᵀJ."""
-    pivots = _pivots(where(free[:, None] & free[None], gram, 0))
-    falling = -namespace(pivots).sort(-where(pivots > 0, pivots, 0))
-    return Independence(falling, _floor(gram) ** 0.5)
+    def may_lack_rank(self) -> Flag:
+        gram = self.gram_matrix()
+        is_clear = _pivots(gram) ** 2 > _MIN_PIVOT_SQUARE * _ridge(gram)
+        return (~is_clear & (diagonal(gram) > 0)).any()
+
+    def independence(self, free: Array) -> Independence:
+        gram = self.gram_matrix()
+        pivots = _pivots(where(free[:, None] & free[None], gram, 0))
+        falling = -namespace(pivots).sort(-where(pivots > 0, pivots, 0))
+        return Independence(falling, _ridge(gram) ** 0.5)
 
 
 def gram_of(normal: Product, like: Array) -> Array:
-    """JᵀJ from its products, one at a time."""
-    units = namespace(like).eye(len(like), dtype=like.dtype)
-    return fori_loop(len(like), lambda j, gram: with_entry(gram, j, normal(gram[j])), units, like)
+    """JᵀJ, a row at a time, from the product v ↦ JᵀJ v."""
+    eye = namespace(like).eye(len(like), dtype=like.dtype)
+    return fori_loop(len(like), lambda j, gram: with_entry(gram, j, normal(gram[j])), eye, like)
 
 
 @pytree
-class NormalEquations:
-    """BᵀB and Bᵀr, for B = J with its columns divided by their `norms`."""
+class NormalEquations(RankFromGram):
+    """The model in parameter space. N is J with its columns divided by their `norms`."""
 
-    gram: Array
-    scaled_gradient: Array
+    gram: Array  # NᵀN
+    scaled_gradient: Array  # Nᵀr
     norms: Array
 
     @classmethod
     def of(cls, jacobian: Array, residual: Array) -> "NormalEquations":
         norms = norm(jacobian)
-        unit = jacobian * inverse_scale(norms, True)[None]
-        return cls(dot(unit.T, unit), dot(residual, unit), norms)
+        normalized = jacobian * inverse_scale(norms, True)[None]
+        return cls(dot(normalized.T, normalized), dot(residual, normalized), norms)
 
     def column_norms(self) -> Array:
         return self.norms
@@ -101,15 +111,12 @@ class NormalEquations:
         return length * safe_sqrt(where(square > 0, square, 0))
 
     def project(self, free: Array) -> Projection:
-        low = _factor(where(free[:, None] & free[None], self.gram, 0), _floor(self.gram))
+        low = _factor(where(free[:, None] & free[None], self.gram, 0), _ridge(self.gram))
         offset = norm(solve_lower(low, stop_gradient(where(free, self.scaled_gradient, 0))))
         return Projection(where(offset < float("inf"), offset, float("inf")))
 
-    def may_lack_rank(self) -> Flag:
-        return is_near_singular(self.gram)
-
-    def independence(self, free: Array) -> Independence:
-        return independence_of(self.gram, free)
+    def gram_matrix(self) -> Array:
+        return self.gram
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)
@@ -121,7 +128,7 @@ class NormalEquations:
         right = ratio * gradient
 
         def damping_for(radius: Array) -> Array:
-            """As in `linear.qr`. It serves the derivative of a step within a trust region."""
+            """Newton's method of `linear.qr`, for differentiating a step within a trust region."""
 
             def newton(_: object, damping: Array) -> Array:
                 step = _solve_damped(gram, damping, right / radius)
@@ -130,7 +137,7 @@ class NormalEquations:
                 slope = safe_divisor(dot(step, _solve_damped(gram, damping, step)))
                 return damping + where(rise > 0, rise, 0) / slope
 
-            return fori_loop(_NEWTON_STEPS, newton, 0 * radius + _floor(gram), radius)
+            return fori_loop(_NEWTON_STEPS, newton, 0 * radius + _ridge(gram), radius)
 
         return Subproblem(
             lambda damping: -inverse * _solve_damped(gram, damping, right), damping_for
@@ -138,7 +145,7 @@ class NormalEquations:
 
 
 @pytree
-class ResidualSpace:
+class ResidualSpace(RankFromGram):
     jacobian: Array
     residual: Array
 
@@ -154,11 +161,8 @@ class ResidualSpace:
     def project(self, free: Array) -> Projection:
         return Projection(cosine_offset(self, norm(self.residual), free))
 
-    def may_lack_rank(self) -> Flag:
-        return is_near_singular(dot(self.jacobian.T, self.jacobian))
-
-    def independence(self, free: Array) -> Independence:
-        return independence_of(dot(self.jacobian.T, self.jacobian), free)
+    def gram_matrix(self) -> Array:
+        return dot(self.jacobian.T, self.jacobian)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         inverse = inverse_scale(scale, free)

@@ -5,8 +5,9 @@ With Z the projector on the directions that keep the bounds and the active const
 inverse is C = (Z F Z)⁺. A parameter is undetermined if a null direction of J within Z moves it.
 """
 
+import math
 from functools import reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ from jaxlm.linear.model import inverse_scale
 from jaxlm.numerics import Array, dot, epsilon, norm, safe_divisor, where
 
 # Over a batch, tiny matrix products are far slower than their terms written out.
-_WRITTEN_OUT = 16
+_MAX_UNROLLED_TERMS = 16
 
 
 class ScaledInverse(NamedTuple):
-    """The matrix with entries `matrix[i, j] / (scale[i] scale[j])`, which might overflow."""
+    """A matrix whose entries might overflow, held as `matrix[i, j] / (scale[i] scale[j])`."""
 
     matrix: Array
     scale: Array
@@ -30,20 +31,16 @@ class ScaledInverse(NamedTuple):
 
     def times(self, vector: Array) -> Array:
         scaled = vector / self.scale
-        if len(scaled) > _WRITTEN_OUT:
+        if len(scaled) > _MAX_UNROLLED_TERMS:
             return dot(self.matrix, scaled) / self.scale
-        return cast(
-            Array,
-            reduce(jnp.add, [self.matrix[:, j] * x for j, x in enumerate(scaled)]) / self.scale,
-        )
+        terms: list[Array] = [self.matrix[:, j] * x for j, x in enumerate(scaled)]
+        return reduce(jnp.add, terms) / self.scale
 
 
 class Information(NamedTuple):
-    """C, the parameters that have no finite variance, and how many directions the data fix."""
-
-    inverse: ScaledInverse
-    undetermined: Array
-    rank: Array
+    inverse: ScaledInverse  # C
+    undetermined: Array  # flags the parameters that have no finite variance
+    rank: Array  # how many directions the data determine
 
 
 def stiffness(gradients: Array, column_norms: Array) -> Array:
@@ -54,7 +51,7 @@ def stiffness(gradients: Array, column_norms: Array) -> Array:
 
 def takes_part(squared_share: Array) -> Array:
     """Whether a coordinate's share in some unit vectors is more than their rounding error."""
-    return cast(Array, squared_share > epsilon(squared_share) ** 0.75)
+    return squared_share > math.pow(epsilon(squared_share), 0.75)
 
 
 def row_space(matrix: Array, cutoff: float) -> tuple[Array, Array]:
@@ -65,9 +62,9 @@ def row_space(matrix: Array, cutoff: float) -> tuple[Array, Array]:
 
 
 def invert(factor: Array, cutoff: float, free: Array, active: Array | None = None) -> Information:
-    """`factor` is J or its triangle, and `active` is A.
+    """Find C from `factor`, which is J or the R of its QR factorization. `active` is A.
 
-    A singular value below the share `cutoff` of the largest counts as zero.
+    A singular value below `cutoff` times the largest counts as zero.
     """
     scale = safe_divisor(norm(factor))
     scaled = where(free[None], factor / scale[None], 0)

@@ -15,13 +15,12 @@ DualNorm = Callable[[Array], Array]
 
 
 class Subproblem(NamedTuple):
-    """The damped step as a function of λ, and, if that is cheap, the λ at which ‖Dδ‖ is given.
-
-    A model whose factorization is dear may also offer the step together with its `DualNorm`.
-    """
+    """The damped step as a function of λ, and two more functions that a model may offer."""
 
     step: Callable[[Array], Array]
+    # From a trust radius Δ to the λ at which ‖Dδ‖ = Δ, if that is cheap to find.
     damping_for: Callable[[Array], Array] | None = None
+    # The step and its `DualNorm`, if they share a factorization that is expensive.
     step_with_norm: Callable[[Array], tuple[Array, DualNorm]] | None = None
 
     def solve(self, damping: Array) -> tuple[Array, DualNorm | None]:
@@ -29,32 +28,22 @@ class Subproblem(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """What a model knows of P r, the residual's projection on the free columns of J.
+    """What a model knows of P r, the residual's projection on the free columns of J."""
 
-    Attributes:
-        offset: ‖P r‖, or a proxy that vanishes with it, or infinite if the model cannot tell.
-        max_scale_ratio: The factor by which D may exceed the column norms before the model would
-            lose sight of some direction. None if it has no such limit.
-    """
-
-    offset: Array
+    offset: Array  # ‖P r‖, or a proxy that vanishes with it, or infinite if the model cannot tell
+    # The factor by which D may exceed the column norms before a direction is lost in rounding.
     max_scale_ratio: Array | None = None
 
 
 class Independence(NamedTuple):
-    """How far the columns of J, scaled to unit length, are from being dependent.
+    """How far the columns of J, scaled to unit length, are from being dependent."""
 
-    Attributes:
-        pivots: One for each column, in falling order, each about a singular value.
-        resolution: A pivot up to this size may be zero.
-    """
-
-    pivots: Array
-    resolution: float
+    pivots: Array  # one for each column, in falling order; each estimates a singular value
+    resolution: float  # a pivot up to this size may be zero
 
 
 class LinearModel(Protocol):
-    """A pytree."""
+    """J and r at one point, as a pytree, in the form that a linear solver needs."""
 
     def column_norms(self) -> Array:
         """The norm of each column of J, or an estimate that scales with it."""
@@ -71,7 +60,7 @@ class LinearModel(Protocol):
         """Whether the columns that are not zero may be dependent."""
 
     def independence(self, free: Array) -> Independence:
-        """The other columns count as zero. It may be dear, and is asked only of few parameters."""
+        """Columns that are not `free` count as zero. Slow, so only for a few parameters."""
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem: ...
 
@@ -81,7 +70,8 @@ def inverse_scale(scale: Array, free: Array | bool) -> Array:
     return where(free & (scale != 0), 1 / safe_divisor(scale), 0)
 
 
-def cosine_offset(model: LinearModel, size: Array, free: Array) -> Array:
-    """A proxy for the offset: the largest projection of r, of norm `size`, on one free column."""
-    cosines = model.gradient(safe_divisor(size)) * inverse_scale(model.column_norms(), free)
-    return size * absolute(cosines).max()
+def cosine_offset(model: LinearModel, residual_norm: Array, free: Array) -> Array:
+    """A proxy for ‖P r‖: the largest projection of r on a single free column."""
+    gradient = model.gradient(safe_divisor(residual_norm))
+    cosines = gradient * inverse_scale(model.column_norms(), free)
+    return residual_norm * absolute(cosines).max()

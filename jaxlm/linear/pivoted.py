@@ -19,17 +19,18 @@ from jax import lax
 from jaxlm.control import while_loop
 from jaxlm.linear.factorizations import rounding_level, triangle
 from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
-from jaxlm.linear.qr import LEAST_PIVOT, RANK_MARGIN
+from jaxlm.linear.qr import MIN_PIVOT, RANK_MARGIN
 from jaxlm.numerics import Array, Flag, epsilon, norm, norm_near, safe_divisor, tiny
 from jaxlm.pytrees import pytree, static
 
 # With many more columns, these loops are no faster than a library's SVD.
 MOST_COLUMNS = 32
-# From so many entries of J, a library first shrinks it to a triangle.
-_MANY_ENTRIES = 4096
-# A step may pass the trust radius by this share.
+# A larger [J r] is first shrunk to a triangle by a library, so that the loop has few rows to pass.
+_MIN_ENTRIES_FOR_LIBRARY_QR = 4096
+# The search for λ ends once the step exceeds the trust radius by less than this fraction.
 _RADIUS_SLACK = 1e-3
-_MOST_NEWTON_STEPS = 12
+# A guard for searches that rounding keeps from getting that close.
+_MAX_NEWTON_STEPS = 12
 
 
 def _row(table: Array, index: Array) -> Array:
@@ -37,8 +38,8 @@ def _row(table: Array, index: Array) -> Array:
     return row
 
 
-def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
-    """[R c], its pivots for columns of unit length, and the lengths of the columns.
+def _pivoted_gram_schmidt(table: Array, rounding: float) -> tuple[Array, Array, Array]:
+    """The `triangle`, `pivots` and `lengths` of a `PivotedQR`.
 
     The rows of `table` are the columns of J, and last r.
     """
@@ -58,48 +59,36 @@ def _shrunk(table: Array, rounding: float) -> tuple[Array, Array, Array]:
         shares = jnp.where(np.arange(size + 1, dtype=np.uint32) == chosen, 1, products / square)
         row = jnp.append(shares * jnp.sqrt(square), square)
         is_kept = square > size * rounding**2
-        found = jnp.where(
-            (np.arange(steps, dtype=np.int32) == step)[:, None] & is_kept, row[None], found
-        )
+        is_this_row = (np.arange(steps, dtype=np.int32) == step)[:, None]
+        found = jnp.where(is_this_row & is_kept, row[None], found)
         return table - shares[:, None] * pivot[None], found, jnp.where(is_kept, step + 1, steps)
 
-    first: tuple[Array, Array, Array] = (
-        table,
-        jnp.zeros((steps, size + 2), table.dtype),
-        jnp.int32(0),
-    )
+    # Each row of `found` is a row of [R c], and then the square of its pivot.
+    found: Array = jnp.zeros((steps, size + 2), table.dtype)
+    first: tuple[Array, Array, Array] = table, found, jnp.int32(0)
     _, found, _ = while_loop(lambda carry: carry[2] < steps, remove_longest, first)
     return found[:, :-1] * units[None], found[:, -1], lengths
 
 
 @pytree
 class PivotedQR:
-    """A `LinearModel`.
-
-    Attributes:
-        triangle: [R c], with the columns in their own order.
-        pivots: The squares of the pivots, for columns of unit length. Beyond the rank, zeros.
-        lengths: Those of the columns of J, and last that of r.
-        rows: How many J had.
-        is_bounded: Whether some coordinates may not be free.
-    """
-
-    triangle: Array
-    pivots: Array
-    lengths: Array
-    rows: int = static()
-    is_bounded: bool = static()
+    triangle: Array  # [R c], with the columns in their original order
+    pivots: Array  # squared, for columns of unit length; zero beyond the rank
+    lengths: Array  # the norms of the columns of [J r]
+    rows: int = static()  # how many rows J had
+    is_bounded: bool = static()  # whether some coordinates may not be free
 
     @classmethod
     def of(
         cls, jacobian: Array, residual: Array, is_bounded: bool, rows: int | None = None
     ) -> "PivotedQR":
-        """`rows` are those of the whole J, if this is only its triangle."""
+        """If `jacobian` is only the R of a taller J, `rows` is the number of rows of that J."""
         table: Array = jnp.concatenate([jacobian.T, residual[None]])
         rows = rows or len(residual)
-        if table.size >= _MANY_ENTRIES:
+        if table.size >= _MIN_ENTRIES_FOR_LIBRARY_QR:
             table = triangle(table.T).T
-        return cls(*_shrunk(table, rounding_level(table, rows)), rows, is_bounded)
+        arrays = _pivoted_gram_schmidt(table, rounding_level(table, rows))
+        return cls(*arrays, rows=rows, is_bounded=is_bounded)
 
     @property
     def factor(self) -> Array:
@@ -115,27 +104,27 @@ class PivotedQR:
         return norm_near(jnp.sum(self.factor * step[None], 1), self.lengths[-1])
 
     def project(self, free: Array) -> Projection:
-        part = self._over(free, None)
+        part = self._restricted(free, None)
         weakest = jnp.sqrt(jnp.min(jnp.where(part.pivots > 0, part.pivots, 1)))
         margin = RANK_MARGIN * rounding_level(weakest, self.rows)
         return Projection(norm_near(part.triangle[:, -1], self.lengths[-1]), weakest / margin)
 
     def may_lack_rank(self) -> Flag:
         spare = len(self.lengths) - 1 - len(self.pivots)
-        is_clear = jnp.pad(self.pivots, (0, spare)) >= LEAST_PIVOT**2 * epsilon(self.pivots)
+        is_clear = jnp.pad(self.pivots, (0, spare)) >= MIN_PIVOT**2 * epsilon(self.pivots)
         return jnp.sum(is_clear.astype(np.int32) - (self.column_norms() > 0).astype(np.int32)) < 0
 
     def independence(self, free: Array) -> Independence:
         size = len(self.lengths) - 1
-        squares = self._over(free, None).pivots
+        squares = self._restricted(free, None).pivots
         pivots = jnp.pad(jnp.sqrt(squares), (0, size - len(squares)))
         return Independence(pivots, rounding_level(pivots, self.rows) * size**0.5)
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
-        steps = _DampedSteps(self._over(free, shift), scale, self.lengths[-1])
+        steps = _DampedSteps(self._restricted(free, shift), scale, self.lengths[-1])
         return Subproblem(steps.step, steps.damping_for)
 
-    def _over(self, free: Array, shift: Array | None) -> "PivotedQR":
+    def _restricted(self, free: Array, shift: Array | None) -> "PivotedQR":
         """The model of the free columns alone, after a `shift` of the others."""
         if not self.is_bounded:
             return self
@@ -145,43 +134,44 @@ class PivotedQR:
         return PivotedQR.of(jnp.where(free[None], self.factor, 0), residual, False, self.rows)
 
 
-class _Newton(NamedTuple):
+class _NewtonState(NamedTuple):
     damping: Array  # the next λ to try
-    tried: Array  # the last one
-    solution: Array  # z there
+    tried: Array  # the last λ that was tried
+    solution: Array  # z at the last λ
     steps_left: Array
 
 
 class _DampedSteps:
-    """In units in which r and the longest column of B have the length one."""
+    """The subproblem, solved in units in which r and the longest column of B have length one."""
 
-    def __init__(self, model: PivotedQR, scale: Array, size: Array) -> None:
+    def __init__(self, model: PivotedQR, scale: Array, residual_norm: Array) -> None:
         inverse = inverse_scale(scale, model.column_norms() > 0)
-        self._unit = jnp.maximum(jnp.max(model.column_norms() * inverse), tiny(size) ** 0.5)
-        self._inverse, self._size = inverse / self._unit, safe_divisor(size)
-        self._rounding = rounding_level(size, model.rows)
+        longest = jnp.max(model.column_norms() * inverse)
+        self._unit = jnp.maximum(longest, tiny(residual_norm) ** 0.5)
+        self._inverse, self._residual_norm = inverse / self._unit, safe_divisor(residual_norm)
+        self._rounding = rounding_level(residual_norm, model.rows)
         self._columns = len(scale)
-        # Its rows are those of [B I c], and last that of the solution, [z y 0].
+        # The table is [B I c], above one more row for the solution, [z y 0].
         count = len(model.triangle)
-        scaled = model.triangle * jnp.append(self._inverse, 1 / self._size)[None]
-        identity = np.eye(count, dtype=size.dtype)
+        scaled = model.triangle * jnp.append(self._inverse, 1 / self._residual_norm)[None]
+        identity = np.eye(count, dtype=residual_norm.dtype)
         table = jnp.hstack([scaled[:, :-1], identity, scaled[:, -1:]])
         self._table = jnp.pad(table, ((0, 1), (0, 0)))
-        self._found: tuple[Array, Array] | None = None
+        self._remembered: tuple[Array, Array] | None = None
 
     def step(self, damping: Array) -> Array:
-        if self._found is not None and self._found[0] is damping:
-            solution = self._found[1]
+        if self._remembered is not None and self._remembered[0] is damping:
+            solution = self._remembered[1]
         else:
-            solution = self._solved(damping / self._unit**2)[-1, : self._columns]
-        return solution * self._size * self._inverse
+            solution = self._orthogonalized(damping / self._unit**2)[-1, : self._columns]
+        return solution * self._residual_norm * self._inverse
 
     def damping_for(self, radius: Array) -> Array:
-        """The step that goes with the result is remembered."""
-        n, reach = self._columns, radius * self._unit / self._size
+        """The λ for a trust radius. Its solution is remembered, so `step` need not solve again."""
+        n, reach = self._columns, radius * self._unit / self._residual_norm
 
-        def newton(last: _Newton) -> _Newton:
-            table = self._solved(last.damping)
+        def newton(last: _NewtonState) -> _NewtonState:
+            table = self._orthogonalized(last.damping)
             rows, z, y = table[:-1], table[-1, :n], table[-1, n:-1]
             length = jnp.sqrt(jnp.sum(z * z))
             # The rows are orthogonal, so each adds one term to the product with M⁻¹.
@@ -190,25 +180,22 @@ class _DampedSteps:
             slope = jnp.sum(jnp.where(squares > self._rounding**2, along / squares, 0))
             raised = last.damping + (length / reach - 1) * length * (length / slope)
             is_long = (length > (1 + _RADIUS_SLACK) * reach) & (raised > last.damping)
-            return _Newton(raised, last.damping, z, jnp.where(is_long, last.steps_left - 1, 0))
+            return _NewtonState(raised, last.damping, z, jnp.where(is_long, last.steps_left - 1, 0))
 
         zero = jnp.zeros_like(reach)
-        first = _Newton(zero, zero, self._inverse, jnp.int32(_MOST_NEWTON_STEPS))
+        first = _NewtonState(zero, zero, self._inverse, jnp.int32(_MAX_NEWTON_STEPS))
         end = while_loop(lambda last: last.steps_left > 0, newton, first)
-        self._found = end.tried * self._unit**2, end.solution
-        return self._found[0]
+        self._remembered = end.tried * self._unit**2, end.solution
+        return self._remembered[0]
 
     def _weights(self, damping: Array) -> Array:
-        """Those of the inner product of two rows of the table."""
+        """The weights in the inner product of two rows of the table: 1 on B, λ on I, 0 on c."""
         place = np.arange(self._table.shape[1])
-        return jnp.where(
-            (place >= self._columns) & (place < place[-1]),
-            damping,
-            (place < self._columns).astype(self._table.dtype),
-        )
+        in_b = place < self._columns
+        return jnp.where(~in_b & (place < place[-1]), damping, in_b.astype(self._table.dtype))
 
-    def _solved(self, damping: Array) -> Array:
-        """The table with its rows made orthogonal, and with the solution in the last."""
+    def _orthogonalized(self, damping: Array) -> Array:
+        """The table with its rows made orthogonal, and with the solution in the last row."""
         weights, count = self._weights(damping), len(self._table) - 1
         place = np.arange(count + 1, dtype=np.uint32)
 

@@ -39,28 +39,27 @@ from jaxlm.numerics import (
 )
 from jaxlm.pytrees import pytree, static
 
+# The equation for λ is nearly linear, so a few steps are enough.
 _NEWTON_STEPS = 3
-# Scaling must leave the weakest direction this far above rounding.
+# Scaling must leave the least singular value this many times above rounding level.
 RANK_MARGIN = 30
 # In units of √ε: a direction with a smaller pivot hardly shows in the cost.
-LEAST_PIVOT = 4
+MIN_PIVOT = 4
 
 
 @lru_cache(maxsize=16)
-def _least_determinant(dtype: np.dtype[np.floating], rows: int) -> float:
-    """Above this, no scale that the damping would keep can hide a direction."""
+def _min_determinant(dtype: np.dtype[np.floating], rows: int) -> float:
+    """Above this |det R D⁻¹|, no D that the damping would keep can hide a direction."""
     like = np.zeros((), dtype)
     return RANK_MARGIN * rounding_level(like, rows) * math.sqrt(math.e / epsilon(like))
 
 
 @pytree
 class QR:
-    """R and c, the norms of the columns, and the number of rows that J had."""
-
-    factor: Array
-    rotated_residual: Array
-    norms: Array
-    rows: int = static()
+    factor: Array  # R, or J itself if that is not tall
+    rotated_residual: Array  # c
+    norms: Array  # of the columns of J
+    rows: int = static()  # how many rows J had
 
     @classmethod
     def of(cls, jacobian: Array, residual: Array) -> "QR":
@@ -86,16 +85,16 @@ class QR:
         return norm(dot(self.factor, step))
 
     def project(self, free: Array) -> Projection:
-        if self._is_surely_regular(self.norms, free):
+        if self._has_clear_full_rank(self.norms, free):
             return Projection(norm(self.rotated_residual), self.norms[0] * math.inf)
-        unit = self.factor * inverse_scale(self.norms, free)[None]
-        rounding = rounding_level(unit, self.rows)
-        parts, values = span(unit, self.rotated_residual, rounding)
+        normalized = self.factor * inverse_scale(self.norms, free)[None]
+        rounding = rounding_level(normalized, self.rows)
+        parts, values = span(normalized, self.rotated_residual, rounding)
         weakest = where(values > 0, values, 1).min()
         return Projection(norm(parts), weakest / (RANK_MARGIN * rounding))
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
-        if shift is not None or not self._is_surely_regular(scale, free):
+        if shift is not None or not self._has_clear_full_rank(scale, free):
             return self.by_svd(scale, free, shift)
         steps = _FullStepFirst(self, scale, free)
         return Subproblem(steps.step, steps.damping_for)
@@ -105,7 +104,7 @@ class QR:
         if rows < columns:
             return (self.norms > 0).any()
         pivots = diagonal(self.factor if self.rows > columns else triangle(self.factor))
-        return ~all_true(absolute(pivots) >= LEAST_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
+        return ~all_true(absolute(pivots) >= MIN_PIVOT * math.sqrt(epsilon(pivots)) * self.norms)
 
     def independence(self, free: Array) -> Independence:
         _, values, _ = svd(self.factor * inverse_scale(self.norms, free)[None])
@@ -113,11 +112,11 @@ class QR:
         pivots = xp.pad(-xp.sort(-values), (0, len(self.norms) - len(values)))
         return Independence(pivots, rounding_level(values, self.rows) * len(pivots) ** 0.5)
 
-    def _is_surely_regular(self, scale: Array, free: Array) -> bool:
+    def _has_clear_full_rank(self, scale: Array, free: Array) -> bool:
         if type(scale) is not np.ndarray or self.rows <= len(scale) or not all_true(free):
             return False
         determinant = math.prod((self.factor.diagonal() / scale).tolist())
-        return abs(determinant) > _least_determinant(scale.dtype, self.rows)
+        return abs(determinant) > _min_determinant(scale.dtype, self.rows)
 
     def by_svd(self, scale: Array, free: Array, shift: Array | None) -> Subproblem:
         xp, inverse = namespace(scale), inverse_scale(scale, free)
@@ -148,21 +147,21 @@ class QR:
 
 
 class _FullStepFirst:
-    """The subproblem of a regular R on the host, which takes an SVD only for a damped step."""
+    """The subproblem of a nonsingular R on the host, which takes an SVD only for a damped step."""
 
     def __init__(self, model: QR, scale: Array, free: Array) -> None:
         self._model, self._scale, self._free = model, scale, free
-        self._full = -solve_lower(model.factor.T, model.rotated_residual, transposed=True)
+        self._full_step = -solve_lower(model.factor.T, model.rotated_residual, transposed=True)
 
     @cached_property
     def _damped(self) -> Subproblem:
         return self._model.by_svd(self._scale, self._free, None)
 
     def step(self, damping: Array) -> Array:
-        return self._damped.step(damping) if damping else self._full
+        return self._damped.step(damping) if damping else self._full_step
 
     def damping_for(self, radius: Array) -> Array:
-        if norm(self._scale * self._full) <= radius < math.inf:
+        if norm(self._scale * self._full_step) <= radius < math.inf:
             return 0 * radius
         assert self._damped.damping_for is not None
         return self._damped.damping_for(radius)

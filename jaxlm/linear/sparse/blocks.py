@@ -1,22 +1,19 @@
-"""Arithmetic on many tiny matrices, for which a library call on each would be mostly overhead.
+"""The block structure of a sparse J, and arithmetic on its many tiny blocks.
 
-They are gathered and scattered as whole rows, at indices that were checked when they were made.
-On the host, a table that is added to or set is changed in place.
+Variables come in kinds, each an array of variables with `dim` coordinates, and a tangent vector
+lists them kind by kind. Factors come in groups. A group's Jacobian is an array over its factors,
+their rows, and the coordinates of the variables in each of its slots in turn. For a factorization
+in blocks of b × b, variables are cut and padded into nodes of one size b.
 
-Which variables each factor joins: the block structure of J.
-
-Variables come in kinds, each an array of `count` variables with `dim` coordinates, and a tangent
-vector lists them kind by kind. Factors come in groups. A group's Jacobian is an array over its
-factors, their rows, and the coordinates of the variables in each of its slots in turn.
-
-For a factorization in blocks of b × b, variables are cut and padded into nodes of one size b.
+A library call on each block would be mostly overhead. So blocks are gathered and scattered as the
+rows of a table. On the host, a table that is added to or set is changed in place.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,18 +23,22 @@ from jaxlm.numerics import Array, HostArray, epsilon, namespace, on_host, recipr
 from jaxlm.pytrees import pytree, static
 
 # Sums of more terms are left to the compiler.
-_WRITTEN_OUT = 16
-# From so many, a sparse product is the fastest way to add to much of a table.
-_MANY_ENTRIES = 30_000
+_MAX_UNROLLED_TERMS = 16
+# With more entries, a sparse product is the fastest way to add to a large part of a table.
+_MIN_ENTRIES_FOR_SPARSE_ADD = 30_000
+# Indices were checked when they were made.
 _UNCHECKED = "promise_in_bounds"
+# Moving a block costs about as much as this many entries more than it has.
+_BLOCK_OVERHEAD = 8
 
 
 def inner(a: Array, b: Array, axis: int) -> Array:
     """The sum of a·b along a short axis."""
     if on_host(a) and on_host(b):
         axes = list(range(a.ndim))
-        return cast(Array, np.einsum(a, axes, b, axes, [i for i in axes if i != axis % a.ndim]))
-    if a.shape[axis] > _WRITTEN_OUT:
+        sums: Array = np.einsum(a, axes, b, axes, [i for i in axes if i != axis % a.ndim])
+        return sums
+    if a.shape[axis] > _MAX_UNROLLED_TERMS:
         return jnp.sum(a * b, axis)
     return reduce(jnp.add, map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis)))
 
@@ -69,7 +70,7 @@ def semidefinite_cholesky(matrices: Array) -> Array:
     return xp.moveaxis(scan(eliminate, matrices, size, matrices), 0, 2)
 
 
-def invert_lower(lower: Array) -> Array:
+def _invert_lower(lower: Array) -> Array:
     xp, size = namespace(lower), lower.shape[1]
 
     def substitute(rest: Array, j: Index) -> tuple[Array, Array]:
@@ -80,9 +81,9 @@ def invert_lower(lower: Array) -> Array:
     return xp.moveaxis(scan(substitute, unit, size, lower), 0, 1)
 
 
-def rows_of(table: Any, indices: Any) -> Array:
+def rows_of(table: Array, indices: Index) -> Array:
     if on_host(table) and on_host(indices):
-        return cast(Array, table.take(indices, 0))
+        return table.take(indices, 0)
     return jnp.asarray(table).at[indices].get(mode=_UNCHECKED, wrap_negative_indices=False)
 
 
@@ -91,22 +92,18 @@ def add_rows(table: Array, indices: Array, rows: Array) -> Array:
     if isinstance(table, np.ndarray) and on_host(rows):
         return _add_in_place(np.ascontiguousarray(table), indices.ravel(), rows)
     flat = rows.reshape(indices.size, *table.shape[1:])
-    return (
-        jnp.asarray(table)
-        .at[indices.ravel()]
-        .add(flat, mode=_UNCHECKED, wrap_negative_indices=False)
-    )
+    targets = jnp.asarray(table).at[indices.ravel()]
+    return targets.add(flat, mode=_UNCHECKED, wrap_negative_indices=False)
 
 
 def _add_in_place(table: HostArray, indices: Array, rows: Array) -> HostArray:
     count, width = len(indices), table[0].size
-    if rows.size > _MANY_ENTRIES and 4 * count > len(table):
+    if rows.size > _MIN_ENTRIES_FOR_SPARSE_ADD and 4 * count > len(table):
         from scipy.sparse import csc_array
 
         layout = np.ones(count, table.dtype), indices, np.arange(count + 1, dtype=np.int32)
-        table += (csc_array(layout, (len(table), count)) @ rows.reshape(count, -1)).reshape(
-            table.shape
-        )
+        selection = csc_array(layout, (len(table), count))
+        table += (selection @ rows.reshape(count, -1)).reshape(table.shape)
     else:
         # NumPy is fast only at adding single entries.
         entries = (indices[:, None] * np.intp(width) + np.arange(width)).ravel()
@@ -119,20 +116,13 @@ def set_rows(table: Array, indices: Array, rows: Array) -> Array:
     if isinstance(table, np.ndarray) and on_host(rows):
         table[indices.ravel()] = flat
         return table
-    return (
-        jnp.asarray(table)
-        .at[indices.ravel()]
-        .set(flat, mode=_UNCHECKED, wrap_negative_indices=False)
-    )
+    targets = jnp.asarray(table).at[indices.ravel()]
+    return targets.set(flat, mode=_UNCHECKED, wrap_negative_indices=False)
 
 
 def with_spare_row(table: Array, value: float = 0) -> Array:
     xp = namespace(table)
     return xp.concatenate([table, xp.full((1, *table.shape[1:]), value, table.dtype)])
-
-
-# Moving a block costs about as much as this many entries more than it has.
-_BLOCK_OVERHEAD = 8
 
 
 class Kind(NamedTuple):
@@ -144,15 +134,15 @@ class Slot(NamedTuple):
     """One argument of a group: its kind, each factor's variable, and its columns of J."""
 
     kind: int
-    indices: Any
+    indices: HostArray
     columns: slice
 
 
 @pytree
 class Incidence:
-    """For each group, the kind in each slot, and an array of indices for each slot."""
+    """Which variables each factor joins. `indices` and `slot_kinds` go by group, then by slot."""
 
-    indices: tuple[tuple[Any, ...], ...]
+    indices: tuple[tuple[HostArray, ...], ...]
     slot_kinds: tuple[tuple[int, ...], ...] = static()
     kinds: tuple[Kind, ...] = static()
 
@@ -166,6 +156,10 @@ class Incidence:
             yield Slot(kind, indices, slice(start, start + self.kinds[kind].dim))
             start += self.kinds[kind].dim
 
+    def slots_of_kind(self, kind: int) -> list[tuple[int, Slot]]:
+        """Each slot that takes this kind of variable, with its group."""
+        return [(g, slot) for g in self.groups for slot in self.slots(g) if slot.kind == kind]
+
     def tables(self, vector: Array) -> list[Array]:
         """A tangent vector as one table for each kind."""
         tables, start = [], 0
@@ -175,7 +169,7 @@ class Incidence:
         return tables
 
     def gather(self, vector: Array, group: int) -> Array:
-        """The coordinates that each factor of the group sees."""
+        """The entries of a tangent vector that belong to the variables of each factor."""
         tables = self.tables(vector)
         seen = [rows_of(tables[slot.kind], slot.indices) for slot in self.slots(group)]
         return namespace(seen).concatenate(seen, 1)
@@ -202,13 +196,24 @@ class Incidence:
         return self.transposed(jacobians, self.times(jacobians, vector))
 
 
+def inverse_variable_factors(
+    incidence: Incidence, jacobians: Sequence[Array], kind: int, shift: Array
+) -> Array:
+    """L⁻¹ for each variable of a kind, where LLᵀ is its diagonal block of JᵀJ + diag `shift`."""
+    blocks = shift[:, :, None] * np.eye(shift.shape[1], dtype=shift.dtype)[None]
+    for group, slot in incidence.slots_of_kind(kind):
+        columns = jacobians[group][..., slot.columns]
+        blocks = add_rows(blocks, slot.indices, product(columns.mT, columns))
+    return _invert_lower(semidefinite_cholesky(blocks))
+
+
 def flatten(tables: Sequence[Array]) -> Array:
     return namespace(*tables).concatenate([table.ravel() for table in tables])
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """The nodes of all `kinds` of variable but the one that is `left_out`."""
+    """The variables of all `kinds` but `left_out`, cut into nodes of `block` coordinates."""
 
     kinds: tuple[Kind, ...]
     left_out: int | None
@@ -216,6 +221,8 @@ class Nodes:
 
     @classmethod
     def of(cls, kinds: tuple[Kind, ...], left_out: int | None = None) -> "Nodes":
+        """Choose the size of a node that makes the variables' diagonal blocks cheapest to move."""
+
         def cost(block: int) -> int:
             nodes = cls(kinds, left_out, block)
             blocks = sum(kinds[k].variables * nodes.pieces(k) ** 2 for k in nodes.kept)
@@ -235,9 +242,10 @@ class Nodes:
         """How many nodes one variable takes."""
         return 0 if kind == self.left_out else -(-self.kinds[kind].dim // self.block)
 
-    def of_variables(self, kind: int, indices: np.ndarray) -> np.ndarray:
+    def of_variables(self, kind: int, indices: HostArray) -> HostArray:
         pieces = self.pieces(kind)
-        return cast(np.ndarray, self._first(kind) + indices[:, None] * pieces + np.arange(pieces))
+        nodes: HostArray = self._first(kind) + indices[:, None] * pieces + np.arange(pieces)
+        return nodes
 
     def of_factors(self, incidence: Incidence, group: int) -> np.ndarray:
         """The nodes that each factor of the group joins."""
@@ -252,7 +260,7 @@ class Nodes:
         return namespace(array).concatenate(cut, -2)
 
     def pack(self, tables: Sequence[Array], padding: float = 0) -> Array:
-        """A table with a row for each node, from one for each kind."""
+        """Join the tables of the kinds into one table, with a row for each node."""
         cut = (self.cut(kind, tables[kind], padding) for kind in self.kept)
         return namespace(*tables).concatenate([table.reshape(-1, self.block) for table in cut])
 
@@ -262,7 +270,7 @@ class Nodes:
         return [part.reshape(count, -1)[:, :dim] for part, (count, dim) in parts]
 
     def cut(self, kind: int, array: Array, padding: float = 0) -> Array:
-        """A last axis over one variable's coordinates, as two."""
+        """Cut a last axis over a variable's coordinates into two: its nodes, and within one."""
         xp, width = namespace(array), self.pieces(kind) * self.block
         if width > array.shape[-1]:
             spare = xp.full((*array.shape[:-1], width - array.shape[-1]), padding, array.dtype)
@@ -273,7 +281,7 @@ class Nodes:
         return sum(self.kinds[k].variables * self.pieces(k) for k in range(kind))
 
 
-def joined(nodes: Sequence[np.ndarray]) -> np.ndarray:
+def pairs_of_nodes(nodes: Sequence[np.ndarray]) -> np.ndarray:
     """All pairs of nodes that stand in one row of any of these tables."""
     pairs = [table[:, np.column_stack(np.tril_indices(table.shape[1], -1))] for table in nodes]
     return np.concatenate([each.reshape(-1, 2) for each in pairs])

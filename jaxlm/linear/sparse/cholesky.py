@@ -1,6 +1,7 @@
-"""A supernodal Cholesky factorization, A = LLᵀ, in batched dense kernels.
+"""A supernodal Cholesky factorization of A = JᵀJ + diag shift = LLᵀ, in batched dense kernels.
 
-With index 1 for a front's pivots and 2 for its boundary:
+`sparse.plan` defines the fronts. Blocks are b × b, and a front has k pivot nodes, with index 1, and
+r boundary nodes, with index 2:
 
     L₁₁ = chol A₁₁,    L₂₁ = A₂₁ L₁₁⁻ᵀ,    A₂₂ ← A₂₂ − L₂₁L₂₁ᵀ.
 
@@ -10,16 +11,14 @@ The entries of Z = A⁻¹ on the pattern of L follow in the reverse order (Takah
 
 NumPy has no triangular solve for a stack, so the host keeps L₁₁⁻¹ in place of L₁₁. A matrix that is
 not positive definite gives NaN.
-
-Solving the normal equations (JᵀJ + diag shift) δ = b by a sparse Cholesky factorization.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jax import lax
 
+from jaxlm.control import Index, Product
 from jaxlm.linear.factorizations import inverse_factors
 from jaxlm.linear.sparse.blocks import (
     Incidence,
@@ -27,7 +26,7 @@ from jaxlm.linear.sparse.blocks import (
     add_rows,
     flatten,
     inner,
-    joined,
+    pairs_of_nodes,
     product,
     rows_of,
     set_rows,
@@ -45,27 +44,27 @@ def factorize(plan: Plan, blocks: Array, shift: Array) -> Array:
     """
     shift, b = with_spare_row(shift, 1), plan.block
 
-    def eliminate(blocks: Array, step: Stage, start: Array) -> Array:
+    def eliminate(blocks: Array, step: Stage, start: Index) -> Array:
         (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
         panel = _read(blocks, start, fronts * (k + r) * k).reshape(fronts, k + r, k, b * b)
         diagonal = _gather(shift, step.pivots, b) * np.eye(k * b, dtype=shift.dtype)[None]
-        top = _pivot(_dense(panel[:, :k], b) + diagonal)
+        l11 = _factor_pivots(_to_dense(panel[:, :k], b) + diagonal)
         if r:
-            beside, update = _eliminated(top, _dense(panel[:, k:], b))
+            l21t, update = _boundary_update(l11, _to_dense(panel[:, k:], b))
             blocks = add_rows(blocks, step.updates, _lower_blocks(update, b))
-            blocks = _write(blocks, start + fronts * k * k, beside)
-        return _write(blocks, start, top)
+            blocks = _write(blocks, start + fronts * k * k, l21t)
+        return _write(blocks, start, l11)
 
     return _each_step(plan, eliminate, blocks)
 
 
 def half_solve(plan: Plan, factor: Array, right: Array) -> Array:
-    """L⁻¹ right. It has a row for each node, which holds that node's rows of all the columns."""
+    """L⁻¹ right. `right` has one row for each node, which holds b rows of the matrix, flattened."""
 
-    def forward(x: Array, step: Stage, start: Array) -> Array:
-        top, beside = _panels(factor, step, start, plan.block)
-        y = _divide(top, _gather(x, step.pivots, plan.block), transposed=False)
-        return add_rows(set_rows(x, step.pivots, y), step.boundary, -dot(y.mT, beside).mT)
+    def forward(x: Array, step: Stage, start: Index) -> Array:
+        l11, l21t = _panels(factor, step, start, plan.block)
+        y = _solve_pivots(l11, _gather(x, step.pivots, plan.block), transposed=False)
+        return add_rows(set_rows(x, step.pivots, y), step.boundary, -dot(y.mT, l21t).mT)
 
     return _each_step(plan, forward, with_spare_row(right))[:-1]
 
@@ -74,10 +73,10 @@ def solve(plan: Plan, factor: Array, right: Array) -> Array:
     """A⁻¹ right."""
     b = plan.block
 
-    def backward(x: Array, step: Stage, start: Array) -> Array:
-        top, beside = _panels(factor, step, start, b)
-        y = _gather(x, step.pivots, b) - dot(beside, _gather(x, step.boundary, b))
-        return set_rows(x, step.pivots, _divide(top, y, transposed=True))
+    def backward(x: Array, step: Stage, start: Index) -> Array:
+        l11, l21t = _panels(factor, step, start, b)
+        y = _gather(x, step.pivots, b) - dot(l21t, _gather(x, step.boundary, b))
+        return set_rows(x, step.pivots, _solve_pivots(l11, y, transposed=True))
 
     half = with_spare_row(half_solve(plan, factor, right))
     return _each_step(plan, backward, half, reverse=True)[:-1]
@@ -87,24 +86,24 @@ def selected_inverse(plan: Plan, factor: Array) -> Array:
     """The blocks of A⁻¹ on the pattern of L, stored as those of A are."""
     xp, b = namespace(factor), plan.block
 
-    def recur(blocks: Array, step: Stage, start: Array) -> Array:
-        top, beside = _panels(factor, step, start, b)
-        unit = xp.broadcast_to(xp.eye(top.shape[1], dtype=top.dtype), top.shape)
-        inverse = _divide(top, unit, transposed=False)
+    def recur(blocks: Array, step: Stage, start: Index) -> Array:
+        l11, l21t = _panels(factor, step, start, b)
+        unit = xp.broadcast_to(xp.eye(l11.shape[1], dtype=l11.dtype), l11.shape)
+        inverse = _solve_pivots(l11, unit, transposed=False)
         i, j = np.indices([step.boundary.shape[1]] * 2)
-        lower = _dense(rows_of(blocks, step.updates[:, np.tril(i * (i + 1) // 2 + j)]), b)
-        weights = dot(beside.mT, inverse)
+        lower = _to_dense(rows_of(blocks, step.updates[:, np.tril(i * (i + 1) // 2 + j)]), b)
+        weights = dot(l21t.mT, inverse)
         cross = -dot(xp.tril(lower) + xp.tril(lower, -1).mT, weights)
         own = dot(inverse.mT, inverse) - dot(weights.mT, cross)
-        return _write(blocks, start, _blocks(xp.concatenate([own, cross], 1), b))
+        return _write(blocks, start, _to_blocks(xp.concatenate([own, cross], 1), b))
 
     return _each_step(plan, recur, xp.zeros_like(factor), reverse=True)
 
 
 def _each_step(
-    plan: Plan, body: Callable[[Array, Stage, Any], Array], carry: Array, reverse: bool = False
+    plan: Plan, body: Callable[[Array, Stage, Index], Array], carry: Array, reverse: bool = False
 ) -> Array:
-    """`body` also gets the place of the step's first block."""
+    """Fold `body(carry, step, start)` over the steps. `start` locates the step's first block."""
     direction = -1 if reverse else 1
     for stage in plan.stages[::direction]:
         (steps, fronts, k), r = stage.pivots.shape, stage.boundary.shape[2]
@@ -119,13 +118,13 @@ def _each_step(
     return carry
 
 
-def _read(blocks: Array, start: Array, count: int) -> Array:
+def _read(blocks: Array, start: Index, count: int) -> Array:
     if on_host(blocks):
         return blocks[start : start + count]
     return lax.dynamic_slice_in_dim(blocks, start, count, allow_negative_indices=False)
 
 
-def _write(blocks: Array, start: Array, entries: Array) -> Array:
+def _write(blocks: Array, start: Index, entries: Array) -> Array:
     rows = entries.reshape(-1, blocks.shape[1])
     if isinstance(blocks, np.ndarray):
         blocks[start : start + len(rows)] = rows
@@ -133,45 +132,45 @@ def _write(blocks: Array, start: Array, entries: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(blocks, rows, start, 0, allow_negative_indices=False)
 
 
-def _panels(factor: Array, step: Stage, start: Array, b: int) -> tuple[Array, Array]:
-    """What `_pivot` gave for each front, and its L₂₁ᵀ."""
+def _panels(factor: Array, step: Stage, start: Index, b: int) -> tuple[Array, Array]:
+    """L₁₁, as `_factor_pivots` gave it, and L₂₁ᵀ, for each front."""
     (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
-    top = _read(factor, start, fronts * k * k).reshape(fronts, k * b, k * b)
-    beside = _read(factor, start + fronts * k * k, fronts * r * k).reshape(fronts, k * b, r * b)
-    return top, beside
+    l11 = _read(factor, start, fronts * k * k).reshape(fronts, k * b, k * b)
+    l21t = _read(factor, start + fronts * k * k, fronts * r * k).reshape(fronts, k * b, r * b)
+    return l11, l21t
 
 
-def _pivot(matrices: Array) -> Array:
-    """L₁₁, in the form that `_divide` takes."""
+def _factor_pivots(matrices: Array) -> Array:
+    """L₁₁ in the form that is stored: its inverse on the host, and its transpose in a trace."""
     if isinstance(matrices, np.ndarray):
         return inverse_factors(matrices)
     return lax.linalg.cholesky(matrices, symmetrize_input=False).mT
 
 
-def _divide(top: Array, right: Array, transposed: bool) -> Array:
+def _solve_pivots(l11: Array, right: Array, transposed: bool) -> Array:
     """L₁₁⁻¹ right, or L₁₁⁻ᵀ right."""
-    if on_host(top):
-        return (top.mT if transposed else top) @ right
+    if on_host(l11):
+        return (l11.mT if transposed else l11) @ right
     return lax.linalg.triangular_solve(
-        top.mT, right, left_side=True, lower=True, transpose_a=transposed
+        l11.mT, right, left_side=True, lower=True, transpose_a=transposed
     )
 
 
-def _eliminated(top: Array, below: Array) -> tuple[Array, Array]:
+def _boundary_update(l11: Array, below: Array) -> tuple[Array, Array]:
     """L₂₁ᵀ and −L₂₁L₂₁ᵀ, from A₂₁."""
-    if on_host(top):
-        beside = top @ below.mT
-        return beside, -beside.mT @ beside
-    below = lax.linalg.triangular_solve(top.mT, below, lower=True, transpose_a=True)
+    if on_host(l11):
+        l21t = l11 @ below.mT
+        return l21t, -l21t.mT @ l21t
+    below = lax.linalg.triangular_solve(l11.mT, below, lower=True, transpose_a=True)
     return below.mT, -dot(below, below.mT)
 
 
 def _gather(table: Array, nodes: Array, b: int) -> Array:
-    """A matrix for each front."""
+    """The rows of `table` at the `nodes` of each front, as one matrix for each front."""
     return rows_of(table, nodes).reshape(len(nodes), nodes.shape[1] * b, table.shape[1] // b)
 
 
-def _dense(blocks: Array, b: int) -> Array:
+def _to_dense(blocks: Array, b: int) -> Array:
     fronts, rows, columns, _ = blocks.shape
     tiles = blocks.reshape(fronts, rows, columns, b, b).swapaxes(2, 3)
     return tiles.reshape(fronts, rows * b, columns * b)
@@ -181,23 +180,19 @@ def _lower_blocks(dense: Array, b: int) -> Array:
     fronts, r = len(dense), dense.shape[1] // b
     i, j = lower_triangle(r)
     if not on_host(dense):
-        return _blocks(dense, b)[:, i, j]
+        return _to_blocks(dense, b)[:, i, j]
     # Each row of a block is one run of memory.
     runs = (i[:, None] * b + np.arange(b)) * r + j[:, None]
     return dense.reshape(fronts, -1, b).take(runs, 1)
 
 
-def _blocks(dense: Array, b: int) -> Array:
+def _to_blocks(dense: Array, b: int) -> Array:
     fronts, rows, columns = len(dense), dense.shape[1] // b, dense.shape[2] // b
     tiles = dense.reshape(fronts, rows, b, columns, b).swapaxes(2, 3)
     return tiles.reshape(fronts, rows, columns, b * b)
 
 
-def _among(storage: Storage, nodes: np.ndarray) -> np.ndarray:
-    return storage.locate(nodes[:, :, None], nodes[:, None, :])
-
-
-def _products(cut: Array) -> Array:
+def _gram_blocks(cut: Array) -> Array:
     """The blocks of JᵀJ for each factor, given J over factors, rows, nodes and their columns."""
     if not on_host(cut):
         return inner(cut[:, :, :, None, :, None], cut[:, :, None, :, None], 1)
@@ -208,17 +203,17 @@ def _products(cut: Array) -> Array:
 
 @pytree
 class Direct:
-    """`of_factors` locates the blocks of each factor, and `of_variables` those of each variable."""
+    """The `Solver` that factorizes the normal equations."""
 
     plan: Plan
-    of_factors: list[Any]
-    of_variables: list[Any]
+    of_factors: Sequence[Array]  # for each group, where the blocks of each factor are stored
+    of_variables: Sequence[Array]  # for each kind, where the blocks of each variable are stored
     nodes: Nodes = static()
 
     @classmethod
-    def of(cls, incidence: Incidence, machine: Machine, most_entries: float) -> "Direct | None":
+    def of(cls, incidence: Incidence, machine: Machine, max_entries: float) -> "Direct | None":
         nodes = Nodes.of(incidence.kinds)
-        found = cls.with_fill(incidence, nodes, np.zeros((0, 2), int), machine, most_entries)
+        found = cls.with_fill(incidence, nodes, np.zeros((0, 2), int), machine, max_entries)
         return found and found[0]
 
     @classmethod
@@ -228,17 +223,20 @@ class Direct:
         nodes: Nodes,
         fill: np.ndarray,
         machine: Machine,
-        most_entries: float,
+        max_entries: float,
     ) -> "tuple[Direct, Storage] | None":
-        """Leave room for the pairs of nodes in `fill` too."""
+        """A solver that also stores the blocks of the pairs of nodes in `fill`."""
         factors = [nodes.of_factors(incidence, group) for group in incidence.groups]
         variables = [nodes.of_variables(k, np.arange(nodes.kinds[k].variables)) for k in nodes.kept]
-        pairs = np.concatenate([joined([*factors, *variables]), fill])
-        storage = Storage.of(nodes.count, pairs, nodes.block, machine, most_entries)
+        pairs = np.concatenate([pairs_of_nodes([*factors, *variables]), fill])
+        storage = Storage.of(nodes.count, pairs, nodes.block, machine, max_entries)
         if storage is None:
             return None
-        located = [[_among(storage, table) for table in each] for each in (factors, variables)]
-        return cls(storage.plan(), located[0], located[1], nodes), storage
+        of_factors, of_variables = (
+            [storage.locate(table[:, :, None], table[:, None, :]) for table in tables]
+            for tables in (factors, variables)
+        )
+        return cls(storage.plan(), of_factors, of_variables, nodes), storage
 
     def assemble(self, incidence: Incidence, jacobians: Sequence[Array]) -> Array:
         """The stored blocks of JᵀJ."""
@@ -246,23 +244,21 @@ class Direct:
         blocks = namespace(jacobians[0]).zeros(shape, jacobians[0].dtype)
         for group, jacobian in enumerate(jacobians):
             cut = self.nodes.columns(incidence, group, jacobian)
-            blocks = add_rows(blocks, self.of_factors[group], _products(cut))
+            blocks = add_rows(blocks, self.of_factors[group], _gram_blocks(cut))
         return blocks
 
-    def inverse(
-        self, incidence: Incidence, jacobians: Sequence[Array], shift: Array
-    ) -> Callable[[Array], Array]:
+    def inverse(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
         return self.inverse_from(incidence, self.factorize(incidence, jacobians, shift))
 
     def factorize(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Array:
         return self.factor_of(incidence, self.assemble(incidence, jacobians), shift)
 
     def factor_of(self, incidence: Incidence, blocks: Array, shift: Array) -> Array:
-        """On the host it takes the place of the `blocks`."""
+        """Factor the assembled `blocks` plus diag `shift`. The host overwrites `blocks`."""
         shift = self.nodes.pack(incidence.tables(shift), padding=1)
         return factorize(self.plan, blocks, shift)
 
-    def inverse_from(self, incidence: Incidence, factor: Array) -> Callable[[Array], Array]:
+    def inverse_from(self, incidence: Incidence, factor: Array) -> Product:
         def inverse(right: Array) -> Array:
             packed = solve(self.plan, factor, self.nodes.pack(incidence.tables(right)))
             return flatten(self.nodes.unpack(packed))
@@ -286,7 +282,7 @@ class Direct:
         return result
 
     def add_own_blocks(self, stored: Array, blocks: Sequence[Array]) -> Array:
-        """The blocks are symmetric."""
+        """Add a symmetric matrix to the diagonal block of each variable in a stored matrix."""
         for kind, (places, block) in enumerate(zip(self.of_variables, blocks, strict=True)):
             tiles = self.nodes.cut(kind, self.nodes.cut(kind, block).transpose(0, 2, 3, 1))
             stored = add_rows(stored, places, tiles.swapaxes(2, 3))

@@ -1,42 +1,31 @@
-"""The linear model of a sparse problem: J as blocks, and a solver for its normal equations.
-
-Conjugate gradients on the normal equations, preconditioned by each variable's own block.
-"""
+"""The linear model of a sparse problem: J as blocks, and a solver for its normal equations."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol, cast
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxlm.control import Product
-from jaxlm.linear.cholesky import gram_of, independence_of, is_near_singular
+from jaxlm.linear.cholesky import RankFromGram, gram_of
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
-from jaxlm.linear.model import DualNorm, Independence, Projection, Subproblem, cosine_offset
-from jaxlm.linear.sparse.blocks import (
-    Incidence,
-    add_rows,
-    flatten,
-    inner,
-    invert_lower,
-    product,
-    semidefinite_cholesky,
-)
+from jaxlm.linear.model import DualNorm, Projection, Subproblem, cosine_offset
+from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, inverse_variable_factors, product
 from jaxlm.linear.sparse.cholesky import Direct
-from jaxlm.numerics import Array, Flag, namespace, norm, on_host, where
+from jaxlm.numerics import Array, namespace, norm, on_host, where
 from jaxlm.pytrees import T, pytree, static
+
+# The optimality test trusts the decrease that a step predicts, so CG's step must be fairly exact.
+_STEP_TOLERANCE = 1e-4
 
 
 class Solver(Protocol):
     """A pytree of index arrays, made once for each structure."""
 
-    def inverse(
-        self, incidence: Incidence, jacobians: Sequence[Array], shift: Array
-    ) -> Callable[[Array], Array]:
-        """Prepare to solve (JᵀJ + diag shift) δ = b. A failure gives NaN."""
+    def inverse(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
+        """The function that solves (JᵀJ + diag shift) δ = b for any b. A failure gives NaN."""
 
 
 @pytree
@@ -51,16 +40,12 @@ def diagonal_shift(scale: Array, damping: Array | float) -> Array:
 
 
 @pytree
-class Sparse:
-    """The columns of fixed variables are zero. `whole_gradient` is Jᵀr, and `size` is ‖r‖.
-
-    The structure is behind a function, which keeps its arrays out of the loop's state.
-    """
-
-    jacobians: list[Array]
-    whole_gradient: Array
-    norms: Array
-    size: Array
+class Sparse(RankFromGram):
+    jacobians: list[Array]  # one for each group; the columns of fixed variables are zero
+    whole_gradient: Array  # Jᵀr
+    norms: Array  # of the columns of J
+    size: Array  # ‖r‖
+    # A function, which keeps the structure's arrays out of the loop's state.
     structure: Callable[[], Structure] = static()
 
     @classmethod
@@ -85,16 +70,10 @@ class Sparse:
     def project(self, free: Array) -> Projection:
         return Projection(cosine_offset(self, self.size, free))
 
-    def may_lack_rank(self) -> Flag:
-        return is_near_singular(self._gram())
-
-    def independence(self, free: Array) -> Independence:
-        return independence_of(self._gram(), free)
-
-    def _gram(self) -> Array:
+    def gram_matrix(self) -> Array:
         return gram_of(partial(self.structure().incidence.normal, self.jacobians), self.norms)
 
-    def inverse(self, shift: Array) -> Callable[[Array], Array]:
+    def inverse(self, shift: Array) -> Product:
         structure = self.structure()
         return structure.solver.inverse(structure.incidence, self.jacobians, shift)
 
@@ -120,28 +99,20 @@ class Sparse:
         return Subproblem(step, step_with_norm=step_with_norm)
 
     def _if_needed(self, solve: Callable[[Array], T], damping: Array) -> T:
-        """The compiled step that only evaluates the start has no gradient, and needs no factor."""
+        """Skip the solve at a zero gradient, as in the traced step that evaluates the start."""
         if on_host(self.whole_gradient):
             return solve(damping)
         solve = jax.jit(solve)
         skip = lambda _: jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, damping))  # noqa: E731
-        return cast(T, lax.cond(jnp.any(self.whole_gradient != 0), solve, skip, damping))
-
-
-# The optimality test trusts the decrease that a step predicts, so the step must be fairly exact.
-_STEP_TOLERANCE = 1e-4
+        solved: T = lax.cond(jnp.any(self.whole_gradient != 0), solve, skip, damping)
+        return solved
 
 
 def block_jacobi(incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
-    blocks = [
-        t[..., None] * np.eye(t.shape[1], dtype=t.dtype)[None] for t in incidence.tables(shift)
-    ]
-    for group, jacobian in enumerate(jacobians):
-        for kind, indices, columns in incidence.slots(group):
-            own = jacobian[..., columns]
-            blocks[kind] = add_rows(blocks[kind], indices, product(own.mT, own))
-    whiteners = [invert_lower(semidefinite_cholesky(block)) for block in blocks]
-    inverses = [product(whitener.mT, whitener) for whitener in whiteners]
+    """The preconditioner that inverts each variable's diagonal block of JᵀJ + diag `shift`."""
+    shifts = enumerate(incidence.tables(shift))
+    factors = (inverse_variable_factors(incidence, jacobians, k, table) for k, table in shifts)
+    inverses = [product(factor.mT, factor) for factor in factors]
 
     def precondition(vector: Array) -> Array:
         pairs = zip(inverses, incidence.tables(vector), strict=True)
@@ -152,6 +123,8 @@ def block_jacobi(incidence: Incidence, jacobians: Sequence[Array], shift: Array)
 
 @pytree
 class Iterative:
+    """Conjugate gradients on the normal equations, with the block Jacobi preconditioner."""
+
     def inverse(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
         precondition = block_jacobi(incidence, jacobians, shift)
 

@@ -1,24 +1,20 @@
-"""The order in which to eliminate the nodes of a graph, and their grouping into fronts.
+"""The symbolic analysis for a sparse Cholesky factorization: ordering, schedule and storage.
 
-Eliminating a node joins its neighbours. Minimum degree keeps that fill low. The first of a node's
-later neighbours is its parent in the elimination tree. A front is a connected piece of that tree:
-k pivots that are eliminated together by dense kernels, and update a boundary of r later nodes.
-A child joins its parent's front when the saving in overhead outweighs the added zeros.
+Ordering. Eliminating a node joins its neighbours, and minimum degree keeps that fill low. A node's
+first later neighbour is its parent in the elimination tree. A front is a connected piece of that
+tree: k pivots that are eliminated together by dense kernels, and update a boundary of r later
+nodes. A child joins its parent's front when the saving in overhead outweighs the added zeros.
 
-The order in which a factorization takes its fronts, in steps of several that share one shape.
+Schedule. A step eliminates several independent fronts at once, padded to one shape (k, r), and a
+stage is a loop of steps of one shape. In a trace there are few stages, so that the compile time
+does not grow with the number of fronts. A stage can take any front whose remaining descendants it
+can take too, and is chosen greedily, as the shape with the best ratio of useful work to padded work
+plus a price for compiling it. On the host a new shape is free, but each step is slow. So the tree
+is taken level by level from its leaves, and the fronts of a level share a step wherever the padding
+costs less than another step would.
 
-For a compiler, fronts are gathered into a few stages, so that its time does not grow with their
-number. A stage pads its fronts to one shape, and runs a loop whose every step eliminates a batch of
-them. It can take any front whose descendants it can take too. Each stage is chosen greedily, as the
-shape with the best ratio of useful work to padded work plus a price for compiling it.
-
-On the host a shape is free, but a step is dear. So the tree is taken level by level from its
-leaves, and the fronts of a level share a step wherever the padding costs less than another would.
-
-The plan of a sparse Cholesky factorization: its steps, and where its blocks lie.
-
-Storage is one array of b × b blocks. Each front has a panel in it: its pivots' columns, over the
-rows of its pivots and then of its boundary, padded to the stage's shape. Panels follow in the
+Storage. One array holds all b × b blocks. Each front has a panel in it: its pivots' columns, over
+the rows of its pivots and then of its boundary, padded to the stage's shape. Panels follow in the
 order of elimination. One spare block at the end, and one spare node, take all padding.
 """
 
@@ -27,47 +23,62 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import groupby
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree, static
 
-# The time that a front of k pivots and r boundary nodes takes.
+# The time that a front of k pivots and r boundary nodes takes, for numbers or arrays of them.
 Cost = Callable[[Any, Any], Any]
 
-# Times the root of the number of nodes, as in the AMD of Amestoy, Davis and Duff.
+# A node is a hub if its degree exceeds this times √nodes, as in the AMD of Amestoy, Davis and Duff.
 _HUB_DEGREE = 10
+# What a stage must save to be worth compiling: this many nanoseconds, plus a share of all the work.
+_STAGE_PRICE = 50_000
+_STAGE_SHARE = 0.02
+# Each stage compiles for about half a second, so there should be no more than this many.
+_STAGE_BUDGET = 12
+# The price of a stage rises by each of these factors in turn, until the budget is met.
+_MARKUPS = (1, 1.4, 2, 2.8)
+# A step's fronts should stay in the second-level cache.
+_STEP_ENTRIES = 1 << 16
+# The shapes that are tried for a stage differ by this factor, which keeps their table small.
+_SHAPE_RATIO = 1.08
+
+lower_triangle = lru_cache(maxsize=256)(np.tril_indices)
 
 
 class Fronts(NamedTuple):
-    """Nodes are renumbered by `rank`. Each front's pivots are then a run, and its boundary is a
-    sorted run of `rows`. Children come before parents; a root's parent is −1.
-    """
+    """Nodes are renumbered by `rank`, so that the pivots of each front are consecutive."""
 
-    rank: np.ndarray
-    pivots: np.ndarray
-    boundaries: np.ndarray
-    rows: np.ndarray
-    parents: np.ndarray
+    rank: np.ndarray  # each node's place in the order of elimination
+    pivots: np.ndarray  # k for each front
+    boundaries: np.ndarray  # r for each front
+    rows: np.ndarray  # the sorted nodes of each boundary, front after front
+    parents: np.ndarray  # −1 for a root; children come before their parents
 
 
-def find_fronts(nodes: int, pairs: np.ndarray, cost: Cost, most_blocks: float) -> Fronts | None:
-    """`pairs` are the nodes that are joined. None if the factor would exceed `most_blocks`."""
+def _find_fronts(nodes: int, pairs: np.ndarray, cost: Cost, max_blocks: float) -> Fronts | None:
+    """`pairs` are the nodes that are joined. None if the factor would exceed `max_blocks`."""
     rank = _minimum_degree(nodes, pairs)
     parents, counts, total = [], [], 0
-    for parent, boundary in _eliminate(rank[pairs], np.arange(nodes)):
+    for parent, boundary in _symbolic_factorization(rank[pairs], np.arange(nodes)):
         parents.append(parent)
         counts.append(len(boundary))
         total += len(boundary) + 1
-        if total > most_blocks:
+        if total > max_blocks:
             return None
     _, front_of = np.unique(_amalgamate(parents, counts, cost), return_inverse=True)
     order = np.argsort(front_of, kind="stable")
     rank = np.argsort(order)[rank]
-    found = [(parent, sorted(rows)) for parent, rows in _eliminate(rank[pairs], front_of[order])]
+    found = [
+        (parent, sorted(rows))
+        for parent, rows in _symbolic_factorization(rank[pairs], front_of[order])
+    ]
     return Fronts(
-        rank,
+        rank=rank,
         pivots=np.bincount(front_of),
         boundaries=np.array([len(rows) for _, rows in found]),
         rows=np.array([row for _, rows in found for row in rows], int),
@@ -76,9 +87,7 @@ def find_fronts(nodes: int, pairs: np.ndarray, cost: Cost, most_blocks: float) -
 
 
 def _minimum_degree(nodes: int, pairs: np.ndarray) -> np.ndarray:
-    """SciPy offers Liu's multiple minimum degree only through SuperLU, so that is asked for an
-    incomplete factor which drops everything.
-    """
+    """Each node's rank, by Liu's multiple minimum degree."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
@@ -90,12 +99,15 @@ def _minimum_degree(nodes: int, pairs: np.ndarray) -> np.ndarray:
         joined.eliminate_zeros()
     dominant = sparse.csc_matrix(joined + sparse.diags_array(1 + 2 * joined.sum(0)))
     settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    # SciPy offers the ordering only through SuperLU, so ask for a factor that drops everything.
     rank = spilu(dominant, 1, 1, diag_pivot_thresh=0, **settings).perm_c
     return np.argsort(np.lexsort([rank, is_hub]))
 
 
-def _eliminate(pairs: np.ndarray, front_of: np.ndarray) -> Iterator[tuple[int, set[int]]]:
-    """Each front's parent and boundary, in order. A boundary is valid until the next is asked."""
+def _symbolic_factorization(
+    pairs: np.ndarray, front_of: np.ndarray
+) -> Iterator[tuple[int, set[int]]]:
+    """Each front's parent and boundary, in order. The set changes when the iterator advances."""
     owners, later = front_of[pairs.min(1)], pairs.max(1)
     order = np.argsort(owners, kind="stable")
     fronts = np.arange(front_of[-1] + 2)
@@ -121,7 +133,7 @@ def _amalgamate(parents: list[int], counts: list[int], cost: Cost) -> list[int]:
     """For each node, the last pivot of its front."""
     pivots, tops = [1] * len(parents), list(range(len(parents)))
     costs = cost(1, np.array(counts)).tolist()
-    # Each node takes its children once theirs are settled, the one with the longest boundary first.
+    # Parents go in order, so each child's front is complete. The longest boundary is tried first.
     for child in np.lexsort([np.negative(counts), np.array(parents)]).tolist():
         if (node := parents[child]) >= 0:
             together = cost(pivots[node] + pivots[child], counts[node])
@@ -133,26 +145,14 @@ def _amalgamate(parents: list[int], counts: list[int], cost: Cost) -> list[int]:
     return tops
 
 
-# The price of a stage, in nanoseconds: a least one, and a share of the whole factorization.
-_PER_STAGE, _STAGE_SHARE = 50_000, 0.02
-# Each stage compiles for about half a second. The price rises by these factors until they are few.
-_FEW_STAGES, _MARKUPS = 12, (1, 1.4, 2, 2.8)
-# A step's fronts should stay in the second-level cache.
-_STEP_ENTRIES = 1 << 16
-# Shapes that are tried differ by this factor.
-_SHAPE_RATIO = 1.08
-
-
 class Batches(NamedTuple):
-    """`fronts` has a row for each step, padded with −1."""
-
-    pivots: int
-    boundary: int
-    fronts: np.ndarray
+    pivots: int  # k of the shape that these fronts are padded to
+    boundary: int  # r of that shape
+    fronts: np.ndarray  # in a finished schedule, a row for each step, padded with −1
 
 
 class Machine(NamedTuple):
-    """A model of a driver on a CPU, in nanoseconds. Only the ratios matter."""
+    """The costs of factorizing on a CPU, in nanoseconds. Only their ratios matter."""
 
     per_front: float
     per_step: float
@@ -184,12 +184,12 @@ def _by_levels(machine: Machine, fronts: Fronts, block: int) -> list[Batches]:
         for members in np.split(order, firsts[1:])
     )
     levels = groupby(alike, lambda batch: heights[batch.fronts[0]])
-    merged = (batch for _, level in levels for batch in _merged(level, cost, machine.per_step))
-    return [_cut(batch, block) for batch in merged]
+    merged = (batch for _, level in levels for batch in _merge_level(level, cost, machine.per_step))
+    return [_cut_into_steps(batch, block) for batch in merged]
 
 
-def _merged(level: Iterator[Batches], cost: Cost, price: float) -> list[Batches]:
-    """From the largest shape down, each joins the step to which it adds least, or opens one."""
+def _merge_level(level: Iterator[Batches], cost: Cost, price: float) -> list[Batches]:
+    """Largest first, each batch joins the step to which it adds the least cost, or opens one."""
     steps: list[Batches] = []
     for batch in level:
         k, r, members = batch
@@ -206,44 +206,46 @@ def _merged(level: Iterator[Batches], cost: Cost, price: float) -> list[Batches]
     return steps
 
 
-def _cut(batch: Batches, block: int) -> Batches:
-    """Independent fronts, in steps that fit the cache."""
-    count, widest = len(batch.fronts), _widest((batch.pivots, batch.boundary), block)
+def _cut_into_steps(batch: Batches, block: int) -> Batches:
+    """Share independent fronts evenly among steps that fit the cache."""
+    count, widest = len(batch.fronts), _max_fronts_per_step((batch.pivots, batch.boundary), block)
     steps = -(-count // widest)
     padded = np.append(batch.fronts, np.full(-count % steps, -1))
     return batch._replace(fronts=padded.reshape(steps, -1))
 
 
-def _widest(shape: tuple[int, int], block: int) -> int:
+def _max_fronts_per_step(shape: tuple[int, int], block: int) -> int:
     return max(_STEP_ENTRIES // (sum(shape) * block) ** 2, 1)
 
 
-def _in_stages(machine: Machine, fronts: Fronts, block: int) -> list[Batches]:
+def _by_stages(machine: Machine, fronts: Fronts, block: int) -> list[Batches]:
     cost = machine.front_cost(block)
     work = cost(fronts.pivots, fronts.boundaries)
     for markup in _MARKUPS:
-        stages = _stages(fronts, work, cost, markup * (_PER_STAGE + _STAGE_SHARE * work.sum()))
-        if len(stages) <= _FEW_STAGES:
+        stages = _stages(fronts, work, cost, markup * (_STAGE_PRICE + _STAGE_SHARE * work.sum()))
+        if len(stages) <= _STAGE_BUDGET:
             break
-    return [_in_steps(machine, fronts, members, block) for members in stages]
+    return [_schedule_stage(machine, fronts, members, block) for members in stages]
 
 
 def _stages(fronts: Fronts, work: np.ndarray, cost: Cost, price: float) -> list[np.ndarray]:
     waiting, stages = np.arange(len(work)), []
     while waiting.size:
-        taken = _best_shape(_largest_below(fronts, waiting), work[waiting], cost, price)
+        taken = _fronts_of_best_shape(_subtree_maxima(fronts, waiting), work[waiting], cost, price)
         stages.append(waiting[taken])
         waiting = waiting[~taken]
     return stages
 
 
 def _parents_within(fronts: Fronts, members: np.ndarray) -> list[int]:
+    """The position in `members` of each member's parent, or −1 if it is not a member."""
     position = np.full(len(fronts.parents) + 1, -1)
     position[members] = np.arange(len(members))
-    return cast(list[int], position[fronts.parents[members]].tolist())
+    parents: list[int] = position[fronts.parents[members]].tolist()
+    return parents
 
 
-def _largest_below(fronts: Fronts, members: np.ndarray) -> list[np.ndarray]:
+def _subtree_maxima(fronts: Fronts, members: np.ndarray) -> list[np.ndarray]:
     """The most pivots and the longest boundary in the subtree of each of the `members`."""
     parents, needs = _parents_within(fronts, members), []
     for sizes in (fronts.pivots[members].tolist(), fronts.boundaries[members].tolist()):
@@ -254,10 +256,13 @@ def _largest_below(fronts: Fronts, members: np.ndarray) -> list[np.ndarray]:
     return needs
 
 
-def _best_shape(needs: list[np.ndarray], work: np.ndarray, cost: Cost, price: float) -> np.ndarray:
+def _fronts_of_best_shape(
+    needs: list[np.ndarray], work: np.ndarray, cost: Cost, price: float
+) -> np.ndarray:
     bins = tuple(np.ceil(np.log1p(sizes) / np.log(_SHAPE_RATIO)).astype(int) for sizes in needs)
 
     def covered(combine: np.ufunc, values: np.ndarray | float) -> np.ndarray:
+        """For each shape, combine the `values` of all the fronts that it can take."""
         table = np.zeros([each.max() + 1 for each in bins])
         combine.at(table, bins, values)
         return combine.accumulate(combine.accumulate(table, 0), 1)
@@ -265,25 +270,25 @@ def _best_shape(needs: list[np.ndarray], work: np.ndarray, cost: Cost, price: fl
     padded = covered(np.add, 1) * cost(*(covered(np.maximum, sizes) for sizes in needs))
     merit = covered(np.add, work) / (padded + price)
     best = np.unravel_index(np.argmax(merit), merit.shape)
-    return cast(np.ndarray, (bins[0] <= best[0]) & (bins[1] <= best[1]))
+    return np.asarray((bins[0] <= best[0]) & (bins[1] <= best[1]))
 
 
-def _in_steps(machine: Machine, fronts: Fronts, members: np.ndarray, block: int) -> Batches:
+def _schedule_stage(machine: Machine, fronts: Fronts, members: np.ndarray, block: int) -> Batches:
     """Hu's rule: of the fronts that are ready, take those farthest from a root."""
     shape = int(fronts.pivots[members].max()), int(fronts.boundaries[members].max())
     parents, depths = _parents_within(fronts, members), [0] * len(members)
     for child in reversed(range(len(members))):
         depths[child] = depths[parents[child]] + 1 if parents[child] >= 0 else 0
     width = _best_width(machine, np.bincount(depths), shape, block)
-    awaited = np.bincount(np.add(parents, 1), minlength=len(members) + 1)[1:].tolist()
-    ready = [(-depths[i], i) for i, count in enumerate(awaited) if count == 0]
+    children_left = np.bincount(np.add(parents, 1), minlength=len(members) + 1)[1:].tolist()
+    ready = [(-depths[i], i) for i, count in enumerate(children_left) if count == 0]
     heapq.heapify(ready)
     steps = []
     while ready:
         step = [heapq.heappop(ready)[1] for _ in range(min(width, len(ready)))]
         for parent in (parents[i] for i in step if parents[i] >= 0):
-            awaited[parent] -= 1
-            if awaited[parent] == 0:
+            children_left[parent] -= 1
+            if children_left[parent] == 0:
                 heapq.heappush(ready, (-depths[parent], parent))
         steps.append(step + [-1] * (width - len(step)))
     return Batches(*shape, np.append(members, -1)[np.array(steps)])
@@ -296,25 +301,22 @@ def _best_width(machine: Machine, at_depth: np.ndarray, shape: tuple[int, int], 
         steps = np.max(np.arange(len(deeper)) + -(-deeper // width))
         return float(steps * (machine.per_step + width * machine.front_cost(block)(*shape)))
 
-    return min(range(1, min(deeper[0], _widest(shape, block)) + 1), key=time)
+    return min(range(1, min(deeper[0], _max_fronts_per_step(shape, block)) + 1), key=time)
 
 
-COMPILED = Machine(1000, 4000, 0.05, 1.5, _in_stages)
+COMPILED = Machine(per_front=1000, per_step=4000, per_flop=0.05, per_entry=1.5, schedule=_by_stages)
 # Tuned on public and generated pose graphs, where half or twice any of these does nearly as well.
-HOST = Machine(5000, 70_000, 0.03, 6, _by_levels)
-
-
-lower_triangle = lru_cache(maxsize=256)(np.tril_indices)
+HOST = Machine(per_front=5000, per_step=70_000, per_flop=0.03, per_entry=6, schedule=_by_levels)
 
 
 @pytree
 class Stage:
-    """Axes are steps, then fronts. `updates` locates the lower triangle of each boundary."""
+    """The first axes of each array are the steps, and the fronts of a step."""
 
-    pivots: Any
-    boundary: Any
-    updates: Any
-    offset: int = static()
+    pivots: Array  # the nodes that are eliminated
+    boundary: Array  # the nodes that are updated
+    updates: Array  # where the lower triangle of the boundary's blocks is stored
+    offset: int = static()  # where the stage's first block is stored
 
     def step(self, index: int) -> "Stage":
         return Stage(self.pivots[index], self.boundary[index], self.updates[index], self.offset)
@@ -323,9 +325,8 @@ class Stage:
 @pytree
 class Plan:
     stages: tuple[Stage, ...]
-    nodes: int = static()
-    block: int = static()
-    blocks: int = static()
+    block: int = static()  # b
+    blocks: int = static()  # how many are stored, with the spare one
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
@@ -342,12 +343,12 @@ class Storage:
 
     @classmethod
     def of(
-        cls, nodes: int, pairs: np.ndarray, block: int, machine: Machine, most_entries: float
+        cls, nodes: int, pairs: np.ndarray, block: int, machine: Machine, max_entries: float
     ) -> "Storage | None":
-        """None if the factor would hold more than `most_entries` numbers."""
-        fronts = find_fronts(nodes, pairs, machine.front_cost(block), most_entries / block**2)
+        """None if the factor would hold more than `max_entries` numbers."""
+        fronts = _find_fronts(nodes, pairs, machine.front_cost(block), max_entries / block**2)
         storage = fronts and cls(fronts, machine.schedule(machine, fronts, block), block)
-        return storage if storage and storage.spare * block**2 <= most_entries else None
+        return storage if storage and storage.spare * block**2 <= max_entries else None
 
     @property
     def spare(self) -> int:
@@ -360,7 +361,7 @@ class Storage:
 
     def plan(self) -> Plan:
         stages = map(self._stage, self.batches, self._offsets.tolist())
-        return Plan(tuple(stages), len(self.fronts.rank), self.block, self.spare + 1)
+        return Plan(tuple(stages), self.block, self.spare + 1)
 
     @cached_property
     def _offsets(self) -> np.ndarray:
@@ -377,17 +378,19 @@ class Storage:
 
     @cached_property
     def _lookup(self) -> tuple[np.ndarray, ...]:
+        """Each node's front, sorted keys of the boundary rows, each front's first pivot and row."""
         fronts, each = self.fronts, np.arange(len(self.fronts.pivots))
         keys = np.repeat(each, fronts.boundaries) * len(fronts.rank) + fronts.rows
-        return np.repeat(each, fronts.pivots), keys, *map(_starts, fronts[1:3])
+        front_of = np.repeat(each, fronts.pivots)
+        return front_of, keys, _starts(fronts.pivots), _starts(fronts.boundaries)
 
     @cached_property
-    def _unranked(self) -> np.ndarray:
+    def _node_of_rank(self) -> np.ndarray:
         return np.append(np.argsort(self.fronts.rank), len(self.fronts.rank)).astype(np.int32)
 
     @cached_property
     def _rows(self) -> np.ndarray:
-        """Those of all boundaries, and then the spare node."""
+        """The nodes of all boundaries, and then the spare node."""
         return np.append(self.fronts.rows, len(self.fronts.rank))
 
     def _locate_ranked(self, rows: np.ndarray, columns: np.ndarray, real: np.ndarray) -> np.ndarray:
@@ -413,4 +416,6 @@ class Storage:
         boundary = self._rows[runs(first_row, batches.boundary, -1)]
         i, j = lower_triangle(batches.boundary)
         updates = [self._locate_ranked(b[:, i], b[:, j], b[:, i] < nodes) for b in boundary]
-        return Stage(self._unranked[pivots], self._unranked[boundary], np.stack(updates), offset)
+        return Stage(
+            self._node_of_rank[pivots], self._node_of_rank[boundary], np.stack(updates), offset
+        )

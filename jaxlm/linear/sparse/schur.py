@@ -1,7 +1,7 @@
-"""The Schur complement, for graphs in which one kind of variable is many and never joins itself.
+"""The Schur complement, for graphs with many variables of a kind of which no factor joins two.
 
-These are the points of bundle adjustment. With index p for them and c for the rest, Hₚₚ = LLᵀ is
-block diagonal. With Y = H꜀ₚL⁻ᵀ and z = L⁻¹bₚ,
+These are the points of bundle adjustment. With H = JᵀJ, index p for the points and c for the rest,
+Hₚₚ = LLᵀ is block diagonal. With Y = H꜀ₚL⁻ᵀ and z = L⁻¹bₚ,
 
     (H꜀꜀ − YYᵀ) δ꜀ = b꜀ − Yz,    δₚ = L⁻ᵀ(z − Yᵀδ꜀).
 
@@ -9,24 +9,21 @@ A link is a block of Y: one node and one point in one factor. YYᵀ is a sum ove
 that share a point. Pairs are sorted by the block that they add to, and summed in runs.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxlm.control import Index, fori_loop
+from jaxlm.control import Index, Product, fori_loop
 from jaxlm.linear.sparse import cholesky
 from jaxlm.linear.sparse.blocks import (
     Incidence,
     Nodes,
-    Slot,
     add_rows,
     flatten,
     inner,
-    invert_lower,
+    inverse_variable_factors,
     product,
     rows_of,
-    semidefinite_cholesky,
     with_spare_row,
 )
 from jaxlm.linear.sparse.cholesky import Direct
@@ -34,106 +31,93 @@ from jaxlm.linear.sparse.plan import Machine
 from jaxlm.numerics import Array, dot, namespace
 from jaxlm.pytrees import pytree
 
-_LONGEST_RUN = 32
+# Each block's pairs are padded to whole runs, so a long run wastes work on blocks with few pairs.
+_MAX_RUN_LENGTH = 32
 # Pairs that are summed at once, which keeps them in cache.
-_PAIRS_A_STEP = 2048
+_PAIRS_PER_STEP = 2048
 # The memory that a pair takes while it is sorted, in entries of the factor.
-_ENTRIES_A_PAIR = 4
+_ENTRIES_PER_PAIR = 4
 
 
 def separable_kinds(incidence: Incidence) -> list[int]:
-    """The kinds that could be eliminated first, the one with the most variables in front."""
+    """The kinds that could be eliminated first, by falling number of variables."""
     kinds, groups = incidence.kinds, incidence.slot_kinds
     alone = (k for k in range(len(kinds)) if all(group.count(k) <= 1 for group in groups))
     linked = [k for k in alone if any(k in group and len(group) > 1 for group in groups)]
     return sorted(linked, key=lambda kind: -kinds[kind].variables)
 
 
-def _point_slots(incidence: Incidence, kind: int | None) -> Iterator[tuple[int, Slot]]:
-    for group in incidence.groups:
-        yield from ((group, slot) for slot in incidence.slots(group) if slot.kind == kind)
-
-
 def count_pairs(incidence: Incidence, kind: int) -> tuple[int, int]:
-    """The number of links, and of ordered pairs of them."""
+    """The number of links, and of ordered pairs of links that share a point."""
     nodes, degrees = Nodes.of(incidence.kinds, kind), np.zeros(incidence.kinds[kind].variables, int)
-    for group, slot in _point_slots(incidence, kind):
+    for group, slot in incidence.slots_of_kind(kind):
         np.add.at(degrees, slot.indices, sum(map(nodes.pieces, incidence.slot_kinds[group])))
     return int(degrees.sum()), int((degrees**2).sum())
 
 
 @pytree
 class Schur:
-    """`left` and `right` are links over steps, runs and pairs; `targets` has each run's block."""
-
-    reduced: Direct
-    link_nodes: Any
-    link_points: Any
-    left: Any
-    right: Any
-    targets: Any
+    reduced: Direct  # the solver for δ꜀
+    link_nodes: Array  # the node of each link
+    link_points: Array  # the point of each link
+    left: Array  # the first link of each pair, over steps, runs, and the pairs of a run
+    right: Array  # the second link of each pair
+    targets: Array  # the stored block that each run adds to
 
     @classmethod
     def of(
-        cls, incidence: Incidence, kind: int, machine: Machine, most_entries: float
+        cls, incidence: Incidence, kind: int, machine: Machine, max_entries: float
     ) -> "Schur | None":
-        if count_pairs(incidence, kind)[1] * _ENTRIES_A_PAIR > most_entries:
+        if count_pairs(incidence, kind)[1] * _ENTRIES_PER_PAIR > max_entries:
             return None
         nodes = Nodes.of(incidence.kinds, kind)
         links = [
             np.broadcast_arrays(nodes.of_factors(incidence, group), slot.indices[:, None])
-            for group, slot in _point_slots(incidence, kind)
+            for group, slot in incidence.slots_of_kind(kind)
         ]
         ends, points = (np.concatenate([each[i].ravel() for each in links]) for i in (0, 1))
-        left, right = _sharing(points)
+        left, right = _pairs_sharing_a_point(points)
         keys, which = np.unique(ends[left] * nodes.count + ends[right], return_inverse=True)
         fill = np.column_stack(np.divmod(keys, nodes.count))
-        found = Direct.with_fill(incidence, nodes, fill, machine, most_entries)
+        found = Direct.with_fill(incidence, nodes, fill, machine, max_entries)
         if found is None:
             return None
         reduced, storage = found
         runs = _in_runs(left, right, storage.locate(*fill.T)[which], len(ends), storage.spare)
         return cls(reduced, ends.astype(np.int32), points.astype(np.int32), *runs)
 
-    def inverse(
-        self, incidence: Incidence, jacobians: Sequence[Array], shift: Array
-    ) -> Callable[[Array], Array]:
+    def inverse(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
         plan, nodes, shifts = self.reduced.plan, self.reduced.nodes, incidence.tables(shift)
         kind = nodes.left_out
         assert kind is not None
-        whiten, links = self._eliminate(incidence, jacobians, shifts[kind])
+        inverse_factors = inverse_variable_factors(incidence, jacobians, kind, shifts[kind])
+        links = self._links(incidence, jacobians, kind, inverse_factors)
         blocks = self._subtract_pairs(self.reduced.assemble(incidence, jacobians), links)
         factor = cholesky.factorize(plan, blocks, nodes.pack(shifts, padding=1))
 
         def solve(right: Array) -> Array:
             tables = incidence.tables(right)
-            z = inner(whiten, tables[kind][:, None], 2)
-            pushed = inner(links, rows_of(z, self.link_points)[:, :, None], 1)
-            reduced = add_rows(nodes.pack(tables), self.link_nodes, -pushed)
+            z = inner(inverse_factors, tables[kind][:, None], 2)
+            to_nodes = inner(links, rows_of(z, self.link_points)[:, :, None], 1)
+            reduced = add_rows(nodes.pack(tables), self.link_nodes, -to_nodes)
             rest = cholesky.solve(plan, factor, reduced)
-            pulled = inner(links, rows_of(rest, self.link_nodes)[:, None], 2)
-            points = inner(whiten, add_rows(z, self.link_points, -pulled)[:, :, None], 1)
+            to_points = inner(links, rows_of(rest, self.link_nodes)[:, None], 2)
+            points = inner(inverse_factors, add_rows(z, self.link_points, -to_points)[..., None], 1)
             tables = nodes.unpack(rest)
             return flatten([*tables[:kind], points, *tables[kind:]])
 
         return solve
 
-    def _eliminate(
-        self, incidence: Incidence, jacobians: Sequence[Array], shift: Array
-    ) -> tuple[Array, Array]:
-        """L⁻¹ for each point, and the transpose of each link."""
-        nodes, dim = self.reduced.nodes, shift.shape[1]
-        slots = list(_point_slots(incidence, nodes.left_out))
-        own, links = shift[:, :, None] * np.eye(dim, dtype=shift.dtype)[None], []
-        for group, slot in slots:
-            columns = jacobians[group][..., slot.columns]
-            own = add_rows(own, slot.indices, product(columns.mT, columns))
-        whiten = invert_lower(semidefinite_cholesky(own))
-        for group, slot in slots:
-            white = product(rows_of(whiten, slot.indices), jacobians[group][..., slot.columns].mT)
+    def _links(
+        self, incidence: Incidence, jacobians: Sequence[Array], kind: int, inverse_factors: Array
+    ) -> Array:
+        """The transpose of each link, given L⁻¹ for each point."""
+        nodes, dim, links = self.reduced.nodes, inverse_factors.shape[1], []
+        for group, (_, indices, columns) in incidence.slots_of_kind(kind):
+            whitened = product(rows_of(inverse_factors, indices), jacobians[group][..., columns].mT)
             cut = nodes.columns(incidence, group, jacobians[group]).swapaxes(1, 2)
-            links.append(product(white[:, None], cut).reshape(-1, dim, nodes.block))
-        return whiten, namespace(whiten).concatenate(links)
+            links.append(product(whitened[:, None], cut).reshape(-1, dim, nodes.block))
+        return namespace(inverse_factors).concatenate(links)
 
     def _subtract_pairs(self, blocks: Array, links: Array) -> Array:
         padded, (steps, runs, _) = with_spare_row(links), self.left.shape
@@ -148,31 +132,31 @@ class Schur:
         return fori_loop(steps, step, blocks, blocks)
 
 
-def _within_runs(lengths: np.ndarray) -> np.ndarray:
-    return cast(
-        np.ndarray, np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    )
+def _positions_in_runs(lengths: np.ndarray) -> np.ndarray:
+    starts = np.repeat(np.cumsum(lengths) - lengths, lengths)
+    positions: np.ndarray = np.arange(len(starts)) - starts
+    return positions
 
 
-def _sharing(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All ordered pairs of links to one point."""
+def _pairs_sharing_a_point(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order, degrees = np.argsort(points, kind="stable"), np.bincount(points)
     partners, first = degrees[points], (np.cumsum(degrees) - degrees)[points]
     left = np.repeat(np.arange(len(points)), partners)
-    return left, order[first[left] + _within_runs(partners)]
+    return left, order[first[left] + _positions_in_runs(partners)]
 
 
 def _in_runs(
     left: np.ndarray, right: np.ndarray, targets: np.ndarray, links: int, spare: int
 ) -> tuple[np.ndarray, ...]:
+    """`left`, `right` and `targets` of a `Schur`, padded with a spare link and a `spare` block."""
     order = np.argsort(targets, kind="stable")[: np.count_nonzero(targets != spare)]
     blocks, counts = np.unique(targets[order], return_counts=True)
-    length = int(np.clip(counts.mean() // 2, 1, _LONGEST_RUN))
+    length = int(np.clip(counts.mean() // 2, 1, _MAX_RUN_LENGTH))
     runs = -(-counts // length)
-    width = min(_PAIRS_A_STEP // length, runs.sum())
+    width = min(_PAIRS_PER_STEP // length, runs.sum())
     steps = -(-runs.sum() // width)
     pairs = np.full((2, steps * width * length), links, np.int32)
-    places = np.repeat((np.cumsum(runs) - runs) * length, counts) + _within_runs(counts)
+    places = np.repeat((np.cumsum(runs) - runs) * length, counts) + _positions_in_runs(counts)
     pairs[:, places] = left[order], right[order]
     sums = np.pad(np.repeat(blocks, runs), (0, steps * width - runs.sum()), constant_values=spare)
     return *pairs.reshape(2, steps, width, length), sums.reshape(steps, width)
