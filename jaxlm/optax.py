@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,11 @@ if TYPE_CHECKING:
 
 
 class OptaxState(NamedTuple):
-    """`steps` counts the updates, and `cost` is that of the last data after its update."""
+    """`steps` counts the updates. `cost` is the cost after the last one, on that update's data."""
 
     steps: Array
     cost: Array
-    memory: Any
+    memory: stepwise.Memory
 
 
 def as_optax(
@@ -40,7 +40,7 @@ def as_optax(
     jac: Jacobian = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., Array] | None = None,
     options: Options = Options(),
 ) -> "optax.GradientTransformationExtraArgs":
     """An optimizer that tries one step in each `update`, under Nielsen's damping rule.
@@ -86,35 +86,37 @@ def as_optax(
         params: PyTree = None,
         *,
         residual_fn: Callable[..., PyTree] | None = None,
-        args: Sequence[Any] = (),
+        args: Sequence[object] = (),
         all_params: PyTree = None,
-        **other_extra_args: Any,
+        **other_extra_args: object,
     ) -> tuple[PyTree, OptaxState]:
         if params is None or residual_fn is None:
             raise TypeError("Call update(None, state, params, residual_fn=residual, args=(...)).")
         params = _as_jax(params)
 
-        def of_all(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-            return partial(_with_the_rest, function, all_params)
+        def on_all_params(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+            return partial(_call_with_hidden_params, function, all_params)
 
-        own_jac = of_all(jac) if callable(jac) else jac
+        own_jac = on_all_params(jac) if callable(jac) else jac
         require_callable(residual_fn, "residual_fn")
-        with residual_problem(of_all(residual_fn), params, args, own_jac, settings) as problem:
-            x, cost, memory = stepwise.advance(_with_cheap_steps(problem.task), state.memory)
+        with residual_problem(
+            on_all_params(residual_fn), params, args, own_jac, settings
+        ) as problem:
+            x, cost, memory = stepwise.advance(_prefer_cholesky(problem.task), state.memory)
         cost, memory = problem.precision.deliver((cost, memory))
         box = problem.task.box
         sides = [] if box is None else [problem.parameters(x.at(b)) for b in (box.lower, box.upper)]
         changes = jax.tree.map(_difference, problem.parameters(x), params, *sides)
-        return changes, OptaxState(
-            state.steps + 1, cost, stepwise.Memory(memory.scale, memory.damping)
-        )
+        kept = stepwise.Memory(memory.scale, memory.damping)
+        return changes, OptaxState(state.steps + 1, cost, kept)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _with_the_rest(
-    function: Callable[..., PyTree], whole: PyTree, own: PyTree, *args: Any
+def _call_with_hidden_params(
+    function: Callable[..., PyTree], whole: PyTree, own: PyTree, *args: object
 ) -> PyTree:
+    """Call `function`, with the parameters that Optax has masked in `own` taken from `whole`."""
     import optax
 
     def is_hidden(node: object) -> bool:
@@ -133,7 +135,7 @@ def _with_the_rest(
         ) from error
 
 
-def _with_cheap_steps(task: Task) -> Task:
+def _prefer_cholesky(task: Task) -> Task:
     """Training needs many steps more than it needs the last digits."""
     if task.options.linear_solver is not None or policies.linear_solver(task) != "qr":
         return task
@@ -143,7 +145,7 @@ def _with_cheap_steps(task: Task) -> Task:
 def _as_jax(params: PyTree) -> PyTree:
     """Optax follows JAX's rules of precision, and keeps the structure of the parameters."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         if not (is_array_like(leaf) or (type(leaf) is float and not has_model)):
             return leaf
         array = jnp.asarray(leaf)
@@ -153,7 +155,8 @@ def _as_jax(params: PyTree) -> PyTree:
     return jax.tree.map(convert, params)
 
 
-def _difference(new: Any, old: Any, *bounds: Any) -> Any:
+def _difference(new: Array, old: object, *bounds: Array) -> Array | None:
+    """The update of one leaf. `bounds` are its lower and upper bound, if it has any."""
     if not isinstance(old, jax.Array):
         return None
     if not is_inexact(old):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -13,21 +13,24 @@ from jaxlm.fitting.batch import fit_batch
 from jaxlm.models.model import Model, defaults_of
 from jaxlm.pytrees import PyTree
 
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
 __all__ = ["fit"]
 
-_FACTS = ("cost", "success", "status", "iterations", "dof")
+_SUMMARY_FIELDS = ("cost", "success", "status", "iterations", "dof")
 
 
 def fit(
-    model: Callable[..., Any],
-    data: Any,
+    model: Callable[..., PyTree],
+    data: "DataArray",
     dim: Hashable | Sequence[Hashable],
-    p0: Mapping[str, Any] | None = None,
+    p0: "Mapping[str, complex | DataArray] | None" = None,
     *,
     x: PyTree = None,
-    sigma: Any = None,
+    sigma: "float | DataArray | None" = None,
     **settings: Any,
-) -> Any:
+) -> "Dataset":
     """Fit `model(x, **params)` along `dim`, once for each place on the other dimensions.
 
     Args:
@@ -38,12 +41,14 @@ def fit(
         x: By default the coordinate of `dim`; for several, a tuple of grids. A `DataArray` is
             paired with the data by its labels.
         sigma: A number, or a `DataArray` over any dimensions of `data`.
-        **settings: Those of `fit_batch`, shared by all fits.
+        **settings: Keyword arguments of `fit_batch`, shared by all fits.
 
     Returns a `Dataset` with each parameter, its error as `<name>_stderr`, and `cost`, `success`,
-    `status`, `iterations` and `dof`. Of Dask's chunks, each is one call of `fit_batch`.
+    `status`, `iterations` and `dof`. With Dask, each chunk is one call of `fit_batch`.
     """
-    xr = require("xarray", "xarray")
+    require("xarray", "xarray")
+    import xarray as xr
+
     if not isinstance(data, xr.DataArray):
         raise TypeError(f"data is a {type(data).__name__}. Give one xarray.DataArray.")
     dims = list(dim) if isinstance(dim, list | tuple) else [dim]
@@ -53,23 +58,22 @@ def fit(
     if p0 is not None and not isinstance(p0, Mapping):
         raise TypeError(f"p0 is a {type(p0).__name__}. Give a dict from names to starts.")
     p0 = defaults_of(model, "model") if p0 is None and not isinstance(model, Model) else p0 or {}
-    parameters = list(
-        model.names if isinstance(model, Model) else {**p0, **(settings.get("tied") or {})}
-    )
+    tied = settings.get("tied") or {}
+    parameters = list(model.names if isinstance(model, Model) else {**p0, **tied})
     names = _variable_names(parameters, data)
-    starts = [_labelled(xr, start, others, f"p0[{name!r}]") for name, start in p0.items()]
-    arrays = [data, *([] if sigma is None else [_labelled(xr, sigma, data.dims, "sigma")])]
+    starts = [_labelled(start, others, f"p0[{name!r}]") for name, start in p0.items()]
+    arrays = [data, *([] if sigma is None else [_labelled(sigma, data.dims, "sigma")])]
     arrays = [a.expand_dims({d: data.sizes[d] for d in dims if d not in a.dims}) for a in arrays]
     # Dask must hand over whole data sets.
     arrays = [a if a.chunks is None else a.chunk(dict.fromkeys(dims, -1)) for a in arrays]
 
     x = _grids(data, dims) if x is None else x
-    x = jax.tree.map(partial(_paired, xr, data, dims), x)
+    x = jax.tree.map(partial(_paired, data, dims), x)
     # A worker may have x64 off, where JAX's arrays would lose float64 and NumPy's do not.
     x = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, x)
     settings = settings if data.chunks is None else settings | {"progress": False}
     solve = partial(_fit_block, model, x, list(p0), parameters, len(dims), settings)
-    # No fits at all, which checks the arguments now and gives the types.
+    # An empty batch checks the arguments now, and gives the dtypes that Dask needs.
     empty = np.ones((0, *(data.sizes[name] for name in dims)), data.dtype)
     types = [a.dtype for a in solve(*[np.ones(0)] * len(starts), *[empty] * len(arrays))]
     results = xr.apply_ufunc(
@@ -85,15 +89,17 @@ def fit(
     return xr.Dataset(dict(zip(names, results, strict=True))).transpose(*others)
 
 
-def _variable_names(parameters: list[str], data: Any) -> list[str]:
-    names = [*parameters, *(f"{name}_stderr" for name in parameters), *_FACTS]
+def _variable_names(parameters: list[str], data: "DataArray") -> list[str]:
+    names = [*parameters, *(f"{name}_stderr" for name in parameters), *_SUMMARY_FIELDS]
     taken = [name for name in names if names.count(name) > 1 or name in (*data.coords, *data.dims)]
     if taken:
         raise ValueError(f"The result would hold {taken[0]!r} twice. Rename it in p0 or in data.")
     return names
 
 
-def _labelled(xr: Any, value: Any, allowed: Sequence[Hashable], name: str) -> Any:
+def _labelled(value: "complex | DataArray", allowed: Sequence[Hashable], name: str) -> "DataArray":
+    import xarray as xr
+
     if not isinstance(value, xr.DataArray) and np.ndim(value) == 0:
         return xr.DataArray(value)
     if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(allowed):
@@ -101,8 +107,10 @@ def _labelled(xr: Any, value: Any, allowed: Sequence[Hashable], name: str) -> An
     return value
 
 
-def _paired(xr: Any, data: Any, dims: list[Hashable], x: Any) -> Any:
-    """A labelled array of x, in the order that the data have along the dimensions of one set."""
+def _paired(data: "DataArray", dims: list[Hashable], x: object) -> object:
+    """If x has labels, put it in the order that the data have along the fitted dimensions."""
+    import xarray as xr
+
     if not isinstance(x, xr.DataArray):
         return x
     if others := [name for name in x.dims if name in data.dims and name not in dims]:
@@ -123,7 +131,7 @@ def _paired(xr: Any, data: Any, dims: list[Hashable], x: Any) -> Any:
     return x.transpose(*dims) if set(x.dims) == set(dims) else x
 
 
-def _grids(data: Any, dims: list[Hashable]) -> PyTree:
+def _grids(data: "DataArray", dims: list[Hashable]) -> np.ndarray | tuple[np.ndarray, ...]:
     axes = [data[name].to_numpy() for name in dims]
     if any(axis.dtype.kind not in "iuf" for axis in axes):
         raise TypeError(f"The coordinates of {dims} are not all numbers. Give x, as numbers.")
@@ -131,7 +139,7 @@ def _grids(data: Any, dims: list[Hashable]) -> PyTree:
 
 
 def _fit_block(
-    model: Callable[..., Any],
+    model: Callable[..., PyTree],
     x: PyTree,
     names: list[str],
     parameters: list[str],
@@ -139,7 +147,7 @@ def _fit_block(
     settings: dict[str, Any],
     *arrays: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """`arrays` are the starts of `names`, the data, and perhaps their deviations."""
+    """`arrays` are the start of each parameter in `names`, then y, and then any sigma."""
     y, *sigma = arrays[len(names) :]
     batch = y.shape[:-ndim]
 
@@ -149,5 +157,5 @@ def _fit_block(
     p0 = {name: by_fit(start, ()) for name, start in zip(names, arrays, strict=False)}
     result = fit_batch(model, x, by_fit(y), p0, sigma=next(map(by_fit, sigma), None), **settings)
     fields = [tree[name] for tree in (result.params, result.stderr) for name in parameters]
-    fields += [getattr(result, name) for name in _FACTS]
+    fields += [getattr(result, name) for name in _SUMMARY_FIELDS]
     return tuple(np.asarray(field).reshape(batch) for field in fields)

@@ -6,13 +6,17 @@ is replaced by its Taylor series, with enough terms for float64.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import cast
 
 from jaxlm.control import is_known_true
 from jaxlm.numerics import Array, namespace, polynomial, where
 
-_SMALL_SQUARE, _TERMS = 0.25, 8
+# Below this θ², the series are used.
+_SMALL_SQUARE = 0.25
+# The series of the arctangent converges more slowly, and is used only below this tan²θ.
 _SMALL_TANGENT_SQUARE = 0.01
+# In those ranges, this many terms reach the precision of float64.
+_TERMS = 8
+# The series of `cotangent_remainder`: |B₂ₖ| / (2k)! for the Bernoulli numbers B₂, B₄, ...
 _COTANGENT_SERIES = (
     1 / 12,
     1 / 720,
@@ -25,6 +29,7 @@ _COTANGENT_SERIES = (
 
 
 def _alternating(first: int) -> list[float]:
+    """The series of cos θ if `first` is 0, of `sinc` if it is 1, of `sine_remainder` if 3."""
     return [(-1) ** k / math.factorial(2 * k + first) for k in range(_TERMS)]
 
 
@@ -61,11 +66,12 @@ def cotangent_remainder(square: Array) -> Array:
 
 
 def cotangent_remainder_slope(square: Array) -> Array:
-    """The derivative of that with respect to θ²."""
+    """The derivative of `cotangent_remainder` with respect to θ²."""
 
     def closed(angle: Array) -> Array:
         half = _half_cotangent(angle)
-        return cast(Array, (half * (1 + half) + angle**2 / 4 - 2) / (2 * angle**4))
+        slope: Array = (half * (1 + half) + angle**2 / 4 - 2) / (2 * angle**4)
+        return slope
 
     return _even(closed, [k * term for k, term in enumerate(_COTANGENT_SERIES)][1:], square)
 

@@ -1,26 +1,27 @@
 """One interface to jaxlie's groups, to our own manifolds and to the user's, and arrays of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlm.codegen.cache import for_host, in_chunks
 from jaxlm.manifolds import lie
 from jaxlm.manifolds.spd import SPD
 from jaxlm.manifolds.sphere import Sphere
 from jaxlm.numerics import Array, HostArray, namespace, where
-from jaxlm.pytrees import pytree
+from jaxlm.pytrees import T, map_leaves, pytree
 
-# Moving so many takes about as long as the call that asks for it.
+# Retracting this many coordinates takes about as long as the overhead of one compiled call.
 _CHUNK_COORDINATES = 256
 
 
 @pytree
 class Stacked:
-    """An array of elements of your own: `elements` is one whose arrays have an axis in front.
+    """An array of your own manifold's elements. Each array in `elements` has an axis in front.
 
     Index it for one element, or use `jax.vmap` over `elements`.
     """
@@ -30,7 +31,7 @@ class Stacked:
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.elements)[0])
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: ArrayLike | Sequence[int] | slice) -> Any:
         if isinstance(index, int) and not -len(self) <= index < len(self):
             raise IndexError(f"index {index} is out of range for {len(self)} elements.")
         chosen = jax.tree.map(lambda leaf: leaf[index], self.elements)
@@ -49,16 +50,16 @@ class Stacked:
     def local(self, other: "Stacked") -> Array:
         return jax.vmap(local)(self.elements, other.elements)
 
-    def _example(self) -> Any:
+    def _example(self) -> object:
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), self.elements)
 
 
-def is_element(value: Any) -> bool:
+def is_element(value: object) -> bool:
     protocol = ("retract", "local", "tangent_dim")
     return has_batch_axes(value) or all(hasattr(value, name) for name in protocol)
 
 
-def has_batch_axes(element: Any) -> bool:
+def has_batch_axes(element: object) -> bool:
     """Whether the element's type can hold an array of elements by itself."""
     return lie.is_group(element) or isinstance(element, Sphere | SPD | Stacked)
 
@@ -70,12 +71,12 @@ def _batch_axes(element: Any) -> tuple[int, ...]:
     return tuple(element.get_batch_axes())
 
 
-def is_lone(value: Any) -> bool:
+def is_lone(value: object) -> bool:
     """Whether this is one element, of a type that could hold an array of them."""
     return has_batch_axes(value) and not _batch_axes(value)
 
 
-def stack(elements: Iterable[Any]) -> Any:
+def stack(elements: Iterable[object]) -> Any:
     """Join elements of one manifold into an array of them.
 
     jaxlie's groups, `Sphere` and `SPD` keep their type. Your own come back in a `Stacked`.
@@ -96,7 +97,7 @@ def tangent_shape(element: Any) -> tuple[int, ...]:
     return (*batch, int(element.tangent_dim))
 
 
-def retract(element: Any, delta: Any) -> Any:
+def retract(element: Any, delta: ArrayLike) -> Any:
     """Move an element, or a plain array, by the tangent step `delta`.
 
     Groups are perturbed on the right, x·exp(δ), with the translation first in δ.
@@ -108,39 +109,41 @@ def retract(element: Any, delta: Any) -> Any:
         return element + delta
     with jax.default_matmul_precision("highest"):
         if group := lie.group_of(element):
-            moved = _retract_in(group, element, jnp.asarray(delta))
+            moved = _composed(group, element, group.exp(lie.components(jnp.asarray(delta))))
         elif lie.is_group(element):
             moved = (element @ type(element).exp(delta)).normalize()
         else:
             moved = element.retract(jnp.asarray(delta))
-    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), moved, element)
+    return _in_dtypes_of(element, moved)
 
 
-def chart(element: Any, delta: Array) -> Any:
-    """For derivatives at a step of zero: a retraction that may have less to differentiate."""
+def first_order_retract(element: object, delta: Array) -> object:
+    """`retract` to first order in `delta`, which for a group leaves less to differentiate."""
     if not (group := lie.group_of(element)):
         return retract(element, delta)
     step = group.first_order_exp(lie.components(delta))
-    moved = type(element)(lie.joined(group.compose(lie.parts_of(element), step)))
-    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), moved, element)
+    return _in_dtypes_of(element, _composed(group, element, step))
 
 
-def _retract_in(group: lie.Group, element: Any, delta: Array) -> Any:
-    step = group.exp(lie.components(delta))
-    return type(element)(lie.joined(group.compose(lie.parts_of(element), step)))
-
-
-def retract_on_host(element: Any, delta: HostArray) -> Any:
-    """In NumPy. The four groups compile nothing, and others once for any number of elements."""
+def retract_on_host(element: object, delta: HostArray) -> object:
+    """`retract` for NumPy. The four groups compile nothing, and other types compile once."""
     if group := lie.group_of(element):
-        return _retract_in(group, element, delta)
+        return _composed(group, element, group.exp(lie.components(delta)))
     if delta.ndim == 1:
         return _retract_one(element, delta)
     size = max(1, _CHUNK_COORDINATES // delta[0].size)
     return in_chunks(_retract_rows, None, (element, delta), size)
 
 
-def _retract_rows(_: None, rows: tuple[Any, Array]) -> Any:
+def _composed(group: lie.Group, element: Any, step: lie.Parts) -> object:
+    return type(element)(lie.joined(group.compose(lie.parts_of(element), step)))
+
+
+def _in_dtypes_of(element: T, moved: T) -> T:
+    return map_leaves(lambda new, old: new.astype(jnp.result_type(old)), moved, element)
+
+
+def _retract_rows(_: None, rows: tuple[object, Array]) -> object:
     return retract(*rows)
 
 
@@ -159,13 +162,11 @@ def local(element: Any, other: Any) -> Array:
         if group := lie.group_of(element):
             a, b = (lie.components(jnp.asarray(lie.parameters(x))) for x in (element, other))
             return jnp.stack(group.log(group.between(a, b)), -1)
-        return cast(
-            Array,
-            (element.inverse() @ other).log() if lie.is_group(element) else element.local(other),
-        )
+        step = (element.inverse() @ other).log() if lie.is_group(element) else element.local(other)
+        return cast(Array, step)
 
 
-def magnitude(element: Any) -> Array:
+def magnitude(element: object) -> Array:
     """For each tangent coordinate, the size of the numbers that a step is added to."""
     shape, leaves = tangent_shape(element), jax.tree.leaves(element)
     xp = namespace(leaves)
@@ -176,5 +177,5 @@ def magnitude(element: Any) -> Array:
     group = lie.group_of(element)
     if group is None or not group.translation:
         return sizes
-    # A turn is as fine far from the origin as near it.
+    # A rotation's rounding error does not grow with the translation.
     return where(np.broadcast_to(np.arange(shape[-1]) < group.translation, shape), sizes, 1)

@@ -13,19 +13,20 @@ or of JAX.
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlm.manifolds import angles
 from jaxlm.numerics import Array, epsilon, namespace, where
+from jaxlm.pytrees import T, map_leaves
 
 Parts = Sequence[Array]
 
 
-def components(array: Any) -> list[Array]:
+def components(array: ArrayLike) -> list[Array]:
+    """Split an array along its last axis."""
     if namespace(array) is not namespace():
         return list(jnp.unstack(jnp.asarray(array), axis=-1))
     array = np.asarray(array)
@@ -54,7 +55,7 @@ def moment(a: Parts, b: Parts) -> list[Array]:
     return cross(a, b) if len(a) == 3 else [a[0] * b[1] - a[1] * b[0]]
 
 
-def quadratic(omega: Parts, first: Any, second: Any, v: Parts) -> list[Array]:
+def quadratic(omega: Parts, first: Array | float, second: Array | float, v: Parts) -> list[Array]:
     """(I + first · W + second · W²) v."""
     once = cross(omega, v)
     return [a + first * b + second * c for a, b, c in zip(v, once, cross(omega, once), strict=True)]
@@ -68,13 +69,12 @@ def rotate(q: Parts, v: Parts) -> list[Array]:
 
 
 def rotation_matrix(q: Parts) -> list[list[Array]]:
-    """By rows."""
+    """The rotation by `q`, as a list of rows."""
     if len(q) == 2:
         return [[q[0], -q[1]], [q[1], q[0]]]
     w, x, y, z = q
-    xx, yy, zz, xy, xz, yz = (
-        2 * a * b for a, b in ((x, x), (y, y), (z, z), (x, y), (x, z), (y, z))
-    )
+    xx, yy, zz = 2 * x * x, 2 * y * y, 2 * z * z
+    xy, xz, yz = 2 * x * y, 2 * x * z, 2 * y * z
     wx, wy, wz = (2 * w * a for a in (x, y, z))
     return [
         [1 - yy - zz, xy - wz, xz + wy],
@@ -114,10 +114,8 @@ def _rotation_log(q: Parts) -> list[Array]:
 
 @dataclass(frozen=True)
 class Group:
-    """Parameters are a rotation of `rotation` numbers, then a translation of `translation`."""
-
-    rotation: int
-    translation: int
+    rotation: int  # how many parameters hold the unit complex number or quaternion
+    translation: int  # how many follow for the translation
 
     def exp(self, tangent: Parts) -> list[Array]:
         v, omega = tangent[: self.translation], tangent[self.translation :]
@@ -127,7 +125,7 @@ class Group:
         return [*_rotation_exp(omega), *v]
 
     def first_order_exp(self, tangent: Parts) -> list[Array]:
-        """It agrees with `exp` up to the first order, and `compose` puts it on the manifold."""
+        """`exp` to first order. The rotation is not of unit length, but `compose` normalizes."""
         v, omega = tangent[: self.translation], tangent[self.translation :]
         turn = omega if len(omega) == 1 else [part / 2 for part in omega]
         return [namespace(omega[0]).ones_like(omega[0]), *turn, *v]
@@ -164,37 +162,38 @@ class Group:
         return [t + u for t, u in zip(a[n:], rotate(a[:n], point), strict=True)]
 
 
-# In rounding units: the error of a squared length that a few products leave.
+# In units of ε: the error of a squared length that a few products leave.
 _LENGTH_ROUNDING = 16
 _GROUPS = {"SO2": Group(2, 0), "SE2": Group(2, 2), "SO3": Group(4, 0), "SE3": Group(4, 3)}
 
 
-def _is_instance(value: Any, name: str) -> bool:
+def _is_instance(value: object, name: str) -> bool:
     # Nobody holds a jaxlie element without having imported jaxlie.
     return isinstance(value, getattr(sys.modules.get("jaxlie"), name, ()))
 
 
-def is_group(value: Any) -> bool:
+def is_group(value: object) -> bool:
     return _is_instance(value, "MatrixLieGroup")
 
 
-def group_of(value: Any) -> Group | None:
+def group_of(value: object) -> Group | None:
     """The maps for `value`, if it is of one of the four groups."""
     return next((group for name, group in _GROUPS.items() if _is_instance(value, name)), None)
 
 
-def parameters(element: Any) -> Any:
-    """As the method of that name, which is compiled and so would round NumPy's float64."""
-    (array,) = vars(element).values()
+def parameters(element: object) -> Array:
+    """`element.parameters()`, without jaxlie's `jit`, which would round NumPy's float64."""
+    fields: dict[str, Array] = vars(element)
+    (array,) = fields.values()
     return array
 
 
-def parts_of(element: Any) -> list[Array]:
+def parts_of(element: object) -> list[Array]:
     return components(parameters(element))
 
 
-def with_unit_rotation(element: Any) -> Any:
-    """A quaternion that was typed with a few digits would stretch whatever it turns."""
+def with_unit_rotation(element: T) -> T:
+    """Normalize the rotation: a quaternion typed with a few digits would stretch what it turns."""
     group = group_of(element)
     if group is None:
         return element
@@ -205,4 +204,4 @@ def with_unit_rotation(element: Any) -> Any:
     is_off = (abs(square - 1) > _LENGTH_ROUNDING * epsilon(array)) & (square > 0)
     is_scaled = is_off & is_rotation.reshape((1,) * (array.ndim - 1) + (-1,))
     scaled = array / xp.sqrt(xp.where(is_scaled, square, 1))
-    return jax.tree.unflatten(jax.tree.structure(element), [scaled])
+    return map_leaves(lambda _: scaled, element)

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxlm.manifolds import elements
 from jaxlm.numerics import Array, Flag, absolute, namespace, on_host, where
@@ -23,14 +24,14 @@ class Slot(NamedTuple):
 
     kind: Literal["real", "complex", "manifold"]
     shape: tuple[int, ...]
-    tree: Any = None
+    tree: PyTreeDef | None = None
 
     @property
     def size(self) -> int:
         return math.prod(self.shape) * (2 if self.kind == "complex" else 1)
 
 
-def split(slots: Sequence[Slot], flat: Any) -> Iterator[tuple[Slot, Any]]:
+def split(slots: Sequence[Slot], flat: Array) -> Iterator[tuple[Slot, Array]]:
     """Cut the last axis of `flat` into one piece for each slot."""
     start = 0
     for slot in slots:
@@ -39,7 +40,7 @@ def split(slots: Sequence[Slot], flat: Any) -> Iterator[tuple[Slot, Any]]:
 
 
 def _choose(flags: Flag, if_true: Array, if_false: Array) -> Array:
-    """There is one flag for each element in an array of them."""
+    """`where`, with `flags` over the leading axes: one for each element of an array of them."""
     xp = namespace(flags, if_true, if_false)
     spread = xp.expand_dims(flags, tuple(range(flags.ndim, if_true.ndim)))
     return xp.where(spread, if_true, if_false)
@@ -73,32 +74,32 @@ class Point:
         for slot, piece in split(self.slots, self.coordinates):
             if slot.kind == "complex":
                 piece = piece[..., 0::2] + 1j * piece[..., 1::2]
-            if slot.kind == "manifold":
+            if slot.tree is not None:
                 parts.append(slot.tree.unflatten(next(remaining)))
             else:
                 parts.append(piece.reshape(piece.shape[:-1] + slot.shape))
         return parts
 
     def retract(self, delta: Array) -> "Point":
-        """The smooth map whose Jacobian is taken at zero."""
-        return self._moved_by(elements.chart, delta)
+        """Take a step to first order. The Jacobian is that of this smooth map, at zero."""
+        return self._moved_by(elements.first_order_retract, delta)
 
-    def _moved_by(self, retract: Callable[[Any, Any], Any], delta: Array) -> "Point":
+    def _moved_by(self, retract: Callable[..., object], delta: Array) -> "Point":
         moved = tuple(
-            jax.tree.leaves(retract(slot.tree.unflatten(leaves), step))
-            for leaves, (slot, step) in zip(self.elements, self._by_element(delta), strict=True)
+            jax.tree.leaves(retract(tree.unflatten(leaves), step))
+            for leaves, (tree, step) in zip(self.elements, self._by_element(delta), strict=True)
         )
         return Point(self.coordinates + self.flat_part(delta), moved, self.slots)
 
     def move(self, delta: Array, roughly: bool = False) -> "Point":
-        """Take a step, which `retract` matches to the first order. What takes none stays exact.
+        """Take a step. An element whose step is zero keeps its exact value.
 
-        A check may move `roughly`, by that map, which gives a trace less to compile.
+        With `roughly`, a trace moves by the first-order `retract`, which is less to compile.
         """
         if not self.elements:
             return self.at(self.coordinates + delta)
         is_host = on_host(delta) and on_host(self.coordinates)
-        in_trace = elements.chart if roughly else elements.retract
+        in_trace = elements.first_order_retract if roughly else elements.retract
         moved = self._moved_by(elements.retract_on_host if is_host else in_trace, delta)
         return moved.with_elements_of(self, delta == 0)
 
@@ -128,13 +129,13 @@ class Point:
             return absolute(self.coordinates)
         remaining, sizes = iter(self.elements), []
         for slot, piece in split(self.slots, self.coordinates):
-            if slot.kind == "manifold":
+            if slot.tree is not None:
                 element = slot.tree.unflatten(next(remaining))
                 piece = elements.magnitude(element).ravel().astype(piece.dtype)
             sizes.append(absolute(piece))
         return namespace(sizes).concatenate(sizes)
 
-    def _by_element(self, flat: Array) -> Iterator[tuple[Slot, Array]]:
+    def _by_element(self, flat: Array) -> Iterator[tuple[PyTreeDef, Array]]:
         for slot, piece in split(self.slots, flat):
-            if slot.kind == "manifold":
-                yield slot, piece.reshape(slot.shape)
+            if slot.tree is not None:
+                yield slot.tree, piece.reshape(slot.shape)

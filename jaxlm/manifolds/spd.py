@@ -7,8 +7,6 @@ The derivative of an eigendecomposition is infinite where eigenvalues repeat, as
 So the logarithm is found without derivatives, and is given them by Newton steps on exp(S) = A.
 """
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,10 +33,10 @@ class SPD:
 
     @property
     def tangent_dim(self) -> int:
-        shape = np.shape(self.matrix)
+        shape: tuple[int, ...] = np.shape(self.matrix)
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(f"SPD has a matrix of shape {shape}. Give a square one.")
-        return cast(int, shape[-1] * (shape[-1] + 1) // 2)
+        return shape[-1] * (shape[-1] + 1) // 2
 
     def get_batch_axes(self) -> tuple[int, ...]:
         return np.shape(self.matrix)[:-2]
@@ -59,6 +57,7 @@ class SPD:
 
 
 def _basis(like: Array) -> np.ndarray:
+    """An orthonormal basis of the symmetric matrices."""
     rows, columns = np.tril_indices(like.shape[-1])
     basis, each = np.zeros((len(rows), *like.shape[-2:]), like.dtype), np.arange(len(rows))
     weights = np.where(rows == columns, 1, 0.5**0.5)
@@ -71,7 +70,7 @@ def _symmetric(matrix: Array) -> Array:
 
 
 def _exponential(matrix: Array) -> Array:
-    return cast(Array, jax.vmap(expm)(matrix.reshape(-1, *matrix.shape[-2:])).reshape(matrix.shape))
+    return jnp.reshape(jax.vmap(expm)(matrix.reshape(-1, *matrix.shape[-2:])), matrix.shape)
 
 
 def _logarithm(matrix: Array) -> Array:
@@ -82,8 +81,8 @@ def _logarithm(matrix: Array) -> Array:
     slopes = jnp.where(gaps == 0, 1, jnp.log1p(gaps) / safe_divisor(gaps)) / values[..., None, :]
 
     def newton(_: Array, guess: Array) -> Array:
-        change = slopes * (target - _exponential(guess))
-        return cast(Array, guess + (change - lax.stop_gradient(change)))
+        change: Array = slopes * (target - _exponential(guess))
+        return guess + (change - lax.stop_gradient(change))
 
     first = jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(jnp.log(values))
     return dot(vectors, dot(lax.fori_loop(0, _EXACT_ORDERS, newton, first), vectors.mT))

@@ -4,8 +4,6 @@ The tangent basis B at x is all but the first column of the Householder reflecti
 to the first axis. Steps follow great circles: retract(x, δ) = x cos‖δ‖ + Bδ sinc‖δ‖.
 """
 
-from typing import cast
-
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -14,7 +12,7 @@ from jaxlm.manifolds import angles
 from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree
 
-# Any basis must jump somewhere. This latitude is one on which optima are unlikely to lie.
+# Any basis must jump somewhere. Ours does where x₀ has this value, at which optima are unlikely.
 _SEAM = -0.55
 
 
@@ -36,10 +34,10 @@ class Sphere:
 
     @property
     def tangent_dim(self) -> int:
-        shape = np.shape(self.vector)
+        shape: tuple[int, ...] = np.shape(self.vector)
         if not shape or shape[-1] < 2:
             raise ValueError(f"Sphere has a vector of shape {shape}. Give two or more entries.")
-        return cast(int, shape[-1] - 1)
+        return shape[-1] - 1
 
     def get_batch_axes(self) -> tuple[int, ...]:
         return np.shape(self.vector)[:-1]

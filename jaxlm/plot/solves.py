@@ -1,23 +1,27 @@
 """Figures of solves: the course of one, and a map of a batch."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlm.extras import require
-from jaxlm.plot.axes import axes_or_new, literal
+from jaxlm.plot.axes import literal, new_axes
 from jaxlm.results.result import Result
+from jaxlm.solve import State
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The colours span these percentiles, so that a few wild fits do not wash out the rest.
-_COLOUR_RANGE = (0.5, 99.5)
-_FAILED = "0.75"
+_COLOUR_PERCENTILES = (0.5, 99.5)
+_FAILED_GREY = "0.75"
 
 
-def history(result: Any, ax: Any = None) -> Any:
+def history(result: Result | State, ax: "Axes | None" = None) -> "Axes":
     """Draw the cost of a solve, its rejected steps, and its damping on a second axis.
 
     Args:
-        result: A lone result or a `State`, made with `Options(history=True)`.
+        result: The result of a single solve, or a `State`, made with `Options(history=True)`.
         ax: The matplotlib axes to draw in, which are returned. The default is a new figure.
 
     >>> from matplotlib.figure import Figure
@@ -35,23 +39,23 @@ def history(result: Any, ax: Any = None) -> Any:
         np.asarray(a)[: len(steps)] for a in (trace.cost, trace.damping, trace.accepted)
     )
     rejected = ~accepted & (steps > 0)
-    ax = axes_or_new(ax)
+    ax = ax or new_axes()
     twin = ax.twinx()
     lines = ax.plot(steps, cost, ".-", color="C0", label="cost")
     if rejected.any():
         lines += ax.plot(steps[rejected], cost[rejected], "x", color="C3", label="rejected step")
     lines += twin.plot(steps, damping, ".--", color="C1", label="damping")
     for axes, values, name, colour in ((ax, cost, "cost", "C0"), (twin, damping, "damping", "C1")):
-        _scale(axes, values)
+        _set_log_scale(axes, values)
         axes.set_ylabel(name, color=colour)
     ax.set_xlabel("iteration")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     twin.legend(handles=lines, loc="lower left")
     return ax
 
 
-def _scale(ax: Any, values: np.ndarray) -> None:
-    """Logarithmic, with room for zero: an exact solution, or an undamped step."""
+def _set_log_scale(ax: "Axes", values: np.ndarray) -> None:
+    """The scale leaves room for zero, which an exact solution or an undamped step gives."""
     positive = values[(values > 0) & (values < np.inf)]
     if not positive.size:
         return
@@ -63,7 +67,7 @@ def _scale(ax: Any, values: np.ndarray) -> None:
     ax.set_ylim(-smallest / 3, 3 * float(positive.max()))
 
 
-def parameter_map(result: Result, name: str, ax: Any = None, **style: Any) -> Any:
+def parameter_map(result: Result, name: str, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """Draw a parameter over a batch: an image for two batch axes, and points for one.
 
     Solves that failed are grey in an image, and marked along the bottom otherwise.
@@ -91,9 +95,9 @@ def parameter_map(result: Result, name: str, ax: Any = None, **style: Any) -> An
     # These say why a solve failed, so they are shown for all.
     failed = ~np.asarray(result.success) & (name not in ("success", "status", "iterations"))
     values = np.ma.masked_invalid(np.where(failed, np.nan, np.asarray(columns[name], float)))
-    ax = axes_or_new(ax)
+    ax = ax or new_axes()
     if values.ndim == 2:
-        _image(ax, values, literal(name), style)
+        _draw_image(ax, values, literal(name), style)
         return ax
     ax.plot(values, **{"marker": ".", "linestyle": "none", **style})
     if failed.any():
@@ -104,12 +108,12 @@ def parameter_map(result: Result, name: str, ax: Any = None, **style: Any) -> An
     return ax
 
 
-def _image(ax: Any, values: np.ma.MaskedArray, label: str, style: dict[str, Any]) -> None:
+def _draw_image(ax: "Axes", values: np.ma.MaskedArray, label: str, style: dict[str, Any]) -> None:
     colormaps = require("matplotlib", "plot").colormaps
-    colours = colormaps.get_cmap(style.get("cmap")).with_extremes(bad=_FAILED)
+    colours = colormaps.get_cmap(style.get("cmap")).with_extremes(bad=_FAILED_GREY)
     defaults: dict[str, Any] = {"interpolation": "nearest"}
     if values.count() and "norm" not in style:
-        low, high = np.percentile(values.compressed(), _COLOUR_RANGE)
+        low, high = np.percentile(values.compressed(), _COLOUR_PERCENTILES)
         defaults |= {"vmin": low, "vmax": high} if low < high else {}
     image = ax.imshow(values, **(defaults | style | {"cmap": colours}))
     ax.locator_params(integer=True)
