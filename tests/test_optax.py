@@ -20,12 +20,11 @@ def test_each_update_is_one_step_of_the_iteration(x64):
     state, by_hand = optimizer.init(params), jaxlm.init(rosenbrock, params, options=options)
     for _ in range(8):
         updates, state = optimizer.update(None, state, params, residual_fn=rosenbrock)
-        params, by_hand = (
-            optax.apply_updates(params, updates),
-            jaxlm.step(rosenbrock, by_hand, options=options),
-        )
+        params = optax.apply_updates(params, updates)
+        by_hand = jaxlm.step(rosenbrock, by_hand, options=options)
         assert_allclose(params, by_hand.x, rtol=1e-12)
     assert state.steps == 8
+    assert state.cost < 1  # from 12.1 at the start
 
 
 @pytest.mark.slow

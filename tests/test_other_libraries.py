@@ -92,6 +92,7 @@ def test_the_gradient_of_an_ode_fit():
         return sol.x[1] + sol.cost
 
     best = jaxlm.fit(lambda t, a, k: a * jnp.exp(-k * t), T, y, [1, 1])
+    assert best.success
     assert_allclose(jax.grad(rate_and_cost)(1.0, "ForwardMode"), -best.params[1], rtol=1e-6)
     with pytest.raises(TypeError, match="ForwardMode"):
         jax.grad(rate_and_cost)(1.0, "RecursiveCheckpointAdjoint")

@@ -41,12 +41,14 @@ def test_a_fit_shows_data_curve_band_and_residuals(ax):
 
 def test_a_model_tied_to_its_points_is_drawn_at_them(ax):
     res = jaxlm.fit(lambda t, a: a * jnp.cumsum(t[::-1]), T, decay_data(), [1.0], sigma=0.1)
+    assert res.success
     jaxlm.plot.fit(res, ax, level=None, residuals=False)
     assert_allclose(ax.lines[1].get_xydata().T, [T, res.params[0] * np.cumsum(T[::-1])])
 
 
 def test_the_history_shows_cost_and_damping(ax):
     sol = jaxlm.least_squares(rosenbrock, [-1.2, 1.0], options=jaxlm.Options(history=True))
+    assert sol.success and sol.iterations > 5
     jaxlm.plot.history(sol, ax)
     for axes, trace in zip(ax.figure.axes, (sol.history.cost, sol.history.damping), strict=True):
         assert_array_equal(axes.lines[0].get_ydata(), trace[: sol.iterations + 1])
@@ -58,6 +60,7 @@ def test_a_map_masks_the_fits_that_failed(ax):
     y = decay_data(4, 5)
     y[1, 2] = np.nan
     res = jaxlm.fit_batch(decay, T, y, START, bounds=FREE)
+    assert np.argwhere(~res.success).tolist() == [[1, 2]]
     image = jaxlm.plot.parameter_map(res, "k", ax).images[0].get_array()
     assert_array_equal(image.filled(-1), np.where(res.success, res.params[..., 1], -1))
     jaxlm.plot.parameter_map(jax.tree.map(lambda a: a[1], res), "k_stderr", ax)

@@ -106,6 +106,7 @@ def test_models_options_and_results_survive_pickling():
         jaxlm.fit(model, T, decay_data(), [1, 1], **copies).params, results[0].params
     )
     for result in results:
+        assert np.all(result.success)
         copy = pickle.loads(pickle.dumps(result))
         jax.tree.map(assert_array_equal, copy, result)
         assert str(copy) == str(result)

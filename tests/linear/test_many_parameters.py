@@ -9,23 +9,21 @@ import jaxlm
 from jaxlm import Options
 from tests.problems import START, T, decay, decay_data
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("solver", ["cholesky", "residual_space", "cg"])
-@pytest.mark.slow
 def test_every_linear_model_finds_the_same_fit(solver):
     keywords = {"bounds": (0, [9, 0.7, 9]), "loss": jaxlm.losses.Huber(0.05)}
     res = jaxlm.fit(
         decay, T, decay_data(), START, options=Options(linear_solver=solver), **keywords
     )
     default = jaxlm.fit(decay, T, decay_data(), START, **keywords)
-    assert res.success
+    assert res.success and default.success
     assert_allclose(res.params, default.params, rtol=1e-9)
     assert_allclose(res.stderr, default.stderr, rtol=1e-8)
 
 
-@slow
 def test_100_000_parameters_and_their_gradient_need_little_memory(x64):
     size, rng = 100_000, np.random.default_rng(0)
     y, probe = rng.normal(size=size), rng.normal(size=size)
@@ -43,7 +41,6 @@ def test_100_000_parameters_and_their_gradient_need_little_memory(x64):
     assert_allclose(gradient, scipy.linalg.solveh_banded(bands, probe), atol=1e-9)
 
 
-@slow
 def test_far_more_parameters_than_residuals(x64):
     matrix = np.random.default_rng(0).normal(size=(6, 5000)) / 70
 

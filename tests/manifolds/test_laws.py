@@ -85,6 +85,7 @@ def test_elements_stay_on_their_manifold_for_thousands_of_float32_steps(name):
     origin = jax.tree.map(np.float32, ORIGINS[name])
     steps = np.random.default_rng(0).normal(0, 0.02, (5000, origin.tangent_dim)).astype("f4")
     (end,) = jax.tree.leaves(jax.lax.scan(lambda x, d: (retract(x, d), None), origin, steps)[0])
+    assert np.abs(end - jax.tree.leaves(origin)[0]).max() > 0.1
     if name == "SPD":
         assert_array_equal(end, end.T)
         assert np.linalg.eigvalsh(end).min() > 0

@@ -107,6 +107,7 @@ def test_errors_are_in_the_tangent_space():
         sigma=0.2,
         absolute_sigma=True,
     )
+    assert res.success
     inertia = np.sum(CLOUD**2) * np.eye(3) - CLOUD.T @ CLOUD
     assert_allclose(res.covariance, 0.04 * np.linalg.inv(inertia), rtol=1e-9)
     assert res.stderr["turn"].shape == (3,)
