@@ -1,7 +1,6 @@
 """Loops and branches that are Python's on NumPy values, and `lax`'s on traced ones."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -9,11 +8,10 @@ from jax import lax
 
 from jaxlm import varying
 from jaxlm.numerics import Array, Flag, P, on_host, where
-from jaxlm.pytrees import T
+from jaxlm.pytrees import T, map_leaves
 
 # A matrix, as its product with a vector.
 Product = Callable[[Array], Array]
-Carry = TypeVar("Carry")
 Index = Array | int
 
 
@@ -29,8 +27,7 @@ def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure; on the host, between any two things."""
     if on_host(condition):
         return if_true if condition else if_false
-    pick = lambda a, b: a if a is b else where(condition, a, b)  # noqa: E731
-    return cast(T, jax.tree.map(pick, if_true, if_false))
+    return map_leaves(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
 def _varying_like(other: object, function: Callable[P, T]) -> Callable[P, T]:
@@ -40,13 +37,15 @@ def _varying_like(other: object, function: Callable[P, T]) -> Callable[P, T]:
 def cond(condition: Flag | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if on_host(condition):
         return if_true() if condition else if_false()
-    return cast(T, lax.cond(condition, *(_varying_like(condition, f) for f in (if_true, if_false))))
+    result: T = lax.cond(condition, *(_varying_like(condition, f) for f in (if_true, if_false)))
+    return result
 
 
 def switch(index: Array, branches: Sequence[Callable[[T], T]], operand: T) -> T:
     if on_host(index):
         return branches[int(index)](operand)
-    return cast(T, lax.switch(index, [_varying_like(index, f) for f in branches], operand))
+    result: T = lax.switch(index, [_varying_like(index, f) for f in branches], operand)
+    return result
 
 
 def while_loop(goes_on: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:
@@ -58,17 +57,19 @@ def while_loop(goes_on: Callable[[T], Flag], advance: Callable[[T], T], state: T
 
 
 def fori_loop(count: int, advance: Callable[[Index, T], T], state: T, like: Array) -> T:
+    """The loop is Python's if `like` is on the host."""
     if count and not on_host(like):
-        return cast(T, lax.fori_loop(0, count, advance, varying.like(like, state)))
-    for index in range(count):
-        state = advance(index, state)
+        state = lax.fori_loop(0, count, advance, varying.like(like, state))
+    else:
+        for index in range(count):
+            state = advance(index, state)
     return state
 
 
 def scan(
-    advance: Callable[[Carry, Index], tuple[Carry, Array]], carry: Carry, count: int, like: Array
+    advance: Callable[[T, Index], tuple[T, Array]], carry: T, count: int, like: Array
 ) -> Array:
-    """What `advance` gives beside its carry, stacked for the indices up to `count`."""
+    """The stacked outputs of `lax.scan` over `range(count)`, without the last carry."""
     if not on_host(like):
         return lax.scan(advance, carry, np.arange(count))[1]
     results = []
@@ -82,11 +83,12 @@ def for_each_row(function: Callable[[Array], T], rows: Array) -> T:
     """`jax.vmap` over one array."""
     if not on_host(rows):
         return jax.vmap(function)(rows)
-    return cast(T, jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, rows)))
+    return map_leaves(lambda *leaves: np.stack(leaves), *map(function, rows))
 
 
 def linear_solve(matrix: Product, right: Array, solve: Callable[[Product, Array], Array]) -> Array:
     """`solve(matrix, right)` for a symmetric matrix, with the derivative of an exact solve."""
     if on_host(right):
         return solve(matrix, right)
-    return cast(Array, lax.custom_linear_solve(matrix, right, solve, symmetric=True))
+    solution: Array = lax.custom_linear_solve(matrix, right, solve, symmetric=True)
+    return solution

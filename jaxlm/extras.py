@@ -5,7 +5,8 @@ import sys
 import warnings
 from types import ModuleType
 
-_INSIDE = ("jaxlm", "jax", "contextlib", "numpy")
+# A warning skips the frames of jaxlm, and of the libraries that it calls back through.
+_SKIPPED = ("jaxlm", "jax", "contextlib", "numpy")
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -22,8 +23,8 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def warn(message: str) -> None:
-    """From the first line outside jaxlm and the libraries that it calls back through."""
+    """Issue a `UserWarning` that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _SKIPPED:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, level)

@@ -10,7 +10,7 @@ their sum of squares, so that a point with k coordinates is an outlier as a whol
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from functools import cache
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,13 @@ __all__ = ["Arctan", "Cauchy", "GemanMcClure", "Huber", "Loss", "SoftL1", "Tukey
 
 # ρ − ρ(0), ρ′ and zρ″.
 Derivatives = tuple[Array, Array, Array]
+# The names of a loss's traced attributes, and its other attributes by name.
+_Structure = tuple[tuple[str, ...], tuple[tuple[str, Hashable], ...]]
 
 
 class _Registered:
     def __new__(cls, *args: object, **kwargs: object) -> Self:
-        _register(cast(Any, cls))
+        _register(cast(type, cls))
         return super().__new__(cls)
 
 
@@ -52,23 +54,22 @@ class Loss(_Registered):
 
 
 @cache
-def _register(cls: type[Loss]) -> None:
+def _register(cls: type) -> None:
     """Let JAX carry a user's loss. Its scale and its arrays are traced, and all else is hashed.
 
     This waits for the first instance, since the user may register the class in another way.
     """
 
-    def flatten(loss: Loss) -> tuple[list[object], Hashable]:
+    def flatten(loss: object) -> tuple[list[object], _Structure]:
         rest = dict(vars(loss))
         names = tuple(
             k for k, v in rest.items() if k == "scale" or isinstance(v, np.ndarray | jax.Array)
         )
         return [rest.pop(name) for name in names], (names, tuple(rest.items()))
 
-    def unflatten(structure: Any, leaves: Iterable[object]) -> Loss:
-        return without_init(
-            cls, **dict(zip(structure[0], leaves, strict=True)), **dict(structure[1])
-        )
+    def unflatten(structure: _Structure, leaves: Iterable[object]) -> object:
+        names, hashed = structure
+        return without_init(cls, **dict(zip(names, leaves, strict=True)), **dict(hashed))
 
     with suppress(ValueError):
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
@@ -87,8 +88,9 @@ class _ClosedForm(Loss):
 
 def closed_form(loss: object) -> Callable[[Array], Derivatives] | None:
     """The derivatives of a built-in loss, unless a subclass has given it another `rho`."""
-    is_built_in = isinstance(loss, _ClosedForm) and type(loss).rho is _ClosedForm.rho
-    return cast(_ClosedForm, loss)._derivatives if is_built_in else None
+    if isinstance(loss, _ClosedForm) and type(loss).rho is _ClosedForm.rho:
+        return loss._derivatives
+    return None
 
 
 def by_autodiff(rho: Callable[[Array], Array], z: Array) -> Derivatives:
@@ -155,5 +157,5 @@ class GemanMcClure(_ClosedForm):
     @staticmethod
     def _derivatives(z: Array) -> Derivatives:
         share = 1 / (1 + z)
-        # Each form keeps the digits of the value and its slope on its own side.
+        # Each form of ρ keeps the digits of the value and of its slope on its own side of z = 1.
         return where(z < 1, z * share, 1 - share), share**2, -2 * (z * share) * share**2

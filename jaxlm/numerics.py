@@ -32,12 +32,12 @@ EPSILON = float(np.finfo(float).eps)
 
 _is_probing = ContextVar("is_probing", default=False)
 _NUMBERS = (float, int)
-# A look-up here is several times faster than `isinstance`.
+# A look-up in this set is several times faster than `isinstance`.
 _HOST_TYPES = frozenset([np.ndarray, bool, *_NUMBERS, *np.sctypeDict.values()])
-# Up to so many entries, a chain of `hypot` is the fastest norm that cannot overflow.
-_FEW_ENTRIES = 48
-# Up to so many, a trace rather squares each three times than compiles a second pass over them.
-_FEW_TRACED_ENTRIES = 1024
+# For arrays up to this size, a chain of `hypot` is the fastest norm that cannot overflow.
+_MAX_HYPOT_SIZE = 48
+# For traced arrays up to this size, squaring each entry three times beats compiling a second pass.
+_MAX_ONE_PASS_SIZE = 1024
 
 
 class ArrayLibrary(Protocol):
@@ -59,7 +59,7 @@ def with_callers_warnings(function: Callable[P, Result]) -> Callable[P, Result]:
 
 @contextmanager
 def probing() -> Iterator[None]:
-    """Keep the user's functions quiet too, at points far from any that the user asked about."""
+    """Silence NumPy's warnings in the user's functions too, while checks try far-off points."""
     token = _is_probing.set(True)
     try:
         yield
@@ -103,29 +103,30 @@ def largest_float(like: Array) -> float:
 
 
 def where(condition: Flag | bool, if_true: Array | float, if_false: Array | float) -> Array:
-    """Under a scalar condition, two arrays must have one shape."""
+    """`np.where` or `jnp.where`. A scalar condition on the host does not broadcast the others."""
     kind: type = type(condition)
     if kind is np.ndarray and type(if_true) in _HOST_TYPES and type(if_false) in _HOST_TYPES:
         return np.where(condition, if_true, if_false)
     if kind is np.bool_ or kind is bool:
         chosen, other = (if_true, if_false) if condition else (if_false, if_true)
-        if type(chosen) is type(other) or (isinstance(other, _NUMBERS) and on_host(chosen)):
+        result_type: type = type(other)
+        if type(chosen) is result_type or (isinstance(other, _NUMBERS) and on_host(chosen)):
             is_plain = type(chosen) is float or type(chosen) is int
-            return cast(Array, cast(type, type(other))(chosen) if is_plain else chosen)
+            return cast(Array, result_type(chosen) if is_plain else chosen)
         if isinstance(other, np.generic) and isinstance(chosen, _NUMBERS):
-            return cast(Array, type(other)(chosen))
+            return cast(Array, result_type(chosen))
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product at full precision; accelerators default to less."""
     if on_host(a) and on_host(b):
-        return cast(Array, a.dot(b) if type(a) is type(b) is np.ndarray and b.ndim < 3 else a @ b)
+        return a.dot(b) if type(a) is type(b) is np.ndarray and b.ndim < 3 else a @ b
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def inner(a: Array, b: Array) -> Array:
-    """Σ aᵢbᵢ. In a trace it is no matrix product, which a vector lane could not run."""
+    """Σ aᵢbᵢ. A trace multiplies and sums, as a vector lane cannot run a matrix product."""
     return a.dot(b) if type(a) is np.ndarray and type(b) is np.ndarray else (a * b).sum()
 
 
@@ -175,20 +176,21 @@ def scaled_by_largest(a: Array, axis: int | None) -> tuple[Array, Array]:
 def norm(a: Array, axis: int = 0) -> Array:
     """The Euclidean norm along `axis`, right even where the squares would overflow or vanish."""
     if isinstance(a, np.ndarray):
-        if a.size <= _FEW_ENTRIES:
-            return cast(Array, np.hypot.reduce(a, axis, initial=0))
-        unit, least, _ = _limits(a.dtype)
+        if a.size <= _MAX_HYPOT_SIZE:
+            lengths: Array = np.hypot.reduce(a, axis, initial=0)
+            return lengths
+        eps, least, _ = _limits(a.dtype)
         if a.ndim == 1:
             squares = a.dot(a)
-            is_safe = least / unit < squares < np.inf
+            is_safe = least / eps < squares < np.inf
         else:
             last = a.swapaxes(axis, -1)
             squares = np.vecdot(last, last)
             sizes = squares.ravel().tolist()
-            is_safe = sum(sizes) < np.inf and min(sizes) > least / unit
+            is_safe = sum(sizes) < np.inf and min(sizes) > least / eps
         if is_safe:
-            return cast(Array, np.sqrt(squares))
-    elif a.size <= _FEW_TRACED_ENTRIES:
+            return _NUMPY.sqrt(squares)
+    elif a.size <= _MAX_ONE_PASS_SIZE:
         return _norm_in_one_pass(a, axis)
     shares, units = scaled_by_largest(a, axis)
     return safe_sqrt(namespace(a).square(shares).sum(axis)) * units.squeeze(axis)
@@ -196,7 +198,7 @@ def norm(a: Array, axis: int = 0) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _norm_in_one_pass(a: Array, axis: int) -> Array:
-    """Blue's way (1978): the squares are summed at three scales, of which one is in range."""
+    """Blue's algorithm (1978): the squares are summed at three scales, of which one is in range."""
     power = round(0.62 * math.log2(largest_float(a)))
     scales = np.array([2.0**-power, 1, 2.0**power], a.dtype).reshape(3, *[1] * a.ndim)
     # Without the limit, XLA would multiply the scales with each other first.
@@ -209,13 +211,13 @@ def _norm_in_one_pass(a: Array, axis: int) -> Array:
 
 
 @_norm_in_one_pass.defjvp
-def _change_of_norm(axis: int, at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+def _norm_jvp(axis: int, at: tuple[Array], tangent: tuple[Array]) -> tuple[Array, Array]:
     size = _norm_in_one_pass(at[0], axis)
-    return size, jnp.sum(at[0] / jnp.expand_dims(safe_divisor(size), axis) * change[0], axis)
+    return size, jnp.sum(at[0] / jnp.expand_dims(safe_divisor(size), axis) * tangent[0], axis)
 
 
 def norm_near(vector: Array, size: Array) -> Array:
-    """The norm of a vector that matters only within some 10¹⁵ of `size`, with less to compile."""
+    """Like `norm` with less to compile, but right only within a factor of about 10¹⁵ of `size`."""
     if on_host(vector):
         return norm(vector)
     unit = safe_divisor(stop_gradient(size))
@@ -224,7 +226,7 @@ def norm_near(vector: Array, size: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """That of the first two axes."""
+    """The diagonal over the first two axes."""
     if matrix.ndim > 2:
         return matrix[np.arange(len(matrix)), np.arange(len(matrix))]
     if on_host(matrix):
@@ -237,7 +239,8 @@ def diagonal(matrix: Array) -> Array:
 def table_lookup(table: Sequence[float], index: Array, like: Array) -> Array:
     """`table[index]` in the type of `like`, or zero if there is no such entry."""
     is_chosen = np.arange(len(table), dtype=np.int32) == index
-    return cast(Array, where(is_chosen, np.array(table, like.dtype), 0).sum())
+    entry: Array = where(is_chosen, np.array(table, like.dtype), 0).sum()
+    return entry
 
 
 def with_entry(vector: Array, index: Array | int, value: Array) -> Array:
@@ -264,17 +267,17 @@ def count_true(flags: Array) -> Array:
     reduction with two results for itself.
     """
     if on_host(flags):
-        return cast(Array, np.int32(np.count_nonzero(flags)))
+        return _NUMPY.int32(np.count_nonzero(flags))
     ones, zero = flags.astype(jnp.int32), jnp.zeros((), jnp.int32)
-    total, some = lax.reduce(
+    sum_and_any: list[jax.Array] = lax.reduce(
         [ones, ones], [zero, zero], lambda a, b: [a[0] + b[0], a[1] | b[1]], (0,)
     )
-    return cast(Array, total * some)
+    return sum_and_any[0] * sum_and_any[1]
 
 
 def int32(value: int) -> Array:
     """A count or a code, of the type that it has on the host and in a trace alike."""
-    return cast(Array, np.int32(value))
+    return _NUMPY.int32(value)
 
 
 def as_real(values: Array) -> Array:
@@ -295,6 +298,6 @@ def as_complex(pairs: Array) -> Array:
 
 
 def pad_with_last(array: Array, axis: int, spare: int) -> Array:
-    """With so many copies of its last entry along `axis`."""
+    """Append `spare` copies of the last entry along `axis`."""
     widths = [(0, spare if i == axis else 0) for i in range(array.ndim)]
     return jnp.pad(array, widths, "edge") if spare else array

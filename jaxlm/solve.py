@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxlm.batch.chunks import progress_bar
 from jaxlm.core.history import History
@@ -19,12 +20,15 @@ from jaxlm.losses import Loss
 from jaxlm.operation import stepwise
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results import faults
-from jaxlm.results.report import Report, describe, entries_of, solution_report
+from jaxlm.results import faults, report
+from jaxlm.results.report import Report, Table, describe, entries_of, number
 from jaxlm.results.result import AnyArray, Result
 from jaxlm.results.search import Search, search
 
 Jacobian = Literal["fwd", "rev"] | Callable[..., PyTree] | None
+
+# More parameters than this are a state, not a list to read, and a report only counts them.
+_MAX_LISTED = 12
 
 
 @pytree
@@ -34,7 +38,7 @@ class Solution(Result):
     Attributes:
         x: The parameters, with the structure of the start.
         residual: What the residual function returns at `x`.
-        aux: With `has_aux`, what it returns there beside the residual. Else None.
+        aux: With `has_aux`, the second value that the function returns at `x`. Else None.
     """
 
     x: PyTree
@@ -48,19 +52,27 @@ class Solution(Result):
         return {e.name: e.value for e in entries_of(self.x, np.ndim(self.status))}
 
     def _report(self) -> Report:
-        return solution_report(self, self.x)
+        ndim = np.ndim(self.status)
+        size = report.count_entries(self.x, ndim)
+        entries = list(entries_of(self.x, ndim)) if size <= _MAX_LISTED else []
+        if ndim:
+            return report.batch_report(self, "solve", entries, len(entries))
+        facts = [("cost", number(self.cost)), ("iterations", str(self.iterations))]
+        rows = [(name, number(value, 9)) for name, value in entries]
+        values = Table(("parameter", "value"), rows, "<>") if rows else f"x holds {size:,} numbers."
+        return [self.message, values, Table(None, facts + report.how_derived(self), "<>")]
 
 
 def least_squares(
     residual: Callable[..., PyTree],
     x0: PyTree,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
     *,
     jac: Jacobian = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
     constraints: Constraint | Sequence[Constraint] = (),
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),
     mesh: Mesh | None = None,
     has_aux: bool = False,
@@ -81,8 +93,8 @@ def least_squares(
         loss: One of `jaxlm.losses`, or a function ρ(z) of the squared residual.
         options: Settings of the solver.
         mesh: Devices that share the rows. By default, those over which the data are sharded.
-        has_aux: Whether `residual` returns `(residual, aux)`. The result's `aux` is then that at
-            the solution, and has derivatives.
+        has_aux: Whether `residual` returns `(residual, aux)`. The result then holds `aux` at
+            the solution, with its derivatives.
 
     >>> sol = least_squares(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), [-1.2, 1.0])
     >>> print(sol.success, sol.x.round(9))
@@ -96,7 +108,7 @@ def least_squares(
 def least_squares_batch(
     residual: Callable[..., PyTree],
     x0: PyTree,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
     *,
     in_axes: Any = 0,
     batch_ndim: int = 1,
@@ -104,7 +116,7 @@ def least_squares_batch(
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
     constraints: Constraint | Sequence[Constraint] = (),
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),
     mesh: Mesh | None = None,
     has_aux: bool = False,
@@ -124,10 +136,9 @@ def least_squares_batch(
     array([2., 3., 4.])
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
+    batching = in_axes, batch_ndim
     with (
-        residual_problem(
-            residual, x0, args, jac, settings, (in_axes, batch_ndim), has_aux
-        ) as problem,
+        residual_problem(residual, x0, args, jac, settings, batching, has_aux) as problem,
         progress_bar(None, 0, math.prod(problem.batch or ())) as tick,
     ):
         return solution_of(*problem.solve(tick))
@@ -144,16 +155,16 @@ def solution_of(problem: UserProblem, outcome: Outcome) -> Solution:
 def multistart(
     residual: Callable[..., PyTree],
     x0: PyTree = None,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
     *,
-    key: Any,
+    key: ArrayLike,
     starts: int = 128,
     spread: PyTree = None,
     jac: Jacobian = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
     constraints: Constraint | Sequence[Constraint] = (),
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),
     has_aux: bool = False,
 ) -> Search:
@@ -162,7 +173,7 @@ def multistart(
     Args:
         x0: The first start. None is the middle of the bounds.
         key: A JAX random key, or an integer seed.
-        starts: How many.
+        starts: The number of starts.
         spread: The standard deviation of the starts around `x0`, given like a bound. A parameter
             without one is drawn between its bounds if both are finite, else with its own size as
             the spread, or 1 if it is zero.
@@ -228,12 +239,12 @@ class State:
 def init(
     residual: Callable[..., PyTree],
     x0: PyTree,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
     *,
     jac: Jacobian = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),
 ) -> State:
     """The state before the first step. The arguments are those of `least_squares`.
@@ -254,12 +265,12 @@ def init(
 def step(
     residual: Callable[..., PyTree],
     state: State,
-    args: Sequence[Any] = (),
+    args: Sequence[object] = (),
     *,
     jac: Jacobian = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),
 ) -> State:
     """Try one step, and accept or reject it. Give the keyword arguments that `init` had."""

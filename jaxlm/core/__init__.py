@@ -1,1 +1,1 @@
-"""The Levenberg-Marquardt iteration and its policies."""
+"""`minimize`: the Levenberg-Marquardt iteration, its policies, and the checks of its ending."""

@@ -49,11 +49,12 @@ class Box:
         return x.at(self.clip(x.coordinates))
 
     def free(self, x: Point, gradient: Array) -> Array:
+        """The coordinates that are neither fixed nor pushed against a bound."""
         at = x.coordinates
         held = ((at <= self.lower) & (gradient >= 0)) | ((at >= self.upper) & (gradient <= 0))
         return ~(held | self.fixed)
 
-    def surely_clears(self, x: Point, step: Array) -> bool:
+    def is_known_inside(self, x: Point, step: Array) -> bool:
         """Whether the step is known to stay off the bounds, so that they can be ignored."""
         if not on_host(step):
             return False
@@ -85,6 +86,7 @@ class Box:
             return (search.free & ((search.target < low) | (search.target > high))).any()
 
         def cut_back(search: _Search) -> tuple[Array, Array]:
+            """The better of the two cut-back steps, and the coordinates that it pins."""
             projected = search.target.clip(low, high)
             outside = projected != search.target
             direction = search.target - search.feasible

@@ -6,11 +6,11 @@ effect underflowed. Moving such parameters a little and a lot tells these cases 
 no effect even then, but had one earlier in the solve, belongs to a part that has collapsed.
 
 A parameter so large that its last digit spans a whole period of the model makes any residual look
-like rounding error. The model then responds far less to a nudge than J predicts. So it does if
-J is wrong, and has inflated the estimate of that error.
+like rounding error. So does a J that is far too large, which inflates the estimate of that error.
+In both cases the residual responds far less to a nudge than J predicts.
 
-A model that measures single columns, or squares J, is blind along the weakest directions of a stiff
-problem. A step that is solved for more accurately then still lowers the cost.
+A linear model that measures single columns, or squares J, is blind along the weakest directions of
+a stiff problem. A step that is solved for more accurately then still lowers the cost.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,9 @@ import numpy as np
 
 from jaxlm.control import for_each_row, is_known_true, while_loop
 from jaxlm.core.bounds import Box, move
+from jaxlm.core.constraints import Round
 from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
-from jaxlm.core.rows import Probe
+from jaxlm.core.rows import Probe, Rows
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, absolute, epsilon, namespace, norm, safe_divisor, where
@@ -29,57 +30,46 @@ from jaxlm.pytrees import PyTree
 
 # Moves, in units of the parameter: none, a little, almost to zero, to zero, and far out.
 _MOVES = (0.0, 1e-2, 1e-6 - 1, -1.0, 1e6)
-# So many parameters are moved singly, after all of them together.
-_MOST_PROBED = 32
-# A nudge, in rounding units.
+# Parameters with zero columns are moved all together, and then at most this many one by one.
+_MAX_SINGLE_PROBES = 32
+# The relative size of a nudge, in units of ε.
 _NUDGE = 1024
-# A function that rounds more coarsely may not notice that. It gets a push of this share.
+# The relative size of a push: a larger move, for a function that rounds a nudge away.
 _PUSH = 1e-3
-# The share of its predicted effect that either must have.
+# A nudge or push must have this share of the effect that J predicts.
 _LEAST_RESPONSE = 0.01
 # A parameter has gone to zero if less than this share of its start is left.
 _AT_ZERO = 1e-2
 # A step that lowers the residual by less than this power of ε changes no answer.
 _LEAST_GAIN_POWER = 0.45
 
+# Where a solve ended. The checks read x, √(2 cost), the column norms and the scale D.
+_Ending = Evaluation | Round
+
 
 class Probed(Protocol):
-    """`Rows`, a long residual in blocks of them, or a graph."""
+    """A residual that the checks can evaluate: `Rows`, a long one in blocks, or a graph's."""
 
     def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]: ...
 
 
-class Evaluated(Protocol):
-    """As much of `Rows` as a probe uses."""
-
-    def residual(self, x: Point) -> Array: ...
-    def cost_norm(self, residual: Array) -> Array: ...
-
-
-class Ending(Protocol):
-    """Where a solve ended, with √(2 cost), the column norms and the scale D there."""
-
-    @property
-    def x(self) -> Point: ...
-    @property
-    def norm(self) -> Array: ...
-    @property
-    def column_norms(self) -> Array: ...
-    @property
-    def scale(self) -> Array: ...
+class _Probing(NamedTuple):
+    turn: Array  # −1 for the nudge
+    waiting: Array  # the parameters with zero columns that have not been moved alone
+    status: Array
 
 
 def checked_status(
     rows: Probed,
     box: Box | None,
     origin: Point,
-    at: Ending,
+    at: _Ending,
     status: Array,
     is_minimum_along: Callable[[Array], bool],
 ) -> Array:
     """Withdraw a success that rests on coarse rounding, a wrong J or underflow.
 
-    An evaluator whose columns vanish for other reasons too says so by `is_minimum_along`.
+    `is_minimum_along` can clear a direction, for an evaluator whose columns also vanish at minima.
     """
     if is_known_true(~is_success(status)):
         return status
@@ -89,7 +79,7 @@ def checked_status(
     push = max(_PUSH / (_NUDGE * epsilon(nudge)), 1.0)
 
     def probe(state: _Probing) -> _Probing:
-        """The nudge comes first, then all idle parameters together, then each alone."""
+        """First the nudge, then all parameters with zero columns together, then each alone."""
         is_nudge, is_all = state.turn < 0, state.turn == 0
         next_one = np.arange(x.size, dtype=np.int32) == state.waiting.argmax().astype(np.int32)
         direction = where(state.waiting & (is_all | next_one), safe_divisor(x.coordinates), 0)
@@ -116,11 +106,14 @@ def checked_status(
         return _Probing(state.turn + 1, state.waiting & (is_nudge | is_all | ~next_one), verdict)
 
     def goes_on(state: _Probing) -> Flag:
-        has_more = (state.turn < 0) | (state.waiting.any() & (state.turn <= _MOST_PROBED))
+        has_more = (state.turn < 0) | (state.waiting.any() & (state.turn <= _MAX_SINGLE_PROBES))
         return is_success(state.status) & has_more
 
+    # A parameter whose effect is below the size of the residual needs no nudge.
     turn = where(predicted > at.norm, xp.int32(-1), 0)
-    return while_loop(goes_on, probe, _Probing(turn, _idle(box, at, status), status)).status
+    waiting = (status == int(Status.CONVERGED)) & (at.column_norms == 0)
+    waiting = waiting if box is None else waiting & ~box.fixed
+    return while_loop(goes_on, probe, _Probing(turn, waiting, status)).status
 
 
 def is_lower_after(
@@ -135,21 +128,10 @@ def is_lower_after(
     return is_lower
 
 
-class _Probing(NamedTuple):
-    turn: Array  # −1 for the nudge
-    waiting: Array  # the idle parameters that have not been moved alone
-    status: Array
+def _has_faded(box: Box | None, origin: Point, at: _Ending) -> Array:
+    """The parameters that once had an effect, and did not lose it by going to zero themselves.
 
-
-def _idle(box: Box | None, at: Ending, status: Array) -> Array:
-    idle = (status == int(Status.CONVERGED)) & (at.column_norms == 0)
-    return idle if box is None else idle & ~box.fixed
-
-
-def _has_faded(box: Box | None, origin: Point, at: Ending) -> Array:
-    """Those that had an effect, and have not lost it by going to zero themselves.
-
-    A height on its bound of zero takes the effect of others with it too, at a true minimum.
+    None count while a bound is active: at a true minimum, a height of zero silences the others.
     """
     x = at.x.coordinates
     had_effect = (at.scale > 0) & (absolute(x) > _AT_ZERO * absolute(origin.coordinates))
@@ -158,11 +140,8 @@ def _has_faded(box: Box | None, origin: Point, at: Ending) -> Array:
     return had_effect & ~(((x <= box.lower) | (x >= box.upper)) & ~box.fixed).any()
 
 
-def _nudge(box: Box | None, at: Ending) -> tuple[Array, Array]:
-    """A small move of the parameter with the largest effect, and the change that J predicts.
-
-    One whose effect is below the residual's own size needs no trial.
-    """
+def _nudge(box: Box | None, at: _Ending) -> tuple[Array, Array]:
+    """A small move of the parameter with the largest effect, and the change that J predicts."""
     x = at.x.coordinates
     largest = (at.column_norms * absolute(x)).argmax().astype(np.int32)
     nudge = where(np.arange(len(x), dtype=np.int32) == largest, -_NUDGE * epsilon(x) * x, 0)
@@ -170,7 +149,7 @@ def _nudge(box: Box | None, at: Ending) -> tuple[Array, Array]:
     return nudge, absolute(at.column_norms * taken).sum()
 
 
-def _responses(rows: Evaluated, box: Box | None, x: Point, steps: Array) -> tuple[Array, ...]:
+def _responses(rows: Rows, box: Box | None, x: Point, steps: Array) -> tuple[Array, ...]:
     """The residual's norm after the first step, its changes by the others, and each √(2 cost)."""
     residuals = for_each_row(lambda step: rows.residual(move(box, x, step, roughly=True)), steps)
     costs = for_each_row(rows.cost_norm, residuals)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxlm.control import while_loop
 from jaxlm.core import history
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repair
+from jaxlm.core.differences import repaired
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, State
@@ -42,18 +42,21 @@ from jaxlm.pytrees import PyTree, pytree, static
 # A round may end once further steps could move the point by this share of what the next
 # multipliers will.
 _INEXACTNESS = 0.01
-# Each round divides the violation by about the square of the boost.
+# The first multiple of the stiffness. A round divides the violation by about its square.
 _FIRST_BOOST = 3.0
+# A round that leaves more than this share of the violation is slow, and triples the boost.
 _GOOD_REDUCTION = 0.03
+# A round that leaves more than this share is stagnant, and raises the boost tenfold.
 _NO_REDUCTION = 0.7
-# So many rounds without reduction have raised the boost by as many powers of ten.
-_PATIENCE = 8
-_MOST_ROUNDS = 60
+# If a boost of 10 to this power has not helped, the constraints cannot be met.
+_MAX_STAGNANT_ROUNDS = 8
+# Rounds need not take steps, so the budget of steps alone would not end them.
+_MAX_ROUNDS = 60
 
 
 @pytree
 class Constraints:
-    """Rows c(x), which come in `runs` of (count, whether c = 0 is asked and not c ≥ 0)."""
+    """Rows c(x), in `runs` of (count, is_equality). An equality is c = 0, any other c ≥ 0."""
 
     rows: Rows
     runs: tuple[tuple[int, bool], ...] = static()
@@ -66,8 +69,7 @@ class Constraints:
         return self.is_equality | (multipliers > 0)
 
     def linearize(self, x: Point, box: Box | None) -> tuple[Array, Array]:
-        values, gradients = self.rows.linearize(x)
-        return values, repair(self.rows.residual, x, values, gradients, box)
+        return repaired(self.rows, box, x)
 
 
 class Penalty(NamedTuple):
@@ -76,7 +78,7 @@ class Penalty(NamedTuple):
     is_equality: Array
     weights: Array  # w
     multipliers: Array  # λ
-    violation: Array  # of each constraint, when the last round ended
+    violation: Array  # of each constraint, at the end of the last round
     boost: Array  # the multiple of the stiffness
     stagnant: Array  # the rounds in a row in which the violation did not fall
     number: Array  # the rounds so far
@@ -154,7 +156,7 @@ class Round(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """It remembers no column: a constraint may hold a height at zero, as a bound would."""
+        """D without memory: a constraint, like a bound, may rightly make columns vanish."""
         return self.column_norms
 
 
@@ -169,7 +171,7 @@ def solve_in_rounds(
     tolerance: float,
     history_length: int | None = None,
 ) -> Round:
-    """Run rounds until the constraints hold. None is run unless `status` is RUNNING.
+    """Run rounds until the constraints hold, provided that `status` is RUNNING.
 
     `evaluate` is for the objective alone. `minimize` runs the iteration from the last round's end,
     until the rows say that it `is_near_enough`. Rounds share one count of steps and one history.
@@ -196,11 +198,26 @@ def solve_in_rounds(
 
     like, xp = start.coordinates, namespace(start.coordinates)
     zeros, zero = xp.zeros(len(constraints.is_equality), like.dtype), xp.zeros((), like.dtype)[()]
-    none, is_equality = xp.int32(0), xp.asarray(constraints.is_equality)
-    penalty = Penalty(is_equality, zeros + 1, zeros, zeros, zero + _FIRST_BOOST, none, none)
+    count, is_equality = xp.int32(0), xp.asarray(constraints.is_equality)
+    penalty = Penalty(
+        is_equality=is_equality,
+        weights=zeros + 1,
+        multipliers=zeros,
+        violation=zeros,
+        boost=zero + _FIRST_BOOST,
+        stagnant=count,
+        number=count,
+    )
     trace = None if history_length is None else history.blank(history_length, like)
     first = Round(
-        start, none + status, none, trace, xp.ones_like(like), zero, zero + np.nan, penalty
+        x=start,
+        status=count + status,
+        iterations=count,
+        history=trace,
+        column_norms=xp.ones_like(like),
+        norm=zero,
+        optimality=zero + np.nan,
+        penalty=penalty,
     )
     return while_loop(lambda last: last.status == int(Status.RUNNING), one_round, first)
 
@@ -214,7 +231,7 @@ class _Linearized(NamedTuple):
 
 
 def _reweigh(last: Penalty, own: Evaluation, at: _Linearized) -> Penalty:
-    """Open a round at a point where the objective alone evaluates to `own`."""
+    """Choose the weights of a new round. `own` evaluates the objective alone at its start."""
     xp, magnitude = namespace(at.values), own.x.magnitude()
     size = xp.maximum(own.norm, norm(own.column_norms * magnitude))
     balanced = safe_divisor(size) / safe_divisor(absolute(at.values))
@@ -233,12 +250,12 @@ def _reweigh(last: Penalty, own: Evaluation, at: _Linearized) -> Penalty:
 def _conclude(
     penalty: Penalty, reached: Evaluation, status: Array, at: _Linearized, tolerance: float
 ) -> tuple[Array, Penalty]:
-    """Close a round whose iteration ended in `status`. RUNNING asks for another."""
+    """Update λ after a round that ended in `status`. A result of RUNNING asks for another round."""
     weights, values = penalty.weights, at.values
     multipliers = 0 - weights * penalty.rows(values)[0]
     binds = penalty.is_equality | (multipliers > 0)
     violation = where(binds, absolute(values), namespace(values).maximum(-values, 0))
-    met = violation <= _allowance(reached, at, tolerance)
+    met = violation <= _allowed_violation(reached, at, tolerance)
     before, after = (norm(where(met, 0, weights * v)) for v in (penalty.violation, violation))
     reduction = where(before > 0, after / safe_divisor(before), 0)
     stagnant = where(reduction > _NO_REDUCTION, penalty.stagnant + 1, 0)
@@ -248,15 +265,17 @@ def _conclude(
     ended = ~(running | is_success(status) | (status == int(Status.STALLED)))
     status = first_status(
         (met.all() & ~running, status),
-        ((stagnant >= _PATIENCE) | (ended & (stagnant > 0)), Status.INFEASIBLE),
+        ((stagnant >= _MAX_STAGNANT_ROUNDS) | (ended & (stagnant > 0)), Status.INFEASIBLE),
         (ended, status),
-        (number >= _MOST_ROUNDS, Status.INFEASIBLE),
+        (number >= _MAX_ROUNDS, Status.INFEASIBLE),
     )
-    progress = (violation, penalty.boost * growth, stagnant, number)
-    return status, Penalty(penalty.is_equality, weights, multipliers, *progress)
+    boost = penalty.boost * growth
+    return status, penalty._replace(
+        multipliers=multipliers, violation=violation, boost=boost, stagnant=stagnant, number=number
+    )
 
 
-def _allowance(reached: Evaluation, at: _Linearized, tolerance: float) -> Array:
+def _allowed_violation(reached: Evaluation, at: _Linearized, tolerance: float) -> Array:
     """The violation that comes of moving each parameter within its tolerance."""
     size, norms = reached.x.magnitude(), reached.column_norms
     # A parameter whose answer is zero can only come close to it in its effect.

@@ -18,12 +18,16 @@ from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
 _ACCEPTABLE_GAIN = 1e-4
-# Gain ratios below which a radius shrinks, above which it grows, and within which of 1 it leaps.
-_POOR_GAIN, _GOOD_GAIN, _EXACT_GAIN = 0.25, 0.75, 0.02
-# The first step may change the parameters by about this share. Both this and the next were chosen
+# Below this gain ratio the model is poor, and the radius shrinks.
+_POOR_GAIN = 0.25
+# Above this gain ratio the model is good, and the radius grows.
+_GOOD_GAIN = 0.75
+# A gain ratio this close to 1 shows a nearly exact model, and the radius grows faster.
+_EXACT_GAIN = 0.02
+# The first step may change the parameters by about this share. It and `_LEAST_WEIGHT` were chosen
 # on far starts of the NIST problems, where results vary little within a factor of three.
 _FIRST_RADIUS = 0.3
-# A parameter's own size weighs at least so many residual norms in the scale.
+# The first scale is raised until each Dᵢ|xᵢ| is at least this multiple of ‖r‖.
 _LEAST_WEIGHT = 2.0
 # A column fades if a step leaves less than this share of it.
 _FADING = 0.9
@@ -32,13 +36,13 @@ _SLACK = 8
 
 
 def cautious_scale(x: Point, residual_norm: Array) -> Array:
-    """With a lower scale, a parameter with a faint column is free to leap onto a plateau."""
+    """A floor for D, which keeps a parameter with a faint column from leaping onto a plateau."""
     size = x.magnitude()
     wanted = _LEAST_WEIGHT * residual_norm * inverse_scale(size, size > 0)
     return where(wanted < np.inf, wanted, 0)
 
 
-def _cautious(start: Evaluation) -> Evaluation:
+def _with_cautious_scale(start: Evaluation) -> Evaluation:
     return start.rescaled(where(start.column_norms > 0, cautious_scale(start.x, start.norm), 0))
 
 
@@ -55,11 +59,9 @@ class _Marquardt:
         norms, ratio, xp = at.column_norms, at.max_scale_ratio, namespace(at.scale)
         most = norms * xp.minimum(xp.maximum(ratio, 1), epsilon(norms) ** -0.5)
         hides = is_stuck & (norms > 0) & (at.scale > most)
-        return (
-            at
-            if is_known_true(all_true(~hides))
-            else replace(at, scale=where(hides, most, at.scale))
-        )
+        if is_known_true(all_true(~hides)):
+            return at
+        return replace(at, scale=where(hides, most, at.scale))
 
 
 @pytree
@@ -69,15 +71,15 @@ class TrustRegion(_Marquardt):
     first_radius: float = static(default=_FIRST_RADIUS)
 
     def init(self, start: Evaluation) -> tuple[Evaluation, Array]:
-        size, start = start.x.magnitude(), _cautious(start)
+        size, start = start.x.magnitude(), _with_cautious_scale(start)
         # The residual's norm serves starts at zero, which say nothing about scale.
         reach = namespace(size).maximum(norm(start.scale * size), start.norm)
         return start, self.first_radius * reach
 
     def rescale(self, before: Evaluation, at: Evaluation, is_stuck: Array) -> Evaluation:
-        """A scale from a tiny start would hold a parameter back, so it falls as that grows.
+        """Lower the scale of a parameter as it grows, so that a tiny start does not hold it back.
 
-        It does not where the column fades, which is what the scale guards against.
+        The scale stays where the column fades, since that is the case which it guards against.
         """
         holds_back = at.scale > _SLACK * at.column_norms
         if not is_known_true(all_true(~holds_back)):
@@ -96,9 +98,8 @@ class TrustRegion(_Marquardt):
         length = where((length > 0) & (length < radius), length, radius)
         longer = length * where(absolute(ratio - 1) < _EXACT_GAIN, 8, 2)
         kept = where(ratio > _POOR_GAIN, radius, length / 2)
-        return ratio > _ACCEPTABLE_GAIN, where(
-            (ratio > _GOOD_GAIN) & (longer > radius), longer, kept
-        )
+        accepted = ratio > _ACCEPTABLE_GAIN
+        return accepted, where((ratio > _GOOD_GAIN) & (longer > radius), longer, kept)
 
 
 class _NielsenMemory(NamedTuple):
@@ -111,8 +112,8 @@ class Nielsen(_Marquardt):
     """Nielsen's rule ("Damping parameter in Marquardt's method", 1999).
 
     An accepted step multiplies λ by max(`fastest_decay`, 1 − (2ρ − 1)³). Rejections in a row
-    multiply it by 2, 4, 8 and so on. λ stays above `floor` rounding units. If it `is_cautious`, it
-    begins with the scale that a trust region does.
+    multiply it by 2, 4, 8 and so on. λ stays above `floor` · ε. With `is_cautious`, the first
+    scale is at least the `cautious_scale`, as it is for a trust region.
     """
 
     initial: Array | float
@@ -121,7 +122,8 @@ class Nielsen(_Marquardt):
     is_cautious: bool = static(default=False)
 
     def init(self, start: Evaluation) -> tuple[Evaluation, _NielsenMemory]:
-        return _cautious(start) if self.is_cautious else start, self.first_memory(start.norm)
+        start = _with_cautious_scale(start) if self.is_cautious else start
+        return start, self.first_memory(start.norm)
 
     def first_memory(self, like: Array) -> _NielsenMemory:
         xp = namespace(like)

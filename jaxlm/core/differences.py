@@ -22,8 +22,8 @@ from jaxlm.numerics import (
     where,
 )
 
-# The power of the largest float from which a parameter's square is about to overflow.
-_EXTREME = 0.4
+# Beyond the largest float to this power, a parameter's square is about to overflow.
+_EXTREME_POWER = 0.4
 
 
 def slope(changes: Sequence[Array] | Array, offsets: Sequence[Array] | Array) -> Array:
@@ -66,13 +66,13 @@ def repair(
         return ~xp.isfinite(dot(columns, xp.full_like(value, epsilon(value))))
 
     # A parameter that has run off to the end of the floating-point range overflows for good reason.
-    size, extreme = safe_divisor(x.magnitude()), largest_float(value) ** _EXTREME
+    size, extreme = safe_divisor(x.magnitude()), largest_float(value) ** _EXTREME_POWER
     hopeful = xp.isfinite(value).all() & (size < extreme) & (size > 1 / extreme)
     tries = where(is_broken(columns) & hopeful, xp.int32(2), 0)
     return while_loop(lambda state: (state[1] > 0).any(), mend_one, (columns, tries))[0].T
 
 
 def repaired(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
-    """The residual and its Jacobian."""
+    """The residual and its Jacobian, with non-finite entries replaced by differences."""
     residual, jacobian = rows.linearize(x)
     return residual, repair(rows.residual, x, residual, jacobian, box)

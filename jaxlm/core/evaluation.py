@@ -32,27 +32,18 @@ from jaxlm.pytrees import pytree
 
 # The rounding error is an estimate. A change must exceed it by this factor to be believed.
 ROUNDING_MARGIN = 8
-# An ending with more parameters gets no second look: dependent columns are then the rule, and the
-# Hessian is dear.
-MOST_LOOKED_INTO = 64
+# With more parameters, an ending is not inspected for saddles, kinks and runaways: dependent
+# columns are then the rule, and the Hessian is expensive.
+MAX_INSPECTED_SIZE = 64
 
 
 class Norms(NamedTuple):
-    """What the optimality test measures against, in the units of the weighted residual.
+    """What the optimality test measures against, in the units of the weighted residual."""
 
-    Attributes:
-        residual: √(2 cost).
-        influence: That of the part of the residual that acts on the parameters. Without a robust
-            loss it is the whole.
-        rounding: That of the residual's rounding error.
-        column_influence: As `influence`, over the rows that each parameter affects. None stands
-            for all the rows.
-        column_rounding: Likewise.
-    """
-
-    residual: Array
-    influence: Array
-    rounding: Array
+    residual: Array  # √(2 cost)
+    influence: Array  # the norm of the part that pulls on x: all of r, unless the loss is robust
+    rounding: Array  # the norm of the residual's rounding error
+    # The last two for each parameter, over the rows that it affects. None stands for all rows.
     column_influence: Array | None = None
     column_rounding: Array | None = None
 
@@ -67,40 +58,22 @@ class Carried(NamedTuple):
 
 @pytree
 class Evaluation:
-    """A point with its linear model.
-
-    Attributes:
-        x: The point.
-        model: r + Jδ there.
-        norms: The sizes of the residual and of its error.
-        gradient: Jᵀr / √(2 cost).
-        column_norms: Those of J.
-        scale: The diagonal D that the damping multiplies: no less than the column norms.
-        free: The coordinates that no bound holds.
-        offset: ‖P r‖, the part of the residual that a step could still remove.
-        max_scale_ratio: How far D may exceed the column norms; see `Projection`.
-        held: Any coordinates that are held on a kink. They stay so at the points that follow.
-    """
+    """A point with its linear model."""
 
     x: Point
-    model: LinearModel
+    model: LinearModel  # r + Jδ
     norms: Norms
-    gradient: Array
-    column_norms: Array
-    scale: Array
-    free: Array
-    offset: Array
-    max_scale_ratio: Array | None
-    held: Array | None = None
+    gradient: Array  # Jᵀr / √(2 cost)
+    column_norms: Array  # of J
+    scale: Array  # the diagonal D that the damping multiplies; at least the column norms
+    free: Array  # the coordinates that no bound or kink holds
+    offset: Array  # ‖P r‖, the part of the residual that a step could still remove
+    max_scale_ratio: Array | None  # how far D may exceed the column norms; see `Projection`
+    held: Array | None = None  # the coordinates held on a kink, here and at the points that follow
 
     @classmethod
     def of(
-        cls,
-        x: Point,
-        model: LinearModel,
-        norms: Norms,
-        box: Box | None,
-        previous: "Previous",
+        cls, x: Point, model: LinearModel, norms: Norms, box: Box | None, previous: "Previous"
     ) -> "Evaluation":
         gradient, columns = model.gradient(safe_divisor(norms.residual)), model.column_norms()
         xp = namespace(gradient)
@@ -146,17 +119,16 @@ class Evaluation:
         return sized & all_true(self.column_norms < np.inf)
 
     def predicted_decrease(self, step: Array) -> Array:
-        """As a share of the cost."""
+        """The decrease that the linear model promises for `step`, as a share of the cost."""
         unit = safe_divisor(self.norm)
-        slope, change = (
-            divide(a, unit) for a in (inner(self.gradient, step), self.model.change(step))
-        )
+        slope, change = inner(self.gradient, step), self.model.change(step)
+        slope, change = divide(slope, unit), divide(change, unit)
         return -2 * slope - change**2
 
-    def without_rounding(self, step: Array) -> Array:
+    def without_rounding_moves(self, step: Array) -> Array:
         """Where only small rows are left to fit, hold the parameters that would chase rounding.
 
-        What such a move does to the large rows would hide all that the step gains.
+        Moving them changes the large rows by more than the whole step gains, and so hides the gain.
         """
         is_small = self.offset <= ROUNDING_MARGIN * self.norms.rounding
         if self.norms.column_rounding is None or is_known_true(~is_small):
@@ -167,15 +139,13 @@ class Evaluation:
         return where(is_small & unsettled.any() & is_chasing, 0, step)
 
 
-# The evaluation that a solve now holds, if any.
+# What an evaluator is told of the current point. None at the start.
 Previous: TypeAlias = Evaluation | Carried | None
 
 
 class Gain(NamedTuple):
-    """`ratio` is actual over predicted decrease. Both are at rounding level if `unresolved`."""
-
-    ratio: Array
-    unresolved: Array
+    ratio: Array  # actual over predicted decrease
+    unresolved: Array  # whether both decreases are lost in rounding
 
 
 def compare(current: Evaluation, reached: Evaluation, step: Array) -> Gain:

@@ -26,9 +26,9 @@ class History:
 
 
 def blank(length: int, like: Array) -> History:
-    xp = namespace(like)
-    unset = (xp.full(length + 1, np.nan, like.dtype) for _ in range(5))
-    return History(*unset, accepted=xp.zeros(length + 1, bool))  # type: ignore[misc]
+    xp, reals = namespace(like), ("cost", "optimality", "damping", "gain_ratio", "step_norm")
+    unset = {name: xp.full(length + 1, np.nan, like.dtype) for name in reals}
+    return History(**unset, accepted=xp.zeros(length + 1, bool))
 
 
 def begin(start: Evaluation, length: int) -> History:
@@ -41,7 +41,7 @@ def begin(start: Evaluation, length: int) -> History:
 
 
 def place_of(history: History, iterations: Array) -> Array:
-    """Once a history is full, its last entry holds the latest step."""
+    """The index of a step's entry. Once a history is full, its last entry holds the latest step."""
     return namespace(iterations).minimum(iterations, len(history.cost) - 1)
 
 

@@ -103,7 +103,7 @@ class Stopping(Protocol[E]):
 
 @pytree
 class Method(Generic[E]):
-    """The policies of a solve. With a `history_length`, it records so many steps."""
+    """The policies of a solve. `history_length` is the number of steps to record, if any."""
 
     retraction: Retraction[E]
     damping: Damping[E]
@@ -128,7 +128,7 @@ class State(NamedTuple, Generic[E]):
 
 # Whether a loop should return although the solve still runs.
 Pause = Callable[[State[E]], Flag]
-# It is shown a state, and gives it back, with another status if the solve is to end.
+# Sees each state and returns it, with another status if the solve is to end.
 Watch = Callable[[State[E]], State[E]]
 
 
@@ -168,10 +168,10 @@ def update(
 def step(
     method: Method[E], state: State[E], evaluate: Callable[[Any, Any], E], in_lockstep: bool = False
 ) -> State[E]:
-    """The solve must be running, unless it is `in_lockstep` with others.
+    """Try one step. The solve must be running, unless it is `in_lockstep` with others.
 
-    Then the step has no branches, and leaves a solve that has ended as it is. States are immutable,
-    so an exception in `evaluate` leaves the caller's as it was.
+    In lockstep the step has no branches, and leaves a solve that has ended as it is. States are
+    immutable, so an exception in `evaluate` leaves the caller's as it was.
     """
     is_first = state.running & (state.iterations < 0)
     if is_known_true(is_first):
@@ -245,12 +245,14 @@ def evaluated(
 def unevaluated(method: Method[Evaluation], evaluate: Evaluate, x: Point) -> State[Evaluation]:
     """A state whose first step only evaluates `x`."""
     if on_host(x.coordinates):
-        return State(cast(Evaluation, _Place(x)), None, None, first_status(), int32(-1), None)
+        return State(cast(Evaluation, _Unevaluated(x)), None, None, first_status(), int32(-1), None)
     shapes = jax.eval_shape(lambda: evaluated(method, evaluate, x, first_status()))
     return restarted(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), x)
 
 
-class _Place(NamedTuple):
+class _Unevaluated(NamedTuple):
+    """On the host, the fields of an `Evaluation` that the first step reads."""
+
     x: Point
     held: None = None
 
@@ -258,7 +260,7 @@ class _Place(NamedTuple):
 def restarted(
     state: State[Evaluation], x: Point, scale: Array | None = None, held: Array | None = None
 ) -> State[Evaluation]:
-    """Its next step only evaluates `x`, and then nothing of the past remains.
+    """A state whose next step only evaluates `x`, and forgets the solve so far.
 
     D is then at least any `scale`, and any coordinates that are `held` stay where they are.
     """
@@ -279,6 +281,7 @@ def traced_once(evaluate: Evaluate, like: Point, may_hold: bool = False) -> Eval
     def call(x: Point, previous: Previous) -> Evaluation:
         last = previous or first
         carried = Carried(last.scale, last.relative_offset, last.held)
-        return replace(cast(Evaluation, jitted(x, carried)), held=carried.held)
+        at: Evaluation = jitted(x, carried)
+        return replace(at, held=carried.held)
 
     return call

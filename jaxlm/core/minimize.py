@@ -20,7 +20,7 @@ from jaxlm.core.constraints import Constraints, Penalized, Round, solve_in_round
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
-from jaxlm.core.phases import Loop, Tally, looks_aside
+from jaxlm.core.phases import Loop, Tally, inspects_ending
 from jaxlm.core.rows import Rows
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.core.stopping import optimality
@@ -48,32 +48,21 @@ class Minimum(NamedTuple):
 
 
 class Problem(ABC):
-    """What `minimize` asks of a kind of problem.
+    """What `minimize` asks of a kind of problem."""
 
-    Attributes:
-        start: Within the bounds.
-        box: The bounds, if there are any.
-        rows: The residual. With `constraints` it is a `Rows`, which each round extends.
-        constraints: Any other than the bounds.
-        max_iterations: The budget of all rounds together.
-        fallback: Whether to look into rare trouble. Without it, that ends as NEEDS_FALLBACK.
-        may_restart: Whether a solve that runs away may be tried again from its `origin`.
-        watch: On the host, it is shown the start and each later state.
-    """
-
-    start: Point
-    box: Box | None
-    rows: Probed
+    start: Point  # within the bounds
+    box: Box | None  # the bounds
+    rows: Probed  # the residual; under constraints it must be a `Rows`, which each round extends
     constraints: Constraints | None = None
-    max_iterations: int
-    fallback: bool = True
-    may_restart: bool = True
-    watch: Watch[Evaluation] | None = None
+    max_iterations: int  # for all rounds together
+    fallback: bool = True  # whether to handle rare trouble, which otherwise ends as NEEDS_FALLBACK
+    may_restart: bool = True  # whether a solve that runs away may be tried again from its `origin`
+    watch: Watch[Evaluation] | None = None  # on the host, sees the start and each later state
 
     @property
     @abstractmethod
     def tolerance(self) -> float:
-        """That of the optimality test, and of the constraints."""
+        """The tolerance of the optimality test, and of the constraints."""
 
     @property
     def origin(self) -> Point:
@@ -82,16 +71,16 @@ class Problem(ABC):
 
     @property
     def jacobian_error(self) -> float:
-        """The relative error of a column beyond its rounding, as of differences."""
+        """The relative error of a column of J beyond its rounding, as finite differences have."""
         return 0.0
 
     @abstractmethod
     def method(self, rows: Probed) -> Method[Evaluation]:
-        """The policies, for its own rows or for those of a round."""
+        """The policies. `rows` are the problem's own, or those of a round of constraints."""
 
     @abstractmethod
     def evaluator(self, rows: Probed) -> Evaluate:
-        """The linear model at a point, for its own rows or for those of a round."""
+        """The function that linearizes `rows`: the problem's own, or those of a round."""
 
     def input_status(self) -> Array:
         """RUNNING, unless the inputs rule a solve out."""
@@ -101,7 +90,7 @@ class Problem(ABC):
         return iteration.begin(method, evaluate, self.start, self.input_status())
 
     def pause(self, state: State[Evaluation]) -> Flag:
-        """Whether to return although the solve still runs. It is not asked under constraints."""
+        """Whether to return although the solve still runs. Ignored under constraints."""
         return np.False_
 
     def box_around(self, x: Point) -> Box | None:
@@ -113,11 +102,11 @@ class Problem(ABC):
         return state.current.offset
 
     def rows_around(self, rows: Probed, x: Point) -> Probed:
-        """For probes, which may go far from `x`."""
+        """The rows that the checks evaluate, at points that may be far from `x`."""
         return rows
 
     def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
-        """For an evaluator whose columns also vanish where no plateau is, as differences do."""
+        """Whether zero columns along `direction` mean a minimum, as they may with differences."""
         return False
 
     def accurate_step(self, rows: Probed) -> Callable[[Evaluation], Array] | None:
@@ -125,7 +114,7 @@ class Problem(ABC):
         return None
 
     def improved(self, end: Minimum) -> Self | None:
-        """On the host, the problem to solve next, if this ending comes of noise or a rough J."""
+        """On the host, the problem to solve next, if noise or a rough J caused this ending."""
         return None
 
 
@@ -141,7 +130,7 @@ def minimize(problem: Problem) -> Minimum:
 
 
 def _loop(problem: Problem, rows: Probed, pause: Pause[Evaluation]) -> Loop:
-    may_hold = looks_aside(problem.start.size, problem.fallback)
+    may_hold = inspects_ending(problem.start.size, problem.fallback)
     return Loop(
         method=problem.method(rows),
         evaluate=iteration.traced_once(problem.evaluator(rows), problem.start, may_hold),
@@ -158,14 +147,13 @@ def _loop(problem: Problem, rows: Probed, pause: Pause[Evaluation]) -> Loop:
 
 def _without_constraints(problem: Problem) -> Minimum:
     loop = _loop(problem, problem.rows, problem.pause)
-    end = _unless_blind(
-        problem, problem.rows, loop.run(problem.first_state(loop.method, loop.evaluate))
-    )
+    end = loop.run(problem.first_state(loop.method, loop.evaluate))
+    end = _unless_blind(problem, problem.rows, end)
     at = end.current
     return Minimum(
         x=at.x,
         norm=at.norm,
-        status=_checked(problem, problem.rows, at, end.status),
+        status=_final_status(problem, problem.rows, at, end.status),
         iterations=end.iterations,
         optimality=optimality(problem.offset(end), at.norms, problem.tolerance),
         history=end.history,
@@ -199,7 +187,7 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
     return Minimum(
         x=end.x,
         norm=objective.cost_norm(objective.residual(end.x)),
-        status=_checked(problem, rows, end, end.status),
+        status=_final_status(problem, rows, end, end.status),
         iterations=end.iterations,
         optimality=end.optimality,
         history=end.history,
@@ -209,6 +197,7 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
 
 
 def _unless_blind(problem: Problem, rows: Probed, end: State[Evaluation]) -> State[Evaluation]:
+    """Turn a success into STALLED if a more accurate step still lowers the cost."""
     step_from, at = problem.accurate_step(rows), end.current
     if step_from is None:
         return end
@@ -222,7 +211,7 @@ def _unless_blind(problem: Problem, rows: Probed, end: State[Evaluation]) -> Sta
     return end._replace(status=first_status((is_blind, Status.STALLED), otherwise=end.status))
 
 
-def _checked(problem: Problem, rows: Probed, at: Evaluation | Round, status: Array) -> Array:
+def _final_status(problem: Problem, rows: Probed, at: Evaluation | Round, status: Array) -> Array:
     rows, box = problem.rows_around(rows, at.x), problem.box_around(at.x)
     is_minimum_along = partial(problem.is_minimum_along, rows, at.x)
     status = checked_status(rows, box, problem.origin, at, status, is_minimum_along)

@@ -55,7 +55,7 @@ class Options:
     derivative: Literal["implicit", "gauss_newton", "unrolled"] = static(default="implicit")
     history: bool = static(default=False)
     verbose: bool = static(default=False)
-    callback: Callable[[Any], Any] | None = static(default=None)
+    callback: Callable[[Any], object] | None = static(default=None)
     fallback: bool = static(default=True)
     differentiate_unconverged: bool = static(default=False)
 
@@ -93,7 +93,7 @@ class Options:
         )
 
 
-def _refuse(name: str, value: Any, wanted: str) -> None:
+def _refuse(name: str, value: object, wanted: str) -> None:
     raise ValueError(f"Options.{name} is {value!r}. Use {wanted}.")
 
 
@@ -109,5 +109,5 @@ def refuse_watching(options: Options, where: str, remedy: str) -> None:
 
 
 def history_length(options: Options) -> int | None:
-    """The steps to record. A watcher needs only the latest, which a history of none holds."""
+    """The steps to record. A watcher needs only the latest, which a history of length 0 holds."""
     return options.max_iterations if options.history else 0 if is_watched(options) else None

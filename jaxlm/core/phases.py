@@ -1,13 +1,13 @@
 """The loop of a solve, whose checks are phases of it.
 
 Each turn runs the iteration from some point, and the phase reads where that ended. STEPS is the
-solve proper. If it takes long, or its ending is in doubt, it is set aside for some of the others:
+main solve. If it takes long, or its ending is in doubt, it is set aside and inspected:
 
     RANK         probes that tell whether it runs away                      `core.runaways`
     MIRROR       new tries from the other side of a limit that it runs to   `core.runaways`
-    DIFFERENCES  evaluations beside it, which give the Hessian              `core.saddles`
-    ESCAPE       a few steps from points along a negative curvature         `core.saddles`
-    HOLD         steps without the parameters that have stalled on a kink   `core.kinks`
+    DIFFERENCES  evaluations beside it, which give the Hessian              `core.curvature`
+    ESCAPE       a few steps from points along a negative curvature         `core.curvature`
+    HOLD         steps without the parameters that have stalled on a kink   `core.curvature`
 
 Then RESUME evaluates the point to go on from, and gives it the solve's count and history. A move to
 a better point counts as one step. A round of constraints begins with RESUME too.
@@ -18,23 +18,23 @@ once.
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple, cast
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.control import cond, is_known_true, select, switch, while_loop
-from jaxlm.core import history, iteration, kinks, runaways, saddles
+from jaxlm.core import curvature, history, iteration, runaways
 from jaxlm.core.bounds import Box, move
-from jaxlm.core.evaluation import MOST_LOOKED_INTO, Evaluation
+from jaxlm.core.curvature import Vicinity
+from jaxlm.core.evaluation import MAX_INSPECTED_SIZE, Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
-from jaxlm.core.runaways import Survey
-from jaxlm.core.saddles import Look
+from jaxlm.core.runaways import RankSurvey
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, int32, namespace, on_host, probing, where
-from jaxlm.pytrees import PyTree
 
 
 class Phase(IntEnum):
@@ -48,38 +48,39 @@ class Phase(IntEnum):
     DONE = 7
 
 
-# A solve that takes so many steps may be creeping towards a limit, or along a kink. Few others do.
-_LOOKS = (200, 400, 800)
+# A solve is inspected at these step counts. Few get so far unless they creep to a limit or a kink.
+_INSPECTIONS = (200, 400, 800)
 _NEVER = np.iinfo(np.int32).max
-_STEPS_OF = {
-    Phase.ESCAPE: saddles.TRIAL_STEPS,
+_STEP_BUDGETS = {
+    Phase.ESCAPE: curvature.ESCAPE_STEPS,
     Phase.MIRROR: runaways.MIRROR_STEPS,
-    Phase.HOLD: kinks.HELD_STEPS,
+    Phase.HOLD: curvature.HELD_STEPS,
 }
 
 
 class Tally(NamedTuple):
-    """What a solve keeps when it goes on from another point. Any ending stands."""
+    """What a solve keeps when it goes on from another point."""
 
-    status: Array
+    status: Array  # unless this is RUNNING, the solve ends at that point
     iterations: Array
     history: History | None
 
 
 class _Aside(NamedTuple):
-    """The solve proper while it is set aside, and what has been found out about it."""
+    """The main solve while it is set aside, and what has been found out about it."""
 
-    ended: Evaluation  # without its model; `held` marks the parameters that are cornered
-    damping: PyTree
-    look: Look
-    survey: Survey
+    ended: Evaluation  # without its linear model
+    held: Array  # the parameters that are cornered on a kink
+    damping: object  # what the damping policy remembered
+    seen: Vicinity
+    survey: RankSurvey
 
 
 class _Turn(NamedTuple):
     phase: Array
     number: Array  # the turns so far in this phase
     state: State[Evaluation]  # where the iteration runs from
-    next_look: Array  # the count of steps at which the solve is set aside for taking long
+    inspect_at: Array  # the count of steps at which the solve is set aside for taking long
     # On the host, these are None until they are needed.
     tally: Tally
     aside: _Aside
@@ -91,21 +92,21 @@ class _Turn(NamedTuple):
         code = int32(phase) if isinstance(phase, Phase) else phase
         return self._replace(phase=code, number=int32(0))
 
-    def having_seen(self, look: Look) -> "_Turn":
-        return self._replace(aside=self.aside._replace(look=look))
+    def having_seen(self, seen: Vicinity) -> "_Turn":
+        return self._replace(aside=self.aside._replace(seen=seen))
 
 
-def looks_aside(size: int, fallback: bool) -> bool:
-    """Whether a solve of so many parameters has the phases that look into its ending."""
-    return fallback and size <= MOST_LOOKED_INTO
+def inspects_ending(size: int, fallback: bool) -> bool:
+    """Whether a solve of `size` parameters has the phases that inspect its ending."""
+    return fallback and size <= MAX_INSPECTED_SIZE
 
 
 @dataclass(frozen=True)
 class Loop:
-    """`pause` and `watch` see only the steps of the solve proper.
+    """The phases of one solve. The fields come from its `minimize.Problem`.
 
-    Without the `fallback`, a solve that converges with dependent columns fails. For the other
-    fields, see `minimize.Problem`.
+    `pause` and `watch` see only the steps of the main solve. Without the `fallback`, a solve that
+    converges with dependent columns fails.
     """
 
     method: Method[Evaluation]
@@ -120,14 +121,14 @@ class Loop:
     watch: Watch[Evaluation] | None
 
     def run(self, state: State[Evaluation], tally: Tally | None = None) -> State[Evaluation]:
-        """Until the solve ends or pauses. With a `tally`, the state has yet to be evaluated."""
+        """Run until the solve ends or pauses. With a `tally`, `state` is yet to be evaluated."""
         size = state.current.x.size
-        looks = looks_aside(size, self.fallback)
-        if tally is None and not looks:
+        inspects = inspects_ending(size, self.fallback)
+        if tally is None and not inspects:
             end = iteration.run(self.method, state, self.evaluate, self.pause, self.watch)
         else:
-            end = self._in_phases(state, tally, looks)
-        if looks or not looks_aside(size, True):
+            end = self._in_phases(state, tally, inspects)
+        if inspects or size > MAX_INSPECTED_SIZE:
             return end
         is_converged = end.status == int(Status.CONVERGED)
         is_doubtful = cond(is_converged, end.current.model.may_lack_rank, lambda: is_converged)
@@ -135,17 +136,17 @@ class Loop:
         return end._replace(status=first_status(doubt, otherwise=end.status))
 
     def _in_phases(
-        self, state: State[Evaluation], tally: Tally | None, looks: bool
+        self, state: State[Evaluation], tally: Tally | None, inspects: bool
     ) -> State[Evaluation]:
-        readers = [self._after_steps if looks else _done, self._after_resume]
-        if looks:
+        readers = [self._after_steps if inspects else _done, self._after_resume]
+        if inspects:
             readers += [self._after_probe, self._after_difference, self._after_trial]
 
         def take_turn(turn: _Turn) -> _Turn:
             # The phases from ESCAPE on share their reader.
             reader = namespace(turn.phase).minimum(turn.phase, len(readers) - 1)
             turn = switch(reader, readers, turn._replace(state=self._iterate(turn)))
-            if not looks:
+            if not inspects:
                 return turn
             is_aside = ~turn.is_in(Phase.STEPS) & ~turn.is_in(Phase.DONE)
             return turn._replace(
@@ -153,31 +154,31 @@ class Loop:
             )
 
         phase = int32(Phase.STEPS if tally is None else Phase.RESUME)
-        next_look = _next_look(state.iterations) if looks and self.may_restart else int32(_NEVER)
-        first = _Turn(phase, int32(0), state, next_look, tally, None)  # type: ignore[arg-type]
+        inspect_at = (
+            _next_inspection(state.iterations) if inspects and self.may_restart else int32(_NEVER)
+        )
+        first = _Turn(phase, int32(0), state, inspect_at, tally, None)  # type: ignore[arg-type]
         if not on_host(state.current.x.coordinates):
-            if looks:
+            if inspects:
                 at = replace(state.current, held=jnp.zeros_like(state.current.free))
                 first = _set_aside(first._replace(state=state._replace(current=at)))
             first = first._replace(phase=jnp.int32(phase), tally=tally or first.tally)
         return while_loop(lambda turn: ~turn.is_in(Phase.DONE), take_turn, first).state
 
     def _iterate(self, turn: _Turn) -> State[Evaluation]:
-        is_proper = turn.is_in(Phase.STEPS)
-        steps = turn.next_look
-        if not is_known_true(is_proper):
-            cases = ((turn.is_in(phase), count) for phase, count in _STEPS_OF.items())
-            steps = first_status((is_proper, steps), *cases, otherwise=0)
+        is_main = turn.is_in(Phase.STEPS)
+        steps = turn.inspect_at
+        if not is_known_true(is_main):
+            cases = ((turn.is_in(phase), count) for phase, count in _STEP_BUDGETS.items())
+            steps = first_status((is_main, steps), *cases, otherwise=0)
 
         def pause(state: State[Evaluation]) -> Flag:
             is_spent = state.iterations >= steps
-            return (
-                is_spent
-                if is_known_true(~is_proper)
-                else is_spent | (is_proper & self.pause(state))
-            )
+            if is_known_true(~is_main):
+                return is_spent
+            return is_spent | (is_main & self.pause(state))
 
-        if is_known_true(is_proper):
+        if is_known_true(is_main):
             return iteration.run(self.method, turn.state, self.evaluate, pause, self.watch)
         if is_known_true(turn.is_in(Phase.RESUME)):
             return iteration.run(self.method, turn.state, self.evaluate, pause)
@@ -186,20 +187,15 @@ class Loop:
 
     def _proposed(self, turn: _Turn) -> State[Evaluation]:
         """The state that evaluates the point which the phase asks for."""
-        (at, _, look, _), number, origin = turn.aside, turn.number, self.origin.coordinates
+        (at, held, _, seen, _), number, origin = turn.aside, turn.number, self.origin.coordinates
         is_far = turn.is_in(Phase.RANK) & runaways.is_far(number)
         is_mirror = turn.is_in(Phase.MIRROR) & self.may_restart
 
         def beside() -> Point:
-            step = where(
-                turn.is_in(Phase.ESCAPE),
-                saddles.trial_step(look, number),
-                where(
-                    turn.is_in(Phase.RANK),
-                    runaways.near_step(at, origin, number),
-                    saddles.difference_step(at, origin, number),
-                ),
-            )
+            is_escape, escape = turn.is_in(Phase.ESCAPE), curvature.escape_step(seen, number)
+            is_probe, probe = turn.is_in(Phase.RANK), runaways.near_step(at, origin, number)
+            difference = curvature.difference_step(at, origin, number)
+            step = where(is_escape, escape, where(is_probe, probe, difference))
             return move(self.box, at.x, step, roughly=True)
 
         def afar() -> Point:
@@ -209,9 +205,8 @@ class Loop:
             return x if self.box is None else self.box.project(x)
 
         stays = turn.is_in(Phase.RESUME) | turn.is_in(Phase.HOLD)
-        x = cond(stays, lambda: look.lowest, lambda: cond(is_far | is_mirror, afar, beside))
-        held = cast(Array, at.held) & turn.is_in(Phase.HOLD)
-        return iteration.restarted(turn.state, x, held=held)
+        x = cond(stays, lambda: seen.lowest, lambda: cond(is_far | is_mirror, afar, beside))
+        return iteration.restarted(turn.state, x, held=held & turn.is_in(Phase.HOLD))
 
     def _after_steps(self, turn: _Turn) -> _Turn:
         state, at = turn.state, turn.state.current
@@ -220,28 +215,22 @@ class Loop:
         lacks_rank = cond(has_ended, at.model.may_lack_rank, lambda: has_ended)
         is_idle = (at.free & (at.column_norms == 0)).any()
         lacks_rank |= has_ended & is_idle & runaways.has_exploded(at, self.origin.coordinates)
-        is_long = state.running & (state.iterations >= turn.next_look)
+        is_long = state.running & (state.iterations >= turn.inspect_at)
 
-        def look_into() -> _Turn:
-            survey = cond(
-                lacks_rank, lambda: Survey.of(at, self.jacobian_error), lambda: Survey.blank(at)
-            )
-            phase = where(survey.is_open, int32(Phase.RANK), int(Phase.DIFFERENCES))
-            next_look = where(is_long, _next_look(state.iterations), turn.next_look)
-            return _set_aside(turn, survey)._replace(next_look=next_look).entering(phase)
+        def inspect() -> _Turn:
+            surveyed = partial(RankSurvey.of, at, self.jacobian_error)
+            survey = cond(lacks_rank, surveyed, lambda: RankSurvey.blank(at))
+            phase = where(survey.is_undecided, int32(Phase.RANK), int(Phase.DIFFERENCES))
+            inspect_at = where(is_long, _next_inspection(state.iterations), turn.inspect_at)
+            return _set_aside(turn, survey)._replace(inspect_at=inspect_at).entering(phase)
 
-        return cond(lacks_rank | is_stalled | is_long, look_into, lambda: _done(turn))
+        return cond(lacks_rank | is_stalled | is_long, inspect, lambda: _done(turn))
 
     def _after_probe(self, turn: _Turn) -> _Turn:
         aside, number = turn.aside, turn.number + 1
-        survey = aside.survey.after(
-            aside.ended,
-            self.origin.coordinates,
-            turn.number,
-            turn.state.current,
-            self.jacobian_error,
-        )
-        goes_on = survey.is_open & (number < runaways.PROBES)
+        origin, reached = self.origin.coordinates, turn.state.current
+        survey = aside.survey.after(aside.ended, origin, turn.number, reached, self.jacobian_error)
+        goes_on = survey.is_undecided & (number < runaways.PROBES)
         status = first_status((survey.runs_away, Status.RUNAWAY), otherwise=turn.tally.status)
         phase = first_status(
             (goes_on, Phase.RANK),
@@ -256,100 +245,94 @@ class Loop:
         )
 
     def _after_difference(self, turn: _Turn) -> _Turn:
-        at, held = turn.aside.ended, cast(Array, turn.aside.ended.held)
+        at, held = turn.aside.ended, turn.aside.held
         origin, reached = self.origin.coordinates, turn.state.current
-        look = saddles.with_difference(turn.aside.look, at, origin, turn.number, reached)
-        turn = turn._replace(number=turn.number + 1).having_seen(look)
+        seen = curvature.with_difference(turn.aside.seen, at, origin, turn.number, reached)
+        turn = turn._replace(number=turn.number + 1).having_seen(seen)
 
-        def of_saddle() -> _Turn:
-            found = saddles.with_descent(look, at)
+        def judge_saddle() -> _Turn:
+            found = curvature.with_descent(seen, at)
             phase = where((found.descent != 0).any(), int32(Phase.ESCAPE), int(Phase.RESUME))
             return turn.having_seen(found).entering(phase)
 
-        def of_kinks() -> _Turn:
-            """Before the HOLD, this finds what to hold. After it, it judges the point."""
+        def judge_kinks() -> _Turn:
+            """Before a HOLD, find what to hold. After one, decide whether this is a minimum."""
             was_held, (status, iterations, trace) = held.any(), turn.tally
-            corners = kinks.cornered(look, at)
+            corners = curvature.cornered(seen, at)
             holds = ~was_held & corners.any() & (iterations < self.max_iterations)
-            is_minimum = was_held & kinks.are_minimum(look, at, held)
-            has_moved = is_minimum | (look.least < np.inf)
+            is_minimum = was_held & curvature.is_minimum_on_kinks(seen, at, held)
+            has_moved = is_minimum | (seen.least < np.inf)
             status = first_status(
                 (is_minimum, Status.CONVERGED), (has_moved, Status.RUNNING), otherwise=status
             )
-            ended = replace(at, held=where(holds, corners, held & is_minimum))
-            least = where(has_moved, at.norm, look.least)
+            now_held = where(holds, corners, held & is_minimum)
+            least = where(has_moved, at.norm, seen.least)
             mirrors = ~was_held & runaways.has_run(at, origin) & self.may_restart
-            # New tries would end as they did at the first look.
-            mirrors &= (status == int(Status.STALLED)) | (iterations == _LOOKS[0])
+            # New tries would end as they did at the first inspection.
+            mirrors &= (status == int(Status.STALLED)) | (iterations == _INSPECTIONS[0])
             phase = first_status(
                 (holds, Phase.HOLD), (mirrors, Phase.MIRROR), otherwise=Phase.RESUME
             )
             return turn._replace(
                 tally=Tally(status, iterations + has_moved.astype(np.int32), trace),
-                aside=turn.aside._replace(ended=ended, look=look._replace(least=least)),
+                aside=turn.aside._replace(held=now_held, seen=seen._replace(least=least)),
             ).entering(phase)
 
         def conclude() -> _Turn:
-            return cond(turn.tally.status == int(Status.CONVERGED), of_saddle, of_kinks)
+            return cond(turn.tally.status == int(Status.CONVERGED), judge_saddle, judge_kinks)
 
         return cond(turn.number == 2 * at.x.size, conclude, lambda: turn)
 
     def _after_trial(self, turn: _Turn) -> _Turn:
-        at, reached = turn.aside.ended, turn.state.current
+        at, held, reached = turn.aside.ended, turn.aside.held, turn.state.current
         has_converged = is_success(turn.state.status)
-        # A mirror that is merely lower so far may be in a worse valley than the solve proper.
+        # A mirror that is merely lower so far may be in a worse valley than the main solve.
         counts = has_converged | ~turn.is_in(Phase.MIRROR)
-        look = saddles.with_trial(turn.aside.look, at, reached, counts)
-        turn = turn._replace(number=turn.number + 1).having_seen(look)
+        seen = curvature.with_trial(turn.aside.seen, at, reached, counts)
+        turn = turn._replace(number=turn.number + 1).having_seen(seen)
         trials = first_status(
-            (turn.is_in(Phase.ESCAPE), saddles.TRIALS),
-            (turn.is_in(Phase.MIRROR), min(runaways.MOST_MIRRORS, at.x.size + 1)),
+            (turn.is_in(Phase.ESCAPE), len(curvature.ESCAPE_DISTANCES)),
+            (turn.is_in(Phase.MIRROR), min(runaways.MAX_MIRRORS, at.x.size + 1)),
             otherwise=1,
         )
 
-        def look_again() -> _Turn:
-            """The held parameters have no columns, and keep what they had."""
-            held = cast(Array, at.held)
+        def inspect_again() -> _Turn:
+            """After a HOLD. The held parameters had no columns in it, and keep their old norms."""
             ended = replace(
-                reached,
-                model=None,  # type: ignore[arg-type]
+                _without_model(reached),
                 column_norms=where(held, at.column_norms, reached.column_norms),
                 scale=at.scale,
                 free=reached.free | held,
-                held=held,
             )
-            fresh = Look.around(ended)._replace(least=look.least)
-            aside = turn.aside._replace(ended=ended, look=fresh)
+            fresh = Vicinity.around(ended)._replace(least=seen.least)
+            aside = turn.aside._replace(ended=ended, seen=fresh)
             return turn._replace(aside=aside).entering(Phase.DIFFERENCES)
 
         def conclude() -> _Turn:
             """The move to a lower point is one step, if the budget allows for one."""
             status, iterations, trace = turn.tally
-            is_lower, has_budget = look.least < np.inf, iterations < self.max_iterations
+            is_lower, has_budget = seen.least < np.inf, iterations < self.max_iterations
             leaves = is_lower & has_budget
             status = first_status(
                 (leaves, Status.RUNNING), (is_lower, Status.MAX_ITERATIONS), otherwise=status
             )
-            lowest, least = select(leaves, look.lowest, at.x), where(leaves, look.least, np.inf)
-            ended = replace(at, held=cast(Array, at.held) & False)
-            return turn._replace(
-                tally=Tally(status, iterations + leaves.astype(np.int32), trace),
-                aside=turn.aside._replace(
-                    ended=ended, look=look._replace(lowest=lowest, least=least)
-                ),
-            ).entering(Phase.RESUME)
+            lowest, least = select(leaves, seen.lowest, at.x), where(leaves, seen.least, np.inf)
+            found = seen._replace(lowest=lowest, least=least)
+            aside = turn.aside._replace(held=held & False, seen=found)
+            tally = Tally(status, iterations + leaves.astype(np.int32), trace)
+            return turn._replace(tally=tally, aside=aside).entering(Phase.RESUME)
 
         was_held: Flag = turn.is_in(Phase.HOLD) & has_converged
         is_settled = was_held & ~cond(was_held, reached.model.may_lack_rank, lambda: was_held)
         return cond(
-            turn.number == trials, lambda: cond(is_settled, look_again, conclude), lambda: turn
+            turn.number == trials, lambda: cond(is_settled, inspect_again, conclude), lambda: turn
         )
 
     def _after_resume(self, turn: _Turn) -> _Turn:
         fresh, (status, iterations, trace) = turn.state, turn.tally
         goes_on = status == int(Status.RUNNING)
         if turn.aside is not None:
-            fresh, trace = _as_left(fresh, turn.aside, turn.tally)
+            fresh, trace = _resumed(fresh, turn.aside, turn.tally)
         if trace is not None:
             trace = select(iterations == 0, fresh.history, trace)
         status = first_status(
@@ -362,39 +345,46 @@ class Loop:
         return turn._replace(state=state).entering(phase)
 
 
-def _next_look(iterations: Array) -> Array:
-    return first_status(*((iterations < count, count) for count in _LOOKS), otherwise=_NEVER)
+def _next_inspection(iterations: Array) -> Array:
+    return first_status(*((iterations < count, count) for count in _INSPECTIONS), otherwise=_NEVER)
 
 
-def _as_left(
+def _resumed(
     fresh: State[Evaluation], aside: _Aside, tally: Tally
 ) -> tuple[State[Evaluation], History | None]:
-    """The state at the point to go on from, with what still holds of the past, and the history."""
+    """Give `fresh` the scale and damping that still apply, and add any move to the history."""
     at, ended, trace = fresh.current, aside.ended, tally.history
-    has_moved = aside.look.least < np.inf
+    has_moved = aside.seen.least < np.inf
     if trace is not None:
         step, unknown = at.x.coordinates - ended.x.coordinates, np.nan * at.norm
         left = history.record(trace, tally.iterations, at, unknown, unknown, step, has_moved)
         trace = select(has_moved, left, trace)
     # The first RESUME of a round has no past, which shows in its scale.
     stays = ~has_moved & (ended.scale > 0).any()
-    is_on_kink = cast(Array, ended.held).any()
+    is_on_kink = aside.held.any()
     at = replace(
         at,
         scale=where(stays | (is_on_kink & (at.column_norms == 0)), ended.scale, at.scale),
         offset=where(is_on_kink, ended.offset, at.offset),
-        held=ended.held,
+        held=aside.held,
     )
     return fresh._replace(current=at, damping=select(stays, aside.damping, fresh.damping)), trace
 
 
-def _set_aside(turn: _Turn, survey: Survey | None = None) -> _Turn:
+def _set_aside(turn: _Turn, survey: RankSurvey | None = None) -> _Turn:
     state, at = turn.state, turn.state.current
-    ended = replace(at, model=None, held=namespace(at.free).zeros_like(at.free))  # type: ignore[arg-type]
-    return turn._replace(
-        tally=Tally(state.status, state.iterations, state.history),
-        aside=_Aside(ended, state.damping, Look.around(at), survey or Survey.blank(at)),
+    aside = _Aside(
+        ended=_without_model(at),
+        held=namespace(at.free).zeros_like(at.free),
+        damping=state.damping,
+        seen=Vicinity.around(at),
+        survey=survey or RankSurvey.blank(at),
     )
+    return turn._replace(tally=Tally(state.status, state.iterations, state.history), aside=aside)
+
+
+def _without_model(at: Evaluation) -> Evaluation:
+    return replace(at, model=None, held=None)  # type: ignore[arg-type]
 
 
 def _done(turn: _Turn) -> _Turn:

@@ -10,7 +10,7 @@ from jaxlm.pytrees import pytree, static
 
 @pytree
 class Feasible:
-    """`rounds` caps how often the bounds have a step solved again."""
+    """A step that leaves the `box` is solved again `rounds` times, or by default until it fits."""
 
     box: Box | None = None
     rounds: int | None = static(default=None)
@@ -24,8 +24,8 @@ class Feasible:
             return at.predicted_decrease(step) - damping * length**2
 
         step, dual_norm = subproblem.solve(damping)
-        step = at.without_rounding(step)
-        box = None if self.box is None or self.box.surely_clears(at.x, step) else self.box
+        step = at.without_rounding_moves(step)
+        box = None if self.box is None or self.box.is_known_inside(at.x, step) else self.box
         if box is not None:
             step = box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
         step = where(moves & all_true(namespace(step).isfinite(step)), step, 0)

@@ -17,7 +17,7 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, namespace, norm, safe_divisor, safe_sqrt, where
 from jaxlm.pytrees import PyTree, pytree, static
 
-# None asks for the weights of the covariance.
+# The share of the IRLS weight in the blend. None asks for the weights of the covariance.
 IrlsShare = Array | float | None
 
 
@@ -65,17 +65,17 @@ class Rows(Protocol):
         return norm(residual) if terms is None else safe_sqrt(terms.square.sum())
 
     def probe(self, norms: "Probe", *arguments: PyTree) -> tuple[Array, ...]:
-        """`norms(rows, *arguments)`, at points that may be far from any that the solve saw."""
+        """Call `norms(rows, *arguments)`, which may evaluate far from where the solve went."""
         return norms(self, *arguments)
 
 
-# A function of some rows that gives norms over them, so that those of parts can be joined.
+# From rows to norms over them. The norms of several blocks of rows can then be combined.
 Probe = Callable[..., tuple[Array, ...]]
 
 
 @pytree
 class Robust:
-    """A loss of scale C on blocks of so many real rows. `rho` is a pytree that takes vectors."""
+    """A loss of scale C on each `block` of real rows. `rho` is a pytree that takes vectors."""
 
     rho: Callable[[Array], Derivatives]
     scale: Array

@@ -1,7 +1,7 @@
 """Why a solve ended."""
 
 import enum
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax.numpy as jnp
 
@@ -9,11 +9,12 @@ from jaxlm.numerics import Array, Flag, int32, on_host
 
 
 class Code(enum.IntEnum):
-    """An enum that is also looked up by a scalar array, which some Pythons refuse."""
+    """An enum that can be looked up by a scalar array, which some versions of Python refuse."""
 
     @classmethod
-    def _missing_(cls, value: Any) -> Self | None:
-        return cls(value.item()) if getattr(value, "shape", None) == () else None
+    def _missing_(cls, value: object) -> Self | None:
+        is_scalar = getattr(value, "shape", None) == ()
+        return cls(value.item()) if is_scalar and hasattr(value, "item") else None
 
 
 class Status(Code):
@@ -113,7 +114,7 @@ def as_status(code: Array) -> Status:
 def first_status(
     *cases: tuple[Flag | bool, Array | int], otherwise: Array | int = Status.RUNNING
 ) -> Array:
-    """The status of the first case whose condition holds."""
+    """The status, or other integer, of the first case whose condition holds."""
     status = otherwise
     for condition, code in reversed(cases):
         if on_host(condition):

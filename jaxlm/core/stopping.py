@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlm.control import is_known_true
-from jaxlm.core.evaluation import MOST_LOOKED_INTO, ROUNDING_MARGIN, Evaluation, Norms
+from jaxlm.core.evaluation import MAX_INSPECTED_SIZE, ROUNDING_MARGIN, Evaluation, Norms
 from jaxlm.core.iteration import Attempt
 from jaxlm.core.status import Status, first_status
 from jaxlm.numerics import Array, epsilon, namespace, norm_near, safe_divisor, where
@@ -27,9 +27,14 @@ from jaxlm.pytrees import pytree, static
 _PATIENCE = 12
 # A measure of optimality shows progress when it falls below this share of its best.
 _PROGRESS = 0.99
-# The steps without progress that a first pass allows: where J is singular, elsewhere, and where
-# the offset is below the last share of the residual.
-_SINGULAR_STEPS, _IDLE_STEPS, _NEAR_STEPS, _NEAR = 4, 16, 64, 1e-2
+# The steps without progress after which the first pass of a batch gives up.
+_FIRST_PASS_PATIENCE = 16
+# It gives up sooner where J is singular, as it cannot certify such a point.
+_SINGULAR_PATIENCE = 4
+# It gives up later near an optimum, which it is then likely to reach.
+_NEAR_PATIENCE = 64
+# A point is near an optimum if its relative offset is below this.
+_NEAR_OFFSET = 1e-2
 
 
 def default_tolerance(dtype: np.dtype[np.generic]) -> float:
@@ -38,7 +43,7 @@ def default_tolerance(dtype: np.dtype[np.generic]) -> float:
 
 
 def optimality(offset: Array, norms: Norms, tolerance: float) -> Array:
-    """‖P r‖ / ‖r‖. Where only the rounding error of r lets it pass the test, that is taken off."""
+    """‖P r‖ / ‖r‖. The rounding error of r is subtracted if the test passes only thanks to it."""
     excess = offset - norms.rounding
     limit = tolerance * norms.influence
     is_excused = (offset > limit) & (excess <= limit)
@@ -57,13 +62,13 @@ def _is_optimal(at: Evaluation, tolerance: Array | float, before: Evaluation | N
     return is_near & (at.projections(at.column_norms) <= at.column_limits(tolerance)).all()
 
 
-def _success(at: Evaluation) -> Array:
+def _success_status(at: Evaluation) -> Array:
     is_zero = at.norm <= ROUNDING_MARGIN * at.norms.rounding
     return first_status((is_zero, Status.ZERO_RESIDUAL), otherwise=Status.CONVERGED)
 
 
 @pytree
-class _Test:
+class _OptimalityTest:
     tolerance: float = static()
     max_iterations: int = static()
 
@@ -71,7 +76,7 @@ class _Test:
         return first_status(
             (~(start.norm < np.inf), Status.NONFINITE_RESIDUAL),
             (~start.is_finite(), Status.NONFINITE_JACOBIAN),
-            (_is_optimal(start, self.tolerance, None), _success(start)),
+            (_is_optimal(start, self.tolerance, None), _success_status(start)),
             (self.max_iterations == 0, Status.MAX_ITERATIONS),
         )
 
@@ -82,11 +87,11 @@ class _Mark(NamedTuple):
     norm: Array
     offset: Array
     idle: Array  # the steps since
-    was_regular: Array  # whether the model could ever tell the offset
+    was_regular: Array  # whether the offset has ever been finite, which needs a regular J
 
 
 @pytree
-class UntilOptimalOrIdle(_Test):
+class UntilOptimalOrIdle(_OptimalityTest):
     """For the first pass of a batch, which gives up early on what it will not certify.
 
     Progress halves the offset, or lowers the cost by the share `least_gain`. This pass may
@@ -108,20 +113,21 @@ class UntilOptimalOrIdle(_Test):
         size, offset = current.norm, current.offset
         is_regular = offset < np.inf
         moved = (size < (1 - self.least_gain / 2) * memory.norm) | (offset < memory.offset / 2)
-        is_near = offset < _NEAR * current.norms.influence
-        patience = where(is_near, _NEAR_STEPS, where(is_regular, _IDLE_STEPS, _SINGULAR_STEPS))
+        is_near = offset < _NEAR_OFFSET * current.norms.influence
+        patience = where(is_regular, _FIRST_PASS_PATIENCE, _SINGULAR_PATIENCE)
+        patience = where(is_near, _NEAR_PATIENCE, patience)
         mark = _Mark(
-            where(moved, size, memory.norm),
-            where(moved, offset, memory.offset),
-            where(moved, 0, memory.idle + 1),
-            memory.was_regular | is_regular,
+            norm=where(moved, size, memory.norm),
+            offset=where(moved, offset, memory.offset),
+            idle=where(moved, 0, memory.idle + 1),
+            was_regular=memory.was_regular | is_regular,
         )
         tolerance: Array | float = self.tolerance
         if self.stalled_tolerance > self.tolerance:
             has_stopped = attempt.reached.offset >= attempt.current.offset
             tolerance = where(has_stopped, self.stalled_tolerance, self.tolerance)
         status = first_status(
-            (_is_optimal(current, tolerance, attempt.current), _success(current)),
+            (_is_optimal(current, tolerance, attempt.current), _success_status(current)),
             (mark.idle >= patience, Status.STALLED),
             (iterations >= self.max_iterations, Status.MAX_ITERATIONS),
         )
@@ -129,9 +135,11 @@ class UntilOptimalOrIdle(_Test):
 
 
 class _Progress(NamedTuple):
-    best: Array  # the lowest offset, scaled gradient and excess of a column since a descent
+    """What has happened since the last step that visibly lowered the cost."""
+
+    best: Array  # the lowest value of each of the three `_measures`
     idle: Array  # the steps since any of them fell
-    bracketed: Array  # the coordinates whose gradient has since changed sign
+    bracketed: Array  # the coordinates whose gradient changed sign; above MAX_INSPECTED_SIZE only
 
     @classmethod
     def after_descent(cls, at: Evaluation) -> "_Progress":
@@ -140,7 +148,7 @@ class _Progress(NamedTuple):
 
 
 @pytree
-class UntilOptimalOrStalled(_Test):
+class UntilOptimalOrStalled(_OptimalityTest):
     """The optimality test, and a looser one for solves that rounding or a singularity stalls."""
 
     def init(self, start: Evaluation) -> tuple[Array, _Progress]:
@@ -161,13 +169,14 @@ class UntilOptimalOrStalled(_Test):
             optimal |= exhausted & (current.offset <= self.tolerance * current.norms.influence)
             optimal |= stalled & self._is_stationary(current, progress.bracketed)
         status = first_status(
-            (optimal, _success(current)),
+            (optimal, _success_status(current)),
             (stalled, Status.STALLED),
             (exhausted, Status.MAX_ITERATIONS),
         )
         return status, progress
 
     def _measures(self, at: Evaluation) -> Array:
+        """The offset, the scaled gradient, and the worst ratio of a projection to its limit."""
         excess = at.projections(at.column_norms) / safe_divisor(at.column_limits(self.tolerance))
         # Measures that are already negligible could go on falling for ever.
         floor = epsilon(at.norm) * at.norms.influence
@@ -187,7 +196,7 @@ class UntilOptimalOrStalled(_Test):
         turned = attempt.current.gradient * namespace(ratio).sign(attempt.reached.gradient) < 0
         return _Progress(
             best=where(descended, np.inf, where(improved, measures, memory.best)),
-            # A step that visibly failed is neither: a shorter one may yet succeed.
+            # A step that visibly failed does not count as idle: a shorter one may yet succeed.
             idle=where(improved.any(), 0, memory.idle + unresolved.astype(np.int32)),
             bracketed=~descended & (memory.bracketed | (turned & unresolved)),
         )
@@ -198,11 +207,11 @@ class UntilOptimalOrStalled(_Test):
         projections = at.projections(at.column_norms)
         # Nearly parallel columns all make small angles with r far from the optimum too.
         tight = at.column_limits(ROUNDING_MARGIN * self.tolerance, ROUNDING_MARGIN)
-        if at.x.size <= MOST_LOOKED_INTO:
+        if at.x.size <= MAX_INSPECTED_SIZE:
             return (at.offset <= angle * at.norms.influence) | (projections <= tight).all()
         # At the minimum of (x² + 1)² the column itself vanishes. Unlike on a plateau, where it
         # vanishes too, the gradient changes sign close by. Fewer parameters get the surer test of
-        # `core.kinks`.
+        # `core.curvature`.
         loose = at.column_limits(angle, ROUNDING_MARGIN)
         vanished = bracketed & (projections > loose) & (at.projections(at.scale) <= loose)
         orthogonal = projections <= where(vanished.any(), loose, tight)

@@ -1,9 +1,12 @@
 """What the message of a failed, eager solve adds to its status: the row or parameters at fault."""
 
+import math
+
 import numpy as np
 
 from jaxlm.codegen.cache import is_eager
 from jaxlm.core.differences import repaired
+from jaxlm.core.runaways import log_growth
 from jaxlm.core.status import Status
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.inputs.problem import UserProblem
@@ -12,11 +15,12 @@ from jaxlm.operation.dispatch import suits_host
 from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.task import Outcome
 
-# A parameter takes part in a runaway if its relative move is at least this share of the largest.
+# A parameter takes part in a runaway if its relative error is this share of the largest.
 _LEAST_PART = 0.05
-# A solve that has merely stopped may be running away, if a parameter has grown by this factor.
-_GROWTH = 30
-_MOST_NAMES = 8
+# A solve that stalled or used up its steps may be running away, if a parameter grew by this factor.
+_SUSPICIOUS_GROWTH = 30
+# A longer list of parameters would bury the message.
+_MAX_NAMES = 8
 
 
 @ignore_fp_errors
@@ -48,29 +52,28 @@ def _first_not_finite(problem: UserProblem, status: int, row_name: str) -> str:
 
 
 def _running_away(problem: UserProblem, outcome: Outcome, status: int) -> str:
-    x, origin = as_numpy(outcome.x), np.abs(np.asarray(problem.task.start.coordinates))
-    has_grown = (np.abs(x.coordinates) > _GROWTH * origin) & (origin > 0)
+    x, origin = as_numpy(outcome.x), np.asarray(problem.task.start.coordinates)
+    has_grown = log_growth(x.coordinates, origin) > math.log(_SUSPICIOUS_GROWTH)
     if status != Status.RUNAWAY and not has_grown.any():
         return ""
     task = host_task(problem.task)
     with probing():
         jacobian = np.nan_to_num(task.objective.linearize(x)[1], posinf=0, neginf=0)
     is_free = (x.coordinates != 0) & (True if task.box is None else ~task.box.fixed)
-    parts, weakest = _parts_in_weak_directions(jacobian[:, is_free], x.coordinates[is_free])
+    errors, weakest = _relative_errors(jacobian[:, is_free], x.coordinates[is_free])
     is_running = np.zeros(x.size, bool)
-    is_running[is_free] = parts >= _LEAST_PART * parts.max(initial=0)
+    is_running[is_free] = errors >= _LEAST_PART * errors.max(initial=0)
     is_likely = weakest < epsilon(jacobian) ** (1 / 3) and (has_grown & is_running).any()
     if not is_running.any() or not (status == Status.RUNAWAY or is_likely):
         return ""
-    chosen = np.flatnonzero(is_running)[:_MOST_NAMES].tolist()
+    chosen = np.flatnonzero(is_running)[:_MAX_NAMES].tolist()
     listed = ", ".join(f"{problem.layout.name_of(i)} ({x.coordinates[i]:.2g})" for i in chosen)
     return f" {'Running' if status == Status.RUNAWAY else 'These may be running'} away: {listed}."
 
 
-def _parts_in_weak_directions(jacobian: HostArray, x: Array) -> tuple[Array, float]:
+def _relative_errors(jacobian: HostArray, x: Array) -> tuple[Array, float]:
     """Each parameter's relative standard error, up to a factor, and the least singular value."""
     lengths = safe_divisor(np.asarray(norm(jacobian), float))
     _, values, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
     errors = norm(right / np.maximum(values, epsilon(jacobian))[:, None])
-    parts = np.asarray(errors / (lengths * np.abs(x)))
-    return np.nan_to_num(parts), float(values.min(initial=1))
+    return np.nan_to_num(np.asarray(errors / (lengths * np.abs(x)))), float(values.min(initial=1))

@@ -11,17 +11,16 @@ A robust cost is no likelihood, so it has none of these.
 """
 
 import enum
-from typing import Any
+from typing import Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.inputs.problem import UserProblem
-from jaxlm.numerics import namespace
+from jaxlm.numerics import Array, Flag, namespace, on_host
 from jaxlm.problems.noise import Data, Poisson
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import pytree
+from jaxlm.pytrees import PyTree, pytree
 
 
 class Likelihood(enum.IntEnum):
@@ -33,14 +32,29 @@ class Likelihood(enum.IntEnum):
 
 @pytree
 class Context:
-    """What the report needs to know of each fit's problem. `fixed` is flat.
+    """What the report needs to know of each fit's problem.
 
     All are arrays, so that fits with different noise models have one pytree structure.
     """
 
-    likelihood: Any
-    points: Any
-    fixed: Any
+    likelihood: Array  # a code from `Likelihood`
+    points: Array  # the real data values that are not missing
+    fixed: Array | None  # a flag for each flat coordinate; None without bounds
+
+
+class _Fit(Protocol):
+    """The fields of a `FitResult` that the measures of goodness read."""
+
+    @property
+    def cost(self) -> Array: ...
+    @property
+    def success(self) -> Array: ...
+    @property
+    def dof(self) -> Array: ...
+    @property
+    def active_bounds(self) -> PyTree: ...
+    @property
+    def _context(self) -> Context | None: ...
 
 
 def data_of(task: Task) -> Data:
@@ -51,16 +65,16 @@ def data_of(task: Task) -> Data:
 
 def context_of(problem: UserProblem, outcome: Outcome) -> Context:
     task, shape = problem.task, outcome.status.shape
-    xp: Any = namespace(outcome.status)
+    xp, is_jax = namespace(outcome.status), not on_host(outcome.status)
 
-    def with_batch_axes(vectors: Any) -> Any:
-        vectors = np.asarray(vectors) if xp is np else vectors
+    def with_batch_axes(vectors: Array) -> Array:
+        vectors = vectors if is_jax else np.asarray(vectors)
         return vectors.reshape(shape + vectors.shape[1:]) if vectors.ndim > 1 else vectors
 
     y, zeros = with_batch_axes(data_of(task).y), xp.zeros_like(outcome.status)
     points = zeros + task.rows
     # One quick pass over a large batch shows that nothing is missing.
-    if xp is jnp or np.isnan(np.min(y, initial=0)):
+    if is_jax or np.isnan(np.min(y, initial=0)):
         missing = xp.sum(xp.isnan(y), -1, np.int32) * (2 if problem.is_complex else 1)
         points = points - missing
     fixed = None
@@ -79,17 +93,20 @@ def _likelihood(task: Task) -> Likelihood:
     return Likelihood.SCALED if task.errors == "scaled" else Likelihood.ABSOLUTE
 
 
-def _if_defined(result: Any, value: Any, condition: Any = True) -> Any:
+def _if_defined(result: _Fit, value: Array, condition: Flag | bool = True) -> Array:
+    assert result._context is not None
     has_likelihood = result._context.likelihood != int(Likelihood.NONE)
     return namespace(value).where(result.success & has_likelihood & condition, value, np.nan)
 
 
-def reduced_chi_squared(result: Any) -> Any:
+def reduced_chi_squared(result: _Fit) -> Array:
     dof = namespace(result.dof).maximum(result.dof, 1).astype(result.cost.dtype)
     return _if_defined(result, 2 * result.cost / dof, result.dof > 0)
 
 
-def criterion(result: Any, bayesian: bool) -> Any:
+def criterion(result: _Fit, bayesian: bool) -> Array:
+    """The BIC, or else the AIC."""
+    assert result._context is not None
     context, xp = result._context, namespace(result.cost)
     points = context.points.astype(result.cost.dtype)
     fitted = (context.points - result.dof).astype(points.dtype)
@@ -103,7 +120,7 @@ def criterion(result: Any, bayesian: bool) -> Any:
         return _if_defined(result, misfit + fitted * (xp.log(points) if bayesian else 2))
 
 
-def correlation(covariance: Any) -> Any:
+def correlation(covariance: Array) -> Array:
     xp = namespace(covariance)
     errors = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))
     errors = xp.where((errors > 0) & (errors < np.inf), errors, np.nan)

@@ -1,13 +1,14 @@
-"""A tree of parameters as a list of named real numbers, in the order of the covariance.
+"""The summary of a solve or a batch, as text, as HTML and as a DataFrame.
 
-The summary of a solve or a batch, as text, as HTML and as a DataFrame.
+A report is a list of paragraphs and tables. It shows a tree of parameters as entries: named real
+numbers, in the order of the covariance.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Context, Decimal, localcontext
 from html import escape
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsFloat, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +18,26 @@ from jaxlm.core.status import Status
 from jaxlm.extras import require
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.manifolds.elements import is_element
+from jaxlm.numerics import Array
 from jaxlm.pytrees import PyTree
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# A report lists at most this many entries of one array.
+MOST_ROWS = 30
+# Powers of ten within which a number reads better without an exponent.
+_PLAIN_EXPONENTS = range(-4, 7)
+# The decimal digits that a float64 holds.
+_MAX_DIGITS = 15
 
 
 class Entry(NamedTuple):
-    """`value` has the batch axes, if there are any."""
-
     name: str
-    value: Any
+    value: Any  # a scalar, or an array with the batch axes
 
 
-def arrays_of(tree: PyTree) -> list[tuple[str, Any]]:
+def _named_arrays(tree: PyTree) -> list[tuple[str, Array]]:
     """The arrays of floating-point numbers in a tree, each with its path."""
     return [
         (_name(path), leaf)
@@ -36,7 +46,7 @@ def arrays_of(tree: PyTree) -> list[tuple[str, Any]]:
     ]
 
 
-def _name(path: Any) -> str:
+def _name(path: Sequence[object]) -> str:
     numbered = (jax.tree_util.SequenceKey, jax.tree_util.FlattenedIndexKey)
     is_index = [isinstance(key, numbered) for key in path]
     steps = [jax.tree_util.keystr((key,), simple=True) for key in path]
@@ -45,17 +55,15 @@ def _name(path: Any) -> str:
 
 
 def count_entries(tree: PyTree, batch_ndim: int) -> int:
-    sizes = (
-        math.prod(a.shape[batch_ndim:]) * (1 + jnp.iscomplexobj(a)) for _, a in arrays_of(tree)
-    )
-    return sum(sizes)
+    arrays = (array for _, array in _named_arrays(tree))
+    return sum(math.prod(a.shape[batch_ndim:]) * (1 + jnp.iscomplexobj(a)) for a in arrays)
 
 
 def entries_of(
     tree: PyTree, batch_ndim: int, labels: Sequence[str] | None = None
 ) -> Iterator[Entry]:
-    """`labels` name the entries of a lone vector."""
-    for path, leaf in arrays_of(tree):
+    """If the tree is a single vector, `labels` may name its entries."""
+    for path, leaf in _named_arrays(tree):
         array = np.asarray(leaf)
         for index in np.ndindex(array.shape[batch_ndim:]):
             name = labels[index[0]] if labels and index else f"{path}{list(index) or ''}"
@@ -69,7 +77,7 @@ def entries_of(
 def in_tangent_shape(parameters: PyTree, tangent: PyTree) -> PyTree:
     """The parameters, with NaN in the shape of its tangent for each manifold element."""
 
-    def pick(shaped: Any, value: Any) -> Any:
+    def pick(shaped: Array | None, value: object) -> object:
         if shaped is None:
             return None
         return np.full(shaped.shape, np.nan) if is_element(value) else value
@@ -88,16 +96,6 @@ def flags_for(chosen: str | Sequence[str] | None, names: Sequence[str]) -> np.nd
             raise ValueError(f"names has {one!r}, which is no parameter. Use {list(names)}.")
         flags |= matches
     return flags
-
-
-# A report lists so many entries of one array.
-MOST_ROWS = 30
-# Powers of ten within which a number reads better without an exponent.
-_PLAIN = range(-4, 7)
-# A float64 has no more.
-_MOST_DIGITS = 15
-# More parameters than these are a state, not a list to read.
-_MOST_VALUES = 12
 
 
 class Table(NamedTuple):
@@ -152,11 +150,11 @@ def _html_table(table: Table) -> str:
     return f"<table>{head}<tbody>{body}</tbody></table>{remainder}"
 
 
-def number(value: Any, digits: int = 6) -> str:
+def number(value: SupportsFloat, digits: int = 6) -> str:
     return format(float(value), f".{digits}g")
 
 
-def with_error(value: Any, error: Any) -> tuple[str, str]:
+def with_error(value: float, error: float) -> tuple[str, str]:
     """The error to two digits, and the value to the same place.
 
     >>> with_error(3.14159, 0.0996), with_error(6.0221e23, 3.2e20)
@@ -168,40 +166,40 @@ def with_error(value: Any, error: Any) -> tuple[str, str]:
     with localcontext(Context()):
         exact, spread = Decimal(float(value)), Decimal(f"{error:.1e}")
         leading = max(abs(exact), spread).adjusted()
-        if leading - spread.adjusted() >= _MOST_DIGITS - 1:
-            return number(value, _MOST_DIGITS), f"{error:.1e}"
-        power, suffix = (0, "") if leading in _PLAIN else (leading, f"e{leading:+03d}")
+        if leading - spread.adjusted() >= _MAX_DIGITS - 1:
+            return number(value, _MAX_DIGITS), f"{error:.1e}"
+        power, suffix = (0, "") if leading in _PLAIN_EXPONENTS else (leading, f"e{leading:+03d}")
         rounded, spread = exact.quantize(spread).scaleb(-power), spread.scaleb(-power)
         return f"{rounded:zf}{suffix}", f"{spread:f}{suffix}"
 
 
-def is_data(value: Any) -> bool:
+def is_data(value: object) -> TypeGuard[Array]:
     """Whether this is an array whose values can be read here."""
     if isinstance(value, jax.Array):
         return is_concrete(value) and not value.is_deleted() and value.is_fully_addressable
     return isinstance(value, np.ndarray | np.generic)
 
 
-def is_status(value: Any) -> bool:
-    """A result may hold anything in its place: a tracer, a tangent, a shape or an axis."""
+def is_status(value: object) -> TypeGuard[Array]:
+    """Whether these are status codes. JAX may put a tracer, tangent, shape or axis in a leaf."""
     if not (is_data(value) and value.dtype.kind == "i"):
         return False
     codes = np.asarray(value)
     return bool(((codes >= 0) & (codes < len(Status))).all())
 
 
-def counts(status: Any) -> list[tuple[Status, int]]:
+def counts(status: Array) -> list[tuple[Status, int]]:
     found = np.bincount(np.asarray(status).ravel())
     return [(Status(code), int(count)) for code, count in enumerate(found) if count]
 
 
-def describe(status: Any) -> str:
+def describe(status: Array) -> str:
     if np.ndim(status) == 0:
         return Status(int(status)).message
     return "\n".join(f"{count} of {status.size}: {code.message}" for code, count in counts(status))
 
 
-def status_table(status: Any) -> Table:
+def _status_table(status: Array) -> Table:
     rows = [(code.name, f"{count:,}", code.message) for code, count in counts(status)]
     return Table(("status", "count", "meaning"), rows, "<><")
 
@@ -210,21 +208,8 @@ def how_derived(result: Any) -> list[tuple[str, str]]:
     return [] if result.derivatives == "exact" else [("derivatives", result.derivatives)]
 
 
-def solution_report(result: Any, x: PyTree) -> Report:
-    ndim = np.ndim(result.status)
-    size = count_entries(x, ndim)
-    entries = list(entries_of(x, ndim)) if size <= _MOST_VALUES else []
-    if ndim:
-        return batch_report(result, "solve", entries, len(entries))
-    facts = [("cost", number(result.cost)), ("iterations", str(result.iterations))]
-    facts += how_derived(result)
-    values = [(name, number(value, 9)) for name, value in entries]
-    table = Table(("parameter", "value"), values, "<>") if values else f"x holds {size:,} numbers."
-    return [result.message, table, Table(None, facts, "<>")]
-
-
 def batch_report(result: Any, noun: str, entries: Iterable[Entry], size: int) -> Report:
-    """Counts by status, and the spread over the successes of these entries, out of `size`."""
+    """Counts by status, and the spread of `entries` over the successes. `size` counts them all."""
     status, success = np.asarray(result.status), np.asarray(result.success, bool)
     if status.size == 0:
         return [f"An empty batch of shape {status.shape}."]
@@ -232,11 +217,11 @@ def batch_report(result: Any, noun: str, entries: Iterable[Entry], size: int) ->
     plural = "" if status.size == 1 else "s"
     title = f"{status.size:,} {noun}{plural}{shape}, of which {success.sum():,} succeeded."
     if not success.any():
-        return [title, status_table(status)]
+        return [title, _status_table(status)]
     shown = list(entries)
     totals = [Entry("cost", result.cost), Entry("iterations", result.iterations)]
     kept = [Entry(name, np.asarray(value)[success]) for name, value in shown + totals]
-    return [title, status_table(status), spread_table("successes", kept, size - len(shown))]
+    return [title, _status_table(status), spread_table("successes", kept, size - len(shown))]
 
 
 def spread_table(title: str, entries: Iterable[Entry], omitted: int = 0) -> Table:
@@ -244,14 +229,14 @@ def spread_table(title: str, entries: Iterable[Entry], omitted: int = 0) -> Tabl
     return Table((title, "min", "16%", "median", "84%", "max"), rows, "<>>>>>", omitted)
 
 
-def _spread(values: np.ndarray) -> list[str]:
+def _spread(values: Array) -> list[str]:
     levels = np.percentile(values, [0, 16, 50, 84, 100], method="nearest")
     # Enough digits to tell the middle ones apart.
     tries = ([number(level, digits) for level in levels] for digits in range(4, 18))
     return next(texts for texts in tries if len(set(texts[1:4])) == len(set(map(str, levels[1:4]))))
 
 
-def frame_of(parameters: dict[str, Any], facts: dict[str, Any]) -> Any:
+def frame_of(parameters: Mapping[str, Array], facts: Mapping[str, Array]) -> "DataFrame":
     """One row for each solve. A fact whose name a parameter has taken gets an underscore."""
     pandas = require("pandas", "pandas")
     status = np.asarray(facts["status"])

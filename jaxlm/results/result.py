@@ -9,27 +9,20 @@ import numpy as np
 from jaxlm.core.history import History
 from jaxlm.core.status import Status
 from jaxlm.pytrees import PyTree, static
-from jaxlm.results.report import (
-    Report,
-    as_html,
-    as_text,
-    counts,
-    describe,
-    frame_of,
-    is_data,
-    is_status,
-)
+from jaxlm.results import report
+from jaxlm.results.report import Report, as_html, as_text, is_data, is_status
 
 # NumPy or JAX, as the inputs were.
 AnyArray = Any
 
-# Of a value in a `repr`.
-_MOST_ITEMS = 12
-_MOST_CHARACTERS = 600
+# A `repr` shows only the size of an array or container with more items, so that it stays short.
+_MAX_ITEMS = 12
+# It shows only the type of any other value whose own `repr` is longer than this.
+_MAX_CHARACTERS = 600
 
 
 class Reported:
-    """Prints as a report, and shows as one in Jupyter. With no values to report, as its `repr`."""
+    """Prints as a report, also in Jupyter. If it holds no concrete values, it prints its `repr`."""
 
     def _report(self) -> Report:
         raise NotImplementedError
@@ -76,7 +69,7 @@ class Result(Reported):
     @property
     def message(self) -> str:
         """The status in words; for a batch, one line for each status that occurs."""
-        return str(describe(self.status) + vars(self).get("_fault", ""))
+        return str(report.describe(self.status) + vars(self).get("_fault", ""))
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each solve, indexed by the batch axes.
@@ -84,7 +77,7 @@ class Result(Reported):
         >>> jaxlm.least_squares(lambda x: x**2 - 2, 1.0).to_dataframe().columns.tolist()
         ['x', 'cost', 'success', 'status', 'iterations']
         """
-        return frame_of(self._columns(), self._facts())
+        return report.frame_of(self._columns(), self._facts())
 
     def _columns(self) -> dict[str, AnyArray]:
         """Each real number among the parameters, by name."""
@@ -104,29 +97,26 @@ class Result(Reported):
 
     def _repr(self, *names: str) -> str:
         fields = [f"{name}={brief(getattr(self, name))}" for name in (*names, "cost", "success")]
-        fields += [
-            f"status={_status_summary(self.status)}",
-            f"iterations={brief(self.iterations)}",
-        ]
+        fields += [f"status={_status_summary(self.status)}", f"iterations={brief(self.iterations)}"]
         return f"{type(self).__name__}(\n" + "".join(f"  {field},\n" for field in fields) + ")"
 
 
-def _status_summary(status: Any) -> str:
+def _status_summary(status: object) -> str:
     if not is_status(status):
         return repr(status)
     if status.ndim == 0:
         return Status(int(status)).name
-    return "{" + ", ".join(f"{code.name}: {count}" for code, count in counts(status)) + "}"
+    return "{" + ", ".join(f"{code.name}: {count}" for code, count in report.counts(status)) + "}"
 
 
-def brief(value: Any) -> str:
-    if isinstance(value, dict | list | tuple) and len(value) > _MOST_ITEMS:
+def brief(value: object) -> str:
+    if isinstance(value, dict | list | tuple) and len(value) > _MAX_ITEMS:
         return f"<{type(value).__name__} of {len(value)} entries>"
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
     if not is_data(value):
         text = repr(value)
-        return text if len(text) <= _MOST_CHARACTERS else f"<{type(value).__name__}>"
-    if value.size > _MOST_ITEMS:
+        return text if len(text) <= _MAX_CHARACTERS else f"<{type(value).__name__}>"
+    if value.size > _MAX_ITEMS:
         return f"<{value.dtype} array of shape {value.shape}>"
     return " ".join(np.array2string(np.asarray(value), separator=", ", precision=6).split())

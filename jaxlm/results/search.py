@@ -23,16 +23,17 @@ from jaxlm.numerics import Array, epsilon
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results.report import Report, Table, number
-from jaxlm.results.result import AnyArray, Reported, brief
+from jaxlm.results.result import AnyArray, Reported, Result, brief
 
-# Loose, since a small cost has few digits.
+# Costs that agree to this share are equal. It is loose, since a small cost has few digits.
 _SAME_COST = 0.01
-# Points within so many roundings are one, whatever their costs.
+# Points that agree to this multiple of ε are one minimum, whatever their costs.
 _ROUNDINGS = 100
-# Of the table of minima.
-_MOST_ROWS = _MOST_COLUMNS = 6
+# The table of minima lists this many of them, and as many parameters, so that it fits a screen.
+_MAX_LISTED = 6
 
-Package = Callable[[Any, Outcome], Any]
+# Makes a public result from a problem of its own kind and the outcome.
+_Wrap = Callable[[Any, Outcome], Result]
 
 
 @pytree
@@ -75,14 +76,13 @@ class Search(Reported):
             f"{counts.sum():,} of {len(self.basin):,} runs succeeded. "
             f"Distinct minima: {len(counts):,}."
         )
-        columns = dict(list(minima._columns().items())[:_MOST_COLUMNS])
+        columns = dict(list(minima._columns().items())[:_MAX_LISTED])
         rows = [
             (number(minima.cost[i]), str(count), *(number(c[i]) for c in columns.values()))
-            for i, count in enumerate(counts[:_MOST_ROWS])
+            for i, count in enumerate(counts[:_MAX_LISTED])
         ]
-        table = Table(
-            ("cost", "runs", *columns), rows, ">" * (2 + len(columns)), len(counts) - len(rows)
-        )
+        header = "cost", "runs", *columns
+        table = Table(header, rows, ">" * len(header), omitted=len(counts) - len(rows))
         return [title, *([table] if rows else []), *self._warning(), *self.best._report()]
 
     def _warning(self) -> list[str]:
@@ -98,19 +98,19 @@ class Search(Reported):
 
 
 def search(
-    problem: UserProblem, key: Any, count: int, spread: Any, as_batch: Package, as_lone: Package
+    problem: UserProblem, key: object, count: int, spread: PyTree, as_batch: _Wrap, as_lone: _Wrap
 ) -> Search:
     batch, starts = scattered(problem, key, count, spread)
     with progress_bar(None, 0, count) as tick:
         batch, outcome = batch.solve(tick)
     best, basin = problem.precision.deliver(_rank(outcome, starts))
-    return Search(
-        as_lone(problem, best), as_batch(batch, outcome), problem.parameters(starts), basin
-    )
+    lone, runs = as_lone(problem, best), as_batch(batch, outcome)
+    return Search(best=lone, runs=runs, starts=problem.parameters(starts), basin=basin)
 
 
 @compiled
 def _rank(outcome: Outcome, starts: Point) -> tuple[Outcome, Array]:
+    """The best run, and the basin of each."""
     success = is_success(outcome.status)
     eligible = (success | ~jnp.any(success)) & ~jnp.isnan(outcome.cost)
     best = jnp.argmin(jnp.where(eligible, outcome.cost, jnp.inf))

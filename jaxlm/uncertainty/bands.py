@@ -5,10 +5,10 @@ counts it is that of the negative binomial distribution with mean μ and varianc
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlm.inputs.arrays import as_array, broadcasts
 from jaxlm.inputs.data import predictors, sigma_in
@@ -25,7 +25,7 @@ _LEAST_EXCESS = 1e-8
 
 
 def curve(source: Source, x: PyTree) -> Estimate:
-    """At the fit's own x if `x` is None."""
+    """The model and its standard error at `x`, or by default at the fit's own points."""
     problem = source.problem
     with problem.precision.scope():
         objective = problem.curve if x is None else _model_at(source, x, None)
@@ -38,7 +38,7 @@ def _propagate(source: Source, objective: Objective) -> Estimate:
 
 
 def _model_at(source: Source, x: PyTree, shape: tuple[int, ...] | None) -> Objective:
-    """`shape` is given for the fit's own x."""
+    """Trace the model anew at `x`. If that is the fit's own x, `shape` is that of its data."""
     problem, (x, _) = source.problem, predictors(x, source.problem.units)
     if shape is None:
         _check_unchanged(source)
@@ -49,7 +49,7 @@ def _model_at(source: Source, x: PyTree, shape: tuple[int, ...] | None) -> Objec
 
 
 def _points(x: PyTree) -> tuple[int, ...] | None:
-    """Where a constant model applies."""
+    """The shape to which a model that returns a constant is broadcast."""
     return x.shape if getattr(x, "ndim", None) == 1 else None
 
 
@@ -68,12 +68,12 @@ def _check_unchanged(source: Source) -> None:
         raise ValueError(f"{CHANGED_MODEL} Fit again, or leave x out to use the fit's own points.")
 
 
-def confidence_band(source: Source, x: PyTree, level: Any) -> Interval:
+def confidence_band(source: Source, x: PyTree, level: ArrayLike) -> Interval:
     levels, (mean, error) = checked_levels(level), jax.device_get(curve(source, x))
     return _around(source, mean, error, levels)
 
 
-def prediction_band(source: Source, x: PyTree, level: Any, sigma: Any) -> Interval:
+def prediction_band(source: Source, x: PyTree, level: ArrayLike, sigma: object) -> Interval:
     levels, (mean, error) = checked_levels(level), jax.device_get(curve(source, x))
     scatter = Scatter.of(source)
     if scatter.is_counts:
@@ -86,7 +86,7 @@ def prediction_band(source: Source, x: PyTree, level: Any, sigma: Any) -> Interv
     return _around(source, mean, np.hypot(error, noise), levels)
 
 
-def _new_sigma(scatter: Scatter, x: PyTree, sigma: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _new_sigma(scatter: Scatter, x: PyTree, sigma: object, shape: tuple[int, ...]) -> np.ndarray:
     if sigma is not None:
         given = np.asarray(sigma_in(scatter.source.problem.units["y"], sigma))
         if not broadcasts(given.shape, shape) or not (given >= 0).all():
@@ -102,7 +102,7 @@ def _new_sigma(scatter: Scatter, x: PyTree, sigma: Any, shape: tuple[int, ...]) 
     return scatter.sigma.reshape(shape)
 
 
-def _around(source: Source, mean: Any, error: Any, levels: np.ndarray) -> Interval:
+def _around(source: Source, mean: np.ndarray, error: np.ndarray, levels: np.ndarray) -> Interval:
     is_complex = np.iscomplexobj(mean)
     if is_complex:
         mean, error = _split(mean), _split(error)

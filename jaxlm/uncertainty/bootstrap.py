@@ -8,11 +8,11 @@ percentiles keep their coverage with few points too.
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlm.batch.chunks import Tick, progress_bar
 from jaxlm.core.status import is_success
@@ -32,7 +32,7 @@ from jaxlm.uncertainty.derived import Interval, checked_levels, values_at
 from jaxlm.uncertainty.source import Scatter, Source
 
 _METHODS = ("residuals", "wild", "parametric")
-# Simulated values that are held at once.
+# The most simulated values that are held at once, which limits the memory.
 _LARGEST_BLOCK = 1 << 24
 
 
@@ -54,7 +54,7 @@ class Bootstrap:
         """The standard deviation of each parameter over the refits."""
         return self._summary(lambda samples: samples.std(0, ddof=1), np.inf)
 
-    def interval(self, level: Any = 0.95) -> Interval:
+    def interval(self, level: ArrayLike = 0.95) -> Interval:
         """Percentile intervals, shaped like the fit's `params`."""
         tails = (1 - checked_levels(level)) / 2
         failures = int(np.sum(~np.asarray(self.success)))
@@ -70,10 +70,12 @@ class Bootstrap:
             self._summary(lambda samples: np.quantile(samples, 1 - tails, 0), np.inf),
         )
 
-    def _summary(self, statistic: Any, undetermined: float) -> PyTree:
+    def _summary(
+        self, statistic: Callable[[np.ndarray], np.ndarray], undetermined: float
+    ) -> PyTree:
         success = np.asarray(self.success)
 
-        def summarize(samples: Any, linear: Any) -> Any:
+        def summarize(samples: np.ndarray, linear: np.ndarray) -> Array:
             if np.iscomplexobj(linear):
                 parts = [summarize(part(samples), part(linear)) for part in (np.real, np.imag)]
                 return as_complex(np.stack(parts, -1))[..., 0]
@@ -83,17 +85,15 @@ class Bootstrap:
             # Refits stay where they start along a direction that the data do not determine.
             return np.where(np.isinf(linear), undetermined, statistic(kept)).astype(linear.dtype)
 
-        linear = jax.device_get(self._linear_stderr)
-        found = jax.tree.map(
-            summarize, in_tangent_shape(jax.device_get(self.params), linear), linear
-        )
+        params, linear = jax.device_get((self.params, self._linear_stderr))
+        found = jax.tree.map(summarize, in_tangent_shape(params, linear), linear)
         return jax.tree.map(jnp.asarray, found) if isinstance(self.success, jax.Array) else found
 
     def __repr__(self) -> str:
         return f"Bootstrap(params={brief(self.params)}, success={brief(self.success)})"
 
 
-def bootstrap(source: Source, key: Any, samples: int, method: str | None) -> Bootstrap:
+def bootstrap(source: Source, key: object, samples: int, method: str | None) -> Bootstrap:
     source.require_success("The bootstrap")
     samples, scatter = checked_count(samples, "samples", 2), Scatter.of(source)
     method = _checked_method(method, scatter)
@@ -101,14 +101,13 @@ def bootstrap(source: Source, key: Any, samples: int, method: str | None) -> Boo
     block = max(1, _LARGEST_BLOCK // len(scatter.y))
     with source.problem.precision.scope(), progress_bar(None, 0, samples) as tick:
         # A trace must not take for constants the data that are to vary.
-        shape = _simulate(scatter, np.random.default_rng(0), 1, method)
-        problem = replace(source.problem, tasks=source.problem.tasks.replace(objective=shape))
+        example = _simulate(scatter, np.random.default_rng(0), 1, method)
+        problem = replace(source.problem, tasks=source.problem.tasks.replace(objective=example))
         problem = problem.for_many(samples)
         counts = (min(block, samples - done) for done in range(0, samples, block))
         outcomes = [_refit(problem, _simulate(scatter, rng, n, method), n, tick) for n in counts]
-        x, status = jax.tree.map(
-            lambda *blocks: np.concatenate(blocks), *[(o.x, o.status) for o in outcomes]
-        )
+        ends = [(outcome.x, outcome.status) for outcome in outcomes]
+        x, status = jax.tree.map(lambda *blocks: np.concatenate(blocks), *ends)
         success = problem.precision.deliver(is_success(status))
         stderr = source.problem.with_tied_values(source.outcome).stderr
         linear = problem.precision.in_kind(problem.layout.like(stderr))
@@ -135,7 +134,7 @@ def _checked_method(method: str | None, scatter: Scatter) -> str:
 def _simulate(
     scatter: Scatter, rng: np.random.Generator, count: int, method: str
 ) -> Batch[Objective]:
-    """The fit's objective with so many data sets."""
+    """The fit's objective with `count` simulated data sets."""
     known, source = scatter.known, scatter.source
     objective, data = source.problem.task.objective, data_of(source.problem.task)
     y, mean = np.tile(scatter.y, (count, 1)), scatter.mean[known]
@@ -173,13 +172,13 @@ def _whitened_noise(
         return scatter.level() * rng.normal(size=shape)
     residuals = scatter.residuals()
     if method == "wild":
-        return cast(np.ndarray, residuals * rng.choice([-1, 1], shape))
+        return np.asarray(residuals * rng.choice([-1, 1], shape))
     # Without a constant term they need not average zero. Outliers would drag the mean, though.
     return rng.choice(residuals if scatter.is_robust else residuals - residuals.mean(), shape)
 
 
 def _refit(problem: FitProblem, simulated: Batch[Objective], count: int, tick: Tick) -> Outcome:
-    """`problem` has the function as a batch takes it."""
+    """Fit the simulated data with the function of `problem`, which was traced for a batch."""
     own, options = problem.task.objective, replace(problem.task.options, history=False)
     objectives = simulated.rearranged(
         lambda one: replace(own, data=one.data, observations=one.observations)

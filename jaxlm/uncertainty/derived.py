@@ -1,12 +1,12 @@
-"""Confidence levels, and the intervals that go with them.
+"""Functions of the fitted parameters with their errors, and intervals at a confidence level.
 
-The error of a function of the parameters, to first order: var f = gᵀCg, with g = ∇f.
+To first order, var f = gᵀCg, where g = ∇f and C is the covariance of the parameters.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class Interval(NamedTuple):
     upper: PyTree
 
 
-def checked_levels(level: Any) -> np.ndarray:
+def checked_levels(level: object) -> np.ndarray:
     levels = np.asarray(level)
     if levels.dtype.kind != "f" or not levels.size or not ((levels > 0) & (levels < 1)).all():
         raise ValueError(
@@ -80,14 +80,14 @@ class Estimate(NamedTuple):
 def derive(
     function: Callable[[PyTree], PyTree],
     params: PyTree,
-    covariance: Any,
+    covariance: Array,
     by_differences: bool = False,
 ) -> Estimate:
     require_callable(function, "function")
     batch = covariance.shape[:-2] or None
     precision = Precision.of([covariance], (params, covariance))
 
-    def of_one_fit(leaf: Any) -> Any:
+    def of_one_fit(leaf: Array) -> object:
         is_batched = batch and np.shape(leaf)[: len(batch)] == batch
         return first_of(leaf, len(batch or ())) if is_batched else leaf
 
@@ -117,31 +117,28 @@ def at_each(
     covariance: Batch[Array],
     *rest: PyTree,
 ) -> T:
-    """`measure` of a function at the end of each fit, on the driver that suits."""
+    """Call `measure(objective, x, covariance, *rest)` for each fit, on the host or compiled."""
     objectives, is_lone = _traced_if_needed(Batch(objective), x)
     objective = objectives.stacked
     if is_lone or objective.is_untraced:
         return for_each_fit_on_host(partial(_on_host, measure), objective, x, covariance, *rest)
     finite = replace(objective, slope_at_zero=0.0)
-    return cast(T, _compiled_each(Partial(measure), finite, x, covariance, *rest))
+    measured: T = _compiled_each(Partial(measure), finite, x, covariance, *rest)
+    return measured
 
 
 def values_at(objective: Batch[Objective], x: Batch[Point]) -> PyTree:
-    """Those of the function alone."""
+    """The values of the objective's function for each fit, without their errors."""
     objective, is_lone = _traced_if_needed(objective, x)
     if objective.stacked.is_untraced:
         return for_each_fit_on_host(ignore_fp_errors(Objective.values), objective, as_numpy(x))
-    return compiled(_values_of_each, optimize=not is_lone)(objective, x)
-
-
-def _values_of_each(objective: Batch[Objective], x: Batch[Point]) -> PyTree:
-    return for_each_fit(Objective.values, objective, x)
+    return compiled(for_each_fit, optimize=not is_lone)(Partial(Objective.values), objective, x)
 
 
 def _traced_if_needed(
     objective: Batch[Objective], x: Batch[Point]
 ) -> tuple[Batch[Objective], bool]:
-    """And whether this is one eager fit, which needs no trace."""
+    """The objective, traced if it can be, and whether this is one eager fit and needs no trace."""
     is_lone = is_eager() and objective.is_lone and x.is_lone
     if objective.stacked.is_untraced and not is_lone:
         try:
@@ -157,10 +154,10 @@ def _on_host(
     measure: Callable[..., T], objective: Objective, x: Point, covariance: Array, *rest: PyTree
 ) -> T:
     x, covariance = as_numpy((x, covariance))
-    # What has no variance may lie on a bound, beyond which the function need not be defined.
+    # A parameter without variance may lie on a bound, beyond which the function may be undefined.
     is_held = covariance.diagonal() == 0
     box = Box(*(np.where(is_held, x.coordinates, side) for side in (-np.inf, np.inf)))
-    # A fit has compiled the plain form already.
+    # The fit has compiled this form already, so slopes are made finite only if they need it.
     rows = HostObjective.of(objective, x, box)
     if not objective.is_untraced and not np.isfinite(rows.linearize(x)[1]).all():
         rows = HostObjective.of(replace(objective, slope_at_zero=0.0), x)
@@ -179,6 +176,7 @@ def _estimate(objective: Objective, x: Point, covariance: Array) -> Estimate:
 
 
 def errors_of(gradients: Array, covariance: Array) -> Array:
+    """√(gᵀCg) for each row g. It is infinite if g involves a parameter of infinite variance."""
     xp, variances = namespace(gradients), covariance.diagonal()
     unknown = xp.isinf(variances)
     unbounded = (unknown[None] & (gradients != 0)).any(axis=1)

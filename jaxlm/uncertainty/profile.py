@@ -38,19 +38,21 @@ from jaxlm.uncertainty.derived import Interval, checked_levels, critical_values
 from jaxlm.uncertainty.source import Source
 
 # Each solve starts beside its answer, so one that takes longer is running away.
-_MOST_ITERATIONS = 300
+_MAX_ITERATIONS = 300
 # How near to their optimum the other parameters must come, in standard errors.
 _STANDARD_ERRORS = 1e-3
-# A fall of ζ² below zero by more than this, and than so many roundings, is a lower minimum.
+# If ζ² falls this far below zero, beyond its rounding, the profile has found a lower minimum.
 _LOWER_MINIMUM = 0.01
+# The rounding error of the cost is an estimate, and is allowed for with this factor.
 _ROUNDINGS = 16
-# Of ζ and of the distance, relative to each.
+# The search for an end stops once ζ or the distance is known to this relative accuracy.
 _TOLERANCE = 1e-4
-# A longer stride could pass over a ridge into the next valley.
+# The distance grows by at most this factor. A longer stride could pass over a ridge.
 _GROWTH = 3
-# A secant that has not arrived after so many rounds takes turns with bisection.
+# A secant that has not arrived after this many rounds takes turns with bisection.
 _SECANT_ROUNDS = 8
-_MOST_ROUNDS = 120
+# A search that has not arrived after this many rounds gives NaN.
+_MAX_ROUNDS = 120
 
 
 def profile_intervals(source: Source, level: ArrayLike, wanted: HostArray) -> Interval:
@@ -87,7 +89,7 @@ class _Profiles:
         self.task = host_task(task)
         self.minimize = dispatch.minimizer(task, self.task)
         self.box = self.task.box or Box.unbounded(self.task.start)
-        self.cost, self.unit = outcome.cost[()], _unit(self.task, int(outcome.dof))
+        self.cost, self.unit = outcome.cost[()], _cost_unit(self.task, int(outcome.dof))
         self.steps, self.directions = _first_guesses(self.task, outcome.covariance, self.unit)
         self.least = 0.0
 
@@ -117,7 +119,11 @@ class _Profiles:
 
 
 class _Ray:
-    """One side of one parameter. `x` solves the profile at `inside`, where ζ is `level`."""
+    """One side of one parameter's profile.
+
+    `inside` is the largest distance known to be in the interval. There the solution is `x` and ζ is
+    `level`. `room` is the distance to the bound, and `rate` the latest estimate of dd/dζ.
+    """
 
     def __init__(self, profiles: _Profiles, index: int, sign: int) -> None:
         self.profiles, self.index, self.sign = profiles, index, sign
@@ -141,7 +147,7 @@ class _Ray:
             return np.inf
         if unit == 0 or self.room == 0:
             return 0.0
-        # So many standard errors out, rounding spoils the solves. The interval is open there.
+        # Beyond the horizon, rounding spoils the solves, and the interval counts as open.
         horizon = min(self.step * target / rounding**0.5, self.room)
         if self.inside >= horizon:
             return np.inf
@@ -151,7 +157,7 @@ class _Ray:
         farthest = _GROWTH * self.inside or np.inf
         d = min(self.inside + self.rate * (target - self.level), farthest, self.room)
 
-        for rounds in range(1, _MOST_ROUNDS + 1):
+        for rounds in range(1, _MAX_ROUNDS + 1):
             end, zeta = self._solve(d, extrapolates)
             # Where the others run away, the cost has reached its limit all the same.
             solved = bool(is_success(end.status)) or end.status == int(Status.RUNAWAY)
@@ -204,16 +210,17 @@ class _Ray:
 
 def _for_profiles(task: Task) -> Task:
     options = replace(
-        task.options, max_iterations=_MOST_ITERATIONS, history=False, derivative="implicit"
+        task.options, max_iterations=_MAX_ITERATIONS, history=False, derivative="implicit"
     )
-    # The cost is off by the square of this. Under constraints it would be by its first power.
+    # A loose tolerance leaves an error in the cost of second order; under constraints, of first.
     if task.constraints is None:
         tolerance = max(options.tolerance or 0, _STANDARD_ERRORS / task.rows**0.5)
         options = replace(options, tolerance=tolerance)
     return replace(task, options=options)
 
 
-def _unit(task: Task, dof: int) -> np.float64:
+def _cost_unit(task: Task, dof: int) -> np.float64:
+    """The unit u of the cost, from the definition of ζ."""
     objective, x, unit = task.objective, task.start, np.float64(1)
     if task.errors == "scaled":
         unit = np.float64(dispersion(objective, x)) ** 2 / max(dof, 1)

@@ -1,7 +1,6 @@
 """What a lone, eager fit remembers of its problem and its noise, for intervals and plots."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from jaxlm.core.status import Status, is_success
 from jaxlm.inputs.data import predictors
 from jaxlm.inputs.fit import FitProblem
-from jaxlm.numerics import norm
+from jaxlm.numerics import as_real, norm
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.noise import Correlated, Poisson
 from jaxlm.problems.objective import Observations
@@ -30,7 +29,7 @@ CHANGED_MODEL = (
 
 @dataclass(frozen=True)
 class Source:
-    """The problem starts at the fit's answer. All NumPy arrays are copies."""
+    """A fit's x, problem and outcome, with copies of all NumPy arrays. It starts at the answer."""
 
     x: PyTree
     problem: FitProblem
@@ -39,9 +38,9 @@ class Source:
     @classmethod
     def of(cls, x: PyTree, problem: FitProblem, outcome: Outcome) -> "Source":
         # The user may reuse a buffer, and a view of one row would keep a whole cube alive.
-        copies: dict[Any, np.ndarray] = {}
+        copies: dict[object, np.ndarray] = {}
 
-        def copied(leaf: Any) -> Any:
+        def copied(leaf: object) -> object:
             if not isinstance(leaf, np.ndarray):
                 return leaf
             # The task mostly holds a view of x, which needs no second copy.
@@ -60,12 +59,11 @@ class Source:
     @property
     def dof(self) -> float:
         """The degrees of freedom of the noise level; infinite if that is known."""
-        return (
-            float(np.asarray(self.outcome.dof)) if self.problem.task.errors == "scaled" else np.inf
-        )
+        is_estimated = self.problem.task.errors == "scaled"
+        return float(np.asarray(self.outcome.dof)) if is_estimated else np.inf
 
     def require_same_model(self) -> None:
-        """A function that was not traced reads today's globals."""
+        """Raise if the cost has changed, as it may if an untraced function reads globals."""
         task, cost = self.problem.task, float(np.asarray(self.outcome.cost))
         if not task.is_untraced or not np.isfinite(cost):
             return
@@ -83,17 +81,13 @@ class Source:
 
 @dataclass(frozen=True)
 class Scatter:
-    """All is flat. `factor` is L for the known points of correlated data, else None.
-
-    `sigma` is the stated deviation: of each point, or one for all. With errors in x, `mean` lies
-    as many of those from `y` as the curve does.
-    """
+    """How the data of a fit scatter around its curve, in flat arrays."""
 
     source: Source
     y: np.ndarray
-    mean: np.ndarray
-    sigma: np.ndarray
-    factor: np.ndarray | None
+    mean: np.ndarray  # the model; with errors in x, as many `sigma` from y as the curve is
+    sigma: np.ndarray  # the stated deviation of each point, or one for all
+    factor: np.ndarray | None  # for correlated data, the Cholesky factor over the `known` points
 
     @classmethod
     def of(cls, source: Source) -> "Scatter":
@@ -110,7 +104,7 @@ class Scatter:
             covariance, known = np.asarray(data.covariance), ~np.isnan(y)
             sigma = np.sqrt(np.abs(np.diagonal(covariance)))
             factor = np.linalg.cholesky(covariance[np.ix_(known, known)])
-        return cls(source, y, mean, sigma, factor)
+        return cls(source, y=y, mean=mean, sigma=sigma, factor=factor)
 
     @property
     def is_counts(self) -> bool:
@@ -122,7 +116,7 @@ class Scatter:
 
     @property
     def known(self) -> np.ndarray:
-        return cast(np.ndarray, ~np.isnan(self.y))
+        return np.asarray(~np.isnan(self.y))
 
     def residuals(self) -> np.ndarray:
         """The whitened y − μ of the known points, widened by what the fit took out of them."""
@@ -132,27 +126,21 @@ class Scatter:
         else:
             whitened = difference / self._deviations()
         dof = max(int(np.asarray(self.source.outcome.dof)), 1)
-        return cast(np.ndarray, whitened * np.sqrt(_parts(whitened).size / dof))
+        return np.asarray(whitened * np.sqrt(as_real(whitened).size / dof))
 
     def level(self) -> float:
         """The deviation of the noise, in units of `sigma`. Under a loss, that of the inliers."""
         if np.isinf(self.source.dof):
             return 1.0
-        sizes = np.abs(_parts(self.residuals()))
+        sizes = np.abs(as_real(self.residuals()))
         if self.is_robust:
             return _SIGMA_PER_MEDIAN * float(np.median(sizes))
         return float(np.sqrt(np.mean(sizes**2)))
 
     def coloured(self, whitened: np.ndarray) -> np.ndarray:
         """Rows of whitened noise at the known points, in the units of y."""
-        return cast(
-            np.ndarray,
-            whitened * self._deviations() if self.factor is None else whitened @ self.factor.T,
-        )
+        factor = self.factor
+        return np.asarray(whitened * self._deviations() if factor is None else whitened @ factor.T)
 
     def _deviations(self) -> np.ndarray:
-        return cast(np.ndarray, np.broadcast_to(self.sigma, self.y.shape)[self.known])
-
-
-def _parts(values: Any) -> np.ndarray:
-    return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
+        return np.broadcast_to(self.sigma, self.y.shape).compress(self.known)

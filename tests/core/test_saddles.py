@@ -13,7 +13,7 @@ import jaxlm
 from jaxlm import Options, Status
 from jaxlm.compat import octave
 from jaxlm.compat import scipy as drop_in
-from jaxlm.core import saddles
+from jaxlm.core import curvature
 from tests.problems import START, T, decay, decay_data
 
 slow = pytest.mark.slow
@@ -137,7 +137,7 @@ def test_a_valley_of_minima_is_a_success(driver):
 
 
 def test_a_well_posed_fit_takes_no_look(monkeypatch):
-    monkeypatch.delattr(saddles, "difference_step")
+    monkeypatch.delattr(curvature, "difference_step")
     assert jaxlm.fit(decay, T, decay_data(), START).success
 
 
