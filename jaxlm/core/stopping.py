@@ -193,12 +193,15 @@ class UntilOptimalOrStalled(_OptimalityTest):
             return _Progress.after_descent(current)
         measures = self._measures(current)
         improved = descended | (measures < _PROGRESS * memory.best)
-        turned = attempt.current.gradient * namespace(ratio).sign(attempt.reached.gradient) < 0
+        bracketed = memory.bracketed
+        if current.x.size > MAX_INSPECTED_SIZE:
+            turned = attempt.current.gradient * namespace(ratio).sign(attempt.reached.gradient) < 0
+            bracketed = ~descended & (bracketed | (turned & unresolved))
         return _Progress(
             best=where(descended, np.inf, where(improved, measures, memory.best)),
             # A step that visibly failed does not count as idle: a shorter one may yet succeed.
             idle=where(improved.any(), 0, memory.idle + unresolved.astype(np.int32)),
-            bracketed=~descended & (memory.bracketed | (turned & unresolved)),
+            bracketed=bracketed,
         )
 
     def _is_stationary(self, at: Evaluation, bracketed: Array) -> Array:
