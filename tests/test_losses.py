@@ -118,7 +118,8 @@ def test_a_gross_outlier_does_not_loosen_the_test_in_float32():
 
 @pytest.mark.slow
 def test_a_start_at_which_all_points_are_outliers_is_no_success():
-    assert not jaxlm.fit(decay, T, decay_data(), [30, 0.1, 5], loss=losses.Tukey(SCALE)).success
+    res = jaxlm.fit(decay, T, decay_data(), [30, 0.1, 5], loss=losses.Tukey(SCALE))
+    assert res.status == jaxlm.Status.FLAT
 
 
 @pytest.mark.slow

@@ -40,6 +40,7 @@ def test_certified_values_and_far_starts(x64):
 
 @pytest.mark.slow
 def test_certified_values_from_differences():
+    assert len(nist.names()) == 27
     for problem in map(nist.load, nist.names()):
         for start in problem.starts:
             res = jaxlm.fit(problem.in_numpy, problem.x, problem.y, start)

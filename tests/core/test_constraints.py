@@ -108,6 +108,7 @@ def test_the_covariance_lies_along_the_active_constraints():
     y = decay_data(2)
     constraints = [LinearEquality([1, 0, 1], 3.4), Inequality(lambda p: 9 - p[1])]
     res = jaxlm.fit_batch(decay, T, y, START, constraints=constraints)
+    assert res.success.all()
     basis = scipy.linalg.null_space([[1, 0, 1]])
     for params, covariance, row in zip(res.params, res.covariance, y, strict=True):
         along, residual = decay_jacobian(T, *params) @ basis, decay_numpy(T, *params) - row

@@ -106,7 +106,7 @@ def test_a_saddle_is_no_success(solve, request):
     success, cost = solve(two_decays, 2 * np.exp(-3 * X) + np.exp(-X / 2), np.ones(4))
     # Unrolled steps do not leave a saddle, though rounding may push them off it.
     assert success or "unrolled" in request.node.name
-    assert cost < 1e-12 or not success
+    assert cost < (1e-12 if success else 1)
 
 
 @pytest.mark.parametrize("solve", KINDS)

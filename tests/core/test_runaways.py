@@ -106,7 +106,7 @@ def test_a_plain_function_that_has_underflowed_is_no_success(tau):
 
 def test_a_jacobian_that_is_far_too_large_does_not_pass_the_residual_for_rounding():
     sol = jaxlm.least_squares(lambda x: 0 * x + 5, [1.0], jac=lambda x: jnp.array([[1e30]]))
-    assert not sol.success
+    assert sol.status == Status.STALLED
 
 
 @pytest.mark.slow
@@ -128,7 +128,8 @@ def test_a_model_that_is_blind_along_weak_directions_claims_no_success(solver):
 def assert_true_endings(found):
     assert not [ending for ending in found if ending.is_false_success]
     assert np.mean([ending.is_minimum and not ending.claims_success for ending in found]) < 0.02
-    assert all(e.claims_success and e.verdict == "best" for e in found if e.start == "good")
+    good = [ending for ending in found if ending.start == "good"]
+    assert good and all(ending.claims_success and ending.verdict == "best" for ending in good)
 
 
 @pytest.mark.slow

@@ -13,8 +13,7 @@ import jaxlm
 from jaxlm import Options, Status
 from jaxlm.compat import octave
 from jaxlm.compat import scipy as drop_in
-from jaxlm.core import curvature
-from tests.problems import START, T, decay, decay_data
+from tests.problems import START, T, decay_data, decay_jacobian, decay_numpy
 
 slow = pytest.mark.slow
 X = np.linspace(0, 8, 60)
@@ -66,6 +65,7 @@ def test_sums_from_equal_starts_do_as_well_as_scipy_and_end_on_no_saddle(name, c
 
     best = 1.001 * np.array(list(map(scipys, ys, truths)))
     assert np.sum(res.cost < best) >= np.sum([scipys(y, start) for y in ys] < best)
+    assert np.sum(res.success & (res.cost < best)) >= 5
     for i in np.flatnonzero(res.success & (res.cost > best)):
         hessian = jax.hessian(lambda p, i=i: jnp.sum((model(X, *p) - ys[i]) ** 2))(res.params[i])
         values = np.linalg.eigvalsh(hessian)
@@ -136,18 +136,29 @@ def test_a_valley_of_minima_is_a_success(driver):
     assert_allclose(res.params, (T @ y / (T @ T)) ** 0.5)
 
 
-def test_a_well_posed_fit_takes_no_look(monkeypatch):
-    monkeypatch.delattr(curvature, "difference_step")
-    assert jaxlm.fit(decay, T, decay_data(), START).success
+def test_a_well_posed_fit_is_not_inspected():
+    """An inspection would take two more Jacobians for each parameter."""
+    y, calls = decay_data(), []
+
+    def jacobian(p):
+        calls.append(np.array(p))
+        return decay_jacobian(T, *p)
+
+    sol = jaxlm.least_squares(lambda p: decay_numpy(T, *np.array(p)) - y, START, jac=jacobian)
+    assert sol.success and sol.iterations < len(calls) < sol.iterations + 2 * len(START)
 
 
 @slow
 def test_a_saddle_that_is_weaker_than_rounding_is_left_in_float32():
     rng, x = np.random.default_rng(3), np.linspace(-1, 9, 120)
     model, plain = (partial(total, SHAPES["Gaussians"][0], 3, xp) for xp in (jnp, np))
+    optima = 0
     for _ in range(20):
         truth = np.ravel([[2.5, center, 0.8] for center in (-1, 1, 3)])
         truth += np.tile([1, 0.4, 0.3], 3) * rng.uniform(-1, 1, 9)
         y = np.float32(plain(x, *truth) + rng.normal(0, 0.01, len(x)))
         res = jaxlm.fit(model, x, y, np.ones(9), options=Options(max_iterations=500))
         assert not res.success or np.ptp(res.params[1::3]) > 0.1
+        # The noise alone costs 0.006. A few fits end in other minima, which cost more than 1.
+        optima += res.success and res.cost < 0.01
+    assert optima >= 15

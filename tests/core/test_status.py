@@ -48,16 +48,16 @@ def test_a_wrong_jacobian_stalls(least_squares):
 
 
 @pytest.mark.parametrize(
-    "residual",
+    ("residual", "status"),
     [
-        lambda x: x - 1 + 5 * (x > 0.5),
-        lambda x: jnp.where(x < 0.5, x - 1, jnp.nan),
-        lambda x: jnp.exp(-x) + 1,
+        (lambda x: x - 1 + 5 * (x > 0.5), Status.STALLED),
+        (lambda x: jnp.where(x < 0.5, x - 1, jnp.nan), Status.STALLED),
+        (lambda x: jnp.exp(-x) + 1, Status.RUNAWAY),
     ],
     ids=["jump", "wall of NaN", "no minimum"],
 )
-def test_a_point_that_merely_cannot_improve_is_no_success(residual, least_squares):
-    assert not least_squares(residual, [0.1]).success
+def test_a_point_that_merely_cannot_improve_is_no_success(residual, status, least_squares):
+    assert least_squares(residual, [0.1]).status == status
 
 
 def test_a_start_whose_model_misses_the_data_is_flat(fit):
@@ -72,7 +72,7 @@ def test_a_start_whose_model_misses_the_data_is_flat(fit):
 )
 def test_a_parameter_too_large_to_resolve_does_not_pass_for_rounding(solve):
     res = solve(lambda t, a, phase: a * jnp.sin(t + phase), T, np.sin(2 * T), [1, 1e30])
-    assert not res.success
+    assert res.status == Status.STALLED
 
 
 def test_a_start_outside_the_domain_names_the_residual():

@@ -43,7 +43,7 @@ def test_a_prediction_has_the_error_of_the_jacobian():
     value, stderr = res.predict(NEW)
     jacobian = decay_jacobian(NEW, *res.params)
     assert_allclose(value, decay_numpy(NEW, *res.params))
-    assert_allclose(stderr**2, np.diag(jacobian @ res.covariance @ jacobian.T))
+    assert_allclose(stderr**2, np.diag(jacobian @ res.covariance @ jacobian.T), equal_nan=False)
     assert np.isnan(fit(decay_data() * np.nan).confidence_band(NEW)).all()
 
 
@@ -63,7 +63,7 @@ def test_a_linear_combination_has_its_exact_error(weights):
     value, stderr = res.derive(lambda p: p @ weights)
     assert value.dtype == np.float64
     assert_allclose(value, res.params @ weights, atol=1e-14)
-    assert_allclose(stderr**2, weights @ res.covariance @ weights)
+    assert_allclose(stderr**2, weights @ res.covariance @ weights, equal_nan=False)
 
 
 def half_life(params):

@@ -73,6 +73,7 @@ def test_the_fit_is_remembered_as_it_was(compilations):
     y = decay_data()
     res = fit(y)
     before = res.profile_intervals()
+    assert np.isfinite(before).all()
     y[:] = 0
     compilations.clear()
     assert_array_equal(res.profile_intervals(), before)
