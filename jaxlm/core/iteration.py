@@ -47,7 +47,7 @@ Evaluate = Callable[[Point, Previous], Evaluation]
 class Trial(NamedTuple):
     """A proposed point, of the kind that the evaluator takes, and how it was found.
 
-    Any `dual_norm` is a function, and so lasts only as long as the trace that proposed the point.
+    A `dual_norm` is a function, and so lasts only as long as the trace that proposed the point.
     """
 
     x: PyTree

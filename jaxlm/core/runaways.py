@@ -64,9 +64,9 @@ PROBES = len(_NEAR_PROBES) + len(_FAR_PROBES)
 _LOST = 4
 # A lost pivot has returned at a near probe if it has grown by this factor.
 _NEAR_RETURN = 10
-# At a far probe, where the errors of J may be larger, it must grow by this factor.
+# At a far probe, which changes J more, it must grow by this factor.
 _FAR_RETURN = 30
-# For the same reason, it must there exceed this share of the square root of the error of J.
+# Far off, the errors of J may be larger. A pivot counts above this share of their square root.
 _BELIEVED = 0.3
 # A pivot that is above this when it first returns has returned all at once.
 _ABRUPT = 0.1

@@ -15,7 +15,7 @@ from jaxlm.operation.dispatch import suits_host
 from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.task import Outcome
 
-# A parameter takes part in a runaway if its relative error is this share of the largest.
+# A parameter takes part in a runaway if its relative error is at least this share of the largest.
 _LEAST_PART = 0.05
 # A solve that stalled or used up its steps may be running away, if a parameter grew by this factor.
 _SUSPICIOUS_GROWTH = 30
@@ -25,6 +25,7 @@ _MAX_NAMES = 8
 
 @ignore_fp_errors
 def fault(problem: UserProblem, outcome: Outcome, row_name: str) -> str:
+    """A sentence to append to the message, or nothing. `row_name` is what it calls a row."""
     if problem.batch is not None or not is_concrete(outcome.status):
         return ""
     status = int(np.asarray(outcome.status))
