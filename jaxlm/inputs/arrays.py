@@ -6,24 +6,37 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeGuard, cast
+from typing import Any, Protocol, TypeAlias, TypeGuard, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxlm.codegen.cache import is_eager
 from jaxlm.extras import warn
 from jaxlm.inputs import units
 from jaxlm.numerics import Array, HostArray, on_host
-from jaxlm.pytrees import PyTree, T
+from jaxlm.pytrees import T, map_leaves
 from jaxlm.tracing.settings import relaxed
 
-# So many entries are copied to the host in less time than an operation on them compiles.
-_SMALL = 1 << 16
-# An array may lose this share of its range to rounding before float32 is too coarse for it.
-_COARSEST = 1e-4
+Shape: TypeAlias = tuple[int, ...]
+
+# An array of up to this many entries is copied to the host faster than a cast of it compiles.
+_LARGEST_HOST_COPY = 1 << 16
+# float32 is too coarse for an array if its rounding error exceeds this share of the array's range.
+_COARSEST_ROUNDING = 1e-4
 _AS_NUMBERS = "Give the time since some start as numbers: (t - start) / np.timedelta64(1, 's')."
+
+
+class _Sliceable(Protocol):
+    """A memory map, an HDF5 data set or a Zarr array."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def __getitem__(self, index: tuple[int | slice, ...], /) -> object: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,44 +47,45 @@ class Stored:
     is a `change`, each range passes through it, with the same range of the `other` array.
     """
 
-    source: Any
-    shape: tuple[int, ...]
+    source: _Sliceable
+    shape: Shape
     dtype: np.dtype
-    change: Callable[[Array, Array], Array] | None = None
+    change: Callable[[HostArray, HostArray], object] | None = None
     other: "Stored | None" = None
     # The range that was read last, since one array may be asked for it more than once.
     _latest: dict[tuple[int, int, np.dtype], HostArray] = field(default_factory=dict)
 
     @staticmethod
-    def suits(value: Any) -> bool:
-        """Arrays of h5py and Zarr say how they are chunked. A labelled array is in memory."""
+    def suits(value: Any) -> TypeGuard[_Sliceable]:
+        """Whether `value` is an array of numbers on disk."""
+        # h5py and Zarr say how an array is chunked. So does xarray, whose arrays are read whole.
         is_chunked = hasattr(value, "chunks") and not hasattr(value, "dims")
         is_lazy = isinstance(value, np.memmap) or is_chunked
         return is_lazy and np.dtype(value.dtype).kind in "biufc" and math.prod(value.shape) > 1
 
     @classmethod
-    def of(cls, source: Any) -> "Stored":
+    def of(cls, source: _Sliceable) -> "Stored":
         return cls(source, tuple(source.shape), np.dtype(source.dtype).newbyteorder("="))
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-    def astype(self, dtype: Any) -> "Stored":
+    def astype(self, dtype: DTypeLike) -> "Stored":
         return replace(self, dtype=np.dtype(dtype))
 
-    def reshape(self, shape: tuple[int, ...]) -> "Stored":
+    def reshape(self, shape: Shape) -> "Stored":
         return replace(self, shape=shape)
 
     def changed_by(
-        self, change: Callable[[Array, Array], Array], other: "Array | Stored"
+        self, change: Callable[[HostArray, HostArray], object], other: "Array | Stored"
     ) -> "Stored":
         """`change(self, other)`, to be computed a range at a time."""
         if not isinstance(other, Stored):
             other = Stored.of(np.broadcast_to(other, self.shape))
         return replace(self, change=change, other=other)
 
-    def __getitem__(self, rows: slice) -> Array:
+    def __getitem__(self, rows: slice) -> HostArray:
         inner, count = math.prod(self.shape[1:]), rows.stop - rows.start
         key = rows.start * inner, count * inner, self.dtype
         if key not in self._latest:
@@ -84,11 +98,11 @@ class Stored:
         entries = self._latest[key].reshape(count, *self.shape[1:])
         if self.change is None or self.other is None:
             return entries
-        return self.change(entries, self.other.reshape(self.shape)[rows])
+        return np.asarray(self.change(entries, self.other.reshape(self.shape)[rows]))
 
 
-def _read(source: Any, index: tuple[int, ...], first: int, into: np.ndarray) -> None:
-    """Fill `into` from the flattened `source[index]`, in reads that are as large as they can be."""
+def _read(source: _Sliceable, index: tuple[int, ...], first: int, into: HostArray) -> None:
+    """Fill `into` from entry `first` of the flattened `source[index]`, in the fewest reads."""
     inner = math.prod(source.shape[len(index) + 1 :])
     while len(into):
         row, offset = divmod(first, inner)
@@ -101,7 +115,7 @@ def _read(source: Any, index: tuple[int, ...], first: int, into: np.ndarray) -> 
         first, into = first + count, into[count:]
 
 
-def _release(source: Any) -> None:
+def _release(source: object) -> None:
     """Unmap the pages that were read, which would count as ours until memory ran short."""
     # The changes to a copy-on-write map live in those pages alone.
     if not isinstance(source, np.memmap) or source.mode == "c":
@@ -112,7 +126,7 @@ def _release(source: Any) -> None:
         source.madvise(mmap.MADV_DONTNEED)
 
 
-def is_concrete(*values: PyTree) -> bool:
+def is_concrete(*values: object) -> bool:
     """Whether the numbers are at hand: not traced, on disk, or on another machine."""
     return not any(
         isinstance(leaf, jax.core.Tracer | Stored)
@@ -130,34 +144,34 @@ def is_number_list(value: Any) -> bool:
     return all(map(_is_plain_number, value))
 
 
-def _is_plain_number(value: Any) -> bool:
+def _is_plain_number(value: object) -> bool:
     # `jit` turns a Python number into a weakly typed tracer.
     traced = isinstance(value, jax.core.Tracer) and value.ndim == 0 and value.weak_type
     return traced or value is np.ma.masked or isinstance(value, numbers.Number | np.bool_)
 
 
-def is_array_like(value: Any) -> bool:
+def is_array_like(value: object) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, type)
 
 
-def column_names(value: Any) -> list[Any] | None:
-    """Those of a DataFrame, an astropy table or a structured array."""
+def columns_of(value: Any) -> dict[object, object] | None:
+    """The columns by name, if this is a DataFrame, an astropy table or a structured array."""
     if hasattr(type(value), "columns") and hasattr(type(value), "to_numpy"):
-        return list(value.columns)
+        return {name: value[name] for name in value.columns}
     names = getattr(getattr(value, "dtype", None), "names", None) if is_array_like(value) else None
-    return names and list(names)
+    return None if names is None else {name: value[name] for name in names}
 
 
-def as_array(value: Any, name: str, masked: float = np.nan) -> Any:
-    """A NumPy or JAX array of numbers, without any unit. A `masked` entry gets that value."""
-    if isinstance(value, jax.Array | Stored):
+def as_array(value: object, name: str, masked: float = np.nan) -> Array:
+    """A NumPy or JAX array of numbers, without any unit. Masked entries get the value `masked`."""
+    if isinstance(value, jax.Array):
         return value
     if type(value) is not np.ndarray or value.dtype.kind in "mO":
-        value = _unwrapped(value, name, masked)
+        value = _without_masks_and_units(value, name, masked)
     try:
         if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
-            return value.to_numpy(dtype=float, na_value=np.nan)
-        array = (np if is_concrete(value) else jnp).asarray(value)
+            value = value.to_numpy(dtype=float, na_value=np.nan)
+        array: Array = (np if is_concrete(value) else jnp).asarray(value)
         if array.dtype == object:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
@@ -180,8 +194,8 @@ def as_array(value: Any, name: str, masked: float = np.nan) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def _unwrapped(value: Any, name: str, masked: float) -> Any:
-    """Without the masks and units that NumPy would drop in silence, however deep they lie."""
+def _without_masks_and_units(value: Any, name: str, masked: float) -> object:
+    """Apply masks and convert units at any depth, since NumPy would drop them in silence."""
     is_boxed = type(value) is np.ndarray and value.dtype == object and value.ndim > 0
     if is_boxed or (isinstance(value, Sequence) and not isinstance(value, str | bytes | range)):
         entries = list(value)
@@ -189,26 +203,29 @@ def _unwrapped(value: Any, name: str, masked: float) -> Any:
             return value
         if units.is_duration(first := units.unit_of(entries)):
             units.warn_of_duration(name, first)
-            entries = units.bare(entries, name, first)
-        in_one_unit = (
-            units.bare(a, name, units.unit_of(units.first_like(a, entries))) for a in entries
+            entries = [units.without_unit(entry, name, first) for entry in entries]
+        converted = (
+            units.without_unit(entry, name, units.unit_of(units.first_of_same_kind(entry, entries)))
+            for entry in entries
         )
-        return [_unwrapped(entry, name, masked) for entry in in_one_unit]
+        return [_without_masks_and_units(entry, name, masked) for entry in converted]
     units.warn_of_duration(name, units.unit_of(value))
-    value = units.bare(value, name)
+    value = units.without_unit(value, name)
     if hasattr(type(value), "filled") and hasattr(value, "mask") and value.dtype.kind in "biufcO":
         return value.astype(np.result_type(value.dtype, real_dtype([value]))).filled(masked)
     return value
 
 
-def is_blurred(array: Any) -> bool:
-    """Whether float32 would lose the differences between these numbers, as it does timestamps'."""
+def needs_float64(array: object) -> bool:
+    """Whether float32 would lose the differences between these numbers, as between timestamps."""
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu" or array.size < 2:
         return False
     low, high = float(np.fmin.reduce(array, None)), float(np.fmax.reduce(array, None))
     rounding = max(-low, high) * float(np.finfo(np.float32).eps)
-    # What is float32 already may have lost them altogether.
-    return (high > low or array.dtype == np.float32) and (high - low) * _COARSEST < rounding
+    # In an array that is float32 already, equal entries may be the result of rounding.
+    return (high > low or array.dtype == np.float32) and (
+        high - low
+    ) * _COARSEST_ROUNDING < rounding
 
 
 def warn_of_rounding(name: str) -> None:
@@ -218,12 +235,12 @@ def warn_of_rounding(name: str) -> None:
     )
 
 
-def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+def broadcasts(shape: Shape, target: Shape) -> bool:
     pairs = zip(shape[::-1], target[::-1], strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
 
 
-def real_dtype(arrays: Iterable[Any]) -> np.dtype:
+def real_dtype(arrays: Iterable[Array | Stored]) -> np.dtype:
     """float32 if no array needs more. Integers count as float64."""
     narrow = (
         jnp.issubdtype(a.dtype, jnp.inexact) and jnp.finfo(a.dtype).bits <= 32 for a in arrays
@@ -238,10 +255,10 @@ class Precision:
     dtype: np.dtype
     to_numpy: bool
     # Where JAX results go, if the user has placed the inputs.
-    device: Any = None
+    device: object = None
 
     @classmethod
-    def of(cls, deciding: Sequence[Any], inputs: PyTree) -> "Precision":
+    def of(cls, deciding: Sequence[Array | Stored], inputs: object) -> "Precision":
         """`deciding` are the arrays that set the dtype, and `inputs` all that the user gave."""
         given, dtype = [a for a in jax.tree.leaves(inputs) if not on_host(a)], real_dtype(deciding)
         if is_eager() and not given:
@@ -249,17 +266,26 @@ class Precision:
         placed = [array.device for array in given if _is_on_one_device(array) and array.committed]
         return cls(jax.dtypes.canonicalize_dtype(dtype), False, placed[0] if placed else None)
 
+    @property
+    def complex_dtype(self) -> np.dtype:
+        return np.result_type(self.dtype, np.complex64)
+
     @contextmanager
     def scope(self) -> Iterator[None]:
         with jax.enable_x64(True) if self.dtype == np.float64 else nullcontext(), relaxed():
             yield
 
-    def cast(self, array: Any) -> Any:
-        """To the working precision; complex numbers stay complex."""
+    @overload
+    def cast(self, array: Array) -> Array: ...
+    @overload
+    def cast(self, array: Stored) -> Stored: ...
+    def cast(self, array: Array | Stored) -> Array | Stored:
+        """The array in the working precision. Complex numbers stay complex."""
         is_complex = jnp.issubdtype(array.dtype, jnp.complexfloating)
-        dtype = np.result_type(self.dtype, np.complex64) if is_complex else self.dtype
+        dtype = self.complex_dtype if is_complex else self.dtype
         # Each eager `jax.numpy` call would compile for its shapes.
-        if _is_on_one_device(array) and array.size <= _SMALL and self.device is None and is_eager():
+        is_small = _is_on_one_device(array) and array.size <= _LARGEST_HOST_COPY
+        if is_small and self.device is None and is_eager():
             array = np.asarray(array)
         if isinstance(array, jax.Array):
             return jax.lax.convert_element_type(array, dtype)
@@ -269,10 +295,10 @@ class Precision:
             # A view of its own, of which JAX can remember no earlier conversion.
             return array.astype(dtype, copy=False).view()
 
-    def deliver(self, results: T, batch_shape: tuple[int, ...] | None = None) -> T:
-        """Results of the kind that the caller expects, with their batch axes restored."""
+    def deliver(self, results: T, batch_shape: Shape | None = None) -> T:
+        """Results as NumPy or JAX arrays, like the inputs, with their batch axes restored."""
 
-        def convert(leaf: Any) -> Any:
+        def convert(leaf: object) -> object:
             if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
                 return leaf
             if batch_shape is not None:
@@ -281,26 +307,27 @@ class Precision:
                 return leaf if isinstance(leaf, np.ndarray) else np.array(leaf)
             return jax.device_put(leaf, self.device) if on_host(leaf) else leaf
 
-        return cast(T, jax.tree.map(convert, results))
+        return map_leaves(convert, results)
 
     def in_numpy(self) -> "Precision":
         return replace(self, to_numpy=True)
 
     def in_kind(self, result: T) -> T:
-        """A result that may have been put together in NumPy, with JAX arrays if those are due."""
+        """Convert a result that was put together in NumPy, if the caller expects JAX arrays."""
         return result if self.to_numpy else self.deliver(result)
 
 
 def _is_on_one_device(array: object) -> TypeGuard[jax.Array]:
-    is_at_hand = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
-    return is_at_hand and len(cast(jax.Array, array).devices()) == 1
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+        return False
+    return len(array.devices()) == 1
 
 
 def key_of(key: Any) -> jax.Array:
-    """A typed key, from one of either of JAX's kinds or from an integer seed."""
+    """A typed JAX key, from a typed key, a raw uint32 key or an integer seed."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return cast(jax.Array, key)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not shape:
+        return key
     if dtype == np.uint32 and np.ndim(key) == 1:
         return cast(jax.Array, jax.random.wrap_key_data(key))
     is_traced_seed = shape == () and not is_concrete(key) and np.issubdtype(key.dtype, np.integer)
@@ -309,7 +336,7 @@ def key_of(key: Any) -> jax.Array:
     raise TypeError(f"key is {key!r}. Use one key, such as jax.random.key(0), or an integer seed.")
 
 
-def checked_count(count: Any, name: str, least: int) -> int:
-    if not isinstance(count, numbers.Integral) or count < least:
+def checked_count(count: object, name: str, least: int) -> int:
+    if not isinstance(count, numbers.Integral) or int(count) < least:
         raise ValueError(f"{name} is {count!r}. Use a Python integer of at least {least}.")
     return int(count)

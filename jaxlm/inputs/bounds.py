@@ -1,37 +1,41 @@
 """`bounds` and `fixed`, as a `Box` over the flat coordinates."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
 
 from jaxlm.core.bounds import Box
 from jaxlm.extras import warn
-from jaxlm.inputs.arrays import Precision, as_array, broadcasts, is_concrete
-from jaxlm.inputs.labels import by_name
+from jaxlm.inputs.arrays import Precision, Shape, as_array, broadcasts, is_concrete
+from jaxlm.inputs.labels import as_dict_if_named
 from jaxlm.inputs.layout import Layout, as_batch
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import namespace
+from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problems.batched import Batch, assemble
-from jaxlm.pytrees import PyTree
-
-BatchShape = tuple[int, ...] | None
 
 
-def box_of(
-    bounds: Any,
-    fixed: Any,
+def read_box(
+    bounds: object,
+    fixed: object,
     layout: Layout,
     start: Batch[Point],
     precision: Precision,
-    batch: BatchShape,
+    batch: Shape | None,
 ) -> Batch[Box] | None:
     if bounds is None and fixed is None:
         return None
-    lower, upper = _bounds(bounds, layout, precision, batch)
+    bounds = (None, None) if bounds is None else bounds
+    if not is_pair(bounds):
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each a scalar or shaped like the parameters."
+        )
+    lower = precision.cast(per_coordinate(bounds[0], -np.inf, "bounds[0]", layout, batch))
+    upper = precision.cast(per_coordinate(bounds[1], np.inf, "bounds[1]", layout, batch))
+    _check_room(lower, upper, layout)
     at = start.stacked.coordinates
-    if layout.size == 2 and bounds is not None:
+    if layout.size == 2:
         _warn_of_pairs(bounds, lower, upper, at)
     if fixed is not None:
         held = per_coordinate(_names_as_mask(fixed), False, "fixed", layout, batch)
@@ -45,17 +49,11 @@ def box_of(
     return assemble(Box, as_batch(lower, 1, batch), as_batch(upper, 1, batch))
 
 
-def _bounds(
-    bounds: Any, layout: Layout, precision: Precision, batch: BatchShape
-) -> tuple[Any, Any]:
-    if bounds is None:
-        bounds = (None, None)
-    if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be a pair (lower, upper), each a scalar or shaped like the parameters."
-        )
-    lower = precision.cast(per_coordinate(bounds[0], -np.inf, "bounds[0]", layout, batch))
-    upper = precision.cast(per_coordinate(bounds[1], np.inf, "bounds[1]", layout, batch))
+def is_pair(bounds: object) -> TypeGuard[Sequence[object]]:
+    return not isinstance(bounds, Mapping) and hasattr(bounds, "__len__") and len(bounds) == 2
+
+
+def _check_room(lower: Array, upper: Array, layout: Layout) -> None:
     if is_concrete(lower, upper):
         low, high = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
         wrong = ~((low <= high) & (low < np.inf) & (high > -np.inf)).reshape(-1, layout.size)
@@ -65,19 +63,17 @@ def _bounds(
                 f"bounds leave no room for {layout.name_of(int(np.argmax(wrong[0])))}: the lower "
                 "bound is above the upper one, or NaN. Give bounds as (lower, upper)."
             )
-    return lower, upper
 
 
-def _warn_of_pairs(bounds: Any, lower: Any, upper: Any, start: Any) -> None:
+def _warn_of_pairs(bounds: Sequence[object], lower: Array, upper: Array, start: Array) -> None:
     """For two parameters, a pair for each has the same shape as (lower, upper)."""
     is_two_pairs = all(isinstance(side, list | tuple) and len(side) == 2 for side in bounds)
-    if not (
-        is_two_pairs and lower.shape == upper.shape == (2,) and is_concrete(lower, upper, start)
-    ):
+    is_ambiguous = is_two_pairs and lower.shape == upper.shape == (2,)
+    if not (is_ambiguous and is_concrete(lower, upper, start)):
         return
     sides, at = np.array([lower, upper]), np.asarray(start).reshape(-1, 2)
 
-    def holds_start(box: np.ndarray) -> bool:
+    def holds_start(box: HostArray) -> bool:
         return bool(((box[:1] <= at) & (at <= box[1:])).all())
 
     if holds_start(sides.T) and not holds_start(sides):
@@ -88,15 +84,11 @@ def _warn_of_pairs(bounds: Any, lower: Any, upper: Any, start: Any) -> None:
         )
 
 
-def _names_as_mask(fixed: Any) -> Any:
+def _names_as_mask(fixed: Any) -> object:
     names = [fixed] if isinstance(fixed, str) else fixed
-    if (
-        getattr(fixed, "ndim", 0) == 1
-        and fixed.dtype.kind in "OU"
-        and all(isinstance(n, str) for n in fixed)
-    ):
-        names = list(fixed)
-    if isinstance(names, list | tuple | set | frozenset) and all(isinstance(n, str) for n in names):
+    may_be_text = getattr(fixed, "ndim", 0) == 1 and fixed.dtype.kind in "OU"
+    is_collection = may_be_text or isinstance(names, list | tuple | set | frozenset)
+    if is_collection and all(isinstance(name, str) for name in names):
         return dict.fromkeys(names, True) or None
     for leaf in jax.tree.leaves(fixed):
         if as_array(leaf, "fixed").dtype != bool:
@@ -104,9 +96,11 @@ def _names_as_mask(fixed: Any) -> Any:
     return fixed
 
 
-def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: BatchShape) -> Any:
-    """A value for each coordinate, from a prefix of the parameters' tree."""
-    spec = by_name(spec, layout.labels)
+def per_coordinate(
+    spec: object, default: float, name: str, layout: Layout, batch: Shape | None
+) -> Any:
+    """A value for each coordinate, from a dict by names or a prefix of the parameters' tree."""
+    spec = as_dict_if_named(spec, layout.labels)
     if isinstance(spec, Mapping) and layout.labels is not None:
         _check_names(spec, layout.labels, name)
         entries = (spec.get(label) for label in layout.labels)
@@ -117,11 +111,16 @@ def per_coordinate(spec: Any, default: Any, name: str, layout: Layout, batch: Ba
         piece = _as_piece(specs[position], default, name, batch)
         if slot.kind == "manifold":
             piece = _for_element(piece, default, name, len(slot.shape), batch)
-        pieces.append(_fit_to(piece, slot.shape, name, batch))
+        if not broadcasts(piece.shape, (batch or ()) + slot.shape):
+            per_fit = "" if batch is None else f", or {batch + slot.shape} to give it for each fit"
+            raise ValueError(
+                f"{name} has shape {piece.shape}. Use a scalar, or shape {slot.shape}{per_fit}."
+            )
+        pieces.append(piece)
     return layout.join(pieces, batch)
 
 
-def _as_piece(spec: Any, default: Any, name: str, batch: BatchShape) -> Any:
+def _as_piece(spec: object, default: float, name: str, batch: Shape | None) -> Array:
     if isinstance(spec, Mapping):
         raise ValueError(f"{name} uses names, but these parameters have none. Give an array.")
     if isinstance(spec, list | tuple):
@@ -131,14 +130,15 @@ def _as_piece(spec: Any, default: Any, name: str, batch: BatchShape) -> Any:
     return as_array(default if spec is None else spec, name)
 
 
-def stack_entries(entries: list[Any], name: str) -> Any:
+def stack_entries(entries: Sequence[object], name: str) -> Array:
     """A vector of which some entries are shared and some given for each fit."""
     arrays = [as_array(entry, name) for entry in entries]
     xp = namespace(arrays)
     return xp.stack(xp.broadcast_arrays(*arrays), -1)
 
 
-def _for_element(piece: Any, default: Any, name: str, ndim: int, batch: BatchShape) -> Any:
+def _for_element(piece: Array, default: float, name: str, ndim: int, batch: Shape | None) -> Array:
+    """A manifold element can be fixed, but not bounded."""
     if isinstance(default, bool):
         # One flag may stand for all the tangent coordinates of each element in an array.
         whole = 0 < piece.ndim < ndim or (batch is not None and piece.shape == batch)
@@ -150,35 +150,29 @@ def _for_element(piece: Any, default: Any, name: str, ndim: int, batch: BatchSha
     return np.asarray(default)
 
 
-def _fit_to(piece: Any, shape: tuple[int, ...], name: str, batch: BatchShape) -> Any:
-    if broadcasts(piece.shape, (batch or ()) + shape):
-        return piece
-    per_fit = "" if batch is None else f", or {batch + shape} to give it for each fit"
-    raise ValueError(f"{name} has shape {piece.shape}. Use a scalar, or shape {shape}{per_fit}.")
-
-
-def _check_names(spec: Mapping[Any, Any], known: Any, name: str) -> None:
+def _check_names(spec: Iterable[object], known: Collection[str], name: str) -> None:
     unknown = [key for key in spec if key not in known]
     if unknown:
         raise ValueError(f"{name} names {unknown[0]!r}, which is no parameter. Use {list(known)}.")
 
 
-def _children(node: PyTree) -> dict[Any, Any] | None:
+def _children(node: object) -> dict[str, object] | None:
     if jax.tree.structure(node).node_data() is None:
         return None
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
 
 
-def _for_each_leaf(spec: Any, node: PyTree, name: str) -> list[Any]:
+def _for_each_leaf(spec: Any, node: object, name: str) -> list[object]:
+    """The part of `spec` that applies to each leaf of the tree `node`; None where it has none."""
     wanted = _children(node)
     if wanted is None:
         return [spec]
     if not jax.tree.leaves(node):
         return []
-    if isinstance(node, list | tuple) and np.ndim(spec if hasattr(spec, "ndim") else 0) == 1:
+    if isinstance(node, list | tuple) and getattr(spec, "ndim", 0) == 1:
         spec = list(spec)
-    spec = by_name(spec, list(wanted))
+    spec = as_dict_if_named(spec, list(wanted))
     given = None if spec is None else _children(spec)
     if given is None:
         return [spec] * len(jax.tree.leaves(node))

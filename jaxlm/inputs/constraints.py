@@ -4,9 +4,7 @@ At a solution, ∇cost = Σ λᵢ∇cᵢ along the parameters that are not on a 
 inequalities.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Sequence
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -67,7 +65,9 @@ class LinearInequality:
 Constraint = Equality | Inequality | LinearEquality | LinearInequality
 
 
-def constraints_of(given: Any, layout: Layout, precision: Precision) -> Constraints | None:
+def read_constraints(
+    given: Constraint | Iterable[Constraint] | None, layout: Layout, precision: Precision
+) -> Constraints | None:
     items = [given] if isinstance(given, Constraint) or callable(given) else list(given or ())
     functions = [_function_of(item, layout, precision) for item in items]
     if not functions:
@@ -76,29 +76,29 @@ def constraints_of(given: Any, layout: Layout, precision: Precision) -> Constrai
     function = any_function(
         lambda parts, _: [f(parts) for f in functions], "A constraint", examples, samples
     )
-    runs = tuple(
-        (math.prod(result.shape), isinstance(item, Equality | LinearEquality))
-        for item, result in zip(items, function.computation.result, strict=True)
-    )
+    pairs = zip(items, function.computation.result, strict=True)
+    runs = tuple((value.size, isinstance(item, Equality | LinearEquality)) for item, value in pairs)
     if not any(count for count, _ in runs):
         return None
     rows, _ = count_rows(function, "A constraint")
     return Constraints(objective_of(function, rows, layout.size), runs)
 
 
-def split_multipliers(task: Task, multipliers: Any) -> tuple[Any, ...]:
+def split_multipliers(task: Task, multipliers: Array | None) -> tuple[Array, ...]:
     """One array for each constraint, shaped like its value."""
-    if task.constraints is None:
+    if task.constraints is None or multipliers is None:
         return ()
     pieces, start = [], 0
     for result in task.functions[1].function.computation.result:
-        end = start + math.prod(result.shape)
+        end = start + result.size
         pieces.append(multipliers[..., start:end].reshape(multipliers.shape[:-1] + result.shape))
         start = end
     return tuple(pieces)
 
 
-def _function_of(item: Any, layout: Layout, precision: Precision) -> Callable[[list[Any]], Array]:
+def _function_of(
+    item: object, layout: Layout, precision: Precision
+) -> Callable[[Sequence[object]], Array]:
     if not isinstance(item, Constraint):
         raise TypeError(
             f"constraints holds a {type(item).__name__}. Use jaxlm.Equality, Inequality, "
@@ -118,14 +118,14 @@ def _function_of(item: Any, layout: Layout, precision: Precision) -> Callable[[l
             f"Give A {layout.size} columns, one for each parameter, and b one entry for each row."
         )
 
-    def linear(parts: list[Any]) -> Array:
+    def linear(parts: Sequence[object]) -> Array:
         flat = [part.ravel() for part in unwrapped(parts)]
-        return cast(Array, dot(matrix, namespace(flat).concatenate(flat)) - target)
+        return dot(matrix, namespace(flat).concatenate(flat)) - target
 
     return linear
 
 
-def _real_valued(value: Any) -> Array:
+def _real_valued(value: object) -> Array:
     array = returned_array(value, "A constraint")
     if array.dtype == bool:
         raise TypeError(

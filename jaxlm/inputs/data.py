@@ -1,12 +1,13 @@
-"""`x` as users have it: arrays, lists, tables and quantities, in any pytree.
+"""The data of a fit: `x` in any pytree, and `y` with its `sigma`, as a checked noise model.
 
-`y` with its `sigma` or `noise`, checked and turned into a noise model.
+Bad values raise an error only if they spoil every fit. In a batch, the other cases get a status.
 """
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, NoReturn, cast
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +16,48 @@ import numpy as np
 from jaxlm.inputs import units
 from jaxlm.inputs.arrays import (
     Precision,
+    Shape,
     Stored,
     as_array,
     broadcasts,
-    column_names,
+    columns_of,
     is_array_like,
     is_concrete,
     is_number_list,
 )
 from jaxlm.inputs.layout import as_batch
-from jaxlm.numerics import namespace
+from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problems.batched import Batch, assemble
 from jaxlm.problems.noise import Correlated, Data, Gaussian, Poisson
 from jaxlm.pytrees import PyTree
 
-Shape = tuple[int, ...]
-# By the path of each array.
-Units = Mapping[str, units.Unit]
+# The unit of each array, by its name in messages, such as "x['time']".
+Units = Mapping[str, units.Unit | None]
+
+
+class Noise(NamedTuple):
+    """The arguments that describe the errors of the data, as the user gave them."""
+
+    sigma: object
+    absolute_sigma: bool
+    noise: str
+    sigma_x: PyTree = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitData:
+    """The data of a fit as arrays without units, before the model has told their batch axes."""
+
+    x: PyTree
+    y: Array | Stored  # on disk only in an eager batch
+    sigma: Array | Stored | None  # in the unit of y
+    noise: Noise
+    x_units: Units
+    y_unit: units.Unit | None
+    start_units: list[units.NamedUnit]
+    precision: Precision  # what the dtype of y asks for; the model may need more
+    in_batch: bool
+    x_per_fit: bool
 
 
 class _NotNumbers:
@@ -56,9 +82,11 @@ class _NotNumbers:
 
 
 def with_columns(x: PyTree) -> PyTree:
-    def opened(node: Any) -> Any:
-        names = column_names(node)
-        return node if names is None else {name: node[name] for name in names}
+    """`x` with a dict of columns for each table."""
+
+    def opened(node: object) -> object:
+        columns = columns_of(node)
+        return node if columns is None else columns
 
     return jax.tree.map(opened, x, is_leaf=is_number_list)
 
@@ -70,7 +98,7 @@ def predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units
     """
     found = {}
 
-    def convert(path: Any, node: Any) -> Any:
+    def convert(path: tuple[object, ...], node: object) -> object:
         node = np.timedelta64(node) if isinstance(node, timedelta) else node
         if not (is_number_list(node) or isinstance(node, range) or is_array_like(node)):
             return node
@@ -78,7 +106,8 @@ def predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units
         found[name] = units.unit_of(node)
         target = (found if fitted_in is None else fitted_in).get(name)
         try:
-            return as_array(node if target is None else units.bare(node, name, target), name)
+            numbers = node if target is None else units.without_unit(node, name, target)
+            return as_array(numbers, name)
         except (TypeError, ValueError) as error:
             if not path:
                 raise
@@ -88,26 +117,24 @@ def predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units
     return jax.tree.map_with_path(convert, with_columns(x), is_leaf=is_number_list), found
 
 
-def without_gaps(x: list[Any], shape: Shape, batch_ndim: int) -> tuple[list[Any], Any]:
-    """Replace each NaN of x by a number, and say at which data points that was.
+def without_gaps(x: list[Array], shape: Shape, batch_ndim: int) -> tuple[list[Array], Array | None]:
+    """Replace each NaN of x by a number, and flag the data points that had one.
 
     A missing point has no residual, but a NaN there would still spoil reverse-mode derivatives.
     """
     filled, broken = [], None
     for leaf in x:
+        # The axes of the points are the last or the first of those that one fit has.
         own = tuple(range(batch_ndim, leaf.ndim))
         extra = len(own) - len(shape)
         spare = own[:extra] if leaf.shape[batch_ndim + extra :] == shape else own[len(shape) :]
-        aligned = extra >= 0 and tuple(leaf.shape[a] for a in own if a not in spare) == shape
-        if (
-            not aligned
-            or leaf.dtype.kind != "f"
-            or (is_concrete(leaf) and not np.isnan(leaf).any())
-        ):
+        points = tuple(axis for axis in own if axis not in spare)
+        is_real_per_point = leaf.dtype.kind == "f" and tuple(leaf.shape[a] for a in points) == shape
+        if not is_real_per_point or (is_concrete(leaf) and not np.isnan(leaf).any()):
             filled.append(leaf)
             continue
         xp = namespace(leaf)
-        gaps, points = xp.isnan(leaf), tuple(a for a in own if a not in spare)
+        gaps = xp.isnan(leaf)
         largest = xp.max(xp.where(gaps, -np.inf, leaf), points, keepdims=True)
         filled.append(xp.where(gaps, xp.where(largest > -np.inf, largest, 1), leaf))
         here = xp.any(gaps, spare).reshape((*leaf.shape[:batch_ndim], math.prod(shape)))
@@ -116,58 +143,57 @@ def without_gaps(x: list[Any], shape: Shape, batch_ndim: int) -> tuple[list[Any]
 
 
 def noise_model(
-    y: Any,
-    broken: Any,
-    sigma: Any,
+    y: Array | Stored,
+    sigma: Array | Stored | None,
     noise: str,
+    broken: Array | None,
     shape: Shape,
     batch: Shape | None,
-    precision: Precision,
 ) -> Batch[Data]:
-    """`shape` is that of one data set."""
-    flat = y.reshape((*(batch or ()), math.prod(shape)))
+    """Each fit's flat row of y, with its errors. `shape` is that of one data set."""
+    y = y.reshape((*(batch or ()), math.prod(shape)))
     gaps = None if broken is None else as_batch(broken, 1, batch)
-    data = as_batch(flat, 1, batch), gaps, None
+
+    def of_rows(kind: type[Data], y: Array | Stored, **errors: Batch[Array] | None) -> Batch[Data]:
+        return assemble(kind, y=as_batch(y, 1, batch), broken=gaps, points=None, **errors)
+
     if noise == "poisson":
-        _check_counts(flat, sigma)
-        return assemble(Poisson, *data)
+        _check_counts(y, sigma)
+        return of_rows(Poisson, y)
     if noise != "gaussian":
         raise ValueError(f"noise is {noise!r}. Use 'gaussian' or 'poisson'.")
     if sigma is None:
-        return assemble(Gaussian, *data, None)
-    sigma = precision.cast(sigma)
+        return of_rows(Gaussian, y, sigma=None)
     if jnp.iscomplexobj(sigma):
         raise TypeError("sigma is complex. Give the real deviation of each part of the data.")
     deviations = _as_deviations(sigma, shape, batch or ())
-    stated = namespace(sigma).diagonal(sigma, 0, -2, -1) if deviations is None else deviations
-    flat = _without_weightless_points(flat, stated)
-    data = as_batch(flat, 1, batch), gaps, None
     if deviations is None:
-        _check_covariance(sigma, flat)
-        return assemble(Correlated, *data, as_batch(sigma, 2, batch))
-    _check_deviations(deviations, flat)
-    return assemble(Gaussian, *data, as_batch(deviations, 1, batch))
+        y = _without_weightless_points(y, namespace(sigma).diagonal(sigma, 0, -2, -1))
+        _check_covariance(sigma, y)
+        return of_rows(Correlated, y, covariance=as_batch(sigma, 2, batch))
+    y = _without_weightless_points(y, deviations)
+    _check_deviations(deviations, y)
+    return of_rows(Gaussian, y, sigma=as_batch(deviations, 1, batch))
 
 
-def _without_weightless_points(y: Any, sigma: Any) -> Any:
+def _without_weightless_points(y: Array | Stored, sigma: Array | Stored) -> Array | Stored:
     """A point whose deviation is infinite is a missing one."""
-    if is_concrete(sigma) and not np.isposinf(sigma).any():
+    if is_concrete(sigma) and not np.isposinf(np.asarray(sigma)).any():
         return y
     if isinstance(y, Stored):
         return y.changed_by(_without_weightless_points, sigma)
     return namespace(y, sigma).where(sigma == np.inf, np.nan, y)
 
 
-def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:
+def _as_deviations(sigma: Array | Stored, shape: Shape, batch: Shape) -> Array | Stored | None:
     """sigma over the flattened points, or None if it is a covariance matrix."""
-    xp, points = namespace(sigma), math.prod(shape)
-    square = (
-        points > 1 and sigma.shape[-2:] == (points, points) and broadcasts(sigma.shape[:-2], batch)
-    )
+    points = math.prod(shape)
     if isinstance(sigma, Stored):
         return sigma.reshape((*batch, points))
+    is_square = points > 1 and sigma.shape[-2:] == (points, points)
+    may_be_covariance = is_square and broadcasts(sigma.shape[:-2], batch)
     if broadcasts(sigma.shape, batch + shape):
-        if square and is_concrete(sigma) and _is_covariance(np.asarray(sigma)).all():
+        if may_be_covariance and is_concrete(sigma) and _is_covariance(np.asarray(sigma)).all():
             raise ValueError(
                 f"sigma of shape {sigma.shape} could be a covariance, or a deviation for each "
                 "point of each fit. For a shared covariance, pass sigma[None]."
@@ -175,8 +201,8 @@ def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:
         leading = sigma.shape[: max(sigma.ndim - len(shape), 0)]
         if math.prod(sigma.shape[len(leading) :]) == 1:
             return sigma.reshape((*leading, 1))
-        return xp.broadcast_to(sigma, leading + shape).reshape((*leading, points))
-    if square:
+        return namespace(sigma).broadcast_to(sigma, leading + shape).reshape((*leading, points))
+    if may_be_covariance:
         return None
     if sigma.shape == batch:
         return sigma[..., None]
@@ -186,67 +212,69 @@ def _as_deviations(sigma: Any, shape: Shape, batch: Shape) -> Any:
     )
 
 
-def _all_fits(wrong: Any) -> bool:
-    """In a batch, a few fits with bad input get a status instead of an error."""
-    return bool(wrong.size and wrong.all())
+def _spoils_every_fit(is_spoilt: HostArray | np.bool_) -> bool:
+    return bool(is_spoilt.size and is_spoilt.all())
 
 
-def _check_deviations(sigma: Any, y: Any) -> None:
+def _check_deviations(sigma: Array | Stored, y: Array | Stored) -> None:
     if not is_concrete(sigma):
         return
     wrong = ~(np.asarray(sigma) > 0)
     if wrong.any() and is_concrete(y):
-        known = ~np.isnan(y)
-        if (wrong & known).any() and _all_fits(
-            (wrong & known).any(-1) | ~known.any(-1) | (sigma.ndim == 1)
-        ):
+        known = ~np.isnan(np.asarray(y))
+        has_wrong = (wrong & known).any(-1)
+        if has_wrong.any() and _spoils_every_fit(has_wrong | ~known.any(-1) | (sigma.ndim == 1)):
             raise ValueError(
                 "sigma must be positive. To drop a point, make its sigma infinite or its y NaN; "
                 "for counts, use noise='poisson'."
             )
 
 
-def _is_covariance(matrix: np.ndarray) -> np.ndarray:
+def _is_covariance(matrix: HostArray) -> HostArray:
+    """Whether each matrix is symmetric and positive definite, when scaled to a unit diagonal."""
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
     with np.errstate(all="ignore"):
-        unit = matrix / np.sqrt(diagonal)[..., None] / np.sqrt(diagonal)[..., None, :]
-    unit = np.where(np.isfinite(unit), unit, 0)
+        scaled = matrix / np.sqrt(diagonal)[..., None] / np.sqrt(diagonal)[..., None, :]
+    scaled = np.where(np.isfinite(scaled), scaled, 0)
     epsilon = np.finfo(matrix.dtype).eps
-    symmetric = np.abs(unit - np.swapaxes(unit, -1, -2)).max((-1, -2)) <= epsilon**0.5
-    return cast(np.ndarray, symmetric & (np.linalg.eigvalsh(unit)[..., 0] > epsilon))
+    is_symmetric = np.abs(scaled - np.swapaxes(scaled, -1, -2)).max((-1, -2)) <= epsilon**0.5
+    return np.asarray(is_symmetric & (np.linalg.eigvalsh(scaled)[..., 0] > epsilon))
 
 
-def _check_covariance(sigma: Any, y: Any) -> None:
-    if not is_concrete(sigma, y) or y.size == 0:
+def _check_covariance(sigma: Array | Stored, y: Array | Stored) -> None:
+    if not is_concrete(sigma, y) or 0 in y.shape:
         return
-    used = (~np.isnan(y)).reshape(-1, y.shape[-1]).all(0)
-    matrix = np.where(used[:, None] & used, np.asarray(sigma), np.eye(len(used), dtype=sigma.dtype))
-    if _all_fits(~_is_covariance(matrix)):
+    used = (~np.isnan(np.asarray(y))).reshape(-1, y.shape[-1]).all(0)
+    identity = np.eye(y.shape[-1], dtype=sigma.dtype)
+    matrix = np.where(np.outer(used, used), np.asarray(sigma), identity)
+    if _spoils_every_fit(~_is_covariance(matrix)):
         raise ValueError(
             "sigma is a matrix, so it must be a covariance: symmetric and positive definite. For "
             "independent noise, give the deviations in the shape of y."
         )
 
 
-def _check_counts(y: Any, sigma: Any) -> None:
+def _check_counts(y: Array | Stored, sigma: object) -> None:
     if sigma is not None:
         raise ValueError("noise='poisson' takes its errors from the counts. Leave sigma out.")
     if jnp.iscomplexobj(y):
         raise TypeError("y is complex. noise='poisson' needs real counts.")
-    first = np.asarray(y)[(0,) * (y.ndim - 1)] if is_concrete(y) and y.size else np.zeros(())
-    if (first < 0).any() and _all_fits((np.asarray(y) < 0).any(-1)):
-        raise ValueError("y has negative counts. noise='poisson' needs the raw counts.")
+    if is_concrete(y) and 0 not in y.shape:
+        counts = np.asarray(y)
+        # The first fit usually settles it, without a pass over all the data.
+        if (counts[(0,) * (y.ndim - 1)] < 0).any() and _spoils_every_fit((counts < 0).any(-1)):
+            raise ValueError("y has negative counts. noise='poisson' needs the raw counts.")
 
 
-def sigma_in(y_unit: units.Unit | None, sigma: Any, name: str = "sigma") -> Any:
-    """A masked deviation is an infinite one. A covariance has the square of the unit of y."""
+def sigma_in(y_unit: units.Unit | None, sigma: object, name: str = "sigma") -> Array:
+    """Deviations in the unit of y, or a covariance in its square. Masked ones are infinite."""
     own, ratio = units.unit_of(sigma), 1.0
     if own is not None and y_unit is not None:
-        step, y_step = map(units.of_differences, (own, y_unit))
-        found = units.factor(step, y_step)
-        if found is None and not units.is_duration(y_unit):
-            found = units.factor(step, y_step**2)
+        step, y_step = map(units.unit_of_differences, (own, y_unit))
+        found = units.conversion_factor(step, y_step)
+        if found is None and not isinstance(y_step, np.dtype):
+            found = units.conversion_factor(step, y_step**2)
         # A deviation is a difference, which the offset of a temperature scale must not move.
-        sigma, ratio = units.bare(sigma, name, own if found else y_unit), found or 1.0
-    sigma = as_array(sigma, name, np.inf)
-    return sigma if ratio == 1 else sigma * ratio
+        sigma, ratio = units.without_unit(sigma, name, own if found else y_unit), found or 1.0
+    array = as_array(sigma, name, np.inf)
+    return array if ratio == 1 else array * ratio

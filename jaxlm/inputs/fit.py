@@ -1,12 +1,17 @@
-"""The arguments of a fit, read once into a problem, and the way back from its outcome."""
+"""The arguments of a fit, read once into a problem, and the way back from its outcome.
+
+`read_data` makes arrays of the data, as a `FitData`. A trace of the model then tells which axes of
+y are one data set. `plain_fit` gives each fit its row of y, in the `observations` of its `Task`.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,15 +19,16 @@ from jaxlm.batch.devices import on_mesh
 from jaxlm.codegen.cache import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.inputs import units
-from jaxlm.inputs.arrays import Precision, Stored, as_array, is_concrete
-from jaxlm.inputs.closures import expects_radians
-from jaxlm.inputs.data import Units, noise_model, predictors, sigma_in
-from jaxlm.inputs.functions import count_rows, objective_of
-from jaxlm.inputs.labels import like_rows, warn_of_other_order
+from jaxlm.inputs.arrays import Precision, Shape, Stored, as_array, is_concrete, warn_of_rounding
+from jaxlm.inputs.closures import warn_of_angles
+from jaxlm.inputs.data import FitData, noise_model, predictors, sigma_in
+from jaxlm.inputs.data import Noise as Noise
+from jaxlm.inputs.functions import RowCount, count_rows, objective_of
+from jaxlm.inputs.labels import aligned_with_rows, warn_of_other_order
 from jaxlm.inputs.layout import as_batch
-from jaxlm.inputs.model import TracedModel, read_at_enough_precision, read_model
-from jaxlm.inputs.problem import Settings, UserProblem
-from jaxlm.inputs.untraced import from_some_fit
+from jaxlm.inputs.model import Model, TracedModel, read_model, why_float32_fails
+from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
+from jaxlm.inputs.untraced import at_some_fit
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problems.batched import Batch, listed
@@ -33,51 +39,19 @@ from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.traced import Traced
 
 
-class Noise(NamedTuple):
-    """The arguments that describe the errors of the data."""
-
-    sigma: Any
-    absolute_sigma: bool
-    noise: str
-    sigma_x: Any = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitData:
-    """The data of a fit as arrays without units, before the model has told their batch axes.
-
-    Attributes:
-        x: The predictors, in the user's tree.
-        y: In memory, or on disk if it is that of an eager batch.
-        noise: With `sigma` in the unit of `y`.
-        start_units: The units that p0 had, with the name of each place in it.
-        precision: What the dtypes of the inputs ask for.
-    """
-
-    x: PyTree
-    y: Array | Stored
-    noise: Noise
-    x_units: Units
-    y_unit: units.Unit
-    start_units: list[tuple[str, units.Unit | None]]
-    precision: Precision
-    in_batch: bool
-    x_per_fit: bool
-
-
 class TiedCoordinates(Protocol):
     @property
     def flags(self) -> HostArray:
         """Which coordinates are tied."""
 
     def filled_in(self, outcome: Outcome) -> Outcome:
-        """The outcome with their values and errors in place of the stand-ins'."""
+        """The outcome with the values and errors of the tied coordinates computed."""
 
 
 class ErrorsInX(Protocol):
     @property
     def function(self) -> Traced:
-        """The model itself, where the task has the distances from it."""
+        """The model itself. The task's function gives the distances from it."""
 
     def shifts(self, points: Batch[Points], outcome: Outcome) -> list[Array]:
         """How far each array of x was moved."""
@@ -85,26 +59,18 @@ class ErrorsInX(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class FitProblem(UserProblem):
-    """A problem with what only a fit has. The changes in `fitting.problem` set the last four.
+    """A problem with what only a fit has. The changes in `fitting.problem` set the last four."""
 
-    Attributes:
-        model: The user's model.
-        call: The model as it is fitted, with any ties.
-        x_of: Gives x as the model takes it, from the arrays that the task holds.
-        guess: Finds the start of each fit, if that is still to be done.
-        even: Which coordinates are widths that enter by their size alone, if any are.
-    """
-
-    model: Callable[..., Any]
-    call: Callable[..., Any]
-    x_of: Callable[[list[Any]], PyTree]
-    guess: Callable[["FitProblem"], Batch[Point]] | None = None
-    even: HostArray | None = None
+    model: Model  # the user's
+    call: Model  # the model as it is fitted, with any ties
+    x_of: Callable[[Sequence[object]], PyTree]  # x as the model takes it, from the task's arrays
+    guess: Callable[["FitProblem"], Batch[Point]] | None = None  # finds starts that are still due
+    even: HostArray | None = None  # which coordinates are widths whose sign does not matter
     tied: TiedCoordinates | None = None
     errors_in_x: ErrorsInX | None = None
 
     @property
-    def batch_axes(self) -> tuple[int, ...] | None:
+    def batch_axes(self) -> Shape | None:
         """A lone data set in `fit_batch` is a batch of one, whose axis its results lose again."""
         return (1,) if self.batch == () else self.batch
 
@@ -140,18 +106,18 @@ class FitProblem(UserProblem):
         if self.even is None:
             return outcome
         at = outcome.x.coordinates
-        turns = (at < 0) & self.even.reshape((1,) * (at.ndim - 1) + (-1,))
-        if is_concrete(turns) and not turns.any():
+        flips = (at < 0) & self.even.reshape((1,) * (at.ndim - 1) + (-1,))
+        if is_concrete(flips) and not flips.any():
             return outcome
         xp = namespace(at)
         if self.task.box is not None:
             upper = self.task.box.upper
             upper = upper.reshape(at.shape) if upper.ndim > 1 else upper
-            turns = turns & (outcome.active_bounds == 0) & (-at < xp.broadcast_to(upper, at.shape))
-        signs = xp.where(turns, -1, 1).astype(at.dtype)
-        covariance: Any = outcome.covariance
-        turned = covariance * signs[..., None] * signs[..., None, :]
-        covariance = xp.where(xp.isinf(covariance), covariance, turned)
+            flips = flips & (outcome.active_bounds == 0) & (-at < xp.broadcast_to(upper, at.shape))
+        signs = xp.where(flips, -1, 1).astype(at.dtype)
+        assert outcome.covariance is not None
+        flipped = outcome.covariance * signs[..., None] * signs[..., None, :]
+        covariance = xp.where(xp.isinf(outcome.covariance), outcome.covariance, flipped)
         return replace(outcome, x=outcome.x.at(at * signs), covariance=covariance)
 
     def with_tied_values(self, outcome: Outcome) -> Outcome:
@@ -159,12 +125,11 @@ class FitProblem(UserProblem):
 
     def parameters(self, x: Point) -> PyTree:
         if self.tied is not None:
-            batch, size = x.coordinates.shape[:-1], x.size
-            blank = namespace(x.coordinates).zeros((*batch, size, size), x.coordinates.dtype)
-            some = x.coordinates[..., 0]
-            x = self.with_tied_values(
-                Outcome(x, some, some, some, some, stderr=x.coordinates, covariance=blank)
-            ).x
+            # Only the point is read back, so the other fields need no more than their shapes.
+            at = x.coordinates
+            scalar, matrix = at[..., 0], namespace(at).zeros((*at.shape, x.size), at.dtype)
+            blank = Outcome(x, scalar, scalar, scalar, scalar, stderr=at, covariance=matrix)
+            x = self.tied.filled_in(blank).x
         return super().parameters(x)
 
     def x_shift(self, outcome: Outcome) -> list[Array] | None:
@@ -174,7 +139,7 @@ class FitProblem(UserProblem):
         return self.errors_in_x.shifts(points, outcome)
 
 
-def by_fit(results: T, batch: tuple[int, ...]) -> Batch[T]:
+def by_fit(results: T, batch: Shape) -> Batch[T]:
     """Results that have the `batch` axes in front, as one flat batch."""
     if not batch:
         return Batch(results)
@@ -182,25 +147,28 @@ def by_fit(results: T, batch: tuple[int, ...]) -> Batch[T]:
 
 
 def read_data(
-    x: PyTree, y: Any, p0: Any, noise: Noise, settings: Settings, in_batch: bool, x_per_fit: bool
-) -> tuple[FitData, Any, Settings]:
+    x: PyTree, y: Any, p0: PyTree, noise: Noise, settings: Settings, in_batch: bool, x_per_fit: bool
+) -> tuple[FitData, PyTree, Settings]:
     """The data, and the start and the settings with their labels and units aligned."""
     inputs, mesh = on_mesh((x, y, p0, noise.sigma, noise.sigma_x), settings.mesh)
     (x, y, p0, sigma, sigma_x), bounds, fixed = inputs, settings.bounds, settings.fixed
     for name, given in (("x", x), ("sigma", sigma), ("sigma_x", sigma_x)):
         warn_of_other_order(name, given, y)
     if in_batch:
-        p0, bounds, fixed = like_rows((p0, bounds, fixed), y)
-    settings = replace(settings, bounds=bounds, fixed=fixed, mesh=mesh).like_start(p0)
-    if in_batch and is_eager() and Stored.suits(y):
-        sigma = Stored.of(sigma) if Stored.suits(sigma) and sigma.shape == y.shape else sigma
-        y = Stored.of(y)
-    (x, x_units), y_unit, y = predictors(x), units.unit_of(y), as_array(y, "y")
-    sigma = None if sigma is None else sigma_in(y_unit, sigma)
+        p0, bounds, fixed = aligned_with_rows((p0, bounds, fixed), y)
+    settings = replace(settings, bounds=bounds, fixed=fixed, mesh=mesh).aligned_with(p0)
+    x, x_units = predictors(x)
+    is_on_disk = in_batch and is_eager() and Stored.suits(y)
+    y_unit, y = (None, Stored.of(y)) if is_on_disk else (units.unit_of(y), as_array(y, "y"))
+    if is_on_disk and Stored.suits(sigma) and sigma.shape == y.shape:
+        sigma = Stored.of(sigma)
+    elif sigma is not None:
+        sigma = sigma_in(y_unit, sigma)
     data = FitData(
         x=x,
         y=y,
-        noise=noise._replace(sigma=sigma, sigma_x=sigma_x),
+        sigma=sigma,
+        noise=noise._replace(sigma_x=sigma_x),
         x_units=x_units,
         y_unit=y_unit,
         start_units=units.units_in("p0", p0),
@@ -212,31 +180,36 @@ def read_data(
 
 
 def read_model_on(
-    data: FitData, call: Callable[..., Any], p0: PyTree, is_guessed: bool, is_ready_made: bool
+    data: FitData, call: Model, p0: PyTree, is_guessed: bool, is_ready_made: bool
 ) -> tuple[TracedModel, Precision]:
-    """The model's trace, and the precision that it needs on these data."""
+    """The model's trace, and the precision that it needs on these data.
+
+    A fit for which float32 is not enough runs in float64 where JAX's rules allow, and else warns.
+    """
 
     def read(precision: Precision) -> TracedModel:
-        given = call, data.x, data.y.shape, p0, precision, data.in_batch, data.x_per_fit
         with precision.scope():
-            return from_some_fit(partial(read_model, *given), data.in_batch)
+            return at_some_fit(partial(read_model, call, data, p0, precision), data.in_batch)
 
-    start = None if is_guessed else p0
-    return read_at_enough_precision(
-        read, data.x, data.y, start, data.precision, data.in_batch, is_ready_made
-    )
+    found, precision = read(data.precision), data.precision
+    if precision.dtype != np.float32:
+        return found, precision
+    cause = why_float32_fails(read, found, data, None if is_guessed else p0, is_ready_made)
+    if cause is None:
+        return found, precision
+    if not precision.to_numpy and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        warn_of_rounding(cause)
+        return found, precision
+    precision = replace(precision, dtype=np.dtype(np.float64))
+    return read(precision), precision
 
 
-def warn_of_units(
-    data: FitData, model: Callable[..., Any], found: TracedModel, settings: Settings
-) -> None:
+def warn_of_units(data: FitData, model: Model, found: TracedModel, settings: Settings) -> None:
     read = list(compress(data.x_units.items(), found.is_read))
     for name, unit in read:
         units.warn_of_duration(name, unit)
     units.warn_of_disagreement([*read, ("y", data.y_unit), *data.start_units, *settings.units()])
-    angles = units.angles_not_in_radians([*read, *data.start_units])
-    if angles and expects_radians(model):
-        units.warn_of_angle(*angles[0])
+    warn_of_angles(model, [*read, *data.start_units])
 
 
 def plain_fit(
@@ -245,7 +218,9 @@ def plain_fit(
     p0: PyTree,
     settings: Settings,
     precision: Precision,
-    **models: Callable[..., Any],
+    *,
+    model: Model,
+    call: Model,
 ) -> FitProblem:
     """The problem of fitting the model to the data as they are, before any change to it."""
     shape, layout, y, noise = found.shape, found.layout, data.y, data.noise
@@ -253,27 +228,26 @@ def plain_fit(
         raise ValueError("y is empty, so there is no residual. Give at least one data point.")
     batch = y.shape[: y.ndim - len(shape)] if data.in_batch else None
     axes = (1,) if batch == () else batch
-    is_complex = count_rows(found.function, "model")[1] or jnp.iscomplexobj(y)
-    y = precision.cast(y.astype(np.result_type(precision.dtype, 1j)) if is_complex else y)
-    rows = (math.prod(shape) * (2 if is_complex else 1), is_complex)
+    is_complex = count_rows(found.function, "model").is_complex or jnp.iscomplexobj(y)
+    rows = RowCount(math.prod(shape) * (2 if is_complex else 1), is_complex)
+    y = precision.cast(y.astype(precision.complex_dtype) if is_complex else y)
+    sigma = None if data.sigma is None else precision.cast(data.sigma)
 
     x, broken = found.without_gaps(shape)
-    objectives = Batch(objective_of(found.function, rows[0], layout.size)).replace(
+    objectives = Batch(objective_of(found.function, rows.real, layout.size)).replace(
         data=listed(as_batch(a, max(a.ndim - found.batch_ndim, 0), axes) for a in x),
-        observations=noise_model(y, broken, noise.sigma, noise.noise, shape, axes, precision),
+        observations=noise_model(y, sigma, noise.noise, broken, shape, axes),
     )
-    problem = FitProblem.of(
-        objectives,
-        rows,
-        layout.pick(p0),
-        layout,
-        precision,
-        axes,
-        settings,
-        x_of=found.x_of,
-        units={**data.x_units, "y": data.y_unit},
-        **models,
-    )
+    tasks = tasks_of(objectives, rows, layout.pick(p0), layout, precision, axes, settings)
     is_absolute = noise.absolute_sigma or noise.noise == "poisson"
-    tasks = problem.tasks.replace(errors="absolute" if is_absolute else "scaled")
-    return replace(problem, tasks=tasks, batch=batch)
+    return FitProblem(
+        tasks=tasks.replace(errors="absolute" if is_absolute else "scaled"),
+        layout=layout,
+        precision=precision,
+        batch=batch,
+        is_complex=is_complex,
+        units={**data.x_units, "y": data.y_unit},
+        model=model,
+        call=call,
+        x_of=found.x_of,
+    )

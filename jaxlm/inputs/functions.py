@@ -1,4 +1,4 @@
-"""Tracing the user's functions, with a remedy when JAX cannot."""
+"""Tracing the user's residuals, models and losses, with a remedy in the error when JAX cannot."""
 
 import math
 import re
@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxlm.codegen.cache import in_chunks
 from jaxlm.core.rows import Robust
 from jaxlm.extras import warn
 from jaxlm.inputs import closures, units
-from jaxlm.inputs.arrays import Precision, as_array, is_blurred, is_concrete, warn_of_rounding
+from jaxlm.inputs.arrays import Precision, as_array, is_concrete, needs_float64, warn_of_rounding
 from jaxlm.losses import Derivatives, Loss, by_autodiff, closed_form
 from jaxlm.numerics import Array, HostArray, namespace, on_host
 from jaxlm.problems.objective import Objective
@@ -63,10 +63,11 @@ _FOREIGN_DATA = {
 }
 _UNIT_LIBRARIES = ("astropy.units", "pint")
 
-# With more parameters than these, and than this many for each row, reverse mode is cheaper.
+# With up to this many parameters, forward mode gives J, however few its rows.
 _MANY_PARAMETERS = 200
+# With more, reverse mode is cheaper if there are over this many parameters for each row.
 _PARAMETERS_PER_ROW = 2
-# So many values of a loss take about as long as the call that asks for them.
+# The host asks for this many values of a loss at once, which take about as long as the call.
 _LOSS_CHUNK = 512
 
 
@@ -74,8 +75,8 @@ class UntraceableError(TypeError):
     """A function needs concrete values, which JAX does not have while it traces."""
 
 
-def traced(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Traced:
-    """The first of the `examples` is the parameters."""
+def traced(function: Callable[..., PyTree], name: str, *examples: object) -> Traced:
+    """Trace and check a user's function. The first of the `examples` is the parameters."""
     try:
         result = _traced_on_plain_arrays(function, examples)
         _check_data(function, result, name)
@@ -93,7 +94,9 @@ def traced(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Tra
         raise
 
 
-def _traced_on_plain_arrays(function: Callable[..., PyTree], examples: PyTree) -> Traced:
+def _traced_on_plain_arrays(
+    function: Callable[..., PyTree], examples: tuple[object, ...]
+) -> Traced:
     try:
         return trace(function, *examples)
     except (TypeError, ValueError) as error:
@@ -114,7 +117,7 @@ def needs_numbers(error: Exception) -> bool:
 
 
 def remedy_for(error: Exception) -> str | None:
-    """If the fault lies with a kind of array, or with a value that is traced."""
+    """What to do, if the error comes of a kind of array or of a value that is traced."""
     causes = error, error.__cause__, error.__context__
     found = (r for cause in causes for kind, r in _REMEDIES.items() if isinstance(cause, kind))
     return remedy_for_data(error) or next(found, None)
@@ -137,7 +140,7 @@ def _check_data(function: Callable[..., PyTree], result: Traced, name: str) -> N
     data = closures.data_of(function)
     units.warn_of_disagreement((f"An array in {name}", units.unit_of(a)) for a in data)
 
-    def is_within(array: Any, constants: list[HostArray]) -> bool:
+    def is_within(array: object, constants: list[HostArray]) -> bool:
         with np.errstate(all="ignore"):
             return any(
                 np.asarray(array).astype(a.dtype).tobytes() in a.tobytes() for a in constants
@@ -150,20 +153,20 @@ def _check_data(function: Callable[..., PyTree], result: Traced, name: str) -> N
             f"{name} reads the masked entries of a masked array, as JAX keeps no mask. Leave them "
             "out, or use jaxlm.fit, which takes masked data."
         )
-    if rounded := [a for a in floats if a.dtype == np.float32 and is_blurred(a)]:
+    if rounded := [a for a in floats if a.dtype == np.float32 and needs_float64(a)]:
         wide = (a for a in data if getattr(a, "dtype", None) in (np.float64, np.int64))
         plain = (np.asarray(a) for a in wide if units.unit_of(a) is None)
-        if any(is_blurred(a) and is_within(a, rounded) for a in plain):
+        if any(needs_float64(a) and is_within(a, rounded) for a in plain):
             warn_of_rounding(f"An array that {name} reads")
 
 
-def require_callable(function: Any, name: str) -> None:
+def require_callable(function: object, name: str) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function, not a {type(function).__name__}.")
 
 
-def returned_array(value: Any, name: str, masked: float = np.nan) -> Array:
-    """What a function returned, in a trace or in a plain call."""
+def returned_array(value: object, name: str, masked: float = np.nan) -> Array:
+    """What a function returned, in a trace or in a plain call, as an array."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value
     if value is None:
@@ -175,7 +178,7 @@ def returned_array(value: Any, name: str, masked: float = np.nan) -> Array:
         raise UntraceableError(
             f"{name} returns a Quantity. Give its numbers: .to_value(unit), or .m_as(unit)."
         )
-    return cast(Array, as_array(value, f"What {name} returned", masked))
+    return as_array(value, f"What {name} returned", masked)
 
 
 def as_result(value: PyTree, name: str) -> PyTree:
@@ -186,18 +189,26 @@ def as_result(value: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: returned_array(leaf, name, 0), value)
 
 
-def count_rows(function: Traced, name: str) -> tuple[int, bool]:
-    """How many real rows a traced function gives, and whether they come from complex numbers."""
+class RowCount(NamedTuple):
+    real: int  # a complex value counts twice
+    is_complex: bool
+
+
+def count_rows(function: Traced, name: str) -> RowCount:
     leaves = jax.tree.leaves(function.computation.result)
     entries = sum(math.prod(leaf.shape) for leaf in leaves)
     if entries == 0:
         raise ValueError(f"{name} returned nothing, or an empty array. Return at least one value.")
     is_complex = any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves)
-    return entries * (2 if is_complex else 1), is_complex
+    return RowCount(entries * (2 if is_complex else 1), is_complex)
 
 
 def objective_of(
-    function: Traced, rows: int, columns: int, mode: str | None = None, **fields: Any
+    function: Traced,
+    rows: int,
+    columns: int,
+    mode: str | None = None,
+    jacobian: Traced | None = None,
 ) -> Objective:
     """Find the modes of differentiation that `function` allows, and choose one for J."""
     primitives = function.computation.primitives
@@ -211,11 +222,11 @@ def objective_of(
     wide = columns > max(_MANY_PARAMETERS, _PARAMETERS_PER_ROW * rows)
     by_rows = mode == "rev" or not forward or (mode is None and reverse and wide)
     # A function whose Jacobian is given may not be differentiable at all.
-    forward = forward and fields.get("jacobian") is None
-    return Objective(function, forward=forward, reverse=reverse, by_rows=by_rows, **fields)
+    forward = forward and jacobian is None
+    return Objective(function, forward=forward, reverse=reverse, by_rows=by_rows, jacobian=jacobian)
 
 
-def robust_of(loss: Any, rows: int, is_complex: bool, precision: Precision) -> Robust | None:
+def robust_of(loss: object, rows: int, is_complex: bool, precision: Precision) -> Robust | None:
     if loss is None:
         return None
     if isinstance(loss, Loss):

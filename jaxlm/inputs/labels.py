@@ -1,32 +1,51 @@
-"""pandas labels and units on starts, bounds and `fixed`, which must not be read by position."""
+"""The labels of pandas and xarray inputs, which must not be read by position in silence.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+Starts, bounds and `fixed` are aligned by their labels. Data points are paired by position, as in
+SciPy, with a warning if their labels disagree.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeGuard
 
 import jax
 
 from jaxlm.extras import warn
 from jaxlm.inputs import units
+from jaxlm.pytrees import T, map_leaves
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 
-def _is_pandas(value: Any) -> bool:
+class _Pandas(Protocol):
+    """A Series or a DataFrame."""
+
+    axes: "list[Index]"
+    ndim: int
+
+    def items(self) -> Iterable[tuple[object, object]]: ...
+    def reindex(self, labels: "Index", *, axis: int) -> Self: ...
+
+
+def _is_pandas(value: object) -> TypeGuard[_Pandas]:
     return hasattr(type(value), "reindex") and hasattr(value, "axes")
 
 
-def labels_of(value: Any) -> list[Any] | None:
-    """Those of a Series, or the columns of a DataFrame, if they are words."""
+def labels_of(value: object) -> list[str] | None:
+    """The index of a Series or the columns of a DataFrame, if all are strings."""
     labels = list(value.axes[-1]) if _is_pandas(value) else []
     return labels if labels and all(isinstance(label, str) for label in labels) else None
 
 
-def by_name(value: Any, names: Sequence[Any] | None) -> Any:
-    """A dict, if `value` has labels of which any is one of these names."""
-    labels = labels_of(value)
-    return value if set(labels or ()).isdisjoint(names or ()) else dict(value.items())
+def as_dict_if_named(value: object, names: Sequence[str] | None) -> object:
+    """A dict in place of a Series or DataFrame that has any of these names among its labels."""
+    if _is_pandas(value) and not set(labels_of(value) or ()).isdisjoint(names or ()):
+        return dict(value.items())
+    return value
 
 
-def in_order(value: Any, names: Sequence[str], name: str) -> Any:
-    """A start in the order of the model's parameters, unless its labels are others."""
+def in_order(value: Any, names: Sequence[str], name: str) -> object:
+    """A labelled start in the order of `names`. One with no misplaced name stays as it is."""
     labels = labels_of(value)
     if labels is None or all(a == b or a not in names for a, b in zip(labels, names, strict=False)):
         return value
@@ -39,21 +58,19 @@ def in_order(value: Any, names: Sequence[str], name: str) -> Any:
     return value[wanted]
 
 
-def _aligned(value: Any, axis: int, index: Any) -> Any:
-    """Labels that are those of `index` in another order are put in its order."""
+def _aligned(value: _Pandas, axis: int, index: "Index") -> _Pandas:
+    """Reorder an axis whose labels are a permutation of `index`."""
     if not _is_shuffled(value.axes[axis], index):
         return value
     return value.reindex(index, axis=axis % value.ndim)
 
 
-def _is_shuffled(own: Any, index: Any) -> bool:
+def _is_shuffled(own: "Index", index: "Index") -> bool:
     is_other = len(own) == len(index) and not own.equals(index)
     return bool(is_other and own.is_unique and index.is_unique and own.isin(index).all())
 
 
-def warn_of_other_order(name: str, tree: Any, y: Any) -> None:
-    """Points are paired with those of `y` by position, as in SciPy, whatever their labels say."""
-
+def warn_of_other_order(name: str, tree: object, y: Any) -> None:
     def disagrees(value: Any) -> bool:
         if _is_pandas(value) and _is_pandas(y):
             # Unless it is shaped like y, a table has a row for each point.
@@ -72,26 +89,23 @@ def warn_of_other_order(name: str, tree: Any, y: Any) -> None:
         )
 
 
-def like_start(value: Any, start: Any, name: str) -> Any:
+def aligned_with_start(value: object, start: object, name: str) -> object:
     """One side of the bounds, or `fixed`, in the order and the units of the start."""
     if _is_pandas(value) and _is_pandas(start):
         return _aligned(value, -1, start.axes[-1])
     if isinstance(value, Mapping) and isinstance(start, Mapping):
-        return {key: like_start(part, start.get(key), name) for key, part in value.items()}
-    are_lists = isinstance(value, list | tuple) and isinstance(start, list | tuple)
-    if are_lists and len(value) == len(start):
-        # A list of starts is converted to the first unit of each kind in it.
-        parts = [
-            like_start(a, units.first_like(b, start), name)
-            for a, b in zip(value, start, strict=True)
-        ]
+        return {key: aligned_with_start(part, start.get(key), name) for key, part in value.items()}
+    lists = list, tuple
+    if isinstance(value, lists) and isinstance(start, lists) and len(value) == len(start):
+        pairs = zip(value, start, strict=True)
+        parts = [aligned_with_start(a, units.first_of_same_kind(b, start), name) for a, b in pairs]
         return value if all(a is b for a, b in zip(parts, value, strict=True)) else parts
     unit = units.unit_of(start)
-    return value if unit is None else units.bare(value, name, unit)
+    return value if unit is None else units.without_unit(value, name, unit)
 
 
-def like_rows(tree: Any, data: Any) -> Any:
-    """Whatever has a row for each row of the table `data`, in its order."""
-    if not _is_pandas(data):
+def aligned_with_rows(tree: T, y: object) -> T:
+    """Put each table that has a row for each row of the table `y` in the order of `y`."""
+    if not _is_pandas(y):
         return tree
-    return jax.tree.map(lambda a: _aligned(a, 0, data.axes[0]) if _is_pandas(a) else a, tree)
+    return map_leaves(lambda a: _aligned(a, 0, y.axes[0]) if _is_pandas(a) else a, tree)

@@ -1,7 +1,7 @@
-"""A checked call: the task for a driver, and the way back to the user's terms."""
+"""A checked call: the tasks for the solver, and the way back to the user's terms."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -13,16 +13,16 @@ from jaxlm.codegen.cache import is_eager
 from jaxlm.core.options import Options, is_watched, refuse_watching
 from jaxlm.core.status import is_success
 from jaxlm.extras import warn
-from jaxlm.inputs.arrays import Precision, as_array, is_concrete
-from jaxlm.inputs.bounds import box_of
-from jaxlm.inputs.constraints import constraints_of, split_multipliers
-from jaxlm.inputs.functions import UntraceableError, robust_of
-from jaxlm.inputs.labels import like_start
+from jaxlm.inputs.arrays import Precision, Shape, as_array, is_concrete
+from jaxlm.inputs.bounds import read_box
+from jaxlm.inputs.constraints import Constraint, read_constraints, split_multipliers
+from jaxlm.inputs.functions import RowCount, UntraceableError, robust_of
+from jaxlm.inputs.labels import aligned_with_start
 from jaxlm.inputs.layout import Layout
-from jaxlm.inputs.units import Unit, units_in
+from jaxlm.inputs.units import NamedUnit, Unit, units_in
 from jaxlm.inputs.untraced import check_endings, traced_tasks, with_functions_of
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import namespace
+from jaxlm.numerics import Array, namespace
 from jaxlm.operation import dispatch
 from jaxlm.operation.watch import Watcher
 from jaxlm.problems.batched import Batch, assemble
@@ -35,79 +35,51 @@ from jaxlm.pytrees import PyTree
 class Settings:
     """The keyword arguments that every front end shares."""
 
-    bounds: Any
-    fixed: Any
-    constraints: Any
-    loss: Any
+    bounds: object
+    fixed: object
+    constraints: Constraint | Sequence[Constraint]
+    loss: object
     options: Options
     mesh: AnyMesh | None = None
 
     @classmethod
-    def stepwise(cls, bounds: Any, fixed: Any, loss: Any, options: Options) -> "Settings":
+    def stepwise(cls, bounds: object, fixed: object, loss: object, options: Options) -> Self:
         """For callers who own the loop."""
         if isinstance(options, Options):
             refuse_watching(options, "in a loop of your own", "Look at the state between steps")
-        return cls(bounds, fixed, (), loss, options)
+        return cls(bounds=bounds, fixed=fixed, constraints=(), loss=loss, options=options)
 
-    def units(self) -> list[tuple[str, Unit | None]]:
-        """Those that are left in the bounds and the loss."""
+    def units(self) -> list[NamedUnit]:
+        """The units of the loss's scale, and of bounds that were not converted to the start's."""
         sides = self.bounds if isinstance(self.bounds, list | tuple) else ()
         in_bounds = [pair for side in sides for pair in units_in("bounds", side)]
         return [*in_bounds, *units_in("The scale of loss", getattr(self.loss, "scale", None))]
 
-    def like_start(self, start: PyTree) -> "Settings":
+    def aligned_with(self, start: PyTree) -> Self:
         """With `bounds` and `fixed` in the order and the units of the start."""
         if self.bounds is None and self.fixed is None:
             return self
         bounds = self.bounds
         if isinstance(bounds, list | tuple):
-            bounds = [like_start(side, start, "bounds") for side in bounds]
-        return replace(self, bounds=bounds, fixed=like_start(self.fixed, start, "fixed"))
+            bounds = [aligned_with_start(side, start, "bounds") for side in bounds]
+        return replace(self, bounds=bounds, fixed=aligned_with_start(self.fixed, start, "fixed"))
 
 
 @dataclass(frozen=True)
 class UserProblem:
+    """The tasks of a call, with what is needed to give their outcome in the user's terms."""
+
     tasks: Batch[Task]
     layout: Layout
     precision: Precision
-    batch: tuple[int, ...] | None
+    batch: Shape | None  # None for a lone solve
     is_complex: bool
-    # Those of a fit's x and y, by name, for new points.
-    units: Mapping[str, Unit] = field(default_factory=dict)
+    # The units of a fit's x and y by name, to which new points are converted.
+    units: Mapping[str, Unit | None] = field(default_factory=dict)
     # From the arrays that the residual returns beside its values, to the user's tree of them.
-    aux_of: Callable[[list[Any]], PyTree] | None = None
+    aux_of: Callable[[list[Array]], PyTree] | None = None
     # An eager task as it was before proxies traced it.
     plain: Task | None = None
-
-    @classmethod
-    def of(
-        cls,
-        objectives: Batch[Objective],
-        rows: tuple[int, bool],
-        starts: list[Any],
-        layout: Layout,
-        precision: Precision,
-        batch: tuple[int, ...] | None,
-        settings: Settings,
-        **fields: Any,
-    ) -> Self:
-        """`rows` is the number of real residuals, and whether they come in complex pairs."""
-        start = layout.points(starts, precision, batch)
-        tasks = assemble(
-            partial(Task, rows=rows[0], mesh=settings.mesh),
-            objective=objectives.replace(loss=robust_of(settings.loss, *rows, precision)),
-            start=start,
-            box=box_of(settings.bounds, settings.fixed, layout, start, precision, batch),
-            constraints=constraints_of(settings.constraints, layout, precision),
-            options=checked_options(settings.options, precision),
-        )
-        task = tasks.stacked
-        _check_combination(task)
-        if batch is not None:
-            refuse_watching(task.options, "in a batch", "Watch one of its solves alone")
-        if task.constraints is not None:
-            refuse_watching(task.options, "with constraints", "Use Options(history=True)")
-        return cls(tasks, layout, precision, batch, rows[1], **fields)
 
     @property
     def task(self) -> Task:
@@ -120,7 +92,7 @@ class UserProblem:
         return problem if self.batch is None else problem.for_many(math.prod(self.batch))
 
     def for_many(self, count: int) -> Self:
-        """The problem for a batch of so many solves: traced if that can be done."""
+        """The problem for a batch of `count` solves: traced if that can be done."""
         try:
             return self._traced()
         except UntraceableError as error:
@@ -131,9 +103,8 @@ class UserProblem:
     def _traced(self) -> Self:
         if not self.task.is_untraced:
             return self
-        return replace(
-            self, tasks=traced_tasks(self.tasks), plain=self.task if is_eager() else None
-        )
+        plain = self.task if is_eager() else None
+        return replace(self, tasks=traced_tasks(self.tasks), plain=plain)
 
     def solve(self, tick: Tick = int) -> tuple[Self, Outcome]:
         """The problem as it was solved, and its outcome. `tick` counts the fits that end."""
@@ -152,7 +123,7 @@ class UserProblem:
         return solved, precision.deliver(outcome, solved.batch)
 
     def solved_by(self, solve: Callable[[Batch[Task]], Outcome]) -> tuple[Self, Outcome]:
-        """The outcome, and the problem that it is of: that of plain calls, if a trace was wrong."""
+        """Solve, and if a trace by proxies proves wrong, solve again with plain calls."""
         outcome = solve(self.tasks)
         if self.plain is None or not is_concrete(outcome.x):
             return self, outcome
@@ -170,6 +141,7 @@ class UserProblem:
         return self.layout.build(self.precision.in_kind(x.parts()))
 
     def common_fields(self, outcome: Outcome) -> dict[str, Any]:
+        """The keyword arguments that every class of result takes."""
         bounds = outcome.active_bounds
         return {
             "derivatives": "differences" if self.task.objective.is_differenced else "exact",
@@ -182,6 +154,29 @@ class UserProblem:
             "active_bounds": None if bounds is None else self.layout.like(bounds),
             "multipliers": split_multipliers(self.task, outcome.multipliers),
         }
+
+
+def tasks_of(
+    objectives: Batch[Objective],
+    rows: RowCount,
+    starts: Sequence[object],
+    layout: Layout,
+    precision: Precision,
+    batch: Shape | None,
+    settings: Settings,
+) -> Batch[Task]:
+    """Read the settings, and join them to each fit's objective and the parts of its start."""
+    start = layout.points(starts, precision, batch)
+    tasks = assemble(
+        partial(Task, rows=rows.real, mesh=settings.mesh),
+        objective=objectives.replace(loss=robust_of(settings.loss, *rows, precision)),
+        start=start,
+        box=read_box(settings.bounds, settings.fixed, layout, start, precision, batch),
+        constraints=read_constraints(settings.constraints, layout, precision),
+        options=checked_options(settings.options, precision),
+    )
+    _check_combination(tasks.stacked, in_batch=batch is not None)
+    return tasks
 
 
 def _warn_of_plain_calls(error: UntraceableError) -> None:
@@ -205,7 +200,7 @@ def checked_options(options: Options, precision: Precision) -> Options:
     return replace(options, initial_damping=precision.cast(damping))
 
 
-def _check_combination(task: Task) -> None:
+def _check_combination(task: Task, in_batch: bool) -> None:
     options, objective = task.options, task.objective
     if options.linear_solver == "schur":
         raise ValueError(
@@ -218,3 +213,7 @@ def _check_combination(task: Task) -> None:
             "linear_solver='cg' needs reverse-mode products, so it cannot use a jac function or a "
             "residual with a while_loop. Use linear_solver='cholesky'."
         )
+    if in_batch:
+        refuse_watching(options, "in a batch", "Watch one of its solves alone")
+    if task.constraints is not None:
+        refuse_watching(options, "with constraints", "Use Options(history=True)")

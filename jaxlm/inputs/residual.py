@@ -1,6 +1,5 @@
 """A residual function with its start and arguments, alone or in a batch."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.tree_util import PyTreeDef
 
 from jaxlm.batch.devices import on_mesh
 from jaxlm.inputs import units
-from jaxlm.inputs.arrays import Precision, as_array, is_array_like, is_number_list
-from jaxlm.inputs.closures import expects_radians
+from jaxlm.inputs.arrays import Precision, Shape, as_array, is_array_like, is_number_list
+from jaxlm.inputs.closures import warn_of_angles
 from jaxlm.inputs.functions import (
+    RowCount,
     as_result,
     count_rows,
     objective_of,
@@ -26,26 +27,26 @@ from jaxlm.inputs.functions import (
     traced,
 )
 from jaxlm.inputs.labels import labels_of
-from jaxlm.inputs.layout import Layout, as_batch, with_arrays
-from jaxlm.inputs.problem import Settings, UserProblem
-from jaxlm.inputs.untraced import any_function, first_of, from_some_fit, untraced
+from jaxlm.inputs.layout import Layout, as_batch, with_arrays, with_leaves
+from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
+from jaxlm.inputs.untraced import Arguments, any_function, at_some_fit, first_of, untraced
 from jaxlm.numerics import Array, as_real, namespace
 from jaxlm.problems.batched import Batch
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import Proxy, unwrapped
 from jaxlm.tracing.traced import Traced, Untraced
 
-_Reader = Callable[[Callable[..., PyTree], str, PyTree, PyTree], Traced]
+_Reader = Callable[[Callable[..., PyTree], str, Arguments, Arguments], Traced]
 
 
 @contextmanager
 def residual_problem(
     residual: Callable[..., PyTree],
     x0: PyTree,
-    args: Sequence[Any],
-    jac: Any,
+    args: Sequence[object],
+    jac: str | Callable[..., PyTree] | None,
     settings: Settings,
-    batching: tuple[Any, int] | None = None,
+    batching: tuple[object, int] | None = None,
     has_aux: bool = False,
 ) -> Iterator[UserProblem]:
     """The problem, within the scope of its precision. `batching` is (in_axes, batch_ndim)."""
@@ -55,81 +56,76 @@ def residual_problem(
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
         raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
     (x0, args), mesh = on_mesh((x0, args), settings.mesh)
-    settings, labels = replace(settings.like_start(x0), mesh=mesh), labels_of(x0)
+    settings, labels = replace(settings.aligned_with(x0), mesh=mesh), labels_of(x0)
     in_start = [*units.units_in("x0", x0), *settings.units()]
     if any(unit is not None for _, unit in in_start):
         units.warn_of_disagreement([*in_start, *(("args", units.unit_of(a)) for a in args)])
-        angles = units.angles_not_in_radians(in_start)
-        if angles and expects_radians(residual):
-            units.warn_of_angle(*angles[0])
+        warn_of_angles(residual, in_start)
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
-    mapped: dict[int, Any] = {}
+    # The leaves of (x0, *args) that differ from fit to fit, by position.
+    mapped: dict[int, Array] = {}
     batch = None
     if batching is not None:
         mapped, batch = _mapped_leaves(leaves, tree, is_number_list(x0), *batching)
     ndim = len(batch or ())
 
-    firsts = {i: first_of(rows, ndim) for i, rows in mapped.items()}
-    layout = Layout.of(_fill(tree, leaves, firsts)[0], "x0", labels)
+    def start_of(fit: int) -> PyTree:
+        own = {i: first_of(rows, ndim, fit) for i, rows in mapped.items()}
+        return with_leaves(tree, leaves, own)[0]
+
+    layout = Layout.of(start_of(0), "x0", labels)
     precision = Precision.of(layout.arrays, leaves)
     first_argument = tree.children()[0].num_leaves
-    data = {i: _as_data(rows, precision) for i, rows in mapped.items() if i >= first_argument}
+    data = {i: rows for i, rows in mapped.items() if i >= first_argument}
+    data |= {i: precision.cast(a) for i, a in data.items() if jnp.issubdtype(a.dtype, jnp.inexact)}
 
-    def call(function: Callable[..., PyTree]) -> Callable[[list[Any], dict[int, Any]], PyTree]:
-        def with_arguments(parts: list[Any], rows: dict[int, Any]) -> PyTree:
+    def of_parts(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        def with_arguments(parts: Sequence[object], rows: dict[int, Array]) -> PyTree:
             is_jax = isinstance(jax.tree.leaves(parts)[0], jax.core.Tracer)
             guarded = [_guarded(leaf, is_jax) for leaf in leaves]
-            return function(layout.build(parts), *_fill(tree, guarded, rows)[1:])
+            return function(layout.build(parts), *with_leaves(tree, guarded, rows)[1:])
 
         return with_arguments
 
     with precision.scope():
-        examples = (
-            layout.examples(precision),
-            {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()},
-        )
+        data_types = {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()}
+        examples = layout.examples(precision), data_types
 
         def read(function: Callable[..., PyTree], name: str, how: _Reader = any_function) -> Traced:
             def at(fit: int) -> Traced:
-                own = {i: first_of(rows, ndim, fit) for i, rows in mapped.items()}
-                parts = layout.pick(_fill(tree, leaves, own)[0])
-                samples = parts, {i: first_of(a, ndim, fit) for i, a in data.items()}
-                return how(function, name, examples, samples)
+                own = {i: first_of(a, ndim, fit) for i, a in data.items()}
+                return how(of_parts(function), name, examples, (layout.pick(start_of(fit)), own))
 
-            return from_some_fit(at, batch is not None)
+            return at_some_fit(at, batch is not None)
 
         pair = _WithAux(residual) if has_aux else None
         values = residual if pair is None else pair.residual
-        as_rows = call(lambda *given: as_result(values(*given), "residual"))
-        function = read(as_rows, "residual")
+        function = read(lambda *given: as_result(values(*given), "residual"), "residual")
         aux: Traced | None = None
         if pair is not None and isinstance(function, Untraced):
-            aux = read(call(pair.arrays), "residual", untraced)
+            aux = read(pair.arrays, "residual", untraced)
         elif pair is not None:
-            aux = traced(call(pair.arrays), "residual", *examples)
+            aux = traced(of_parts(pair.arrays), "residual", *examples)
         rows = count_rows(function, "residual")
-        jacobian = None
         if callable(jac):
-            as_matrix = call(
-                lambda *given: _matrix(jac(*given), function.computation.result, layout, rows)
-            )
-            jacobian = read(as_matrix, "jac")
-        objective = objective_of(
-            function,
-            rows[0],
-            layout.size,
-            None if callable(jac) else jac,
-            jacobian=jacobian,
-            aux=aux,
+            result = function.computation.result
+            jacobian = read(lambda *given: _matrix(jac(*given), result, layout, rows), "jac")
+            objective = objective_of(function, rows.real, layout.size, jacobian=jacobian)
+        else:
+            objective = objective_of(function, rows.real, layout.size, mode=jac)
+        per_fit = {i: as_batch(a, a.ndim - ndim, batch).stacked for i, a in data.items()}
+        objectives = Batch(objective).replace(data=Batch.per_fit(per_fit), aux=aux)
+        starts = layout.pick(with_leaves(tree, leaves, mapped)[0])
+        tasks = tasks_of(objectives, rows, starts, layout, precision, batch, settings)
+        problem = UserProblem(
+            tasks=tasks,
+            layout=layout,
+            precision=precision,
+            batch=batch,
+            is_complex=rows.is_complex,
+            aux_of=None if pair is None else pair.aux_of,
         )
-        starts = layout.pick(_fill(tree, leaves, mapped)[0])
-        per_fit = Batch.per_fit(
-            {i: as_batch(a, a.ndim - ndim, batch).stacked for i, a in data.items()}
-        )
-        objectives = Batch(objective).replace(data=per_fit)
-        problem = UserProblem.of(objectives, rows, starts, layout, precision, batch, settings)
-        problem = problem.traced_if_needed()
-        yield problem if pair is None else replace(problem, aux_of=pair.aux_of)
+        yield problem.traced_if_needed()
 
 
 class _WithAux:
@@ -137,7 +133,7 @@ class _WithAux:
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
         self._function = function
-        self._others: list[Any] = []
+        self._others: list[object] = []
 
     def residual(self, *arguments: PyTree) -> PyTree:
         return self._both(*arguments)[0]
@@ -148,7 +144,7 @@ class _WithAux:
         self._others = [None if numeric else a for a, numeric in zip(leaves, is_array, strict=True)]
         return [returned_array(a, "residual") for a in compress(leaves, is_array)]
 
-    def aux_of(self, arrays: list[Any]) -> PyTree:
+    def aux_of(self, arrays: list[Array]) -> PyTree:
         found = iter(arrays)
         return self._tree.unflatten(next(found) if a is None else a for a in self._others)
 
@@ -162,12 +158,8 @@ class _WithAux:
         return pair
 
 
-def _fill(tree: Any, leaves: list[Any], replacements: dict[int, Any]) -> tuple[Any, ...]:
-    return tuple(tree.unflatten([replacements.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-
-def _guarded(leaf: Any, is_jax: bool) -> Any:
-    """A function may change its arguments in place. In JAX's trace it fails if it tries."""
+def _guarded(leaf: object, is_jax: bool) -> object:
+    """Protect an argument from writes: a plain call gets a copy, and a trace a read-only view."""
     if not isinstance(leaf, np.ndarray):
         return leaf
     guarded = leaf.view() if is_jax else leaf.copy("K")
@@ -175,38 +167,27 @@ def _guarded(leaf: Any, is_jax: bool) -> Any:
     return guarded
 
 
-def _argument(value: Any) -> Any:
+def _argument(value: object) -> object:
     """Lists of numbers and pandas columns become arrays. All else reaches the residual as it is."""
     if isinstance(value, list) and is_number_list(value):
         return as_array(value, "args")
-    return jax.tree.map(lambda a: _column(a) if _is_column(a) else a, value)
+    return jax.tree.map(_column_as_array, value)
 
 
-def _column(value: Any) -> Any:
+def _column_as_array(value: object) -> object:
     """The residual may give durations a unit of its own, and need not read text or dates."""
+    if not hasattr(value, "to_numpy") or getattr(value, "ndim", None) != 1:
+        return value
     try:
-        return (
-            np.asarray(value)
-            if units.is_duration(units.unit_of(value))
-            else as_array(value, "args")
-        )
+        is_duration = units.is_duration(units.unit_of(value))
+        return np.asarray(value) if is_duration else as_array(value, "args")
     except (TypeError, ValueError):
         return value
 
 
-def _is_column(value: Any) -> bool:
-    return hasattr(value, "to_numpy") and getattr(value, "ndim", None) == 1
-
-
-def _as_data(rows: Any, precision: Precision) -> Any:
-    if jnp.issubdtype(rows.dtype, jnp.inexact):
-        return precision.cast(rows)
-    return rows
-
-
 def _mapped_leaves(
-    leaves: list[Any], tree: Any, one_vector: bool, in_axes: Any, ndim: int
-) -> tuple[dict[int, Any], tuple[int, ...]]:
+    leaves: list[Any], tree: PyTreeDef, one_vector: bool, in_axes: object, ndim: int
+) -> tuple[dict[int, Array], Shape]:
     """The leaves of (x0, *args) that are for each fit, batch axes first, and the batch shape."""
     count = len(tree.children())
     if isinstance(in_axes, int) and one_vector and np.ndim(leaves[0]) == 1:
@@ -215,9 +196,7 @@ def _mapped_leaves(
     remedy = f"Give in_axes an integer or None for x0 and for each of args, such as {example}."
     try:
         prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-        whole = jax.tree.broadcast(
-            prefix, tree.unflatten(leaves), is_leaf=lambda axis: axis is None
-        )
+        whole = jax.tree.broadcast(prefix, tree.unflatten(leaves), is_leaf=lambda a: a is None)
         axes = tree.flatten_up_to(whole)
     except ValueError as error:
         raise ValueError(f"in_axes does not match (x0, *args). {remedy}") from error
@@ -228,15 +207,14 @@ def _mapped_leaves(
     for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True)):
         if axis is None or not is_array_like(leaf) or leaf.ndim == 0:
             continue
-        array = leaf if isinstance(leaf, jax.Array) else as_array(leaf, "args")
+        array = as_array(leaf, "args")
         first = axis % array.ndim
         if not -array.ndim <= axis < array.ndim or first + ndim > array.ndim:
             raise ValueError(
                 f"in_axes maps axis {axis} of an array of shape {array.shape}. {remedy}"
             )
-        mapped[i] = namespace(array).moveaxis(
-            array, tuple(range(first, first + ndim)), tuple(range(ndim))
-        )
+        batch_axes = tuple(range(first, first + ndim))
+        mapped[i] = namespace(array).moveaxis(array, batch_axes, tuple(range(ndim)))
     shapes = {rows.shape[:ndim] for rows in mapped.values()}
     if len(shapes) != 1:
         found = f"different batch shapes, {sorted(shapes)}" if shapes else "no batch axis"
@@ -244,25 +222,21 @@ def _mapped_leaves(
     return mapped, shapes.pop()
 
 
-def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, bool]) -> Array:
+def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: RowCount) -> Array:
     """The user's Jacobian, given as one matrix or as `jax.jacfwd` would give it, in real rows."""
-    is_complex, jacobian = rows[1], unwrapped(jacobian)
+    jacobian = unwrapped(jacobian)
     if scipy.sparse.issparse(jacobian):
         jacobian = jacobian.toarray()
     xp = namespace(jacobian)
-    shape = (rows[0] // 2 if is_complex else rows[0], layout.size)
+    shape = (rows.real // 2 if rows.is_complex else rows.real, layout.size)
     outputs, slots = jax.tree.leaves(result), layout.slots
     blocks = jax.tree.leaves(jacobian)
     matrix: Array | None
     wanted = [output.shape + slot.shape for output in outputs for slot in slots]
     if [np.shape(block) for block in blocks] == wanted and all(s.kind != "complex" for s in slots):
         remaining = iter(blocks)
-        matrix = xp.block(
-            [
-                [xp.reshape(next(remaining), (math.prod(o.shape), s.size)) for s in slots]
-                for o in outputs
-            ]
-        )
+        grid = [[xp.reshape(next(remaining), (o.size, s.size)) for s in slots] for o in outputs]
+        matrix = xp.block(grid)
     else:
         matrix = None if isinstance(jacobian, dict) else xp.asarray(jacobian)
     if matrix is None or xp.atleast_2d(matrix).shape != shape:
@@ -271,4 +245,4 @@ def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: tuple[int, b
             f"shape {shape}: a row for each residual, and a column for each tangent coordinate."
         )
     matrix = matrix.reshape(shape)
-    return as_real(matrix.T + 0j).T if is_complex else matrix
+    return as_real(matrix.T + 0j).T if rows.is_complex else matrix

@@ -13,7 +13,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from jaxlm.codegen import internals
 from jaxlm.codegen.cache import for_host, is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.core.status import is_success
-from jaxlm.inputs.arrays import is_concrete
+from jaxlm.inputs.arrays import Shape, is_concrete
 from jaxlm.inputs.closures import may_update_numpy_in_place
 from jaxlm.inputs.functions import (
     UntraceableError,
@@ -35,15 +34,18 @@ from jaxlm.inputs.functions import (
     traced,
 )
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, HostArray, ignore_fp_errors, namespace, safe_divisor
+from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, namespace, safe_divisor
 from jaxlm.problems.batched import Batch, zipped
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import PyTree, T
+from jaxlm.pytrees import PyTree, T, map_leaves
 from jaxlm.tracing.counterparts import NoCounterpartError
 from jaxlm.tracing.program import Program
 from jaxlm.tracing.proxy import LostWriteError, with_proxies
 from jaxlm.tracing.traced import Computation, Traced, Untraced, trace
+
+# What a function is called with: the parts of the parameters, and a pytree of data.
+Arguments = tuple[Sequence[object], object]
 
 # The line that stopped a trace is the last one outside these.
 _LIBRARIES = frozenset("contextlib jax jaxlib jaxlm numpy pandas scipy".split())
@@ -52,14 +54,18 @@ _NO_PROGRAM = Program((), {}, (), ())
 _NUDGE = 0.05
 # JAX's special functions may differ from SciPy's by this share.
 _SPECIAL_ERROR = 1e-7
-# Beside the extreme ones, so many successes and so many failures of a batch are checked.
-_CHECKED_SUCCESSES, _CHECKED_FAILURES = 32, 8
-# Places in a batch, counted round it.
+# Plain calls are slow, so only this many of a batch's successes are sampled for a check.
+_CHECKED_SUCCESSES = 32
+# Fewer failures are sampled, since each is checked at three points.
+_CHECKED_FAILURES = 8
+# Each parameter whose extremes are checked adds two fits, so only this many are.
+_CHECKED_PARAMETERS = 32
+# The fits to try if the first one raises: scattered indices, modulo the size of the batch.
 _OTHER_FITS = (1, -1, 7, 101)
 
 
 def any_function(
-    function: Callable[..., PyTree], name: str, examples: PyTree, samples: PyTree
+    function: Callable[..., PyTree], name: str, examples: Arguments, samples: Arguments
 ) -> Traced:
     """The function of (parameters, data): traced if JAX can do that, and else as it is.
 
@@ -89,9 +95,9 @@ def any_function(
 
 
 def _with_numpys_updates(
-    function: Callable[..., PyTree], name: str, examples: PyTree
+    function: Callable[..., PyTree], name: str, examples: Arguments
 ) -> Traced | None:
-    """JAX traces plain arithmetic, but takes `a += b` for `a = a + b`, which no view sees."""
+    """A trace by proxies, if needed: JAX takes `a += b` for `a = a + b`, which no view sees."""
     if not may_update_numpy_in_place(function):
         return None
     # What JAX refuses is called as it is.
@@ -105,13 +111,12 @@ def _with_numpys_updates(
 
 
 def _without_runtime(
-    function: Callable[..., PyTree], name: str, examples: PyTree, samples: PyTree
+    function: Callable[..., PyTree], name: str, examples: Arguments, samples: Arguments
 ) -> Untraced:
-    """In a forked process. Within a trace, any use of `jax.numpy` shows and runs nothing."""
+    """For a forked process, where JAX would hang. A trace shows any use of JAX, and runs none."""
 
     def stays_in_numpy() -> None:
-        parts, data = _with_stand_ins(samples)
-        if namespace(ignore_fp_errors(function)(jax.tree.map(_as_float, parts), data)) is not np:
+        if namespace(ignore_fp_errors(function)(*_for_plain_call(samples))) is not np:
             internals.about_to_run()
 
     if not is_eager():
@@ -120,26 +125,26 @@ def _without_runtime(
     return untraced(function, name, examples, samples)
 
 
-def _as_float(start: HostArray) -> HostArray:
-    """A start may hold integers, which the solve never passes."""
-    return start.astype(float if start.dtype.kind in "biu" else start.dtype)
+def _for_plain_call(samples: Arguments) -> Arguments:
+    parts, data = _with_stand_ins(samples)
+    # A start may hold integers, which the solve never passes.
+    return map_leaves(lambda a: a.astype(float if a.dtype.kind in "biu" else a.dtype), parts), data
 
 
-def _reads_parameters(function: Traced, parameters: PyTree) -> bool:
+def _reads_parameters(function: Traced, parameters: object) -> bool:
     first = len(function.constants)
     return any(function.computation.reads[first : first + len(jax.tree.leaves(parameters))])
 
 
 def untraced(
-    function: Callable[..., PyTree], name: str, examples: PyTree, samples: PyTree
+    function: Callable[..., PyTree], name: str, examples: Arguments, samples: Arguments
 ) -> Untraced:
-    """The function with the types of its result."""
-    plain = Untraced((), Computation(_NO_PROGRAM, None), function, name, EPSILON)
+    """The function for plain calls, with the types of its result and their precision."""
+    plain = Untraced((), Computation(_NO_PROGRAM, None), call=function, name=name, epsilon=EPSILON)
     if not is_eager():
         result = _by_proxy(plain, examples, samples).computation.result
         return replace(plain, computation=Computation(_NO_PROGRAM, result))
-    parts, data = _with_stand_ins(samples)
-    values = jax.tree.map(_as_float, parts), data
+    values = _for_plain_call(samples)
     try:
         answer = ignore_fp_errors(plain)(*values)
     except AttributeError as error:
@@ -149,18 +154,18 @@ def untraced(
         answer = plain(*values)
     dtype = np.finfo(jax.tree.leaves(examples[0])[0].dtype).dtype
 
-    def kind(leaf: HostArray) -> jax.ShapeDtypeStruct:
+    def type_of(leaf: HostArray) -> jax.ShapeDtypeStruct:
         is_complex = leaf.dtype.kind == "c"
         return jax.ShapeDtypeStruct(leaf.shape, np.result_type(dtype, 1j) if is_complex else dtype)
 
     inexact = [a.dtype for a in jax.tree.leaves(answer) if a.dtype.kind in "fc"]
     epsilon = max([EPSILON, *(float(np.finfo(own).eps) for own in inexact)])
-    computation = Computation(_NO_PROGRAM, jax.tree.map(kind, answer))
+    computation = Computation(_NO_PROGRAM, jax.tree.map(type_of, answer))
     return replace(plain, computation=computation, epsilon=epsilon)
 
 
-def from_some_fit(read: Callable[[int], T], is_batch: bool) -> T:
-    """`read` of the first fit, or else of another: one that raises must not end its batch."""
+def at_some_fit(read: Callable[[int], T], is_batch: bool) -> T:
+    """`read(0)`, or else `read` of another fit, since one that raises must not end its batch."""
     try:
         return read(0)
     except Exception as error:
@@ -170,14 +175,14 @@ def from_some_fit(read: Callable[[int], T], is_batch: bool) -> T:
         raise
 
 
-def first_of(rows: Any, batch_ndim: int, fit: int = 0) -> Any:
-    """The entries of the first fit, or of another; stand-ins, if those are not at hand."""
+def first_of(rows: Array, batch_ndim: int, fit: int = 0) -> Array:
+    """The entries of one fit, or made-up numbers of their shape if they are not concrete."""
     if not batch_ndim:
         return rows
     if is_concrete(rows) and 0 not in rows.shape[:batch_ndim]:
         batch = rows.shape[:batch_ndim]
-        place: Any = (*np.unravel_index(fit % math.prod(batch), batch), ...)
-        return np.asarray(rows)[place]
+        place = np.unravel_index(fit % math.prod(batch), batch)
+        return np.asarray(np.asarray(rows)[place])
     return _stand_in(rows.shape[batch_ndim:], rows.dtype)
 
 
@@ -185,25 +190,25 @@ def _is_at_hand(value: object) -> bool:
     return is_concrete(value) and not isinstance(value, jax.ShapeDtypeStruct)
 
 
-def _stand_in(shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
+def _stand_in(shape: Shape, dtype: np.dtype) -> HostArray:
     if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
         return np.zeros(shape)
     return np.random.default_rng(0).uniform(0.5, 1, shape).astype(dtype)
 
 
-def _with_stand_ins(samples: PyTree) -> PyTree:
-    return jax.tree.map(
+def _with_stand_ins(samples: T) -> T:
+    return map_leaves(
         lambda a: np.asarray(a) if _is_at_hand(a) else _stand_in(a.shape, a.dtype), samples
     )
 
 
-def _by_proxy(function: Untraced, examples: PyTree, samples: PyTree) -> Traced:
-    """Of the data, those `samples` that are NumPy's become constants of the trace."""
+def _by_proxy(function: Untraced, examples: Arguments, samples: Arguments) -> Traced:
+    """Trace with proxies for the arrays. Data whose `samples` are NumPy's become constants."""
 
-    def call(inner: Callable[..., PyTree], parts: PyTree, data: PyTree) -> PyTree:
-        return inner(
-            parts, jax.tree.map(lambda a, b: a.copy() if _is_numpy(a) else b, samples[1], data)
-        )
+    def call(inner: Callable[..., PyTree], parts: object, data: object) -> PyTree:
+        constant = np.ndarray, np.generic
+        data = map_leaves(lambda a, b: a.copy() if isinstance(a, constant) else b, samples[1], data)
+        return inner(parts, data)
 
     try:
         return trace(partial(call, partial(with_proxies, function.call)), *examples)
@@ -221,10 +226,6 @@ def _by_proxy(function: Untraced, examples: PyTree, samples: PyTree) -> Traced:
             if type(error) is type(stop):
                 raise error from None
     raise UntraceableError(_why_untraceable(function.name, stop)) from stop
-
-
-def _is_numpy(value: object) -> bool:
-    return isinstance(value, np.ndarray | np.generic)
 
 
 @ignore_fp_errors
@@ -269,23 +270,23 @@ def traced_objective(
     x, data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), own)
     examples = jax.eval_shape(Point.parts, x), data
     shared = jax.tree.map(lambda a: np.asarray(a) if _is_at_hand(a) else a, own[1])
-    first = zipped(start, box, objectives).select(partial(first_of, batch_ndim=1))
-    points = _points_to_check(first[0], first[1])
+    fits = zipped(start, box, objectives)
+    first_start, first_box, first_objective = fits.select(partial(first_of, batch_ndim=1))
+    points = _points_to_check(first_start, first_box)
 
-    def proxied(function: Traced | None) -> Any:
+    def proxied(function: Traced) -> Traced:
         if not isinstance(function, Untraced):
             return function
         found = _by_proxy(function, examples, (points[0], shared))
-        _check_trace(found, function, points, first[2].data)
+        _check_trace(found, function, points, first_objective.data)
         return found
 
-    function, jacobian = proxied(objective.function), proxied(objective.jacobian)
-    objectives = objectives.replace(
-        function=function, jacobian=jacobian, aux=proxied(objective.aux)
-    )
+    function = proxied(objective.function)
+    jacobian, aux = (f and proxied(f) for f in (objective.jacobian, objective.aux))
+    objectives = objectives.replace(function=function, jacobian=jacobian, aux=aux)
     if function is objective.function:
         return objectives
-    rows, mode = count_rows(function, "")[0], "rev" if objective.by_rows else None
+    rows, mode = count_rows(function, "").real, "rev" if objective.by_rows else None
     modes = objective_of(function, rows, x.size, mode, jacobian=jacobian)
     return objectives.replace(forward=modes.forward, reverse=modes.reverse, by_rows=modes.by_rows)
 
@@ -318,7 +319,7 @@ def _fits_to_check(x: HostArray, cost: HostArray, succeeded: HostArray) -> list[
         for fits, most in ((good, _CHECKED_SUCCESSES), (bad, _CHECKED_FAILURES))
     ]
     if len(good):
-        columns = (column[good] for column in (cost, *x.T[:_CHECKED_SUCCESSES]))
+        columns = (column[good] for column in (cost, *x.T[:_CHECKED_PARAMETERS]))
         chosen += [good[[column.argmin(), column.argmax()]] for column in columns]
     return sorted(set(np.concatenate(chosen).tolist()))
 
@@ -334,6 +335,7 @@ def with_functions_of(plain: Task, task: Task) -> Task:
 
 
 def _points_to_check(start: Point, box: Box | None, sides: Sequence[int] = (0, 1)) -> list[PyTree]:
+    """The parts of a point for each of the `sides`: 0 is the start, and ±1 a nudge from it."""
     x = _with_stand_ins(start)
     at = np.nan_to_num(x.coordinates, nan=1, posinf=1, neginf=1)
     shares = np.random.default_rng(0).uniform(_NUDGE / 2, _NUDGE, at.shape).astype(at.dtype)
@@ -344,7 +346,7 @@ def _points_to_check(start: Point, box: Box | None, sides: Sequence[int] = (0, 1
 
 
 def sampled(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
-    """Its values in NumPy, with stand-ins for what is traced. None if there are none to be had."""
+    """The function's values in NumPy, at stand-ins for traced arguments. None if that fails."""
     arguments = _with_stand_ins((parts, data))
     if not isinstance(function, Untraced):
         is_at_hand = is_concrete(function.constants)
@@ -361,14 +363,14 @@ def _check_trace(found: Traced, function: Untraced, points: list[PyTree], data: 
     usable_pairs = [pair for pair in pairs if all(values is not None for values in pair)]
     if not jax.tree.leaves(usable_pairs):
         return
-    wanted, seen = zip(*usable_pairs, strict=True)
-    ours, theirs = (
-        np.concatenate([np.ravel(a) for a in jax.tree.leaves(v)]) for v in (seen, wanted)
+    plain, seen = (
+        np.concatenate([np.ravel(a) for a in jax.tree.leaves(values)])
+        for values in zip(*usable_pairs, strict=True)
     )
-    unit = max(function.epsilon, float(jnp.finfo(jax.tree.leaves(points)[0].dtype).eps))
-    usable = np.abs(theirs) < jnp.finfo(jax.tree.leaves(points)[0].dtype).max
-    allowed = max(unit**0.5, _SPECIAL_ERROR) * np.abs(theirs[usable]).max(initial=0)
-    if ours.shape != theirs.shape or not np.all(np.abs(ours[usable] - theirs[usable]) <= allowed):
+    limits = jnp.finfo(jax.tree.leaves(points)[0].dtype)
+    epsilon, usable = max(function.epsilon, float(limits.eps)), np.abs(plain) < limits.max
+    allowed = max(epsilon**0.5, _SPECIAL_ERROR) * np.abs(plain[usable]).max(initial=0)
+    if seen.shape != plain.shape or not np.all(np.abs(seen[usable] - plain[usable]) <= allowed):
         raise UntraceableError(
             f"{function.name} cannot be traced: its trace gives other values than a plain call. "
             "It may draw random numbers, catch exceptions, or use a special function beyond the "
