@@ -67,7 +67,7 @@ def _read_by(function: FunctionType) -> dict[_Key, object]:
     for place, cell in enumerate(function.__closure__ or ()):
         try:
             held[place] = cell.cell_contents
-        except ValueError:
+        except ValueError:  # the variable is not yet assigned
             continue
     if (function.__module__ or "").partition(".")[0] in _LIBRARIES:
         return held

@@ -80,7 +80,7 @@ def read_constraints(
     runs = tuple((value.size, isinstance(item, Equality | LinearEquality)) for item, value in pairs)
     if not any(count for count, _ in runs):
         return None
-    rows, _ = count_rows(function, "A constraint")
+    rows = count_rows(function, "A constraint").real
     return Constraints(objective_of(function, rows, layout.size), runs)
 
 

@@ -26,7 +26,7 @@ from jaxlm.inputs.data import Noise as Noise
 from jaxlm.inputs.functions import RowCount, count_rows, objective_of
 from jaxlm.inputs.labels import aligned_with_rows, warn_of_other_order
 from jaxlm.inputs.layout import as_batch
-from jaxlm.inputs.model import Model, TracedModel, read_model, why_float32_fails
+from jaxlm.inputs.model import ModelFn, TracedModel, read_model, why_float32_fails
 from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
 from jaxlm.inputs.untraced import at_some_fit
 from jaxlm.manifolds.point import Point
@@ -61,8 +61,8 @@ class ErrorsInX(Protocol):
 class FitProblem(UserProblem):
     """A problem with what only a fit has. The changes in `fitting.problem` set the last four."""
 
-    model: Model  # the user's
-    call: Model  # the model as it is fitted, with any ties
+    model: ModelFn  # the user's
+    call: ModelFn  # the model as it is fitted, with any ties
     x_of: Callable[[Sequence[object]], PyTree]  # x as the model takes it, from the task's arrays
     guess: Callable[["FitProblem"], Batch[Point]] | None = None  # finds starts that are still due
     even: HostArray | None = None  # which coordinates are widths whose sign does not matter
@@ -180,7 +180,7 @@ def read_data(
 
 
 def read_model_on(
-    data: FitData, call: Model, p0: PyTree, is_guessed: bool, is_ready_made: bool
+    data: FitData, call: ModelFn, p0: PyTree, is_guessed: bool, is_ready_made: bool
 ) -> tuple[TracedModel, Precision]:
     """The model's trace, and the precision that it needs on these data.
 
@@ -204,7 +204,7 @@ def read_model_on(
     return read(precision), precision
 
 
-def warn_of_units(data: FitData, model: Model, found: TracedModel, settings: Settings) -> None:
+def warn_of_units(data: FitData, model: ModelFn, found: TracedModel, settings: Settings) -> None:
     read = list(compress(data.x_units.items(), found.is_read))
     for name, unit in read:
         units.warn_of_duration(name, unit)
@@ -219,8 +219,8 @@ def plain_fit(
     settings: Settings,
     precision: Precision,
     *,
-    model: Model,
-    call: Model,
+    model: ModelFn,
+    call: ModelFn,
 ) -> FitProblem:
     """The problem of fitting the model to the data as they are, before any change to it."""
     shape, layout, y, noise = found.shape, found.layout, data.y, data.noise

@@ -8,11 +8,10 @@ underflows or overflows on the way, as one in SI units may.
 """
 
 import inspect
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
+from itertools import combinations, compress, islice
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +44,7 @@ from jaxlm.pytrees import PyTree, map_leaves
 from jaxlm.tracing.traced import Traced, Untraced, without_overflow
 
 # A function of x and the parameters.
-Model = Callable[..., object]
+ModelFn = Callable[..., object]
 
 # Each reading costs a trace, and a dict of n starts may have 2ⁿ of them.
 _MOST_READINGS = 64
@@ -80,7 +79,7 @@ class TracedModel:
         return without_gaps(self.x, shape, self.batch_ndim)
 
 
-def starts_of(model: Model, p0: object, in_batch: bool) -> PyTree:
+def starts_of(model: ModelFn, p0: object, in_batch: bool) -> PyTree:
     """`p0` as a dict of arrays, or as one array with the parameters along its last axis."""
     if labels_of(p0):
         p0 = in_order(p0, positional_names(signature_of(model)), "p0")
@@ -93,7 +92,7 @@ def starts_of(model: Model, p0: object, in_batch: bool) -> PyTree:
 
 
 def read_model(
-    model: Model, data: FitData, p0: PyTree, precision: Precision, fit: int
+    model: ModelFn, data: FitData, p0: PyTree, precision: Precision, fit: int
 ) -> TracedModel:
     """Find the first reading of the shapes under which the model gives one data set of y.
 
@@ -102,7 +101,7 @@ def read_model(
     labels = _check_signature(model, p0)
     whole = None if data.in_batch else data.y.shape
     errors: list[Exception] = []
-    for start, batch_ndim in itertools.islice(_readings(p0, data, fit), _MOST_READINGS):
+    for start, batch_ndim in islice(_readings(p0, data, fit), _MOST_READINGS):
         x_batch_ndim = (batch_ndim or 0) if data.x_per_fit else 0
         try:
             layout = Layout.of(start, "p0", labels)
@@ -140,7 +139,7 @@ def _readings(p0: PyTree, data: FitData, fit: int) -> Iterator[tuple[PyTree, int
             candidates = [0] if p0.shape[:-1] == batch else []
         fewest = 0 if x_per_fit and shareable else 1
         for count in range(len(candidates), fewest - 1, -1):
-            for chosen in itertools.combinations(candidates, count):
+            for chosen in combinations(candidates, count):
                 one = [first_of(a, ndim, fit) if i in chosen else a for i, a in enumerate(leaves)]
                 yield tree.unflatten(one), ndim
     if shareable and not x_per_fit:
@@ -148,7 +147,7 @@ def _readings(p0: PyTree, data: FitData, fit: int) -> Iterator[tuple[PyTree, int
 
 
 def trace_model(
-    model: Model,
+    model: ModelFn,
     x: PyTree,
     layout: Layout,
     precision: Precision,
@@ -225,7 +224,7 @@ def _check_shape(shape: Shape, y_shape: Shape, in_batch: bool, batch_ndim: int |
     raise ValueError(f"model returns shape {shape}, but y has shape {y_shape}. {remedy}")
 
 
-def _check_signature(model: Model, p0: PyTree) -> list[str] | None:
+def _check_signature(model: ModelFn, p0: PyTree) -> list[str] | None:
     """Check that the model takes `p0`. Return a name for each entry, or None if it is a dict."""
     named = isinstance(p0, dict)
     count = len(p0) if named else p0.shape[-1]
@@ -252,7 +251,7 @@ def _check_signature(model: Model, p0: PyTree) -> list[str] | None:
     return None if named else names[:count] + labels[len(names) :]
 
 
-def signature_of(model: Model) -> inspect.Signature | None:
+def signature_of(model: ModelFn) -> inspect.Signature | None:
     try:
         return inspect.signature(model)
     except (TypeError, ValueError):

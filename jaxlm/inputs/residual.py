@@ -63,10 +63,7 @@ def residual_problem(
         warn_of_angles(residual, in_start)
     leaves, tree = jax.tree.flatten((with_arrays(x0, "x0"), *map(_argument, args)))
     # The leaves of (x0, *args) that differ from fit to fit, by position.
-    mapped: dict[int, Array] = {}
-    batch = None
-    if batching is not None:
-        mapped, batch = _mapped_leaves(leaves, tree, is_number_list(x0), *batching)
+    mapped, batch = _mapped_leaves(leaves, tree, x0, *batching) if batching else ({}, None)
     ndim = len(batch or ())
 
     def start_of(fit: int) -> PyTree:
@@ -186,11 +183,11 @@ def _column_as_array(value: object) -> object:
 
 
 def _mapped_leaves(
-    leaves: list[Any], tree: PyTreeDef, one_vector: bool, in_axes: object, ndim: int
+    leaves: list[Any], tree: PyTreeDef, x0: object, in_axes: object, ndim: int
 ) -> tuple[dict[int, Array], Shape]:
     """The leaves of (x0, *args) that are for each fit, batch axes first, and the batch shape."""
     count = len(tree.children())
-    if isinstance(in_axes, int) and one_vector and np.ndim(leaves[0]) == 1:
+    if isinstance(in_axes, int) and is_number_list(x0) and np.ndim(leaves[0]) == 1:
         in_axes = (None, *[in_axes] * (count - 1))
     example = (None, *[0] * (count - 1))
     remedy = f"Give in_axes an integer or None for x0 and for each of args, such as {example}."

@@ -162,11 +162,10 @@ def _factors(unit: Unit) -> list[Unit]:
 def first_of_same_kind(entry: object, entries: Iterable[object]) -> object:
     """The first of `entries` that measures what `entry` does. In a list, it sets their unit."""
     unit = unit_of(entry)
-    if unit is not None:
-        for other in entries:
-            if (own := unit_of(other)) is not None and conversion_factor(unit, own):
-                return other
-    return entry
+    if unit is None:
+        return entry
+    pairs = ((other, unit_of(other)) for other in entries)
+    return next((a for a, own in pairs if own is not None and conversion_factor(unit, own)), entry)
 
 
 def units_in(name: str, tree: object) -> list[NamedUnit]:

@@ -351,11 +351,10 @@ def sampled(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
     if not isinstance(function, Untraced):
         is_at_hand = is_concrete(function.constants)
         return _outside_any_trace(_evaluate, function, *arguments) if is_at_hand else None
-    try:
+    # It may refuse stand-ins, or close over a traced value.
+    with suppress(Exception):
         return _outside_any_trace(function, *arguments)
-    except Exception:
-        # It may refuse stand-ins, or close over a traced value.
-        return None
+    return None
 
 
 def _check_trace(found: Traced, function: Untraced, points: list[PyTree], data: PyTree) -> None:
