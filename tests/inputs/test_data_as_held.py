@@ -109,6 +109,7 @@ def test_units_that_must_agree_are_converted(quantity):
     bounded = jaxlm.fit(decay, t, y, start, bounds=({"b": quantity(60, "cm")}, None))
     assert_allclose(bounded.params["b"], 0.6)
     rows = jaxlm.fit_batch(decay, t, [y, quantity(100 * Y, "cm")], START)
+    assert rows.success.all()
     assert_allclose(rows.params[1], rows.params[0])
 
 
@@ -169,6 +170,7 @@ def test_labels_are_read_by_name(first, second, third, as_dict):
         return decay(T, **dict(zip(first, p, strict=True))) - Y
 
     sol = jaxlm.least_squares(residual, start, bounds=(lower, 9), fixed=fixed)
+    assert res.success and sol.success
     assert_allclose(pd.Series(sol.x, first)[list("akb")], expected)
 
 
@@ -187,7 +189,9 @@ def test_a_table_of_starts_is_matched_by_column_and_by_row():
 def test_a_fixed_parameter_keeps_its_value_outside_the_bounds(driver):
     fit = driver(partial(jaxlm.fit, decay, T, Y - 1, bounds=(0, np.inf), fixed=["b"]))
     expected = jaxlm.fit(decay, T, Y, [2, 1, 0.5], fixed=["b"]).params - [0, 0, 1]
-    assert_allclose(fit(np.array([2, 1, -0.5])).params, expected)
+    res = fit(np.array([2, 1, -0.5]))
+    assert np.all(res.success)
+    assert_allclose(res.params, expected)
 
 
 class Holder:
@@ -212,7 +216,9 @@ def test_arrays_that_a_residual_reads(hold, monkeypatch):
         (partial(lambda t, p: decay(t, *p) - y, t), ()),
         (holder.residual, ()),
     ]:
-        assert_allclose(jaxlm.least_squares(residual, START, args).x, CLEAN().params)
+        sol = jaxlm.least_squares(residual, START, args)
+        assert sol.success
+        assert_allclose(sol.x, CLEAN().params)
     assert holder.t is t and Y is y
 
 

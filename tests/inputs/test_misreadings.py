@@ -73,7 +73,7 @@ def test_labels_in_another_order_get_a_warning(kind):
     if kind == "xarray":
         pytest.importorskip("xarray")
         x, y = x.to_xarray(), y.to_xarray()
-    assert jaxlm.fit(line, x[::-1], y[::-1], [1.0, 1.0]).params[1] > 0
+    assert_allclose(jaxlm.fit(line, x[::-1], y[::-1], [1.0, 1.0]).params, np.polyfit(T, Y, 1)[::-1])
     with pytest.warns(UserWarning, match="x has the labels of y in another order"):
         assert jaxlm.fit(line, x, y[::-1], [1.0, 1.0]).params[1] < 0
     with pytest.warns(UserWarning, match="sigma has the labels"):
@@ -87,6 +87,7 @@ def test_a_rotation_of_another_length_is_taken_as_a_rotation(fixed):
 
     start = {"turn": jaxlie.SO2(np.array([0, 1.1])), "point": np.array([0.0, 10.0])}
     sol = jaxlm.least_squares(residual, start, fixed=fixed)
+    assert sol.success
     assert_allclose(sol.x["point"], [0, 10], atol=1e-9)
     assert_allclose(jax.tree.leaves(start["turn"])[0], [0, 1.1])
 

@@ -26,7 +26,7 @@ def test_numpy_data_give_numpy_answers_at_their_precision(solve, dtype):
     y = decay_data().astype(dtype)
     y.flags.writeable = False
     res = solve(decay, T, y, START)
-    assert not jax.config.jax_enable_x64
+    assert res.success and not jax.config.jax_enable_x64
     assert all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(res))
     assert res.params.dtype == res.covariance.dtype == res.cost.dtype == dtype
     assert res.params.flags.writeable
@@ -36,7 +36,7 @@ def test_numpy_data_give_numpy_answers_at_their_precision(solve, dtype):
 def test_jax_data_give_jax_answers(solve):
     res = solve(decay, T, jnp.asarray(decay_data()), START)
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(res))
-    assert res.params.dtype == jnp.float32
+    assert res.success and res.params.dtype == jnp.float32
 
 
 def test_a_changed_global_is_seen_without_compiling(monkeypatch, compilations):

@@ -197,11 +197,11 @@ def test_a_numpy_model_has_derivatives_under_jit(x64):
     y, tilt = data(decay), np.cos(X)
 
     def rate(size):
-        return fit(lambda x, *p: decay(x, *p) + size * np.sin(x), X, y + size * tilt, START).params[
-            1
-        ]
+        res = fit(lambda x, *p: decay(x, *p) + size * np.sin(x), X, y + size * tilt, START)
+        return res.params[1]
 
     expected = (rate(1e-4) - rate(-1e-4)) / 2e-4
+    assert abs(expected) > 1e-3
     assert_allclose(jax.jit(jax.grad(rate))(0.0), expected, 1e-5)
 
 
@@ -232,8 +232,11 @@ def test_a_step_out_of_the_domain_of_math_is_rejected():
 
 
 def test_no_call_leaves_the_bounds():
+    # An assertion in the model could be taken for a failed step, so the calls are checked after.
+    calls = []
+
     def model(x, a, k, b):
-        assert 0.6 <= b <= 1 and k == 0.95
+        calls.append((float(k), float(b)))
         return decay(x, a, k, b)
 
     y = data(decay)
@@ -242,6 +245,7 @@ def test_no_call_leaves_the_bounds():
     assert res.params[2] == 0.6
     assert_allclose([res.params, res.stderr], [exact.params, exact.stderr], 1e-7)
     assert_allclose(res.predict(X[:3]), exact.predict(X[:3]), 1e-7)
+    assert calls and all(k == 0.95 and 0.6 <= b <= 1 for k, b in calls)
 
 
 @given(st.integers(-12, 12), st.integers(-12, 12))
@@ -310,6 +314,7 @@ def test_float32_data_complex_values_and_tables():
 def test_all_that_follows_from_a_result():
     y = data(decay)
     res, exact = (fit(model, X, y, START) for model in (by_point, twin))
+    assert res.success
     for method in ("predict", "confidence_band", "prediction_band"):
         assert_allclose(
             getattr(res, method)(X[:4] + 0.05), getattr(exact, method)(X[:4] + 0.05), 1e-7
@@ -371,6 +376,5 @@ def test_batches_of_residuals_and_of_starts():
 
 @pytest.mark.parametrize("name", ["j0", "j1"])
 def test_bessel_functions_agree_with_scipys(name, x64):
-
     x = np.r_[np.linspace(-40, 40, 2001), 1e-9, 1e4]
     assert_allclose(jax.jit(namesake(name))(x), special.jv(int(name[1]), x), 0, 1e-14)
