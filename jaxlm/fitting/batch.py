@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -22,14 +22,14 @@ from jaxlm.inputs.constraints import Constraint
 from jaxlm.inputs.fit import FitProblem, Noise
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, map_leaves
 
-# Large beside a file's own chunks, and small beside memory.
+# The data that are in memory at a time: large beside a file's own chunks, and small beside memory.
 _RANGE_BYTES = 1 << 25
 
 
 def fit_batch(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     x: PyTree,
     y: Any,
     p0: Any = None,
@@ -43,7 +43,7 @@ def fit_batch(
     fixed: PyTree = None,
     tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -71,11 +71,15 @@ def fit_batch(
     with fit_problem(
         model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
-        return whole(problem, progress)
+        assert problem.batch is not None
+        with progress_bar(progress, 0, math.prod(problem.batch)) as tick:
+            if any(isinstance(rows, Stored) for rows in problem.tasks.per_fit_arrays):
+                return _solve_ranges(problem, 0, problem.batch, tick)
+            return fit_result(*problem.solve(tick))
 
 
 def fit_chunks(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     x: PyTree,
     y: Any,
     p0: Any = None,
@@ -91,7 +95,7 @@ def fit_chunks(
     fixed: PyTree = None,
     tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -116,19 +120,10 @@ def fit_chunks(
     with fit_problem(
         model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
-        return chunks(problem, start, chunk_size, progress)
+        return _solve_in_chunks(problem, start, chunk_size, progress)
 
 
-def whole(problem: FitProblem, progress: bool | None) -> FitResult:
-    batch = problem.batch
-    assert batch is not None
-    with progress_bar(progress, 0, math.prod(batch)) as tick:
-        if any(isinstance(rows, Stored) for rows in problem.tasks.per_fit_arrays):
-            return _solve(problem, 0, batch, tick)
-        return fit_result(*problem.solve(tick))
-
-
-def chunks(
+def _solve_in_chunks(
     problem: FitProblem, start: int, length: int | None, progress: bool | None
 ) -> Iterator[tuple[slice, FitResult]]:
     if not problem.batch:
@@ -144,7 +139,7 @@ def chunks(
         with progress_bar(progress, start * inner, total * inner) as tick:
             for first in range(start, total, step):
                 count = min(step, total - first)
-                result = _solve(problem, first * inner, (count, *rest), tick)
+                result = _solve_ranges(problem, first * inner, (count, *rest), tick)
                 yield slice(first, first + count), result
 
     return iterate()
@@ -154,11 +149,11 @@ def _range_length(problem: FitProblem) -> int:
     return max(_RANGE_BYTES // max(bytes_per_fit(problem.tasks), 1), 1)
 
 
-def _solve(problem: FitProblem, first: int, batch: tuple[int, ...], tick: Tick) -> FitResult:
-    """The fits from `first` on, which fill the shape `batch`."""
+def _solve_ranges(problem: FitProblem, first: int, batch: tuple[int, ...], tick: Tick) -> FitResult:
+    """Solve the fits from `first` on that fill the shape `batch`, a range of rows at a time."""
     size, length = math.prod(batch), _range_length(problem)
     in_numpy = replace(problem, precision=problem.precision.in_numpy())
-    results: Any = None
+    results: FitResult | None = None
     # The scope must not stay open while the caller's code runs between chunks.
     with problem.precision.scope():
         for done in range(0, max(size, 1), length):
@@ -166,7 +161,8 @@ def _solve(problem: FitProblem, first: int, batch: tuple[int, ...], tick: Tick) 
             tasks = problem.tasks.map(itemgetter(slice(first + done, first + done + count)))
             solved = fit_result(*replace(in_numpy, tasks=tasks, batch=(count,)).solve(tick))
             if results is None:
-                results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
+                results = map_leaves(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
             for every, some in zip(*map(jax.tree.leaves, (results, solved)), strict=True):
                 every[done : done + count] = some
-        return cast(FitResult, problem.precision.deliver(results, batch))
+        assert results is not None
+        return problem.precision.deliver(results, batch)

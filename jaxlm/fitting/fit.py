@@ -21,7 +21,7 @@ from jaxlm.results.search import Search, search
 
 
 def fit(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     x: PyTree,
     y: Any,
     p0: Any = None,
@@ -34,7 +34,7 @@ def fit(
     fixed: PyTree = None,
     tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
     mesh: Mesh | None = None,
 ) -> FitResult:
@@ -69,7 +69,7 @@ def fit(
 
 
 def fit_multistart(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     x: PyTree,
     y: Any,
     p0: Any = None,
@@ -85,7 +85,7 @@ def fit_multistart(
     fixed: PyTree = None,
     tied: Tied | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
 ) -> Search:
     """Run `fit` from many starts as one batch. `key`, `starts` and `spread` are as in `multistart`.

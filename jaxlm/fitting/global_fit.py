@@ -10,18 +10,17 @@ import jax
 import numpy as np
 
 from jaxlm.core.options import Options
-from jaxlm.fitting import result
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import (
     FitResult,
     defaults_held,
+    derived_values,
     fit_result,
     parameter_table,
     statistics_table,
 )
-from jaxlm.fitting.ties import Tied
+from jaxlm.fitting.ties import Tied, coordinates_of
 from jaxlm.inputs.arrays import Stored
-from jaxlm.inputs.bounds import per_coordinate
 from jaxlm.inputs.fit import FitProblem, Noise
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
@@ -33,7 +32,8 @@ from jaxlm.results.goodness import Context
 from jaxlm.results.report import Entry, Report, entries_of, spread_table
 from jaxlm.results.result import AnyArray
 
-_OF_THE_WHOLE = ("status", "iterations", "cost", "optimality", "dof")
+# The fields of an outcome that have one value for all the data sets together.
+_JOINT_FIELDS = ("status", "iterations", "cost", "optimality", "dof")
 
 
 @pytree
@@ -80,18 +80,16 @@ class GlobalResult(FitResult):
             self, active_bounds=sides, _context=replace(context, fixed=fixed), _tied=tied
         )
         with np.errstate(all="ignore"):
-            columns |= result.derived(self._components, None, columns)
+            columns |= derived_values(self._components, None, columns)
         own = [Entry(k, np.ravel(v)) for k, v in columns.items() if k not in dict(values)]
         title = f"{math.prod(np.shape(self.covariance)[:-2]):,} data sets. {self.message}"
-        tables = [
-            parameter_table(shared, values, errors),
-            *[spread_table("each set", own)] * bool(own),
-        ]
+        tables = [parameter_table(shared, values, errors)]
+        tables += [spread_table("each set", own)] if own else []
         return [title, *tables, *defaults_held(self), statistics_table(self)]
 
 
 def fit_global(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     x: PyTree,
     y: Any,
     p0: Any = None,
@@ -105,7 +103,7 @@ def fit_global(
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
     tied: Tied | None = None,
-    loss: Loss | Callable[..., Any] | None = None,
+    loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
 ) -> FitResult:
     """Fit many data sets at once, with one value of each `shared` parameter for all of them.
@@ -121,38 +119,32 @@ def fit_global(
     [1. 5.] 2.0 5
     """
     y, sigma = (np.asarray(a) if Stored.suits(a) else a for a in (y, sigma))
-    settings, errors = (
-        Settings(bounds, fixed, (), loss, options),
-        Noise(sigma, absolute_sigma, noise, sigma_x),
-    )
+    settings = Settings(bounds, fixed, (), loss, options)
+    errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(
         model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
-        _check(problem)
+        _check_supported(problem)
         names = _checked_names(shared, problem)
-        flags = per_coordinate(dict.fromkeys(names, True), False, "shared", problem.layout, None)
-        solve = partial(coupled.solve, is_shared=np.asarray(flags, bool))
-        return _result(*problem.solved_by(solve), names)
+        solve = partial(coupled.solve, is_shared=coordinates_of(names, problem.layout, "shared"))
+        return _global_result(*problem.solved_by(solve), names)
 
 
-def _check(problem: FitProblem) -> None:
+def _check_supported(problem: FitProblem) -> None:
     options = problem.task.options
     if not math.prod(problem.batch or ()):
         raise ValueError("y holds no data sets. Give at least one.")
     if problem.task.start.elements:
         raise ValueError("p0 holds a manifold element, which fit_global cannot. Use a FactorGraph.")
-    if (
-        options.linear_solver
-        or options.damping == "trust_region"
-        or options.derivative == "unrolled"
-    ):
+    is_unrolled = options.derivative == "unrolled"
+    if options.linear_solver or options.damping == "trust_region" or is_unrolled:
         raise ValueError(
             "fit_global has a linear solver of its own, Nielsen's damping and implicit "
             "derivatives. Leave linear_solver, damping and derivative out of options."
         )
 
 
-def _checked_names(shared: Any, problem: FitProblem) -> tuple[str, ...]:
+def _checked_names(shared: str | Sequence[str] | None, problem: FitProblem) -> tuple[str, ...]:
     layout = problem.layout
     known = list(layout.labels or layout.build(layout.parts))
     names = (shared,) if isinstance(shared, str) else tuple(shared or ())
@@ -163,39 +155,37 @@ def _checked_names(shared: Any, problem: FitProblem) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]) -> FitResult:
-    """The result is first that of a batch, in which every set repeats what is of the whole."""
+def _global_result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]) -> FitResult:
+    """Build the result of a batch whose sets all repeat the joint values, and keep those once."""
     batch, xp, labels = problem.batch or (), namespace(outcome.cost), problem.layout.labels
     count = math.prod(batch)
-    repeated: dict[str, Any] = {
-        k: xp.broadcast_to(getattr(outcome, k), count) for k in _OF_THE_WHOLE
-    }
+    joint: dict[str, Any] = {k: xp.broadcast_to(getattr(outcome, k), count) for k in _JOINT_FIELDS}
     inner = problem.precision.in_numpy() if xp is np else problem.precision
-    each = inner.deliver(replace(outcome, history=None, **repeated), batch)
+    each = inner.deliver(replace(outcome, history=None, **joint), batch)
     sets = fit_result(replace(problem, precision=inner), each)
     context, order = sets._context, np.argsort(labels) if labels else np.arange(outcome.x.size)
     assert context is not None
 
-    def first(array: Array) -> Array:
+    def of_first_set(array: Array) -> Array:
         return array[(0,) * len(batch) + (...,)]
 
     def by_name(tree: PyTree) -> PyTree:
         tree = {k: tree[..., i] for i, k in enumerate(labels)} if labels else tree
-        return tree | jax.tree.map(first, {name: tree[name] for name in names})
+        return tree | jax.tree.map(of_first_set, {name: tree[name] for name in names})
 
-    fixed = None if context.fixed is None else first(context.fixed)[order]
-    fields: dict[str, Any] = vars(sets) | {
-        k: first(getattr(sets, k)) for k in (*_OF_THE_WHOLE, "success")
-    }
+    fixed = None if context.fixed is None else of_first_set(context.fixed)[order]
+    fields = {name: value for name, value in vars(sets).items() if name != "_fault"}
+    fields |= {k: of_first_set(fields[k]) for k in (*_JOINT_FIELDS, "success")}
     fields |= {
         "params": by_name(sets.params),
         "stderr": by_name(sets.stderr),
         "active_bounds": None if sets.active_bounds is None else by_name(sets.active_bounds),
         "covariance": sets.covariance[..., order, :][..., order],
         "history": outcome.history,
-        "_context": Context(first(context.likelihood), xp.asarray(context.points.sum()), fixed),
+        "_context": Context(
+            of_first_set(context.likelihood), xp.asarray(context.points.sum()), fixed
+        ),
         "_labels": None,
         "_tied": tuple(i for i, place in enumerate(order) if place in sets._tied),
     }
-    del fields["_fault"]
     return problem.precision.in_kind(GlobalResult(**fields, _shared=names))

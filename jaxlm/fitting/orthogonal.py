@@ -1,9 +1,8 @@
 """`sigma_x` as a change to a fit: its residuals become the distances of `problems.orthogonal`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,11 +16,7 @@ from jaxlm.inputs.layout import as_batch
 from jaxlm.inputs.model import TracedModel
 from jaxlm.inputs.untraced import first_of, sampled, untraced
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import (
-    Array,
-    epsilon,
-    namespace,
-)
+from jaxlm.numerics import Array, epsilon, namespace
 from jaxlm.problems.batched import Batch, assemble, listed
 from jaxlm.problems.noise import Gaussian
 from jaxlm.problems.objective import Objective, Observations
@@ -33,34 +28,33 @@ from jaxlm.tracing.traced import Traced, Untraced, trace
 from jaxlm.uncertainty.derived import values_at
 
 Shape = tuple[int, ...]
+_Jacobian = Callable[[Point, Box], Array]
+_WithSlopes = Callable[[list[Array], Points], tuple[Array, _Jacobian]]
 
 
 @dataclass(frozen=True)
 class _ErrorsInX:
-    """The model's own `function`, and δ as a function of the parameters and the `Points`."""
+    """The model's own `function`, and the shifts of x as a function of parameters and `Points`."""
 
     function: Traced
     shift_function: Traced
 
     def shifts(self, points: Batch[Points], outcome: Outcome) -> list[Array]:
         batch = outcome.status.shape
-        found = values_at(
-            assemble(Objective, self.shift_function, points), by_fit(outcome.x, batch)
-        )
+        objectives = assemble(Objective, self.shift_function, points)
+        found = values_at(objectives, by_fit(outcome.x, batch))
         pairs = zip(found, points.one_fit().x, strict=True)
         return [namespace(outcome.cost).asarray(a).reshape(batch + x.shape) for a, x in pairs]
 
 
-def with_errors_in_x(problem: FitProblem, found: TracedModel, sigma_x: Any) -> FitProblem:
+def with_errors_in_x(problem: FitProblem, found: TracedModel, sigma_x: PyTree) -> FitProblem:
     if sigma_x is None:
         return problem
     objectives = problem.tasks.rearranged(lambda task: task.objective)
     objective, layout, precision = objectives.stacked, problem.layout, problem.precision
     function, batch = objective.function, problem.batch_axes
-    if (
-        not isinstance(objective.observations, Gaussian)
-        or objective.observations.y.dtype.kind != "f"
-    ):
+    data = objective.observations
+    if not isinstance(data, Gaussian) or data.y.dtype.kind != "f":
         raise ValueError(
             "sigma_x needs real data with independent Gaussian noise. Give sigma as a deviation "
             "for each point, and leave noise out."
@@ -75,33 +69,27 @@ def with_errors_in_x(problem: FitProblem, found: TracedModel, sigma_x: Any) -> F
 
     model = replace(objective, observations=Observations(), loss=None)
 
-    def with_slopes(
-        parts: list[Any], points: Points
-    ) -> tuple[Array, Callable[[Point, Box], Array]]:
+    def with_slopes(parts: list[Array], points: Points) -> tuple[Array, _Jacobian]:
         prediction, _, jacobian = distances_on_host(model, parts, points)
         return prediction, jacobian
 
-    def made(which: int) -> Traced:
-        def call(parts: list[Any], points: Points) -> PyTree:
-            is_plain = namespace(unwrapped(parts)) is np
-            results: Any = (
-                distances_on_host(model, parts, points)
-                if is_plain
-                else distances_in_trace(function, parts, points)
-            )
-            return results[1] if which else results[0].reshape(found.shape)
+    def distances(parts: list[Array], points: Points) -> tuple[Array, Sequence[Array | None]]:
+        if namespace(unwrapped(parts)) is np:
+            return distances_on_host(model, parts, points)[:2]
+        return distances_in_trace(function, parts, points)[:2]
 
-        if not isinstance(function, Untraced) and (batch is not None or not is_eager()):
+    def as_traced(call: Callable[..., object], with_slopes: _WithSlopes | None = None) -> Traced:
+        is_exact = not isinstance(function, Untraced)
+        if is_exact and (batch is not None or not is_eager()):
             return trace(call, *examples)
         # One eager fit compiles no more than the model and its slopes.
-        return replace(
-            untraced(call, "model", examples, samples),
-            with_slopes=None if which else with_slopes,
-            is_exact=not isinstance(function, Untraced),
-        )
+        on_host = untraced(call, "model", examples, samples)
+        return replace(on_host, with_slopes=with_slopes, is_exact=is_exact)
 
-    tasks = problem.tasks.replace(objective=objectives.replace(function=made(0), data=points))
-    return replace(problem, tasks=tasks, errors_in_x=_ErrorsInX(function, made(1)))
+    prediction = as_traced(lambda *given: distances(*given)[0].reshape(found.shape), with_slopes)
+    shifts = as_traced(lambda *given: distances(*given)[1])
+    tasks = problem.tasks.replace(objective=objectives.replace(function=prediction, data=points))
+    return replace(problem, tasks=tasks, errors_in_x=_ErrorsInX(function, shifts))
 
 
 def _points_of(objective: Objective, sigma_x: list[Array | None]) -> Points:
@@ -111,12 +99,12 @@ def _points_of(objective: Objective, sigma_x: list[Array | None]) -> Points:
 
 
 def _deviations(
-    sigma_x: Any, found: TracedModel, x_units: Units, precision: Precision, batch: Shape | None
-) -> list[Any]:
-    """One for each array of x. `sigma_x` has the structure of x, or of a part of it."""
+    sigma_x: PyTree, found: TracedModel, x_units: Units, precision: Precision, batch: Shape | None
+) -> list[Batch[Array] | None]:
+    """The deviation of each array of x, if any. `sigma_x` is a prefix or a part of x's tree."""
     tree = found.x_of(list(range(len(found.x))))
     paths = {i: path for path, i in jax.tree.leaves_with_path(tree) if type(i) is int}
-    deviations: list[Any] = []
+    deviations: list[Batch[Array] | None] = []
     for i, x in enumerate(found.x):
         given, name = with_columns(sigma_x), f"x{jax.tree_util.keystr(paths[i])}"
         for step in paths[i]:
@@ -141,9 +129,8 @@ def _deviations(
         whole = (batch or ()) + own
         # As for sigma, a shape that fits the points is read as theirs.
         if not broadcasts(sigma.shape, whole) and sigma.shape in (batch, own[:spare]):
-            sigma = sigma.reshape(
-                sigma.shape + (1,) * len(own if sigma.shape == batch else found.shape)
-            )
+            missing = len(own if sigma.shape == batch else found.shape)
+            sigma = sigma.reshape(sigma.shape + (1,) * missing)
         if not broadcasts(sigma.shape, whole):
             raise ValueError(f"sigma_x has shape {sigma.shape}. Give a scalar, or the shape {own}.")
         deviations.append(as_batch(sigma, len(own), batch))
@@ -170,7 +157,9 @@ def _check_deviations(points: Batch[Points]) -> None:
             )
 
 
-def _check_pointwise(function: Traced, types: list[Any], parts: list[Any], points: Points) -> None:
+def _check_pointwise(
+    function: Traced, types: list[jax.ShapeDtypeStruct], parts: list[Array], points: Points
+) -> None:
     """Moving some points must leave the values at the others as they are."""
     count = points.y.shape[-1]
     is_moved = np.random.default_rng(0).random(count) < 0.5
@@ -183,15 +172,13 @@ def _check_pointwise(function: Traced, types: list[Any], parts: list[Any], point
         nudged: Array = rows + is_moved * np.ptp(rows, axis=1, keepdims=True) / 1000
         return nudged.astype(x.dtype).reshape(x.shape)
 
-    before, after = (
-        sampled(function, parts, x) for x in (points.x, list(map(moved, points.x, points.sigma_x)))
-    )
+    before = sampled(function, parts, points.x)
+    after = sampled(function, parts, list(map(moved, points.x, points.sigma_x)))
     if before is None or after is None:
         return
     changes = np.nan_to_num(np.abs(np.ravel(after) - np.ravel(before)))
-    if changes[~is_moved].max(initial=0) > 1e-3 * changes.max() + 8 * epsilon(before) * np.nanmax(
-        abs(before)
-    ):
+    rounding = 8 * epsilon(before) * np.nanmax(abs(before))
+    if changes[~is_moved].max(initial=0) > 1e-3 * changes.max() + rounding:
         raise ValueError(
             "sigma_x needs a model whose value at a point depends on that point's x alone. Compute "
             "such things as the mean of x outside the model."

@@ -1,24 +1,21 @@
-"""What a result knows of the parts of its model.
-
-The result of a fit, and its report.
-"""
+"""The result of a fit, and its report."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlm.codegen.cache import is_eager
 from jaxlm.core.status import Status
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.inputs.fit import FitProblem
-from jaxlm.inputs.model import signature_of
 from jaxlm.manifolds.elements import is_element
-from jaxlm.models.model import Model, is_start
-from jaxlm.models.shape import Shape
+from jaxlm.models.model import numeric_defaults, parameters_after_x, parts_of
+from jaxlm.models.parts import Shape
 from jaxlm.numerics import Array
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
@@ -44,49 +41,20 @@ from jaxlm.uncertainty.derived import Estimate, Interval, derive
 from jaxlm.uncertainty.profile import profile_intervals
 from jaxlm.uncertainty.source import Source
 
-# The label and the kind of each, and itself if it is ready-made: the user's own may not pickle.
+Level = ArrayLike | Sequence[float]
+# For each part of a model: its label, its class's name, and the part if it is ready-made. The
+# user's own function is left out, since it may not pickle.
 Components = tuple[tuple[str, str, Shape | None], ...]
-
-
-def of(model: object) -> Components:
-    parts = model._parts if isinstance(model, Model) else {}
-    return tuple(
-        (label, type(part).__name__, part if isinstance(part, Shape) else None)
-        for label, part in parts.items()
-    )
-
-
-def derived(parts: Components, labels: Sequence[str] | None, params: PyTree) -> dict[str, Array]:
-    named = params if labels is None else dict(zip(labels, params, strict=True))
-    return {
-        shape._full(name): value
-        for _, _, shape in parts
-        if shape is not None
-        for name, value in shape._derived(shape._unprefixed(named)).items()
-    }
-
-
-def tables(
-    parts: Components, values: Mapping[str, float], errors: Mapping[str, float]
-) -> list[Table]:
-    rows = []
-    for label, kind, shape in parts:
-        names = [] if shape is None else list(map(shape._full, shape._derived_names))
-        cells = [(k, *with_error(float(values[k]), float(errors[k]))) for k in names]
-        first, *rest = cells or [("", "", "")]
-        rows += [(label, kind, *first), *(("", "", *row) for row in rest)]
-    header = ("component", "model", *(("derived", "value", "error") if values else ("", "", "")))
-    return [Table(header, rows, "<<<>>")] if values or len(parts) > 1 else []
-
 
 # From here on, holding one parameter of a pair would shrink the other's error by 40% or more.
 _STRONG_CORRELATION = 0.8
-_MOST_CORRELATIONS = 10
+_MOST_CORRELATIONS = 10  # the strongest; their number grows with the square of the parameters
 # More parameters than these are a state, not a list to read.
 _MOST_PARAMETERS = 500
-# In units of its own range.
+# x is far from zero if its distance from zero is this multiple of its range.
 _FAR_FROM_ZERO = 10
-_MAY_COME_OF_X = frozenset(
+# The failures that such an x can cause.
+_FAILURES_OF_FAR_X = frozenset(
     {
         Status.NONFINITE_RESIDUAL,
         Status.NONFINITE_JACOBIAN,
@@ -165,9 +133,9 @@ class FitResult(Result):
         """The `fwhm` and `area` of each ready peak in the model, with their errors, as dicts."""
         if not any(shape and shape._derived_names for _, _, shape in self._components):
             return Estimate({}, {})
-        # That of one fit takes less time than a compilation.
+        # For one fit, differences take less time than a compilation.
         is_lone = is_eager() and self.covariance.ndim == 2
-        function = partial(derived, self._components, self._labels)
+        function = partial(derived_values, self._components, self._labels)
         return derive(function, self.params, self.covariance, by_differences=is_lone)
 
     def derive(self, function: Callable[[PyTree], PyTree]) -> Estimate:
@@ -178,18 +146,18 @@ class FitResult(Result):
         """The fitted model and its standard error, at `x` or else at the fit's own points."""
         return bands.curve(self._recall("predict"), x)
 
-    def confidence_band(self, x: PyTree = None, level: Any = 0.95) -> Interval:
+    def confidence_band(self, x: PyTree = None, level: Level = 0.95) -> Interval:
         """Where the true curve lies at each point, with probability `level`."""
         return bands.confidence_band(self._recall("confidence_band"), x, level)
 
     def prediction_band(
-        self, x: PyTree = None, level: Any = 0.95, *, sigma: Any = None
+        self, x: PyTree = None, level: Level = 0.95, *, sigma: Any = None
     ) -> Interval:
         """Where a new datum falls. New points need `sigma` if the fit had one for each point."""
         return bands.prediction_band(self._recall("prediction_band"), x, level, sigma)
 
     def profile_intervals(
-        self, level: Any = 0.95, *, names: str | Sequence[str] | None = None
+        self, level: Level = 0.95, *, names: str | Sequence[str] | None = None
     ) -> Interval:
         """Profile-likelihood intervals, shaped like `params`, for one level or several.
 
@@ -219,6 +187,7 @@ class FitResult(Result):
         return bootstrap(self._recall("bootstrap"), key, samples, method)
 
     def _recall(self, purpose: str) -> Source:
+        """The model, the data and the settings, which the method named `purpose` needs."""
         if "_source" not in vars(self) or not is_eager():
             raise ValueError(
                 f"{purpose} needs a lone fit, as jaxlm.fit returned it, outside jit, vmap and "
@@ -226,11 +195,11 @@ class FitResult(Result):
                 "pickled or mapped over. Call jaxlm.fit again on that data set, starting from its "
                 "params."
             )
-        source = cast(Source, vars(self)["_source"])
+        source: Source = vars(self)["_source"]
         source.require_same_model()
         return source
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def _entries(self) -> tuple[list[Entry], list[Entry]]:
@@ -254,12 +223,12 @@ class FitResult(Result):
 
     def _report(self) -> Report:
         if np.ndim(self.dof) == 0:
-            return fit_report(self)
+            return _lone_report(self)
         columns = self._columns()
         with np.errstate(all="ignore"):
-            columns |= derived(self._components, None, columns)
+            columns |= derived_values(self._components, None, columns)
         entries = list(map(Entry._make, columns.items()))
-        shown = [entries[i] for i in _listed(self, entries)]
+        shown = [entries[i] for i in _rows_to_show(self, entries)]
         return [*batch_report(self, "fit", shown, len(entries)), *defaults_held(self)]
 
     def __repr__(self) -> str:
@@ -269,6 +238,9 @@ class FitResult(Result):
 def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
     outcome = problem.with_positive_widths(outcome)
     fault = faults.fault(problem, outcome, "data point") + _advice_on_x(problem, outcome)
+    labels, tied = problem.layout.labels, problem.tied
+    given = labels or list(problem.layout.build(problem.layout.parts))
+    parameters = parameters_after_x(problem.model)
     shifts, outcome = problem.x_shift(outcome), problem.with_tied_values(outcome)
     result = FitResult(
         params=problem.layout.build(outcome.x.parts()),
@@ -277,38 +249,32 @@ def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
         dof=outcome.dof,
         x_shift=shifts and jax.tree.map(_only_arrays, problem.x_of(shifts)),
         _context=goodness.context_of(problem, outcome),
-        **names_in(problem),
+        _labels=None if labels is None else tuple(labels),
+        _tied=() if tied is None else tuple(np.flatnonzero(tied.flags).tolist()),
+        _components=tuple(
+            (label, type(part).__name__, part if isinstance(part, Shape) else None)
+            for label, part in parts_of(problem.model).items()
+        ),
+        _written=tuple(p.name for p in parameters),
+        _left_out=tuple(k for k in numeric_defaults(problem.model, parameters) if k not in given),
         **problem.common_fields(outcome),
     )
     return problem.precision.in_kind(result)._with_fault(fault)
 
 
 def _advice_on_x(problem: FitProblem, outcome: Outcome) -> str:
-    """For a lone fit that failed."""
+    """A sentence for the message of a lone fit that may have failed since x is far from zero."""
     if problem.batch is not None or not is_concrete(outcome.status):
         return ""
-    if int(np.asarray(outcome.status)) not in _MAY_COME_OF_X or not is_concrete(problem.curve.data):
+    status = int(np.asarray(outcome.status))
+    if status not in _FAILURES_OF_FAR_X or not is_concrete(problem.curve.data):
         return ""
-    arrays = (np.asarray(a) for a in jax.tree.leaves(problem.curve.data))
-    if not any(
-        a.dtype.kind == "f" and 0 < _FAR_FROM_ZERO * np.ptp(a) < abs(a).min() for a in arrays
-    ):
+    floats = (
+        a for a in map(np.asarray, jax.tree.leaves(problem.curve.data)) if a.dtype.kind == "f"
+    )
+    if not any(0 < _FAR_FROM_ZERO * np.ptp(a) < abs(a).min() for a in floats):
         return ""
     return " x is far from zero, where a model may overflow or lose digits. Subtract an origin."
-
-
-def names_in(problem: FitProblem) -> dict[str, Any]:
-    """The fields of a result that say what its parameters are."""
-    labels = problem.layout.labels
-    given = labels or list(problem.layout.build(problem.layout.parts))
-    written, with_defaults = parameters_of(problem.model)
-    return {
-        "_written": tuple(written),
-        "_left_out": tuple(name for name in with_defaults if name not in given),
-        "_labels": None if labels is None else tuple(labels),
-        "_tied": () if problem.tied is None else tuple(np.flatnonzero(problem.tied.flags).tolist()),
-        "_components": of(problem.model),
-    }
 
 
 def _only_arrays(leaf: object) -> object:
@@ -324,39 +290,43 @@ def lone_result(x: PyTree, problem: FitProblem, outcome: Outcome) -> FitResult:
     return result
 
 
-def fit_report(result: Any) -> Report:
+def _lone_report(result: FitResult) -> Report:
     values, errors = result._entries()
-    parts = [result.message, parameter_table(result, values, errors), *_elements(result.params)]
-    parts += defaults_held(result)
-    parts += tables(result._components, *result.derived)
-    return [*parts, statistics_table(result), *_correlations(result.correlation, values)]
+    return [
+        result.message,
+        parameter_table(result, values, errors),
+        *_element_tables(result.params),
+        *defaults_held(result),
+        *_component_tables(result._components, *result.derived),
+        statistics_table(result),
+        *_correlation_tables(result.correlation, values),
+    ]
 
 
-def defaults_held(result: Any) -> list[str]:
+def defaults_held(result: FitResult) -> list[str]:
     names = ", ".join(result._left_out)
     return [f"Not in p0, and so held at the model's defaults: {names}."] if names else []
 
 
-def _listed(result: Any, entries: list[Entry]) -> list[int]:
-    """The places of those that a report shows, in the model's order. Only arrays are cut short."""
+def _rows_to_show(result: FitResult, entries: list[Entry]) -> list[int]:
+    """The indices of the entries to show, in the model's order. Only arrays are cut short."""
     known = {name: place for place, name in enumerate(result._written)}
     groups: dict[str, list[int]] = {}
     for i, (name, _) in enumerate(entries):
         groups.setdefault(re.split(r"[.\[]", name)[0], []).append(i)
 
     def rank(name: str) -> tuple[int, list[str]]:
-        """Names that the model does not list count their numbers as numbers."""
-        return known.get(name, len(known)), [
-            part.zfill(20 * part.isdigit()) for part in re.split(r"(\d+)", name)
-        ]
+        """Names that the model does not list come last, with p2 before p10."""
+        pieces = [piece.zfill(20 * piece.isdigit()) for piece in re.split(r"(\d+)", name)]
+        return known.get(name, len(known)), pieces
 
     names = list(groups) if result._labels else sorted(groups, key=rank)
     return [i for name in names for i in groups[name][:MOST_ROWS]][:_MOST_PARAMETERS]
 
 
-def parameter_table(result: Any, values: list[Entry], errors: list[Entry]) -> Table:
+def parameter_table(result: FitResult, values: list[Entry], errors: list[Entry]) -> Table:
     sides = fixed = np.zeros(len(values))
-    if result.active_bounds is not None:
+    if result.active_bounds is not None and result._context is not None:
         as_floats = jax.tree.map(lambda a: np.asarray(a) * 1.0, result.active_bounds)
         sides = np.array([side for _, side in entries_of(as_floats, 0)])
         fixed = np.asarray(result._context.fixed)
@@ -368,15 +338,9 @@ def parameter_table(result: Any, values: list[Entry], errors: list[Entry]) -> Ta
         # A manifold element has an error for each tangent coordinate, and no value.
         is_tangent = np.isnan(value) and bool(result.success)
         note = "tied" if is_tied else _note(bool(held), side, error, is_tangent)
-        rows.append(
-            (
-                name,
-                "" if is_tangent else shown,
-                "" if held or side or np.isnan(error) else spread,
-                note,
-            )
-        )
-    shown_rows = [rows[i] for i in _listed(result, values)]
+        has_error = not (held or side or np.isnan(error))
+        rows.append((name, "" if is_tangent else shown, spread if has_error else "", note))
+    shown_rows = [rows[i] for i in _rows_to_show(result, values)]
     header = "parameter", "value", "error", ""
     return Table(header, shown_rows, "<>><", len(rows) - len(shown_rows))
 
@@ -391,7 +355,7 @@ def _note(fixed: bool, side: float, error: float, is_tangent: bool) -> str:
     return "in the tangent space" if is_tangent else ""
 
 
-def _elements(params: Any) -> list[Table]:
+def _element_tables(params: PyTree) -> list[Table]:
     leaves = jax.tree.leaves_with_path(params, is_leaf=is_element)
     rows = [
         (
@@ -405,7 +369,8 @@ def _elements(params: Any) -> list[Table]:
     return [Table(("element", "values"), rows[:MOST_ROWS], "<<", omitted)] if rows else []
 
 
-def statistics_table(result: Any) -> Table:
+def statistics_table(result: FitResult) -> Table:
+    assert result._context is not None
     rows = [("data points", f"{int(result._context.points):,}")]
     if result.success:
         rows.append(("degrees of freedom", f"{int(result.dof):,}"))
@@ -422,7 +387,7 @@ def statistics_table(result: Any) -> Table:
     return Table(None, rows, "<>")
 
 
-def _correlations(correlation: Any, entries: list[Entry]) -> list[Table]:
+def _correlation_tables(correlation: Array, entries: list[Entry]) -> list[Table]:
     upper = np.triu(np.nan_to_num(np.asarray(correlation)), 1)
     pairs = np.argwhere(np.abs(upper) >= _STRONG_CORRELATION)
     strongest = pairs[np.argsort(-np.abs(upper[tuple(pairs.T)]))][:_MOST_CORRELATIONS]
@@ -430,14 +395,26 @@ def _correlations(correlation: Any, entries: list[Entry]) -> list[Table]:
     return [Table(("strong correlations", ""), rows, "<>", len(pairs) - len(rows))] if rows else []
 
 
-def parameters_of(model: Callable[..., Any]) -> tuple[list[str], list[str]]:
-    """The names after x, and those of them with a default that could be a start."""
-    if isinstance(model, Model):
-        return list(model.names), []
-    signature = signature_of(model)
-    parameters = list(signature.parameters.values())[1:] if signature else []
-    set_already = getattr(model, "keywords", ())
-    with_defaults = (p for p in parameters if p.default is not p.empty and is_start(p.default))
-    return [p.name for p in parameters], [
-        p.name for p in with_defaults if p.name not in set_already
-    ]
+def derived_values(
+    parts: Components, labels: Sequence[str] | None, params: PyTree
+) -> dict[str, Array]:
+    named = params if labels is None else dict(zip(labels, params, strict=True))
+    return {
+        shape._prefixed(name): value
+        for _, _, shape in parts
+        if shape is not None
+        for name, value in shape._derived(shape._unprefixed(named)).items()
+    }
+
+
+def _component_tables(
+    parts: Components, values: Mapping[str, float], errors: Mapping[str, float]
+) -> list[Table]:
+    rows = []
+    for label, kind, shape in parts:
+        names = [] if shape is None else list(map(shape._prefixed, shape._derived_names))
+        cells = [(k, *with_error(float(values[k]), float(errors[k]))) for k in names]
+        first, *rest = cells or [("", "", "")]
+        rows += [(label, kind, *first), *(("", "", *row) for row in rest)]
+    header = ("component", "model", *(("derived", "value", "error") if values else ("", "", "")))
+    return [Table(header, rows, "<<<>>")] if values or len(parts) > 1 else []

@@ -1,11 +1,11 @@
 """Parameters that are functions of the others.
 
-The solver holds a stand-in for each fixed, and the model never sees it. Afterwards the stand-in
-gives way to the function's value, and its rows of the covariance C to those of G C Gᵀ, where G is
-the function's Jacobian.
+The solver holds each tied parameter fixed at a stand-in value, which the model never sees.
+Afterwards the stand-in gives way to the function's value, and its rows of the covariance C to those
+of G C Gᵀ, where G is the function's Jacobian.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,27 +22,35 @@ from jaxlm.inputs.model import positional_names, signature_of
 from jaxlm.inputs.problem import Settings
 from jaxlm.inputs.untraced import any_function
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, HostArray, as_real, dot, namespace, where
+from jaxlm.models.model import parameters_after_x
+from jaxlm.numerics import Array, HostArray, absolute, as_real, dot, namespace, where
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.proxy import unwrapped
 from jaxlm.uncertainty.derived import at_each, errors_of
 
 Tied = Mapping[str, Callable[[Mapping[str, Any]], Any]]
+Bounds = tuple[PyTree, PyTree] | None
 
-_STAND_IN = 1.0
+_STAND_IN = 1.0  # any finite value would do
 
 
-class _Resolving(Mapping[str, Any]):
+def coordinates_of(names: Iterable[str], layout: Layout, argument: str) -> HostArray:
+    """Flags for the coordinates of the named parameters. Errors name the user's `argument`."""
+    flags = per_coordinate(dict.fromkeys(names, True), False, argument, layout, None)
+    return np.asarray(flags, bool)
+
+
+class _LazyParameters(Mapping[str, Array]):
     """The parameters as a tie sees them. A tied one is computed when it is first read."""
 
-    def __init__(self, ties: "Ties", free: Mapping[str, Any]) -> None:
+    def __init__(self, ties: "Ties", free: Mapping[str, Array]) -> None:
         self._ties, self._names = ties, list({**free, **ties.functions})
         self._known = {k: v for k, v in free.items() if k not in ties.functions}
         self._waiting: list[str] = []
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name in self._waiting:
             cycle = " → ".join([*self._waiting[self._waiting.index(name) :], name])
             raise ValueError(f"tied has a cycle: {cycle}. Leave one of these free.")
@@ -55,7 +63,7 @@ class _Resolving(Mapping[str, Any]):
             self._waiting.append(name)
             self._known[name] = self._ties.functions[name](self)
             self._waiting.pop()
-        return abs(self._known[name]) if name in self._ties.even else self._known[name]
+        return absolute(self._known[name]) if name in self._ties.even else self._known[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -67,43 +75,33 @@ class _Resolving(Mapping[str, Any]):
         return len(self._names)
 
 
-@dataclass(frozen=True)
 class Ties:
-    """The user's `functions`, for a model with these `positional` parameters.
+    """The user's ties. They see an `even` parameter without its sign, as the result shows it."""
 
-    A tie sees the size of an `even` parameter, as the result will show it.
-    """
-
-    functions: Tied
-    positional: list[str]
-    even: Sequence[str]
-
-    @classmethod
-    def of(cls, tied: Tied, model: Callable[..., Any], even: Sequence[str]) -> "Ties":
+    def __init__(self, tied: Tied, model: Callable[..., object], even: Sequence[str]) -> None:
         if not isinstance(tied, Mapping):
             raise TypeError(f"tied is a {type(tied).__name__}. Use a dict from names to functions.")
-        signature = signature_of(model)
-        parameters = list(signature.parameters.values())[1:] if signature else []
+        parameters = parameters_after_x(model)
         names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         for name, function in tied.items():
             if name not in names and not any(p.kind is p.VAR_KEYWORD for p in parameters):
                 raise ValueError(f"tied names {name!r}, which is no parameter. Use {names}.")
             require_callable(function, f"tied[{name!r}]")
-        return cls(dict(tied), positional_names(signature), even)
+        self.functions, self.even = dict(tied), even
+        self.positional = positional_names(signature_of(model))
 
-    def resolved(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """With the value of each tied parameter."""
-        every = _Resolving(self, params)
+    def resolved(self, params: Mapping[str, Array]) -> dict[str, Array]:
+        """The parameters, with the value that its tie gives to each tied one."""
+        every = _LazyParameters(self, params)
         return dict(params) | {name: every[name] for name in self.functions}
 
-    def by_name(self, params: PyTree) -> dict[str, Any]:
-        is_named = isinstance(params, Mapping)
-        return self.resolved(
-            params if is_named else dict(zip(self.positional, params, strict=False))
-        )
+    def by_name(self, params: PyTree) -> dict[str, Array]:
+        if not isinstance(params, Mapping):
+            params = dict(zip(self.positional, params, strict=False))
+        return self.resolved(params)
 
-    def around(self, model: Callable[..., Any]) -> Callable[..., Any]:
-        def tied_model(x: PyTree, /, *args: Any, **named: Any) -> Any:
+    def around(self, model: Callable[..., object]) -> Callable[..., object]:
+        def tied_model(x: PyTree, /, *args: Array, **named: Array) -> object:
             params = self.by_name(args or named)
             return model(x, *params.values()) if args else model(x, **params)
 
@@ -111,7 +109,7 @@ class Ties:
         return tied_model
 
     def with_stand_ins(self, p0: Any, settings: Settings) -> tuple[Any, Settings]:
-        """A start by position lists all the parameters, or only those that are free."""
+        """The start and the settings with a place for each tied parameter, which p0 may omit."""
         named = [settings.fixed] if isinstance(settings.fixed, str) else settings.fixed
         if isinstance(named, Mapping):
             named = [name for name, is_held in named.items() if np.any(is_held)]
@@ -126,15 +124,15 @@ class Ties:
             shapes = {name: np.shape(p0.get(name, 0)) for name in self.functions}
             return {**p0, **{k: np.full(shape, stand_in) for k, shape in shapes.items()}}, settings
         count = len(p0) if isinstance(p0, list | tuple) else (np.shape(p0) or (1,))[-1]
-        is_short = count + len(self.functions) <= len(self.positional)
-        names = self.positional[: count + len(self.functions) * is_short]
+        lists_only_free = count + len(self.functions) <= len(self.positional)
+        names = self.positional[: count + len(self.functions) * lists_only_free]
         if missing := [name for name in self.functions if name not in names]:
             raise ValueError(
                 f"tied names {missing[0]!r}, which p0 does not reach. Give p0 as a dict."
             )
-        listed = [name for name in names if not is_short or name not in self.functions]
+        listed = [name for name in names if not lists_only_free or name not in self.functions]
 
-        def spread(value: Any, filler: Any) -> Any:
+        def with_fillers(value: Any, filler: float) -> Any:
             if isinstance(value, Mapping | str | set | frozenset) or value is None:
                 return value
             if not isinstance(value, list | tuple):
@@ -147,17 +145,17 @@ class Ties:
             given = dict(zip(listed, value, strict=True))
             return [filler if k in self.functions else given[k] for k in names]
 
-        p0 = spread(p0 if isinstance(p0, list | tuple) or np.ndim(p0) else [p0], _STAND_IN)
-        if is_short:
+        p0 = with_fillers(p0 if isinstance(p0, list | tuple) or np.ndim(p0) else [p0], _STAND_IN)
+        if lists_only_free:
             bounds = settings.bounds
             if isinstance(bounds, list | tuple) and len(bounds) == 2:
-                bounds = spread(bounds[0], -np.inf), spread(bounds[1], np.inf)
-            settings = replace(settings, bounds=bounds, fixed=spread(settings.fixed, False))
+                bounds = with_fillers(bounds[0], -np.inf), with_fillers(bounds[1], np.inf)
+            settings = replace(settings, bounds=bounds, fixed=with_fillers(settings.fixed, False))
         return p0, settings
 
-    def _constraints(self, given: Any) -> Iterator[Any]:
-        def seeing_ties(function: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:
-            def call(params: PyTree) -> Any:
+    def _constraints(self, given: Constraint | Iterable[object] | None) -> Iterator[object]:
+        def seeing_ties(function: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
+            def call(params: PyTree) -> T:
                 every = self.by_name(params)
                 is_named = isinstance(params, Mapping)
                 return function(every if is_named else returned_array([*every.values()], "tied"))
@@ -172,16 +170,10 @@ class Ties:
             else:
                 yield item
 
-    def flags(self, layout: Layout) -> HostArray:
-        """Which coordinates are tied."""
-        chosen = dict.fromkeys(self.functions, True)
-        return np.asarray(per_coordinate(chosen, False, "tied", layout, None), bool)
+    def held(self, box: Box, flags: HostArray, bounds: Bounds, layout: Layout) -> Box:
+        """The box with the stand-ins fixed. One bound for all parameters skips the tied ones."""
 
-    def held(self, box: Box, bounds: Any, layout: Layout) -> Box:
-        """With the stand-ins fixed. A bound for all the parameters does not mean the tied ones."""
-        flags = self.flags(layout)
-
-        def hold(side: Array, given: Any) -> Array:
+        def hold(side: Array, given: object) -> Array:
             if is_concrete(side) and not (np.isscalar(given) or getattr(given, "ndim", 1) == 0):
                 bounded = (np.isfinite(side) & flags).reshape(-1, len(flags)).any(0)
                 if bounded.any():
@@ -199,7 +191,7 @@ class Ties:
         names = [k for k in layout.labels or sorted(self.functions) if k in self.functions]
         like = layout.build(layout.parts)
 
-        def values(parts: list[Any], _: object) -> Array:
+        def values(parts: list[Array], _: object) -> Array:
             every, pieces = unwrapped(self.by_name(layout.build(parts))), []
             for name in names:
                 own = like[name] if isinstance(like, Mapping) else like[0]
@@ -217,13 +209,13 @@ class Ties:
         return objective_of(function, count_rows(function, "tied")[0], layout.size)
 
 
-def with_ties(problem: FitProblem, ties: Ties | None, bounds: Any) -> FitProblem:
+def with_ties(problem: FitProblem, ties: Ties | None, bounds: Bounds) -> FitProblem:
     """The model must have been read as `ties.around` gave it, and p0 with its stand-ins."""
     if ties is None:
         return problem
-    layout = problem.layout
-    problem = problem.with_box(lambda box: ties.held(box, bounds, layout))
-    tied = _TiedCoordinates(ties.flags(layout), ties.objective(layout, problem.precision))
+    layout, flags = problem.layout, coordinates_of(ties.functions, problem.layout, "tied")
+    problem = problem.with_box(lambda box: ties.held(box, flags, bounds, layout))
+    tied = _TiedCoordinates(flags, ties.objective(layout, problem.precision))
     return replace(problem, tied=tied)
 
 
@@ -247,6 +239,7 @@ class _TiedCoordinates:
 def _filled_in(
     ties: Objective, x: Point, covariance: Array, is_tied: Array
 ) -> tuple[Array, Array, Array]:
+    """For one fit: the coordinates, their errors and their covariance, the tied ones included."""
     values, gradients = ties.linearize(x)
     xp, source = namespace(values, covariance), is_tied.cumsum() - 1
     matrix = where(is_tied[:, None], gradients[source], np.eye(x.size, dtype=values.dtype))

@@ -1,44 +1,49 @@
 """Polynomials, decays, steps and oscillations."""
 
 import math
-from typing import Any, ClassVar, cast
+from collections.abc import Callable
+from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
 from jaxlm.inputs.arrays import checked_count
-from jaxlm.models.model import Params
-from jaxlm.models.shape import Axis, Frame, Shape, Theta, decayed, positive, sigmoid, windows
+from jaxlm.models.model import ReadyModel
+from jaxlm.models.parts import Axis, Frame, Params, Range, floored_exp, safe_width, windows
 from jaxlm.numerics import Array, absolute, largest_float, namespace, on_host, safe_divisor
 from jaxlm.pytrees import PyTree
 
-# In the units of the search: the rates of growth and the slowest decay that are tried.
+# The candidates of the search. A rate is in e-folds over the range of the data.
 _GROWTH_RATES = -np.geomspace(0.3, 60, 10)
-_SLOWEST_RATE, _DECAY_RATES = 0.2, 20
-_DAMPING_RATES = (0.5, 3.0, 12.0)
+_SLOWEST_DECAY = 0.2  # a slower one is nearly a straight line
+_DECAY_COUNT = 20  # from the slowest decay to one that is over within the first step of x
+_DAMPING_RATES = (0.5, 3.0, 12.0)  # few, since each is tried with every frequency
 # Frequencies that are tried for each cycle over the data.
 _OVERSAMPLING = 4
 # With more points, trying every frequency would cost more than the fit. An FFT picks some.
 _MOST_POINTS_FOR_ALL_FREQUENCIES = 400
 
 
-class Polynomial(Shape):
+class Polynomial(ReadyModel):
     """c0 + c1 x + c2 x² + ..., up to the given `degree`."""
+
+    _kind = "polynomial"
 
     def __init__(self, prefix: str = "", degree: int = 2) -> None:
         count = checked_count(degree, "degree", 0) + 1
         self._parameters = self._linear = tuple(f"c{power}" for power in range(count))
         super().__init__(prefix)
 
-    def _curve(self, *given: Array) -> Array:
-        x, by_name = given[0], dict(zip(self._parameters, given[1:], strict=True))
+    def _curve(self, x: Array, *coefficients: Array) -> Array:
+        by_name = dict(zip(self._parameters, coefficients, strict=True))
         *lower, highest = (by_name[name] for name in self._linear)
         total = highest * namespace(x).ones_like(x)
         for coefficient in reversed(lower):
             total = total * x + coefficient
         return total
 
-    def _columns(self, t: tuple[Array, ...], theta: Theta) -> list[Array]:
+    def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
         """Legendre's polynomials, which stay apart where powers would not."""
         u = 2 * t[0] - 1
         columns = [1 + 0 * u, u]
@@ -46,8 +51,8 @@ class Polynomial(Shape):
             columns.append(((2 * n + 1) * u * columns[n] - n * columns[n - 1]) / (n + 1))
         return columns[: len(self._linear)]
 
-    def _values(
-        self, frame: Frame, theta: Theta, coefficients: list[Array], given: Params
+    def _other_parameters(
+        self, frame: Frame, theta: Params, coefficients: list[Array], given: Params
     ) -> dict[str, Array]:
         # The polynomials are in u = slope · x + shift.
         slope, count = 2 / frame.span, len(coefficients)
@@ -59,18 +64,22 @@ class Polynomial(Shape):
                     totals[k] = totals[k] + coefficient * term
         return dict(zip(self._linear, totals, strict=True))
 
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self) -> tuple[object, ...]:
         return self._prefix, len(self._linear) - 1
 
     def __repr__(self) -> str:
         return f"Polynomial({self._prefix!r}, degree={len(self._linear) - 1})"
 
 
+# The methods of a polynomial whose degree is no argument.
+_WITHOUT_DEGREE = ReadyModel.__init__, ReadyModel._arguments, ReadyModel.__repr__
+
+
 class Linear(Polynomial):
     """slope · x + intercept."""
 
     _parameters, _linear = ("slope", "intercept"), ("intercept", "slope")
-    __init__, _arguments, __repr__ = Shape.__init__, Shape._arguments, Shape.__repr__
+    __init__, _arguments, __repr__ = _WITHOUT_DEGREE
 
 
 class Constant(Polynomial):
@@ -78,47 +87,46 @@ class Constant(Polynomial):
 
     _parameters = _linear = ("offset",)
     _predictors = 0
-    __init__, _arguments, __repr__ = Shape.__init__, Shape._arguments, Shape.__repr__
+    __init__, _arguments, __repr__ = _WITHOUT_DEGREE
 
     def _term(self, x: PyTree, params: Params) -> Array:
         return params[self.names[0]]
 
 
-class Exponential(Shape):
+class Exponential(ReadyModel):
     """amplitude · exp(−rate · x)."""
 
+    _kind = "decay"
     _parameters: tuple[str, ...] = ("amplitude", "rate")
     _linear = ("amplitude",)
     _axes: ClassVar = {"rate": Axis("inverse", "rate")}
-    _turn = 1
 
-    def _curve(self, *given: Array) -> Array:
-        x, amplitude, rate = given
+    def _curve(self, x: Array, amplitude: Array, rate: Array) -> Array:
         return amplitude * namespace(x).exp(-rate * x)
 
-    def _columns(self, t: tuple[Array, ...], theta: Theta) -> list[Array]:
+    def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
         return [_decay(t[0], theta["rate"])]
 
     def _candidates(self, frame: Frame, residual: Array) -> dict[str, Array]:
         t = frame.t[0]
-        xp, shares = namespace(t), np.linspace(0, 1, _DECAY_RATES, dtype=t.dtype)[None]
+        xp, shares = namespace(t), np.linspace(0, 1, _DECAY_COUNT, dtype=t.dtype)[None]
         first_step = xp.where(t > t[:, :1], t - t[:, :1], 1).min(-1, keepdims=True)
-        decays = _SLOWEST_RATE * (2 / _SLOWEST_RATE / first_step) ** shares
+        decays = _SLOWEST_DECAY * (2 / _SLOWEST_DECAY / first_step) ** shares
         growths = _GROWTH_RATES.astype(t.dtype)[None] + 0 * first_step
         return {"rate": xp.concatenate([decays, growths], -1)}
 
-    def _units(self, theta: Theta) -> dict[str, Array]:
+    def _scales(self, theta: Params) -> dict[str, Array]:
         return {"rate": 1 + absolute(theta["rate"])}
 
-    def _values(
-        self, frame: Frame, theta: Theta, coefficients: list[Array], given: Params
+    def _other_parameters(
+        self, frame: Frame, theta: Params, coefficients: list[Array], given: Params
     ) -> dict[str, Array]:
         return {"amplitude": coefficients[0] * _decay_at_zero(frame, theta["rate"])}
 
 
 def _decay(t: Array, rate: Array) -> Array:
-    """It is 1 at the end of the data at which it is largest."""
-    return decayed(namespace(rate).minimum(rate, 0) - rate * t)
+    """exp(−rate · t), scaled so that its largest value over the data is 1."""
+    return floored_exp(namespace(rate).minimum(rate, 0) - rate * t)
 
 
 def _decay_at_zero(frame: Frame, rate: Array) -> Array:
@@ -133,38 +141,43 @@ class PowerLaw(Exponential):
     _axes: ClassVar = {"rate": Axis("inverse", "exponent", -1)}
     _is_logarithmic = True
 
-    def _curve(self, *given: Array) -> Array:
-        x, amplitude, exponent = given
+    def _curve(self, x: Array, amplitude: Array, exponent: Array) -> Array:
         xp = namespace(x)
         at_zero = xp.where(exponent > 0, 0, xp.where(exponent < 0, np.inf, 1))
         return amplitude * xp.where(x == 0, at_zero, xp.where(x == 0, 1, x) ** exponent)
 
 
-class Logistic(Shape):
+def _sigmoid(u: Array) -> Array:
+    """1 / (1 + e⁻ᵘ), with the value and the slope accurate in both tails."""
+    xp = namespace(u)
+    small = xp.exp(xp.where(u > 0, -u, u))
+    share = small / (1 + small)
+    return xp.where(u > 0, 1 - share, share)
+
+
+class Logistic(ReadyModel):
     """height / (1 + exp(−(x − center) / width)). With a negative `width` it falls to zero."""
 
+    _kind = "step"
     _parameters: tuple[str, ...] = ("height", "center", "width")
     _linear = ("height",)
     _axes: ClassVar = {
         "center": Axis("position", "center", limits=(-2, 3)),
         "width": Axis("length", "width"),
     }
-    _turn = 1
 
-    def _curve(self, *given: Array) -> Array:
-        x, height, center, width = given
+    def _curve(self, x: Array, height: Array, center: Array, width: Array) -> Array:
         xp = namespace(x)
-        u = (x - center) * (xp.where(width < 0, -1, 1).astype(x.dtype) / positive(width))
+        u = (x - center) * (xp.where(width < 0, -1, 1).astype(x.dtype) / safe_width(width))
         farthest = 2 * math.log(largest_float(u))
-        return height * sigmoid(
-            xp.where(u > farthest, farthest, xp.where(u < -farthest, -farthest, u))
-        )
+        u = xp.where(u > farthest, farthest, xp.where(u < -farthest, -farthest, u))
+        return height * _sigmoid(u)
 
-    def _columns(self, t: tuple[Array, ...], theta: Theta) -> list[Array]:
+    def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
         u = (t[0] - theta["center"]) * (0.5 / self._width(theta))
         return [0.5 + 0.5 * namespace(u).tanh(u)]
 
-    def _width(self, theta: Theta) -> Array:
+    def _width(self, theta: Params) -> Array:
         return theta["width"]
 
     def _candidates(self, frame: Frame, residual: Array) -> dict[str, Array]:
@@ -174,7 +187,7 @@ class Logistic(Shape):
         widths = xp.concatenate([half, -half], -1) / 2
         return {"center": xp.concatenate([center, center], -1), "width": widths}
 
-    def _units(self, theta: Theta) -> dict[str, Array]:
+    def _scales(self, theta: Params) -> dict[str, Array]:
         return {"center": 2 * absolute(self._width(theta)), "width": absolute(theta["width"])}
 
 
@@ -182,20 +195,19 @@ class Hill(Logistic):
     """height · xⁿ / (midpointⁿ + xⁿ) for x ≥ 0, where n is `exponent`."""
 
     _parameters = ("height", "midpoint", "exponent")
-    _even = ("midpoint",)
+    _ranges: ClassVar = {"midpoint": Range.EVEN}
     _axes: ClassVar = {
         "center": Axis("position", "midpoint", limits=(-2, 3)),
         "width": Axis("inverse", "exponent"),
     }
     _is_logarithmic = True
 
-    def _curve(self, *given: Array) -> Array:
-        x, height, midpoint, exponent = given
-        xp, middle = namespace(x), positive(midpoint)
-        share = sigmoid(exponent * (xp.log(xp.where(x == 0, 1, x)) - xp.log(middle)))
+    def _curve(self, x: Array, height: Array, midpoint: Array, exponent: Array) -> Array:
+        xp, middle = namespace(x), safe_width(midpoint)
+        share = _sigmoid(exponent * (xp.log(xp.where(x == 0, 1, x)) - xp.log(middle)))
         return height * xp.where(x == 0, (1 - xp.sign(exponent)) / 2, share)
 
-    def _width(self, theta: Theta) -> Array:
+    def _width(self, theta: Params) -> Array:
         return 1 / safe_divisor(theta["width"])
 
     def _candidates(self, frame: Frame, residual: Array) -> dict[str, Array]:
@@ -203,20 +215,20 @@ class Hill(Logistic):
         return found | {"width": 1 / found["width"]}
 
 
-class Sine(Shape):
+class Sine(ReadyModel):
     """amplitude · sin(2π · frequency · x + phase). A guess stays below the Nyquist frequency."""
 
+    _kind = "wave"
     _parameters: tuple[str, ...] = ("amplitude", "frequency", "phase")
     _linear = ("amplitude", "phase")
     _axes: ClassVar = {"frequency": Axis("inverse", "frequency")}
     _angle = ("phase", 2 * math.pi)
-    _turn = 2
 
     def _curve(self, *given: Array) -> Array:
         x, amplitude, frequency, phase = given
         return amplitude * namespace(x).sin(2 * math.pi * frequency * x + phase)
 
-    def _columns(self, t: tuple[Array, ...], theta: Theta) -> list[Array]:
+    def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
         angle = 2 * math.pi * theta["frequency"] * t[0]
         xp = namespace(angle)
         waves = [xp.sin(angle), xp.cos(angle)]
@@ -230,27 +242,26 @@ class Sine(Shape):
         xp, points = namespace(t), t.shape[-1]
         rates = np.array(_DAMPING_RATES if "rate" in self._axes else [0], t.dtype)
         steps = xp.diff(t, prepend=-1)
-        usual = xp.nanmedian(xp.where(steps > 0, steps, np.nan), -1, keepdims=True)
+        spacing = xp.nanmedian(xp.where(steps > 0, steps, np.nan), -1, keepdims=True)
         # Gaps in x call for more frequencies than there are points.
-        cycles = min(math.ceil(0.5 / usual.min()), 4 * points) if on_host(t) else points
+        cycles = min(math.ceil(0.5 / spacing.min()), 4 * points) if on_host(t) else points
         if points > _MOST_POINTS_FOR_ALL_FREQUENCIES:
-            frequency = _loudest(t, residual, rates, 2 * cycles)
+            frequency = _strongest_frequencies(t, residual, rates, 2 * cycles)
         else:
             count = max(_OVERSAMPLING * cycles, 2)
-            frequency = (
-                0.5 / usual * np.tile(np.arange(1, count, dtype=t.dtype) / count, (1, len(rates)))
-            )
+            shares = np.arange(1, count, dtype=t.dtype) / count
+            frequency = 0.5 / spacing * np.tile(shares, (1, len(rates)))
             rates = np.repeat(rates, count - 1)
         found = {"frequency": frequency, "rate": rates[None]}
         return {name: found[name] for name in self._axes}
 
-    def _units(self, theta: Theta) -> dict[str, Array]:
+    def _scales(self, theta: Params) -> dict[str, Array]:
         rate = absolute(theta.get("rate", 0 * theta["frequency"]))
         found = {"frequency": 0.4 + rate / 4, "rate": 2 + rate}
         return {name: found[name] for name in theta}
 
-    def _values(
-        self, frame: Frame, theta: Theta, coefficients: list[Array], given: Params
+    def _other_parameters(
+        self, frame: Frame, theta: Params, coefficients: list[Array], given: Params
     ) -> dict[str, Array]:
         xp = namespace(coefficients, frame)
         size = xp.hypot(*coefficients)
@@ -279,7 +290,7 @@ class DampedSine(Sine):
         return super()._curve(*given[:-1]) * namespace(x).exp(-rate * x)
 
 
-def _loudest(t: Array, residual: Array, rates: Array, samples: int) -> Array:
+def _strongest_frequencies(t: Array, residual: Array, rates: Array, samples: int) -> Array:
     """For each rate, the frequency with most power, from the nearest points to an even grid."""
     xp, grid = namespace(t, residual), np.linspace(0, 1, samples + 1, dtype=t.dtype)
     between = (t[:, 1:] + t[:, :-1]) / 2
@@ -288,7 +299,7 @@ def _loudest(t: Array, residual: Array, rates: Array, samples: int) -> Array:
     is_near = absolute(xp.take_along_axis(t, nearest, -1) - grid[None]) <= 2 / samples
     even = xp.take_along_axis(residual, nearest + np.zeros((len(residual), 1), int), -1) * is_near
     length = 2 ** math.ceil(math.log2(_OVERSAMPLING * samples))
-    fft: Any = xp.fft
-    powers = (abs(fft.rfft(even * np.exp(-rate * grid)[None], length))[:, 1:-1] for rate in rates)
-    bins = xp.stack([power.argmax(-1) + 1 for power in powers], -1)
-    return cast(Array, bins.astype(t.dtype) * (samples / length))
+    rfft: Callable[..., Array] = np.fft.rfft if xp is np else jnp.fft.rfft
+    spectra = (rfft(even * np.exp(-rate * grid)[None], length)[:, 1:-1] for rate in rates)
+    bins = xp.stack([absolute(spectrum).argmax(-1) + 1 for spectrum in spectra], -1)
+    return xp.multiply(bins.astype(t.dtype), samples / length)

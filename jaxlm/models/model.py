@@ -1,50 +1,51 @@
-"""A function with named parameters, and sums and products of such."""
+"""Models: the user's function, a ready shape, and sums and products of such."""
 
 import inspect
 import numbers
-import operator
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, cast
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlm.inputs.functions import require_callable
+from jaxlm.inputs.model import signature_of
+from jaxlm.models.guess.starts import guess_one
+from jaxlm.models.parts import OPERATIONS, Formula, Operator, Outline, Params, Part, Range, Shape
 from jaxlm.numerics import Array, namespace
 from jaxlm.pytrees import PyTree
 
-Params = Mapping[str, Array]
-Operator = Literal["+", "-", "*"]
 
-_OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
-_Parameter = inspect.Parameter
+def parameters_after_x(function: Callable[..., object]) -> list[inspect.Parameter]:
+    signature = signature_of(function)
+    return list(signature.parameters.values())[1:] if signature else []
 
 
-def defaults_of(function: Callable[..., Any], name: str) -> dict[str, Any]:
+def numeric_defaults(
+    function: Callable[..., object], parameters: list[inspect.Parameter]
+) -> dict[str, ArrayLike]:
+    """The defaults that could be starts. What a `partial` has set is no parameter."""
+    own = (p for p in parameters if p.name not in getattr(function, "keywords", ()))
+    numeric = (p for p in own if isinstance(p.default, numbers.Number | np.ndarray | jax.Array))
+    return {p.name: p.default for p in numeric if type(p.default) is not bool}
+
+
+def defaults_of(function: Callable[..., object], name: str) -> dict[str, ArrayLike]:
     """For each parameter after x, its default, or 1. One whose default is no number is left out."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        parameters = []
-    named = (_Parameter.POSITIONAL_OR_KEYWORD, _Parameter.KEYWORD_ONLY)
-    given = {p.name: p.default for p in parameters[1:] if p.kind in named}
-    # What a `partial` has set is no parameter.
-    given = {k: v for k, v in given.items() if k not in getattr(function, "keywords", ())}
-    starts = {k: 1.0 if v is _Parameter.empty else v for k, v in given.items() if is_start(v)}
-    if not starts or any(p.kind is _Parameter.POSITIONAL_ONLY for p in parameters[1:]):
+    parameters = parameters_after_x(function)
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    defaults = numeric_defaults(function, named)
+    names = [p.name for p in named if p.default is p.empty or p.name in defaults]
+    if not names or any(p.kind is p.POSITIONAL_ONLY for p in parameters):
         raise ValueError(
             f"The signature of {name} does not name its parameters. Write it as f(x, a, b), or "
             "give jaxlm.fit a p0."
         )
-    return starts
+    return dict.fromkeys(names, 1.0) | defaults
 
 
-def is_start(default: object) -> bool:
-    is_number = isinstance(default, numbers.Number) and not isinstance(default, bool)
-    return default is _Parameter.empty or is_number or isinstance(default, np.ndarray | jax.Array)
-
-
-class Model:
+class Model(Part):
     """`function(x, a, b, ...)` as a model that combines with others.
 
     Args:
@@ -61,14 +62,11 @@ class Model:
     ('root_gain', 'offset') [7.]
     """
 
-    # How many predictors x must hold; zero if it may be anything.
-    _predictors = 0
-
     def __init__(
         self,
         function: Callable[..., Any],
         prefix: str = "",
-        guess: Callable[[PyTree, Array], Mapping[str, Any]] | None = None,
+        guess: Callable[[PyTree, Array], Mapping[str, object]] | None = None,
     ) -> None:
         require_callable(function, "function")
         if guess is not None:
@@ -76,27 +74,12 @@ class Model:
         self._function, self._guess = function, guess
         self._defaults = defaults_of(function, "function")
         name = getattr(function, "__name__", "")
-        self._name(prefix, tuple(self._defaults), name if name.isidentifier() else "model")
-
-    def _name(self, prefix: str, own: tuple[str, ...], kind: str) -> None:
-        if not isinstance(prefix, str) or (prefix and not prefix.isidentifier()):
-            raise ValueError(f"prefix is {prefix!r}. Use a word that could name a variable.")
-        self._prefix, self._label = prefix, prefix.removesuffix("_") or kind
-        self._own = own
-        self._take(tuple(map(self._full, own)))
-
-    def _take(self, names: tuple[str, ...]) -> None:
-        self.names = names
-        first = _Parameter("x_" if "x" in names else "x", _Parameter.POSITIONAL_OR_KEYWORD)
-        self.__signature__ = inspect.Signature([first, *(first.replace(name=n) for n in names)])
-
-    def _full(self, name: str) -> str:
-        return f"{self._prefix.removesuffix('_')}_{name}" if self._prefix else name
+        self._set_own_names(prefix, tuple(self._defaults), name if name.isidentifier() else "model")
 
     def __call__(self, *args: Any, **params: Any) -> Array:
-        return self._evaluate(*self._bound(args, params))
+        return self._evaluate(*self._x_and_params(args, params))
 
-    def _bound(self, args: tuple[Any, ...], params: Params) -> tuple[PyTree, Params]:
+    def _x_and_params(self, args: tuple[object, ...], params: Params) -> tuple[PyTree, Params]:
         if len(args) == 1 and params.keys() == set(self.names):
             return args[0], params
         try:
@@ -106,40 +89,30 @@ class Model:
         return x, dict(zip(self.names, values, strict=True))
 
     def _evaluate(self, x: PyTree, params: Params) -> Array:
-        return cast(Array, self._function(x, **self._unprefixed(params)))
+        value: Array = self._function(x, **self._unprefixed(params))
+        return value
 
     def _term(self, x: PyTree, params: Params) -> Array:
-        """Its value in a combination. The other parts must not see what it does to x in place."""
-        return self._evaluate(
-            jax.tree.map(lambda a: a.copy() if hasattr(a, "ndim") else a, x), params
-        )
-
-    def _unprefixed(self, params: Params) -> dict[str, Array]:
-        return {own: params[name] for own, name in zip(self._own, self.names, strict=True)}
-
-    @property
-    def _placeholders(self) -> dict[str, Any]:
-        """A value for each parameter, until it is guessed."""
-        own = ((part, getattr(part, "_defaults", {})) for part in self._parts.values())
-        return {p._full(k): defaults.get(k, 1.0) for p, defaults in own for k in p._own}
+        copy = jax.tree.map(lambda a: a.copy() if hasattr(a, "ndim") else a, x)
+        return self._evaluate(copy, params)
 
     @property
     def _parts(self) -> dict[str, "Model"]:
-        """The models that are not combinations, by their labels."""
+        """The models in it that are not combinations, by their labels, from left to right."""
         return {self._label: self}
+
+    def _formula(self, labels: Iterator[str]) -> Formula:
+        return next(labels)
 
     def components(self, *args: Any, **params: Any) -> dict[str, Array]:
         """The curve of each part at `x`, by its prefix or else by its kind, such as `"linear"`."""
-        x, values = self._bound(args, params)
-        whole = namespace(total := self._evaluate(x, values)).zeros_like(total)
-        return {label: part._term(x, values) + whole for label, part in self._parts.items()}
+        x, values = self._x_and_params(args, params)
+        zeros = namespace(total := self._evaluate(x, values)).zeros_like(total)
+        return {label: part._term(x, values) + zeros for label, part in self._parts.items()}
 
     def guess(self, x: PyTree, y: Any) -> dict[str, Any]:
         """A start for a fit to one data set, in which NaN is a missing point."""
-        # The guess is made of all kinds of models, which are built on this one.
-        from jaxlm.models.guess.starts import guess_one
-
-        return guess_one(self, x, y)
+        return guess_one(outline_of(self), x, y)
 
     def __add__(self, other: "Model") -> "Model":
         return Combination(self, "+", other)
@@ -147,7 +120,7 @@ class Model:
     def __radd__(self, other: "Model | int") -> "Model":
         # `sum` begins with zero.
         is_zero = isinstance(other, int) and other == 0
-        return self if is_zero else Combination(cast(Model, other), "+", self)
+        return self if is_zero else Combination(other, "+", self)
 
     def __sub__(self, other: "Model") -> "Model":
         return Combination(self, "-", other)
@@ -161,11 +134,11 @@ class Model:
     def __rmul__(self, other: "Model") -> "Model":
         return Combination(other, "*", self)
 
-    def _arguments(self) -> tuple[Any, ...]:
-        """Those that make it again."""
+    def _arguments(self) -> tuple[object, ...]:
+        """The arguments of the constructor, by which models are compared and pickled."""
         return self._function, self._prefix, self._guess
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), self._arguments()
 
     def __eq__(self, other: object) -> bool:
@@ -179,15 +152,22 @@ class Model:
         return f"Model({name}, {self._prefix!r})"
 
 
+class ReadyModel(Shape, Model):
+    """The base of the models in `peaks` and `curves`. `Shape` says what a new one defines."""
+
+    def __init__(self, prefix: str = "") -> None:
+        self._set_own_names(prefix, self._parameters, type(self).__name__.lower())
+
+    def _arguments(self) -> tuple[object, ...]:
+        return (self._prefix,)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({repr(self._prefix) if self._prefix else ''})"
+
+
 class Combination(Model):
-    def __init__(self, left: Model, operator: Operator, right: Model) -> None:
-        for side in (left, right):
-            if not isinstance(side, Model):
-                remedy = "Model(function, prefix)" if callable(side) else "Constant(), fixed in p0"
-                raise TypeError(
-                    f"A model combines only with models, not with a {type(side).__name__}. Use "
-                    f"jaxlm.models.{remedy}."
-                )
+    def __init__(self, left: object, operator: Operator, right: object) -> None:
+        left, right = _checked_operand(left), _checked_operand(right)
         if twice := [name for name in left.names if name in right.names]:
             raise ValueError(
                 f"Both {left!r} and {right!r} have a parameter {twice[0]!r}. Give one of them a "
@@ -200,15 +180,19 @@ class Combination(Model):
             )
         self._predictors = max(left._predictors, right._predictors)
         self.left, self.operator, self.right = left, operator, right
-        self._take(left.names + right.names)
+        self._set_names(left.names + right.names)
 
     def _evaluate(self, x: PyTree, params: Params) -> Array:
-        return self.combined(self.left._term(x, params), self.right._term(x, params))
+        return OPERATIONS[self.operator](self.left._term(x, params), self.right._term(x, params))
 
     _term = _evaluate
 
-    def combined(self, left: Array | float, right: Array | float) -> Array:
-        return cast(Array, _OPERATIONS[self.operator](left, right))
+    @property
+    def _placeholders(self) -> dict[str, ArrayLike]:
+        return self.left._placeholders | self.right._placeholders
+
+    def _formula(self, labels: Iterator[str]) -> Formula:
+        return self.left._formula(labels), self.operator, self.right._formula(labels)
 
     @property
     def _parts(self) -> dict[str, Model]:
@@ -219,7 +203,7 @@ class Combination(Model):
             parts[label] = part
         return parts
 
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self) -> tuple[object, ...]:
         return self.left, self.operator, self.right
 
     def __repr__(self) -> str:
@@ -227,8 +211,41 @@ class Combination(Model):
             is_sum = isinstance(side, Combination) and side.operator != "*"
             return f"({side!r})" if is_sum and binds else repr(side)
 
-        left, right = (
-            shown(self.left, self.operator == "*"),
-            shown(self.right, self.operator != "+"),
-        )
-        return f"{left} {self.operator} {right}"
+        left = shown(self.left, binds=self.operator == "*")
+        return f"{left} {self.operator} {shown(self.right, binds=self.operator != '+')}"
+
+
+def _checked_operand(operand: object) -> Model:
+    if isinstance(operand, Model):
+        return operand
+    remedy = "Model(function, prefix)" if callable(operand) else "Constant(), fixed in p0"
+    raise TypeError(
+        f"A model combines only with models, not with a {type(operand).__name__}. Use "
+        f"jaxlm.models.{remedy}."
+    )
+
+
+def outline_of(model: Model) -> Outline:
+    parts = model._parts
+    return Outline(
+        formula=model._formula(iter(parts)),
+        parts=parts,
+        shapes={label: part for label, part in parts.items() if isinstance(part, Shape)},
+        names=model.names,
+        predictors=model._predictors,
+        description=repr(model),
+    )
+
+
+def parts_of(model: object) -> dict[str, Model]:
+    """A plain function has none."""
+    return model._parts if isinstance(model, Model) else {}
+
+
+def is_ready_made(model: object) -> bool:
+    return isinstance(model, Model) and all(isinstance(p, Shape) for p in model._parts.values())
+
+
+def names_with_range(model: object, wanted: Range) -> list[str]:
+    shapes = (part for part in parts_of(model).values() if isinstance(part, Shape))
+    return [s._prefixed(name) for s in shapes for name, own in s._ranges.items() if own is wanted]

@@ -90,7 +90,7 @@ def test_the_covariance_of_a_set_holds_the_coupling():
         written_out(Y, "k"),
     )
     rows = [dense.names.index(name) for name in ("a[3, 0]", "b[3, 0]", "k")]
-    assert res.names == ("a", "b", "k")
+    assert res.success and res.names == ("a", "b", "k")
     assert_allclose(res.covariance[1, 1], dense.covariance[np.ix_(rows, rows)], 1e-6)
     area = res.derive(lambda p: p["a"] / p["k"]).stderr
     assert_allclose(area.ravel(), dense.derive(lambda p: p["a"] / p["k"]).stderr.ravel(), 1e-6)
@@ -102,6 +102,7 @@ def test_neither_the_order_of_the_sets_nor_their_unit_matters(order, power):
     res = fit_global(decay, T, Y, START, shared="k")
     start = START | {name: START[name] * 10.0**power for name in "ab"}
     other = fit_global(decay, T, Y[order] * 10.0**power, start, shared="k")
+    assert res.success and other.success
     assert_allclose(other.params["a"] / 10.0**power, res.params["a"][order], 1e-7)
     assert_allclose(other.stderr["k"], res.stderr["k"], 1e-6)
 
@@ -140,6 +141,7 @@ def test_any_function_and_a_ready_model_with_no_start():
         [res.params["rate"], res.stderr["rate"]], [dense.params["k"], dense.stderr["k"]], 1e-6
     )
     tied = fit_global(decay, T, Y, shared=["k", "b"], tied={"b": lambda p: p["k"] / 2})
+    assert tied.success and 0 < tied.stderr["k"] < np.inf
     assert_allclose(tied.stderr["b"], tied.stderr["k"] / 2)
 
 
@@ -199,9 +201,7 @@ def test_derivatives_match_differences_and_need_no_host(x64):
         return res.params["k"] + res.params["b"][1] + res.cost + 10 * res.stderr["b"][2]
 
     differentiated = jax.jit(jax.value_and_grad(summary))
-    assert_allclose(
-        differentiated(0.0), [summary(0.0), (summary(1e-4) - summary(-1e-4)) / 2e-4], 1e-4
-    )
-    assert (
-        "callback" not in jax.export.export(differentiated, platforms=["cuda"])(0.0).mlir_module()
-    )
+    expected = summary(0.0), (summary(1e-4) - summary(-1e-4)) / 2e-4
+    assert_allclose(differentiated(0.0), expected, 1e-4, equal_nan=False)
+    exported = jax.export.export(differentiated, platforms=["cuda"])(0.0)
+    assert "callback" not in exported.mlir_module()

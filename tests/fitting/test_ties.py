@@ -66,6 +66,7 @@ def test_a_tied_fit_is_the_problem_written_out(model, p0):
 def test_what_follows_from_a_result_knows_the_ties():
     res = fit(in_jax, T, Y, [1, 1], tied=TIED, bounds=([0, 0], [9, 9]))
     plain = fit(lambda t, a, k: in_jax(t, a, k, 4 * a * k, 4 * k), T, Y, [1, 1])
+    assert res.success and plain.success
     assert_allclose(res.predict(T + 0.1), plain.predict(T + 0.1), 1e-7)
     assert_allclose(res.aic, plain.aic)
     ends = np.array(res.profile_intervals())

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -17,6 +18,9 @@ from scipy import special, stats
 import jaxlm
 from jaxlm import fit, fit_batch, models
 from jaxlm.models import Constant, Gaussian, Linear, Lorentzian, Model, Voigt
+from jaxlm.models.parts import Axis
+from jaxlm.models.peaks import Peak
+from jaxlm.numerics import namespace
 from tests.problems import tight
 
 X = np.linspace(0, 12, 61)
@@ -137,6 +141,7 @@ def test_widths_and_areas_have_the_errors_of_their_definitions(model):
         return {"fwhm": 2 * half, "area": area}
 
     wanted = res.derive(lambda p: measured({name: float(value) for name, value in p.items()}))
+    assert res.derived.value.keys() == {"fwhm", "area"} - set(model.names)
     for name in res.derived.value:
         assert_allclose([side[name] for side in res.derived], [side[name] for side in wanted], 1e-6)
         assert name in str(res) and f"{name}_stderr" in res.to_dataframe()
@@ -160,10 +165,26 @@ def test_combinations_have_components_in_reports_and_plots():
     assert_allclose(lines["root"].get_ydata(), 1.5 * np.sqrt(lines["root"].get_xdata()), 1e-6)
 
 
+class Secant(Peak):
+    _parameters = ("height", "center", "width")
+    _derived_names = ()
+    _axes: ClassVar = Lorentzian._axes | {"width": Axis("length", "width", 0.76, limits=(1e-6, 4))}
+    _columns = Lorentzian._columns
+
+    def _curve(self, x, height, center, width):
+        return height / namespace(x).cosh((x - center) / width)
+
+
+def test_a_new_line_shape_is_one_small_class():
+    res = fit(Secant() + Constant(), X, 2 / np.cosh((X - 7) / 0.5) + 1)
+    assert_allclose([res.params[name] for name in (*Secant().names, "offset")], [2, 7, 0.5, 1])
+
+
 def test_widths_come_out_positive():
     model = Gaussian() + Linear()
     y = model(X, 2, 5, 0.7, 0.1, 1) + np.random.default_rng(0).normal(0, 0.05, len(X))
     res, turned = (fit(model, X, y, [1, 5.2, sigma, 0, 0]) for sigma in (1, -1))
+    assert res.success and turned.success and turned.params[2] > 0
     assert_allclose([turned.params, *turned.covariance], [res.params, *res.covariance], 1e-6)
     assert_allclose(turned.profile_intervals(), res.profile_intervals(), 1e-4)
     assert fit(model, X, y, [1, 5.2, -1, 0, 0], fixed=["sigma"]).params[2] == -1

@@ -72,6 +72,7 @@ def test_95_of_100_draws_reach_the_optimum_in_any_units(name):
     model, counts = FAMILIES[name].model, np.zeros(2)
     for x, y, truth in in_all_units(FAMILIES[name], seed=1):
         best, batch = (fit_batch(model, x, y, p0) for p0 in (truth, None))
+        assert best.success.all()
         alone = [fit(model, x, row).cost for row in y]
         counts += [reaches(cost, best.cost).sum() for cost in (alone, batch.cost)]
     assert (counts >= 95).all()
@@ -106,7 +107,7 @@ def test_a_guess_depends_on_neither_units_nor_order(name, of_x, of_y, random):
     order = random.sample(range(len(x)), len(x))
     x_in, y_in, expected = rescaled(x[order], y[order], model.guess(x, y), 2.0**of_x, 2.0**of_y)
     found = model.guess(x_in, y_in)
-    assert_allclose([found[k] for k in expected], list(expected.values()), 1e-6)
+    assert_allclose([found[k] for k in expected], list(expected.values()), 1e-6, equal_nan=False)
 
 
 @pytest.mark.parametrize("origin", [-1e3, 1e6])
@@ -147,6 +148,7 @@ def test_a_bound_on_the_height_chooses_between_a_peak_and_a_dip():
     y = Y - 4 * np.exp(-(((X - 7) / 0.6) ** 2) / 2)
     model = Gaussian() + Constant()
     dip, bump = (fit(model, X, y, bounds=ends) for ends in (None, ({"height": 0}, None)))
+    assert dip.params["height"] < 0 < bump.params["height"]
     assert dip.cost == pytest.approx(fit(model, X, y, [-2, 7, 0.6, 0.5]).cost)
     assert bump.cost == pytest.approx(fit(model, X, y, [1, 3, 0.4, 0.5]).cost)
 
