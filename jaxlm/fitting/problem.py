@@ -108,7 +108,7 @@ def _refuse_fixed_placeholders(problem: FitProblem, names: list[str]) -> None:
 def _guessed(
     model: Model, names: list[str], shape: tuple[int, ...], ties: Ties | None, problem: FitProblem
 ) -> Batch[Point]:
-    """The starts with the `names` guessed, once the data, each set of this `shape`, are loaded."""
+    """The starts with the `names` guessed, once the data are in memory. One set has `shape`."""
 
     def inputs_of(task: Task) -> tuple[PyTree, object, Array, Box | None]:
         x = problem.curve_of(task).data
@@ -177,7 +177,7 @@ def _with_natural_ranges(problem: FitProblem) -> FitProblem:
 
 
 def _within_unit_range(is_fraction: HostArray, box: Box) -> Box:
-    """Close each side that the user's bounds leave open, unless those lie outside the range."""
+    """Close at 0 or 1 each side that the user's bounds leave open, unless those lie beyond."""
     if is_concrete(box):
         lower, upper = np.atleast_2d(box.lower, box.upper)
         is_fraction = is_fraction & ~((lower > 1).any(0) | (upper < 0).any(0))
@@ -196,4 +196,5 @@ def _not_below_zero(flags: HostArray, box: Box) -> Box:
 
 
 def _for_rows_of(side: Array, vector: HostArray) -> HostArray:
+    """The vector with the rank of a side of the box, which may have a row for each fit."""
     return vector if side.ndim == 1 else vector[None]

@@ -237,10 +237,10 @@ class SeparableModel:
         scales, slopes = self.scales(theta), []
         for key, value in theta.items():
             moved, changes = theta | {key: value + _DIFFERENCE_STEP * scales[key]}, []
-            for term, old, weights in zip(self.terms, fit.columns, fit.coefficients, strict=True):
+            for term, old, factors in zip(self.terms, fit.columns, fit.coefficients, strict=True):
                 if term.contains(key[0]):
-                    rows = zip(weights, self._term_columns(term, data, moved), old, strict=True)
-                    changes += [weight * (after - before) for weight, after, before in rows]
+                    rows = zip(factors, self._term_columns(term, data, moved), old, strict=True)
+                    changes += [factor * (after - before) for factor, after, before in rows]
             slopes.append(total(changes) if changes else 0 * data.y)
         linear = list(itertools.chain(*fit.columns))
         ridges = [_SLOPE_RIDGE] * len(slopes) + [_LINEAR_RIDGE] * len(linear)
