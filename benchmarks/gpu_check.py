@@ -12,9 +12,10 @@ import numpy as np
 import jaxlm
 from benchmarks import workloads
 from benchmarks.gpu_compiler import GPUS, compile_for
-from jaxlm.batch.stages import SLAB
+from jaxlm.batch.schedule import Schedule
 
 FITS = 2**20
+SLAB = Schedule().slab_width
 SPOTS = workloads.spots(5, 1)
 LIMITS = {"kernels": 20, "bytes a fit": 3000, "spilled bytes": 0, "temporary bytes a fit": 400}
 

@@ -1,8 +1,7 @@
-"""Feeding a batch to compiled code in chunks of one size, from several threads.
+"""Feeding an eager batch to compiled code in chunks of one length, and showing its progress.
 
-One size means one compilation for batches of any size, and bounded memory.
-
-A progress bar over the fits of a batch.
+One length means one compilation for batches of any size, and bounded memory. On a CPU each core
+solves a chunk. An accelerator holds two, so that one is copied while the other is solved.
 """
 
 import math
@@ -13,32 +12,44 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from operator import itemgetter
 from queue import SimpleQueue
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Device
 
+from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.cache import compiled, executable
-from jaxlm.numerics import Array
-from jaxlm.problems.batched import Batch
-from jaxlm.pytrees import PyTree, T
+from jaxlm.numerics import Array, int32
+from jaxlm.problems.batched import Batch, Part
+from jaxlm.problems.task import Outcome, Task
+from jaxlm.pytrees import T, map_leaves
 from jaxlm.tracing.settings import Arithmetic
 
-# Large enough to outweigh the cost of a call, and small enough to pad a small batch to.
-_CHUNK_BYTES = 1 << 22
-_LONGEST_CHUNK = 16384
+# A chunk of this size outweighs the cost of a call on a CPU.
+_CPU_CHUNK_BYTES = 1 << 22
+# A small batch is padded to a whole chunk, which must stay cheap.
+_MAX_CPU_CHUNK = 16384
+# A longer chunk would leave an accelerator's copies nothing to overlap with.
+_MAX_ACCELERATOR_CHUNK = 1 << 20
+_CHUNKS_PER_ACCELERATOR = 2
+# For a device that does not report its memory.
+_ASSUMED_MEMORY_BYTES = 1 << 31
 
-Tick = Callable[[int], Any]
-Solve = Callable[[PyTree, Any], PyTree]
+# Takes the number of fits that have just been finished.
+Tick = Callable[[int], object]
+# Takes a chunk and the number of its fits that are not padding, and gives a row for each fit.
+SolveChunk = Callable[[Batch[Part], Array], T]
 
 
 def bytes_per_fit(batch: Batch[T]) -> int:
     return sum(math.prod(rows.shape[1:]) * rows.dtype.itemsize for rows in batch.per_fit_arrays)
 
 
-def chunk_length(fit_bytes: int, least: int) -> int:
-    return max(least, min(_LONGEST_CHUNK, _CHUNK_BYTES // max(fit_bytes, 1)))
+def cpu_chunk_length(fit_bytes: int, at_least: int) -> int:
+    return max(at_least, min(_MAX_CPU_CHUNK, _CPU_CHUNK_BYTES // max(fit_bytes, 1)))
 
 
 def cores() -> int:
@@ -46,73 +57,77 @@ def cores() -> int:
 
 
 def run_in_chunks(
-    solve: Solve,
-    batch: Batch[T],
+    solve: SolveChunk[Part, T],
+    batch: Batch[Part],
     rows: range | np.ndarray,
     length: int,
-    size: int,
-    results: PyTree = None,
-    done: Callable[[PyTree], Any] = lambda solved: None,
-    slots: Sequence[Any] = (),
-) -> PyTree:
-    """Solve `rows` of a batch of `size` fits into NumPy `results`, which are made if not given.
+    results: T | None = None,
+    done: Callable[[T], object] = lambda solved: None,
+    slots: Sequence[Device | None] = (),
+) -> T:
+    """Compile `solve`, and write its results for the fits in `rows` into NumPy `results`.
 
-    `solve(chunk, count)` is compiled, and gets `length` rows, of which the first `count` matter.
-    `done` is shown the results of each chunk. `slots` lists a device for each chunk that may be
-    under way at once; by default there is a chunk for each core.
+    Args:
+        results: They have a row for each fit of the batch, and are allocated if not given.
+        done: Called with the results of each chunk, on any thread.
+        slots: A device for each chunk that may be under way at once. By default, one for each core.
     """
     leaves, tree = jax.tree.flatten(batch)
     pairs = zip(leaves, batch.flags, strict=True)
     batch = tree.unflatten(np.asarray(a) if is_own else jax.device_put(a) for a, is_own in pairs)
-    arithmetic = Arithmetic.now()
+    size, arithmetic, on_chunk = batch.size, Arithmetic.now(), current_schedule().on_chunk
 
-    def chunk_at(index: int) -> tuple[slice | np.ndarray, PyTree, np.int32]:
+    def chunk_at(index: int) -> tuple[slice | np.ndarray, Batch[Part], Array]:
         part = rows[index * length : (index + 1) * length]
-        where = slice(part.start, part.stop) if isinstance(part, range) else part
-        return where, batch.map(lambda a: _padded(a[where], length)), np.int32(len(part))
+        places = slice(part.start, part.stop) if isinstance(part, range) else part
+        return places, batch.map(lambda a: _padded(a[places], length)), int32(len(part))
 
-    def solve_chunk(call: Solve, index: int) -> None:
+    def solve_chunk(call: SolveChunk[Part, T], device: Device | None, index: int) -> None:
         nonlocal results
-        where, chunk, count = chunk_at(index)
-        # The scope of a setting belongs to a thread.
+        on_chunk(device)
+        places, chunk, count = chunk_at(index)
+        # JAX's settings belong to a thread, so a worker must take over the caller's.
         with arithmetic.scope():
-            solved = jax.tree.map(lambda a: np.asarray(a)[:count], call(chunk, count))
+            solved = map_leaves(lambda a: np.asarray(a)[:count], call(chunk, count))
         with lock:
             if results is None:
-                results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
+                results = map_leaves(lambda a: np.empty((size, *a.shape[1:]), a.dtype), solved)
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
-            whole[where] = part
+            whole[places] = part
         done(solved)
+
+    def solve_in_idle_slot(index: int) -> None:
+        device = idle.get()
+        try:
+            solve_chunk(calls[device], device, index)
+        finally:
+            idle.put(device)
 
     indices, lock = range(math.ceil(len(rows) / length)), threading.Lock()
     slots = (slots or [None] * cores())[: len(indices)]
     if len(slots) == 1:
         for index in indices:
-            solve_chunk(compiled(solve), index)
-        return results
-
-    # All compile on the caller's thread, with its settings.
-    calls = {device: _on_device(device, solve, *chunk_at(0)[1:]) for device in dict.fromkeys(slots)}
-    idle = SimpleQueue[Any]()
-    for device in slots:
-        idle.put(device)
-
-    def in_a_slot(index: int) -> None:
-        device = idle.get()
-        try:
-            solve_chunk(calls[device], index)
-        finally:
+            solve_chunk(compiled(solve), None, index)
+    else:
+        # Compile on the caller's thread, which has the caller's settings.
+        calls = {
+            each: _compiled_for(each, solve, *chunk_at(0)[1:]) for each in dict.fromkeys(slots)
+        }
+        idle = SimpleQueue[Device | None]()
+        for device in slots:
             idle.put(device)
-
-    pool = ThreadPoolExecutor(len(slots))
-    try:
-        list(pool.map(in_a_slot, indices))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        pool = ThreadPoolExecutor(len(slots))
+        try:
+            list(pool.map(solve_in_idle_slot, indices))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    assert results is not None
     return results
 
 
-def _on_device(device: Any, solve: Solve, *examples: PyTree) -> Solve:
+def _compiled_for(
+    device: Device | None, solve: SolveChunk[Part, T], *examples: object
+) -> SolveChunk[Part, T]:
     if device is None:
         return executable(solve, *examples)
     call = executable(solve, *jax.device_put(examples, device))
@@ -127,24 +142,81 @@ def _padded(rows: Array, length: int) -> Array:
     return padded
 
 
-# A run that ends within so many seconds of compiling shows no bar, unless one was asked for.
-_PATIENCE = 2.0
+def with_fits_as_padding(chunk: Batch[Task], count: Array) -> Batch[Task]:
+    """Repeat the first `count` fits in place of the zeros after them, which are hard to solve."""
+    rows = jnp.arange(chunk.size) % count
+    return chunk.map(itemgetter(rows))
+
+
+def feed_accelerators(solve: SolveChunk[Task, Outcome], batch: Batch[Task], tick: Tick) -> Outcome:
+    on_device = [rows for rows in batch.per_fit_arrays if isinstance(rows, jax.Array)]
+    if on_device:
+        return _solve_in_place(solve, batch, tick, list(max(on_device, key=np.size).devices()))
+    devices = list(current_schedule().devices or _default_devices())
+    return run_in_chunks(
+        solve,
+        batch,
+        range(batch.size),
+        _accelerator_chunk_length(batch, devices),
+        done=lambda solved: tick(len(solved.status)),
+        slots=devices * _CHUNKS_PER_ACCELERATOR,
+    )
+
+
+def _solve_in_place(
+    solve: SolveChunk[Task, Outcome], batch: Batch[Task], tick: Tick, devices: list[Device]
+) -> Outcome:
+    """Data on a device stay there, and so do their results."""
+    size, length, parts = batch.size, _accelerator_chunk_length(batch, devices), []
+    for start in range(0, size, length):
+        count = min(length, size - start)
+        rows = np.minimum(np.arange(start, start + length), size - 1)
+        solved = compiled(solve)(batch.map(itemgetter(rows)), jnp.int32(count))
+        parts.append(map_leaves(itemgetter(slice(count)), solved))
+        tick(count)
+    return map_leaves(lambda *each: jnp.concatenate(each), *parts)
+
+
+def _default_devices() -> list[Device]:
+    """All devices of this process, unless the user has chosen a default."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
+def _free_bytes(device: Device) -> int:
+    stats = device.memory_stats() or {}
+    return int(stats.get("bytes_limit", _ASSUMED_MEMORY_BYTES) - stats.get("bytes_in_use", 0))
+
+
+def _accelerator_chunk_length(batch: Batch[Task], devices: list[Device]) -> int:
+    """A power of two, so that other sizes and other free memory seldom compile again."""
+    schedule, start = current_schedule(), batch.one_fit().start
+    # An upper estimate: a few copies of J and of the normal equations, were none of them fused.
+    numbers = 4 * (start.size + 1) * (batch.stacked.rows + 4 * start.size)
+    fit_bytes = 2 * bytes_per_fit(batch) + numbers * start.coordinates.dtype.itemsize
+    free_bytes = schedule.free_bytes or min(map(_free_bytes, devices))
+    room = free_bytes // (_CHUNKS_PER_ACCELERATOR * fit_bytes)
+    wanted = 1 << (max(batch.size, schedule.min_chunk_length) - 1).bit_length()
+    return min(wanted, _MAX_ACCELERATOR_CHUNK, 1 << (max(int(room), 1).bit_length() - 1))
 
 
 @contextmanager
 def progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], None]]:
-    """Gives a function, for any thread, that adds to the fits that are done."""
+    """Yields a `Tick` that any thread may call."""
     if wanted not in (None, True, False):
         raise TypeError(f"progress is {wanted!r}. Use True, False, or None to let jaxlm choose.")
     is_shown, lock = _has_viewer() if wanted is None else wanted, threading.Lock()
-    bar: Any = None
+    delay = 0 if wanted else current_schedule().progress_delay
+    bar = None
     due: float | None = None
 
     def tick(count: int) -> None:
         nonlocal bar, done, due
         with lock:
             done += count
-            due = due or time.monotonic() + (0 if wanted else _PATIENCE)
+            due = due or time.monotonic() + delay
             if bar is not None:
                 bar.update(count)
             elif is_shown and time.monotonic() >= due:

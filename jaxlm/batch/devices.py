@@ -1,19 +1,15 @@
-"""Spreading the fits of a batch over the devices of a mesh, which never wait for each other.
-
-The devices of a call: those of the mesh that was given, or over which its data are sharded.
-"""
+"""Finding the mesh of a call, and spreading a batch over devices that never wait for each other."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxlm.codegen.cache import is_eager
 from jaxlm.numerics import Array, pad_with_last
-from jaxlm.problems.batched import Batch
+from jaxlm.problems.batched import Batch, Part
 from jaxlm.problems.task import AnyMesh, Task
-from jaxlm.pytrees import PyTree, T
+from jaxlm.pytrees import T, map_leaves
 
 
 def without_explicit_axes(solve: Callable[[Batch[Task]], T], batch: Batch[Task]) -> T:
@@ -27,15 +23,16 @@ def without_explicit_axes(solve: Callable[[Batch[Task]], T], batch: Batch[Task])
         return solve(batch.replace(mesh=automatic(mesh)))
 
 
-def spread(solve: Callable[[Batch[T]], PyTree], batch: Batch[T], mesh: AnyMesh) -> PyTree:
+def spread(solve: Callable[[Batch[Part]], T], batch: Batch[Part], mesh: AnyMesh) -> T:
+    """Each device solves an equal share of the fits. The last fit repeats to even them out."""
     size = batch.size
     batch = batch.map(lambda rows: pad_with_last(rows, 0, -size % mesh.size))
     split = PartitionSpec(mesh.axis_names)
     specs = jax.tree.structure(batch).unflatten(
         split if is_own else PartitionSpec() for is_own in batch.flags
     )
-    results = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
-    return jax.tree.map(lambda rows: rows[:size], results(batch))
+    sharded = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
+    return map_leaves(lambda rows: rows[:size], sharded(batch))
 
 
 def along_explicit_axes(
@@ -69,8 +66,11 @@ def automatic(mesh: AnyMesh) -> AnyMesh:
     )
 
 
-def on_mesh(inputs: T, mesh: Any) -> tuple[T, AnyMesh | None]:
-    """The mesh, and the inputs with any explicit sharding left to the compiler where it can be."""
+def on_mesh(inputs: T, mesh: object) -> tuple[T, AnyMesh | None]:
+    """The inputs, and the user's mesh or else the one over which they are sharded.
+
+    In an eager call, explicit axes become automatic, unless the caller has set such a mesh.
+    """
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise TypeError(f"mesh is a {type(mesh).__name__}. Use jax.make_mesh(shape, axis_names).")
     if mesh is None:
@@ -79,16 +79,16 @@ def on_mesh(inputs: T, mesh: Any) -> tuple[T, AnyMesh | None]:
     if mesh is None or not is_eager() or jax.sharding.get_abstract_mesh().explicit_axes:
         return inputs, mesh
 
-    def relabelled(leaf: Any) -> Any:
+    def relabelled(leaf: object) -> object:
         sharding = _sharding_of(leaf)
         if sharding is None:
             return leaf
         return jax.device_put(leaf, NamedSharding(automatic(sharding.mesh), sharding.spec))
 
-    return jax.tree.map(relabelled, inputs), automatic(mesh)
+    return map_leaves(relabelled, inputs), automatic(mesh)
 
 
-def _sharding_of(leaf: Any) -> NamedSharding | None:
+def _sharding_of(leaf: object) -> NamedSharding | None:
     if not isinstance(leaf, jax.Array):
         return None
     # Of a traced value, only an explicit sharding is known.

@@ -1,25 +1,23 @@
-"""The first pass of a batch: the one iteration, on the unrolled normal equations.
+"""The first pass of a batch: `core.iteration` on the unrolled normal equations.
 
 It certifies a fit only when the optimality test passes with clearly positive pivots. A fit that
 stalls gets a second try with short steps. If that fails too and the data hold only noise, the fit
 is FLAT. Any other is left for the second pass, which is the solver of a single fit.
 
-A fit that must end as it would alone is held to that solver's tolerance. It begins with shorter
-steps, and goes to the second pass at its first stall.
-
-Telling a fit that failed for want of a signal from one that another solver might rescue.
+Under `vmap` a fit must end as it would alone (`Task.as_single`), so it is held to the single
+solver's tolerance. It begins with shorter steps, and goes to the second pass at its first stall.
 
 Data hold only noise, as far as a fit can show, if two things are true. The fit's χ² is about that
 of the data's mean: with the variance s² = χ²/dof, they differ by less than the 16 s² that a signal
 of four standard errors gains. And the deviations d from that mean are not serially correlated:
-Σ dᵢdᵢ₊₁ / Σ dᵢ² is within its scatter of 1/√m for m points. The second finds a signal that the fit
-has missed altogether.
+Σ dᵢdᵢ₊₁ / Σ dᵢ² is within its scatter of 1/√m for m points. The second test finds a signal that
+the fit has missed altogether.
 """
 
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,23 +44,32 @@ from jaxlm.problems.task import Outcome, Task
 from jaxlm.tracing.derivatives import takes_roots
 
 # The unrolled code grows with the cube of this, and its compile time with it.
-MOST_PARAMETERS = 16
+MAX_PARAMETERS = 16
 # A weak signal leaves a large residual, on which the steps converge only linearly.
-_BUDGET = 400
+_MAX_ITERATIONS = 400
 # A smaller fall of χ², in units of the noise's variance, is no progress.
-_LEAST_GAIN = 0.05
-# How near, in standard errors, is near enough in float32.
-_STANDARD_ERRORS = 2e-3
+_MIN_PROGRESS = 0.05
+# In float32, a point within this many standard errors of the optimum is near enough.
+_FLOAT32_STANDARD_ERRORS = 2e-3
 # Starts in a batch are mostly good, so damping may vanish faster than Nielsen's third.
 _FASTEST_DECAY = 0.1
-# That of a second try, whose first step is about half of Gauss-Newton's.
-_CAUTIOUS_DAMPING = 1.0
+# It makes the first step of a second try about half of Gauss-Newton's.
+_SECOND_TRY_DAMPING = 1.0
 # With this and a cautious scale, far starts reach the best minimum at least as often as within a
 # trust region, and good ones take at most a step more. It was chosen on spots and rows of peaks.
-_SINGLE_DAMPING = 0.05
-_SINGLE_DECAY = 0.03
+_AS_SINGLE_DAMPING = 0.05
+# Good starts must shed that damping quickly.
+_AS_SINGLE_DECAY = 0.03
 # Up to this multiple of the default tolerance, an offset that stops falling is rounding error.
 _ROUNDING_FLOOR = 30
+# The fall of χ² from that of the mean, in units of s², that shows a signal.
+_MIN_SIGNAL = 15
+# A fit that has collapsed onto the largest spikes of the noise gains this too, for each parameter.
+_GAIN_OF_SPIKES = 5
+# A serial correlation shows a signal from this multiple of its scatter on.
+_SIGNIFICANT_SCATTERS = 4
+# A correlation this strong shows one even in points too few to make it significant.
+_STRONG_CORRELATION = 0.5
 
 
 class Solve(NamedTuple):
@@ -75,17 +82,17 @@ class Ending(NamedTuple):
 
     x: Point
     model: Unrolled | None  # only for errors and derivatives
-    norm: Array
+    norm: Array  # √(2 cost)
     relative_offset: Array
     status: Array
     iterations: Array
-    was_regular: Array
+    was_regular: Array  # whether the model could ever tell the offset
 
 
 def applies(task: Task) -> bool:
     options, objective = task.options, task.objective
     return (
-        task.start.size <= min(MOST_PARAMETERS, task.rows)
+        task.start.size <= min(MAX_PARAMETERS, task.rows)
         and task.constraints is None
         and objective.jacobian is None
         and objective.forward
@@ -101,28 +108,26 @@ def _tolerance(task: Task) -> float:
     is_chosen = task.as_single or task.options.tolerance is not None
     if is_chosen or task.start.coordinates.dtype != jnp.float32:
         return tolerance
-    return max(
-        tolerance, min(_STANDARD_ERRORS / task.rows**0.5, epsilon(task.start.coordinates) ** 0.5)
-    )
+    near_enough = _FLOAT32_STANDARD_ERRORS / task.rows**0.5
+    return max(tolerance, min(near_enough, epsilon(task.start.coordinates) ** 0.5))
 
 
-def _parts(task: Task, is_second_try: Flag) -> tuple[Method[Evaluation], Evaluate]:
+def _method_and_evaluator(task: Task, is_second_try: Flag) -> tuple[Method[Evaluation], Evaluate]:
     options = task.options
-    budget = min(_BUDGET, options.max_iterations)
+    budget = min(_MAX_ITERATIONS, options.max_iterations)
     if task.as_single and options.initial_damping is None:
-        damping = Nielsen(_SINGLE_DAMPING, _SINGLE_DECAY, is_cautious=True)
+        damping = Nielsen(_AS_SINGLE_DAMPING, _AS_SINGLE_DECAY, is_cautious=True)
     else:
-        first = jnp.where(is_second_try, _CAUTIOUS_DAMPING, policies.initial_damping(options))
+        first = jnp.where(is_second_try, _SECOND_TRY_DAMPING, policies.initial_damping(options))
         damping = Nielsen(first, _FASTEST_DECAY)
-    stalled = _ROUNDING_FLOOR * default_tolerance(task.start.coordinates.dtype) * task.as_single
+    floor = _ROUNDING_FLOOR * default_tolerance(task.start.coordinates.dtype) * task.as_single
     method: Method[Evaluation] = Method(
         Feasible(task.box, rounds=1),
         damping,
-        UntilOptimalOrIdle(_tolerance(task), budget, _LEAST_GAIN / task.rows, stalled),
+        UntilOptimalOrIdle(_tolerance(task), budget, _MIN_PROGRESS / task.rows, floor),
     )
-    return method, iteration.traced_once(
-        partial(evaluators.unrolled, task.objective, task.box), task.start
-    )
+    evaluate = partial(evaluators.unrolled, task.objective, task.box)
+    return method, iteration.traced_once(evaluate, task.start)
 
 
 def prepare(task: Task) -> Task:
@@ -130,28 +135,28 @@ def prepare(task: Task) -> Task:
     return replace(task, objective=replace(task.objective, slope_at_zero=math.inf)).prepare()
 
 
-def begin(task: Task, spent: Solve | None = None) -> Solve:
-    """As much of a `spent` solve is kept as the first step will not read."""
+def begin(task: Task, ended: Solve | None = None) -> Solve:
+    """The first state. It reuses those arrays of an `ended` solve that the first step ignores."""
     no = jnp.array(False)
-    if spent is not None:
-        return Solve(iteration.restarted(spent.state, task.start), no)
-    return Solve(iteration.unevaluated(*_parts(task, no), task.start), no)
+    if ended is not None:
+        return Solve(iteration.restarted(ended.state, task.start), no)
+    return Solve(iteration.unevaluated(*_method_and_evaluator(task, no), task.start), no)
 
 
 def advance(task: Task, solve: Solve) -> Solve:
-    method, evaluate = _parts(task, solve.is_second_try)
+    method, evaluate = _method_and_evaluator(task, solve.is_second_try)
     state = iteration.step(method, solve.state, evaluate, in_lockstep=True)
     if task.as_single:
         return Solve(state, solve.is_second_try)
     has_stalled = (state.status == int(Status.STALLED)) & state.stopping.was_regular
-    again = has_stalled & ~solve.is_second_try
+    tries_again = has_stalled & ~solve.is_second_try
     fresh = iteration.restarted(state, task.start, cautious_scale(task.start, state.current.norm))
-    return Solve(select(again, fresh, state), solve.is_second_try | again)
+    return Solve(select(tries_again, fresh, state), solve.is_second_try | tries_again)
 
 
-def alone(task: Task) -> Ending:
+def solve_alone(task: Task) -> Ending:
     """This pass on a single task, which is all that a solve without the fallback gets."""
-    method, evaluate = _parts(task, np.False_)
+    method, evaluate = _method_and_evaluator(task, np.False_)
     end = iteration.run(method, iteration.unevaluated(method, evaluate, task.start), evaluate)
     return ending(task, Solve(end, np.False_))
 
@@ -162,9 +167,10 @@ def needs_model(task: Task) -> bool:
 
 def ending(task: Task, solve: Solve) -> Ending:
     state, at = solve.state, solve.state.current
+    assert isinstance(at.model, Unrolled)
     return Ending(
         x=at.x,
-        model=cast(Unrolled, at.model) if needs_model(task) else None,
+        model=at.model if needs_model(task) else None,
         norm=at.norm,
         relative_offset=at.relative_offset,
         status=state.status,
@@ -175,19 +181,20 @@ def ending(task: Task, solve: Solve) -> Ending:
 
 def gave_up(task: Task, end: Ending) -> Array:
     """Whether the fit drifted, as opposed to meeting the user's limit or a singular start."""
-    is_spent = (end.status == int(Status.MAX_ITERATIONS)) & (task.options.max_iterations > _BUDGET)
+    is_own_limit = task.options.max_iterations > _MAX_ITERATIONS
+    is_spent = (end.status == int(Status.MAX_ITERATIONS)) & is_own_limit
     return end.was_regular & (is_spent | (end.status == int(Status.STALLED)))
 
 
-def tells_noise(task: Task) -> bool:
+def tests_for_noise(task: Task) -> bool:
     return task.errors is not None and not task.as_single
 
 
 def diagnosed(task: Task, end: Ending) -> Ending:
     """The ending, which is FLAT if the fit gave up on pure noise."""
-    if not tells_noise(task):
+    if not tests_for_noise(task):
         return end
-    is_flat = gave_up(task, end) & holds_only_noise(task, end.norm, ~(end.relative_offset < np.inf))
+    is_flat = gave_up(task, end) & _holds_only_noise(task, end)
     if task.box is not None:
         # A height that rests on its bound of zero leaves others without effect, at a true optimum.
         is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
@@ -206,7 +213,8 @@ def finish(task: Task, end: Ending) -> Outcome:
     end = _unless_refused(task, end)
 
     def information(free: Array) -> Information:
-        model = cast(Unrolled, end.model)
+        model = end.model
+        assert model is not None
         if not task.objective.is_plain:
             model, _, _ = evaluators.unrolled_model(task.objective, end.x, None)
         scale = safe_divisor(model.column_norms())
@@ -229,17 +237,18 @@ def finish(task: Task, end: Ending) -> Outcome:
     outcome = summarize(task, found, information)
     is_sound = ~_may_be_on_cusp(task, end)
     if task.sensitivity:
-        scale = safe_divisor(cast(Unrolled, end.model).column_norms())
+        assert end.model is not None
+        scale = safe_divisor(end.model.column_norms())
         inverse, has_sound_hessian = conditions.unrolled_inverse(task, outcome, scale)
         is_sound &= has_sound_hessian
         outcome = replace(outcome, sensitivity=inverse)
-    return replace(outcome, status=_status(task, end.status, is_sound))
+    return replace(outcome, status=_final_status(task, end.status, is_sound))
 
 
 def _may_be_on_cusp(task: Task, end: Ending) -> Flag:
-    """Whether the start passed with no slope at all, as on the tip of a norm it can at a maximum.
+    """Whether the start passed the test with no slope at all, as it may at the tip of a norm.
 
-    A start from an earlier solution has more of an offset, so it stays in this pass.
+    That tip may be a maximum. A start from an earlier solution has a larger offset, and stays here.
     """
     if not takes_roots(task.objective.function.computation.program):
         return np.False_
@@ -247,13 +256,14 @@ def _may_be_on_cusp(task: Task, end: Ending) -> Flag:
     return (end.iterations == 0) & has_no_slope & (end.norm > 0)
 
 
-def _status(task: Task, status: Array, is_sound: Flag) -> Array:
-    """An ending that this pass cannot vouch for needs the second, or says that it would."""
+def _final_status(task: Task, status: Array, is_sound: Flag) -> Array:
+    """A doubtful ending becomes STALLED, for the second pass, or NEEDS_FALLBACK without one."""
     options = task.options
     is_doubtful = has_derivative(options, status) & ~is_sound
     if options.fallback:
         return first_status((is_doubtful, Status.STALLED), otherwise=status)
-    is_at_limit = (status == int(Status.MAX_ITERATIONS)) & (options.max_iterations <= _BUDGET)
+    is_users_limit = options.max_iterations <= _MAX_ITERATIONS
+    is_at_limit = (status == int(Status.MAX_ITERATIONS)) & is_users_limit
     is_final = is_settled(status) | is_at_limit | (status == int(Status.NONFINITE_RESIDUAL))
     return first_status((is_doubtful | ~is_final, Status.NEEDS_FALLBACK), otherwise=status)
 
@@ -264,16 +274,9 @@ def is_settled(status: Array) -> Array:
     return is_success(status) | refused | (status == int(Status.FLAT))
 
 
-# In units of s².
-_LEAST_SIGNAL = 15
-# A fit that has collapsed onto the largest spikes of the noise gains this too, for each parameter.
-_GAIN_OF_SPIKES = 5
-# A correlation shows a signal from so many times its scatter, and in few points from the second.
-_SIGNIFICANT, _STRONG = 4, 0.5
-
-
-def holds_only_noise(task: Task, size: Array, is_singular: Flag) -> Flag:
-    """For a fit that ended at √(2 cost) = `size`. A residual that is not data never does."""
+def _holds_only_noise(task: Task, end: Ending) -> Flag:
+    """The two tests of the module's docstring. They fail for a residual that has no data."""
+    is_singular = ~(end.relative_offset < np.inf)
     objective, observations = task.objective, task.objective.observations
     mean, points, present = observations.mean(), observations.count(), observations.present()
     if mean is None or points is None or present is None:
@@ -285,9 +288,10 @@ def holds_only_noise(task: Task, size: Array, is_singular: Flag) -> Flag:
         deviations = jnp.where(present, terms.influence, 0)
         return [terms.square, deviations, jnp.roll(deviations, len(rows) // len(mean))]
 
-    null, spread, serial = sum_products(vectors, ((0,), (1, 1), (1, 2)))
-    square, unknowns, points = size**2, task.start.size, points.astype(size.dtype)
-    gain = _LEAST_SIGNAL + _GAIN_OF_SPIKES * unknowns * is_singular.astype(size.dtype)
-    allowed = gain * jnp.minimum(null, square)
-    is_white = serial < jnp.minimum(_SIGNIFICANT / jnp.sqrt(points), _STRONG) * spread
-    return is_white & (jnp.abs(null - square) * (points - unknowns) < allowed)
+    chi2_of_mean, spread, serial = sum_products(vectors, ((0,), (1, 1), (1, 2)))
+    chi2, unknowns, points = end.norm**2, task.start.size, points.astype(end.norm.dtype)
+    gain = _MIN_SIGNAL + _GAIN_OF_SPIKES * unknowns * is_singular.astype(chi2.dtype)
+    allowed = gain * jnp.minimum(chi2_of_mean, chi2)
+    significant = jnp.minimum(_SIGNIFICANT_SCATTERS / jnp.sqrt(points), _STRONG_CORRELATION)
+    is_white = serial < significant * spread
+    return is_white & (jnp.abs(chi2_of_mean - chi2) * (points - unknowns) < allowed)

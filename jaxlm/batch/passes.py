@@ -7,7 +7,6 @@ a wide batch that narrows.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,89 +14,89 @@ import numpy as np
 from jax import lax
 
 from jaxlm.batch import blocks, chunks, first_pass, stages
+from jaxlm.batch.first_pass import Ending
+from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.fusion import as_one_function, fused, with_loops
+from jaxlm.core.minimize import Minimum
 from jaxlm.linear import loops
 from jaxlm.numerics import Array
 from jaxlm.problems import dense
-from jaxlm.problems.batched import Batch, for_each_fit
+from jaxlm.problems.batched import Batch, Part, for_each_fit
 from jaxlm.problems.summary import finished, outcome_like, with_values
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import T, map_leaves
 
 # Fits that an accelerator hands to the second pass at once.
 _SECOND_PASS_WIDTH = 1024
 # Short, so that slow fits spread over the cores.
 _SECOND_PASS_CHUNK = 64
 # Fewer fits under `vmap` would leave the lanes too empty to be worth their compilation.
-_FEW_FITS = 8
-_FIXED_CHUNK = 4096
+_MIN_FITS_FOR_LANES = 8
+# The loops need a static size, even in a program that is exported for a batch of any size.
+_EXPORTED_CHUNK = 4096
+
+_SingleEnding = Ending | tuple[Minimum, Array | None]
 
 
-def _is_lean(task: Task) -> bool:
-    return not task.options.fallback and first_pass.applies(task)
-
-
-def _ending(task: Task) -> PyTree:
-    if _is_lean(task):
-        return first_pass.alone(first_pass.prepare(task))
+def _single_ending(task: Task) -> _SingleEnding:
+    current_schedule().on_trace("single")
+    if not task.options.fallback and first_pass.applies(task):
+        return first_pass.solve_alone(first_pass.prepare(task))
     return dense.ending(task.prepare())
 
 
-def _report(task_and_ending: tuple[Task, PyTree]) -> Outcome:
+def _single_report(task_and_ending: tuple[Task, _SingleEnding]) -> Outcome:
     task, ending = task_and_ending
-    if _is_lean(task):
+    if isinstance(ending, Ending):
         return first_pass.finish(first_pass.prepare(task), ending)
     return dense.report(task.prepare(), *ending)
 
 
-def _solve(task: Task) -> Outcome:
-    return _report((task, _ending(task)))
+def _single(task: Task) -> Outcome:
+    return _single_report((task, _single_ending(task)))
 
 
-def _solve_as_whole(task: Task) -> Outcome:
-    """A single solve, which on a CPU is compiled as one function if it is small."""
+def _single_on_cpu(task: Task) -> Outcome:
+    """A small solve is compiled as one function."""
+
+    def compiled_whole(function: Callable[[Part], T], argument: Part) -> T:
+        result: T = as_one_function(function, loops.FACTORIZATIONS, argument)
+        return result
+
     if not task.sensitivity:
-        return cast(Outcome, as_one_function(_solve, loops.FACTORIZATIONS, task))
-    # The Hessian may hold what no such function can, as the reverse of a gather does.
-    ending = as_one_function(_ending, loops.FACTORIZATIONS, task)
-    return cast(Outcome, as_one_function(_report, loops.FACTORIZATIONS, (task, ending)))
+        return compiled_whole(_single, task)
+    # The Hessian may hold what no such function can, as the transpose of a gather does.
+    return compiled_whole(_single_report, (task, compiled_whole(_single_ending, task)))
 
 
-def _solve_without_library(task: Task) -> Outcome:
+def _single_without_library(task: Task) -> Outcome:
     """A library would make an accelerator wait for the host, for each small factorization."""
-    if task.start.size > first_pass.MOST_PARAMETERS:
-        return _solve(task)
-    return cast(Outcome, with_loops(_solve, loops.FACTORIZATIONS, task))
+    if task.start.size > first_pass.MAX_PARAMETERS:
+        return _single(task)
+    outcome: Outcome = with_loops(_single, loops.FACTORIZATIONS, task)
+    return outcome
 
 
-def on_cpu(batch: Batch[Task]) -> Outcome:
-    """One task or many, in a program that is being lowered."""
+def _solve(
+    single: Callable[[Task], Outcome], passes: chunks.SolveChunk[Task, Outcome], batch: Batch[Task]
+) -> Outcome:
+    """Solve one task or many, in a program that is being lowered."""
     if batch.is_lone:
-        outcome = _solve_as_whole(batch.stacked)
+        outcome = single(batch.stacked)
     elif jax.export.is_symbolic_dim(batch.size):
-        outcome = _in_fixed_chunks(_passes_on_cpu, batch)
+        outcome = _for_any_size(passes, batch)
     else:
-        outcome = _passes_on_cpu(batch, jnp.uint32(batch.size)) if batch.size else _blank(batch)
+        outcome = passes(batch, jnp.uint32(batch.size)) if batch.size else _blank(batch)
     return _with_values(batch, outcome)
 
 
-def on_accelerator(batch: Batch[Task]) -> Outcome:
-    if batch.is_lone:
-        outcome = _solve(batch.stacked)
-    elif jax.export.is_symbolic_dim(batch.size):
-        outcome = _in_fixed_chunks(lambda chunk, _: _passes_on_accelerator(chunk), batch)
-    else:
-        outcome = _passes_on_accelerator(batch) if batch.size else _blank(batch)
-    return _with_values(batch, outcome)
-
-
-def in_the_open(batch: Batch[Task]) -> Outcome:
+def inline(batch: Batch[Task]) -> Outcome:
     """For any platform, and in a form that `vmap` can transform."""
-    return _with_values(batch, for_each_fit(_solve, batch))
+    return _with_values(batch, for_each_fit(_single, batch))
 
 
 def _with_values(batch: Batch[Task], outcome: Outcome) -> Outcome:
-    """Apart from the loops, so that the compiler drops the values that nobody reads."""
+    """Evaluate the residuals outside the loops, so that the compiler drops those nobody reads."""
     return for_each_fit(with_values, batch, batch.of_same_fits(outcome))
 
 
@@ -110,55 +109,73 @@ def _has_first_pass(batch: Batch[Task]) -> bool:
 
 
 def _passes_on_cpu(batch: Batch[Task], count: Array) -> Outcome:
-    is_few = batch.stacked.as_single and batch.stacked.options.fallback and batch.size < _FEW_FITS
+    task = batch.stacked
+    is_few = task.as_single and task.options.fallback and batch.size < _MIN_FITS_FOR_LANES
     if is_few or not _has_first_pass(batch):
         return _one_by_one(batch, _blank(batch), None, count)
     outcome = blocks.in_lanes(batch, count, first_pass.finish)
-    if not batch.stacked.options.fallback:
+    if not task.options.fallback:
         return outcome
     return _one_by_one(batch, outcome, *fused(_unsettled, outcome.status, count))
 
 
 def _unsettled(status: Array, count: Array) -> tuple[Array, Array]:
-    return blocks.places_of(~first_pass.is_settled(status), count)
+    return blocks.true_indices(~first_pass.is_settled(status), count)
 
 
 def _one_by_one(batch: Batch[Task], results: Outcome, queue: Array | None, count: Array) -> Outcome:
-    """Overwrite the first `count` rows in the `queue`, or else of all. No fit waits for another."""
+    """Solve the first `count` fits of the `queue`, or else of the batch, into `results`."""
 
     def solve_next(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         done, results = carry
         index = done if queue is None else blocks.row_of(queue, done)
-        solved = _solve_as_whole(batch.select(partial(blocks.row_of, index=index)))
-        return done + np.uint32(1), blocks.with_rows(results, solved, index)
+        solved = _single_on_cpu(batch.select(partial(blocks.row_of, index=index)))
+        return done + np.uint32(1), blocks.with_row(results, solved, index)
 
     first: tuple[Array, Outcome] = jnp.uint32(0), results
     return lax.while_loop(lambda carry: carry[0] < count.astype(np.uint32), solve_next, first)[1]
 
 
-def _passes_on_accelerator(batch: Batch[Task]) -> Outcome:
+def _passes_on_accelerator(batch: Batch[Task], count: Array) -> Outcome:
     if not _has_first_pass(batch):
-        return for_each_fit(_solve_without_library, batch)
+        return for_each_fit(_single_without_library, batch)
     outcome = stages.in_stages(batch)
-    if not batch.stacked.options.fallback:
-        return outcome
-    width = min(batch.size, _SECOND_PASS_WIDTH)
-    pending = ~first_pass.is_settled(outcome.status)
-    return _sweep(partial(for_each_fit, _solve_without_library), batch, outcome, pending, width)
+    return _second_pass_in_blocks(batch, outcome) if batch.stacked.options.fallback else outcome
 
 
-def _in_fixed_chunks(solve: Callable[[Batch[Task], Array], Outcome], batch: Batch[Task]) -> Outcome:
+on_cpu = partial(_solve, _single_on_cpu, _passes_on_cpu)
+on_accelerator = partial(_solve, _single, _passes_on_accelerator)
+
+
+def _second_pass_in_blocks(batch: Batch[Task], results: Outcome) -> Outcome:
+    """Solve the unsettled fits again, a block at a time, so that the work follows their number."""
+    size, width = batch.size, min(batch.size, _SECOND_PASS_WIDTH)
+    pending = ~first_pass.is_settled(results.status)
+    (queue,) = jnp.nonzero(pending, size=size + width, fill_value=size)
+
+    def solve_block(index: Array, results: Outcome) -> Outcome:
+        rows = lax.dynamic_slice_in_dim(queue, index * width, width)
+        # Spare lanes repeat a fit of the block, so that they never hold it up.
+        block = _take(batch, jnp.where(rows < size, rows, rows[0]))
+        return _with_rows(results, for_each_fit(_single_without_library, block), rows)
+
+    count = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
+    solved: Outcome = lax.fori_loop(jnp.int32(0), count, solve_block, results)
+    return solved
+
+
+def _for_any_size(solve: chunks.SolveChunk[Task, Outcome], batch: Batch[Task]) -> Outcome:
     """For a program that is exported for any size of batch."""
     size = jnp.int32(batch.size)
 
     def solve_chunk(index: Array, results: Outcome) -> Outcome:
-        rows = index * _FIXED_CHUNK + jnp.arange(_FIXED_CHUNK, dtype=np.int32)
-        chunk = batch.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"))
-        solved = solve(chunk, jnp.minimum(size - rows[0], _FIXED_CHUNK))
-        return _with_some_rows(results, solved, rows)
+        rows = index * _EXPORTED_CHUNK + jnp.arange(_EXPORTED_CHUNK, dtype=np.int32)
+        solved = solve(_take(batch, rows), jnp.minimum(size - rows[0], _EXPORTED_CHUNK))
+        return _with_rows(results, solved, rows)
 
-    count = (size + (_FIXED_CHUNK - 1)) // _FIXED_CHUNK
-    return cast(Outcome, lax.fori_loop(jnp.int32(0), count, solve_chunk, _blank(batch)))
+    count = (size + (_EXPORTED_CHUNK - 1)) // _EXPORTED_CHUNK
+    solved: Outcome = lax.fori_loop(jnp.int32(0), count, solve_chunk, _blank(batch))
+    return solved
 
 
 def _first_pass_chunk(chunk: Batch[Task], count: Array) -> Outcome:
@@ -168,65 +185,46 @@ def _first_pass_chunk(chunk: Batch[Task], count: Array) -> Outcome:
 
 
 def _second_pass_chunk(chunk: Batch[Task], count: Array) -> Outcome:
-    return for_each_fit(
-        finished, chunk, Batch.per_fit(_one_by_one(chunk, _blank(chunk), None, count))
-    )
+    solved = _one_by_one(chunk, _blank(chunk), None, count)
+    return for_each_fit(finished, chunk, Batch.per_fit(solved))
 
 
-def in_chunks(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
-    """Solve a batch of concrete arrays on the CPU. The second pass compiles only if needed."""
-    size, one = batch.size, batch.one_fit()
-    inputs = chunks.bytes_per_fit(batch)
-    entries = one.rows if one.errors is None else one.start.size**2
-    outputs = entries * one.start.coordinates.dtype.itemsize
-    length = min(chunks.chunk_length(inputs + outputs, 1), _SECOND_PASS_CHUNK)
+def eagerly_on_cpu(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
+    """Solve a batch of concrete arrays in chunks. The second pass compiles only if needed."""
+    fits, one = range(batch.size), batch.one_fit()
+    has_second_pass = current_schedule().eager_second_pass
+    output_entries = one.rows if one.errors is None else one.start.size**2
+    fit_bytes = chunks.bytes_per_fit(batch) + output_entries * one.start.coordinates.dtype.itemsize
 
-    def count(is_done: Callable[[Any], Any]) -> Callable[[Outcome], Any]:
-        return lambda solved: tick(int(np.count_nonzero(is_done(solved.status))))
+    def second_pass(rows: range | np.ndarray, results: Outcome | None) -> Outcome:
+        length = min(chunks.cpu_chunk_length(fit_bytes, 1), _SECOND_PASS_CHUNK)
+        return chunks.run_in_chunks(
+            _second_pass_chunk, batch, rows, length, results, lambda part: tick(len(part.status))
+        )
 
-    second_pass = partial(chunks.run_in_chunks, _second_pass_chunk, batch, done=count(np.ones_like))
+    def tick_settled(part: Outcome) -> None:
+        tick(int(np.count_nonzero(first_pass.is_settled(part.status))))
+
     if not first_pass.applies(one):
-        return cast(Outcome, second_pass(range(size), length, size))
-    first_length = chunks.chunk_length(inputs + outputs, blocks.width_for(one.rows))
-    outcome = chunks.run_in_chunks(
-        _first_pass_chunk, batch, range(size), first_length, size, done=count(first_pass.is_settled)
-    )
+        assert has_second_pass, "Only the second pass can solve this batch."
+        return second_pass(fits, None)
+    length = chunks.cpu_chunk_length(fit_bytes, blocks.width_for(one.rows))
+    outcome = chunks.run_in_chunks(_first_pass_chunk, batch, fits, length, done=tick_settled)
     unsettled = np.flatnonzero(~first_pass.is_settled(outcome.status))
-    if unsettled.size:
-        second_pass(unsettled, length, size, outcome)
-    return cast(Outcome, outcome)
+    return second_pass(unsettled, outcome) if unsettled.size and has_second_pass else outcome
 
 
 def _blank(batch: Batch[Task]) -> Outcome:
     """Zeros in the shape of the results, without the function's values."""
-    like, size = replace(outcome_like(batch.one_fit()), residual=None, aux=None), batch.size
-    return cast(Outcome, jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), like))
+    like = replace(outcome_like(batch.one_fit()), residual=None, aux=None)
+    return blocks.zero_rows(batch.size, like)
 
 
-def _with_some_rows(results: Outcome, solved: Outcome, rows: Array) -> Outcome:
+def _take(batch: Batch[Task], rows: Array) -> Batch[Task]:
+    """Rows past the end repeat the last fit."""
+    return batch.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"))
+
+
+def _with_rows(results: Outcome, solved: Outcome, rows: Array) -> Outcome:
     """Rows past the end are dropped."""
-    return cast(
-        Outcome, jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
-    )
-
-
-def _sweep(
-    solve_block: Callable[[Batch[Task]], Outcome],
-    batch: Batch[Task],
-    results: Outcome,
-    pending: Array,
-    width: int,
-) -> Outcome:
-    """Overwrite the pending rows of `results`. The work is in proportion to their number."""
-    size = len(pending)
-    (queue,) = jnp.nonzero(pending, size=size + width, fill_value=size)
-
-    def one_block(index: Array, results: Outcome) -> Outcome:
-        rows = lax.dynamic_slice_in_dim(queue, index * width, width)
-        # Spare lanes repeat a fit of the block, so that they never hold it up.
-        filled = jnp.where(rows < size, rows, rows[0])
-        solved = solve_block(batch.map(lambda a: jnp.take(a, filled, axis=0, mode="clip")))
-        return _with_some_rows(results, solved, rows)
-
-    count = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
-    return cast(Outcome, lax.fori_loop(jnp.int32(0), count, one_block, results))
+    return map_leaves(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)

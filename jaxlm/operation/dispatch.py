@@ -1,15 +1,13 @@
-"""The one entry to the solver. It picks the host or the compiler from the call alone."""
+"""The one entry to the solver. It picks the host or the compiler from the call without_mesh."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from operator import attrgetter
-from typing import cast
 
-import jax
-
-from jaxlm.batch import feeding, passes
+from jaxlm.batch import chunks, passes
 from jaxlm.batch.chunks import Tick
 from jaxlm.batch.devices import spread, without_explicit_axes
+from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.cache import compiled, is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.core.minimize import Minimum, minimize
@@ -25,8 +23,11 @@ from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.summary import finished, outcome_like, with_errors
 from jaxlm.problems.task import Outcome, Task
 
-# From these sizes, the host would take about as long as the compiler does, and much more memory.
-_MANY_ROWS, _MANY_PARAMETERS, _LARGE_JACOBIAN = 1_000_000, 1000, 10_000_000
+# From any of these sizes on, the host would take about as long as the compiler does, and much more
+# memory.
+_MANY_ROWS = 1_000_000
+_MANY_PARAMETERS = 1000
+_LARGE_JACOBIAN = 10_000_000
 
 
 def suits_host(task: Task) -> bool:
@@ -69,9 +70,9 @@ def compile_and_run(batch: Batch[Task], tick: Tick) -> Outcome:
         return _run_compiled(batch)
     task, has_fits = batch.stacked, not batch.is_lone and batch.size > 0
     if task.mesh is None and has_fits and task.options.derivative != "unrolled":
-        if jax.default_backend() == "cpu":
-            return passes.in_chunks(batch, tick)
-        return feeding.in_chunks(_run_chunk, batch, tick)
+        if current_schedule().runs_eagerly_in_lanes:
+            return passes.eagerly_on_cpu(batch, tick)
+        return chunks.feed_accelerators(_run_chunk, batch, tick)
     outcome = _run_compiled(batch)
     tick(outcome.status.size)
     return outcome
@@ -83,7 +84,7 @@ _DENSE = primitive.Kind[Task](
     outcome_like=outcome_like,
     optimality=DenseOptimality,
     is_closed=attrgetter("is_closed"),
-    in_the_open=passes.in_the_open,
+    in_the_open=passes.inline,
 )
 
 
@@ -92,36 +93,37 @@ def _run(batch: Batch[Task]) -> Outcome:
     if mesh is not None and mesh.explicit_axes:
         return without_explicit_axes(_run, batch)
     if mesh is not None and not batch.is_lone:
-        alone = batch.replace(mesh=None)
-        return cast(Outcome, spread(_run, alone, mesh)) if batch.size else _run(alone)
+        without_mesh = batch.replace(mesh=None)
+        return spread(_run, without_mesh, mesh) if batch.size else _run(without_mesh)
     if batch.stacked.options.derivative == "unrolled":
         outcome = for_each_fit(unrolled.solve, batch)
     else:
+        # A task that is alone here joins a batch only by `vmap`.
         outcome = primitive.solve(_DENSE, batch.replace(as_single=batch.is_lone))
     return for_each_fit(with_errors, batch, batch.of_same_fits(outcome))
 
 
 def _run_chunk(chunk: Batch[Task], count: Array) -> Outcome:
-    return _run(feeding.filled(chunk, count))
+    return _run(chunks.with_fits_as_padding(chunk, count))
 
 
 _run_compiled = compiled(_run)
 
 
 def minimizer(task: Task, on_host: Task) -> Callable[[Point, Box], Minimum]:
-    """For solves of a task from other starts in other boxes. They stay in their valleys.
+    """A function that solves `task` from another start in another box, and never restarts.
 
-    `on_host` is `host_task` of it.
+    `on_host` is `host_task(task)`.
     """
     if not suits_host(task):
         return lambda start, box: as_numpy(_minimize(replace(task, start=start, box=box)))
-    return lambda x, box: minimize(_InOneValley(replace(on_host, start=box.project(x), box=box)))
+    return lambda x, box: minimize(_NoRestarts(replace(on_host, start=box.project(x), box=box)))
 
 
-class _InOneValley(dense.DenseProblem):
+class _NoRestarts(dense.DenseProblem):
     may_restart = False
 
 
 @compiled
 def _minimize(task: Task) -> Minimum:
-    return minimize(_InOneValley(task.prepare()))._replace(state=None)
+    return minimize(_NoRestarts(task.prepare()))._replace(state=None)

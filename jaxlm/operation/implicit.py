@@ -12,7 +12,7 @@ inputs that a batch shares. So the rule runs on a successful fit's values in its
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +24,14 @@ from jaxlm.control import Product, linear_solve
 from jaxlm.core.options import Options
 from jaxlm.numerics import Array
 from jaxlm.problems import conditions
-from jaxlm.problems.batched import Batch, for_each_fit, listed
+from jaxlm.problems.batched import Batch, Part, for_each_fit, listed
 from jaxlm.problems.conditions import has_derivative, solve_by_products
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless
-from jaxlm.tracing.derivatives import Function
+from jaxlm.pytrees import T, is_inexact, map_leaves, stop_gradient_unless
 from jaxlm.tracing.settings import solver_settings
 
 # The tangent of each leaf of a task, or None where that is known to be zero.
-Moves = list[Array | None]
+Tangents = list[Array | None]
 _Leaves = dict[int, Array]
 
 
@@ -47,39 +46,39 @@ AnyTask = TypeVar("AnyTask", bound=_WithOptions)
 class Optimality(Protocol[AnyTask]):
     """The conditions F(z, θ) = 0 around the solution of one task, dense or sparse.
 
-    Its methods take that task again, with any of its arrays moved.
+    The methods take that task again, with other values in the arrays that are differentiated.
     """
 
     def __init__(self, task: AnyTask, outcome: Outcome) -> None: ...
 
     @staticmethod
     def to_differentiate(task: AnyTask) -> AnyTask:
-        """The task whose outcome has all that `solve` needs; this very one if it does already."""
+        """A task whose outcome has all that `solve` needs. If `task` is one, the same object."""
 
     @property
     def size(self) -> int:
-        """That of z."""
+        """The length of z."""
 
     def conditions(self, task: AnyTask, z: Array) -> Array:
-        """F."""
+        """F(z, θ), for the θ in `task`."""
 
     def observe(self, task: AnyTask, z: Array) -> Outcome:
         """The outcome at z."""
 
     def hessian(self) -> Product:
-        """K."""
+        """The product with K = ∂F/∂z at the solution."""
 
     def solve(self, hessian: Product, right: Array) -> Array:
         """K⁺ right."""
 
-    def push(self, function: Function, at: PyTree, change: PyTree) -> PyTree:
+    def push(self, function: Callable[[Part], T], at: Part, change: Part) -> T:
         """A directional derivative, in a form that reverse mode can transpose."""
 
 
 class DenseOptimality:
     def __init__(self, task: Task, outcome: Outcome) -> None:
         self._task, self._outcome = _prepared(task), outcome
-        self.size = len(conditions.unknowns(self._task, outcome))
+        self.size = len(conditions.is_movable(self._task, outcome))
 
     @staticmethod
     def to_differentiate(task: Task) -> Task:
@@ -90,7 +89,7 @@ class DenseOptimality:
 
     def observe(self, task: Task, z: Array) -> Outcome:
         task, outcome = _prepared(task), self._outcome
-        return conditions.observe(task, outcome, *conditions.place(task, outcome, z))
+        return conditions.observe(task, outcome, *conditions.point_at(task, outcome, z))
 
     def hessian(self) -> Product:
         return partial(conditions.times_hessian, self._task, self._outcome)
@@ -100,8 +99,8 @@ class DenseOptimality:
             return solve_by_products(self._task, self._outcome, hessian, right)
         return self._outcome.sensitivity.times(right)
 
-    def push(self, function: Function, at: PyTree, change: PyTree) -> PyTree:
-        return conditions.transposable(self._task, function, at, change)
+    def push(self, function: Callable[[Part], T], at: Part, change: Part) -> T:
+        return conditions.transposable_derivative(self._task, function, at, change)
 
 
 def _prepared(task: Task) -> Task:
@@ -118,37 +117,39 @@ def differentiable(
         return solver(batch)
 
     @partial(solve.defjvp, symbolic_zeros=True)
-    def _(
+    def solve_jvp(
         primals: tuple[Batch[AnyTask]], tangents: tuple[Batch[AnyTask]]
     ) -> tuple[Outcome, Outcome]:
         # JAX runs this rule after the solve's own scope has closed.
         with solver_settings():
-            return with_tangent(solve, kind, primals[0], moves_in(tangents))
+            return with_tangent(solve, kind, primals[0], leaf_tangents(tangents))
 
     return solve
 
 
-def moves_in(tangents: PyTree) -> Moves:
+def leaf_tangents(tangents: object) -> Tangents:
     return [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents)]
 
 
-def no_change(value: Array) -> Array:
-    return cast(Array, SymbolicZero(jax.typeof(value).to_tangent_aval()))
+def zero_tangent(value: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
-def pushed(function: Callable[[PyTree], T], at: PyTree, moves: Moves) -> T:
+def push_forward(function: Callable[[Part], T], at: Part, tangents: Tangents) -> T:
     """The tangent of the function's result."""
-    inputs, changes, with_inputs = _moving(at, moves)
-    return cast(T, jax.jvp(lambda inputs: function(with_inputs(inputs)), (inputs,), (changes,))[1])
+    inputs, changes, with_inputs = _varied_leaves(at, tangents)
+    tangent: T = jax.jvp(lambda inputs: function(with_inputs(inputs)), (inputs,), (changes,))[1]
+    return tangent
 
 
-def _moving(tree: T, moves: Moves) -> tuple[_Leaves, _Leaves, Callable[[_Leaves], T]]:
-    """The leaves that move, their moves, and the tree as a function of those leaves."""
+def _varied_leaves(tree: T, tangents: Tangents) -> tuple[_Leaves, _Leaves, Callable[[_Leaves], T]]:
+    """The leaves that have tangents, those tangents, and the tree as a function of those leaves."""
     leaves, structure = jax.tree.flatten(tree)
-    changes = {i: move for i, move in enumerate(moves) if move is not None and is_inexact(move)}
+    changes = {i: t for i, t in enumerate(tangents) if t is not None and is_inexact(t)}
 
     def with_inputs(inputs: _Leaves) -> T:
-        return cast(T, structure.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        changed: T = structure.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return changed
 
     return {i: leaves[i] for i in changes}, changes, with_inputs
 
@@ -157,31 +158,31 @@ def with_tangent(
     solve: Callable[[Batch[AnyTask]], Outcome],
     kind: type[Optimality[AnyTask]],
     batch: Batch[AnyTask],
-    moves: Moves,
+    tangents: Tangents,
 ) -> tuple[Outcome, Outcome]:
-    """`solve` has this rule itself, which makes derivatives of any order right."""
+    """The outcome and its tangent. `solve` must have this rule too, for higher derivatives."""
     asked = batch.rearranged(kind.to_differentiate)
     outcome = solve(asked)
-    change = tangent_of(kind, batch, moves, outcome)
+    change = tangent_of(kind, batch, tangents, outcome)
     if asked.stacked is batch.stacked:
         return outcome, change
     return replace(outcome, sensitivity=None), replace(change, sensitivity=None)
 
 
 def tangent_of(
-    kind: type[Optimality[AnyTask]], batch: Batch[AnyTask], moves: Moves, outcome: Outcome
+    kind: type[Optimality[AnyTask]], batch: Batch[AnyTask], tangents: Tangents, outcome: Outcome
 ) -> Outcome:
     success = has_derivative(batch.stacked.options, outcome.status)
-    some = jnp.any(success)
+    any_success = jnp.any(success)
 
-    def gated(move: Array | None, is_per_fit: bool) -> Batch[Array] | Array | None:
-        if move is None or move.dtype == jax.dtypes.float0:
+    def gated(tangent: Array | None, is_per_fit: bool) -> Batch[Array] | Array | None:
+        if tangent is None or tangent.dtype == jax.dtypes.float0:
             return None
         if is_per_fit:
-            return Batch.per_fit(jnp.where(_for_rows(success, move), move, 0))
-        return jnp.where(some, move, 0)
+            return Batch.per_fit(jnp.where(_for_rows(success, tangent), tangent, 0))
+        return jnp.where(any_success, tangent, 0)
 
-    gated_moves = listed(map(gated, moves, batch.flags))
+    gated_tangents = listed(map(gated, tangents, batch.flags))
     usable = batch, batch.of_same_fits(outcome)
     if not batch.is_lone:
         donor = jnp.argmax(success)
@@ -191,15 +192,13 @@ def tangent_of(
 
         usable = usable[0].map(without_failures), usable[1].map(without_failures)
     # Where all failed, higher derivatives must pass nothing either.
-    usable = stop_gradient_unless(some, usable)
+    usable = stop_gradient_unless(any_success, usable)
 
-    def masked(task: AnyTask, outcome: Outcome, moves: Moves, ok: Array) -> list[Array]:
-        return [jnp.where(ok, t, 0) for t in _tangents_of_one(kind, task, moves, outcome)]
+    def masked(task: AnyTask, outcome: Outcome, tangents: Tangents, ok: Array) -> list[Array]:
+        return [jnp.where(ok, t, 0) for t in _tangents_of_one(kind, task, tangents, outcome)]
 
-    found = iter(for_each_fit(masked, *usable, gated_moves, batch.of_same_fits(success)))
-    return cast(
-        Outcome, jax.tree.map(lambda a: next(found) if is_inexact(a) else no_change(a), outcome)
-    )
+    found = iter(for_each_fit(masked, *usable, gated_tangents, batch.of_same_fits(success)))
+    return map_leaves(lambda a: next(found) if is_inexact(a) else zero_tangent(a), outcome)
 
 
 def _for_rows(flags: Array, rows: Array) -> Array:
@@ -207,16 +206,16 @@ def _for_rows(flags: Array, rows: Array) -> Array:
 
 
 def _tangents_of_one(
-    kind: type[Optimality[AnyTask]], task: AnyTask, moves: Moves, outcome: Outcome
+    kind: type[Optimality[AnyTask]], task: AnyTask, tangents: Tangents, outcome: Outcome
 ) -> list[Array]:
-    """That of each inexact leaf of the outcome."""
-    (inputs, changes, task_at), optimality = _moving(task, moves), kind(task, outcome)
+    """The tangent of each inexact leaf of the outcome."""
+    (inputs, changes, task_at), optimality = _varied_leaves(task, tangents), kind(task, outcome)
     zero = varying.like(outcome.cost, jnp.zeros(optimality.size, outcome.cost.dtype))
 
-    def reported(z_and_inputs: tuple[Array, dict[int, Array]]) -> list[Array]:
+    def reported(z_and_inputs: tuple[Array, _Leaves]) -> list[Array]:
         seen = optimality.observe(task_at(z_and_inputs[1]), z_and_inputs[0])
         return [leaf for leaf in jax.tree.leaves(seen) if is_inexact(leaf)]
 
     imbalance = optimality.push(lambda i: optimality.conditions(task_at(i), zero), inputs, changes)
     step = linear_solve(optimality.hessian(), -imbalance, optimality.solve)
-    return list(optimality.push(reported, (zero, inputs), (step, changes)))
+    return optimality.push(reported, (zero, inputs), (step, changes))

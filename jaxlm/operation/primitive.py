@@ -13,69 +13,63 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from operator import or_
-from typing import Any, Generic, NamedTuple, cast
+from typing import Any, Generic, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh
+from jax.tree_util import PyTreeDef
 
 from jaxlm import varying
 from jaxlm.batch import devices
-from jaxlm.batch.devices import automatic
+from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.cache import compiled
 from jaxlm.numerics import Array
 from jaxlm.operation import implicit
 from jaxlm.operation.implicit import AnyTask, Optimality
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.task import Outcome
+from jaxlm.pytrees import map_leaves
 from jaxlm.tracing.program import SOLVE
 from jaxlm.tracing.settings import Arithmetic
 
-# The platforms that get the schedule of vector lanes. All others get that of accelerators.
-LANE_PLATFORMS: tuple[str, ...] = ("cpu",)
-
 
 class Kind(NamedTuple, Generic[AnyTask]):
-    """A kind of task, as the operation needs it.
-
-    Attributes:
-        on_cpu: Solves one task or many.
-        on_accelerator: Likewise.
-        outcome_like: The shapes and types of one task's outcome, without a trace of the solver.
-        optimality: For its derivatives.
-        is_closed: Whether it can be traced later, apart from the caller's program.
-        in_the_open: Solves a task that cannot, as a loop that transformations walk through.
-    """
+    """A kind of task, as the operation needs it. Each of its solvers takes one task or many."""
 
     on_cpu: Callable[[Batch[AnyTask]], Outcome]
     on_accelerator: Callable[[Batch[AnyTask]], Outcome]
+    # The shapes and types of one task's outcome, without a trace of the solver.
     outcome_like: Callable[[AnyTask], Outcome]
     optimality: type[Optimality[AnyTask]]
+    # Whether a task can be traced later, apart from the caller's program.
     is_closed: Callable[[AnyTask], bool]
+    # Solves a task that is not closed, as a loop that transformations walk through.
     in_the_open: Callable[[Batch[AnyTask]], Outcome]
 
 
 @dataclass(frozen=True, repr=False)
-class _Call:
+class _Call(Generic[AnyTask]):
     """The primitive's one parameter. `tree` is the structure of the `Batch` of tasks."""
 
-    kind: Kind[Any]
-    tree: Any
+    kind: Kind[AnyTask]
+    tree: PyTreeDef
     arithmetic: Arithmetic
 
     def __repr__(self) -> str:
         return f"<task of {self.tree.num_leaves} arrays>"
 
-    def outcome_like(self, arrays: Sequence[Any]) -> Outcome:
+    def outcome_like(self, arrays: Sequence[Array | ShapedArray]) -> Outcome:
         batch = self.tree.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays)
         front = () if batch.is_lone else (batch.size,)
         with self.arithmetic.scope():
             one = self.kind.outcome_like(batch.one_fit())
-        like: Outcome = jax.tree.map(lambda a: jax.ShapeDtypeStruct(front + a.shape, a.dtype), one)
-        return like
+        return map_leaves(lambda a: jax.ShapeDtypeStruct(front + a.shape, a.dtype), one)
 
 
 solve_p = Primitive(SOLVE)
@@ -83,7 +77,7 @@ solve_p.multiple_results = True
 
 
 def solve(kind: Kind[AnyTask], batch: Batch[AnyTask]) -> Outcome:
-    batch = varying.like(batch, jax.tree.map(jnp.asarray, batch))
+    batch = varying.like(batch, map_leaves(jnp.asarray, batch))
     if not kind.is_closed(batch.stacked):
         return implicit.differentiable(kind.in_the_open, kind.optimality)(batch)
     leaves, tree = jax.tree.flatten(batch)
@@ -93,18 +87,19 @@ def solve(kind: Kind[AnyTask], batch: Batch[AnyTask]) -> Outcome:
     return outcome
 
 
-def _result_types(*arrays: Any, call: _Call) -> list[Any]:
+def _result_types(*arrays: ShapedArray, call: _Call[AnyTask]) -> list[ShapedArray]:
     return [varying.typed_like(a, arrays[0]) for a in jax.tree.leaves(call.outcome_like(arrays))]
 
 
-def _run_now(*arrays: Array, call: _Call) -> list[Array]:
-    """`jit` calls this only where it is disabled."""
+def _run_now(*arrays: Array, call: _Call[AnyTask]) -> list[Array]:
+    """A solve is always bound under `jit`, so this runs only where that is disabled."""
     with jax.disable_jit(False), call.arithmetic.scope():
         return list(jax.tree.leaves(compiled(_solver_of(call.kind))(call.tree.unflatten(arrays))))
 
 
 @cache
 def _solver_of(kind: Kind[AnyTask]) -> Callable[[Batch[AnyTask]], Outcome]:
+    """The same function each time, since compiled code is cached by function."""
     return partial(solve, kind)
 
 
@@ -112,8 +107,11 @@ solve_p.def_abstract_eval(_result_types)
 solve_p.def_impl(_run_now)
 
 
-def _lower(platform: str | None, context: Any, *values: Any, call: _Call) -> Any:
-    solver = call.kind.on_cpu if platform in LANE_PLATFORMS else call.kind.on_accelerator
+def _lower(
+    platform: str | None, context: mlir.LoweringRuleContext, *values: Any, call: _Call[AnyTask]
+) -> Any:
+    is_in_lanes = platform in current_schedule().lane_platforms
+    solver = call.kind.on_cpu if is_in_lanes else call.kind.on_accelerator
 
     def run(*arrays: Array) -> list[Array]:
         batch = call.tree.unflatten(arrays)
@@ -131,7 +129,7 @@ def _on_devices(
     kind: Kind[AnyTask],
     solver: Callable[[Batch[AnyTask]], Outcome],
     batch: Batch[AnyTask],
-    axes: Any,
+    axes: mlir.AxisContext,
 ) -> Outcome:
     """A program for several devices gives each a part of a batch, as if by `shard_map`.
 
@@ -139,8 +137,7 @@ def _on_devices(
     that `codegen.fusion` asks for.
     """
     chosen, size = jax.sharding.get_abstract_mesh(), batch.size
-    is_manual = isinstance(axes, mlir.SPMDAxisContext)
-    if is_manual:
+    if is_manual := isinstance(axes, mlir.SPMDAxisContext):
         count = math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
     else:
         count = axes.num_devices
@@ -148,9 +145,9 @@ def _on_devices(
         return compiled(solver)(batch)
     if is_manual or batch.is_lone or not isinstance(size, int) or not size:
         return compiled(kind.in_the_open)(batch)
-    mesh = jax.sharding.AbstractMesh((count,), ("fits",)) if chosen.empty else automatic(chosen)
+    mesh = AbstractMesh((count,), ("fits",)) if chosen.empty else devices.automatic(chosen)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return cast(Outcome, devices.spread(compiled(solver), batch, mesh))
+        return devices.spread(compiled(solver), batch, mesh)
 
 
 mlir.register_lowering(solve_p, partial(_lower, "cpu"), platform="cpu")
@@ -158,7 +155,7 @@ mlir.register_lowering(solve_p, partial(_lower, None))
 
 
 def _under_vmap(
-    arrays: Sequence[Array], axes: Sequence[int | None], *, call: _Call
+    arrays: Sequence[Array], axes: Sequence[int | None], *, call: _Call[AnyTask]
 ) -> tuple[list[Array], list[int]]:
     mapped = [
         a if axis is None else jnp.moveaxis(a, axis, 0)
@@ -172,8 +169,10 @@ def _under_vmap(
     return results, [0] * len(results)
 
 
-def _as_one_batch(call: _Call, is_mapped: Sequence[bool], arrays: Sequence[Array]) -> list[Array]:
-    """The mapped arrays have the new axis in front. It is merged with that of any batch."""
+def _as_one_batch(
+    call: _Call[AnyTask], is_mapped: Sequence[bool], arrays: Sequence[Array]
+) -> list[Array]:
+    """Merge the new axis, which the mapped arrays have in front, with the axis of any batch."""
     outer = next(a.shape[0] for a, is_new in zip(arrays, is_mapped, strict=True) if is_new)
     batch = call.tree.unflatten(arrays)
     operands = list(zip(arrays, is_mapped, batch.flags, strict=True))
@@ -197,12 +196,12 @@ batching.primitive_batchers[solve_p] = _under_vmap
 
 
 def _under_jvp(
-    arrays: Sequence[Array], tangents: Sequence[Any], *, call: _Call
-) -> tuple[list[Array], list[Any]]:
+    arrays: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, call: _Call[AnyTask]
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     kind, batch = call.kind, call.tree.unflatten(arrays)
-    moves = [None if isinstance(t, ad.Zero) else t for t in tangents]
+    given = [None if isinstance(t, ad.Zero) else t for t in tangents]
     with call.arithmetic.scope():
-        outcome, change = implicit.with_tangent(partial(solve, kind), kind.optimality, batch, moves)
+        outcome, change = implicit.with_tangent(partial(solve, kind), kind.optimality, batch, given)
     changes = [
         ad.Zero(t.aval) if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(change)
     ]

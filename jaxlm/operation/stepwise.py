@@ -9,7 +9,7 @@ the optimum, which a start that is optimal already would otherwise never get.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ from jaxlm.problems.on_host import Noise, host_task, plain_calls
 from jaxlm.problems.summary import with_values
 from jaxlm.problems.task import Task
 from jaxlm.problems.unrolled import SmoothSteps
-from jaxlm.pytrees import PyTree, pytree
+from jaxlm.pytrees import PyTree, map_leaves, pytree
 from jaxlm.tracing.settings import solver_settings
 
 
@@ -71,13 +71,13 @@ def advance(task: Task, memory: Memory | None) -> Paused:
     """
     if not suits_host(task):
         return compiled(_advance_in_trace)(task, memory)
-    memory = jax.tree.map(lambda leaf: np.asarray(leaf)[()], memory)
+    memory = map_leaves(lambda leaf: np.asarray(leaf)[()], memory)
     return ignore_fp_errors(lambda: _advance(host_task(task), memory))()
 
 
 class _OneStep(dense.DenseProblem):
     def __init__(self, task: Task, memory: Memory | None, stalled: Minimum | None = None) -> None:
-        """After a solve that noise has `stalled`, it only begins again, with the same count."""
+        """Given a solve that noise has `stalled`, only evaluate again, and keep its step count."""
         super().__init__(task)
         self._memory, self._stalled = memory, stalled
         if memory is not None and memory.status is None:
@@ -91,7 +91,7 @@ class _OneStep(dense.DenseProblem):
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
         fresh = iteration.evaluated(method, evaluate, self.start, self.input_status())
         if self._stalled is None:
-            return _remembering(fresh, self._memory)
+            return _with_memory(fresh, self._memory)
         return fresh._replace(iterations=self._stalled.iterations, history=self._stalled.history)
 
     def pause(self, state: State[Evaluation]) -> Flag:
@@ -110,7 +110,7 @@ class _OneStep(dense.DenseProblem):
         return type(self)(replace(self.task, start=end.x), None, end)
 
 
-def _remembering(fresh: State[Evaluation], memory: Memory | None) -> State[Evaluation]:
+def _with_memory(fresh: State[Evaluation], memory: Memory | None) -> State[Evaluation]:
     if memory is None:
         return fresh
     at = fresh.current.rescaled(memory.scale)
@@ -148,31 +148,33 @@ def _advance_in_trace(task: Task, memory: Memory | None) -> Paused:
 
 
 @partial(_advance_in_trace.defjvp, symbolic_zeros=True)
-def _(
+def _advance_jvp(
     primals: tuple[Task, Memory | None], tangents: tuple[Task, Memory | None]
 ) -> tuple[Paused, Paused]:
     with solver_settings():
         paused, (task, memory) = _advance_in_trace(*primals), primals
-        moves = implicit.moves_in(tangents)
-        x, cost, scale, damping = implicit.pushed(_as_it_ran, primals, moves)
+        changes = implicit.leaf_tangents(tangents)
+        x, cost, scale, damping = implicit.push_forward(_smooth_step, primals, changes)
         if memory is None or memory.status is not None:
-            optimum = _change_of_optimum(task, implicit.moves_in(tangents[0]), paused)
-            x, cost = select(is_success(cast(Array, paused.memory.status)), optimum, (x, cost))
-    still = jax.tree.map(implicit.no_change, paused.memory)
-    return paused, Paused(x, cost, replace(still, scale=scale, damping=damping))
+            status = paused.memory.status
+            assert status is not None
+            optimum = _tangent_of_optimum(task, implicit.leaf_tangents(tangents[0]), paused, status)
+            x, cost = select(is_success(status), optimum, (x, cost))
+    zeros = map_leaves(implicit.zero_tangent, paused.memory)
+    return paused, Paused(x, cost, replace(zeros, scale=scale, damping=damping))
 
 
-def _as_it_ran(primals: tuple[Task, Memory | None]) -> tuple[Point, Array, Array, PyTree]:
+def _smooth_step(primals: tuple[Task, Memory | None]) -> tuple[Point, Array, Array, PyTree]:
     steps, memory = SmoothSteps(primals[0]), primals[1]
-    state = _remembering(steps.first_state(), memory)
+    state = _with_memory(steps.first_state(), memory)
     state = state if memory is None else steps.step(state)
     return state.current.x, state.current.cost, state.current.scale, state.damping
 
 
-def _change_of_optimum(
-    task: Task, moves: list[Array | None], paused: Paused
+def _tangent_of_optimum(
+    task: Task, changes: implicit.Tangents, paused: Paused, status: Array
 ) -> tuple[Point, Array]:
-    status, norm = cast(Array, paused.memory.status), jnp.sqrt(2 * lax.stop_gradient(paused.cost))
+    norm = jnp.sqrt(2 * lax.stop_gradient(paused.cost))
     end = Minimum(
         x=paused.x,
         norm=norm,
@@ -187,5 +189,5 @@ def _change_of_optimum(
     prepared = lax.stop_gradient(asked).prepare()
     outcome = dense.report(prepared, lax.stop_gradient(end))
     outcome = replace(with_values(prepared, outcome), x=paused.x)
-    change = implicit.tangent_of(implicit.DenseOptimality, Batch(asked), moves, outcome)
+    change = implicit.tangent_of(implicit.DenseOptimality, Batch(asked), changes, outcome)
     return change.x, change.cost

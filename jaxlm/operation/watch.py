@@ -19,7 +19,7 @@ from jaxlm.problems import dense
 from jaxlm.problems.on_host import as_numpy
 from jaxlm.problems.summary import finished
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, map_leaves
 
 _HEADER = "iteration            cost  optimality     damping  gain ratio   step norm"
 
@@ -54,7 +54,7 @@ class Watcher:
     def __init__(self, options: Options, parameters: Callable[[Point], PyTree]) -> None:
         self._verbose, self._parameters = options.verbose, parameters
         self._callback = options.callback and with_callers_warnings(options.callback)
-        # These record the latest step, and keep the callback out of any cache key.
+        # A solve with these options records its latest step, and has no callback in its cache key.
         self.options = replace(options, verbose=True, callback=None)
 
     def __call__(self, state: State[Evaluation]) -> State[Evaluation]:
@@ -76,7 +76,7 @@ class Watcher:
         if self._callback is None:
             return False
         # The callback may change what it is given.
-        x = self._parameters(jax.tree.map(np.array, at))
+        x = self._parameters(map_leaves(np.array, at))
         try:
             return bool(self._callback(Progress(int(steps), x, **entry)))
         except StopIteration:
@@ -108,6 +108,7 @@ class _OneMoreStep(dense.DenseProblem):
 
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
         like = super().first_state(method, evaluate)
+        # `minimize` returns its state without `held`, so the arrays lack that one.
         structure = jax.tree.structure(like._replace(current=replace(like.current, held=None)))
         state: State[Evaluation] = structure.unflatten(self._arrays)
         self._iterations = state.iterations
@@ -118,7 +119,7 @@ class _OneMoreStep(dense.DenseProblem):
 
 
 def solve_in_compiled_steps(task: Task, watcher: Watcher) -> Outcome:
-    """For a task that is too large for the host."""
+    """Watch a task that is too large for the host."""
     task = compiled(Task.prepare)(task)
     arrays = _unstarted(task)
     while True:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlm.extras import warn
 from jaxlm.numerics import Array, HostArray
-from jaxlm.pytrees import PyTree, T, pytree, static
+from jaxlm.pytrees import PyTree, T, map_leaves, pytree, static
 
 Part = TypeVar("Part")
 
@@ -95,7 +95,7 @@ class Batch(Generic[T]):
 
 
 def zipped(*parts: object) -> Batch[tuple[PyTree, ...]]:
-    """One batch of tuples. Here and below, an argument that is no `Batch` is shared."""
+    """One batch of tuples. In this module, all fits share an argument that is no `Batch`."""
     batches = [part if isinstance(part, Batch) else Batch(part) for part in parts]
     stacked = tuple(batch.stacked for batch in batches)
     if all(batch.is_lone for batch in batches):
@@ -151,31 +151,32 @@ def for_each_fit_on_host(
     size = batch.size
     results: T | None = None
     raised: list[int] = []
-    errors: list[Exception] = []
+    first_error: Exception | None = None
 
     def store(found: T, rows: slice | list[int]) -> None:
         for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
             whole[rows] = part
 
-    # Even no fits have results of some shape.
+    # An empty batch runs one made-up fit, to learn the shapes of its results.
     for i in range(max(size, 1)):
         try:
-            found = jax.tree.map(np.asarray, function(*batch.select(partial(_row, index=i))))
+            found = map_leaves(np.asarray, function(*batch.select(partial(_row, index=i))))
         except Exception as error:
             raised.append(i)
-            errors = errors or [error]
+            first_error = error if first_error is None else first_error
         else:
             if results is None:
-                results = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), found)
+                results = map_leaves(lambda a: np.empty((size, *a.shape), a.dtype), found)
             store(found, slice(i, i + 1))
         tick(min(size, 1))
     if results is None:
-        raise errors[0]
+        assert first_error is not None
+        raise first_error
     if raised:
-        store(instead(jax.tree.map(_blank, found)), raised)
+        store(instead(map_leaves(_blank, found)), raised)
         warn(
             f"Your function raised an exception for {len(raised):,} of {size:,} fits, which get no "
-            f"result. The first is row {raised[0]}, with {errors[0]!r}."
+            f"result. The first is row {raised[0]}, with {first_error!r}."
         )
     return results
 

@@ -1,4 +1,4 @@
-"""The optimality conditions, as a function that vanishes at a solution.
+"""The optimality conditions, as a function that vanishes at a solution, and their Jacobian.
 
 With unknowns z = (δ, μ) for the point retract(x, δ) and the multipliers λ + μ,
 
@@ -7,7 +7,8 @@ With unknowns z = (δ, μ) for the point retract(x, δ) and the multipliers λ +
 over the free coordinates and the active constraints; the other entries of F are z itself.
 Coordinates on a bound follow that bound. K = ∂F/∂z is symmetric.
 
-Solving with K, the Jacobian of the optimality conditions, in three sizes.
+There are three ways to solve with K: `unrolled_inverse` for the few parameters of a batch,
+`dense_inverse`, and `solve_by_products` for many parameters.
 
 K holds JᵀJ, so inverting it as it stands would square the condition number. The dense form
 changes to a basis T in which J's columns are orthonormal, and inverts TᵀKT, which is near the
@@ -17,7 +18,6 @@ identity. If K is singular, the minimiser is not unique, and K⁺ gives the deri
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +33,18 @@ from jaxlm.linear.factorizations import jaxlm_axes, jaxlm_eigh, rounding_level, 
 from jaxlm.linear.unrolled import scaled_inverse
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, diagonal, dot, epsilon, norm, safe_divisor
+from jaxlm.problems.batched import Part
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.summary import dispersion, weighted_jacobian, with_values
 from jaxlm.problems.task import Outcome, Task, Uncertainty, free_coordinates
-from jaxlm.pytrees import PyTree
-from jaxlm.tracing.derivatives import Function, columns_of, push, push_explicitly
+from jaxlm.pytrees import T
+from jaxlm.tracing.derivatives import columns_of, push, push_explicitly
+
+# Columns whose norms differ by less than this factor need no preconditioner.
+_EVEN_COLUMNS = 300
 
 
-def unknowns(task: Task, outcome: Outcome) -> Array:
+def is_movable(task: Task, outcome: Outcome) -> Array:
     """Which entries of z can move."""
     free = free_coordinates(task, outcome)
     if task.constraints is None or outcome.multipliers is None:
@@ -48,7 +52,7 @@ def unknowns(task: Task, outcome: Outcome) -> Array:
     return jnp.concatenate([free, task.constraints.active(outcome.multipliers)])
 
 
-def anchor(task: Task, outcome: Outcome) -> Point:
+def _anchor(task: Task, outcome: Outcome) -> Point:
     """The solution, as a function of the bounds and the fixed values that hold it."""
     x, box = outcome.x, task.box
     if box is None:
@@ -58,14 +62,14 @@ def anchor(task: Task, outcome: Outcome) -> Point:
     return replace(x, coordinates=at).with_elements_of(task.start, box.fixed)
 
 
-def place(task: Task, outcome: Outcome, z: Array) -> tuple[Point, Array | None]:
+def point_at(task: Task, outcome: Outcome, z: Array) -> tuple[Point, Array | None]:
     """The point and the multipliers that z stands for."""
-    delta, shift = jnp.split(jnp.where(unknowns(task, outcome), z, 0), [task.start.size])
+    delta, shift = jnp.split(jnp.where(is_movable(task, outcome), z, 0), [task.start.size])
     multipliers = None if outcome.multipliers is None else outcome.multipliers + shift
-    return anchor(task, outcome).retract(delta), multipliers
+    return _anchor(task, outcome).retract(delta), multipliers
 
 
-def derivative(task: Task, function: Function, at: PyTree, change: PyTree) -> PyTree:
+def _derivative(task: Task, function: Callable[[Part], T], at: Part, change: Part) -> T:
     """The directional derivative of a function of the task, by a mode that the task allows."""
     forward = all(rows.forward or not rows.reverse for rows in task.functions)
     if not forward and any("while" in f.function.computation.primitives for f in task.functions):
@@ -73,44 +77,46 @@ def derivative(task: Task, function: Function, at: PyTree, change: PyTree) -> Py
             "This solve cannot be differentiated, as its residual holds a loop with a custom_vjp "
             "rule. For Diffrax, pass adjoint=diffrax.ForwardMode()."
         )
-    return push(function, at, change, forward)
+    tangent: T = push(function, at, change, forward)
+    return tangent
 
 
-def transposable(task: Task, function: Function, at: PyTree, change: PyTree) -> PyTree:
-    """Like `derivative`, for a `change` that reverse mode will run backward."""
+def transposable_derivative(task: Task, function: Callable[[Part], T], at: Part, change: Part) -> T:
+    """Like `_derivative`, for a `change` that reverse mode will run backward."""
     if all(rows.reverse for rows in task.functions):
-        return derivative(task, function, at, change)
-    return push_explicitly(function, at, change)
+        return _derivative(task, function, at, change)
+    tangent: T = push_explicitly(function, at, change)
+    return tangent
 
 
 def times_hessian(task: Task, outcome: Outcome, z: Array) -> Array:
     """K z."""
-    return cast(Array, derivative(task, partial(conditions, task, outcome), jnp.zeros_like(z), z))
+    return _derivative(task, partial(conditions, task, outcome), jnp.zeros_like(z), z)
 
 
-def influence(objective: Objective, residual: Array) -> Array:
+def _influence(objective: Objective, residual: Array) -> Array:
     """The derivative of the cost with respect to the residual."""
     terms = objective.terms(residual, None)
     return residual if terms is None else terms.influence
 
 
 def conditions(task: Task, outcome: Outcome, z: Array) -> Array:
-    movable = unknowns(task, outcome)
-    x = anchor(task, outcome)
+    """F(z)."""
+    movable = is_movable(task, outcome)
+    x = _anchor(task, outcome)
     delta = jnp.where(movable, z, 0)[: x.size]
-    moved, multipliers = place(task, outcome, z)
+    moved, multipliers = point_at(task, outcome, z)
     # Gauss-Newton holds the Jacobians where they are, and so leaves their curvature out.
     at = delta if task.options.derivative == "implicit" else jnp.zeros_like(delta)
 
     def transposed(rows: Objective, vector: Array) -> Array:
-        def function(delta: Array) -> Array:
-            return rows.residual(x.retract(delta))
-
         if rows.reverse:
-            return cast(Array, jax.vjp(function, at)[1](vector)[0])
-        return dot(vector, jax.jacfwd(function)(at))
+            product: Array = jax.vjp(rows.residual_near(x), at)[1](vector)[0]
+            return product
+        return dot(vector, jax.jacfwd(rows.residual_near(x))(at))
 
-    result = transposed(task.objective, influence(task.objective, task.objective.residual(moved)))
+    objective = task.objective
+    result = transposed(objective, _influence(objective, objective.residual(moved)))
     if task.constraints is not None and multipliers is not None:
         rows = task.functions[1]
         result = jnp.concatenate([result - transposed(rows, multipliers), -rows.residual(moved)])
@@ -150,19 +156,15 @@ def has_derivative(options: Options, status: Array) -> Array:
     return is_success(status) | is_unconverged
 
 
-# Columns whose norms differ by less than this factor need no preconditioner.
-_EVEN_COLUMNS = 300
-
-
 def dense_inverse(
     task: Task, outcome: Outcome, factor: Array | None, on_kinks: Array | None
 ) -> ScaledInverse:
-    """`factor` is the triangle of J at the solution, if the solve has left one.
+    """K⁺, for which a coordinate that is on a kink stays there.
 
-    A coordinate that is on a kink stays there.
+    `factor` is the triangular factor of J at the solution, if the solve has left one.
     """
     task = task.with_finite_slopes()
-    movable = unknowns(task, outcome)
+    movable = is_movable(task, outcome)
     movable = movable if on_kinks is None else movable & ~on_kinks
     basis, scale = _whitening(task, outcome, movable, factor)
     basis = basis if on_kinks is None else jnp.where(on_kinks[:, None], 0, basis)
@@ -185,9 +187,9 @@ def _whitening(
     task: Task, outcome: Outcome, movable: Array, factor: Array | None
 ) -> tuple[Array, Array]:
     """T, as a matrix whose rows are still to be divided by the scale that comes with it."""
-    x = anchor(task, outcome)
+    x = _anchor(task, outcome)
     free, active = jnp.split(movable, [x.size])
-    is_short = factor is not None
+    is_triangular = factor is not None
     if factor is None:
         factor = weighted_jacobian(task.objective, *task.objective.linearize(x))
     rows = jnp.where(free[None], factor, 0)
@@ -199,7 +201,7 @@ def _whitening(
     # These rows also make the matrix tall, so that its SVD spans all directions.
     rows = jnp.concatenate([rows, jnp.where(free[None], 0, jnp.eye(x.size, dtype=rows.dtype))])
     scale = safe_divisor(norm(rows))
-    _, values, right = svd(rows / scale[None] if is_short else triangle(rows / scale[None]))
+    _, values, right = svd(rows / scale[None] if is_triangular else triangle(rows / scale[None]))
     cutoff = rounding_level(values, task.rows) * jnp.max(values, initial=1)
     basis = right.T / jnp.where(values > cutoff, values, 1)[None]
     if task.constraints is None:
@@ -226,26 +228,23 @@ def unrolled_inverse(task: Task, outcome: Outcome, scale: Array) -> tuple[Scaled
         units = jnp.eye(len(scale), dtype=scale.dtype)
         hessian = jax.vmap(partial(times_hessian, task.with_finite_slopes(), outcome))(units)
     else:
-        hessian = _entry_by_entry(task, outcome.x)
-    matrix, definite = scaled_inverse(hessian, scale, unknowns(task, outcome))
+        hessian = _hessian_by_entries(task, outcome.x)
+    matrix, definite = scaled_inverse(hessian, scale, is_movable(task, outcome))
     return ScaledInverse(matrix, scale), definite
 
 
-def _entry_by_entry(task: Task, x: Point) -> Array:
+def _hessian_by_entries(task: Task, x: Point) -> Array:
     """K, from sums of which vector lanes leave out the terms that are zero.
 
     All of it is in forward mode, and so needs no finite slopes.
     """
-    objective = task.objective
-    exact = task.options.derivative == "implicit"
-
-    def residual(delta: Array) -> Array:
-        return objective.residual(x.retract(delta))
+    objective, residual = task.objective, task.objective.residual_near(x)
+    is_exact = task.options.derivative == "implicit"
 
     def gradient_terms(delta: Array) -> list[Array]:
-        _, columns = columns_of(residual, delta if exact else jnp.zeros_like(delta))
-        force = influence(objective, residual(delta))
-        return [force * column for column in columns]
+        _, columns = columns_of(residual, delta if is_exact else jnp.zeros_like(delta))
+        influence = _influence(objective, residual(delta))
+        return [influence * column for column in columns]
 
     pairs = lower_pairs(x.size)
 
@@ -265,13 +264,11 @@ def solve_by_products(
     A preconditioner changes which solution has the least norm, so it is used only where needed.
     """
     x = outcome.x
-    residual, pull_back = jax.vjp(
-        lambda delta: task.objective.residual(x.retract(delta)), jnp.zeros_like(x.coordinates)
-    )
+    residual, pull_back = jax.vjp(task.objective.residual_near(x), jnp.zeros_like(x.coordinates))
     norms = estimate_column_norms(lambda vector: pull_back(vector)[0], residual)
-    movable = unknowns(task, outcome)
+    movable = is_movable(task, outcome)
     largest = safe_divisor(jnp.max(jnp.where(movable, norms, 0)))
     norms = jnp.where(movable & (norms > 0), norms, largest)
-    plain = (task.rows < x.size) | (largest <= _EVEN_COLUMNS * jnp.min(norms))
-    scale = jnp.where(movable, jnp.where(plain, largest, norms), 1)
+    is_unscaled = (task.rows < x.size) | (largest <= _EVEN_COLUMNS * jnp.min(norms))
+    scale = jnp.where(movable, jnp.where(is_unscaled, largest, norms), 1)
     return solve_singular(lambda z: times(z / scale) / scale, right / scale) / scale

@@ -26,7 +26,7 @@ from jaxlm.problems.task import Outcome, Task
 
 
 class DenseProblem(Problem):
-    """The task is prepared."""
+    """For a task that has been prepared."""
 
     def __init__(self, task: Task, watch: Watch[Evaluation] | None = None) -> None:
         self.task, self.watch = task, watch
@@ -65,14 +65,14 @@ class DenseProblem(Problem):
             return is_floor_of_bowl(cast(Rows, rows), self.box or Box.unbounded(x), x, direction)
 
     def improved(self, end: Minimum) -> Self | None:
-        """Noise in a plain function stalls a solve, or hides a column. It is run again."""
+        """Solve again if noise in an untraced function caused a stall, or hid a column."""
         if not self.task.objective.is_untraced or not self._may_be_noisy(end):
             return None
         with probing():
             return self if self._finds_noise(end.x) else None
 
     def first_norm(self) -> Array:
-        """That of the residual where the solve began."""
+        """The norm of the residual where the solve began."""
         return norm(self.task.objective.residual(self.start))
 
     def _rows(self) -> Probed:
@@ -90,15 +90,16 @@ class DenseProblem(Problem):
 
 
 def solve(task: Task, watch: Watch[Evaluation] | None = None) -> Outcome:
-    """The task is prepared. The outcome is yet to get the function's values."""
+    """Solve a prepared task. `summary.finished` adds the function's values and the errors."""
     return report(task, *ending(task, watch))
 
 
 def ending(task: Task, watch: Watch[Evaluation] | None = None) -> tuple[Minimum, Array | None]:
-    """Where the solve ends, as plain arrays, and the triangle of J there if it has left one."""
+    """Where the solve ends, as plain arrays, and any triangular factor of J there."""
     end = minimize(DenseProblem(task, watch))
-    is_of_jacobian = isinstance(end.model, QR | PivotedQR) and task.objective.is_plain
-    factor = cast(QR | PivotedQR, end.model).factor if is_of_jacobian else None
+    # Under a loss or for counts, the iteration's weights are not those of the covariance.
+    model = end.model if task.objective.is_plain else None
+    factor = model.factor if isinstance(model, QR | PivotedQR) else None
     return end._replace(state=None), factor
 
 
@@ -111,6 +112,5 @@ def report(task: Task, end: Minimum, factor: Array | None = None) -> Outcome:
     outcome = summarize(task, end, information)
     if not policies.has_sensitivity(task):
         return outcome
-    return replace(
-        outcome, sensitivity=conditions.dense_inverse(task, outcome, factor, end.on_kinks)
-    )
+    inverse = conditions.dense_inverse(task, outcome, factor, end.on_kinks)
+    return replace(outcome, sensitivity=inverse)

@@ -37,18 +37,19 @@ from jaxlm.problems.objective import Objective
 from jaxlm.problems.row_blocks import RowBlocks
 
 # With less of the IRLS weight, a direction that only outliers constrain would have no curvature.
-_LEAST_IRLS_SHARE = 0.02
+_MIN_IRLS_SHARE = 0.02
 # The share of the weakest effect on the residual up to which rounding may excuse an offset.
-_LOUDEST_ROUNDING = 1e-3
+_MAX_ROUNDING_SHARE = 1e-3
 
 Model = TypeVar("Model", bound=LinearModel)
 
 
 def irls_share_after(previous: Previous) -> Array | float:
+    """The share of the IRLS weight, which falls with the relative offset; see `core.rows`."""
     if previous is None:
         return 1.0
     share = previous.relative_offset
-    return where(share < _LEAST_IRLS_SHARE, _LEAST_IRLS_SHARE, where(share < 1, share, 1))
+    return where(share < _MIN_IRLS_SHARE, _MIN_IRLS_SHARE, where(share < 1, share, 1))
 
 
 def weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Array, Array]:
@@ -58,12 +59,12 @@ def weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Ar
     return *terms.whitened(), safe_sqrt(terms.square.sum()), safe_sqrt(terms.squared_influence)
 
 
-def movable_size(x: Point, box: Box | None) -> Array:
-    """The parameters are rounded too, and no step can be finer than that."""
+def movable_magnitude(x: Point, box: Box | None) -> Array:
+    """The size of each coordinate that is not fixed. No step can be finer than its rounding."""
     return x.magnitude() if box is None else where(box.fixed, 0, x.magnitude())
 
 
-def _measured(
+def _model_and_norms(
     model_of: Callable[[Array, Array], Model],
     rows: Rows,
     box: Box | None,
@@ -79,27 +80,24 @@ def _measured(
     columns, errors = jacobian.T, rows.rounding(x)
     if factors is not None:
         columns, errors = columns * factors[None], errors * factors
-    # Not every model can leave out a coordinate that no bound holds.
-    if (
-        previous is not None
-        and previous.held is not None
-        and not is_known_true(all_true(~previous.held))
-    ):
-        columns = where(previous.held[:, None], 0, columns)
-    model, magnitudes, unit = model_of(columns.T, weighted), absolute(columns), epsilon(size)
+    # Coordinates held on a kink lose their columns: some models leave out only those on a bound.
+    held = None if previous is None else previous.held
+    if held is not None and not is_known_true(all_true(~held)):
+        columns = where(held[:, None], 0, columns)
+    model, magnitudes, eps = model_of(columns.T, weighted), absolute(columns), epsilon(size)
 
-    # Through this, any entry of J that is not finite marks the whole evaluation.
-    moved = dot(unit * movable_size(x, box), magnitudes)
+    # The effect of rounding x. Any entry of J that is not finite marks the evaluation through it.
+    from_x = dot(eps * movable_magnitude(x, box), magnitudes)
     # Below the last term, arithmetic underflows.
-    errors = errors + moved + unit * influence + tiny(size) / unit
-    wholes, directions = _normalized(influence, errors)
+    errors = errors + from_x + eps * influence + tiny(size) / eps
+    totals, directions = _normalized(influence, errors)
     lengths = safe_divisor(model.column_norms())
-    by_column = (dot(magnitudes, directions[i]) / lengths * wholes[i] for i in (0, 1))
-    return model, Norms(size, wholes[0], wholes[1], *by_column)
+    by_column = (dot(magnitudes, directions[i]) / lengths * totals[i] for i in (0, 1))
+    return model, Norms(size, totals[0], totals[1], *by_column)
 
 
 def _normalized(*vectors: Array) -> tuple[Sequence[Array], Sequence[Array]]:
-    """The norm and the direction of each."""
+    """The norm and the direction of each vector."""
     if on_host(vectors[0]):
         norms = [norm(vector) for vector in vectors]
         return norms, [vectors[i] / safe_divisor(size) for i, size in enumerate(norms)]
@@ -118,12 +116,13 @@ def dense(
     repairs: bool = True,
 ) -> Evaluation:
     """Form all of J."""
-    return Evaluation.of(x, *_measured(model_of, rows, box, x, previous, repairs), box, previous)
+    model, norms = _model_and_norms(model_of, rows, box, x, previous, repairs)
+    return Evaluation.of(x, model, norms, box, previous)
 
 
 def in_blocks(blocks: RowBlocks, box: Box | None, x: Point, previous: Previous) -> Evaluation:
     """Form J a block of rows at a time."""
-    models, each = blocks.each(partial(_measured, QR.of, repairs=True), box, x, previous)
+    models, each = blocks.each(partial(_model_and_norms, QR.of, repairs=True), box, x, previous)
     whole = models.joined()
     shares = models.norms / safe_divisor(whole.norms)[None]
     model: LinearModel = whole
@@ -148,6 +147,7 @@ def unrolled_model(
             return [*columns, residual]
         return [*columns, terms.influence, terms.weight, terms.square, terms.squared_influence]
 
+    # Index n is the residual or its influence. The next are its weight and its two squares.
     pairs = lower_pairs(n + 1)
     if rows.is_plain:
         *products, square = sum_products(vectors, pairs)
@@ -161,24 +161,22 @@ def unrolled_model(
 def unrolled(rows: Objective, box: Box | None, x: Point, previous: Previous) -> Evaluation:
     """Form only the normal equations, for a few parameters."""
     model, size, influence = unrolled_model(rows, x, irls_share_after(previous))
-    unit = epsilon(size)
-    effects = model.column_norms() * movable_size(x, box)
-    rounding = unit * (jnp.sqrt(jnp.sum(effects**2)) + influence)
+    eps = epsilon(size)
+    effects = model.column_norms() * movable_magnitude(x, box)
+    rounding = eps * (jnp.sqrt(jnp.sum(effects**2)) + influence)
     # Without the rows, the rounding of large ones may only excuse what hardly moves a parameter.
-    column_rounding = jnp.minimum(rounding, unit**0.5 * effects)
+    column_rounding = jnp.minimum(rounding, eps**0.5 * effects)
     weakest = jnp.min(effects if box is None else jnp.where(box.fixed, jnp.inf, effects))
-    excused = jnp.minimum(rounding, _LOUDEST_ROUNDING * (weakest + influence))
+    excused = jnp.minimum(rounding, _MAX_ROUNDING_SHARE * (weakest + influence))
     # Squares that underflowed say nothing; the second pass takes those fits.
-    size = jnp.where(
-        (rounding > jnp.finfo(size.dtype).tiny ** 0.5) & (rounding < jnp.inf), size, jnp.nan
-    )
-    return Evaluation.of(
-        x, model, Norms(size, influence, excused, None, column_rounding), box, previous
-    )
+    is_in_range = (rounding > jnp.finfo(size.dtype).tiny ** 0.5) & (rounding < jnp.inf)
+    size = jnp.where(is_in_range, size, jnp.nan)
+    norms = Norms(size, influence, excused, column_rounding=column_rounding)
+    return Evaluation.of(x, model, norms, box, previous)
 
 
 def _products(rows: Rows, x: Point) -> tuple[Product, Product]:
-    """Those with J and with Jᵀ, without J."""
+    """The products with J and with Jᵀ, without forming J."""
     zero = jnp.zeros_like(x.coordinates)
     _, pull_back = jax.vjp(lambda delta: rows.residual(x.retract(delta)), zero)
     return lambda step: rows.change(x, step), lambda vector: pull_back(vector)[0]
@@ -204,15 +202,13 @@ def matrix_free(rows: Rows, box: Box | None) -> Callable[[Point, Previous], Eval
 
     def evaluate(x: Point, previous: Previous) -> Evaluation:
         residual = rows.residual(x)
-        factors, weighted, size, influence = weigh(
-            residual, rows.terms(residual, irls_share_after(previous))
-        )
+        terms = rows.terms(residual, irls_share_after(previous))
+        factors, weighted, size, influence = weigh(residual, terms)
         factors = jnp.ones_like(residual) if factors is None else factors
         model = MatrixFree.of(operator, x, factors, weighted)
-        effects = lax.stop_gradient(model.column_norms()) * movable_size(x, box)
-        rounding = norm(factors * rows.rounding(x)) + epsilon(size) * (
-            norm(effects) + norm(influence)
-        )
+        effects = lax.stop_gradient(model.column_norms()) * movable_magnitude(x, box)
+        of_rows = norm(factors * rows.rounding(x))
+        rounding = of_rows + epsilon(size) * (norm(effects) + norm(influence))
         return Evaluation.of(x, model, Norms(size, norm(influence), rounding), box, previous)
 
     return evaluate

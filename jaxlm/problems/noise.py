@@ -20,18 +20,16 @@ from jaxlm.pytrees import pytree
 
 # An empty bin with a mean below this would otherwise have the curvature of a barrier, 1/μ, and
 # could pass for converged while the other bins still pull.
-_LEAST_MEAN = 0.1
+_MIN_MEAN = 0.1
 # Some observed curvature tames the step where the mean is far below the count.
-_MOST_EXPECTED = 0.9
+_MAX_EXPECTED_SHARE = 0.9
 
 
 @pytree
 class Data(Observations):
-    """`y` is flat. `broken` marks the points whose x is NaN, which must be missing."""
-
-    y: Array
-    broken: Array | None
-    points: Array | None
+    y: Array  # flat
+    broken: Array | None  # marks the points whose x is NaN, whose y must be missing
+    points: Array | None  # the `count`, once it has been prepared on the host
 
     def prepare(self) -> "Data":
         # In a trace the count is made where it is used, so that no loop has to carry it.
@@ -39,15 +37,14 @@ class Data(Observations):
 
     def count(self) -> Array | None:
         # The stacked sets of a global fit are counted one by one.
-        is_due = self.points is None and self.y.ndim == 1
-        return count_true(self.present()) if is_due else self.points
+        is_uncounted = self.points is None and self.y.ndim == 1
+        return count_true(self.present()) if is_uncounted else self.points
 
     def mean(self) -> Array:
         (total,) = sum_products(lambda: [where(self.known, self.y, 0)], ((0,),))
         parts = 2 if self.y.dtype.kind == "c" else 1
-        return namespace(total).full_like(
-            self.y, parts * total / count_true(self.present()).astype(total.dtype)
-        )
+        mean = parts * total / count_true(self.present()).astype(total.dtype)
+        return namespace(total).full_like(self.y, mean)
 
     @property
     def known(self) -> Array:
@@ -57,22 +54,18 @@ class Data(Observations):
         return self.known.repeat(2) if self.y.dtype.kind == "c" else self.known
 
     def residual(self, values: Array) -> Array:
-        return self.tangent(self._checked(values) - self.y)
+        return self.tangent(self._nan_where_broken(values) - self.y)
 
     def tangent(self, changes: Array) -> Array:
         is_real = changes.dtype == self.y.dtype and changes.dtype.kind == "f"
-        if (
-            is_real
-            and self.points is not None
-            and on_host(self.points)
-            and self.points == len(self.y)
-        ):
+        points = self.points
+        if is_real and points is not None and on_host(points) and points == len(self.y):
             return changes
         # Complex data have two rows for each point, even if the model is real.
         dtype = namespace(changes).result_type(changes, self.y)
         return where(self.known, changes, 0).astype(dtype, copy=False)
 
-    def _checked(self, values: Array) -> Array:
+    def _nan_where_broken(self, values: Array) -> Array:
         return values if self.broken is None else where(self.broken, np.nan, values)
 
 
@@ -93,7 +86,7 @@ class Gaussian(Data):
 @pytree
 class Whitened(Data):
     is_pointwise: ClassVar[bool] = False
-    whitener: Array
+    whitener: Array  # L⁻¹
 
     def tangent(self, changes: Array) -> Array:
         return dot(self.whitener, Data.tangent(self, changes).T).T
@@ -119,21 +112,21 @@ class Poisson(Data):
     is_gaussian: ClassVar[bool] = False
 
     def residual(self, values: Array) -> Array:
-        return self.tangent(self._checked(values))
+        return self.tangent(self._nan_where_broken(values))
 
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms:
         xp, mean, counts = namespace(residual), residual, where(self.known, self.y, 0)
         empty = counts == 0
-        share = counts / where(empty, 1, mean)
-        # Rounding the share once, for both terms, keeps their small difference accurate.
-        half = mean * (1 - share) + counts * xp.log(where(empty, 1, share))
+        ratio = counts / where(empty, 1, mean)
+        # Rounding the ratio once, for both terms, keeps their small difference accurate.
+        half = mean * (1 - ratio) + counts * xp.log(where(empty, 1, ratio))
         deviance = where(mean < 0, np.nan, 2 * where(half < 0, 0, half))
         inverse = 1 / xp.maximum(mean, epsilon(mean) ** 2)
         weight = inverse
         if irls_share is not None:
-            blend = irls_share * _MOST_EXPECTED
-            weight = blend * xp.minimum(inverse, 1 / _LEAST_MEAN) + (1 - blend) * share * inverse
-        return Terms(deviance, 1 - share, weight, deviance)
+            blend = irls_share * _MAX_EXPECTED_SHARE
+            weight = blend * xp.minimum(inverse, 1 / _MIN_MEAN) + (1 - blend) * ratio * inverse
+        return Terms(deviance, influence=1 - ratio, weight=weight, squared_influence=deviance)
 
     def is_valid(self) -> Flag:
         return ~(self.y < 0).any()

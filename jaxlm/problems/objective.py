@@ -1,8 +1,9 @@
 """The user's function as a real residual vector on the tangent space, with its derivatives."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ class Observations:
     """How a function's values become residuals. By default they are the residuals."""
 
     is_gaussian: ClassVar[bool] = True
-    is_pointwise: ClassVar[bool] = True
+    is_pointwise: ClassVar[bool] = True  # whether each row depends on one value alone
 
     def prepare(self) -> "Observations":
         """Do the work that does not depend on the parameters."""
@@ -111,6 +112,10 @@ class Objective(Rows):
     def residual(self, x: Point) -> Array:
         return self._as_residual(self.values(x), x)
 
+    def residual_near(self, x: Point) -> Callable[[Array], Array]:
+        """The residual as a function of the step from `x`."""
+        return lambda step: self.residual(x.retract(step))
+
     def linearize(self, x: Point) -> tuple[Array, Array]:
         if self.jacobian is not None:
             return self.residual(x), self.jacobian(x.parts(), self.data).astype(x.coordinates.dtype)
@@ -121,15 +126,11 @@ class Objective(Rows):
 
     def columns(self, x: Point) -> tuple[Array, list[Array]]:
         """As `linearize`, with each column differentiated alone."""
-        return columns_of(
-            lambda step: self.residual(x.retract(step)), jnp.zeros_like(x.coordinates)
-        )
+        return columns_of(self.residual_near(x), jnp.zeros_like(x.coordinates))
 
     def change(self, x: Point, step: Array) -> Array:
-        zero = jnp.zeros_like(step)
-        return cast(
-            Array, push(lambda delta: self.residual(x.retract(delta)), zero, step, self.forward)
-        )
+        change: Array = push(self.residual_near(x), jnp.zeros_like(step), step, self.forward)
+        return change
 
     def rounding(self, x: Point) -> Array:
         return absolute(self.rounding_tangent(x))

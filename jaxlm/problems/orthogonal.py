@@ -16,7 +16,7 @@ F(u) − u, and takes only steps that bring it nearer. One that does not arrive 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,26 +39,29 @@ from jaxlm.numerics import (
 )
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import HostObjective
+from jaxlm.pytrees import PyTree, map_leaves
 from jaxlm.tracing.proxy import unwrapped, with_proxies
 from jaxlm.tracing.traced import Traced, Untraced
 
-_MOST_STEPS = 100
+# A point that has not arrived by then gives NaN.
+_MAX_STEPS = 100
 # A point has arrived when its step is this multiple of √ε of its distance, whose error is then ε.
 _ARRIVED = 0.01
-_LONGEST_STRIDE = 20.0
+# The secant may lengthen a step by at most this factor.
+_MAX_STRIDE = 20.0
 
 
 class Points(NamedTuple):
     """The data of an orthogonal fit. `sigma_x` is None for an array of x that is exact."""
 
-    x: list[Any]
-    sigma_x: list[Any]
-    y: Any
-    sigma: Any
+    x: list[Array]
+    sigma_x: list[Array | None]
+    y: Array
+    sigma: Array | None
 
 
-class _Linear(NamedTuple):
-    """The points at u. All arrays but the residual have the predictors along their first axis."""
+class _Linearized(NamedTuple):
+    """u, r and g for all points. In u and g, the predictors lie along the first axis."""
 
     u: Array
     residual: Array
@@ -66,11 +69,12 @@ class _Linear(NamedTuple):
 
     @property
     def square(self) -> Array:
+        """r² + ‖u‖²."""
         return self.residual**2 + (self.u**2).sum(0)
 
     @property
     def offset(self) -> Array:
-        """e."""
+        """e = r − g·u."""
         return self.residual - (self.slopes * self.u).sum(0)
 
     @property
@@ -83,29 +87,32 @@ class _Linear(NamedTuple):
         return -self.slopes * (self.offset * self.weight)[None] - self.u
 
 
-class _Place(NamedTuple):
+class _Measured(NamedTuple):
     """The points at u, with their steps, their distances, and the rounding errors of those."""
 
-    at: _Linear
+    at: _Linearized
     step: Array
     distance: Array
     rounding: Array
 
     def is_within(self, share: float) -> Array:
-        """Beside a steep curve, a point that has not moved is far more distant than it will be."""
+        """Whether the step is within this share of the distance that the point will end at.
+
+        Its present distance would not do: beside a steep curve, that is far greater at first.
+        """
         nearest = absolute(self.at.offset) * self.at.weight**0.5
         return (self.step**2).sum(0) ** 0.5 <= share * nearest + self.rounding
 
 
-class _Approach(NamedTuple):
-    held: _Place
+class _Search(NamedTuple):
+    best: _Measured
     stride: Array  # the multiple of its step that each point tries next
     is_moving: Array
     steps: Array
 
 
-def _like_x(rows: Array, points: Points) -> list[Array]:
-    """The arrays of x, with these rows in place of those that have errors."""
+def _unstacked(rows: Array, points: Points) -> list[Array]:
+    """The arrays of x, with these rows in point of those that have errors."""
     arrays, first = [], 0
     for x, sigma in zip(points.x, points.sigma_x, strict=True):
         count = 0 if sigma is None else x.size // rows.shape[1]
@@ -115,11 +122,11 @@ def _like_x(rows: Array, points: Points) -> list[Array]:
 
 
 def _with_slopes(
-    function: Traced, parts: list[Any], points: Points, x: Array
+    function: Traced, parts: list[PyTree], points: Points, x: Array
 ) -> tuple[Array, Array]:
     """The model's values at the rows x, and its slope along each row."""
     call = partial(with_proxies, function.call) if isinstance(function, Untraced) else function
-    values, push = jax.linearize(lambda x: call(parts, _like_x(x, points)).ravel(), x)
+    values, push = jax.linearize(lambda x: call(parts, _unstacked(x, points)).ravel(), x)
     axes = np.eye(len(x), dtype=x.dtype)[:, :, None]
     return values, jnp.stack([push(jnp.broadcast_to(axis, x.shape)) for axis in axes])
 
@@ -128,29 +135,27 @@ _with_slopes_on_host = for_host(_with_slopes)
 
 
 def _with_differences(
-    function: Traced, parts: list[Any], points: Points, x: Array, sigma_x: Array
+    function: Traced, parts: list[PyTree], points: Points, x: Array, sigma_x: Array
 ) -> tuple[Array, Array]:
+    """`_with_slopes` by central differences."""
+
     def values(x: Array) -> Array:
-        return np.ravel(function(parts, _like_x(x, points)))
+        return np.ravel(function(parts, _unstacked(x, points)))
 
     span = safe_divisor(np.ptp(x, axis=1, keepdims=True))
-    steps = (
-        epsilon(x) ** (1 / 3)
-        * np.clip(absolute(x), np.minimum(sigma_x, span), span)
-        * (sigma_x != 0)
-    )
+    scale = np.clip(absolute(x), np.minimum(sigma_x, span), span)
+    steps = epsilon(x) ** (1 / 3) * scale * (sigma_x != 0)
     ends = [(x + axis * steps, x - axis * steps) for axis in np.eye(len(x))[:, :, None]]
-    return values(x), np.array(
-        [(values(a) - values(b)) / safe_divisor((a - b).sum(0)) for a, b in ends]
-    )
+    slopes = ((values(a) - values(b)) / safe_divisor((a - b).sum(0)) for a, b in ends)
+    return values(x), np.array(list(slopes))
 
 
 class _Distances:
     """The model of one fit as a function of u, over the flattened points."""
 
-    def __init__(self, function: Traced, parts: list[Any], points: Points) -> None:
-        xp, self._function, self._parts, self._points = namespace(points), function, parts, points
-        self.known, count = points.y == points.y, len(points.y)
+    def __init__(self, function: Traced, parts: list[PyTree], points: Points) -> None:
+        self._function, self._parts, self._points = function, parts, points
+        xp, count, self.known = namespace(points), len(points.y), points.y == points.y
         self.y = where(self.known, points.y, 0)
         self.sigma = (
             xp.ones_like(self.y) if points.sigma is None else where(self.known, points.sigma, 1)
@@ -163,12 +168,12 @@ class _Distances:
     def shifts(self, u: Array) -> list[Array]:
         """δ, for each array of x."""
         zeros = [namespace(u).zeros(x.shape, u.dtype) for x in self._points.x]
-        return _like_x(self.sigma_x * u, self._points._replace(x=zeros))
+        return _unstacked(self.sigma_x * u, self._points._replace(x=zeros))
 
     def moved(self, u: Array) -> list[Array]:
-        return _like_x(self.x + self.sigma_x * u, self._points)
+        return _unstacked(self.x + self.sigma_x * u, self._points)
 
-    def at(self, u: Array) -> _Linear:
+    def at(self, u: Array) -> _Linearized:
         given = self._function, self._parts, self._points, self.x + self.sigma_x * u
         if not on_host(u):
             values, slopes = _with_slopes(*given)
@@ -177,39 +182,38 @@ class _Distances:
         else:
             values, slopes = _with_slopes_on_host(*given)
         scaled = where(self.sigma_x != 0, slopes, 0) * (self.sigma_x / self.sigma[None])
-        return _Linear(u, where(self.known, (values - self.y) / self.sigma, 0), scaled)
+        return _Linearized(u, where(self.known, (values - self.y) / self.sigma, 0), scaled)
 
-    def nearest(self) -> tuple[_Linear, Array]:
+    def nearest(self) -> tuple[_Linearized, Array]:
         """Where each point is nearest to the curve, and whether that was found."""
-        xp, unit = namespace(self.y), epsilon(self.y)
+        xp, eps = namespace(self.y), epsilon(self.y)
         of_y, of_x = absolute(self.y) / self.sigma, absolute(self.x) / safe_divisor(self.sigma_x)
 
-        def measured(at: _Linear) -> _Place:
-            rounding = 4 * unit * (of_y + (absolute(at.slopes) * of_x).sum(0)) * at.weight**0.5
-            return _Place(at, at.step, at.square**0.5, rounding)
+        def measured(at: _Linearized) -> _Measured:
+            rounding = 4 * eps * (of_y + (absolute(at.slopes) * of_x).sum(0)) * at.weight**0.5
+            return _Measured(at, at.step, at.square**0.5, rounding)
 
-        def advance(state: _Approach) -> _Approach:
-            held, stride, is_moving, steps = state
-            trial = measured(
-                self.at(held.at.u + where(is_moving[None], stride[None] * held.step, 0))
-            )
-            length, rest = ((held.step * place.step).sum(0) for place in (held, trial))
-            highest = held.distance * (1 + 2 * unit) + 2 * held.rounding
+        def advance(state: _Search) -> _Search:
+            best, stride, is_moving, steps = state
+            step = where(is_moving[None], stride[None] * best.step, 0)
+            trial = measured(self.at(best.at.u + step))
+            length, rest = ((best.step * point.step).sum(0) for point in (best, trial))
+            highest = best.distance * (1 + 2 * eps) + 2 * best.rounding
             is_nearer = is_moving & (trial.distance <= highest) & (rest == rest)
             # Rounding, or noise in the model, leaves a step that no longer shrinks.
-            is_stuck = held.is_within(unit ** (1 / 3)) & ~(is_nearer & (abs(rest) < length / 2))
+            is_stuck = best.is_within(eps ** (1 / 3)) & ~(is_nearer & (abs(rest) < length / 2))
             secant = stride * length / xp.maximum(length - rest, length / 4 + (length == 0))
-            stride = where(is_nearer, xp.minimum(secant, _LONGEST_STRIDE), stride / 4)
+            stride = where(is_nearer, xp.minimum(secant, _MAX_STRIDE), stride / 4)
             flags = is_nearer, is_nearer[None]
-            held = jax.tree.map(lambda a, b: where(flags[a.ndim - 1], a, b), trial, held)
-            is_moving = is_moving & ~is_stuck & ~held.is_within(_ARRIVED * unit**0.5)
-            return _Approach(held, stride, is_moving, steps + 1)
+            best = map_leaves(lambda a, b: where(flags[a.ndim - 1], a, b), trial, best)
+            is_moving = is_moving & ~is_stuck & ~best.is_within(_ARRIVED * eps**0.5)
+            return _Search(best, stride, is_moving, steps + 1)
 
         start = measured(self.at(xp.zeros_like(self.x)))
-        is_moving = xp.isfinite(start.step).all(0) & ~start.is_within(_ARRIVED * unit**0.5)
-        first = _Approach(start, xp.ones_like(self.y), is_moving, xp.int32(0))
-        end = while_loop(lambda s: s.is_moving.any() & (s.steps < _MOST_STEPS), advance, first).held
-        return end.at, end.is_within(unit ** (1 / 3))
+        is_moving = xp.isfinite(start.step).all(0) & ~start.is_within(_ARRIVED * eps**0.5)
+        first = _Search(start, xp.ones_like(self.y), is_moving, xp.int32(0))
+        end = while_loop(lambda s: s.is_moving.any() & (s.steps < _MAX_STEPS), advance, first).best
+        return end.at, end.is_within(eps ** (1 / 3))
 
     def curvature(self, u: Array) -> Array:
         """For each point, 1 − ∂F/∂u; the identity where that is singular."""
@@ -221,17 +225,17 @@ class _Distances:
 
 
 def distances_in_trace(
-    function: Traced, parts: list[Any], points: Points
+    function: Traced, parts: list[PyTree], points: Points
 ) -> tuple[Array, list[Array]]:
     """The prediction y + σR, and the shifts δ."""
     parts, points = unwrapped((parts, points))
     dtype = jax.tree.leaves(parts)[0].real.dtype
-    points = jax.tree.map(lambda a: jnp.asarray(a, dtype if a.dtype.kind == "f" else None), points)
+    points = map_leaves(lambda a: jnp.asarray(a, dtype if a.dtype.kind == "f" else None), points)
     distances = _Distances(function, parts, points)
-    still = _Distances(*lax.stop_gradient((function, parts, points)))
-    end, is_found = still.nearest()
+    constant = _Distances(*lax.stop_gradient((function, parts, points)))
+    end, is_found = constant.nearest()
     # One step of Newton's method gives u its derivative, which R needs for its second.
-    step, matrix = distances.at(end.u).step, still.curvature(end.u)
+    step, matrix = distances.at(end.u).step, constant.curvature(end.u)
     if len(step) == 1:
         step = step / matrix[None, :, 0, 0]
     else:
@@ -242,13 +246,13 @@ def distances_in_trace(
 
 
 def distances_on_host(
-    model: Objective, parts: list[Any], points: Points
+    model: Objective, parts: list[PyTree], points: Points
 ) -> tuple[Array, list[Array], Callable[[Point, Box], Array]]:
-    """The distances, and a way to their Jacobian, which is the model's at x + δ, scaled."""
+    """y + σR, δ, and a function for the Jacobian of the first: the model's at x + δ, scaled."""
     function = model.function
     if not isinstance(function, Untraced):
         dtype = function.computation.result.dtype
-        parts, points = jax.tree.map(partial(_narrowed, dtype), (parts, points))
+        parts, points = map_leaves(partial(_narrowed, dtype), (parts, points))
     distances = _Distances(function, parts, points)
     end, is_found = distances.nearest()
 
@@ -261,6 +265,6 @@ def distances_on_host(
     return distances.y + distances.sigma * distance, distances.shifts(end.u), jacobian
 
 
-def _narrowed(dtype: np.dtype[Any], array: Array) -> Array:
+def _narrowed(dtype: np.dtype[np.generic], array: Array) -> Array:
     kinds = {"f": dtype, "c": np.result_type(dtype, 1j)}
     return np.asarray(array, kinds.get(array.dtype.kind))

@@ -29,15 +29,15 @@ _DENSE_MODELS: dict[str, Callable[[Array, Array], LinearModel]] = {
     "cg": MatrixFree.of_matrix,
 }
 
-# Up to so many parameters, a factorization costs little beside the Jacobian.
+# Up to this many parameters, a factorization costs little beside the Jacobian.
 _FEW_PARAMETERS = 200
-# Beyond these sizes of J and of the matrix to factor, products with J are the better buy.
-_LARGEST_JACOBIAN = 30_000_000
-_LARGEST_FACTOR = 1500
-
-# From this size, J no longer fits in cache, and blocks of rows are faster.
+# If J has more entries, products with it are cheaper than holding it.
+_MAX_JACOBIAN_ENTRIES = 30_000_000
+# If the matrix to factor has more rows, conjugate gradients are cheaper.
+_MAX_FACTOR_SIZE = 1500
+# From this many entries on, J no longer fits in cache, and blocks of rows are faster.
 _LONG_JACOBIAN = 30_000
-
+# The customary start, at which the first step is nearly Gauss-Newton's.
 _INITIAL_DAMPING = 1e-3
 
 
@@ -46,8 +46,8 @@ def linear_solver(task: Task) -> str:
     if options.linear_solver is not None:
         return options.linear_solver
     if columns > _FEW_PARAMETERS and options.damping != "trust_region":
-        fits = rows * columns <= _LARGEST_JACOBIAN and min(rows, columns) <= _LARGEST_FACTOR
-        if not fits and task.objective.reverse and task.objective.jacobian is None:
+        is_large = rows * columns > _MAX_JACOBIAN_ENTRIES or min(rows, columns) > _MAX_FACTOR_SIZE
+        if is_large and task.objective.reverse and task.objective.jacobian is None:
             return "cg"
         if columns >= 2 * rows:
             return "residual_space"

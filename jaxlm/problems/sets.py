@@ -1,54 +1,87 @@
-"""The fits of a batch as one objective, with the flat coordinates of `linear.arrow`."""
+"""A global fit: many data sets with some parameters in common, as one `Problem`.
+
+Its coordinates are the flat ones of `linear.arrow`: each local parameter for all sets in turn, and
+then the shared ones. Its linear model is put together from the normal equations of each set.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from operator import attrgetter, itemgetter
-from typing import cast
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.codegen.cache import for_host
 from jaxlm.core.bounds import Box
+from jaxlm.core.checks import Probed
+from jaxlm.core.damping import Nielsen
+from jaxlm.core.differences import repaired
+from jaxlm.core.evaluation import Evaluation, Norms, Previous
+from jaxlm.core.iteration import Evaluate, Method
+from jaxlm.core.minimize import minimize
+from jaxlm.core.options import history_length
+from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import IrlsShare, Probe, Terms
-from jaxlm.linear.arrow import flat
+from jaxlm.core.status import Status, first_status
+from jaxlm.core.stopping import UntilOptimalOrStalled
+from jaxlm.linear.arrow import Arrow, flat, in_cache
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, Flag, HostArray, namespace, norm, on_host, probing
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    HostArray,
+    diagonal,
+    dot,
+    epsilon,
+    namespace,
+    norm,
+    on_host,
+    probing,
+    safe_sqrt,
+    where,
+)
+from jaxlm.problems import evaluators, policies, summary
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host, zipped
+from jaxlm.problems.dense import DenseProblem
+from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective, terms_of
 from jaxlm.problems.on_host import HostObjective, PlainCalls, plain_calls
-from jaxlm.problems.task import Task
-from jaxlm.pytrees import PyTree, T, pytree, static
+from jaxlm.problems.task import Errors, Outcome, Task, Uncertainty, free_coordinates
+from jaxlm.pytrees import T, map_leaves, pytree, static
+
+# The tightest default. Each set passes the test on its own rows, so the slowest decides the time.
+_MIN_TOLERANCE = 1e-9
+# As in a batch, damping may vanish faster than Nielsen's third.
+_FASTEST_DECAY = 0.1
 
 
 @pytree
 class Sets(Objective):
-    """Its other fields are those of one set's objective, stacked as in a `Batch`.
+    """The objective of all sets. The inherited fields are one set's, stacked as in a `Batch`."""
 
-    Attributes:
-        is_per_set: Which of their arrays differ from set to set.
-        order: The coordinates of one set: first its own, then those that are shared.
-        shared: How many of them are.
-        count: How many sets there are.
-        slots: Those of one set's parameters.
-        hosts: For a function that is not traced, the objective of each set. They remember noise.
-    """
-
-    is_per_set: tuple[bool, ...] = static(default=())
-    order: tuple[int, ...] = static(default=())
-    shared: int = static(default=0)
-    count: int = static(default=0)
-    slots: tuple[Slot, ...] = static(default=())
+    is_per_set: tuple[bool, ...] = static(default=())  # for each of the inherited arrays
+    order: tuple[int, ...] = static(default=())  # one set's coordinates: its own, then the shared
+    shared: int = static(default=0)  # the number of shared coordinates
+    count: int = static(default=0)  # the number of sets
+    slots: tuple[Slot, ...] = static(default=())  # the layout of one set's parameters
+    # For a function that is not traced, the objective of each set, which remembers its noise.
     hosts: tuple[HostObjective, ...] = static(default=())
 
     @property
+    def own(self) -> int:
+        """The number of coordinates that each set has to itself."""
+        return len(self.order) - self.shared
+
+    @property
     def objectives(self) -> Batch[Objective]:
-        """The objective of each set."""
         own = Objective(**{field.name: getattr(self, field.name) for field in fields(Objective)})
         return Batch(own, self.is_per_set)
 
     def by_set(self, vector: Array) -> Array:
-        """A flat vector with a row for each set."""
+        """A flat vector as a matrix with a row for each set."""
         xp, own = namespace(vector), len(vector) - self.shared
         common = xp.broadcast_to(vector[own:, None], (self.shared, self.count))
         return self.in_users_order(xp.concatenate([vector[:own].reshape(-1, self.count), common])).T
@@ -60,17 +93,17 @@ class Sets(Objective):
         return Batch.per_fit(Point(self.by_set(x.coordinates), (), self.slots))
 
     def boxes(self, box: Box | None) -> Batch[Box | None]:
-        return Batch.per_fit(jax.tree.map(self.by_set, box))
+        return Batch.per_fit(map_leaves(self.by_set, box))
 
     def on_host(self, like: Point, box: Box | None) -> "Sets":
-        """Ready for plain calls, if it needs those."""
+        """With `hosts`, if the function is not traced."""
         if not self.is_untraced:
             return self
         batch = zipped(self.objectives, self.points(like), self.boxes(box))
         ones = (batch.select(itemgetter((i, ...))) for i in range(self.count))
         return replace(self, hosts=tuple(HostObjective.of(*one) for one in ones))
 
-    def for_each(self, function: Callable[..., T], x: Point, *rest: PyTree) -> T:
+    def for_each(self, function: Callable[..., T], x: Point, *rest: object) -> T:
         """`function(rows, x, *rest)` for each set, with its own prepared objective and point."""
         if not self.hosts:
             return for_sets(function, self.objectives, self.points(x), *rest)
@@ -83,12 +116,11 @@ class Sets(Objective):
         return [calls for calls in map(plain_calls, self.hosts) if calls]
 
     def finds_noise(self, start: Point, end: Point) -> bool:
-        """In any set; see `PlainCalls`."""
+        """Whether the function of any set is noisy; see `PlainCalls`."""
 
         def is_noisy(rows: Objective, end: Point, start: Point) -> bool:
-            return cast(PlainCalls, plain_calls(rows)).finds_noise(
-                rows, norm(rows.residual(start)), end
-            )
+            calls = plain_calls(rows)
+            return calls is not None and calls.finds_noise(rows, norm(rows.residual(start)), end)
 
         return bool(np.any(self.for_each(is_noisy, end, self.points(start))))
 
@@ -98,7 +130,7 @@ class Sets(Objective):
     def values(self, x: Point) -> None:
         return None
 
-    def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
+    def probe(self, norms: Probe, *arguments: object) -> tuple[Array, ...]:
         with probing():
             return norms(self, *arguments)
 
@@ -108,36 +140,28 @@ class Sets(Objective):
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
         if self.is_plain:
             return None
-        rows, weights = (
-            Batch.per_fit(residual.reshape(self.count, -1)),
-            (self.objectives.rearranged(attrgetter("observations")), self.loss),
-        )
-        terms = (_terms_on_host if on_host(residual) else _terms)(*weights, rows, irls_share)
+        rows = Batch.per_fit(residual.reshape(self.count, -1))
+        observations = self.objectives.rearranged(attrgetter("observations"))
+        of_sets = _terms_on_host if on_host(residual) else _terms
+        terms = of_sets(observations, self.loss, rows, irls_share)
         return terms and Terms(*(part.ravel() for part in terms))
 
     def is_valid(self) -> Flag:
         if namespace(self.observations) is np:
             return Objective.is_valid(self)
-        return for_each_fit(_is_valid, self.objectives).all()
-
-
-def _is_valid(rows: Objective) -> Flag:
-    return rows.prepare().is_valid()
+        return jnp.all(for_each_fit(lambda rows: rows.prepare().is_valid(), self.objectives))
 
 
 def _residual(rows: Objective, x: Point) -> Array:
     return rows.residual(x)
 
 
-def _terms(*arguments: PyTree) -> Terms | None:
-    return for_each_fit(terms_of, *arguments)
-
-
+_terms = partial(for_each_fit, terms_of)
 _terms_on_host = for_host(_terms)
 
 
 def for_sets(
-    function: Callable[..., T], rows: Batch[Objective], x: Batch[Point], *rest: PyTree
+    function: Callable[..., T], rows: Batch[Objective], x: Batch[Point], *rest: object
 ) -> T:
     """`function(rows, x, *rest)` for each set, whose objective is prepared first."""
     call = _prepared_on_host if namespace(x) is np else _prepared
@@ -145,7 +169,7 @@ def for_sets(
     return found
 
 
-def _prepared(function: Callable[..., T], rows: Batch[Objective], *rest: PyTree) -> T:
+def _prepared(function: Callable[..., T], rows: Batch[Objective], *rest: object) -> T:
     return for_each_fit(lambda rows, *rest: function(rows.prepare(), *rest), rows, *rest)
 
 
@@ -172,3 +196,154 @@ def joined(batch: Batch[Task], is_shared: HostArray) -> Task:
     box = task.box and Box(flattened(task.box.lower, xp.max), flattened(task.box.upper, xp.min))
     start = Point.of_vector(flattened(task.start.coordinates, xp.nanmedian))
     return replace(task, objective=sets, start=start, box=box, errors=None, mesh=None)
+
+
+def sets_of(task: Task) -> Sets:
+    assert isinstance(task.objective, Sets)
+    return task.objective
+
+
+def data_of(objective: Objective) -> Array:
+    assert isinstance(objective.observations, Data)
+    return objective.observations.y
+
+
+class System(NamedTuple):
+    """The normal equations of one set, or stacked for all."""
+
+    matrix: Array  # [JᵀJ Jᵀr]
+    norm: Array  # √(2 cost)
+    influence: Array  # see `Norms`
+
+
+def system_of_set(rows: Objective, x: Point, box: Box | None, irls_share: IrlsShare) -> System:
+    # The errors of a fit are differentiated, which a repair cannot be.
+    is_differentiated = rows.slope_at_zero == 0
+    residual, jacobian = rows.linearize(x) if is_differentiated else repaired(rows, box, x)
+    terms = rows.terms(residual, irls_share)
+    factors, weighted, size, influence = evaluators.weigh(residual, terms)
+    columns = jacobian.T if factors is None else jacobian.T * factors[None]
+    augmented = namespace(columns).concatenate([columns, weighted[None]])
+    return System(dot(columns, augmented.T), size, norm(influence))
+
+
+def _untraced_rounding(rows: Objective, x: Point) -> Array:
+    """The rounding error of a set's residual, with any noise that was found in its function."""
+    terms, errors = rows.terms(rows.residual(x), 1.0), rows.rounding(x)
+    return norm(errors if terms is None else errors * terms.whitened()[0])
+
+
+class GlobalProblem(DenseProblem):
+    """For a task that `joined` has made."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.sets, y = sets_of(task), data_of(task.objective)
+        # For each set, the real rows that hold a datum.
+        self._data_counts = (y == y).sum(1, dtype=np.int32) * (task.rows // y.shape[1])
+
+    @property
+    def tolerance(self) -> float:
+        tolerance = policies.tolerance(self.task)
+        if self.task.options.tolerance is not None:
+            return tolerance
+        resolved = (calls.least_tolerance for calls in self.sets.plain_calls())
+        return max(tolerance, _MIN_TOLERANCE, *resolved)
+
+    def method(self, rows: Probed) -> Method[Evaluation]:
+        options = self.task.options
+        return Method(
+            Feasible(self.box, rounds=None),
+            Nielsen(policies.initial_damping(options), _FASTEST_DECAY),
+            UntilOptimalOrStalled(self.tolerance, options.max_iterations),
+            history_length(options),
+        )
+
+    def evaluator(self, rows: Probed) -> Evaluate:
+        return self._evaluate
+
+    def input_status(self) -> Array:
+        sets, counts, xp = self.sets, self._data_counts, namespace(self.start)
+        own, box = sets.own, self.box or Box.unbounded(self.start)
+        movable = ~sets.by_set(box.fixed)[:, np.array(sets.order)]
+        needed = xp.minimum(counts, movable[:, :own].sum(1)).sum() + movable[0, own:].sum()
+        too_few = counts.sum() < xp.maximum(needed, 1), Status.TOO_FEW_POINTS
+        return xp.int32(first_status(too_few, otherwise=self.task.input_status()))
+
+    def accurate_step(self, rows: Probed) -> None:
+        """The sets have no J as a whole."""
+
+    def box_around(self, x: Point) -> Box:
+        """The parameters of a set without data have no effect, and need no probe to show it."""
+        sets, xp, box = self.sets, namespace(self.start), self.box or Box.unbounded(x)
+        is_empty = xp.broadcast_to(self._data_counts[None] == 0, (sets.own, sets.count))
+        is_idle = flat(is_empty, xp.zeros(sets.shared, bool))
+        return Box(*(where(is_idle, x.coordinates, side) for side in (box.lower, box.upper)))
+
+    def systems(self, x: Point, irls_share: IrlsShare) -> System:
+        return self.sets.for_each(system_of_set, x, self.sets.boxes(self.box), irls_share)
+
+    def ordered_systems(self, x: Point, irls_share: IrlsShare) -> System:
+        """`systems`, with the matrices as `Arrow.of` takes them: in `Sets.order`, and sets last."""
+        if irls_share is not None:
+            irls_share = namespace(irls_share).asarray(irls_share, x.coordinates.dtype)
+        found, order = self.systems(x, irls_share), np.array(self.sets.order)
+        entries = order[:, None], np.r_[order, -1][None]
+        (matrix,) = in_cache(lambda some: [some[entries].copy()], found.matrix.transpose(1, 2, 0))
+        return found._replace(matrix=matrix)
+
+    def solve(self) -> Outcome:
+        end = minimize(self)
+        assert isinstance(end.model, Arrow)
+        return summary.summarize(self.task, end, end.model.information)
+
+    def with_errors(self, whole: Outcome, errors: Errors) -> Outcome:
+        """Add the errors, and give them and the coordinates a row for each set."""
+        sets, x = self.sets, whole.x
+        matrices, norms, _ = self.ordered_systems(x, None)
+        known = Arrow.of(matrices, sets.shared).information(free_coordinates(self.task, whole))
+        spread = norm(norms)
+        if sets.loss is not None:
+            spread = summary.dispersion_of(sets.for_each(summary.dispersion_sums, x).sum(0))
+        uncertainty = Uncertainty(known, spread, self._data_counts.sum(dtype=np.int32) - known.rank)
+        asked = replace(self.task, errors=errors)
+        found = summary.with_errors(asked, replace(whole, uncertainty=uncertainty))
+        assert found.stderr is not None and found.covariance is not None
+        covariance = sets.in_users_order(sets.in_users_order(found.covariance).swapaxes(0, 1))
+        return replace(
+            found,
+            x=Point(sets.by_set(x.coordinates), (), sets.slots),
+            active_bounds=None if whole.active_bounds is None else sets.by_set(whole.active_bounds),
+            stderr=sets.in_users_order(found.stderr).T,
+            covariance=covariance.T,
+        )
+
+    def _evaluate(self, x: Point, previous: Previous) -> Evaluation:
+        sets, irls_share = self.sets, evaluators.irls_share_after(previous)
+        matrices, norms, influences = self.ordered_systems(x, irls_share)
+        model, xp = Arrow.of(matrices, sets.shared), namespace(norms)
+        own, common = model.split(evaluators.movable_magnitude(x, self.box))
+        squares = diagonal(matrices)
+        effects = (squares[: len(own)] * own**2).sum(0) + (squares[len(own) :] * common**2).sum(0)
+        roundings = epsilon(norms) * (safe_sqrt(effects) + influences)
+        if sets.hosts:
+            roundings = roundings + sets.for_each(_untraced_rounding, x)
+
+        def by_column(of_sets: Array) -> Array:
+            local = xp.broadcast_to(of_sets[None], own.shape)
+            return flat(local, xp.full(sets.shared, norm(of_sets)))
+
+        sizes = Norms(
+            residual=norm(norms),
+            influence=norm(influences),
+            rounding=norm(roundings),
+            column_influence=by_column(influences),
+            column_rounding=by_column(roundings),
+        )
+        return Evaluation.of(x, model, sizes, self.box, previous)
+
+    def _rows(self) -> Probed:
+        return self.task.objective
+
+    def _finds_noise(self, end: Point) -> bool:
+        return self.sets.finds_noise(self.start, end)

@@ -9,11 +9,9 @@ For many points this is Huber's covariance of an M-estimator. Without outliers i
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from functools import partial
 
-import jax
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repaired
@@ -28,11 +26,11 @@ from jaxlm.numerics import Array, diagonal, namespace, norm, safe_divisor, safe_
 from jaxlm.problems import policies
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.row_blocks import RowBlocks
-from jaxlm.problems.task import Outcome, Task, Uncertainty, free_coordinates
+from jaxlm.problems.task import Outcome, Task, Uncertainty, free_coordinates, placeholder
 
 
 def summarize(task: Task, end: Minimum, information: Callable[[Array], Information]) -> Outcome:
-    """`information` is given the coordinates that are free."""
+    """The outcome without values or errors. `information` takes a mask of the free coordinates."""
     # A solve that its inputs ruled out never started.
     x, size, is_unstarted = end.x, end.norm, end.iterations < 0
     outcome = Outcome(
@@ -58,7 +56,7 @@ def summarize(task: Task, end: Minimum, information: Callable[[Array], Informati
 
 
 def with_values(task: Task, outcome: Outcome) -> Outcome:
-    """With what the user's function returns at the end, unless the task asks for errors."""
+    """Add what the user's function returns at the end, unless the task asks for errors."""
     if task.errors is not None:
         return outcome
     objective = task.objective
@@ -69,17 +67,11 @@ def outcome_like(task: Task) -> Outcome:
     """The shapes and types of one task's outcome, with its values and before its errors."""
     dtype, size, objective = task.start.coordinates.dtype, task.start.size, task.objective
     options, constraints = task.options, task.constraints
-
-    def real(*shape: int) -> Array:
-        return cast(Array, jax.ShapeDtypeStruct(shape, dtype))
-
-    def of_type(dtype: DTypeLike, *shape: int) -> Array:
-        return cast(Array, jax.ShapeDtypeStruct(shape, dtype))
-
-    count, rows = of_type(np.int32), 0 if constraints is None else len(constraints.is_equality)
+    real = partial(placeholder, dtype)
+    count, rows = placeholder(np.int32), 0 if constraints is None else len(constraints.is_equality)
     outcome = replace(
         Outcome.like(task.start, options),
-        active_bounds=None if task.box is None else of_type(np.int8, size),
+        active_bounds=None if task.box is None else placeholder(np.int8, size),
         multipliers=None if constraints is None else real(rows),
     )
     if policies.has_sensitivity(task):
@@ -88,7 +80,8 @@ def outcome_like(task: Task) -> Outcome:
     if task.errors is None:
         aux = objective.aux and objective.aux.computation.result
         return replace(outcome, residual=objective.function.computation.result, aux=aux)
-    known = Information(ScaledInverse(real(size, size), real(size)), of_type(bool, size), count)
+    inverse = ScaledInverse(real(size, size), real(size))
+    known = Information(inverse, placeholder(bool, size), count)
     return replace(outcome, uncertainty=Uncertainty(known, real(), count))
 
 
@@ -100,10 +93,8 @@ def with_errors(task: Task, outcome: Outcome) -> Outcome:
     matrix, scale = known.inverse
     units, unknown, variances = 1 / scale, known.undetermined, diagonal(matrix)
     if task.errors == "scaled":
-        xp = namespace(dof)
-        units = units * (
-            outcome.uncertainty.dispersion / xp.sqrt(xp.maximum(dof, 1).astype(units.dtype))
-        )
+        xp, spread = namespace(dof), outcome.uncertainty.dispersion
+        units = units * (spread / xp.sqrt(xp.maximum(dof, 1).astype(units.dtype)))
         unknown = unknown | ((dof <= 0) & (variances > 0))
     stderr = where(unknown, np.inf, safe_sqrt(variances) * units)
     covariance = where(
@@ -125,15 +116,15 @@ def finished(task: Task, outcome: Outcome) -> Outcome:
 
 
 def information_at(task: Task, x: Point, multipliers: Array | None, free: Array) -> Information:
-    def shrink(rows: Rows, box: Box | None, x: Point) -> QR:
+    def factored(rows: Rows, box: Box | None, x: Point) -> QR:
         weighted = weighted_jacobian(rows, *repaired(rows, box, x))
         return QR.of(weighted, weighted[:, 0])
 
     rows = policies.rows_of(task)
     if isinstance(rows, RowBlocks):
-        model = rows.each(shrink, task.box, x).joined()
+        model = rows.each(factored, task.box, x).joined()
     else:
-        model = shrink(rows, task.box, x)
+        model = factored(rows, task.box, x)
     active = None
     if task.constraints is not None and multipliers is not None:
         _, gradients = task.constraints.linearize(x, task.box)
@@ -164,10 +155,9 @@ def dispersion_sums(objective: Objective, x: Point) -> Array:
 
 
 def dispersion_of(sums: Array) -> Array:
-    points, weight, response, squares = (sums[i] for i in range(4))
+    """√(s² dof), from `dispersion_sums`."""
+    points, weight, curvature, squares = (sums[i] for i in range(4))
     # Where ψ′ averages to nothing, the estimate has no finite variance.
-    return where(
-        response > 0,
-        safe_sqrt(squares) * safe_sqrt(weight * points) / safe_divisor(response),
-        np.inf,
-    )
+    has_variance = curvature > 0
+    spread = safe_sqrt(squares) * safe_sqrt(weight * points) / safe_divisor(curvature)
+    return where(has_variance, spread, np.inf)

@@ -7,6 +7,7 @@ from typing import Literal, cast
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
+from numpy.typing import DTypeLike
 
 from jaxlm.core import history
 from jaxlm.core.bounds import Box
@@ -22,37 +23,30 @@ from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.traced import is_closed
 
 AnyMesh = Mesh | AbstractMesh
+Errors = Literal["absolute", "scaled"] | None
 
 
 @pytree
 class Task:
-    """A problem with all that its solve needs.
-
-    Attributes:
-        objective: The rows whose cost is minimised.
-        start: Where to begin.
-        box: The bounds, if there are any.
-        constraints: Likewise.
-        options: The user's.
-        rows: How many real rows the objective has.
-        errors: Asks for a covariance, `absolute` or scaled by the residuals, and not the residual.
-        sensitivity: Asks for the inverse Hessian that derivatives of the solution need.
-        mesh: The devices that share the fits of a batch, or the rows of a single solve.
-        as_single: In a batch, whether each fit must end as it would alone, as under `vmap`.
-    """
+    """A problem with all that its solve needs."""
 
     objective: Objective
     start: Point
     box: Box | None
-    constraints: Constraints | None
+    constraints: Constraints | None  # any other than the bounds
     options: Options
-    rows: int = static()
-    errors: Literal["absolute", "scaled"] | None = static(default=None)
+    rows: int = static()  # the number of real rows of the objective
+    # Asks for a covariance in place of the residual: absolute, or scaled by the residual.
+    errors: Errors = static(default=None)
+    # Asks for the inverse Hessian that derivatives of the solution need.
     sensitivity: bool = static(default=False)
+    # The devices that share the fits of a batch, or the rows of a single solve.
     mesh: AnyMesh | None = static(default=None)
+    # In a batch, whether each fit must end as it would alone, as under `vmap`.
     as_single: bool = static(default=False)
 
     def prepare(self) -> "Task":
+        """Do the work that precedes the first step, and move the start into the bounds."""
         start = self.start if self.box is None else self.box.project(self.start)
         return replace(self, objective=self.objective.prepare(), start=start)
 
@@ -72,7 +66,7 @@ class Task:
         return self.mesh is None and is_closed(self)
 
     def with_finite_slopes(self) -> "Task":
-        """The task with the functions that are to be differentiated; see `tracing.derivatives`."""
+        """The task in the form that reverse mode can differentiate; see `tracing.derivatives`."""
         objective, *rest = (replace(rows, slope_at_zero=0.0) for rows in self.functions)
         constraints = self.constraints and replace(self.constraints, rows=rest[0])
         return replace(self, objective=objective, constraints=constraints)
@@ -130,14 +124,16 @@ class Outcome:
     @classmethod
     def like(cls, start: Point, options: Options) -> "Outcome":
         """The shapes and types of the fields that every kind of task has."""
-        real, count = (
-            cast(Array, jax.ShapeDtypeStruct((), dtype))
-            for dtype in (start.coordinates.dtype, np.int32)
-        )
+        real, count = placeholder(start.coordinates.dtype), placeholder(np.int32)
         trace = None
         if options.history:
             trace = jax.eval_shape(partial(history.blank, options.max_iterations), real)
-        return cls(start, count, count, real, real, history=trace)
+        return cls(start, status=count, iterations=count, cost=real, optimality=real, history=trace)
+
+
+def placeholder(dtype: DTypeLike, *shape: int) -> Array:
+    """A shape and a type, in the place of an array."""
+    return cast(Array, jax.ShapeDtypeStruct(shape, dtype))
 
 
 def free_coordinates(task: Task, outcome: Outcome) -> Array:

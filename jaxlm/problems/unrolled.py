@@ -1,4 +1,4 @@
-"""Steps that are differentiated as they ran.
+"""Steps that are differentiated as they ran, for `Options(derivative="unrolled")`.
 
 Reverse mode cannot pass a loop of unknown length, and a branch that is not taken still passes it
 NaN. So these steps have neither. Every point is tried without derivatives first, and differentiated
@@ -31,13 +31,11 @@ class SmoothSteps:
 
     def __init__(self, task: Task) -> None:
         self.constant = lax.stop_gradient(task).prepare().with_finite_slopes()
-        self.try_out = _evaluator(self.constant)
-        is_finite = self.try_out(self.constant.start, None).is_finite()
+        self.evaluate_constant = _evaluator(self.constant)
+        is_finite = self.evaluate_constant(self.constant.start, None).is_finite()
         self.task = stop_gradient_unless(is_finite, task).prepare().with_finite_slopes()
-        self._method, self._evaluate = (
-            policies.method(self.task, smooth=True),
-            _evaluator(self.task),
-        )
+        self._method = policies.method(self.task, smooth=True)
+        self._evaluate = _evaluator(self.task)
 
     def first_state(self) -> State[Evaluation]:
         start, refusal = self.task.start, self.task.input_status()
@@ -45,9 +43,9 @@ class SmoothSteps:
 
     def step(self, state: State[Evaluation]) -> State[Evaluation]:
         trial = iteration.propose(self._method, state)
-        is_finite = self.try_out(*lax.stop_gradient((trial.x, state.current))).is_finite()
+        is_finite = self.evaluate_constant(*lax.stop_gradient((trial.x, state.current))).is_finite()
         reached = self._evaluate(select(is_finite, trial.x, state.current.x), state.current)
-        # In place of a trial that is not finite, one that is plainly worse.
+        # A trial that is not finite is replaced by one that is plainly worse, and so is rejected.
         norms = reached.norms._replace(residual=jnp.where(is_finite, 1, 2) * reached.norm)
         reached = replace(reached, norms=norms)
         return iteration.update(self._method, state, trial, reached, in_lockstep=True)
@@ -58,11 +56,11 @@ def _evaluator(task: Task) -> Evaluate:
 
 
 class _AfterTheSteps(dense.DenseProblem):
-    """All that is left to do is to check where the steps have ended."""
+    """A problem that takes no step, so that `minimize` only checks where the steps ended."""
 
     def __init__(self, steps: SmoothSteps, end: State[Evaluation]) -> None:
         super().__init__(steps.constant)
-        self._evaluate, self._end = steps.try_out, end
+        self._evaluate, self._end = steps.evaluate_constant, end
 
     def evaluator(self, rows: object) -> Evaluate:
         return self._evaluate

@@ -1,7 +1,5 @@
 """The accelerators' schedule, run on virtual devices of the CPU, against the CPU's own."""
 
-from contextlib import contextmanager
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,32 +8,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
 from benchmarks import narrowing
-from jaxlm.batch import chunks, feeding, stages
-from jaxlm.codegen import cache
-from jaxlm.operation import primitive
-from tests.problems import START, T, decay, decay_data
+from jaxlm.batch.schedule import Schedule, scheduled
+from tests.problems import START, T, decay, decay_data, line
 
 pytestmark = pytest.mark.slow
 
 
-@contextmanager
-def accelerator(free_bytes=2**31):
+def accelerator(**fields):
     """With slabs and stages so small that a few hundred fits take several."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(primitive, "LANE_PLATFORMS", ())
-        patch.setattr(jax, "default_backend", lambda: "gpu")
-        patch.setattr(feeding, "_free_bytes", lambda device: free_bytes)
-        patch.setattr(feeding, "_SHORTEST", 16)
-        for name, value in {"SLAB": 100, "_NARROWEST": 4, "_MOST_STAGES": 2, "_NARROW": 50}.items():
-            patch.setattr(stages, name, value)
-        # The two schedules would share a place in it.
-        patch.setattr(cache, "_jitted", cache.lru_cache(cache._jitted.__wrapped__))
-        yield patch
+    stages = {"slab_width": 100, "max_stages": 2, "min_stage_width": 4, "narrow_stage_width": 50}
+    return scheduled(Schedule(lane_platforms=(), min_chunk_length=16, **stages, **fields))
 
 
 def assert_same(found, expected, rtol=1e-7):
     assert_array_equal(found.status, expected.status)
     good = np.asarray(expected.success)
+    assert good.mean() > 0.9
     for field in ("params", "stderr", "cost"):
         ours, theirs = (jax.tree.leaves(getattr(each, field)) for each in (found, expected))
         for a, b in zip(ours, theirs, strict=True):
@@ -61,15 +49,7 @@ def test_bounds_gaps_a_loss_counts_and_hard_fits():
 def test_a_ready_model_with_its_guesses_from_chunks_on_all_devices():
     model, y, used = jaxlm.models.Exponential(), decay_data(150), []
     expected = jaxlm.fit_batch(model, T, y)
-    with accelerator(free_bytes=200_000) as patch:
-        patch.setattr(jax, "local_devices", lambda backend: jax.devices()[:2])
-        compile_for = chunks._on_device
-
-        def counting(device, *rest):
-            call = compile_for(device, *rest)
-            return lambda *given: used.append(device) or call(*given)
-
-        patch.setattr(chunks, "_on_device", counting)
+    with accelerator(free_bytes=200_000, devices=tuple(jax.devices()[:2]), on_chunk=used.append):
         assert_same(jaxlm.fit_batch(model, T, y), expected)
     assert set(used) == set(jax.devices()[:2])
     assert len(used) >= 5
@@ -98,6 +78,14 @@ def test_gradients_over_a_mesh_and_through_the_second_pass(x64):
         found = gradient(mesh=jax.sharding.Mesh(jax.devices(), ("fits",)))
     assert np.abs(expected).max() > 0.01
     assert_allclose(found, expected, atol=1e-7)
+
+
+def test_a_program_does_not_outlive_its_schedule():
+    solve, y = jax.jit(lambda y: jaxlm.fit_batch(line, T, y, [1, 1]).params), decay_data(3)
+    in_lanes = solve.lower(y).as_text()
+    with scheduled(Schedule(lane_platforms=())):
+        assert solve.lower(y).as_text() != in_lanes
+    assert solve.lower(y).as_text() == in_lanes
 
 
 def test_the_lanes_take_at_most_twice_the_steps_that_the_fits_need():

@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
 from jaxlm import Options, Status
-from jaxlm.batch import passes as driver
+from jaxlm.batch.schedule import Schedule, scheduled
 from jaxlm.codegen import internals
-from jaxlm.operation import primitive
 from tests.problems import START, T, decay, decay_data, line, linear
 
 pytestmark = [pytest.mark.compiler, pytest.mark.newest]
@@ -19,6 +18,7 @@ slow = pytest.mark.slow
 
 
 def assert_equals_loop(batch, singles, rtol=1e-8):
+    assert batch.success.all()
     for field in ("params", "stderr", "covariance", "cost", "dof", "success"):
         assert_allclose(
             getattr(batch, field),
@@ -58,6 +58,7 @@ def test_one_bad_fit_changes_no_other():
     res = jaxlm.fit_batch(decay, T, y, starts)
     assert res.status[3] == Status.TOO_FEW_POINTS
     assert_array_equal(res.status[[70, 130, 200]], Status.NONFINITE_RESIDUAL)
+    assert clean.success.all()
     others = ~np.isin(np.arange(300), [3, 70, 130, 200, 250])
     for field in ("params", "stderr", "cost", "status", "iterations"):
         assert_array_equal(getattr(res, field)[others], getattr(clean, field)[others])
@@ -69,6 +70,7 @@ def test_sigma_for_each_fit_and_one_that_is_wrong():
     res = jaxlm.fit_batch(decay, T, y, START, sigma=sigma, absolute_sigma=True)
     unit = jaxlm.fit_batch(decay, T, y, START)
     assert res.status[1] == Status.INVALID_INPUT
+    assert res.success[::2].all()
     expected = unit.stderr * (sigma / np.sqrt(2 * unit.cost / unit.dof))[:, None]
     assert_allclose(res.stderr[::2], expected[::2], rtol=1e-8)
 
@@ -77,6 +79,7 @@ def test_sigma_for_each_fit_and_one_that_is_wrong():
 def test_named_starts_are_shared_or_for_each_fit():
     y = decay_data(len(T))
     res = jaxlm.fit_batch(decay, T, y, {"a": y[:, 0], "k": 1.0, "b": y[:, -1]})
+    assert res.success.all()
     assert_allclose(
         np.transpose([res.params[name] for name in "akb"]),
         jaxlm.fit_batch(decay, T, y, START).params,
@@ -133,8 +136,9 @@ MODELS = {
 
 
 @pytest.fixture
-def first_pass_only(monkeypatch):
-    monkeypatch.setattr(driver, "_second_pass_chunk", lambda *_: pytest.fail("left the first pass"))
+def first_pass_only():
+    with scheduled(Schedule(eager_second_pass=False)):
+        yield
 
 
 @pytest.mark.parametrize(
@@ -153,7 +157,7 @@ def test_all_features_together_stay_on_the_first_pass_in_float32(first_pass_only
     keywords = {"noise": "poisson", "loss": jaxlm.losses.Huber(2.0), "bounds": (0, [500, 0.8, 99])}
     res = jaxlm.fit_batch(decay, T, y, [200, 0.5, 20], **keywords)
     singles = [jaxlm.fit(decay, T, row.astype(float), [200, 0.5, 20], **keywords) for row in y]
-    assert res.params.dtype == np.float32
+    assert res.success.all() and res.params.dtype == np.float32
     assert_allclose(res.params, [one.params for one in singles], rtol=1e-3)
     assert_allclose(res.stderr, [one.stderr for one in singles], rtol=1e-3)
 
@@ -172,14 +176,13 @@ def test_without_the_compiler_hints_results_are_right_and_one_warning_says_why(m
 
 @slow
 @pytest.mark.parametrize("in_lanes", [("cpu",), ()], ids=["cpu", "accelerator"])
-def test_each_platforms_schedule_under_jit_equals_the_eager_call(in_lanes, x64, monkeypatch):
-    monkeypatch.setattr(primitive, "LANE_PLATFORMS", in_lanes)
+def test_each_platforms_schedule_under_jit_equals_the_eager_call(in_lanes, x64):
     y = decay_data(73)
     y[5], y[9, 0], y[11] = np.nan, np.inf, 1.0
-    res, eager = (
-        jax.jit(lambda y: jaxlm.fit_batch(decay, T, y, START))(y),
-        jaxlm.fit_batch(decay, T, y, START),
-    )
+    with scheduled(Schedule(lane_platforms=in_lanes)):
+        res = jax.jit(lambda y: jaxlm.fit_batch(decay, T, y, START))(y)
+    eager = jaxlm.fit_batch(decay, T, y, START)
+    assert eager.success[12:].all()
     assert_array_equal(res.status[:11], eager.status[:11])
     assert_allclose(res.cost, eager.cost, rtol=1e-9, atol=1e-20)
     assert_allclose(np.delete(res.stderr, 11, 0), np.delete(eager.stderr, 11, 0), rtol=1e-8)
@@ -189,6 +192,7 @@ def test_each_platforms_schedule_under_jit_equals_the_eager_call(in_lanes, x64, 
 def test_a_batch_inside_vmap(x64):
     y = decay_data(2, 3)
     res = jax.vmap(lambda y: jaxlm.fit_batch(decay, T, y, START))(y)
+    assert res.success.all()
     assert_allclose(res.params, jaxlm.fit_batch(decay, T, y, START).params, rtol=1e-9)
 
 
@@ -209,4 +213,5 @@ def test_a_batch_keeps_a_history_for_each_fit():
     res = jaxlm.fit_batch(
         decay, T, decay_data(2), START, options=Options(max_iterations=30, history=True)
     )
+    assert res.success.all()
     assert_array_equal(res.history.cost[[0, 1], res.iterations], res.cost)

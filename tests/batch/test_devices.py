@@ -43,7 +43,7 @@ def test_a_batch_that_does_not_divide_spreads_over_a_mesh():
     y[9] = np.nan
     found = jaxlm.fit_batch(decay, T, y, START, mesh=mesh_of(AxisType.Explicit, (2, 2)))
     expected = jaxlm.fit_batch(decay, T, y, START)
-    assert isinstance(found.params, np.ndarray)
+    assert isinstance(found.params, np.ndarray) and found.success.sum() == 10
     for field in ("params", "stderr", "status"):
         assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-9)
 
@@ -80,6 +80,7 @@ def test_one_fit_shares_its_rows_among_the_devices():
     y = decay_numpy(t, *TRUTH) + np.random.default_rng(0).normal(0, 0.05, len(t))
     mesh = mesh_of(AxisType.Explicit)
     found, expected = (jaxlm.fit(decay, t, y, START, mesh=each) for each in (mesh, None))
+    assert found.success
     for field in ("params", "covariance", "cost", "dof", "success"):
         assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-9)
 

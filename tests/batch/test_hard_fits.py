@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from benchmarks import workloads
 from jaxlm import Options, Status
-from jaxlm.batch import chunks, first_pass
+from jaxlm.batch import first_pass
+from jaxlm.batch.schedule import Schedule, scheduled
 
 pytestmark = pytest.mark.compiler
 
@@ -21,14 +22,9 @@ def fit(y, p0=SPOTS.p0, **keywords):
 
 
 @pytest.fixture
-def no_second_pass(monkeypatch):
-    """Results are then those of the first."""
-    run = chunks.run_in_chunks
-
-    def first_only(solve, batch, rows, *rest, **keywords):
-        return run(solve, batch, rows, *rest, **keywords) if isinstance(rows, range) else None
-
-    monkeypatch.setattr(chunks, "run_in_chunks", first_only)
+def no_second_pass():
+    with scheduled(Schedule(eager_second_pass=False)):
+        yield
 
 
 def test_frames_of_pure_noise_are_settled_early_in_the_first_pass(no_second_pass):
@@ -43,6 +39,7 @@ def test_frames_of_pure_noise_are_settled_early_in_the_first_pass(no_second_pass
 @pytest.mark.slow
 def test_a_success_on_noise_is_an_optimum(no_second_pass):
     res = fit(NOISE)
+    assert res.success.sum() >= 40
     for i in np.flatnonzero(res.success)[:40]:
         again = jaxlm.fit(SPOTS.model, SPOTS.x, np.float64(NOISE[i]), np.float64(res.params[i]))
         assert_allclose(res.cost[i], again.cost, rtol=1e-4)
@@ -58,6 +55,7 @@ def test_a_signal_that_a_poor_start_misses_is_not_taken_for_noise(no_second_pass
 @pytest.mark.slow
 def test_the_users_limit_is_reported_as_such(no_second_pass):
     res = fit(NOISE, options=Options(max_iterations=3))
+    assert not res.success.all()
     assert_array_equal(res.status[~res.success], Status.MAX_ITERATIONS)
 
 
@@ -74,6 +72,7 @@ def test_no_bit_depends_on_the_lane_or_on_the_fit_that_had_it_before(no_second_p
     y[::50], y[7::50, 3] = np.nan, np.inf
     order = np.random.default_rng(2).permutation(400)[:333]
     whole, shuffled = fit(y), fit(y[order], SPOTS.p0[order])
+    assert 0.5 < whole.success.mean() < 1
     for field in ("params", "covariance", "cost", "status", "iterations"):
         assert_array_equal(getattr(shuffled, field), getattr(whole, field)[order])
 
@@ -97,6 +96,7 @@ def test_no_weak_signal_is_given_up_that_a_single_fit_solves():
     res = jaxlm.fit_batch(model, x, y, truth)
     assert np.median(res.params[res.success, 0] / res.stderr[res.success, 0]) < 6
     assert res.success.mean() > 0.9
+    assert (res.status == Status.FLAT).any()
     for row in y[res.status == Status.FLAT]:
         alone = jaxlm.fit(model, x, row, truth)
         assert not alone.params[0] > 4 * alone.stderr[0]

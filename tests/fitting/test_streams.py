@@ -4,6 +4,7 @@ import _thread
 import math
 import signal
 import sys
+import threading
 import tracemalloc
 
 import jax
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlm
-from jaxlm.batch import chunks
+from jaxlm.batch.schedule import Schedule, scheduled
 from jaxlm.fitting import batch
 from jaxlm.inputs.arrays import Stored
 from tests.problems import START, T, decay, decay_data
@@ -90,7 +91,7 @@ def test_a_job_resumes_from_its_last_chunk(short_ranges):
     y, sigma = decay_data(50), np.linspace(1, 2, 50)
     whole = jaxlm.fit_batch(decay, T, y, START, sigma=sigma)
     rows, first = next(jaxlm.fit_chunks(decay, T, y, START, sigma=sigma, chunk_size=len(T)))
-    assert not jax.config.jax_enable_x64
+    assert whole.success.all() and not jax.config.jax_enable_x64
     rest = list(jaxlm.fit_chunks(decay, T, y, START, sigma=sigma, chunk_size=20, start=rows.stop))
     assert [rows for rows, _ in rest] == [slice(20, 40), slice(40, 50)]
     assert_same(jax.tree.map(lambda *a: np.concatenate(a), first, *(r for _, r in rest)), whole)
@@ -104,7 +105,7 @@ def test_bad_chunks_are_refused_at_the_call(wrong):
 
 
 @pytest.mark.parametrize(
-    ("wanted", "is_terminal", "patience", "is_shown"),
+    ("wanted", "is_terminal", "delay", "is_shown"),
     [
         (True, False, 99, True),
         (None, True, 0, True),
@@ -114,12 +115,12 @@ def test_bad_chunks_are_refused_at_the_call(wrong):
     ],
 )
 def test_the_bar_shows_on_long_runs_that_someone_watches(
-    wanted, is_terminal, patience, is_shown, capsys, monkeypatch
+    wanted, is_terminal, delay, is_shown, capsys, monkeypatch
 ):
-    monkeypatch.setattr(chunks, "_PATIENCE", patience)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    jaxlm.fit_batch(decay, T, decay_data(300), START, progress=wanted)
+    with scheduled(Schedule(progress_delay=delay)):
+        jaxlm.fit_batch(decay, T, decay_data(300), START, progress=wanted)
     assert ("300/300" in capsys.readouterr().err) == is_shown
 
 
@@ -131,16 +132,15 @@ def ctrl_c():
     signal.signal(signal.SIGINT, previous)
 
 
-def test_an_interrupt_leaves_the_waiting_chunks_undone(monkeypatch, ctrl_c):
-    calls, pad = [], chunks._padded
+def test_an_interrupt_leaves_the_waiting_chunks_undone(ctrl_c):
+    begun, lock = [], threading.Lock()
 
-    def interrupting(*arguments):
-        calls.append(None)
-        if len(calls) == 3:
-            _thread.interrupt_main()
-        return pad(*arguments)
+    def interrupt_the_third(device):
+        with lock:
+            begun.append(device)
+            if len(begun) == 3:
+                _thread.interrupt_main()
 
-    monkeypatch.setattr(chunks, "_padded", interrupting)
-    with pytest.raises(KeyboardInterrupt):
+    with scheduled(Schedule(on_chunk=interrupt_the_third)), pytest.raises(KeyboardInterrupt):
         jaxlm.fit_batch(decay, T, np.broadcast_to(decay_data(), (2**20, len(T))), START)
-    assert len(calls) < 16
+    assert len(begun) < 16

@@ -16,8 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from benchmarks import workloads
 from jaxlm import Options, Status
-from jaxlm.batch import stages
-from jaxlm.problems import dense
+from jaxlm.batch.schedule import Schedule, scheduled
 from tests.problems import START, T, decay, decay_data
 
 pytestmark = pytest.mark.newest
@@ -146,18 +145,15 @@ def test_a_residual_may_hold_a_solve(x64):
     assert_allclose(jax.jit(jax.value_and_grad(inverse))(2.0), [8, 12], rtol=1e-9)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
-def test_the_solver_is_traced_once_when_it_is_lowered_and_for_that_platform(platform, monkeypatch):
-    calls = []
-    for module, name in ((dense, "minimize"), (stages, "in_stages")):
-        function = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda a, f=function, n=name: calls.append(n) or f(a))
-    shape = (3, 4 + len(platform))
+@pytest.mark.parametrize(("platform", "first_pass"), [("cpu", "lanes"), ("cuda", "stages")])
+def test_the_solver_is_traced_once_when_it_is_lowered_and_for_that_platform(platform, first_pass):
+    solvers = []
     slopes = jax.jit(jax.grad(lambda a: jax.vmap(jax.vmap(jax.jit(cube_root)))(a).sum()))
-    traced = slopes.trace(np.ones(shape, np.float32))
-    assert "while" not in str(traced.jaxpr) and not calls
-    traced.lower(lowering_platforms=(platform,))
-    assert calls == ["in_stages", "minimize"] if platform == "cuda" else calls == ["minimize"]
+    with scheduled(Schedule(on_trace=solvers.append)):
+        traced = slopes.trace(np.ones((3, 7), np.float32))
+        assert "while" not in str(traced.jaxpr) and not solvers
+        traced.lower(lowering_platforms=(platform,))
+    assert solvers == [first_pass, "single"]
 
 
 def marked_residual(p, y):
@@ -245,11 +241,6 @@ WAYS = {
     "vmap": jax.vmap(decay_params),
     "grad": lambda y: jax.jit(jax.vjp, static_argnums=0)(decay_params, y)[0],
 }
-CHECKS = {
-    "debug_nans": lambda: jax.debug_nans(True),
-    "strict promotion": lambda: jax.numpy_dtype_promotion("strict"),
-    "transfer guard": lambda: jax.transfer_guard("disallow"),
-}
 
 
 @slow
@@ -257,7 +248,7 @@ CHECKS = {
 def test_under_the_checks_that_jax_offers(way, decay_optima):
     rows = slice(None) if way in ("batch", "vmap") else 0
     y = jnp.asarray(Y32[rows])
-    with CHECKS["debug_nans"](), CHECKS["strict promotion"](), CHECKS["transfer guard"]():
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
         found = WAYS[way](y)
         assert jax.config.jax_debug_nans and jax.config.jax_numpy_dtype_promotion == "strict"
     assert_allclose(found, decay_optima[rows], rtol=1e-3)

@@ -67,4 +67,5 @@ def test_a_dropped_point_changes_no_gradient(at, place, by_sigma):
     extra = (at, 7, np.inf) if by_sigma else (at, np.nan, 1)
     clean = x, y, np.ones_like(x)
     found = np.array(slopes(*(np.insert(a, place, b) for a, b in zip(clean, extra, strict=True))))
+    assert np.isfinite(found).all() and found.any()
     assert_allclose(found, np.insert(slopes(*clean), place, 0, axis=1), atol=1e-8)

@@ -16,6 +16,7 @@ def solve(**options):
 def test_watching_shows_each_step_of_the_same_solve(capsys):
     seen, plain = [], solve()
     watched = solve(verbose=True, callback=seen.append)
+    assert plain.success
     assert (watched.status, watched.iterations) == (plain.status, plain.iterations)
     for name in ("cost", "damping", "gain_ratio", "accepted"):
         expected = getattr(plain.history, name)[: plain.iterations + 1]
@@ -51,7 +52,9 @@ def test_a_watched_matrix_free_fit_has_the_usual_errors():
         return jaxlm.fit(decay, T, y, START, bounds=(-np.inf, np.inf), options=Options(**options))
 
     watching = {"linear_solver": "cg", "callback": lambda progress: None}
-    assert_allclose(fit(decay_data(), **watching).stderr, fit(decay_data()).stderr, rtol=1e-6)
+    watched = fit(decay_data(), **watching)
+    assert watched.success
+    assert_allclose(watched.stderr, fit(decay_data()).stderr, rtol=1e-6)
     refused = fit(decay_data() * np.nan, **watching)
     assert refused.status == Status.TOO_FEW_POINTS and np.isnan(refused.cost)
 
