@@ -1,7 +1,7 @@
 """The order of work on each platform. A batch takes a first pass, then a second on what that left.
 
 On a CPU the first pass runs in a block of vector lanes that stays in cache. On an accelerator it is
-a wide batch that narrows.
+a wide batch that narrows. The second pass is the solver of a single fit.
 """
 
 from collections.abc import Callable
@@ -137,14 +137,11 @@ def _one_by_one(batch: Batch[Task], results: Outcome, queue: Array | None, count
 
 
 def _passes_on_accelerator(batch: Batch[Task], count: Array) -> Outcome:
+    """A wide batch solves the fits after the first `count` too."""
     if not _has_first_pass(batch):
         return for_each_fit(_single_without_library, batch)
     outcome = stages.in_stages(batch)
     return _second_pass_in_blocks(batch, outcome) if batch.stacked.options.fallback else outcome
-
-
-on_cpu = partial(_solve, _single_on_cpu, _passes_on_cpu)
-on_accelerator = partial(_solve, _single, _passes_on_accelerator)
 
 
 def _second_pass_in_blocks(batch: Batch[Task], results: Outcome) -> Outcome:
@@ -228,3 +225,7 @@ def _take(batch: Batch[Task], rows: Array) -> Batch[Task]:
 def _with_rows(results: Outcome, solved: Outcome, rows: Array) -> Outcome:
     """Rows past the end are dropped."""
     return map_leaves(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
+
+
+on_cpu = partial(_solve, _single_on_cpu, _passes_on_cpu)
+on_accelerator = partial(_solve, _single, _passes_on_accelerator)

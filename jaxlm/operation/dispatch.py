@@ -1,4 +1,4 @@
-"""The one entry to the solver. It picks the host or the compiler from the call without_mesh."""
+"""The one entry to the solver. It picks the host or the compiler from the call alone."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,8 +23,7 @@ from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.summary import finished, outcome_like, with_errors
 from jaxlm.problems.task import Outcome, Task
 
-# From any of these sizes on, the host would take about as long as the compiler does, and much more
-# memory.
+# From any of these sizes on, the host would be as slow as compiling, and take much more memory.
 _MANY_ROWS = 1_000_000
 _MANY_PARAMETERS = 1000
 _LARGE_JACOBIAN = 10_000_000

@@ -112,7 +112,7 @@ class _Search(NamedTuple):
 
 
 def _unstacked(rows: Array, points: Points) -> list[Array]:
-    """The arrays of x, with these rows in point of those that have errors."""
+    """The arrays of x, with these rows in place of those that have errors."""
     arrays, first = [], 0
     for x, sigma in zip(points.x, points.sigma_x, strict=True):
         count = 0 if sigma is None else x.size // rows.shape[1]
@@ -155,7 +155,8 @@ class _Distances:
 
     def __init__(self, function: Traced, parts: list[PyTree], points: Points) -> None:
         self._function, self._parts, self._points = function, parts, points
-        xp, count, self.known = namespace(points), len(points.y), points.y == points.y
+        xp, count = namespace(points), len(points.y)
+        self.known = points.y == points.y
         self.y = where(self.known, points.y, 0)
         self.sigma = (
             xp.ones_like(self.y) if points.sigma is None else where(self.known, points.sigma, 1)

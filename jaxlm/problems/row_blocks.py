@@ -57,9 +57,9 @@ class RowBlocks:
             return None
         length, program = max(shape), function.computation.program
         rows = _CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
-        axis, share = shape.index(length), math.ceil(length / devices)
-        count = math.ceil(share / max(rows * length // math.prod(shape), 1))
-        size = math.ceil(share / count)
+        axis, share = shape.index(length), -(-length // devices)
+        count = -(-share // max(rows * length // math.prod(shape), 1))
+        size = -(-share // count)
         parts, first = jax.tree.leaves(x.parts()), len(function.constants)
         found = slicing(program, program.inputs[first : first + len(parts)], axis, size)
         if found is None:
@@ -93,7 +93,7 @@ class RowBlocks:
         """`function(rows, *shared)` for each block, stacked. It may close over no traced value."""
         if self.mesh is None:
             return self._each_of_share(function, self.arrays, shared, 0, self.length)
-        names, share = self.mesh.axis_names, math.ceil(self.length / self.mesh.size)
+        names, share = self.mesh.axis_names, -(-self.length // self.mesh.size)
         spare = share * self.mesh.size - self.length
         pairs = zip(self.arrays, self.axes, strict=True)
         arrays = [a if axis is None else pad_with_last(a, axis, spare) for a, axis in pairs]
