@@ -1,44 +1,35 @@
-"""`jax.jit` with a bounded cache, since a notebook may define any number of models.
-
-A JAX function of rows, run from the host in chunks of one size, so that it compiles once.
-"""
+"""`jax.jit` with a bounded cache, since a notebook may define any number of models."""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, wraps
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
-from jaxlm.codegen import internals
-from jaxlm.codegen.internals import compiler_options
-from jaxlm.numerics import HostArray
-from jaxlm.pytrees import PyTree, T
+from jaxlm.codegen.internals import about_to_run, as_unseen, compiler_options
+from jaxlm.codegen.internals import is_eager as is_eager
+from jaxlm.numerics import Array, HostArray
+from jaxlm.pytrees import T, map_leaves
 from jaxlm.tracing.settings import full_precision
 
 P = ParamSpec("P")
 Shared = TypeVar("Shared")
 Argument = TypeVar("Argument")
 
+# How many compiled programs are kept.
 CAPACITY = 128
-# Copying so many entries for each call would cost more than handing them to JAX once.
-_LARGE = 4096
-
-
-def is_eager() -> bool:
-    """False under `jit`, `grad`, `vmap` and the like, even if no argument is being traced."""
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    return bool(get_opaque_trace_state() == outside)
+# Copying more entries for each call would cost more than handing them to JAX once.
+_MOST_COPIED = 4096
 
 
 @lru_cache(maxsize=CAPACITY)
 def _jitted(
-    function: Callable[..., PyTree], tree: Any, types: Hashable, eager: bool, optimize: bool
-) -> Callable[..., PyTree]:
+    function: Callable[..., object], tree: PyTreeDef, types: Hashable, eager: bool, optimize: bool
+) -> jax.stages.Wrapped:
     # JAX keeps executables for as long as this closure lives.
-    def jaxlm_call(*leaves: Any) -> PyTree:
+    def jaxlm_call(*leaves: Array) -> object:
         with full_precision():
             return function(*tree.unflatten(leaves))
 
@@ -46,41 +37,40 @@ def _jitted(
 
 
 def _look_up(
-    function: Callable[..., PyTree], arguments: Sequence[PyTree], optimize: bool
-) -> tuple[Callable[..., PyTree], list[Any]]:
-    internals.about_to_run()
+    function: Callable[..., object], arguments: Sequence[object], optimize: bool
+) -> tuple[jax.stages.Wrapped, list[object]]:
+    """The jitted function for these arguments, and the leaves to call it with."""
+    about_to_run()
     leaves, tree = jax.tree.flatten(arguments)
     types = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
-    # JAX may remember an old conversion of the user's own array; see `versions.refresh`.
-    leaves = [leaf.view() if type(leaf) is np.ndarray else leaf for leaf in leaves]
-    return _jitted(function, tree, types, is_eager(), optimize), leaves
+    return _jitted(function, tree, types, is_eager(), optimize), as_unseen(leaves)
 
 
 def compiled(function: Callable[P, T], optimize: bool = True) -> Callable[P, T]:
     """Compile a function of pytrees once for each structure and set of shapes.
 
-    Not to `optimize` takes half the time, and suits work that is less than the call around it.
+    `optimize=False` halves the time to compile, and suits work that costs less than its call.
     """
 
     @wraps(function)
-    def call(*arguments: PyTree) -> PyTree:
+    def call(*arguments: object) -> object:
         jitted, leaves = _look_up(function, arguments, optimize)
         return jitted(*leaves)
 
     return cast(Callable[P, T], call)
 
 
-def executable(function: Callable[P, T], *examples: PyTree) -> Callable[P, T]:
+def executable(function: Callable[P, T], *examples: object) -> Callable[P, T]:
     """`compiled(function)` as this thread would compile it, for threads that lack its settings."""
     jitted, leaves = _look_up(function, examples, optimize=True)
-    call = cast(Any, jitted).lower(*leaves).compile()
+    call = jitted.lower(*leaves).compile()
     return cast(Callable[P, T], lambda *arguments: call(*jax.tree.leaves(arguments)))
 
 
 def for_host(function: Callable[P, T]) -> Callable[P, T]:
-    """A small JAX function as one that gives NumPy arrays."""
-    call = compiled(function, optimize=False)
-    return cast(Callable[P, T], lambda *given: jax.tree.map(np.asarray, call(*given)))  # type: ignore[call-arg]
+    """Compile a small JAX function to one that returns NumPy arrays."""
+    call: Callable[..., T] = compiled(function, optimize=False)
+    return cast(Callable[P, T], lambda *given: jax.tree.map(np.asarray, call(*given)))
 
 
 def compiled_partial(
@@ -88,9 +78,11 @@ def compiled_partial(
 ) -> Callable[[Argument], T]:
     """`compiled(function)` with its first argument given, and so with less work in each call."""
     jitted, leaves = _look_up(function, (shared, like), optimize)
-    held = leaves[: len(leaves) - len(jax.tree.leaves(like))]
-    held = [jax.device_put(a) if type(a) is np.ndarray and a.size > _LARGE else a for a in held]
-    return lambda argument: cast(T, jitted(*held, *jax.tree.leaves(argument)))
+    held = [
+        jax.device_put(leaf) if type(leaf) is np.ndarray and leaf.size > _MOST_COPIED else leaf
+        for leaf in leaves[: len(leaves) - len(jax.tree.leaves(like))]
+    ]
+    return lambda argument: jitted(*held, *jax.tree.leaves(argument))
 
 
 def in_chunks(
@@ -100,14 +92,17 @@ def in_chunks(
     size: int,
     optimize: bool = False,
 ) -> T:
-    """`function(shared, rows)` in NumPy. All arrays of `rows` but scalars have one first axis."""
+    """`function(shared, rows)` as NumPy arrays, `size` rows at a time, so that it compiles once.
+
+    The arrays of `rows` share their first axis. Scalars go to every chunk.
+    """
     leaves, tree = jax.tree.flatten(rows)
     count = next(len(leaf) for leaf in leaves if leaf.ndim)
 
     def piece(leaf: HostArray, start: int) -> HostArray:
         if start + size <= count:
             return leaf[start : start + size]
-        # The last row fills up, as the function may not be defined on zeros.
+        # The last row is repeated, as the function may not be defined on zeros.
         return leaf.take(np.arange(start, start + size), 0, mode="clip")
 
     chunks = [
@@ -115,4 +110,4 @@ def in_chunks(
         for start in range(0, count, size)
     ]
     results = list(map(compiled_partial(function, shared, chunks[0], optimize), chunks))
-    return cast(T, jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))
+    return map_leaves(lambda *parts: np.concatenate(parts)[:count], *results)

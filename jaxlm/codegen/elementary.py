@@ -28,8 +28,10 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxlm.numerics import Array, epsilon, polynomial, tiny
 
+# Up to here, the reduction of an angle is exact enough.
 LARGEST_ANGLE = {np.dtype(np.float32): 1e5, np.dtype(np.float64): 1e9}
 
+# The leading parts of π/2, for float32 and for float64.
 _SHORT_PARTS = (201 / 2**7, 253 / 2**19, 170 / 2**27)
 _LONG_PARTS = np.diff([0, *(math.floor(math.pi / 2 * 2**n) / 2**n for n in (22, 45, 52))]).tolist()
 _HALF_PI = {
@@ -37,11 +39,11 @@ _HALF_PI = {
     # What float64 drops of π/2 is the cosine of what it keeps.
     np.dtype(np.float64): (*_LONG_PARTS, math.cos(math.pi / 2)),
 }
-_EIGHTH = math.tan(math.pi / 8)
-# Where the series of ln(1 + x) ends, in x/(2 + x).
+_TAN_PI_8 = math.tan(math.pi / 8)
+# The largest |t| for which the logarithm sums the series of 2 atanh t.
 _LOGARITHM_RANGE = 3 - 8**0.5
-# Beyond, a difference from one loses hardly a digit.
-_SMALL = 0.5
+# For a larger |x|, formulas such as exp(x) − 1 lose hardly a digit, and need no series.
+_NEAR_ZERO = 0.5
 
 
 def _series(coefficient: Callable[[int], float], x: Array, largest: float) -> Array:
@@ -71,12 +73,13 @@ def sine(x: Array, quarter_turns: int = 0) -> Array:
 
 
 def arctangent(y: Array, x: Array) -> Array:
+    """atan2(y, x)."""
     a, b = jnp.abs(y), jnp.abs(x)
-    is_steep, is_flat = a * _EIGHTH > b, a <= b * _EIGHTH
-    above = jnp.where(is_flat, a, jnp.where(is_steep, -b, a / 2 - b / 2))
-    below = jnp.where(is_flat, b, jnp.where(is_steep, a, a / 2 + b / 2))
-    t = above / jnp.where(below == 0, 1, below)
-    angle = t * _series(lambda n: (-1) ** n / (2 * n + 1), t, _EIGHTH)
+    is_steep, is_flat = a * _TAN_PI_8 > b, a <= b * _TAN_PI_8
+    numerator = jnp.where(is_flat, a, jnp.where(is_steep, -b, a / 2 - b / 2))
+    denominator = jnp.where(is_flat, b, jnp.where(is_steep, a, a / 2 + b / 2))
+    t = numerator / jnp.where(denominator == 0, 1, denominator)
+    angle = t * _series(lambda n: (-1) ** n / (2 * n + 1), t, _TAN_PI_8)
     angle = jnp.where(is_flat, angle, angle + jnp.where(is_steep, math.pi / 2, math.pi / 4))
     angle = jnp.where(_has_sign(x), math.pi - angle, angle)
     return jnp.where(_has_sign(y), -angle, angle)
@@ -87,7 +90,7 @@ def _bits(x: Array) -> Array:
 
 
 def _has_sign(x: Array) -> Array:
-    """As −0 has."""
+    """Whether the sign bit is set, as it is for −0."""
     return _bits(x) < 0
 
 
@@ -113,19 +116,19 @@ def _log1p(x: Array) -> Array:
 
 def _small_hyperbolic(x: Array) -> tuple[Array, Array]:
     """sinh x, and cosh x − 1."""
-    odd = _series(lambda n: 1 / math.factorial(2 * n + 1), x, _SMALL)
-    return x * odd, x * x * _series(lambda n: 1 / math.factorial(2 * n + 2), x, _SMALL)
+    odd = _series(lambda n: 1 / math.factorial(2 * n + 1), x, _NEAR_ZERO)
+    return x * odd, x * x * _series(lambda n: 1 / math.factorial(2 * n + 2), x, _NEAR_ZERO)
 
 
 def _expm1(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < _SMALL, jnp.add(*_small_hyperbolic(x)), jnp.exp(x) - 1)
+    return jnp.where(jnp.abs(x) < _NEAR_ZERO, jnp.add(*_small_hyperbolic(x)), jnp.exp(x) - 1)
 
 
 def _tanh(x: Array) -> Array:
-    is_small, decay = jnp.abs(x) < _SMALL, jnp.exp(-2 * jnp.abs(x))
+    is_small, decay = jnp.abs(x) < _NEAR_ZERO, jnp.exp(-2 * jnp.abs(x))
     sinh, excess = _small_hyperbolic(x)
-    above = jnp.where(is_small, sinh, jnp.where(x < 0, decay - 1, 1 - decay))
-    return above / (1 + jnp.where(is_small, excess, decay))
+    numerator = jnp.where(is_small, sinh, jnp.where(x < 0, decay - 1, 1 - decay))
+    return numerator / (1 + jnp.where(is_small, excess, decay))
 
 
 def _asinh(x: Array) -> Array:
@@ -153,17 +156,18 @@ def _cube_root(x: Array) -> Array:
 
 
 def _error_function(x: Array) -> Array:
-    near = _series(lambda n: (-1) ** n / (math.factorial(n) * (2 * n + 1)), x, _SMALL)
+    near = _series(lambda n: (-1) ** n / (math.factorial(n) * (2 * n + 1)), x, _NEAR_ZERO)
     far = jnp.sign(x) * (1 - lax.erfc(jnp.abs(x)))
-    return jnp.where(jnp.abs(x) < _SMALL, x * near * (2 / math.sqrt(math.pi)), far)
+    return jnp.where(jnp.abs(x) < _NEAR_ZERO, x * near * (2 / math.sqrt(math.pi)), far)
 
 
 def _other_leg(x: Array) -> Array:
+    """√(1 − x²), without cancellation."""
     return jnp.sqrt((1 - x) * (1 + x))
 
 
-# By the name of the primitive. The operands have one shape, and one of these dtypes.
 DTYPES = frozenset(_HALF_PI)
+# By the name of the primitive. The operands have one shape, and one of the `DTYPES`.
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     "sin": sine,
     "cos": partial(sine, quarter_turns=1),

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import TypeAlias, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,19 @@ from jax import lax
 from jax.extend import core
 
 from jaxlm.codegen import elementary, sums
-from jaxlm.codegen.fusion import as_call, stored, written_out_product
-from jaxlm.codegen.sums import OVER_ROWS, SUM_PRODUCTS, groups_of
-from jaxlm.numerics import Array, on_host
+from jaxlm.codegen.fusion import stored, summed_terms, written_out_product
+from jaxlm.codegen.internals import bind, call_apart, trace_afresh
+from jaxlm.codegen.sums import ends_in_sums, sum_products_p
+from jaxlm.numerics import Array, HostArray, on_host
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing import derivatives
-from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, bind, flatten, trace_afresh
+from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, flatten, is_call, with_leaves
 
 Shape = tuple[int, ...]
 
-# Reductions over at most so many entries are written out.
-_SHORT = 16
+# Reductions and matrix products that sum at most this many terms are written out.
+_MOST_WRITTEN_OUT = 16
+# The compiler has exact shortcuts for powers with these exponents.
 _PLAIN_EXPONENTS = (-1, 0, 1, 2, 3)
 
 
@@ -48,7 +50,11 @@ class Batched:
         return jnp.moveaxis(self.array, self.axis, axis)
 
 
-def is_batched(node: Any) -> bool:
+# A plain array is shared by all fits.
+Operand: TypeAlias = Batched | Array
+
+
+def is_batched(node: object) -> bool:
     return isinstance(node, Batched)
 
 
@@ -59,63 +65,61 @@ class Lanes:
     width: int
     axis: int = -1
 
-    def spread(self, value: Any, shape: Shape, dimensions: Sequence[int] | None = None) -> Array:
+    def spread(self, value: Operand, shape: Shape, dimensions: Shape | None = None) -> Array:
         """Broadcast a batched or shared value to `shape`, as `lax.broadcast_in_dim` would."""
         if isinstance(value, np.ndarray) and value.size and not any(value.strides):
             value, dimensions = value.flat[0], None
-        own = range(len(value.shape if is_batched(value) else np.shape(value)))
+        own = range(len(value.shape if isinstance(value, Batched) else np.shape(value)))
         placed = [d + (self.axis == 0) for d in (own if dimensions is None else dimensions)]
-        if is_batched(value):
+        if isinstance(value, Batched):
             placed = [0, *placed] if self.axis == 0 else [*placed, len(shape)]
             value = value.along(self.axis)
-        return lax.broadcast_in_dim(value, self._whole(shape), placed)
+        return lax.broadcast_in_dim(value, self._with_batch(shape), placed)
 
-    def apply(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    def apply(self, function: Callable[..., object], *arguments: PyTree) -> PyTree:
         """Apply a function of one fit to `Batched` and shared leaves."""
         leaves, tree = jax.tree.flatten(arguments, is_leaf=is_batched)
         examples = [
             jax.ShapeDtypeStruct(a.shape, a.array.dtype) if is_batched(a) else a for a in leaves
         ]
         closed, result = trace_afresh(lambda row: function(*tree.unflatten(row)), examples)
-        return jax.tree.structure(result).unflatten(self._run(closed, leaves))
+        return with_leaves(result, self._run(closed, leaves))
 
-    def _whole(self, shape: Shape) -> Shape:
+    def _with_batch(self, shape: Shape) -> Shape:
         return (self.width, *shape) if self.axis == 0 else (*shape, self.width)
 
-    def _run(self, closed: Any, values: list[Any]) -> list[Any]:
+    def _run(self, closed: core.ClosedJaxpr, values: list[Operand]) -> list[Operand]:
         program, constants = flatten(
-            closed, keep=lambda name: name.startswith((OVER_ROWS, SUM_PRODUCTS))
+            closed, keep=lambda call: call.primitive is sum_products_p or ends_in_sums(call)
         )
         return program.run([*constants, *values], self._interpret)
 
-    def _interpret(self, equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    def _interpret(self, equation: core.JaxprEqn, values: list[Operand]) -> list[Operand]:
         name, params = equation.primitive.name, equation.params
         if name == "custom_jvp_call":
             return self._run(params["call_jaxpr"], values)
-        if name == "jit" and params["name"] == OVER_ROWS:
-            return self._sums(params["jaxpr"], values)
-        folded = derivatives.fold(equation, values)
-        if folded is not None:
-            return folded
+        if is_call(equation) and ends_in_sums(equation):
+            return self._sums_over_rows(params["jaxpr"], values)
+        if (folded := derivatives.fold(equation, values)) is not None:
+            return list(folded)
         if not any(map(is_batched, values)):
             # The derivative of a constant power has a constant exponent too.
-            if name == "sub" and all(map(_is_constant, values)):
-                return [np.subtract(*values, dtype=equation.outvars[0].aval.dtype)]
+            if name == "sub" and _is_constant(values[0]) and _is_constant(values[1]):
+                return [np.subtract(values[0], values[1], dtype=equation.outvars[0].aval.dtype)]
             return values if name == "optimization_barrier" else bind(equation, values)
-        if name == "dot_general" and _summed_terms(equation) <= _SHORT:
+        if name == "dot_general" and summed_terms(equation) <= _MOST_WRITTEN_OUT:
             # Each entry is read many times, and XLA would compute it as often.
-            values = [Batched(stored(a.array), a.axis) if is_batched(a) else a for a in values]
-            return [self.apply(partial(written_out_product, equation), *values)]
-        return [Batched(array, self.axis) for array in self._batched(equation, values)]
+            return [self.apply(partial(written_out_product, equation), *map(_stored, values))]
+        return [Batched(array, self.axis) for array in self._on_batched(equation, values)]
 
-    def _sums(self, over_rows: Any, values: list[Any]) -> list[Any]:
-        before, constants, within = sums.split(over_rows)
+    def _sums_over_rows(self, body: core.ClosedJaxpr, values: list[Operand]) -> list[Operand]:
+        before, constants, within = sums.split(body)
         rows = sums.rows_of(within)
         if sums.batch_axis(self.width, rows) == 0:
-            return Lanes(self.width, 0)._run(over_rows, values)
+            return Lanes(self.width, 0)._run(body, values)
         values, length = before.run([*constants, *values], self._interpret), sums.tile_length(rows)
 
-        def sum_tile(start: Any) -> list[Array]:
+        def sum_tile(start: Array | int) -> list[Array]:
             totals = self.apply(partial(sums.sum_tile, within), start, values)
             return [self.spread(total, ()) for total in totals]
 
@@ -126,80 +130,79 @@ class Lanes:
         if length == rows:
             totals = sum_tile(0)
         else:
-            avals = (atom.aval for atom in within.instructions[-1].equation.outvars)
-            first: Any = np.uint32(0), [jnp.zeros(self.width, aval.dtype) for aval in avals]
-            totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)[1]
+            totals = [jnp.zeros(self.width, aval.dtype) for aval in body.out_avals]
+            first: tuple[Array, list[Array]] = np.zeros((), np.uint32), totals
+            _, totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)
         return [Batched(total, -1) for total in totals]
 
-    def _batched(self, equation: core.JaxprEqn, values: list[Any]) -> Sequence[Array]:
+    def _on_batched(self, equation: core.JaxprEqn, values: list[Operand]) -> Sequence[Array]:
+        """The results, with the batch at `self.axis`, if at least one operand is batched."""
         name, params = equation.primitive.name, equation.params
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
         shapes = [atom.aval.shape for atom in equation.invars]
-        if name == "div" and _grows(values[1], shape) and values[1].array.dtype.kind == "f":
-            inverse = Batched(1 / values[1].array, values[1].axis)
-            return [lax.mul(self.spread(values[0], shape), self.spread(inverse, shape))]
-        if function := _in_arithmetic(equation, values):
+        first, last = values[0], values[-1]
+        if name == "div" and _is_broadcast(last, shape) and last.array.dtype.kind == "f":
+            inverse = Batched(1 / last.array, last.axis)
+            return [lax.mul(self.spread(first, shape), self.spread(inverse, shape))]
+        if function := _elementary_function(equation, values):
             result = function(*(self.spread(value, shape) for value in values))
             return [result if self.axis == 0 else stored(result)]
         if name == "optimization_barrier":
             return [stored(array) for array in map(self.spread, values, shapes)]
         if name in ELEMENTWISE:
-            return bind(
-                equation, [self.spread(_stored_flag(value, shape), shape) for value in values]
-            )
+            return bind(equation, [self.spread(_stored_flag(a, shape), shape) for a in values])
         if name == "broadcast_in_dim":
-            return [
-                self.spread(_stored_flag(values[0], shape), shape, params["broadcast_dimensions"])
-            ]
-        if name == "reshape" and params["dimensions"] is None:
-            return [values[0].along(self.axis).reshape(self._whole(shape))]
-        if name == "dynamic_slice" and not any(map(is_batched, values[1:])):
-            starts, zero = values[1:], np.zeros((), equation.invars[1].aval.dtype)
-            starts = [zero, *starts] if self.axis == 0 else [*starts, zero]
-            return [lax.dynamic_slice(values[0].along(self.axis), starts, self._whole(shape))]
+            return [self.spread(_stored_flag(first, shape), shape, params["broadcast_dimensions"])]
         if name in ("concatenate", "stack") and self.axis == -1:
             return bind(equation, list(map(self.spread, values, shapes)))
-        if name == "jit":
-            vectors = list(map(self.spread, values, shapes))
-            groups = groups_of(params["name"])
+        if equation.primitive is sum_products_p:
+            vectors, groups = list(map(self.spread, values, shapes)), params["groups"]
             if self.axis == 0:
                 return sums.reduce_products(vectors, groups, axis=1)
-            return as_call(lambda *given: sums.reduce_across_fits(given, groups), vectors)
-        if name in REDUCERS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
-            axes = tuple(params["axes"])
-            rows = jnp.moveaxis(values[0].along(-1), axes, range(len(axes)))
-            total = reduce(REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
-            return [jnp.moveaxis(total, -1, self.axis)]
-        given = [value.axis if is_batched(value) else None for value in values]
-        arrays = [value.array if is_batched(value) else value for value in values]
-        return list(jax.vmap(lambda *row: bind(equation, list(row)), given, self.axis)(*arrays))
+            return call_apart(lambda *given: sums.reduce_across_fits(given, groups), vectors)
+        if isinstance(first, Batched):
+            if name == "reshape" and params["dimensions"] is None:
+                return [first.along(self.axis).reshape(self._with_batch(shape))]
+            if name == "dynamic_slice" and not any(map(is_batched, values[1:])):
+                zero = np.zeros((), equation.invars[1].aval.dtype)
+                starts = cast(list[Array], values[1:])
+                starts = [zero, *starts] if self.axis == 0 else [*starts, zero]
+                return [lax.dynamic_slice(first.along(self.axis), starts, self._with_batch(shape))]
+            axes = tuple(params["axes"]) if name in REDUCERS else None
+            if axes is not None and 0 < math.prod(shapes[0][a] for a in axes) <= _MOST_WRITTEN_OUT:
+                rows = jnp.moveaxis(first.along(-1), axes, range(len(axes)))
+                total = reduce(REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
+                return [jnp.moveaxis(total, -1, self.axis)]
+        in_axes = [a.axis if isinstance(a, Batched) else None for a in values]
+        arrays = [a.array if isinstance(a, Batched) else a for a in values]
+        return list(jax.vmap(lambda *row: bind(equation, row), in_axes, self.axis)(*arrays))
 
 
-def _summed_terms(product: core.JaxprEqn) -> int:
-    (summed, _), _ = product.params["dimension_numbers"]
-    return math.prod(product.invars[0].aval.shape[axis] for axis in summed)
-
-
-def _in_arithmetic(equation: core.JaxprEqn, values: list[Any]) -> Callable[..., Array] | None:
+def _elementary_function(
+    equation: core.JaxprEqn, values: list[Operand]
+) -> Callable[..., Array] | None:
+    """The version of the equation's function that vectorises, if it needs and has one."""
     name, dtypes = equation.primitive.name, {atom.aval.dtype for atom in equation.invars}
-    if name not in elementary.FUNCTIONS or len(dtypes) > 1 or not dtypes <= elementary.DTYPES:
+    if len(dtypes) > 1 or not dtypes <= elementary.DTYPES:
         return None
-    # The compiler has exact shortcuts for these.
     if name == "pow" and _is_constant(values[1]) and values[1] in _PLAIN_EXPONENTS:
         return None
-    return elementary.FUNCTIONS[name]
+    return elementary.FUNCTIONS.get(name)
 
 
-def _is_constant(value: Any) -> bool:
-    return not is_batched(value) and on_host(value) and np.ndim(value) == 0
+def _is_constant(value: Operand) -> TypeGuard[HostArray]:
+    return not isinstance(value, Batched) and on_host(value) and np.ndim(value) == 0
 
 
-def _grows(value: Any, shape: Shape) -> bool:
-    return is_batched(value) and math.prod(value.shape) < math.prod(shape)
+def _is_broadcast(value: Operand, shape: Shape) -> TypeGuard[Batched]:
+    """Whether the value is batched, and has fewer entries than a result of this shape."""
+    return isinstance(value, Batched) and math.prod(value.shape) < math.prod(shape)
 
 
-def _stored_flag(value: Any, shape: Shape) -> Any:
+def _stored(value: Operand) -> Operand:
+    return Batched(stored(value.array), value.axis) if isinstance(value, Batched) else value
+
+
+def _stored_flag(value: Operand, shape: Shape) -> Operand:
     """Compute a condition once. XLA would repeat its arithmetic in every row that it selects."""
-    if _grows(value, shape) and value.array.dtype == bool:
-        return Batched(stored(value.array), value.axis)
-    return value
+    return _stored(value) if _is_broadcast(value, shape) and value.array.dtype == bool else value

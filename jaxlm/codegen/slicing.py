@@ -1,20 +1,21 @@
 """Rewriting a traced function to compute a slice of its result from slices of its data.
 
 The sliced axis is followed backward from the result. It passes through any operation that treats
-the entries along it alike and apart. Where it cannot, the value is computed whole beforehand if it
+each entry along it independently. Where it cannot, the value is computed whole beforehand if it
 does not depend on the parameters, like `x.mean()`. Otherwise the function cannot be sliced.
 """
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from jax.extend import core
 
 from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, pruned
 
+# The axis along which a value is sliced, or None if it is needed whole.
 Axis = int | None
 
 # Each slice computes again what it needs whole, so that must be small.
@@ -29,21 +30,18 @@ _SHAPES = {
 
 
 class Slicing(NamedTuple):
-    """`data` takes the original inputs, and gives arrays that are to be sliced along `axes`.
-
-    `piece` takes those slices and then the parameters.
-    """
-
-    data: Program
-    axes: list[Axis]
-    piece: Program
+    data: Program  # from the original inputs to the arrays that are to be sliced
+    axes: list[Axis]  # where each of those arrays is sliced
+    piece: Program  # from those slices and the parameters to a slice of the result
 
 
 def slicing(program: Program, parameters: tuple[int, ...], axis: int, size: int) -> Slicing | None:
-    """For a program with one result, of which `size` entries along `axis` are wanted."""
+    """Rewrite a program to give `size` entries along `axis` of its one result, if it can be."""
     varying = _dependents(program, parameters)
     numbers = itertools.count()
+    # For each old register, and each axis along which it is wanted, its register in the piece.
     wanted: dict[int, dict[Axis, int]] = defaultdict(lambda: defaultdict(numbers.__next__))
+    # Those of them that the piece is given, and does not compute.
     given: dict[tuple[int, Axis], int] = {}
     result, instructions = wanted[program.outputs[0]][axis], []
     for equation, inputs, outputs in reversed(program.instructions):
@@ -66,10 +64,10 @@ def slicing(program: Program, parameters: tuple[int, ...], axis: int, size: int)
     known = {key: new for key, new in given.items() if key[0] in program.literals}
     given = {key: new for key, new in given.items() if key not in known}
     piece = Program(
-        (*given.values(), *(wanted[i][None] for i in parameters)),
-        {new: program.literals[i] for (i, _), new in known.items()},
-        tuple(reversed(instructions)),
-        (result,),
+        inputs=(*given.values(), *(wanted[i][None] for i in parameters)),
+        literals={new: program.literals[i] for (i, _), new in known.items()},
+        instructions=tuple(reversed(instructions)),
+        outputs=(result,),
     )
     return Slicing(pruned(program, [i for i, _ in given]), [along for _, along in given], piece)
 
@@ -95,7 +93,7 @@ def _resized(equation: core.JaxprEqn, axis: Axis, size: int) -> core.JaxprEqn:
     return equation.replace(params=equation.params | {name: shape})
 
 
-def _operand_axes(equation: core.JaxprEqn, axis: int) -> list[Any] | None:
+def _operand_axes(equation: core.JaxprEqn, axis: int) -> Sequence[Axis] | None:
     """The axis of each operand that becomes `axis` of the result, if there is such a thing."""
     name, params = equation.primitive.name, equation.params
     shapes, result = [atom.aval.shape for atom in equation.invars], equation.outvars[0].aval.shape
@@ -129,12 +127,8 @@ def _operand_axes(equation: core.JaxprEqn, axis: int) -> list[Any] | None:
     if name == "dot_general":
         summed, shared = params["dimension_numbers"]
         left, right = (without([*summed[side], *shared[side]], side) for side in (0, 1))
-        pairs = [
-            *zip(*shared, strict=True),
-            *((a, None) for a in left),
-            *((None, a) for a in right),
-        ]
-        return list(pairs[axis])
+        own: list[Sequence[Axis]] = [*((a, None) for a in left), *((None, a) for a in right)]
+        return [*zip(*shared, strict=True), *own][axis]
     if name == "gather":
         numbers = params["dimension_numbers"]
         if axis not in numbers.offset_dims and not numbers.operand_batching_dims:

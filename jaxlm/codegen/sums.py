@@ -1,17 +1,17 @@
 """Sums of products over the rows of a residual, in one pass.
 
-The calls are named, so that a batch schedule can find them in a trace and lay them out well.
+In a trace, `sum_products` is a call that computes the vectors and ends in the landmark
+`sum_products_p`. By that, the schedule of a batch finds the sums and lays them out well.
 
-The sums over the rows of a block of fits, a few rows at a time.
-
-With one fit in each vector lane, no count of rows leaves a remainder. The elementwise work that
-leads up to the sums is done tile by tile too, so that its arrays stay in the first-level cache.
+On a CPU, a block of fits takes its sums a tile of a few rows at a time. With one fit in each vector
+lane, no count of rows leaves a remainder. The elementwise work that leads up to the sums is done
+tile by tile too, so that its arrays stay in the first-level cache.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import Any
+from dataclasses import replace
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,27 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxlm.codegen import internals
+from jaxlm.codegen.internals import LONGEST_UNROLLED_SUM, MOST_SUMS_PER_LOOP, vectorises_sums_of
 from jaxlm.numerics import Array
-from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, bind, flatten
+from jaxlm.tracing.program import (
+    ELEMENTWISE,
+    Instruction,
+    Program,
+    bind,
+    call_as,
+    flatten,
+    landmark,
+)
 
 # Each group lists the vectors whose product is to be summed.
 Groups = tuple[tuple[int, ...], ...]
 
-OVER_ROWS = "jaxlm_over_rows"
-SUM_PRODUCTS = "jaxlm_sum_products_"
-# The compiler does not vectorise a reduction across fits if it has many more results.
-_SUMS_A_LOOP = 3
+# What a tile costs beyond its rows, in rows.
+_TILE_OVERHEAD = 2
+# Fewer fits would leave vector lanes empty.
+_FEWEST_TILED_FITS = 16
+
+sum_products_p = landmark("jaxlm_sum_products")
 
 
 def lower_pairs(size: int) -> Groups:
@@ -42,63 +52,53 @@ def symmetric(lower: Sequence[Array], rows: int, columns: int) -> Array:
     return jnp.stack([lower[i * (i + 1) // 2 + j] for i, j in pairs]).reshape(rows, columns)
 
 
-def products_of(vectors: Sequence[Array], groups: Groups) -> list[Array]:
-    return [reduce(lax.mul, [vectors[i] for i in group]) for group in groups]
+def sum_products(vectors: Callable[[], Sequence[Array]], groups: Groups) -> list[Array]:
+    """Compute the vectors, and sum each group's product."""
+    return list(jax.jit(lambda: _marked_sums(vectors(), groups))())
+
+
+def _marked_sums(vectors: Sequence[Array], groups: Groups) -> list[Array]:
+    return call_as(sum_products_p, _jitted_sums, *vectors, groups=groups)
+
+
+# `jit` lets JAX cache what `vmap` and differentiation make of it.
+@partial(jax.jit, static_argnames="groups")
+def _jitted_sums(*vectors: Array, groups: Groups) -> list[Array]:
+    return reduce_products(vectors, groups)
+
+
+def ends_in_sums(call: core.JaxprEqn) -> bool:
+    """Whether a call is one of `sum_products`: its results are those of a last `sum_products_p`."""
+    body = call.params["jaxpr"].jaxpr
+    return any(e.primitive is sum_products_p and e.outvars == body.outvars for e in body.eqns[-1:])
 
 
 def reduce_products(vectors: Sequence[Array], groups: Groups, axis: int = 0) -> list[Array]:
-    terms = products_of(vectors, groups)
+    """Sum each group's product along `axis`, in one reduction with many results."""
+    terms = [reduce(lax.mul, [vectors[i] for i in group]) for group in groups]
     zeros = [jnp.zeros((), term.dtype) for term in terms]
     return list(lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (axis,)))
 
 
-def sum_products(vectors: Callable[[], Sequence[Array]], groups: Groups) -> list[Array]:
-    """Compute the vectors, and sum each group's product."""
-
-    def over_rows() -> list[Array]:
-        return named_sums(vectors(), groups)
-
-    over_rows.__name__ = OVER_ROWS
-    return list(jax.jit(over_rows)())
-
-
-def named_sums(vectors: Sequence[Array], groups: Groups) -> list[Array]:
-    def sums(*given: Array) -> list[Array]:
-        return reduce_products(given, groups)
-
-    sums.__name__ = SUM_PRODUCTS + "_".join("x".join(map(str, group)) for group in groups)
-    return list(jax.jit(sums)(*vectors))
-
-
-def groups_of(name: str) -> Groups:
-    groups = name.removeprefix(SUM_PRODUCTS).split("_")
-    return tuple(tuple(map(int, group.split("x"))) for group in groups)
-
-
 def reduce_across_fits(vectors: Sequence[Array], groups: Groups) -> list[Array]:
-    """As `reduce_products`, for matrices with a column for each fit."""
-    parts = (groups[i : i + _SUMS_A_LOOP] for i in range(0, len(groups), _SUMS_A_LOOP))
+    """`reduce_products` for matrices with a column for each fit, in loops that vectorise."""
+    parts = (groups[i : i + MOST_SUMS_PER_LOOP] for i in range(0, len(groups), MOST_SUMS_PER_LOOP))
     return [total for part in parts for total in reduce_products(vectors, part)]
-
-
-# Longer sums are no longer unrolled, and then not vectorised across the fits.
-_LONGEST_TILE = 13
-# What a tile costs beyond its rows, in rows.
-_TILE_OVERHEAD = 2
-# So few fits would leave lanes empty.
-_NARROW = 16
 
 
 def batch_axis(width: int, rows: int) -> int:
     """Where the fits of a block lie in its data: last for tiles, and first for sums along rows."""
-    return 0 if width < _NARROW or internals.vectorises_sums_of(rows) else -1
+    return 0 if width < _FEWEST_TILED_FITS or vectorises_sums_of(rows) else -1
 
 
-def split(over_rows: Any) -> tuple[Program, list[Any], Program]:
-    """The work before the tiles with its constants, and the program that takes its results."""
-    program, constants = flatten(over_rows, keep=lambda name: name.startswith(SUM_PRODUCTS))
+def split(body: core.ClosedJaxpr) -> tuple[Program, list[Array], Program]:
+    """Split the body of a call that `ends_in_sums` where the work can go on tile by tile.
+
+    Returns the program before the tiles, its constants, and the program that takes its results.
+    """
+    program, constants = flatten(body, keep=lambda call: call.primitive is sum_products_p)
     *steps, total = program.instructions
-    (rows,) = total.equation.invars[0].aval.shape
+    rows = rows_of(program)
     before: list[Instruction] = []
     within, needed_whole = [total], set[int]()
     for step in reversed(steps):
@@ -108,20 +108,21 @@ def split(over_rows: Any) -> tuple[Program, list[Any], Program]:
             before.append(step)
             needed_whole.update(step.inputs)
     made = {i for step in within for i in step.outputs}
-    read = {i for step in within for i in step.inputs}
-    passed = tuple(sorted(read - made))
+    passed = tuple(sorted({i for step in within for i in step.inputs} - made))
     return (
-        Program(program.inputs, program.literals, tuple(reversed(before)), passed),
+        replace(program, instructions=tuple(reversed(before)), outputs=passed),
         constants,
-        Program(passed, {}, tuple(reversed(within)), program.outputs),
+        replace(program, inputs=passed, literals={}, instructions=tuple(reversed(within))),
     )
 
 
-def rows_of(within: Program) -> int:
-    return int(within.instructions[-1].equation.invars[0].aval.size)
+def rows_of(program: Program) -> int:
+    """The length of the sums in which a program ends."""
+    return int(program.instructions[-1].equation.invars[0].aval.size)
 
 
 def _is_by_rows(equation: core.JaxprEqn, rows: int) -> bool:
+    """Whether each row of the result needs only the same row of the operands."""
     name, sizes = equation.primitive.name, {atom.aval.size for atom in equation.invars}
     if rows == 1 or [atom.aval.size for atom in equation.outvars] != [rows]:
         return False
@@ -137,32 +138,31 @@ def _keeps_order(equation: core.JaxprEqn) -> bool:
 
 
 def tile_length(rows: int) -> int:
-    """The cheapest. The last tile may overlap the one before."""
-    lengths = range(1, min(rows, _LONGEST_TILE) + 1)
+    """The length that covers the rows at least cost. The last tile may overlap the one before."""
+    lengths = range(1, min(rows, LONGEST_UNROLLED_SUM) + 1)
     return min(lengths, key=lambda length: math.ceil(rows / length) * (length + _TILE_OVERHEAD))
 
 
-def sum_tile(within: Program, start: Array | int, values: Sequence[Any]) -> list[Array]:
+def sum_tile(within: Program, start: Array | int, values: Sequence[Array]) -> list[Array]:
     """For one fit, the sums over the tile that begins at `start`."""
     rows = rows_of(within)
     length = tile_length(rows)
 
-    def cut(value: Any) -> Any:
+    def cut(value: Array) -> Array:
         if np.size(value) != rows or rows == 1:
             return value.reshape(()) if np.ndim(value) else value
         flat = value.reshape(rows)
         return flat if length == rows else lax.dynamic_slice_in_dim(flat, start, length)
 
-    def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
-        name = equation.primitive.name
-        if name == "jit":
+    def interpret(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
+        if equation.primitive is sum_products_p:
             vectors = [jnp.broadcast_to(value, length) for value in values]
             if rows % length:
-                # A slice that would pass the end is moved back.
+                # The last tile is moved back to lie within the rows. Count its overlap only once.
                 is_new = np.arange(length, dtype=np.uint32) + np.uint32(rows - length) >= start
                 vectors = [jnp.where(is_new, vector, 0) for vector in vectors]
-            return named_sums(vectors, groups_of(equation.params["name"]))
-        if name in ELEMENTWISE:
+            return _marked_sums(vectors, equation.params["groups"])
+        if equation.primitive.name in ELEMENTWISE:
             return bind(equation, values)
         return [jnp.broadcast_to(values[0], length)]
 

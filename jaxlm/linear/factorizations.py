@@ -6,8 +6,8 @@ rely neither on the signs of the results, nor on the order of the singular value
 
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import Any, cast
+from functools import cache, lru_cache, partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,40 +18,69 @@ from scipy.linalg import lapack
 from scipy.linalg import svd as scipy_svd
 
 from jaxlm.numerics import Array, HostArray, dot, epsilon, namespace, on_host, where
+from jaxlm.tracing.program import call_as, landmark
 
-# Of LAPACK's blocked algorithms, which need that many columns of workspace.
-_BLOCK = 32
-# NumPy's loop over a stack beats Python's where there are more than these, of no more rows.
-_FEW_MATRICES, _SMALL_MATRIX = 4, 10
+# LAPACK's blocked algorithms need this many columns of workspace.
+_LAPACK_BLOCK = 32
+# NumPy's loop over a stack beats Python's for more than this many matrices,
+_FEW_MATRICES = 4
+# if they have at most this many rows.
+_SMALL_MATRIX = 10
 # SciPy's BLAS starts threads for more rows, and they would contend with those of NumPy's.
 _LARGEST_UNTHREADED = 60
 
+# A routine of LAPACK. Its last result is nonzero if it failed.
+_Routine = Callable[..., tuple[HostArray, ...]]
+
+# By these, `codegen.fusion` finds the factorizations that `loops` can replace.
+triangle_p = landmark("jaxlm_triangle")
+svd_p = landmark("jaxlm_svd")
+eigh_p = landmark("jaxlm_eigh")
+axes_p = landmark("jaxlm_axes")
+# These are made once, since JAX caches their traces by identity.
+_jax_triangle = partial(jnp.linalg.qr, mode="r")
+_jax_svd = partial(jnp.linalg.svd, full_matrices=False)
+
 
 def rounding_level(like: Array, rows: int) -> float:
-    """The error of a singular value, relative to the largest, for a matrix of so many rows."""
+    """The error of a singular value, relative to the largest, for a matrix of this many rows."""
     return epsilon(like) * (8 + math.sqrt(rows) / 4)
 
 
 def triangle(matrix: Array) -> Array:
     """R of the QR factorization, for a matrix with no more columns than rows."""
     if not on_host(matrix):
-        return cast(Array, jaxlm_triangle(matrix))
+        return call_as(triangle_p, _jax_triangle, matrix)[0]
     columns = matrix.shape[1]
-    packed = _routine("geqrf", matrix.dtype)(matrix, _BLOCK * columns)[0]
-    top: HostArray = packed[:columns].copy()
+    packed = _routine("geqrf", matrix.dtype)(matrix, _LAPACK_BLOCK * columns)[0]
+    top = packed[:columns].copy()
     top[_is_below_diagonal(columns)] = 0
     return top
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD."""
-    return _host_svd(_finite(matrix)) if on_host(matrix) else jaxlm_svd(_finite(matrix))
+    if on_host(matrix):
+        return _host_svd(_finite(matrix))
+    left, values, right = call_as(svd_p, _jax_svd, _finite(matrix))
+    return left, values, right
+
+
+def jaxlm_eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, and its eigenvectors as columns, by JAX."""
+    values, vectors = call_as(eigh_p, jnp.linalg.eigh, matrix)
+    return values, vectors
+
+
+def jaxlm_axes(matrix: Array) -> Array:
+    """Q of the QR factorization, with zeros where the columns of the matrix are zero, by JAX."""
+    return call_as(axes_p, _jax_axes, matrix)[0]
 
 
 def span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
-    """The parts of `vector` along the span of unit columns, and the matrix's singular values.
+    """Uᵀ vector and the singular values, of a matrix whose columns have unit length.
 
-    Both are zero for a direction whose value is at the level of `rounding`.
+    Both are zero for a direction whose relative singular value is at most `rounding`.
     """
     left, values, _ = svd(matrix)
     kept = values > rounding * values.max()
@@ -63,7 +92,7 @@ def cholesky(matrix: Array) -> Array:
     if not on_host(matrix):
         return cast(Array, jnp.linalg.cholesky(matrix, symmetrize_input=False))
     low, failed = _routine("potrf", matrix.dtype)(matrix, lower=True)
-    return np.full_like(low, np.nan) if failed else cast(Array, low)
+    return np.full_like(low, np.nan) if failed else low
 
 
 def inverse_factors(matrices: HostArray) -> HostArray:
@@ -98,7 +127,7 @@ def solve_lower(low: Array, right: Array, transposed: bool = False) -> Array:
     """L⁻¹ right, or L⁻ᵀ right."""
     if namespace(low, right) is not namespace():
         return jax.scipy.linalg.solve_triangular(low, right, int(transposed), lower=True)
-    return cast(Array, _routine("trtrs", low.dtype)(low, right, lower=True, trans=transposed)[0])
+    return _routine("trtrs", low.dtype)(low, right, lower=True, trans=transposed)[0]
 
 
 def _finite(matrix: Array) -> Array:
@@ -107,8 +136,8 @@ def _finite(matrix: Array) -> Array:
 
 
 @cache
-def _routine(name: str, dtype: DTypeLike) -> Callable[..., Any]:
-    return cast(Callable[..., Any], lapack.get_lapack_funcs(name, dtype=dtype))
+def _routine(name: str, dtype: DTypeLike) -> _Routine:
+    return cast(_Routine, lapack.get_lapack_funcs(name, dtype=dtype))
 
 
 @lru_cache(maxsize=16)
@@ -124,30 +153,8 @@ def _host_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
-# `codegen.fusion` finds these in a trace by their names.
-
-
 @jax.jit
-def jaxlm_triangle(matrix: Array) -> Array:
-    return cast(Array, jnp.linalg.qr(matrix, mode="r"))
-
-
-@jax.jit
-def jaxlm_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-    return left, values, right
-
-
-@jax.jit
-def jaxlm_eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
-
-
-@jax.jit
-def jaxlm_axes(matrix: Array) -> Array:
-    """Q of the QR factorization, with zeros where the columns of the matrix are zero."""
+def _jax_axes(matrix: Array) -> Array:
     is_used = jnp.any(matrix != 0, 0)
     order = jnp.argsort(~is_used)
     return jnp.where(is_used[None], jnp.linalg.qr(matrix[:, order])[0][:, jnp.argsort(order)], 0)

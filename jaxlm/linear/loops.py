@@ -5,21 +5,22 @@ Modified Gram-Schmidt gives a triangle that is as accurate as Householder's (BjÃ
 then the singular values. A round turns n/2 pairs at once, and n âˆ’ 1 rounds meet every pair.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
+from jaxlm.codegen.fusion import Loops
+from jaxlm.codegen.sums import reduce_products
+from jaxlm.linear.factorizations import axes_p, eigh_p, svd_p, triangle_p
 from jaxlm.numerics import Array, dot, epsilon, norm, safe_divisor, scaled_by_largest
 
-# Convergence is quadratic, and takes fewer than ten.
+# Convergence is quadratic, and takes fewer than ten sweeps.
 _MOST_SWEEPS = 30
 
 
-def _remove(columns: Array, j: Array, least: Array | float) -> tuple[Array, Array]:
+def _project_out(columns: Array, j: Array, least: Array | float) -> tuple[Array, Array]:
     """Take the direction of column j out of all, unless its square is below `least`.
 
     Each row of `columns` is a column. The second result has their lengths in that direction.
@@ -34,33 +35,30 @@ def _remove(columns: Array, j: Array, least: Array | float) -> tuple[Array, Arra
 
 
 def triangle(matrix: Array) -> Array:
-    """R, for a matrix with no more columns than rows."""
+    """R of the QR factorization, for a matrix with no more columns than rows."""
     columns, unit = scaled_by_largest(matrix.T, 1)
-    remove = partial(_remove, least=float(jnp.finfo(matrix.dtype).tiny) / epsilon(matrix))
-    return lax.scan(remove, columns, jnp.arange(matrix.shape[1]))[1] * unit.T
+    step = partial(_project_out, least=float(jnp.finfo(matrix.dtype).tiny) / epsilon(matrix))
+    return lax.scan(step, columns, jnp.arange(matrix.shape[1]))[1] * unit.T
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """As the thin SVD, but in no order, and with zeros for the vectors of a value of zero."""
+    """The thin SVD, in no order. A singular value of zero may have a vector of zeros."""
     rows, columns = matrix.shape
     if rows < columns:
         left, values, right = svd(matrix.T)
         return right.T, values, left.T
-    (shares, unit), half, rounding = (
-        scaled_by_largest(matrix, None),
-        (columns + 1) // 2,
-        epsilon(matrix),
-    )
+    scaled, unit = scaled_by_largest(matrix, None)
+    half, rounding = (columns + 1) // 2, epsilon(matrix)
     # Each row holds a column of A V, and then that of V.
-    table = jnp.hstack([shares.T, jnp.eye(columns, dtype=matrix.dtype)])
+    table = jnp.hstack([scaled.T, jnp.eye(columns, dtype=matrix.dtype)])
     table = jnp.pad(table, ((0, 2 * half - columns), (0, 0)))
 
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def rotate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """One round. `calm` counts the rounds in a row that found their pairs orthogonal."""
         table, calm, rounds = state
         a, b = table[:half], table[half:]
         p, q = a[:, :rows], b[:, :rows]
-        zero = np.zeros((), table.dtype)
-        aa, bb, ab = lax.reduce((p * p, q * q, p * q), (zero,) * 3, _add_each, (1,))
+        aa, bb, ab = reduce_products((p, q), ((0, 0), (1, 1), (0, 1)), axis=1)
         # What is left of a dependent column is rounding error, which has no direction to settle in.
         ab = jnp.where(jnp.minimum(aa, bb) > rounding**3, ab, 0)
         gap = bb - aa
@@ -80,13 +78,13 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return (rounds % sweep != 0) | ((calm < sweep) & (rounds < _MOST_SWEEPS * sweep))
 
     start: tuple[Array, ...] = (table, jnp.int32(0), jnp.int32(0))
-    table = jnp.asarray(lax.while_loop(unsettled, turn, start)[0])[:columns]
+    table = jnp.asarray(lax.while_loop(unsettled, rotate, start)[0])[:columns]
     values = jnp.sqrt(jnp.sum(table[:, :rows] ** 2, 1))
     return (table[:, :rows] / safe_divisor(values)[:, None]).T, values * unit[0], table[:, rows:]
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """With its diagonal raised until it is definite, its SVD is its eigendecomposition."""
+    """Eigenvalues and eigenvectors, by the SVD of the matrix shifted to be positive definite."""
     shift = 2 * norm(matrix.ravel())
     raised = (matrix + matrix.T) / 2 + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     _, values, right = svd(raised)
@@ -94,7 +92,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def axes(matrix: Array) -> Array:
-    """Q, by Gram-Schmidt twice, which is enough for orthogonality."""
+    """Q of the QR factorization, by Gram-Schmidt twice, which is enough for orthogonality."""
 
     def add(found: jax.Array, j: Array) -> tuple[jax.Array, None]:
         column = matrix[:, j]
@@ -105,14 +103,4 @@ def axes(matrix: Array) -> Array:
     return lax.scan(add, jnp.zeros_like(matrix), jnp.arange(matrix.shape[1]))[0]
 
 
-def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(lax.add, a, b))
-
-
-# By the names that those of `factorizations` have in a trace.
-FACTORIZATIONS: dict[str, Callable[..., object]] = {
-    "jaxlm_triangle": triangle,
-    "jaxlm_svd": svd,
-    "jaxlm_eigh": eigh,
-    "jaxlm_axes": axes,
-}
+FACTORIZATIONS: Loops = {triangle_p: triangle, svd_p: svd, eigh_p: eigh, axes_p: axes}

@@ -1,22 +1,18 @@
-"""The ufuncs of `scipy.special` that JAX computes alike, with the Bessel functions that it lacks.
-
-Some of JAX's are right only on a part of their domain. Here they are NaN beyond it.
-
-Up to |x| = 8, J_n(x)/xⁿ is a smooth function of x². Beyond, J_n(x) = Re(h(x) e^{ix}) / √x, where
-h(x) = √x e^{−ix} H_n(x) is a smooth function of 1/x. Both are fitted to SciPy's values at
-Chebyshev's points, to better than 1e-14.
-
-The functions and methods of NumPy that JAX is known to compute alike.
+"""The functions of NumPy and `scipy.special` that JAX is known to compute alike.
 
 Whatever is not listed here stops a trace. That includes all that changes an argument in place, or
-calls a function back with a part of an array.
+calls a function back with a part of an array. Some of JAX's special functions are right only on a
+part of their domain; here they are NaN beyond it.
+
+JAX lacks the Bessel functions J₀ and J₁. Up to |x| = 8, J_n(x)/xⁿ is a smooth function of x².
+Beyond, J_n(x) = Re(h(x) e^{ix}) / √x, where h(x) = √x e^{−ix} H_n(x) is a smooth function of 1/x.
+Both are fitted to SciPy's values at Chebyshev's points, to better than 1e-14.
 """
 
 import importlib
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +22,12 @@ from numpy.polynomial import chebyshev
 
 from jaxlm.numerics import Array, HostArray
 
+# Where the two series of a Bessel function meet.
 _NEAR = 8.0
+# The degree at which both series reach 1e-14.
 _DEGREE = 16
 
-
+# The ufuncs of `scipy.special` that JAX has under the same name.
 _ALIKE = frozenset(
     """
     betainc boxcox boxcox1p cbrt dawsn entr erf erfc erfcinv erfcx erfinv exp1 exp2 expi expit expm1
@@ -40,32 +38,27 @@ _ALIKE = frozenset(
 )
 
 
-def namesake(name: str) -> Callable[..., Any] | None:
-    """None if there is none that is known to be the same."""
+def namesake(name: str) -> Callable[..., Array] | None:
+    """A function of `scipy.special` in JAX, or None if none is known to be the same."""
     if name not in _ALIKE:
-        return _OWN.get(name)
+        return _ADAPTED.get(name)
     return getattr(jax.scipy.special, name, None) or getattr(jnp, name, None)
 
 
 @cache
-def _series(order: int) -> tuple[HostArray, HostArray, HostArray]:
+def _bessel_series(order: int) -> tuple[HostArray, HostArray, HostArray]:
+    """The Chebyshev series of J_n(x)/xⁿ, and of the real and imaginary parts of h."""
     from scipy.special import hankel1e, jv
 
-    def near(t: HostArray) -> Any:
-        x = _NEAR * np.sqrt((t + 1) / 2)
-        return jv(order, x) / x**order
-
-    def far(t: HostArray) -> Any:
-        x = 2 * _NEAR / (t + 1)
-        return np.sqrt(x) * hankel1e(order, x)
-
     t = chebyshev.chebpts1(4 * _DEGREE)
-    series = chebyshev.chebfit(t, np.column_stack([near(t), far(t).real, far(t).imag]), _DEGREE)
+    small, large = _NEAR * np.sqrt((t + 1) / 2), 2 * _NEAR / (t + 1)
+    near, far = jv(order, small) / small**order, np.sqrt(large) * hankel1e(order, large)
+    series = chebyshev.chebfit(t, np.column_stack([near, far.real, far.imag]), _DEGREE)
     return series[:, 0], series[:, 1], series[:, 2]
 
 
-def _summed(series: HostArray, t: Array) -> Array:
-    """Clenshaw's rule."""
+def _clenshaw(series: HostArray, t: Array) -> Array:
+    """Sum a Chebyshev series by Clenshaw's rule."""
     last = before = 0 * t
     for coefficient in series[:0:-1].tolist():
         last, before = coefficient + 2 * t * last - before, last
@@ -73,14 +66,14 @@ def _summed(series: HostArray, t: Array) -> Array:
 
 
 def _bessel(order: int, x: Array) -> Array:
-    near, real, imaginary = _series(order)
+    near, real, imaginary = _bessel_series(order)
     is_near = jnp.abs(x) <= _NEAR
     small, large = jnp.where(is_near, x, 0), jnp.where(is_near, _NEAR, jnp.abs(x))
     t = 2 * _NEAR / large - 1
-    wave = _summed(real, t) * jnp.cos(large) - _summed(imaginary, t) * jnp.sin(large)
+    wave = _clenshaw(real, t) * jnp.cos(large) - _clenshaw(imaginary, t) * jnp.sin(large)
     return jnp.where(
         is_near,
-        _summed(near, 2 * (small / _NEAR) ** 2 - 1) * small**order,
+        _clenshaw(near, 2 * (small / _NEAR) ** 2 - 1) * small**order,
         wave * jax.lax.rsqrt(large) * jnp.sign(x) ** order,
     )
 
@@ -114,7 +107,7 @@ def _are_positive(a: Array, b: Array) -> Array:
     return (a > 0) & (b > 0)
 
 
-_OWN: dict[str, Callable[..., Any]] = {
+_ADAPTED: dict[str, Callable[..., Array]] = {
     "beta": _only_where(_are_positive, jax.scipy.special.beta),
     "betaln": _only_where(_are_positive, jax.scipy.special.betaln),
     "hyp1f1": _hyp1f1,
@@ -126,8 +119,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "voigt_profile": _voigt_profile,
 }
 
-
-# NumPy may return a view of the first argument, or that array itself.
+# NumPy's functions and methods that may return their first argument, or a view of it.
 _VIEWS = frozenset(
     """
     T array_split astype atleast_1d atleast_2d atleast_3d broadcast_arrays broadcast_to diag
@@ -135,7 +127,7 @@ _VIEWS = frozenset(
     moveaxis ravel real reshape rollaxis rot90 split squeeze swapaxes transpose unstack vsplit
     """.split()
 )
-# Their results are new arrays, or describe one.
+# NumPy's functions and methods that return new arrays, or describe an array.
 _COPIES = frozenset(
     """
     all allclose amax amin angle any append apply_along_axis apply_over_axes argmax argmin
@@ -170,7 +162,8 @@ class NoCounterpartError(TypeError):
     """JAX has no way to do what NumPy was asked for."""
 
 
-def counterpart(function: Callable[..., Any]) -> Callable[..., Any]:
+def counterpart(function: Callable[..., object]) -> Callable[..., Array]:
+    """JAX's version of a ufunc or a function of NumPy."""
     name, found = function.__name__, None
     if isinstance(function, np.ufunc):
         is_numpys = getattr(np, name, None) is function
@@ -192,5 +185,5 @@ def may_be_view(name: str) -> bool:
     return name in _VIEWS
 
 
-def _in_jax(module: str, name: str) -> Callable[..., Any] | None:
+def _in_jax(module: str, name: str) -> Callable[..., Array] | None:
     return getattr(importlib.import_module(f"jax.{module}"), name, None)

@@ -1,10 +1,10 @@
 """Derivatives that plain autodiff gets wrong, refuses, or computes wastefully.
 
 Autodiff turns `(t / tau) ** beta` at t = 0 into 0·∞, although that value does not depend on the
-parameters at all. `with_slope_at_zero` gives such a power a finite slope instead. A huge one keeps
-a zero tangent zero, and makes any other overflow, so that no error goes unseen. Reverse mode needs
-a slope of zero. It has the same trouble with any value or slope that is not finite, as in
-1 / (1 + c / x) at x = 0, or at a point that is dropped later. So there no derivative passes.
+parameters at all. `with_slope_at_zero` gives such a power a finite slope instead. In forward mode
+a huge slope keeps a zero tangent zero, and makes any other overflow, so that no error goes unseen.
+Reverse mode needs a slope of zero. It also gets NaN from any value or slope that is not finite, as
+in 1 / (1 + c / x) at x = 0 or at a point that is dropped later, so no derivative passes there.
 
 A column of a Jacobian is a tangent pushed from one parameter, with zeros for all the others. A
 compiler has to keep the products with those zeros, in case the other factor is not finite.
@@ -12,8 +12,7 @@ Dropping them saves most of the work, and gives the derivative's true value.
 """
 
 import numbers
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +21,10 @@ from jax import lax
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
-from jaxlm.numerics import Array, dot
+from jaxlm.codegen.internals import Value
+from jaxlm.numerics import Array, HostArray, dot
 from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless
-from jaxlm.tracing.program import Program, bind, flatten, trace_afresh
+from jaxlm.tracing.program import Program, bind, flatten, index_of_slice, trace_afresh, with_leaves
 
 Function = Callable[[PyTree], PyTree]
 
@@ -37,6 +37,7 @@ _LINEAR = frozenset(
     squeeze stack sub transpose
     """.split()
 )
+# These may have a value or a slope that is not finite.
 _NONLINEAR = frozenset(
     """
     abs acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh digamma div erf
@@ -44,12 +45,14 @@ _NONLINEAR = frozenset(
     sin sinh sqrt square tan tanh
     """.split()
 )
+# These may have an infinite slope at zero.
 _ROOTS = frozenset({"pow", "sqrt", "cbrt"})
-_SMALL = 64
+# Larger constants are not worth searching for zeros.
+_MOST_KNOWN_ENTRIES = 64
 
 
 def push(function: Function, at: PyTree, change: PyTree, forward: bool) -> PyTree:
-    """Without `forward` mode, differentiate the linear map that reverse mode gives."""
+    """The directional derivative. Without `forward` mode, it is the transpose of the pullback."""
     if forward:
         return jax.jvp(function, (at,), (change,))[1]
     value, pull_back = jax.vjp(function, at)
@@ -63,7 +66,7 @@ def columns_of(function: Callable[[Array], T], zero: Array) -> tuple[T, list[T]]
 
 
 def push_explicitly(function: Function, at: PyTree, change: PyTree) -> PyTree:
-    """In forward mode alone, but in a form that reverse mode can transpose, if inputs are few."""
+    """`push` by forward mode alone. For few inputs it forms J, which reverse mode can transpose."""
     flat, rebuild = ravel_pytree(at)
     if flat.size > _MOST_EXPLICIT_INPUTS or jnp.iscomplexobj(flat):
         return push(function, at, change, forward=True)
@@ -72,11 +75,12 @@ def push_explicitly(function: Function, at: PyTree, change: PyTree) -> PyTree:
 
 
 def takes_roots(program: Program) -> bool:
-    """If so, `with_slope_at_zero` may hide a cusp: it gives √(x²) a slope of zero at x = 0."""
+    """Whether `with_slope_at_zero` may hide a cusp, as it gives √(x²) a slope of zero at x = 0."""
     return any(each.equation.primitive.name in _ROOTS for each in program.instructions)
 
 
-def with_slope_at_zero(slope: float, equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+def with_slope_at_zero(slope: float, equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
+    """An interpreter that gives roots this `slope` at zero: 0 for reverse mode, or else large."""
     name, plain = equation.primitive.name, bind if slope else _held_where_singular
     if name not in _ROOTS or jnp.iscomplexobj(values[0]):
         return plain(equation, values)
@@ -95,7 +99,7 @@ def with_slope_at_zero(slope: float, equation: core.JaxprEqn, values: list[Any])
 
 @jax.custom_jvp
 def _power(base: Array, exponent: Array) -> Array:
-    """Its first derivative reuses its value and logarithm, which spares two thirds of the work."""
+    """A power whose derivative reuses its value and logarithm, for a third of the work."""
     return lax.pow(base, exponent)
 
 
@@ -107,7 +111,8 @@ def _power_change(at: tuple[Array, Array], changes: tuple[Array, Array]) -> tupl
     return value, by_base * changes[0] + by_exponent * changes[1]
 
 
-def _held_where_singular(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+def _held_where_singular(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
+    """`bind`, which passes no derivative where a value or a slope is not finite."""
     name = equation.primitive.name
     if name not in _NONLINEAR:
         return bind(equation, values)
@@ -122,34 +127,32 @@ def _held_where_singular(equation: core.JaxprEqn, values: list[Any]) -> list[Any
         is_regular &= jnp.isfinite(still[0]) & jnp.isfinite(still[1])
     elif name != "mul":
         is_regular &= jnp.isfinite(still[0]) & _has_finite_slope(equation, still)
-    spread = [jnp.broadcast_to(value, result.shape) for value in values]
-    return stop_gradient_unless(
-        is_regular, bind(equation, stop_gradient_unless(is_regular, spread))
-    )
+    spread: list[Array] = [jnp.broadcast_to(value, result.shape) for value in values]
+    results = bind(equation, stop_gradient_unless(is_regular, spread))
+    return stop_gradient_unless(is_regular, results)
 
 
-def _has_finite_slope(equation: core.JaxprEqn, values: list[Any]) -> Array:
-    """With respect to the last operand."""
+def _has_finite_slope(equation: core.JaxprEqn, values: list[Array]) -> Array:
+    """Whether the derivative with respect to the last operand is finite."""
     last = jnp.asarray(values[-1])
     slope = jax.jvp(lambda a: bind(equation, [*values[:-1], a]), [last], [jnp.ones_like(last)])[1]
     return jnp.isfinite(slope[0])
 
 
-def _known(value: Any) -> np.ndarray | None:
+def _known(value: object) -> np.ndarray | None:
     """A constant's value. A large one counts only if it is broadcast from one number."""
-    if isinstance(value, jax.Array) or (
-        not isinstance(value, numbers.Number | np.generic) and not hasattr(value, "__array__")
-    ):
+    is_numeric = isinstance(value, numbers.Number) or hasattr(value, "__array__")
+    if isinstance(value, jax.Array) or not is_numeric:
         return None
     array = np.asarray(value)
-    return array if array.size <= _SMALL or not any(array.strides) else None
+    return array if array.size <= _MOST_KNOWN_ENTRIES or not any(array.strides) else None
 
 
 def _is_zero(value: np.ndarray | None) -> bool:
     return value is not None and not (value.any() if any(value.strides) else value.flat[:1].any())
 
 
-def fold(equation: core.JaxprEqn, values: list[Any]) -> list[Any] | None:
+def fold(equation: core.JaxprEqn, values: Sequence[Value]) -> list[Value | HostArray] | None:
     """The equation's results, if they follow from its constant operands alone."""
     name, params = equation.primitive.name, equation.params
     known = [_known(value) for value in values]
@@ -170,8 +173,7 @@ def fold(equation: core.JaxprEqn, values: list[Any]) -> list[Any] | None:
     if len(known) != 1 or (only := known[0]) is None:
         return None
     if name == "slice":
-        strides = params["strides"] or (1,) * only.ndim
-        return [only[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+        return [only[index_of_slice(equation)]]
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return [only.reshape(equation.outvars[0].aval.shape)]
     if name == "unstack":
@@ -179,9 +181,9 @@ def fold(equation: core.JaxprEqn, values: list[Any]) -> list[Any] | None:
     return None
 
 
-def without_zero_terms(function: Callable[..., T], *arguments: PyTree) -> T:
+def without_zero_terms(function: Callable[..., T], *arguments: object) -> T:
+    """Call `function`, and leave out the operations whose results `fold` knows."""
     closed, result = trace_afresh(function, *arguments)
     program, constants = flatten(closed)
     values = [*constants, *jax.tree.leaves(arguments)]
-    results = program.run(values, lambda *step: fold(*step) or bind(*step))
-    return cast(T, jax.tree.structure(result).unflatten(results))
+    return with_leaves(result, program.run(values, lambda *step: fold(*step) or bind(*step)))

@@ -1,15 +1,29 @@
-"""A jaxpr as a flat list of instructions that small interpreters can walk."""
+"""A jaxpr as a flat list of instructions that small interpreters can walk.
+
+A rewrite finds its place in a program by a landmark: a primitive of our own, which stands for a
+call of the jaxpr in its parameters. `vmap` and differentiation replace a landmark by that jaxpr, so
+that a rewrite never meets a transformed one, and nothing has to transpose one.
+"""
 
 import itertools
+import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 from jax import lax
 from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
-Interpreter = Callable[[core.JaxprEqn, list[Any]], list[Any]]
+from jaxlm.codegen.internals import MARK_VARYING, Value
+from jaxlm.codegen.internals import bind as bind
+from jaxlm.codegen.internals import trace_afresh as trace_afresh
+from jaxlm.numerics import Array
+from jaxlm.pytrees import T
+
+# Computes the results of an equation from its operands. The plain one is `bind`.
+Interpreter: TypeAlias = Callable[[core.JaxprEqn, list[Value]], list[Value]]
 # The name of the primitive that a solve is, which a user's function may hold too.
 SOLVE = "jaxlm_solve"
 # Kinds of primitives, by name. One that is not listed takes the general, slower route.
@@ -21,7 +35,6 @@ ELEMENTWISE = frozenset(
     real rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
     """.split()
 )
-
 REARRANGING = frozenset(
     """
     broadcast_in_dim concatenate iota pad reshape rev slice split squeeze stack transpose unstack
@@ -37,25 +50,70 @@ REDUCERS = {
     "reduce_or": lax.bitwise_or,
 }
 # The arithmetic by which JAX wraps a negative index.
-_WRAPPING: dict[str, Callable[..., Any]] = {
-    "lt": lambda a, b: a < b,
-    "add": lambda a, b: a + b,
+_WRAPPING: dict[str, Callable[..., int]] = {
+    "lt": operator.lt,
+    "add": operator.add,
     "select_n": lambda which, *cases: cases[int(which)],
 }
+# The primitives that only call their parameter `jaxpr`: `jit`, and the landmarks.
+_CALLS = {core.primitives.jit_p}
+
+
+def landmark(name: str) -> core.Primitive:
+    """A new primitive for `call_as`."""
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(_call)
+    primitive.def_abstract_eval(lambda *_, jaxpr, **__: jaxpr.out_avals)
+    mlir.register_lowering(primitive, mlir.lower_fun(_call))
+    batching.primitive_batchers[primitive] = _call_under_vmap
+    ad.primitive_jvps[primitive] = _call_under_jvp
+    _CALLS.add(primitive)
+    return primitive
+
+
+def call_as(
+    primitive: core.Primitive, function: Callable[..., object], *operands: Array, **params: object
+) -> list[Array]:
+    """The leaves of `function(*operands, **params)`, computed by one equation of a landmark.
+
+    The function has no effects, and closes over no traced value. JAX caches its trace.
+    """
+    jaxpr = jax.jit(function, static_argnames=tuple(params)).trace(*operands, **params).jaxpr
+    return list(primitive.bind(*operands, jaxpr=jaxpr, **params))
+
+
+def is_call(equation: core.JaxprEqn) -> bool:
+    return equation.primitive in _CALLS
+
+
+def _call(*operands: Array, jaxpr: core.ClosedJaxpr, **_: object) -> list[Array]:
+    return list(core.jaxpr_as_fun(jaxpr)(*operands))
+
+
+def _call_under_vmap(
+    operands: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.ClosedJaxpr, **_: object
+) -> tuple[list[Array], list[int]]:
+    results = jax.vmap(core.jaxpr_as_fun(jaxpr), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+def _call_under_jvp(
+    operands: Sequence[Array], tangents: Sequence[object], *, jaxpr: core.ClosedJaxpr, **_: object
+) -> tuple[list[Array], list[Array]]:
+    def call(moved: dict[int, Array]) -> list[Array]:
+        return _call(*(moved.get(i, value) for i, value in enumerate(operands)), jaxpr=jaxpr)
+
+    changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    return jax.jvp(call, [{i: operands[i] for i in changes}], [changes])
 
 
 class Instruction(NamedTuple):
+    """An equation, with the registers that it reads and writes."""
+
     equation: core.JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-
-
-def bind(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
-    """The plain interpreter: do what the equation says."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return list(result) if primitive.multiple_results else [result]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,22 +121,27 @@ class Program:
     """Instructions over numbered registers. `literals` are part of the program itself."""
 
     inputs: tuple[int, ...]
-    literals: dict[int, Any]
+    literals: dict[int, Array]
     instructions: tuple[Instruction, ...]
     outputs: tuple[int, ...]
 
-    def run(self, arguments: Sequence[Any], interpret: Interpreter = bind) -> list[Any]:
-        registers = self.literals | dict(zip(self.inputs, arguments, strict=True))
+    def registers(self, arguments: Sequence[Value]) -> dict[int, Value]:
+        """The registers at the start. Every interpreter takes literals as values."""
+        literals = cast(dict[int, Value], self.literals)
+        return literals | dict(zip(self.inputs, arguments, strict=True))
+
+    def run(self, arguments: Sequence[Value], interpret: Interpreter[Value] = bind) -> list[Value]:
+        registers = self.registers(arguments)
         for equation, inputs, outputs in self.instructions:
             results = interpret(equation, [registers[i] for i in inputs])
             registers.update(zip(outputs, results, strict=True))
         return [registers[i] for i in self.outputs]
 
 
-def trace_afresh(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
-    """The jaxpr, and the shapes of the result."""
-    # JAX caches traces by function object, so it gets a new one.
-    return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+def with_leaves(like: T, leaves: Sequence[object]) -> T:
+    """A tree with the structure of `like`."""
+    tree: T = jax.tree.structure(like).unflatten(leaves)
+    return tree
 
 
 def equations_within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
@@ -89,15 +152,21 @@ def equations_within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
             yield from equations_within(nested)
 
 
+def index_of_slice(equation: core.JaxprEqn) -> tuple[slice, ...]:
+    """The NumPy index that does what a `slice` equation does."""
+    starts, limits = equation.params["start_indices"], equation.params["limit_indices"]
+    return tuple(map(slice, starts, limits, equation.params["strides"] or (1,) * len(starts)))
+
+
 def flatten(
-    closed: Any, keep: Callable[[str], bool] = lambda name: False
-) -> tuple[Program, list[Any]]:
-    """Inline the `jit` calls whose names `keep` does not pick, and drop dead code.
+    closed: core.ClosedJaxpr, keep: Callable[[core.JaxprEqn], bool] = lambda _: False
+) -> tuple[Program, list[Array]]:
+    """Inline the calls that `keep` does not pick, and drop dead code.
 
     Returns the program and the constants that it closed over. They become its first inputs.
     """
     flat = _Flattening(keep)
-    arguments = tuple(flat.allocate() for _ in closed.jaxpr.invars)
+    arguments = tuple(next(flat.registers) for _ in closed.jaxpr.invars)
     outputs = flat.inline(closed, arguments)
     needed, live = _prune(flat.instructions, outputs)
     constants = {i: value for i, value in flat.constants.items() if i in live}
@@ -106,37 +175,36 @@ def flatten(
 
 
 class _Flattening:
-    def __init__(self, keep: Callable[[str], bool]) -> None:
+    def __init__(self, keep: Callable[[core.JaxprEqn], bool]) -> None:
         self.keep = keep
         self.registers = itertools.count()
-        self.literals: dict[int, Any] = {}
-        self.constants: dict[int, Any] = {}
+        self.literals: dict[int, Array] = {}
+        self.constants: dict[int, Array] = {}
         self.instructions: list[Instruction] = []
 
-    def allocate(self, table: dict[int, Any] | None = None, value: Any = None) -> int:
+    def allocate(self, table: dict[int, Value], value: Value) -> int:
         register = next(self.registers)
-        if table is not None:
-            table[register] = value
+        table[register] = value
         return register
 
-    def inline(self, closed: Any, arguments: Sequence[int]) -> tuple[int, ...]:
+    def inline(self, closed: core.ClosedJaxpr, arguments: Sequence[int]) -> tuple[int, ...]:
         jaxpr = closed.jaxpr
         held = [self.allocate(self.constants, value) for value in closed.consts]
         scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *arguments], strict=True))
 
-        def read(atom: Any) -> int:
+        def read(atom: core.Var | core.Literal) -> int:
             is_literal = isinstance(atom, core.Literal)
             return self.allocate(self.literals, atom.val) if is_literal else scope[atom]
 
         for equation in jaxpr.eqns:
             inputs = tuple(map(read, equation.invars))
-            if equation.primitive.name == "jit" and not self.keep(equation.params["name"]):
+            if is_call(equation) and not self.keep(equation):
                 outputs = self.inline(equation.params["jaxpr"], inputs)
-            elif equation.primitive.name == "pvary":
+            elif equation.primitive.name == MARK_VARYING:
                 # It changes only a type, which `varying.like` sees to when the program runs.
                 outputs = inputs
             else:
-                outputs = tuple(self.allocate() for _ in equation.outvars)
+                outputs = tuple(next(self.registers) for _ in equation.outvars)
                 self.instructions.append(Instruction(equation, inputs, outputs))
             scope.update(zip(equation.outvars, outputs, strict=True))
         return tuple(map(read, jaxpr.outvars))
@@ -151,6 +219,7 @@ def pruned(program: Program, outputs: Sequence[int]) -> Program:
 def _prune(
     instructions: Sequence[Instruction], outputs: Sequence[int]
 ) -> tuple[tuple[Instruction, ...], set[int]]:
+    """The instructions that the outputs need, and the registers that those read."""
     live, needed = set(outputs), []
     for instruction in reversed(instructions):
         if instruction.equation.effects or live.intersection(instruction.outputs):
@@ -161,15 +230,13 @@ def _prune(
 
 def check_indices(program: Program, registers: Collection[int]) -> None:
     """Refuse a constant index past the end of these registers, which JAX would clamp."""
-    known = dict(program.literals)
+    known = cast(dict[int, int], dict(program.literals))
     for equation, inputs, outputs in program.instructions:
         name = equation.primitive.name
         if name in _WRAPPING and all(i in known for i in inputs):
             known[outputs[0]] = _WRAPPING[name](*(known[i] for i in inputs))
         if name == "dynamic_slice" and inputs[0] in registers:
-            shape = equation.invars[0].aval.shape
-            for i, size, length in zip(
-                inputs[1:], equation.params["slice_sizes"], shape, strict=True
-            ):
+            shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
+            for i, size, length in zip(inputs[1:], sizes, shape, strict=True):
                 if i in known and not 0 <= known[i] <= length - size:
                     raise IndexError(f"index out of range for parameters of shape {shape}")

@@ -1,11 +1,11 @@
-"""Tracing code that was written for NumPy, through the protocols by which NumPy lets go.
+"""Tracing code that was written for NumPy, through NumPy's dispatch protocols.
 
 A `Proxy` stands for an array. While it holds numbers, NumPy itself computes with it, so that a
 function may branch on its data or hand them to any library. Once it depends on a traced value, it
 admits only what JAX is known to compute alike; see `counterparts`.
 
 JAX changes nothing in place, so a write gives the proxy a new value. A slice reads and writes its
-whole, as in NumPy. Any other view of what was written to is left behind, and to read it stops the
+parent, as in NumPy. Any other view of what was written to is stale, and reading it stops the
 trace. A plain NumPy array cannot take a traced value at all. `total += term` still works, as it
 binds the name anew, and the old array is filled with NaN so that a later use of it shows.
 """
@@ -14,14 +14,15 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, NoReturn, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxlm.numerics import Array, HostArray, on_host
-from jaxlm.pytrees import PyTree, T
+from jaxlm.pytrees import PyTree, T, map_leaves
 from jaxlm.tracing.counterparts import (
     NoCounterpartError,
     counterpart,
@@ -29,11 +30,11 @@ from jaxlm.tracing.counterparts import (
     require_attribute,
 )
 
-# `np.array([a, b])` knows no protocol. So many traced numbers may become an array of objects.
+# `np.array([a, b])` does not dispatch, so up to this many traced numbers become objects in it.
 _MOST_OBJECTS = 64
-# More come of a loop over the points, whose compilation would never pay.
+# More operations come from a Python loop over the points, whose compilation would never pay.
 _MOST_OPERATIONS = 4000
-# A NaN that no data hold, and that arithmetic hands on, also to float32 and back.
+# Fills stale arrays: a NaN that no data hold, and that survives arithmetic and float32.
 _MARK = np.array(0x7FFD5A5A_00000000, np.uint64).view(np.float64)
 
 
@@ -61,7 +62,7 @@ def with_proxies(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     token = _run.set(run := _Run())
     try:
         with np.errstate(all="ignore"):
-            result = _as_of_now(unwrapped(function(*jax.tree.map(_of_copy, arguments))))
+            result = _snapshot(unwrapped(function(*jax.tree.map(_of_copy, arguments))))
         if not all(np.isnan(array).all() for array, _ in run.marked):
             raise LostWriteError
         return result
@@ -76,9 +77,10 @@ def _of_copy(array: Array) -> "Proxy":
 
 
 def unwrapped(tree: PyTree) -> PyTree:
-    def bare(leaf: Any) -> Any:
-        is_boxed = isinstance(leaf, np.ndarray) and leaf.dtype == object
-        if is_boxed and any(isinstance(entry, Proxy) for entry in leaf.flat):
+    """The tree with plain arrays in place of proxies, and of arrays of objects that hold some."""
+
+    def bare(leaf: object) -> object:
+        if _holds_objects(leaf) and any(isinstance(entry, Proxy) for entry in leaf.flat):
             return jnp.array(unwrapped(leaf.tolist()))
         if isinstance(leaf, slice):
             return slice(*map(bare, (leaf.start, leaf.stop, leaf.step)))
@@ -88,6 +90,10 @@ def unwrapped(tree: PyTree) -> PyTree:
         return array
 
     return jax.tree.map(bare, tree)
+
+
+def _holds_objects(value: object) -> TypeGuard[HostArray]:
+    return isinstance(value, np.ndarray) and value.dtype == object
 
 
 def _is_marked(value: object) -> bool:
@@ -101,17 +107,18 @@ def _is_marked(value: object) -> bool:
 
 
 def _mark(array: HostArray) -> None:
+    """Fill a stale array with `_MARK`, until the call ends."""
     if array.dtype.kind not in "fc" or array.real.itemsize < 4:
         raise LostWriteError
     _run.get(_Run()).marked.append((array, array.copy()))
     array[...] = _MARK
 
 
-def _as_of_now(tree: T) -> T:
-    """JAX would read a NumPy array only when the trace ends, and it may change until then."""
+def _snapshot(tree: T) -> T:
+    """Copy the NumPy arrays, which may change before JAX reads them at the end of the trace."""
     copies = _run.get(_Run()).copies
 
-    def copied(leaf: Any) -> Any:
+    def copied(leaf: object) -> object:
         if type(leaf) is not np.ndarray:
             return leaf
         # One copy for all uses lets the compiler share what is computed from it.
@@ -119,42 +126,40 @@ def _as_of_now(tree: T) -> T:
             copies[id(leaf)] = leaf, leaf.copy()
         return copies[id(leaf)][1]
 
-    return cast(T, jax.tree.map(copied, tree))
+    return map_leaves(copied, tree)
 
 
 def _wrapped(tree: PyTree, views_of: Sequence["Proxy"] = ()) -> PyTree:
-    def wrap(leaf: Any) -> Any:
+    def wrap(leaf: object) -> object:
         return Proxy(leaf, views_of) if isinstance(leaf, jax.Array | np.ndarray) else leaf
 
     return jax.tree.map(wrap, tree)
 
 
-def _proxies_in(tree: PyTree) -> list["Proxy"]:
-    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Proxy)]
-
-
-def _is_known(tree: PyTree) -> bool:
+def _is_known(tree: object) -> bool:
     return all(map(on_host, jax.tree.leaves(tree)))
 
 
-def _count() -> None:
+def _count_operation() -> None:
     run = _run.get(_Run())
     run.operations += 1
     if run.operations > _MOST_OPERATIONS:
         raise NoCounterpartError(f"it takes more than {_MOST_OPERATIONS} operations")
 
 
-def _in_jax(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """JAX takes no lists for arrays. A list may be one array, or several, or a shape."""
+def _in_jax(
+    function: Callable[..., Array], args: Sequence[object], kwargs: dict[str, object]
+) -> Array:
+    """Call a function of JAX, which takes no lists for arrays: try each reading of the lists."""
 
-    def as_array(value: Any) -> Any:
+    def as_array(value: object) -> object:
         return jnp.array(value) if isinstance(value, list | tuple) else value
 
-    def as_arrays(value: Any) -> Any:
+    def as_arrays(value: object) -> object:
         return [jnp.asarray(a) for a in value] if isinstance(value, list | tuple) else value
 
-    _count()
-    args, kwargs = _as_of_now((args, kwargs))
+    _count_operation()
+    args, kwargs = _snapshot((args, kwargs))
     try:
         return function(*args, **kwargs)
     except TypeError:
@@ -171,9 +176,9 @@ class _Memory:
     # The traced writes to it so far.
     writes: int = 0
     # The arrays of objects that stand for it, with the entries that they were given.
-    boxes: list[tuple[HostArray, list[Any]]] = field(default_factory=list)
+    boxes: list[tuple[HostArray, list[object]]] = field(default_factory=list)
 
-    def is_as_after(self, writes: int) -> bool:
+    def is_unchanged_since(self, writes: int) -> bool:
         are_kept = (all(map(operator.is_, box.flat, entries)) for box, entries in self.boxes)
         return self.writes == writes and all(are_kept)
 
@@ -185,21 +190,23 @@ class _Memory:
 
 
 class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
+    """An array, of numbers or traced, that behaves as NumPy's. It may be a view of others."""
+
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, array: Array, views_of: Sequence["Proxy"] = ()) -> None:
         self._array = array
-        # Each memory that it may lie in, with the writes to that which it has seen.
-        shared = {memory: memory.writes for base in views_of for memory in base._whole._seen}
+        # Each memory that it may lie in, with the count of writes there that it has seen.
+        shared = {memory: memory.writes for base in views_of for memory in base._base._seen}
         self._seen: dict[_Memory, int] = shared or {_Memory(): 0}
 
     @property
-    def _whole(self) -> "Proxy":
+    def _base(self) -> "Proxy":
         return self
 
     @property
     def array(self) -> Array:
-        if not all(memory.is_as_after(writes) for memory, writes in self._seen.items()):
+        if not all(memory.is_unchanged_since(writes) for memory, writes in self._seen.items()):
             raise LostWriteError
         return self._array
 
@@ -222,7 +229,9 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         else:
             raise NoCounterpartError(f"a traced array cannot be given another .{name}")
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *given: object, **options: Any
+    ) -> object:
         if any(isinstance(a, _Piece) for a in given):
             return NotImplemented
         targets = options.pop("out", ())
@@ -239,17 +248,17 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         if not targets:
             return _wrapped(result)
         (target,) = targets
-        return _stored(target, result, chosen)
+        return _written_to(target, result, chosen)
 
     def __array_function__(
-        self, function: Callable[..., Any], _: object, args: Any, kwargs: dict[str, Any]
-    ) -> Any:
+        self, function: Callable[..., object], _: object, args: Any, kwargs: dict[str, Any]
+    ) -> object:
         if function is np.piecewise:
             return _piecewise(*args, **kwargs)
         bare, options = unwrapped((args, kwargs))
-        bases = _proxies_in((args, kwargs))
+        bases = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, Proxy)]
         if _is_known((bare, options)):
-            return _on_numbers(function(*bare, **options), bases)
+            return _wrapped_from_numpy(function(*bare, **options), bases)
         if function is np.nan_to_num and not options.get("copy", (*bare, True)[1]):
             raise NoCounterpartError("JAX's nan_to_num changes nothing in place")
         result = _in_jax(counterpart(function), bare, options)
@@ -258,19 +267,17 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         is_view = may_be_view(function.__name__) and (function is not np.einsum or len(bare) == 2)
         return _wrapped(result, bases if is_view else ())
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> HostArray:
         if on_host(self.array) or dtype not in (None, object) or self.size > _MOST_OBJECTS:
             return np.array(self.array, dtype, copy=copy)
-        entries = [Proxy(entry) for entry in self.array.ravel()]
-        box = np.empty(self.size, object)
-        for i, entry in enumerate(entries):
-            box[i] = entry
-        for memory in self._whole._seen if self.ndim and not copy else ():
+        entries: list[object] = [Proxy(entry) for entry in self.array.ravel()]
+        box = np.fromiter(entries, object, self.size)
+        for memory in self._base._seen if self.ndim and not copy else ():
             memory.boxes.append((box, entries))
         return box.reshape(self.shape)
 
     def __jax_array__(self) -> jax.Array:
-        return jnp.asarray(_as_of_now(self.array))
+        return jnp.asarray(_snapshot(self.array))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "array":
@@ -284,12 +291,12 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         if not callable(found):
             return _wrapped(found, [self] if may_be_view(name) else ())
 
-        def method(*args: Any, **kwargs: Any) -> Any:
+        def method(*args: object, **kwargs: object) -> object:
             args, kwargs = unwrapped((args, kwargs))
             if _is_known((self.array, args, kwargs)):
-                return _on_numbers(getattr(self.array, name)(*args, **kwargs), [self])
+                return _wrapped_from_numpy(getattr(self.array, name)(*args, **kwargs), [self])
             require_attribute(name)
-            owner, args, kwargs = _as_of_now((self.array, args, kwargs))
+            owner, args, kwargs = _snapshot((self.array, args, kwargs))
             is_view = may_be_view(name) and (name != "astype" or not kwargs.get("copy", True))
             result = getattr(jnp.asarray(owner), name)(*args, **kwargs)
             return _wrapped(result, [self] if is_view else ())
@@ -299,7 +306,7 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
     def sort(self, axis: int = -1, kind: str | None = None) -> None:
         self[...] = np.sort(cast(HostArray, self), axis)
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: object) -> None:
         self[...] = value
 
     def __getitem__(self, index: Any) -> Any:
@@ -307,9 +314,9 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
             return _Slice(self, index)
         index = unwrapped(index)
         if _is_known((self.array, index)):
-            return _on_numbers(self.array[index], [self])
-        _count()
-        array, index = _as_of_now((self.array, index))
+            return _wrapped_from_numpy(self.array[index], [self])
+        _count_operation()
+        array, index = _snapshot((self.array, index))
         return Proxy(jnp.asarray(array)[np.array(index) if type(index) is list else index])
 
     def __setitem__(self, index: Any, value: Any) -> None:
@@ -320,8 +327,8 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         if isinstance(self.array, np.ndarray) and _is_known((index, value)):
             self.array[index] = value
             return
-        _count()
-        array, index, value = _as_of_now((self.array, index, value))
+        _count_operation()
+        array, index, value = _snapshot((self.array, index, value))
         array = jnp.asarray(array)
         value = jnp.asarray(value).astype(array.dtype)
         is_mask = isinstance(index, jax.Array) and index.dtype == bool
@@ -333,7 +340,7 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self.array)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[object]:
         return (self[i] for i in range(len(self)))
 
     def __bool__(self) -> bool:
@@ -356,12 +363,12 @@ class _Slice(Proxy):
     """A view that reads and writes its parent."""
 
     def __init__(self, parent: Proxy, index: Any) -> None:
-        _count()
+        _count_operation()
         self._parent, self._index = parent, index
 
     @property
-    def _whole(self) -> Proxy:
-        return self._parent._whole
+    def _base(self) -> Proxy:
+        return self._parent._base
 
     @property
     def array(self) -> Array:
@@ -371,10 +378,10 @@ class _Slice(Proxy):
         self._parent[self._index] = value
 
 
-def _on_numbers(result: PyTree, bases: Sequence[Proxy]) -> PyTree:
-    """Proxies for what NumPy itself has computed, which knows what is a view."""
+def _wrapped_from_numpy(result: PyTree, bases: Sequence[Proxy]) -> PyTree:
+    """Wrap what NumPy itself has computed. Its memory shows which of `bases` it is a view of."""
 
-    def wrap(leaf: Any) -> Any:
+    def wrap(leaf: object) -> object:
         if not isinstance(leaf, np.ndarray):
             return leaf
         return Proxy(leaf, [base for base in bases if np.may_share_memory(leaf, base.array)])
@@ -382,7 +389,8 @@ def _on_numbers(result: PyTree, bases: Sequence[Proxy]) -> PyTree:
     return jax.tree.map(wrap, result)
 
 
-def _is_basic(index: Any) -> bool:
+def _is_basic(index: object) -> bool:
+    """Whether NumPy would return a view for this index."""
     entries = index if isinstance(index, tuple) else (index,)
     ends = (
         end
@@ -392,21 +400,21 @@ def _is_basic(index: Any) -> bool:
     return all(end is None or end is ... or isinstance(end, int | np.integer) for end in ends)
 
 
-def _stored(target: Any, result: Array, chosen: Any) -> Any:
-    """The result of a ufunc with `out=target`, as for `target += value`."""
+def _written_to(target: object, result: Array, chosen: Array | bool) -> object:
+    """The result of a ufunc with `out=target` and `where=chosen`, as for `target += value`."""
     old = unwrapped(target)
     if isinstance(old, np.ndarray) and old.ndim and _is_known((result, chosen)):
         np.copyto(old, result, where=chosen)
         return target
     if chosen is not True or result.shape != old.shape:
-        result = jnp.where(_as_of_now(chosen), _as_of_now(result), _as_of_now(old))
+        result = jnp.where(_snapshot(chosen), _snapshot(result), _snapshot(old))
     # A scalar never changes in place.
     if not old.ndim:
         return Proxy(result)
     if isinstance(target, Proxy):
         target._write(result)
         return target
-    if isinstance(target, np.ndarray) and target.dtype == object:
+    if _holds_objects(target):
         target[...] = _MARK.item()
     elif isinstance(target, np.ndarray):
         _mark(target)
@@ -414,18 +422,20 @@ def _stored(target: Any, result: Array, chosen: Any) -> Any:
 
 
 class _Piece(np.lib.mixins.NDArrayOperatorsMixin):
-    """The points of a piece whose extent is traced. All stand in, so it admits only ufuncs."""
+    """A piece of `np.piecewise` of traced extent. It holds all points, so it admits only ufuncs."""
 
     def __init__(self, points: Proxy) -> None:
         self.points = points
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *given: Any, **options: object
+    ) -> object:
         is_pointwise = method == "__call__" and ufunc.signature is None and not options
         if not is_pointwise or any(np.ndim(a) for a in given if not isinstance(a, _Piece)):
             self._refuse()
         return _Piece(ufunc(*(a.points if isinstance(a, _Piece) else a for a in given)))
 
-    def _refuse(self, *_: object, **__: object) -> Any:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise NoCounterpartError(
             "a function of np.piecewise does more than arithmetic point by point, on a piece that "
             "the parameters choose. Use np.where"
@@ -433,13 +443,15 @@ class _Piece(np.lib.mixins.NDArrayOperatorsMixin):
 
     __array__ = __array_function__ = __getitem__ = __len__ = __bool__ = __float__ = _refuse
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
             raise AttributeError(name)
         self._refuse()
 
 
-def _piecewise(x: Any, condlist: Any, funclist: Sequence[Any], *args: Any, **kwargs: Any) -> Proxy:
+def _piecewise(
+    x: Any, condlist: Any, funclist: Sequence[Any], *args: object, **kwargs: object
+) -> Proxy:
     x = x if isinstance(x, Proxy) else Proxy(np.asarray(x))
     conditions = list(condlist) if np.ndim(condlist[0]) == x.ndim else [condlist]
     if len(funclist) == len(conditions) + 1:

@@ -7,7 +7,6 @@ differentiation carries it to the result.
 """
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +17,13 @@ from jaxlm.pytrees import PyTree, is_inexact
 from jaxlm.tracing.program import bind
 from jaxlm.tracing.traced import Traced
 
-# Unlike weights, so that injected errors do not cancel exactly.
+# The weights differ, so that injected errors do not cancel exactly.
 _WEIGHTS = (0.53, -0.79, 0.61, 0.97, -0.43, -0.71, 0.89)
 
 
 @jax.custom_jvp
 def _plus_nothing(value: Array, zero: Array) -> Array:
-    """A sum that the compiler can see through, and so merge with the undisturbed evaluation."""
+    """`value + zero`, as `value` itself, so that XLA merges it with the plain evaluation."""
     return value
 
 
@@ -32,8 +31,8 @@ _plus_nothing.defjvp(lambda primals, tangents: (primals[0], tangents[0] + tangen
 
 
 def with_rounding(function: Traced, amount: Array, parameters: PyTree, *data: PyTree) -> PyTree:
-    """Evaluate `function` with `amount` rounding units of error: differentiate at zero."""
-    # The values are held, so that their ids stay theirs.
+    """Evaluate `function` with `amount` rounding units of error, to be differentiated at 0."""
+    # The values that depend on the parameters, by id. They are held, so that no id is reused.
     varying = {id(leaf): leaf for leaf in jax.tree.leaves(parameters)}
     weights = itertools.cycle(_WEIGHTS)
 
@@ -41,14 +40,12 @@ def with_rounding(function: Traced, amount: Array, parameters: PyTree, *data: Py
         error = jax.lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 0))
         return _plus_nothing(value, (next(weights) * amount * error).astype(value.dtype))
 
-    def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    def interpret(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
         results = bind(equation, values)
         if not any(id(value) in varying for value in values):
             return results
-        name = equation.primitive.name
-        if name in ("add", "sub", "convert_element_type") and all(
-            map(is_inexact, values + results)
-        ):
+        loses_digits = equation.primitive.name in ("add", "sub", "convert_element_type")
+        if loses_digits and all(map(is_inexact, values + results)):
             unit = max(epsilon(jnp.asarray(value)) for value in (*values, *results))
             size = jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1]))
             results = [disturb(results[0], unit * size)]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 # The solver mixes flags and counts with floats, meets NaN as an ordinary outcome of a step, and
-# steps on the host. So it sets aside these checks, which are meant for the caller's own code.
+# steps on the host. By the name of each check that forbids this: its scope, and its lax value.
 _RELAXED: dict[str, tuple[Callable[..., AbstractContextManager[object]], object]] = {
     "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
     "jax_debug_nans": (jax.debug_nans, False),
@@ -23,7 +23,7 @@ _RELAXED: dict[str, tuple[Callable[..., AbstractContextManager[object]], object]
 
 
 def full_precision() -> AbstractContextManager[object]:
-    """For matrix products, unless the user has chosen a precision.
+    """Multiply matrices at full precision, unless the user has chosen another.
 
     An accelerator's default keeps too few digits to converge.
     """
@@ -32,6 +32,7 @@ def full_precision() -> AbstractContextManager[object]:
 
 @contextmanager
 def relaxed() -> Iterator[None]:
+    """Turn off those of JAX's checks that are meant for the caller's own code."""
     with ExitStack() as stack:
         for name, (scope, value) in _RELAXED.items():
             if getattr(jax.config, name) not in (None, value):

@@ -3,30 +3,28 @@
 Tracing on every call sees today's globals. Comparing computations, not function objects, lets a
 lambda made anew reuse compiled code. And closed-over arrays, being leaves, receive derivatives.
 
-Two programs have equal fingerprints only if they compute the same thing. Whatever cannot be
-compared by value is compared by identity, which costs a compilation but is never stale.
-
-Integer arithmetic that cannot wrap around, where its result is used as a float.
-
-A model that indexes with its data must get them as integers. Each integer that it computes gets a
-twin in floating point, which takes over at the conversion. Twins that nothing uses are dead code.
+Computations are compared by fingerprints, which are equal only if they compute the same thing.
+What cannot be compared by value is compared by identity, which costs a compilation but is never
+stale.
 """
 
 import hashlib
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jaxlm import varying
 from jaxlm.codegen.internals import refresh
+from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.program import (
     REARRANGING,
@@ -42,36 +40,38 @@ from jaxlm.tracing.settings import full_precision
 
 # Custom rules are compared through their own traces, up to the order that a Hessian needs.
 _RULE_DEPTH = 2
+# By the kind of a dtype, its widest.
 _WIDE = {"f": np.dtype(np.float64), "c": np.dtype(np.complex128)}
+# The primitives that `without_overflow` repeats in floating point, besides those that rearrange.
+_ARITHMETIC = frozenset("abs add cumsum integer_pow max min mul neg reduce_sum square sub".split())
+# For those that also take indices, which stay integers: the operands that are values.
+_CHOOSING = {"dynamic_slice": slice(1), "gather": slice(1), "select_n": slice(1, None)}
 
 
 class Computation:
     """A program with the structure and types of its result. Equal ones are one object."""
 
     def __init__(self, program: Program, result: PyTree, holds_tracer: bool = False) -> None:
-        self.program, self._holds_tracer = program, holds_tracer
-        self.result = result
+        self.program, self.result, self._holds_tracer = program, result, holds_tracer
         self.tree = jax.tree.structure(result)
 
     @cached_property
     def work(self) -> float:
-        """About how many numbers one evaluation reads and writes. A loop may make it any."""
+        """About how many numbers one evaluation reads and writes; infinite if it has a loop."""
         if self.primitives & {"scan", "while", SOLVE}:
             return math.inf
-        equations = (e for step in self.program.instructions for e in equations_within(step[0]))
-        return sum(math.prod(a.aval.shape) for e in equations for a in (*e.invars, *e.outvars))
+        atoms = (atom for e in self._all_equations() for atom in (*e.invars, *e.outvars))
+        return sum(math.prod(atom.aval.shape) for atom in atoms)
 
     @cached_property
     def is_closed(self) -> bool:
         """Whether it needs nothing of the program around it.
 
-        It does if it has effects, which include sums over a named axis, if a custom derivative
+        It is not closed if it has effects, such as sums over a named axis, if a custom derivative
         reads a traced value, or if an inner program is typed for the caller's `shard_map`.
         """
         equations = [step.equation for step in self.program.instructions]
-        inner = (
-            jaxpr for equation in equations for jaxpr in core.jaxprs_in_params(equation.params)
-        )
+        inner = (jaxpr for e in equations for jaxpr in core.jaxprs_in_params(e.params))
         is_typed = any(v.aval.manual_axis_type.varying for jaxpr in inner for v in jaxpr.invars)
         return not (is_typed or self._holds_tracer or any(e.effects for e in equations))
 
@@ -84,23 +84,24 @@ class Computation:
 
     @cached_property
     def primitives(self) -> frozenset[str]:
-        return frozenset(
-            equation.primitive.name
-            for instruction in self.program.instructions
-            for equation in equations_within(instruction.equation)
-        )
+        return frozenset(equation.primitive.name for equation in self._all_equations())
+
+    def _all_equations(self) -> Iterator[core.JaxprEqn]:
+        return (e for step in self.program.instructions for e in equations_within(step.equation))
 
 
-# The cache of compiled code keeps these alive.
+# Each computation by its fingerprint. The cache of compiled code keeps them alive.
 _LIVE: WeakValueDictionary[Hashable, Computation] = WeakValueDictionary()
 
 
 @pytree
 class Traced:
-    constants: tuple[Any, ...]
+    """A function as its computation, and the values that it closed over."""
+
+    constants: tuple[Array, ...]
     computation: Computation = static()
 
-    def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
+    def __call__(self, *arguments: PyTree, interpret: Interpreter[Array] = bind) -> PyTree:
         values = [*self.constants, *jax.tree.leaves(arguments)]
         if any(map(varying.axes_of, values)):
             interpret = partial(_on_varying_operands, interpret)
@@ -110,13 +111,13 @@ class Traced:
 
 
 def _on_varying_operands(
-    interpret: Interpreter, equation: core.JaxprEqn, values: list[Any]
-) -> list[Any]:
+    interpret: Interpreter[Array], equation: core.JaxprEqn, values: list[Array]
+) -> list[Array]:
     return interpret(equation, varying.like(values, values))
 
 
-def is_closed(tree: PyTree) -> bool:
-    """Whether all the functions in it are; see `Computation`."""
+def is_closed(tree: object) -> bool:
+    """Whether `Computation.is_closed` holds for every function in the tree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return all(node.computation.is_closed for node in nodes if isinstance(node, Traced))
 
@@ -125,8 +126,8 @@ def is_closed(tree: PyTree) -> bool:
 class Untraced(Traced):
     """A function that is called on NumPy arrays. Of a computation it has only the result's types.
 
-    `epsilon` is the precision of what it returns. It may offer its values `with_slopes`: a function
-    of a point and its bounds that gives their Jacobian, exactly or not.
+    `epsilon` is the precision of what it returns. `with_slopes` gives the values, and a function of
+    a point and its bounds that gives their Jacobian. `is_exact` says if that Jacobian is exact.
     """
 
     call: Callable[..., PyTree] = static()
@@ -135,24 +136,25 @@ class Untraced(Traced):
     with_slopes: Callable[..., tuple[PyTree, Callable[..., Any]]] | None = static(default=None)
     is_exact: bool = static(default=False)
 
-    def __call__(self, *arguments: PyTree, interpret: Interpreter = bind) -> PyTree:
+    def __call__(self, *arguments: PyTree, interpret: Interpreter[Array] = bind) -> PyTree:
         return self.call(*jax.tree.map(widened, arguments))
 
 
-def widened(array: Any) -> Any:
-    """A copy in float64, which the function may change in place."""
-    array = np.asarray(array)
+def widened(value: ArrayLike) -> HostArray:
+    """A copy in float64 or complex128, which a user's function may change in place."""
+    array = np.asarray(value)
     return array.astype(_WIDE.get(array.dtype.kind, array.dtype))[()]
 
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
+    """Trace `function` on arguments with the shapes and types of the examples."""
     # The program will run on one device of a mesh, whichever mesh the caller has set.
     mesh = jax.sharding.get_abstract_mesh()
     mesh = mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ())
     with jax.sharding.use_abstract_mesh(mesh), full_precision():
         closed, result = _typed_like_its_data(function, *examples)
     program, constants = flatten(closed)
-    del closed
+    del closed  # `refresh` needs the only references to the constants.
     refresh(constants, function)
     lifted = _liftable_literals(program)
     program = replace(
@@ -162,28 +164,26 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     )
     leaves, tree = jax.tree.flatten(result)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = fingerprint(program)
+    key = _program_key(program)
     computation = _LIVE.get((key, tree, types))
     if computation is None:
         computation = _LIVE[key, tree, types] = Computation(program, result, _holds_tracer(key))
     return Traced((*lifted.values(), *constants), computation)
 
 
-def _typed_like_its_data(function: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
-    """In a `shard_map` the parameters will vary as the data do, which types a loop's body."""
+def _typed_like_its_data(
+    function: Callable[..., PyTree], *examples: PyTree
+) -> tuple[core.ClosedJaxpr, PyTree]:
+    """Trace with arguments that vary as the data do in a `shard_map`, for the types in loops."""
     closed, result = trace_afresh(function, *examples)
     if not any(map(varying.axes_of, closed.consts)):
         return closed, result
     return trace_afresh(lambda *given: function(*varying.like(closed.consts, given)), *examples)
 
 
-def _liftable_literals(program: Program) -> dict[int, Any]:
-    """Scalars become data too, apart from exponents, for which the compiler has shortcuts."""
-    exponents = {
-        inputs[1]
-        for equation, inputs, _ in program.instructions
-        if equation.primitive.name == "pow"
-    }
+def _liftable_literals(program: Program) -> dict[int, Array]:
+    """The literals that become data: all floats but exponents, for which XLA has shortcuts."""
+    exponents = {inputs[1] for e, inputs, _ in program.instructions if e.primitive.name == "pow"}
     return {
         i: value
         for i, value in program.literals.items()
@@ -192,7 +192,7 @@ def _liftable_literals(program: Program) -> dict[int, Any]:
 
 
 class _Identity:
-    """Holds its object, so that the id cannot be reused."""
+    """A key that compares by identity. It holds its object, so that the id cannot be reused."""
 
     def __init__(self, held: object) -> None:
         self.held = held
@@ -210,38 +210,38 @@ def _holds_tracer(key: Hashable) -> bool:
     return type(key) is tuple and any(map(_holds_tracer, key))
 
 
-def fingerprint(program: Program, depth: int = _RULE_DEPTH) -> Hashable:
-    literals = tuple((i, _of_value(value, depth)) for i, value in program.literals.items())
+def _program_key(program: Program, depth: int = _RULE_DEPTH) -> Hashable:
+    literals = tuple((i, _value_key(value, depth)) for i, value in program.literals.items())
     instructions = tuple(
-        (_of_equation(equation, depth), inputs, outputs)
+        (_equation_key(equation, depth), inputs, outputs)
         for equation, inputs, outputs in program.instructions
     )
     return program.inputs, literals, instructions, program.outputs
 
 
-def _of_equation(equation: core.JaxprEqn, depth: int) -> Hashable:
+def _equation_key(equation: core.JaxprEqn, depth: int) -> Hashable:
     types = tuple(atom.aval for atom in equation.invars)
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        body = _of_value(equation.params["call_jaxpr"], 0)
-        return equation.primitive, types, body, _of_rule(equation, depth - 1) if depth else None
-    return equation.primitive, types, _of_value(equation.params, depth)
+        body = _value_key(equation.params["call_jaxpr"], 0)
+        return equation.primitive, types, body, _rule_key(equation, depth - 1) if depth else None
+    return equation.primitive, types, _value_key(equation.params, depth)
 
 
-def _of_rule(equation: core.JaxprEqn, depth: int) -> Hashable:
-    """A custom derivative is a Python function, which may read globals of its own."""
+def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
+    """The fingerprint of a custom derivative's trace, since its rule may read globals too."""
     examples = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
-    varying = [
+    differentiated = [
         i
         for i, example in enumerate(examples)
         if i >= equation.params["num_consts"] and jnp.issubdtype(example.dtype, jnp.inexact)
     ]
 
-    def derivative(values: list[Any]) -> Any:
-        def call(moved: dict[int, Any]) -> list[Any]:
+    def derivative(values: list[Array]) -> object:
+        def call(moved: dict[int, Array]) -> list[Array]:
             results = bind(equation, [moved.get(i, value) for i, value in enumerate(values)])
             return [r for r in results if jnp.issubdtype(r.dtype, jnp.inexact)]
 
-        at = {i: values[i] for i in varying}
+        at = {i: values[i] for i in differentiated}
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(call, (at,), (at,))
         results, pull = jax.vjp(call, at)
@@ -249,28 +249,28 @@ def _of_rule(equation: core.JaxprEqn, depth: int) -> Hashable:
 
     try:
         with full_precision():
-            return _of_value(jax.make_jaxpr(derivative)(examples), depth)
+            return _value_key(jax.make_jaxpr(derivative)(examples), depth)
     except Exception:
         # A rule may refuse some of its arguments; the solve reports it if that matters.
         return _Identity(equation)
 
 
-def _of_value(value: Any, depth: int) -> Hashable:
+def _value_key(value: object, depth: int) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
         program, constants = flatten(value)
-        return fingerprint(program, depth), _of_value(constants, depth)
+        return _program_key(program, depth), _value_key(constants, depth)
     if isinstance(value, core.Jaxpr) and not value.constvars:
-        return _of_value(core.ClosedJaxpr(value, ()), depth)
+        return _value_key(core.ClosedJaxpr(value, ()), depth)
     if isinstance(value, dict):
-        return tuple((name, _of_value(item, depth)) for name, item in value.items())
+        return tuple((name, _value_key(item, depth)) for name, item in value.items())
     if isinstance(value, tuple | list):
-        return tuple(_of_value(item, depth) for item in value)
+        return tuple(_value_key(item, depth) for item in value)
     if isinstance(value, jax.core.Tracer):
         return _Identity(value)
     if isinstance(value, float | complex):
         return repr(value), getattr(value, "dtype", None)
     if hasattr(value, "__array__") and not isinstance(value, type):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
             return _Identity(value)
         array = np.asarray(value)
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
@@ -278,22 +278,22 @@ def _of_value(value: Any, depth: int) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return cast(Hashable, value)
-
-
-_ARITHMETIC = frozenset("abs add cumsum integer_pow max min mul neg reduce_sum square sub".split())
-# These take indices too, which stay as they are: by name, the operands that are values.
-_CHOOSING = {"dynamic_slice": slice(1), "gather": slice(1), "select_n": slice(1, None)}
+    return value
 
 
 def without_overflow(function: Traced, *arguments: PyTree) -> PyTree:
-    # By id. The integers are held, so that their ids stay theirs.
-    twins: dict[int, tuple[Any, jax.Array]] = {}
+    """Call `function` with integer arithmetic that cannot wrap around where it ends in a float.
 
-    def twin_of(value: Any) -> jax.Array:
+    A model that indexes with its data must get them as integers. Each integer that it computes gets
+    a twin in floating point, which takes over at the conversion. Unused twins are dead code.
+    """
+    # Each integer and its twin, by the integer's id. It is held, so that its id is not reused.
+    twins: dict[int, tuple[Array, Array]] = {}
+
+    def twin_of(value: Array) -> Array:
         return twins[id(value)][1] if id(value) in twins else jnp.asarray(value).astype(float)
 
-    def interpret(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
+    def interpret(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
         name, results = equation.primitive.name, bind(equation, values)
         is_integer = all(jnp.issubdtype(var.aval.dtype, jnp.integer) for var in equation.outvars)
         if name == "convert_element_type" and id(values[0]) in twins:

@@ -1,5 +1,8 @@
 """The factorizations that stand in for LAPACK inside one compiled function."""
 
+import pickle
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxlm
-from jaxlm.linear import loops
+from jaxlm.codegen.fusion import with_loops
+from jaxlm.linear import factorizations, loops
+from jaxlm.linear.factorizations import jaxlm_axes, jaxlm_eigh
 from tests.problems import START, T, decay, decay_data, rosenbrock
 
 pytestmark = [pytest.mark.compiler, pytest.mark.newest]
@@ -54,6 +59,8 @@ def test_a_small_solve_under_jit_calls_no_library_and_agrees_with_the_eager_one(
     assert found.success
     assert_allclose(found.params, expected.params, rtol=1e-10)
     assert_allclose(found.covariance, expected.covariance, rtol=1e-8)
+    # A jaxpr would name its primitives, and ours begin like this.
+    assert b"jaxlm_" not in pickle.dumps(found)
 
 
 @pytest.mark.slow
@@ -67,6 +74,15 @@ def test_solves_on_either_side_of_the_size_limit_compile(rows):
 def test_a_primitive_that_needs_a_library_is_left_to_it():
     solve = jax.jit(lambda x0: jaxlm.least_squares(lambda x: rosenbrock(jnp.sort(x)), x0).x)
     assert "xla_cpu_small_call" not in solve.lower(jnp.zeros(2)).as_text()
+
+
+@pytest.mark.parametrize(
+    "factorize", [factorizations.triangle, factorizations.svd, jaxlm_eigh, jaxlm_axes]
+)
+def test_a_factorization_calls_lapack_unless_it_is_swapped_for_loops(factorize):
+    swapped = partial(with_loops, factorize, loops.FACTORIZATIONS)
+    assert "lapack" in jax.jit(factorize).lower(jnp.eye(3)).as_text()
+    assert "lapack" not in jax.jit(swapped).lower(jnp.eye(3)).as_text()
 
 
 @given(seeds, st.integers(0, 5))
