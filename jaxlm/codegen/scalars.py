@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxlm.codegen.internals import bind, trace_afresh
 from jaxlm.codegen.sums import ends_in_sums
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import T, map_leaves, pytree, static
@@ -22,18 +23,14 @@ from jaxlm.tracing.program import (
     ELEMENTWISE,
     REDUCERS,
     Interpreter,
-    bind,
     flatten,
     index_of_slice,
     is_call,
-    trace_afresh,
     with_leaves,
 )
 
 # The normal equations of eight parameters. Larger ones would not fit in registers.
 _MOST_ENTRIES = 72
-# The primitives that `_rearranged` handles.
-_REARRANGEMENTS = "broadcast_in_dim concatenate reshape slice squeeze stack transpose".split()
 
 # An array of objects, each of which is a traced or a constant scalar.
 Table: TypeAlias = HostArray
@@ -112,20 +109,10 @@ def _interpret(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
     if is_call(equation):
         run = core.jaxpr_as_fun(equation.params["jaxpr"])
         return list(derivatives.without_zero_terms(run, *map(_array, values)))
-    is_small = all(0 < a.aval.size <= _MOST_ENTRIES for a in (*equation.invars, *equation.outvars))
-    if is_small and (rule := _rule(equation.primitive.name)):
-        return list(rule(equation, list(map(_table, values))))
+    name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
+    if name in _RULES and all(0 < atom.aval.size <= _MOST_ENTRIES for atom in atoms):
+        return list(_RULES[name](equation, list(map(_table, values))))
     return bind(equation, list(map(_array, values)))
-
-
-def _rule(name: str) -> Interpreter[Table] | None:
-    if name in ELEMENTWISE:
-        return _entry_by_entry
-    if name in REDUCERS:
-        return _reduced
-    if name == "optimization_barrier":
-        return lambda _, tables: tables
-    return _rearranged if name in _REARRANGEMENTS else None
 
 
 def _entry_by_entry(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:
@@ -170,3 +157,12 @@ def _rearranged(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:
         case "transpose":
             moved = moved.transpose(params["permutation"])
     return [moved.reshape(equation.outvars[0].aval.shape)]
+
+
+_REARRANGEMENTS = "broadcast_in_dim concatenate reshape slice squeeze stack transpose".split()
+_RULES: dict[str, Interpreter[Table]] = {
+    **dict.fromkeys(ELEMENTWISE, _entry_by_entry),
+    **dict.fromkeys(REDUCERS, _reduced),
+    **dict.fromkeys(_REARRANGEMENTS, _rearranged),
+    "optimization_barrier": lambda _, tables: tables,
+}

@@ -19,17 +19,10 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxlm.codegen.internals import LONGEST_UNROLLED_SUM, MOST_SUMS_PER_LOOP, vectorises_sums_of
+from jaxlm.codegen import internals
+from jaxlm.codegen.internals import bind
 from jaxlm.numerics import Array
-from jaxlm.tracing.program import (
-    ELEMENTWISE,
-    Instruction,
-    Program,
-    bind,
-    call_as,
-    flatten,
-    landmark,
-)
+from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, call_as, flatten, landmark
 
 # Each group lists the vectors whose product is to be summed.
 Groups = tuple[tuple[int, ...], ...]
@@ -82,13 +75,14 @@ def reduce_products(vectors: Sequence[Array], groups: Groups, axis: int = 0) -> 
 
 def reduce_across_fits(vectors: Sequence[Array], groups: Groups) -> list[Array]:
     """`reduce_products` for matrices with a column for each fit, in loops that vectorise."""
-    parts = (groups[i : i + MOST_SUMS_PER_LOOP] for i in range(0, len(groups), MOST_SUMS_PER_LOOP))
+    size = internals.MOST_SUMS_PER_LOOP
+    parts = (groups[i : i + size] for i in range(0, len(groups), size))
     return [total for part in parts for total in reduce_products(vectors, part)]
 
 
 def batch_axis(width: int, rows: int) -> int:
     """Where the fits of a block lie in its data: last for tiles, and first for sums along rows."""
-    return 0 if width < _FEWEST_TILED_FITS or vectorises_sums_of(rows) else -1
+    return 0 if width < _FEWEST_TILED_FITS or internals.vectorises_sums_of(rows) else -1
 
 
 def split(body: core.ClosedJaxpr) -> tuple[Program, list[Array], Program]:
@@ -139,7 +133,7 @@ def _keeps_order(equation: core.JaxprEqn) -> bool:
 
 def tile_length(rows: int) -> int:
     """The length that covers the rows at least cost. The last tile may overlap the one before."""
-    lengths = range(1, min(rows, LONGEST_UNROLLED_SUM) + 1)
+    lengths = range(1, min(rows, internals.LONGEST_UNROLLED_SUM) + 1)
     return min(lengths, key=lambda length: math.ceil(rows / length) * (length + _TILE_OVERHEAD))
 
 

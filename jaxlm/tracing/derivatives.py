@@ -21,10 +21,10 @@ from jax import lax
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
-from jaxlm.codegen.internals import Value
+from jaxlm.codegen.internals import Value, bind, trace_afresh
 from jaxlm.numerics import Array, HostArray, dot
 from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless
-from jaxlm.tracing.program import Program, bind, flatten, index_of_slice, trace_afresh, with_leaves
+from jaxlm.tracing.program import Program, flatten, index_of_slice, with_leaves
 
 Function = Callable[[PyTree], PyTree]
 

@@ -130,6 +130,9 @@ class Program:
         literals = cast(dict[int, Value], self.literals)
         return literals | dict(zip(self.inputs, arguments, strict=True))
 
+    def registers_read(self) -> set[int]:
+        return {*self.outputs, *(i for step in self.instructions for i in step.inputs)}
+
     def run(self, arguments: Sequence[Value], interpret: Interpreter[Value] = bind) -> list[Value]:
         registers = self.registers(arguments)
         for equation, inputs, outputs in self.instructions:
@@ -168,10 +171,13 @@ def flatten(
     flat = _Flattening(keep)
     arguments = tuple(next(flat.registers) for _ in closed.jaxpr.invars)
     outputs = flat.inline(closed, arguments)
-    needed, live = _prune(flat.instructions, outputs)
+    program = pruned(Program(arguments, {}, tuple(flat.instructions), outputs), outputs)
+    live = program.registers_read()
     constants = {i: value for i, value in flat.constants.items() if i in live}
     literals = {i: value for i, value in flat.literals.items() if i in live}
-    return Program((*constants, *arguments), literals, needed, outputs), list(constants.values())
+    return replace(program, inputs=(*constants, *arguments), literals=literals), [
+        *constants.values()
+    ]
 
 
 class _Flattening:
@@ -212,20 +218,12 @@ class _Flattening:
 
 def pruned(program: Program, outputs: Sequence[int]) -> Program:
     """The part of a program that computes these registers."""
-    needed, _ = _prune(program.instructions, outputs)
-    return replace(program, instructions=needed, outputs=tuple(outputs))
-
-
-def _prune(
-    instructions: Sequence[Instruction], outputs: Sequence[int]
-) -> tuple[tuple[Instruction, ...], set[int]]:
-    """The instructions that the outputs need, and the registers that those read."""
     live, needed = set(outputs), []
-    for instruction in reversed(instructions):
+    for instruction in reversed(program.instructions):
         if instruction.equation.effects or live.intersection(instruction.outputs):
             needed.append(instruction)
             live.update(instruction.inputs)
-    return tuple(reversed(needed)), live
+    return replace(program, instructions=tuple(reversed(needed)), outputs=tuple(outputs))
 
 
 def check_indices(program: Program, registers: Collection[int]) -> None:

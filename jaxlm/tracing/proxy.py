@@ -62,7 +62,8 @@ def with_proxies(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     token = _run.set(run := _Run())
     try:
         with np.errstate(all="ignore"):
-            result = _snapshot(unwrapped(function(*jax.tree.map(_of_copy, arguments))))
+            proxies = jax.tree.map(lambda a: Proxy(np.array(a) if on_host(a) else a), arguments)
+            result = _snapshot(unwrapped(function(*proxies)))
         if not all(np.isnan(array).all() for array, _ in run.marked):
             raise LostWriteError
         return result
@@ -70,10 +71,6 @@ def with_proxies(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         _run.reset(token)
         for array, held in reversed(run.marked):
             array[...] = held
-
-
-def _of_copy(array: Array) -> "Proxy":
-    return Proxy(np.array(array) if on_host(array) else array)
 
 
 def unwrapped(tree: PyTree) -> PyTree:
@@ -197,7 +194,7 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, array: Array, views_of: Sequence["Proxy"] = ()) -> None:
         self._array = array
         # Each memory that it may lie in, with the count of writes there that it has seen.
-        shared = {memory: memory.writes for base in views_of for memory in base._base._seen}
+        shared = {memory: memory.writes for other in views_of for memory in other._base._seen}
         self._seen: dict[_Memory, int] = shared or {_Memory(): 0}
 
     @property

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxlm.codegen.internals import bind
 from jaxlm.numerics import Array, epsilon
 from jaxlm.pytrees import PyTree, is_inexact
-from jaxlm.tracing.program import bind
 from jaxlm.tracing.traced import Traced
 
 # The weights differ, so that injected errors do not cancel exactly.

@@ -23,7 +23,7 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from jaxlm import varying
-from jaxlm.codegen.internals import refresh
+from jaxlm.codegen.internals import bind, refresh, trace_afresh
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.program import (
@@ -31,10 +31,8 @@ from jaxlm.tracing.program import (
     SOLVE,
     Interpreter,
     Program,
-    bind,
     equations_within,
     flatten,
-    trace_afresh,
 )
 from jaxlm.tracing.settings import full_precision
 
@@ -78,9 +76,8 @@ class Computation:
     @cached_property
     def reads(self) -> list[bool]:
         """For each input, whether the result depends on it."""
-        program = self.program
-        read = {*program.outputs, *(i for step in program.instructions for i in step.inputs)}
-        return [i in read for i in program.inputs]
+        read = self.program.registers_read()
+        return [i in read for i in self.program.inputs]
 
     @cached_property
     def primitives(self) -> frozenset[str]:
