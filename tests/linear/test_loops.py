@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 import jaxlm
 from jaxlm.codegen.fusion import with_loops
 from jaxlm.linear import factorizations, loops
-from jaxlm.linear.factorizations import jaxlm_axes, jaxlm_eigh
 from tests.problems import START, T, decay, decay_data, rosenbrock
 
 pytestmark = [pytest.mark.compiler, pytest.mark.newest]
@@ -77,7 +76,13 @@ def test_a_primitive_that_needs_a_library_is_left_to_it():
 
 
 @pytest.mark.parametrize(
-    "factorize", [factorizations.triangle, factorizations.svd, jaxlm_eigh, jaxlm_axes]
+    "factorize",
+    [
+        factorizations.triangle,
+        factorizations.svd,
+        factorizations.jaxlm_eigh,
+        factorizations.jaxlm_axes,
+    ],
 )
 def test_a_factorization_calls_lapack_unless_it_is_swapped_for_loops(factorize):
     swapped = partial(with_loops, factorize, loops.FACTORIZATIONS)
