@@ -1,6 +1,7 @@
-"""A user's function of one vector, which is called on NumPy arrays as the original libraries do.
+"""A user's function of one vector, for SciPy's and Octave's interfaces.
 
-Only one that answers with JAX arrays is then traced, and compiled if its trace gives the same.
+It is first called on a NumPy array, as the original libraries do. Only a function that answers
+with JAX arrays is then traced, and compiled if its trace gives the same values.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,9 @@ from numpy.typing import ArrayLike
 from jaxlm.codegen.cache import compiled_partial
 from jaxlm.inputs.functions import objective_of, traced
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import EPSILON, Array, HostArray, with_callers_warnings
+from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, with_callers_warnings
 from jaxlm.problems.objective import Objective
-from jaxlm.problems.on_host import is_heavy
+from jaxlm.problems.on_host import HostFunction, is_worth_optimizing
 
 # Compiled code may round differently, in float32 too, but it must not give another function.
 _AGREEMENT = 1e-5
@@ -30,70 +31,72 @@ def _values_and_columns(objective: Objective, x: Array) -> Array:
     return jnp.vstack([values, jacobian.T])
 
 
-class Function:
-    """`call(x)` as a function with float64 results, to be used within a scope of x64.
+class Function(HostFunction[HostArray]):
+    """`to_rows(call(x))` in float64, to be used under x64. The constructor makes the first call.
 
-    It has an exact `jacobian` if that is `wanted` and the function is written in JAX.
+    It has an exact `jacobian` if it is written in JAX and the caller `wants_jacobian`.
     """
 
     def __init__(
-        self, call: Callable[[Array], ArrayLike], name: str, start: HostArray, wanted: bool
+        self,
+        call: Callable[[Array], ArrayLike],
+        name: str,
+        start: HostArray,
+        to_rows: Callable[[HostArray], HostArray],
+        wants_jacobian: bool,
     ) -> None:
-        self.call, self.name, self.epsilon = with_callers_warnings(call), name, EPSILON
-        self._table_at: Callable[[HostArray], Array] | None = None
+        self.uncompiled = with_callers_warnings(call)
+        super().__init__(self.uncompiled, name, lambda answer: to_rows(real_array(answer, name)))
         answer = call(start.copy())
-        self._at, self._value = start.tobytes(), self._real(answer)
-        if type(answer) is not np.ndarray and _holds_jax_array(answer):
-            self._compile(start, _values_and_columns if wanted else _values)
-        self.is_compiled = self._table_at is not None
-        self.is_exact = self.is_compiled and wanted
-
-    def __call__(self, x: HostArray) -> HostArray:
-        """The value, which is remembered for the last point."""
-        if (at := x.tobytes()) != self._at:
-            if self._table_at is None:
-                self._value = self._real(self.call(x.copy()))
-            else:
-                self._table = np.asarray(self._table_at(x.copy()))
-                self._value = self._table[0].reshape(self._value.shape)
-            self._at = at
-        return self._value
+        values = real_array(answer, name)
+        is_single = getattr(answer, "dtype", None) == np.float32
+        self.epsilon = float(np.finfo(np.float32).eps) if is_single else EPSILON
+        self._to_rows, self._values_shape, self.is_compiled = to_rows, values.shape, False
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(answer)):
+            values = self._compile(
+                start, values, _values_and_columns if wants_jacobian else _values
+            )
+        self.is_exact = self.is_compiled and wants_jacobian
+        rows = ignore_fp_errors(to_rows)(values)
+        self.shape = rows.shape
+        self.remember(start, rows)
 
     def jacobian(self, x: HostArray) -> HostArray:
-        """The value's axes, followed by one for the parameters. It may hold NaN."""
-        shape = self(x).shape
-        return self._table[1:].T.reshape(*shape, len(x))
+        """That of `call`: the axes of its values, and one for the parameters. It may hold NaN."""
+        self.at_vector(x)
+        return self._table[1:].T.reshape(*self._values_shape, len(x))
 
-    def _compile(self, start: HostArray, table: Callable[[Objective, Array], Array]) -> None:
+    def _compile(
+        self, start: HostArray, expected: HostArray, table: Callable[[Objective, Array], Array]
+    ) -> HostArray:
+        """Go over to compiled code if it gives the `expected` values. Returns the values to use."""
         example = [jax.ShapeDtypeStruct(start.shape, start.dtype)]
         try:
-            function = traced(lambda x, _: jnp.asarray(self.call(*x)), self.name, example, ())
+            function = traced(lambda x, _: jnp.asarray(self.uncompiled(*x)), self.name, example, ())
             result = function.computation.result
             objective = objective_of(function, result.size, start.size)
-            table_at = compiled_partial(table, objective, start, is_heavy(objective, start.size))
-            self._table = np.asarray(table_at(start.copy()))
+            optimize = is_worth_optimizing(objective, start.size)
+            table_at = compiled_partial(table, objective, start, optimize)
+            self._table: HostArray = np.asarray(table_at(start.copy()))
         except Exception:
             # The function needs numbers, and has just worked on them.
-            return
-        value = self._table[0].reshape(result.shape)
-        if jnp.issubdtype(result.dtype, jnp.floating) and _agree(value, self._value):
-            self._table_at, self._value = table_at, value
-            self.epsilon = float(np.finfo(result.dtype).eps)
+            return expected
+        values: HostArray = self._table[0].reshape(result.shape)
+        if not (jnp.issubdtype(result.dtype, jnp.floating) and _agree(values, expected)):
+            return expected
+        self.call, self.read, self.is_compiled = table_at, self._read_table, True
+        self.epsilon = float(np.finfo(result.dtype).eps)
+        return values
 
-    def _real(self, answer: ArrayLike) -> HostArray:
-        if type(answer) is np.ndarray and answer.dtype == float:
-            return answer.copy()
-        if getattr(answer, "dtype", None) == np.float32:
-            self.epsilon = float(np.finfo(np.float32).eps)
-        return real_array(answer, self.name)
-
-
-def _holds_jax_array(answer: object) -> bool:
-    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(answer))
+    def _read_table(self, table: Array) -> HostArray:
+        self._table = np.asarray(table)
+        return self._to_rows(self._table[0].reshape(self._values_shape))
 
 
 def real_array(answer: object, name: str) -> HostArray:
-    """A float64 copy, since a function may fill the same buffer again."""
+    """A float64 copy of what the function `name` returned."""
+    if type(answer) is np.ndarray and answer.dtype == float:
+        return answer.copy()
     array = answer.filled(0) if isinstance(answer, np.ma.MaskedArray) else np.asarray(answer)
     if answer is None or array.dtype.kind not in "biufO":
         kind = "None" if answer is None else f"values of type {array.dtype}"

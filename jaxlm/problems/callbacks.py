@@ -1,74 +1,91 @@
-"""Rows from Python functions of a NumPy vector, which are never traced.
+"""The `Problem` of Python functions of a NumPy vector, as SciPy's and Octave's interfaces have.
 
 A call may be dear, so each is made once for a point, and a trial that is plainly worse gets no
-Jacobian. Two things can only be measured here. One is noise, from third differences along a line.
-The other is whether a zero column is the floor of a bowl, where differences find no slope.
+Jacobian. Success always rests on the optimality test of `core.stopping`. What the caller chooses is
+how small a tolerance is worth further evaluations.
+
+A rough Jacobian may pass the test at a wrong point, so a better one takes over near the optimum, or
+confirms the success. A stall or a plateau may come of noise in the function, so that is measured,
+and the solve goes on with it taken into account.
 """
 
+import math
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
-from typing import TypeAlias
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import scipy.sparse
 
 from jaxlm.core.bounds import Box
+from jaxlm.core.checks import Probed
+from jaxlm.core.constraints import Constraints, Penalized
+from jaxlm.core.damping import Nielsen, TrustRegion
 from jaxlm.core.evaluation import Evaluation, Previous
+from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Trial
+from jaxlm.core.minimize import Minimum, Problem, minimize
+from jaxlm.core.retraction import Feasible
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
+from jaxlm.core.status import Status, as_status, first_status
+from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
 from jaxlm.linear.conjugate_gradients import MatrixFree
-from jaxlm.linear.model import LinearModel
+from jaxlm.linear.model import LinearModel, Subproblem
 from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, HostArray, epsilon, norm, probing, safe_divisor
+from jaxlm.numerics import (
+    EPSILON,
+    Array,
+    HostArray,
+    absolute,
+    epsilon,
+    is_probing,
+    norm,
+    probing,
+    safe_divisor,
+)
 from jaxlm.problems import evaluators
-from jaxlm.pytrees import T
+from jaxlm.problems.differences import MAX_RELATIVE_NOISE, Matrix, measure_noise
+from jaxlm.problems.differences import is_floor_of_bowl as is_floor_of_bowl
+from jaxlm.problems.on_host import remembered
+from jaxlm.pytrees import PyTree
 
-Matrix: TypeAlias = HostArray | scipy.sparse.sparray | scipy.sparse.spmatrix
-# Given x and the residual there.
+# A function of x and of the residual there.
 Jacobian = Callable[[HostArray, HostArray], Matrix]
 
 # With more parameters, a sparse Jacobian is worth keeping sparse.
-_MOST_DENSE_COLUMNS = 500
-# A norm that rose by so many rounding levels is rejected, whatever the Jacobian there.
+_MAX_DENSE_COLUMNS = 500
+# A norm that rose by this many times its rounding error is rejected, whatever the Jacobian there.
 _CERTAIN_RISE = 32
-# Relative spacings at which to look for noise. Both move a parameter rounded to float32.
-_SPACINGS, _POINTS = (3e-6, 3e-7), 9
-# Third differences of a smooth function fall a thousandfold between the two, and those of noise
-# by less than this.
-_AGREEMENT = 10
-# The deviation of a third difference of independent errors of size one.
-_AMPLIFICATION = 20**0.5
-# Moves, in units of a parameter, at which to look for the sides of a bowl.
-_REACHES = 10.0 ** np.arange(1, 8)
-# The side of a bowl rises by one power of the distance, to within this. That of a plateau does not.
-_SAME_POWER = 0.1
 # A function that fails within this share of a point that it accepted has a fault of its own.
 _NEARBY = 1e-3
-# What looks like noise is not believed beyond this share of the first residual.
-LOUDEST_NOISE = 1e-3
-
-
-def remembered(function: Callable[[Point], T]) -> Callable[[Point], T]:
-    """The function, computed once for each point, for as long as something holds that point."""
-    known: WeakKeyDictionary[Point, T] = WeakKeyDictionary()
-
-    def recall(x: Point) -> T:
-        value = known.get(x)
-        if value is None:
-            value = known[x] = function(x)
-        return value
-
-    return recall
+# It has no limit on steps: the caller's `Listener` counts evaluations or accepted steps instead.
+_STRICT_TEST = UntilOptimalOrStalled(default_tolerance(np.dtype(float)), np.iinfo(np.int32).max)
+# The first step may be as long as the start itself, since evaluations are dear.
+_DENSE_DAMPING = TrustRegion(first_radius=1.0)
+# A matrix-free model cannot find the damping for a given radius, as a trust region needs.
+_SPARSE_DAMPING = Nielsen(1e-3)
+# From this optimality on, the error of a one-sided difference would show in the step.
+_ROUGH_OFFSET = 32 * EPSILON**0.5
+# Convergence is slow after two steps in a row that leave this share of the optimality.
+_SLOW_RATE = 0.8
+# The number of steps over which to judge whether the cost still falls.
+_WINDOW = 12
+# A cost that is flat to rounding level leaves angles of about √ε.
+_FLAT_COSINE = 8 * EPSILON**0.5
+# A step to a regular zero of the residual shrinks it by more than this.
+_REGULAR_SHRINK = 0.01
+# Constraints hold as closely as a relative change of the parameters by this much could tell.
+_FEASIBILITY = 1e-11
 
 
 class Callbacks(Rows):
-    """Rows that the host evaluates.
+    """Rows from Python functions of a NumPy vector, each called once for a point.
 
     Attributes:
         noise: The error of each row, beyond what comes of rounding x.
-        sharpen: Where the Jacobian is rough, this makes a better one for rows of so much noise.
+        better_jacobian: If the Jacobian is rough, this makes a better one, given the `noise`.
         jacobian: The Jacobian at a point, dense or sparse as it was given.
     """
 
@@ -78,13 +95,13 @@ class Callbacks(Rows):
         jacobian: Jacobian,
         noise: Array | float = 0.0,
         loss: Robust | None = None,
-        sharpen: Callable[[Array | float], Jacobian] | None = None,
+        better_jacobian: Callable[[Array | float], Jacobian] | None = None,
     ) -> None:
-        self.noise, self.loss, self.sharpen = noise, loss, sharpen
+        self.noise, self.loss, self.better_jacobian = noise, loss, better_jacobian
         self._residual = remembered(lambda x: residual(np.asarray(x.coordinates)))
-        self.differentiate_by(jacobian)
+        self.set_jacobian(jacobian)
 
-    def differentiate_by(self, jacobian: Jacobian) -> None:
+    def set_jacobian(self, jacobian: Jacobian) -> None:
         residual = self._residual
         self.jacobian = remembered(lambda x: jacobian(np.asarray(x.coordinates), residual(x)))
 
@@ -94,7 +111,7 @@ class Callbacks(Rows):
     def linearize(self, x: Point) -> tuple[HostArray, HostArray]:
         residual, jacobian = self._residual(x), self.jacobian(x)
         if not isinstance(jacobian, np.ndarray):
-            is_large = x.size > _MOST_DENSE_COLUMNS
+            is_large = x.size > _MAX_DENSE_COLUMNS
             jacobian = scipy.sparse.csr_array(jacobian) if is_large else jacobian.toarray()
         return residual, jacobian
 
@@ -105,7 +122,7 @@ class Callbacks(Rows):
         return None if self.loss is None else self.loss.apply(Terms.plain(residual), irls_share)
 
     def around(self, origin: Point) -> "Callbacks":
-        """For probes, which may leave the function's domain: there the rows are NaN."""
+        """The rows for probes from `origin`, which are NaN outside the function's domain."""
 
         def residual(x: Point) -> HostArray:
             is_there = np.array_equal(x.coordinates, origin.coordinates)
@@ -133,7 +150,7 @@ def evaluate(
     previous: Previous,
     model_of: Callable[[Array, Array], LinearModel] = _model_of,
 ) -> Evaluation:
-    """The evaluator for rows of Python functions, with or without a penalty's."""
+    """An evaluator that spares the Jacobian at a trial point that is sure to be rejected."""
     if isinstance(previous, Evaluation):
         size, norms = rows.cost_norm(rows.residual(x)), previous.norms
         share = norms.influence / safe_divisor(norms.residual)
@@ -143,40 +160,284 @@ def evaluate(
     return evaluators.dense(model_of, rows, box, x, previous, repairs=False)
 
 
-def measure_noise(rows: Rows, box: Box, x: Point) -> Array | None:
-    """The error of each row, or None if the function is smooth.
+class Tolerances(NamedTuple):
+    """The optimality at which to stop, by how the solve is going.
 
-    A function that rounds to float32 or solves an equation inside has far more than its
-    derivatives suggest. The line starts beside the point, so that a kink there does not count.
+    Where J is singular at a zero of the residual, the optimality never falls. There the solve ends
+    when every row is below `zero`, both absolutely and as a share of its largest value. Nor does
+    it fall at a singular minimum, where the solve ends once the cost has stopped falling and the
+    residual is orthogonal to each column.
     """
-    at = x.coordinates
-    roomier = np.where(box.upper - at >= at - box.lower, 1, -1)
-    # Unlike shares, so that parameters which enter as a sum or a ratio do not cancel.
-    shares = 0.5 + np.arange(1, x.size + 1) * (5**0.5 - 1) / 2 % 1
-    levels = []
-    for spacing in _SPACINGS:
-        steps = spacing * np.arange(1, _POINTS + 1)[:, None] * (roomier * shares * abs(at))
-        differences = np.diff([rows.residual(box.move(x, step)) for step in steps], 3, axis=0)
-        levels.append(norm(differences) / (len(differences) ** 0.5 * _AMPLIFICATION))
-    wide, narrow = map(norm, levels)
-    return np.maximum(*levels) if 0 < wide < _AGREEMENT * narrow < np.inf else None
+
+    fast: float  # while the optimality falls fast
+    slow: float  # once it falls slowly
+    stalled: float  # when no step lowers the cost
+    zero: float
 
 
-def is_floor_of_bowl(rows: Rows, box: Box, x: Point, direction: Array) -> bool:
-    """Whether the cost rises to both sides as from a minimum, and not as from a plateau's edge."""
-    here = rows.residual(x)
-    size = rows.cost_norm(here)
+def _largest_cosine(at: Evaluation) -> float:
+    """The least tolerance at which each single column is_optimal_within the optimality test."""
+    excess = at.projections(at.column_norms) - at.column_limits(0)
+    return float((excess / safe_divisor(at.column_limits(1, 0))).max(initial=0))
 
-    def climbs(direction: Array) -> bool:
-        for reach in _REACHES:
-            points = x.coordinates + reach * np.array([[0.25], [0.5], [1]]) * direction
-            if np.any((points < box.lower) | (points > box.upper)):
-                return bool(np.all(direction * x.coordinates <= 0))
-            *nearer, far = (rows.residual(x.at(point)) for point in points)
-            if not norm(far - here) <= epsilon(size) ** 0.5 * size:
-                first, second = np.diff(np.log2([norm(r - here) for r in (*nearer, far)]))
-                is_power = 1.9 < second < 4.1 and abs(first - second) < _SAME_POWER
-                return bool(rows.cost_norm(far) > size and is_power)
+
+def _relative_offset(at: Evaluation) -> float:
+    """The least tolerance at which all columns together pass the optimality test."""
+    return float((at.offset - at.norms.rounding) / safe_divisor(at.norms.influence))
+
+
+def is_optimal_within(at: Evaluation, tolerance: float) -> bool:
+    # A sparse model measures single columns only, which may each show a small share.
+    limit = tolerance / at.x.size if isinstance(at.model, MatrixFree) else tolerance
+    return _relative_offset(at) <= limit and _largest_cosine(at) <= limit
+
+
+class _Recent(NamedTuple):
+    strict: PyTree  # what the strict test remembers
+    norms: tuple[float, ...]  # √(2 cost) after each of the last steps
+    offsets: tuple[float, ...]  # the relative offsets there
+    peaks: Array  # the largest size of each row so far
+    damping: float  # that of the last step
+
+
+@dataclass(frozen=True)
+class _UntilTolerated:
+    """A stopping policy: the strict test, and the caller's looser tolerances."""
+
+    tolerances: Tolerances
+    rows: Rows
+
+    def init(self, start: Evaluation) -> tuple[Array, _Recent]:
+        status, strict = _STRICT_TEST.init(start)
+        return self._loosened(status, _Recent(strict, (), (), np.zeros(()), np.inf), start)
+
+    def check(
+        self, recent: _Recent, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
+    ) -> tuple[Array, _Recent]:
+        status, strict = _STRICT_TEST.check(recent.strict, attempt, current, iterations)
+        recent = _Recent(
+            strict, recent.norms, recent.offsets, recent.peaks, float(attempt.trial.damping)
+        )
+        return self._loosened(status, recent, current)
+
+    def _loosened(self, status: Array, recent: _Recent, at: Evaluation) -> tuple[Array, _Recent]:
+        fast, slow, stalled, zero = self.tolerances
+        size, sizes = float(at.norm), absolute(self.rows.residual(at.x))
+        norms, offsets = (
+            (*recent.norms[-_WINDOW:], size),
+            (*recent.offsets[-2:], _relative_offset(at)),
+        )
+        recent = _Recent(
+            recent.strict, norms, offsets, np.maximum(recent.peaks, sizes), recent.damping
+        )
+        is_optimal = is_zero = False
+        if int(status) == Status.STALLED:
+            is_optimal = _largest_cosine(at) <= max(fast, _FLAT_COSINE) or is_optimal_within(
+                at, stalled
+            )
+        elif int(status) == Status.RUNNING:
+            if size <= zero and _shrinks_slowly(norms):
+                rounding = 8 * EPSILON * (absolute(self.rows.linearize(at.x)[1]) @ at.x.magnitude())
+                is_zero = bool(np.all(sizes <= zero * recent.peaks + rounding))
+            # A residual near its rounding level is_optimal_within any test, and may yet be removed.
+            is_near = float(at.offset) <= stalled * size
+            is_optimal = is_near and is_optimal_within(at, slow if _is_slow(offsets) else fast)
+            is_optimal |= _has_levelled_off(norms, fast) and _largest_cosine(at) <= max(
+                fast, _FLAT_COSINE
+            )
+        cases = (is_zero, Status.ZERO_RESIDUAL), (is_optimal, Status.CONVERGED)
+        return first_status(*cases, otherwise=status), recent
+
+
+def _shrinks_slowly(norms: tuple[float, ...]) -> bool:
+    """Whether the last step shrank the residual, but not as one to a regular zero does."""
+    return len(norms) > 1 and _REGULAR_SHRINK * norms[-2] < norms[-1] < norms[-2]
+
+
+def _is_slow(offsets: tuple[float, ...]) -> bool:
+    return len(offsets) > 2 and all(offsets[k] >= _SLOW_RATE * offsets[k - 1] for k in (1, 2))
+
+
+def _has_levelled_off(norms: tuple[float, ...], share: float) -> bool:
+    """Whether the cost fell by less than `share`, while many longer trials were rejected."""
+    if len(norms) <= _WINDOW or norms[-1] < (1 - share / 2) * norms[0]:
         return False
+    return int(np.count_nonzero(np.diff(norms) == 0)) >= _WINDOW / 4
 
-    return climbs(direction) and climbs(-direction)
+
+@dataclass(frozen=True)
+class StepLimits:
+    """A retraction that keeps a step within the bounds, and limits each parameter's change."""
+
+    box: Box | None
+    max_change: HostArray | None = None  # in one step, as a share of the parameter's size
+    rounds: int | None = None  # see `Feasible`
+
+    def at(self, x: Point) -> Box | None:
+        """The bounds, which also fix a parameter that `max_change` lets go nowhere."""
+        if self.max_change is None:
+            return self.box
+        box, held = self.box or Box.unbounded(x), self._reach(x, self.max_change) == 0
+        return Box(*(np.where(held, x.coordinates, side) for side in (box.lower, box.upper)))
+
+    def trial(self, at: Evaluation, subproblem: Subproblem, damping: Array, moves: Array) -> Trial:
+        box, x = self.box, at.x
+        if self.max_change is not None:
+            box, reach = box or Box.unbounded(x), self._reach(x, self.max_change)
+            box = Box(box.clip(x.coordinates - reach), box.clip(x.coordinates + reach))
+        trial = Feasible(box, self.rounds).trial(at, subproblem, damping, moves)
+        # The same point costs no evaluation.
+        return trial if np.count_nonzero(trial.step) else trial._replace(x=x)
+
+    @staticmethod
+    def _reach(x: Point, max_change: HostArray) -> HostArray:
+        return np.where(max_change < np.inf, max_change * x.magnitude(), np.inf)
+
+
+# A listener gets the start and the current point after each step, with that step's damping and the
+# count of points tried. It returns whether to stop.
+Listener = Callable[[Evaluation, float, int], bool]
+
+
+class CallbackProblem(Problem):
+    """To be solved under x64 and `ignore_fp_errors`. Constraints need a dense J, and no loss.
+
+    A solve that the `listener` ends has the status MAX_ITERATIONS, unless there are no constraints
+    and the point is optimal within the `slow` tolerance.
+    """
+
+    rows: Callbacks
+    max_iterations = _STRICT_TEST.max_iterations
+    # New tries would spend evaluations beyond the caller's budget, and ignore `max_change`.
+    may_restart = False
+
+    def __init__(
+        self,
+        rows: Callbacks,
+        limits: StepLimits,
+        start: Point,
+        tolerances: Tolerances,
+        listener: Listener,
+        constraints: Constraints | None = None,
+    ) -> None:
+        self.rows, self.start, self.box, self.constraints = rows, start, limits.box, constraints
+        self.watch, self._listener = self._notify, listener
+        self._limits, self._origin = limits, start
+        # The multipliers are only as good as each round's optimum.
+        self._tolerances = tolerances if constraints is None else tolerances._replace(fast=0)
+        self._is_noise_measured = self._is_stopped = False
+        self._had_converged = self._is_new_trial = False
+        self._trials, self._is_rough = 1, rows.better_jacobian is not None
+        # The current point at the time when the better Jacobian took over.
+        self._last_rough: Point | None = None
+        self._latest: Evaluation | None = None
+
+    def solve(self) -> Minimum:
+        end = minimize(self)
+        if self._is_stopped and self.constraints is not None:
+            return end._replace(status=first_status(otherwise=Status.MAX_ITERATIONS))
+        return end
+
+    @property
+    def tolerance(self) -> float:
+        return _FEASIBILITY
+
+    @property
+    def origin(self) -> Point:
+        return self._origin
+
+    @property
+    def jacobian_error(self) -> float:
+        return math.sqrt(EPSILON)
+
+    def method(self, rows: Probed) -> Method[Evaluation]:
+        stopping = _UntilTolerated(self._tolerances, cast(Rows, rows))
+        if isinstance(self.rows.linearize(self.start)[1], np.ndarray):
+            return Method(self._limits, _DENSE_DAMPING, stopping)
+        return Method(replace(self._limits, rounds=2), _SPARSE_DAMPING, stopping)
+
+    def evaluator(self, rows: Probed) -> Evaluate:
+        return partial(self._evaluate, cast(Rows, rows))
+
+    def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
+        state = super().first_state(method, evaluate)
+        if (
+            self._had_converged
+            and state.running
+            and is_optimal_within(state.current, self._tolerances.slow)
+        ):
+            return state._replace(status=first_status(otherwise=Status.CONVERGED))
+        return state
+
+    def box_around(self, x: Point) -> Box | None:
+        return self._limits.at(x)
+
+    def rows_around(self, rows: Probed, x: Point) -> Rows:
+        if not isinstance(rows, Penalized):
+            return self.rows.around(x)
+        conditions = cast(Callbacks, rows.constraints)
+        return Penalized(self.rows.around(x), conditions.around(x), rows.penalty)
+
+    def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
+        box = self.box_around(x) or Box.unbounded(x)
+        return is_floor_of_bowl(cast(Rows, rows), box, x, direction)
+
+    def improved(self, end: Minimum) -> Self | None:
+        status = as_status(end.status)
+        is_stuck = status in (Status.STALLED, Status.FLAT, Status.INFEASIBLE)
+        is_noisy = is_stuck and self._detect_noise(end)
+        is_rough = self.constraints is None and (self._is_rough or end.x is self._last_rough)
+        if not (is_noisy or (is_rough and (is_stuck or status == Status.CONVERGED))):
+            return None
+        self._use_better_jacobian(None)
+        self.start, self._had_converged = end.x, status == Status.CONVERGED
+        return self
+
+    def _notify(self, state: State[Evaluation]) -> State[Evaluation]:
+        # The listener does not see the checks, so they spend none of the caller's budget.
+        self._trials, self._is_new_trial = self._trials + self._is_new_trial, False
+        at = state.current
+        if not (self._listener(at, state.stopping.damping, self._trials) and state.running):
+            return state
+        self._is_stopped = True
+        is_optimal = self.constraints is None and is_optimal_within(at, self._tolerances.slow)
+        status = first_status((is_optimal, Status.CONVERGED), otherwise=Status.MAX_ITERATIONS)
+        return state._replace(status=status)
+
+    def _evaluate(self, rows: Rows, x: Point, previous: Previous) -> Evaluation:
+        self._is_new_trial = False
+        if isinstance(previous, Evaluation):
+            if x is previous.x:
+                return previous
+            self._is_new_trial = True
+            if self._is_rough and 0 < _relative_offset(previous) <= _ROUGH_OFFSET:
+                self._use_better_jacobian(previous.x)
+        try:
+            evaluation = evaluate(rows, self._limits.at(x), x, previous)
+        except (ArithmeticError, ValueError):
+            if not is_probing() or self._latest is None:
+                raise
+            # A check has left the function's domain.
+            norms = self._latest.norms._replace(residual=np.nan * self._latest.norm)
+            return replace(self._latest, x=x, norms=norms)
+        self._latest = evaluation
+        return evaluation
+
+    def _use_better_jacobian(self, last_rough: Point | None) -> None:
+        if self.rows.better_jacobian is not None:
+            self.rows.set_jacobian(self.rows.better_jacobian(self.rows.noise))
+        self._is_rough, self._last_rough = False, last_rough
+
+    def _detect_noise(self, end: Minimum) -> bool:
+        """Measure the noise, once, and allow for it if it is more than was known."""
+        if self._is_noise_measured:
+            return False
+        self._is_noise_measured = True
+        at = self._evaluate(self.rows, end.x, None) if end.state is None else end.state.current
+        box = self._limits.at(at.x) or Box.unbounded(at.x)
+        noise = measure_noise(self.rows.around(at.x), box, at.x)
+        loudest = MAX_RELATIVE_NOISE * norm(self.rows.residual(self._origin))
+        if noise is None or not at.norms.rounding < norm(noise) < loudest:
+            return False
+        self.rows.noise = noise
+        return True

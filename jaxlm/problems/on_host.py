@@ -1,10 +1,9 @@
-"""An untraced function as the host driver sees it: plain calls, and their central differences.
+"""Calling a user's function on the host, and the objective that the host driver makes of it.
 
-The differences are taken in float64 whatever the solve's precision, and only where a Jacobian is
-asked for.
+`HostFunction` makes the calls, for NumPy models and for SciPy's and Octave's interfaces alike.
 
-An objective as the host driver sees it.
-
+A `HostObjective` samples its function once at each point. An untraced function gets plain calls,
+and central differences where a Jacobian is asked for, in float64 whatever the solve's precision.
 Of a JAX function, only its values, its Jacobian and its rounding error are compiled, as one table.
 The data, the weights and the loss are applied to it in NumPy, so changing them compiles nothing.
 """
@@ -13,7 +12,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -34,49 +34,121 @@ from jaxlm.numerics import (
     probing,
     safe_divisor,
 )
-from jaxlm.problems.callbacks import LOUDEST_NOISE, measure_noise, remembered
-from jaxlm.problems.differences import Dense, Differences
+from jaxlm.problems.differences import MAX_RELATIVE_NOISE, DensePattern, Differences, measure_noise
 from jaxlm.problems.objective import Objective, Observations, flattened, unflattened
 from jaxlm.problems.task import Task
-from jaxlm.pytrees import PyTree, T, pytree
+from jaxlm.pytrees import PyTree, T, map_leaves, pytree
 from jaxlm.tracing.traced import Traced, Untraced, widened
 
 # Central differences of values with the relative error e have one of about e^⅔. The offset of an
 # optimum cannot be told from zero below this multiple of that.
 _JACOBIAN_MARGIN = 25
+# However noisy the function, a success must mean at least this optimality.
 _LOOSEST_TOLERANCE = 1e-3
-
+# A Jacobian of less work than this takes less time than the Python around it, however compiled.
+_LIGHT_WORK = 200_000
 # In the words of Python up to 3.13, and from 3.14 on.
 _DOMAIN_ERROR = re.compile(r"math domain error|expected a (\w+ input|number (in|between))")
 
-Slopes = Callable[[Point, Box], HostArray]
+Argument = TypeVar("Argument")
+# A function's own way to the Jacobian of its values, at a point within bounds.
+OwnJacobian = Callable[[Point, Box], HostArray]
+
+
+class HostFunction(Generic[Argument]):
+    """A user's function, whose answers become arrays of one shape.
+
+    Attributes:
+        call: The function itself.
+        name: What error messages call it.
+        read: Copies an answer into a new array, since the function may fill the same buffer again.
+        shape: That of every answer. Unless it is given, the first answer sets it.
+        is_undefined: Whether an exception only means that the values are NaN here.
+    """
+
+    def __init__(
+        self,
+        call: Callable[[Argument], object],
+        name: str,
+        read: Callable[[PyTree], HostArray],
+        shape: tuple[int, ...] | None = None,
+        is_undefined: Callable[[Exception], bool] = lambda error: False,
+    ) -> None:
+        self.call, self.name, self.read = call, name, read
+        self.shape, self.is_undefined = shape, is_undefined
+        self._last_vector: bytes | None = None
+
+    def __call__(self, x: Argument) -> HostArray:
+        try:
+            answer = self.call(x)
+        except Exception as error:
+            if self.shape is None or not self.is_undefined(error):
+                raise
+            answer = np.full(self.shape, np.nan)
+        values = self.read(answer)
+        if values.shape != self.shape:
+            if self.shape is not None:
+                first, now = ("×".join(map(str, s)) or "1" for s in (self.shape, values.shape))
+                raise ValueError(
+                    f"{self.name} returned {first} values at the start, and {now} later. Return "
+                    "as many every time."
+                )
+            self.shape = values.shape
+        return values
+
+    def at_vector(self: "HostFunction[HostArray]", x: HostArray) -> HostArray:
+        """The function gets a copy of `x`, and is not called twice in a row at one vector."""
+        if (key := x.tobytes()) != self._last_vector:
+            self._last_values, self._last_vector = self(x.copy()), key
+        return self._last_values
+
+    def remember(self, x: HostArray, values: HostArray) -> None:
+        """Spare `at_vector` the call at `x`, whose values are already known."""
+        self._last_values, self._last_vector = values, x.tobytes()
+
+
+def remembered(function: Callable[[Point], T]) -> Callable[[Point], T]:
+    """The function, computed once for each point, for as long as something holds that point."""
+    known: WeakKeyDictionary[Point, T] = WeakKeyDictionary()
+
+    def recall(x: Point) -> T:
+        value = known.get(x)
+        if value is None:
+            value = known[x] = function(x)
+        return value
+
+    return recall
+
 
 _compiled_call = for_host(Traced.__call__)
 
 
-def call_on_host(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
+def _call_on_host(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
     is_plain = isinstance(function, Untraced)
     return function(parts, data) if is_plain else _compiled_call(function, parts, data)
 
 
 def _is_out_of_domain(error: Exception) -> bool:
-    """Whether `math` raised where NumPy gives NaN or infinity."""
+    """Whether `math` raised where NumPy gives NaN or infinity, or any call raised in a probe.
+
+    A probe may be far from any point that the function was written for.
+    """
     is_invalid = type(error) is ValueError and _DOMAIN_ERROR.match(str(error)) is not None
-    return is_invalid or isinstance(error, OverflowError)
+    return is_probing() or is_invalid or isinstance(error, OverflowError)
 
 
 class Noise(NamedTuple):
     """The error of a function beyond its rounding."""
 
-    rows: Array  # that of each row
-    share: Array  # the norm of that, as a share of the values' norm
+    rows: Array  # the error of each row
+    share: Array  # the norm of `rows`, as a share of the values' norm
 
 
 class PlainCalls:
-    """Samples of an objective whose observations are prepared.
+    """Samples an untraced objective, whose observations are prepared, once at each point.
 
     Attributes:
-        noise: Once some has been found.
+        noise: None until some has been found.
         least_tolerance: The optimality that the Jacobians can still resolve.
     """
 
@@ -88,67 +160,58 @@ class PlainCalls:
         self._box, self._is_noise_measured = box or Box.unbounded(like), False
         self._movable = np.flatnonzero(~self._box.fixed)
         results = jax.tree.leaves(objective.function.computation.result)
-        self._size = sum(leaf.size for leaf in results)
-        self._kind = np.result_type(np.float64, *(leaf.dtype for leaf in results))
+        wide = np.result_type(np.float64, *(leaf.dtype for leaf in results))
+        self._function = HostFunction(
+            call=self._call,
+            name=getattr(objective.function, "name", "A function"),
+            read=lambda a: np.concatenate(
+                jax.tree.leaves(a), None, dtype=wide, casting="same_kind"
+            ),
+            shape=(sum(leaf.size for leaf in results),),
+            is_undefined=_is_out_of_domain,
+        )
         self._differences = Differences(
-            np.asarray,
-            Dense(len(self._movable)),
-            np.asarray(self._box.lower[self._movable], float),
-            np.asarray(self._box.upper[self._movable], float),
+            function=np.asarray,  # each Jacobian sets its own
+            pattern=DensePattern(len(self._movable)),
+            lower=np.asarray(self._box.lower[self._movable], float),
+            upper=np.asarray(self._box.upper[self._movable], float),
             points=2,
-            share=None,
             epsilon=self.epsilon,
-            noise=0.0,
-            each=map,
         )
         self._sample = remembered(partial(_PlainSample, self))
 
     def __call__(self, x: Point) -> "_PlainSample":
         return self._sample(x)
 
-    def values(self, x: Point) -> tuple[HostArray, Slopes | None]:
-        """And the function's own way to their Jacobian, if it has one."""
-        function, arguments, slopes = (
-            self.objective.function,
-            (x.parts(), self.objective.data),
-            None,
-        )
-        try:
-            if isinstance(function, Untraced) and function.with_slopes is not None:
-                answer, slopes = function.with_slopes(*jax.tree.map(widened, arguments))
-            else:
-                answer = call_on_host(function, *arguments)
-        except Exception as error:
-            # A probe may be far from any point that the function was written for.
-            if not (is_probing() or _is_out_of_domain(error)):
-                raise
-            return np.full(self._size, np.nan, self._kind), None
-        values = np.concatenate(
-            jax.tree.leaves(answer), None, dtype=self._kind, casting="same_kind"
-        )
-        if len(values) != self._size:
-            raise ValueError(
-                f"{getattr(self.objective.function, 'name', 'A function')} returned {self._size} "
-                f"values at the start, and {len(values)} later. Return as many every time."
-            )
-        return values, slopes
+    def values(self, x: Point) -> tuple[HostArray, OwnJacobian | None]:
+        """The function's values in one vector, and its own Jacobian if it offers one."""
+        self._own_jacobian: OwnJacobian | None = None
+        return self._function(x), self._own_jacobian
+
+    def _call(self, x: Point) -> PyTree:
+        function, arguments = self.objective.function, (x.parts(), self.objective.data)
+        if not isinstance(function, Untraced) or function.with_slopes is None:
+            return _call_on_host(function, *arguments)
+        answer, self._own_jacobian = function.with_slopes(*jax.tree.map(widened, arguments))
+        return answer
 
     def weighted(self, values: HostArray) -> HostArray:
         return np.asarray(as_real(self.objective.observations.tangent(values)))
 
-    def jacobian(self, x: Point, values: HostArray, slopes: Slopes | None) -> HostArray:
-        if slopes is not None:
-            return self.weighted(slopes(x, self._box).T).T
-        if self.objective.jacobian is not None:
-            return np.asarray(call_on_host(self.objective.jacobian, x.parts(), self.objective.data))
+    def jacobian(self, x: Point, values: HostArray, own: OwnJacobian | None) -> HostArray:
+        if own is not None:
+            return self.weighted(own(x, self._box).T).T
+        if (given := self.objective.jacobian) is not None:
+            return np.asarray(_call_on_host(given, x.parts(), self.objective.data))
         at, weighted = np.asarray(x.coordinates, float), self.weighted(values)
 
         def rows(movable: HostArray) -> HostArray:
             moved = at.copy()
             moved[self._movable] = movable
+            # A manifold element moves by a retraction, and the other parameters exactly.
             step = (moved - at).astype(self.dtype) if x.elements else None
             turned = x if step is None else x.move(step)
-            return self.weighted(self.values(turned.at(np.asarray(x.flat_part(moved))))[0])
+            return self.weighted(self._function(turned.at(np.asarray(x.flat_part(moved)))))
 
         jacobian = np.zeros((len(weighted), x.size))
         if len(self._movable):
@@ -159,7 +222,7 @@ class PlainCalls:
     def finds_noise(self, rows: Rows, first_norm: Array, end: Point) -> bool:
         """Measure the noise at the `end` of a solve, once, and allow for it from now on.
 
-        `first_norm` is that of the residual at the solve's start.
+        Returns whether there is any. `first_norm` is the residual's norm at the solve's start.
         """
         if self._is_noise_measured:
             return False
@@ -168,7 +231,7 @@ class PlainCalls:
         if noise is None:
             return False
         size = max(first_norm, norm(self.weighted(self(end).values)))
-        if not norm(rows.rounding(end)) < norm(noise) < LOUDEST_NOISE * size:
+        if not norm(rows.rounding(end)) < norm(noise) < MAX_RELATIVE_NOISE * size:
             return False
         self.allow_for(Noise(noise, norm(noise) / safe_divisor(size)))
         return True
@@ -176,7 +239,7 @@ class PlainCalls:
     def allow_for(self, noise: Noise) -> None:
         self.noise, self._is_noise_measured = noise, True
         self.least_tolerance = self._tolerance_for(float(noise.share))
-        self._differences = self._differences.sharpened(np.asarray(noise.rows))
+        self._differences = self._differences.central(np.asarray(noise.rows))
         self._sample = remembered(partial(_PlainSample, self))
 
     def _tolerance_for(self, error: float) -> float:
@@ -189,7 +252,7 @@ class _PlainSample:
     def __init__(self, calls: PlainCalls, x: Point) -> None:
         # Holding the point itself would keep this sample remembered for ever.
         self._calls, self._x = calls, x.at(x.coordinates)
-        self.values, self._slopes = calls.values(x)
+        self.values, self._own_jacobian = calls.values(x)
         residual = as_real(calls.objective.observations.residual(self.values))
         self.residual: Array = residual.astype(calls.dtype, copy=False)
 
@@ -202,23 +265,17 @@ class _PlainSample:
 
     @cached_property
     def jacobian(self) -> Array:
-        return self._calls.jacobian(self._x, self.values, self._slopes).astype(
-            self._calls.dtype, copy=False
-        )
+        jacobian = self._calls.jacobian(self._x, self.values, self._own_jacobian)
+        return jacobian.astype(self._calls.dtype, copy=False)
 
 
-# A Jacobian of less work than this takes less time than the Python around it, however compiled.
-_LIGHT_WORK = 200_000
-
-
-def is_heavy(objective: Objective, columns: int) -> bool:
-    """Whether its Jacobian is worth the compiler's optimizations."""
+def is_worth_optimizing(objective: Objective, columns: int) -> bool:
     return objective.work * columns > _LIGHT_WORK
 
 
 @pytree
 class _Values(Objective):
-    """The rows are the function's own values, at no less than their own precision."""
+    """Its rows are the function's bare values, at no less than their own precision."""
 
     def _as_residual(self, values: PyTree, x: Point) -> Array:
         rows = as_real(flattened(values))
@@ -253,7 +310,8 @@ class HostObjective(Objective):
             prepared = replace(prepared, data=as_numpy(objective.data))
             return cls(**vars(prepared), sample=PlainCalls(prepared, like, box))
         bare = replace(_Values(**vars(objective)), observations=Observations(), loss=None, aux=None)
-        table_at = compiled_partial(_Values.table, bare, like, is_heavy(objective, like.size))
+        optimize = is_worth_optimizing(objective, like.size)
+        table_at = compiled_partial(_Values.table, bare, like, optimize)
         results = jax.tree.leaves(objective.function.computation.result)
         is_complex, dtype = any(leaf.dtype.kind == "c" for leaf in results), like.coordinates.dtype
 
@@ -275,7 +333,7 @@ class HostObjective(Objective):
         return jax.tree.map(lambda value, leaf: value.astype(leaf.dtype), values, like)
 
     def aux_at(self, x: Point) -> PyTree:
-        return self.aux and call_on_host(self.aux, x.parts(), self.data)
+        return self.aux and _call_on_host(self.aux, x.parts(), self.data)
 
     def residual(self, x: Point) -> Array:
         return self.sample(x).residual
@@ -293,14 +351,13 @@ class HostObjective(Objective):
 
 
 def plain_calls(rows: Objective) -> PlainCalls | None:
-    """Those of an untraced function on the host."""
+    """None unless `rows` are those of an untraced function on the host."""
     sample = rows.sample if isinstance(rows, HostObjective) else None
     return sample if isinstance(sample, PlainCalls) else None
 
 
 def as_numpy(tree: T) -> T:
-    converted: T = jax.tree.map(np.asarray, tree)
-    return converted
+    return map_leaves(np.asarray, tree)
 
 
 def host_task(task: Task) -> Task:

@@ -13,7 +13,7 @@ from jaxlm.compat.octave import (
     optimset,
     residmin_stat,
 )
-from jaxlm.compat.octave._pivoting import cpiv
+from jaxlm.compat.octave._backend import cpiv
 from tests.problems import START, T, decay, decay_data, decay_jacobian, decay_numpy
 
 Y = decay_data()

@@ -1,7 +1,4 @@
-"""The names of the settings, and the checks of those that are one value.
-
-Parameters as the user has them, a vector or a struct, and the settings of each.
-"""
+"""Octave's settings, and the parameters as the user has them: a vector, or a struct (a dict)."""
 
 import difflib
 import inspect
@@ -14,13 +11,22 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from jaxlm.numerics import Array, HostArray
+
+# Settings, hooks and results are structs: dicts whose values have a type for each name.
 Settings = dict[str, Any]
+Struct = Mapping[str, Any]
+# The user's parameters.
+VectorOrStruct = ArrayLike | Mapping[str, ArrayLike]
+Mask = NDArray[np.bool_]
 
+# Octave's default `TolFun`.
 TOL_FUN = 1e-4
 
 # Settings with a value for each parameter, and their defaults. NaN is left to the back end.
-PER_PARAMETER = {
+_PER_PARAMETER = {
     "lbound": -np.inf,
     "ubound": np.inf,
     "fixed": 0.0,
@@ -32,8 +38,10 @@ PER_PARAMETER = {
     "FinDiffRelStep": np.nan,
 }
 # These also take one value for all parameters.
-DIFFERENCING = ("diffp", "TypicalX", "diff_onesided", "FinDiffRelStep")
-_OTHERS = """
+_DIFFERENCING = ("diffp", "TypicalX", "diff_onesided", "FinDiffRelStep")
+_ZERO_OR_MORE = ("max_fract_change", "fract_prec")
+_POSITIVE = ("diffp", "FinDiffRelStep")
+_OTHER_NAMES = """
     weights inequc equc dfdp FinDiffType cstep TolFun MaxIter TolX FunValCheck Display Algorithm
     complex_step_derivative_f complex_step_derivative_inequc complex_step_derivative_equc
     user_interaction plot_cmd f_inequc_idx df_inequc_idx f_equc_idx df_equc_idx
@@ -44,7 +52,7 @@ _OTHERS = """
 """.split()
 
 
-def optimset(*arguments: Any, **named: Any) -> Settings:
+def optimset(*arguments: Any, **named: object) -> Settings:
     """Settings from earlier settings, pairs of a name and a value, and keywords, in that order.
 
     Names are matched without regard to case. `None` or an empty list stands for the default.
@@ -58,11 +66,10 @@ def optimset(*arguments: Any, **named: Any) -> Settings:
     if len(rest) % 2:
         raise ValueError(f"optimset got no value for {rest[-1]!r}. Give pairs of name and value.")
     pairs += [*zip(rest[::2], rest[1::2], strict=True), *named.items()]
-    return {known(name, (*PER_PARAMETER, *_OTHERS)): value for name, value in pairs}
+    return {_proper_name(name, (*_PER_PARAMETER, *_OTHER_NAMES)): value for name, value in pairs}
 
 
-def known(name: Any, names: Iterable[str]) -> str:
-    """The proper spelling of a setting's name."""
+def _proper_name(name: object, names: Iterable[str]) -> str:
     spellings = {option.lower(): option for option in names}
     if not isinstance(name, str):
         raise TypeError(f"The name of a setting is a {type(name).__name__}. Use a string.")
@@ -72,13 +79,13 @@ def known(name: Any, names: Iterable[str]) -> str:
     return spellings[name.lower()]
 
 
-def is_empty(value: Any) -> bool:
+def is_empty(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.size == 0
     return value is None or (isinstance(value, list | tuple | str | Mapping) and not len(value))
 
 
-def checked(settings: Any) -> Settings:
+def read_settings(settings: Struct | None) -> Settings:
     """The settings that are not left at their defaults."""
     if not (is_empty(settings) or isinstance(settings, Mapping)):
         raise TypeError(f"settings is a {type(settings).__name__}. Use a dict or optimset(...).")
@@ -97,7 +104,7 @@ def checked(settings: Any) -> Settings:
     return given
 
 
-def numbers_of(value: Any, name: str) -> np.ndarray:
+def as_floats(value: Any, name: str) -> HostArray:
     """A float64 copy."""
     try:
         if not np.iscomplexobj(value):
@@ -107,26 +114,26 @@ def numbers_of(value: Any, name: str) -> np.ndarray:
     raise ValueError(f"{name} is not a rectangular array of real numbers.")
 
 
-def flat(array: np.ndarray) -> np.ndarray:
+def column_major(array: HostArray) -> HostArray:
     return array.ravel(order="F")
 
 
-def fits(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+def same_shape(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
     """Whether two shapes agree, apart from axes of length one, which NumPy users leave out."""
     return [size for size in shape if size != 1] == [size for size in wanted if size != 1]
 
 
-def shaped(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
-    array = numbers_of(value, name)
-    if not fits(array.shape, shape):
+def with_shape(value: object, shape: tuple[int, ...], name: str) -> HostArray:
+    array = as_floats(value, name)
+    if not same_shape(array.shape, shape):
         raise ValueError(f"{name} has shape {array.shape}. Use shape {shape}.")
     return array.reshape(shape)
 
 
-def weights_of(settings: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+def weights_of(settings: Struct, shape: tuple[int, ...]) -> HostArray:
     if is_empty(settings.get("weights")):
         return np.ones(shape)
-    weights = shaped(settings["weights"], shape, "weights")
+    weights = with_shape(settings["weights"], shape, "weights")
     weights[np.isnan(weights)] = 1
     if not np.all((weights >= 0) & (weights < np.inf)):
         raise ValueError("weights has a negative or infinite entry. Use zero or more.")
@@ -142,28 +149,27 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-_ZERO_OR_MORE = ("max_fract_change", "fract_prec")
-_POSITIVE = ("diffp", "FinDiffRelStep")
-
-
 class Parameters:
-    """`start` is the flat vector, in which each named part is in column-major order.
+    """The layout of the parameters, and their settings.
 
-    `each` holds the settings that have a value for each parameter, with their defaults filled in.
+    Attributes:
+        start: The flat vector, in which each named part is in column-major order.
+        each: The settings that have a value for each parameter, with their defaults filled in.
+        is_differenced: Whether the settings ask for finite differences.
     """
 
-    def __init__(self, pin: Any, settings: Settings) -> None:
+    def __init__(self, pin: VectorOrStruct, settings: Settings) -> None:
         self.is_struct = isinstance(pin, Mapping)
         self._has_order = "param_order" in settings
         self.shapes = self._shapes_of(pin, settings)
-        if self.is_struct:
+        if isinstance(pin, Mapping):
             self.start = self.from_struct(pin, "pin")
             self._shape = self.start.shape
         else:
-            given = numbers_of(pin, "pin")
+            given = as_floats(pin, "pin")
             if given.shape[1:] not in ((), (1,)):
                 raise ValueError(f"pin has shape {given.shape}. Use a vector, a column or a dict.")
-            self.start, self._shape = flat(given), given.shape or (1,)
+            self.start, self._shape = column_major(given), given.shape or (1,)
         self.size = len(self.start)
         if not np.all(np.isfinite(self.start)):
             raise ValueError("pin has an entry that is NaN or infinite. Start from finite values.")
@@ -171,10 +177,10 @@ class Parameters:
             raise ValueError(f"param_order and param_dims must describe {self.size} parameters.")
         self.is_configured = "param_config" in settings
         self._read_settings(settings)
-        self.free = self.each["fixed"] == 0
+        self.free: Mask = self.each["fixed"] == 0
 
     def require(self, by_name: bool, what: str) -> None:
-        """Check that something can refer to the parameters by name, or by position."""
+        """Check that `what` can refer to the parameters by name, or else by position."""
         if by_name and not self.shapes:
             raise ValueError(f"{what} refers to parameters by name. Give their param_order.")
         if not by_name and self.is_struct and not self._has_order:
@@ -189,43 +195,45 @@ class Parameters:
             start, end = end, end + math.prod(shape)
             yield name, shape, slice(start, end)
 
-    def to_struct(self, vector: Any) -> dict[str, Any]:
+    def to_struct(self, vector: Array) -> dict[str, Array]:
         return {
             name: vector[where].reshape(shape, order="F") if shape else vector[where.start]
             for name, shape, where in self.pieces()
         }
 
-    def from_struct(self, struct: Mapping[str, Any], what: str) -> np.ndarray:
+    def from_struct(self, struct: Mapping[str, ArrayLike], what: str) -> HostArray:
         self.check_names(struct, what, complete=True)
-        parts = [shaped(struct[k], shape, f"{what}[{k!r}]") for k, shape in self.shapes.items()]
-        return np.concatenate([np.zeros(0), *map(flat, parts)])
+        parts = [with_shape(struct[k], shape, f"{what}[{k!r}]") for k, shape in self.shapes.items()]
+        return np.concatenate([np.zeros(0), *map(column_major, parts)])
 
-    def jacobian_of(self, given: Any, rows: int, what: str) -> np.ndarray:
+    def jacobian_of(self, given: object, rows: int, what: str) -> HostArray:
         """A user's Jacobian, which is one matrix or blocks of columns by name."""
         if not isinstance(given, Mapping):
             dense = given.toarray() if hasattr(given, "toarray") else given
-            return shaped(dense, (rows, self.size), what)
+            return with_shape(dense, (rows, self.size), what)
         self.check_names(given, what, complete=True)
         sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
-        return np.hstack([shaped(given[k], (rows, n), f"{what}[{k!r}]") for k, n in sizes.items()])
+        return np.hstack(
+            [with_shape(given[k], (rows, n), f"{what}[{k!r}]") for k, n in sizes.items()]
+        )
 
-    def check_names(self, struct: Any, what: str, complete: bool = False) -> None:
+    def check_names(self, struct: object, what: str, complete: bool = False) -> None:
         if not isinstance(struct, Mapping):
             raise TypeError(f"{what} is a {type(struct).__name__}. Use a dict of parameter names.")
         if set(struct) - set(self.shapes) or (complete and set(self.shapes) - set(struct)):
             raise ValueError(f"{what} has the names {list(struct)}. Use {list(self.shapes)}.")
 
-    def presented(self, vector: Any, as_struct: bool) -> Any:
-        """For the user. `vector` may be traced."""
+    def presented(self, vector: Array, as_struct: bool) -> Array | dict[str, Array]:
+        """The parameters as the user's functions take them. `vector` may be traced."""
         return self.to_struct(vector) if as_struct else vector.reshape(self._shape)
 
-    def completed(self, free_values: Any) -> np.ndarray:
+    def completed(self, free_values: ArrayLike) -> HostArray:
         """All parameters, from the free ones."""
         vector = self.start.copy()
-        vector[self.free] = shaped(free_values, (self.free.sum(),), "p")
+        vector[self.free] = with_shape(free_values, (self.free.sum(),), "p")
         return vector
 
-    def labels(self) -> list[list[Any]]:
+    def labels(self) -> list[list[int | str]]:
         """For each parameter its number, and any name and number within that, counted from one."""
         if not self.shapes:
             return [[i + 1] for i in range(self.size)]
@@ -235,14 +243,14 @@ class Parameters:
             for i in range(where.start, where.stop)
         ]
 
-    def _shapes_of(self, pin: Any, settings: Settings) -> dict[str, tuple[int, ...]]:
-        order = settings.get("param_order", list(pin) if self.is_struct else [])
+    def _shapes_of(self, pin: VectorOrStruct, settings: Settings) -> dict[str, tuple[int, ...]]:
+        starts = pin if isinstance(pin, Mapping) else {}
+        order = settings.get("param_order", list(starts))
         order = [order] if isinstance(order, str) else list(order)
         if len(set(order)) != len(order):
             raise ValueError(f"param_order is {order}. Name each parameter once.")
         if "param_dims" not in settings:
-            starts = pin if self.is_struct else {}
-            return {k: numbers_of(starts.get(k, 0), f"pin[{k!r}]").shape for k in order}
+            return {k: as_floats(starts.get(k, 0), f"pin[{k!r}]").shape for k in order}
         if len(settings["param_dims"]) != len(order):
             raise ValueError("param_dims must have one shape for each name in param_order.")
         shapes = (tuple(int(size) for size in np.ravel(dims)) for dims in settings["param_dims"])
@@ -250,19 +258,19 @@ class Parameters:
 
     def _read_settings(self, settings: Settings) -> None:
         given = self._configured(settings["param_config"]) if self.is_configured else {}
-        for name in (name for name in PER_PARAMETER if name in settings):
-            is_shared = name in DIFFERENCING and np.size(settings[name]) == 1
+        for name in (name for name in _PER_PARAMETER if name in settings):
+            is_shared = name in _DIFFERENCING and np.size(settings[name]) == 1
             if self.is_configured and (name in given or not is_shared):
                 raise ValueError(f"{name} cannot be mixed with param_config. Move it there.")
             if not is_shared:
                 self.require(False, name)
             given[name] = _vector(settings[name], (self.size,), name, name)
         self.is_differenced = "FinDiffType" in settings or any(
-            not np.isnan(given[name]).all() for name in DIFFERENCING if name in given
+            not np.isnan(given[name]).all() for name in _DIFFERENCING if name in given
         )
         self.each = each = {
             name: np.where(np.isnan(values), default, values)
-            for name, default in PER_PARAMETER.items()
+            for name, default in _PER_PARAMETER.items()
             for values in [given.get(name, np.full(self.size, np.nan))]
         }
         faults = [(name, "negative", each[name] < 0) for name in _ZERO_OR_MORE]
@@ -275,22 +283,22 @@ class Parameters:
         steps = each["FinDiffRelStep"] / np.where(each["diff_onesided"], 1, 2)
         each["diffp"] = np.where(np.isnan(steps), each["diffp"], steps)
 
-    def _configured(self, config: Any) -> dict[str, np.ndarray]:
+    def _configured(self, config: Struct) -> dict[str, HostArray]:
         self.require(True, "param_config")
         self.check_names(config, "param_config")
-        given: dict[str, np.ndarray] = {}
+        given: dict[str, HostArray] = {}
         for part, shape, where in self.pieces():
             if not isinstance(config.get(part, {}), Mapping):
                 raise TypeError(f"param_config[{part!r}] must be a dict of settings.")
             for key, value in config.get(part, {}).items():
-                name = known(key, PER_PARAMETER)
+                name = _proper_name(key, _PER_PARAMETER)
                 if not is_empty(value):
                     vector = _vector(value, shape, name, f"param_config[{part!r}][{key!r}]")
                     given.setdefault(name, np.full(self.size, np.nan))[where] = vector
         return given
 
 
-def _vector(value: Any, shape: tuple[int, ...], name: str, what: str) -> np.ndarray:
-    if name in DIFFERENCING and np.size(value) == 1:
-        return np.full(math.prod(shape), numbers_of(value, what).item())
-    return flat(shaped(value, shape, what))
+def _vector(value: ArrayLike, shape: tuple[int, ...], name: str, what: str) -> HostArray:
+    if name in _DIFFERENCING and np.size(value) == 1:
+        return np.full(math.prod(shape), as_floats(value, what).item())
+    return column_major(with_shape(value, shape, what))

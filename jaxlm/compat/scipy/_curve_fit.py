@@ -4,47 +4,49 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-import scipy.linalg
+from numpy.typing import ArrayLike
+from scipy.linalg import cholesky, qr, solve_triangular
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxlm.compat.scipy._least_squares import NotFiniteError, solve
-from jaxlm.compat.scipy._problem import Arguments, Misfit, Model, bounds_of, is_bounded
+from jaxlm.compat.scipy._problem import AnyBounds, Arguments, Misfit, Model, bounds_of, is_bounded
 from jaxlm.linear.covariance import invert
-from jaxlm.numerics import EPSILON, HostArray, ignore_fp_errors
-from jaxlm.problems.callbacks import Matrix
+from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors
+from jaxlm.problems.differences import Matrix
 
 # From a status of `least_squares` to MINPACK's code for the same test.
 _MINPACK_CODES = {1: 4, 2: 1, 3: 2}
+# The default `ftol` and `xtol` of `leastsq`.
 _MINPACK_TOLERANCE = EPSILON**0.5
 
 
 @dataclass(frozen=True)
-class _Spread:
-    """Unlike a closure, this can be sent to the processes of `workers`."""
+class _AtData:
+    """`function(xdata, *parameters)`. Unlike a closure, it can be sent to `workers`."""
 
-    function: Callable[..., Any]
-    xdata: Any
+    function: Callable[..., ArrayLike]
+    xdata: object
     transposed: bool = False
 
-    def __call__(self, parameters: Any) -> Any:
+    def __call__(self, parameters: Array) -> ArrayLike:
         value = self.function(self.xdata, *parameters)
         return np.transpose(value) if self.transposed else value
 
 
 def curve_fit(
-    f: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    f: Callable[..., ArrayLike],
+    xdata: object,
+    ydata: ArrayLike,
+    p0: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: AnyBounds = (-np.inf, np.inf),
     method: str | None = None,
-    jac: str | Callable[..., Any] | None = None,
+    jac: str | Callable[..., ArrayLike] | None = None,
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
@@ -66,7 +68,7 @@ def curve_fit(
         raise ValueError("Method 'lm' only works for unconstrained problems. Use 'trf' instead.")
     if method is None:
         method = "trf" if is_bounded(lower, upper) else "lm"
-    data = Data(xdata, ydata, sigma, check_finite, nan_policy)
+    data = _Data(xdata, ydata, sigma, check_finite, nan_policy)
     if "args" in kwargs:
         raise ValueError("'args' is not a supported keyword argument. Use functools.partial.")
     if method == "lm" and 1 < data.y.size < count:
@@ -80,8 +82,8 @@ def curve_fit(
     kwargs.setdefault("max_nfev", kwargs.pop("maxfev", None))
     options = Arguments(jac="2-point" if jac is None else jac, method=method, **kwargs)
     start = _first_guess(lower, upper) if p0 is None else np.ravel(p0)
-    slopes = _Spread(jac, data.x, transposed) if callable(jac) else None
-    model = Model(_Spread(f, data.x), slopes, "`f`", data)
+    model_jac = _AtData(jac, data.x, transposed) if callable(jac) else None
+    model = Model(call=_AtData(f, data.x), jac=model_jac, name="`f`", misfit=data)
     try:
         result = solve(model, options, *options.check(start, (lower, upper)))
     except NotFiniteError as error:
@@ -109,7 +111,7 @@ def curve_fit(
     return result.x, covariance, details, result.message, _MINPACK_CODES[result.status]
 
 
-def _count_parameters(model: Callable[..., Any]) -> int:
+def _count_parameters(model: Callable[..., object]) -> int:
     parameters = inspect.signature(model).parameters.values()
     count = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) - 1
     if count < 1:
@@ -122,7 +124,7 @@ def _first_guess(lower: HostArray, upper: HostArray) -> HostArray:
     below, above = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
         choices = [(lower + upper) / 2, lower + 1, upper - 1]
-    return cast(HostArray, np.select([below & above, below, above], choices, 1.0))
+    return np.asarray(np.select([below & above, below, above], choices, 1.0))
 
 
 def _from_minpack(
@@ -133,9 +135,9 @@ def _from_minpack(
     maxfev: int = 0,
     epsfcn: float | None = None,
     factor: float = 100,
-    diag: Any = None,
-) -> dict[str, Any]:
-    """The options of `leastsq`, whose budget also pays for the `differenced` columns."""
+    diag: ArrayLike | None = None,
+) -> dict[str, float | None]:
+    """Translate the options of `leastsq`, whose budget also pays for `differenced` columns."""
     tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
     return {name: max(value, EPSILON) for name, value in tolerances.items()} | {
         "max_nfev": -(-maxfev // (differenced + 1)) or None,
@@ -158,33 +160,38 @@ def _covariance(jacobian: HostArray, pseudo_inverse: bool) -> HostArray | None:
 
 def _factorization(result: OptimizeResult) -> dict[str, HostArray]:
     """The pivoted QR factors of the last Jacobian, laid out as `leastsq` gives them."""
-    orthogonal, triangle, order = scipy.linalg.qr(result.jac, mode="economic", pivoting=True)
+    orthogonal, triangle, order = qr(result.jac, mode="economic", pivoting=True)
     stored = np.zeros(result.jac.shape[::-1])
     stored[:, : len(triangle)] = triangle.T
     return {"fjac": stored, "ipvt": order, "qtf": orthogonal.T @ result.fun}
 
 
-class Data(Misfit):
+class _Data(Misfit):
     """Residuals are the model less `y`, whitened by errors or by a covariance's Cholesky factor."""
 
     def __init__(
-        self, xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+        self,
+        xdata: object,
+        ydata: ArrayLike,
+        sigma: ArrayLike | None,
+        check_finite: bool | None,
+        nan_policy: str | None,
     ) -> None:
         check = nan_policy is None if check_finite is None else check_finite
-        convert: Any = np.asarray_chkfinite if check else np.asarray
+        convert: Callable[..., HostArray] = np.asarray_chkfinite if check else np.asarray
         self.y = convert(ydata, float)
         # Any other object is the model's own business.
         self.x = convert(xdata, float) if isinstance(xdata, list | tuple | np.ndarray) else xdata
-        self.sigma: Any = None if sigma is None else np.asarray(sigma, float)
+        self.sigma = None if sigma is None else np.asarray(sigma, float)
         if not check and nan_policy is not None:
-            self._apply(nan_policy)
+            self._apply_nan_policy(nan_policy)
         if self.y.size == 0:
             raise ValueError("`ydata` must not be empty!")
         self.y = self.y.ravel()
-        self._factor = self._factor_of(self.sigma)
+        self._factor = self._whitening_factor(self.sigma)
         errors = self._factor if self._factor.ndim == 1 else np.diag(self._factor)
         with np.errstate(all="ignore"):
-            self.rounding = np.abs(self.y / errors)
+            self.data_size = np.abs(self.y / errors)
 
     def residual(self, values: HostArray) -> HostArray:
         if values.size not in (1, self.y.size) and self.y.size != 1:
@@ -199,21 +206,15 @@ class Data(Misfit):
         if self.sigma is None and slopes.shape[0] >= self.y.size:
             return slopes
         dense = slopes if isinstance(slopes, np.ndarray) else slopes.toarray()
-        return self._whitened(
-            np.broadcast_to(dense, (max(len(dense), self.y.size), dense.shape[1]))
-        )
+        shape = max(len(dense), self.y.size), dense.shape[1]
+        return self._whitened(np.broadcast_to(dense, shape))
 
     def _whitened(self, columns: HostArray) -> HostArray:
-        if self._factor.ndim == 2:
-            return cast(
-                HostArray,
-                scipy.linalg.solve_triangular(
-                    self._factor, columns, lower=True, check_finite=False
-                ),
-            )
-        return columns / self._factor[:, None]
+        if self._factor.ndim == 1:
+            return columns / self._factor[:, None]
+        return np.asarray(solve_triangular(self._factor, columns, lower=True, check_finite=False))
 
-    def _apply(self, nan_policy: str) -> None:
+    def _apply_nan_policy(self, nan_policy: str) -> None:
         if nan_policy == "propagate":
             raise ValueError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in ("raise", "omit"):
@@ -229,7 +230,7 @@ class Data(Misfit):
         if self.sigma is not None and self.sigma.shape in (missing.shape, missing.shape * 2):
             self.sigma = self.sigma[np.ix_(*[kept] * self.sigma.ndim)]
 
-    def _factor_of(self, sigma: HostArray | None) -> HostArray:
+    def _whitening_factor(self, sigma: HostArray | None) -> HostArray:
         count = self.y.size
         if sigma is None:
             return np.ones(1)
@@ -240,6 +241,6 @@ class Data(Misfit):
                 f"`sigma` has incorrect shape. Use a scalar, {(count,)} or {(count, count)}."
             )
         try:
-            return cast(HostArray, scipy.linalg.cholesky(sigma, lower=True))
+            return np.asarray(cholesky(sigma, lower=True))
         except np.linalg.LinAlgError as error:
             raise ValueError("`sigma` must be positive definite.") from error

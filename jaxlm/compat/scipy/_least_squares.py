@@ -3,22 +3,34 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from jaxlm.compat._solve import CallbackProblem, Limits, passes
-from jaxlm.compat.scipy._problem import Arguments, Misfit, Model, Problem
+from jaxlm.compat.scipy._problem import (
+    AnyBounds,
+    Arguments,
+    LossFunction,
+    Misfit,
+    Model,
+    ScipyProblem,
+    Workers,
+)
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, norm, with_callers_warnings
-from jaxlm.problems.callbacks import Matrix
+from jaxlm.problems.callbacks import CallbackProblem, StepLimits, is_optimal_within
+from jaxlm.problems.differences import Matrix
+from jaxlm.pytrees import T
 
-# The default budget is SciPy's for each parameter, but enough for narrow valleys with few.
-_EVALUATIONS_EACH, _LEAST_EVALUATIONS = 100, 2000
+# SciPy's default budget.
+_EVALUATIONS_PER_PARAMETER = 100
+# With few parameters, that would not be enough for a narrow valley.
+_MIN_EVALUATIONS = 2000
 _MESSAGES = {
     -2: "Stopped because `callback` function raised `StopIteration`.",
     0: "The maximum number of function evaluations is exceeded.",
@@ -26,7 +38,7 @@ _MESSAGES = {
     2: "`ftol` termination condition is satisfied.",
     3: "`xtol` termination condition is satisfied.",
 }
-_STALLED = (
+_STALLED_MESSAGE = (
     "No step lowers the cost, yet the point is not an optimum. Check that the function is smooth "
     "and `jac` right, or try another start. If the function is only approximate, raise `ftol`."
 )
@@ -34,39 +46,39 @@ _COLUMNS = ("Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm", "O
 
 
 @dataclass(frozen=True)
-class _Bound:
+class _WithArguments(Generic[T]):
     """Unlike a closure, this can be sent to the processes of `workers`."""
 
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    function: Callable[..., T]
+    args: tuple[object, ...]
+    kwargs: dict[str, object]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> T:
         return self.function(x, *self.args, **self.kwargs)
 
 
 def least_squares(
-    fun: Callable[..., Any],
-    x0: Any,
-    jac: str | Callable[..., Any] = "2-point",
-    bounds: Any = (-np.inf, np.inf),
+    fun: Callable[..., ArrayLike],
+    x0: ArrayLike,
+    jac: str | Callable[..., object] = "2-point",
+    bounds: AnyBounds = (-np.inf, np.inf),
     method: str = "trf",
     ftol: float | None = 1e-8,
     xtol: float | None = 1e-8,
     gtol: float | None = 1e-8,
-    x_scale: Any = None,
-    loss: str | Callable[..., Any] = "linear",
+    x_scale: ArrayLike | None = None,
+    loss: str | LossFunction = "linear",
     f_scale: float = 1.0,
-    diff_step: Any = None,
+    diff_step: ArrayLike | None = None,
     tr_solver: str | None = None,
-    tr_options: dict[str, Any] | None = None,
-    jac_sparsity: Any = None,
+    tr_options: Mapping[str, object] | None = None,
+    jac_sparsity: ArrayLike | Matrix | None = None,
     max_nfev: int | None = None,
     verbose: int = 0,
-    args: Sequence[Any] = (),
-    kwargs: Mapping[str, Any] | None = None,
-    callback: Callable[..., Any] | None = None,
-    workers: Any = None,
+    args: Sequence[object] = (),
+    kwargs: Mapping[str, object] | None = None,
+    callback: Callable[..., object] | None = None,
+    workers: Workers | int | None = None,
 ) -> OptimizeResult:
     """Minimise ½ Σ ρ(fun(x)²) within bounds, as `scipy.optimize.least_squares` does.
 
@@ -82,8 +94,8 @@ def least_squares(
     options = Arguments(**{field.name: given[field.name] for field in fields(Arguments)})
     start, lower, upper = options.check(x0, bounds)
     rest = tuple(args), dict(kwargs or {})
-    slopes = _Bound(jac, *rest) if callable(jac) else None
-    model = Model(_Bound(fun, *rest), slopes, "`fun`", Misfit())
+    jacobian = _WithArguments(jac, *rest) if callable(jac) else None
+    model = Model(call=_WithArguments(fun, *rest), jac=jacobian, name="`fun`", misfit=Misfit())
     return solve(model, options, start, lower, upper)
 
 
@@ -100,7 +112,7 @@ class _Report(NamedTuple):
     weights: Array | None
 
     @classmethod
-    def at(cls, problem: Problem, x: Point) -> "_Report":
+    def at(cls, problem: ScipyProblem, x: Point) -> "_Report":
         rows, box, weights = problem.rows, problem.box, None
         influence = rows.residual(x)
         squares: Array = influence**2
@@ -114,7 +126,7 @@ class _Report(NamedTuple):
             room = np.where(gradient > 0, x.coordinates - box.lower, box.upper - x.coordinates)
             scaled = np.isfinite(room) & ((room == 0) | (problem.options.method == "trf"))
             slopes = slopes * np.where(scaled, room, 1)
-        return cls(np.sum(squares) / 2, gradient, slopes.max(), weights)
+        return cls(np.sum(squares) / 2, gradient, optimality=slopes.max(), weights=weights)
 
     def weighted(self, jacobian: Matrix) -> Matrix:
         if self.weights is None:
@@ -128,9 +140,9 @@ class _Report(NamedTuple):
 class _Progress:
     """Counts steps, shows them, and says when the user's budget or callback ends the solve."""
 
-    def __init__(self, problem: Problem, start: Point) -> None:
+    def __init__(self, problem: ScipyProblem, start: Point) -> None:
         self._problem, self._options, self._last = problem, problem.options, start
-        usual = max(_EVALUATIONS_EACH * start.size, _LEAST_EVALUATIONS)
+        usual = max(_EVALUATIONS_PER_PARAMETER * start.size, _MIN_EVALUATIONS)
         self._budget = self._options.max_nfev or usual
         self.evaluations, self._iterations, self.stopped = 1, 0, False
         listener = None if self._options.method == "lm" else self._options.callback
@@ -142,7 +154,7 @@ class _Progress:
         if at.x is not self._last:
             before, self._last, self._iterations = self._last, at.x, self._iterations + 1
             self.show(at.x, before)
-            self._tell(at.x)
+            self._call_back(at.x)
         return self.stopped or trials >= self._budget
 
     def show(self, x: Point, before: Point | None = None) -> None:
@@ -157,7 +169,7 @@ class _Progress:
         cells = (self._iterations, self.evaluations, f"{here.cost:.4e}", *changes)
         print("".join(f"{cell:^15}" for cell in (*cells, f"{here.optimality:.2e}")))
 
-    def _tell(self, at: Point) -> None:
+    def _call_back(self, at: Point) -> None:
         if self._listener is None:
             return
         problem, counts = self._problem, {"nit": self._iterations, "nfev": self.evaluations}
@@ -165,9 +177,8 @@ class _Progress:
         try:
             if self._takes_a_result:
                 fun, cost = problem.rows.residual(at).copy(), _Report.at(problem, at).cost
-                self._listener(
-                    intermediate_result=OptimizeResult(x=x, fun=fun, cost=cost, **counts)
-                )
+                result = OptimizeResult(x=x, fun=fun, cost=cost, **counts)
+                self._listener(intermediate_result=result)
             else:
                 self._listener(x)
         except StopIteration:
@@ -178,7 +189,7 @@ def solve(
     model: Model, options: Arguments, x0: HostArray, lower: HostArray, upper: HostArray
 ) -> OptimizeResult:
     with jax.enable_x64(True):
-        problem, start = Problem(model, options, x0, lower, upper), Point.of_vector(x0)
+        problem, start = ScipyProblem(model, options, x0, lower, upper), Point.of_vector(x0)
         result = _solve(problem, start, _Progress(problem, start))
     result.active_mask = (result.x >= upper).astype(int) - (result.x <= lower)
     result.x = problem.inside(result.x)
@@ -186,16 +197,18 @@ def solve(
 
 
 @ignore_fp_errors
-def _solve(problem: Problem, start: Point, progress: _Progress) -> OptimizeResult:
+def _solve(problem: ScipyProblem, start: Point, progress: _Progress) -> OptimizeResult:
     rows, options = problem.rows, problem.options
     _check_start(problem, start)
     progress.show(start)
     first_cost = _Report.at(problem, start).cost if options.verbose else None
-    end = CallbackProblem(rows, Limits(problem.box), start, options.tolerances(), progress).solve()
+    limits = StepLimits(problem.box)
+    end = CallbackProblem(rows, limits, start, options.tolerances(), progress).solve()
     assert end.state is not None
     at, status = end.state.current, as_status(end.status)
-    code, report = -2 if progress.stopped else _code(options, at, status), _Report.at(problem, at.x)
-    message = {Status.STALLED: _STALLED}.get(status, _MESSAGES[code])
+    code = -2 if progress.stopped else _scipy_status(options, at, status)
+    report = _Report.at(problem, at.x)
+    message = {Status.STALLED: _STALLED_MESSAGE}.get(status, _MESSAGES[code])
     message = status.message if status in (Status.FLAT, Status.RUNAWAY) else message
     counts_jacobians = options.method != "lm" or problem.model.jac is not None
     result = OptimizeResult(
@@ -206,7 +219,7 @@ def _solve(problem: Problem, start: Point, progress: _Progress) -> OptimizeResul
         grad=report.gradient,
         optimality=report.optimality,
         nfev=progress.evaluations,
-        njev=problem.jacobians if counts_jacobians else None,
+        njev=problem.jacobian_count if counts_jacobians else None,
         status=code,
         message=_MESSAGES[code] if progress.stopped else message,
         success=code > 0,
@@ -220,8 +233,8 @@ def _solve(problem: Problem, start: Point, progress: _Progress) -> OptimizeResul
     return result
 
 
-def _check_start(problem: Problem, start: Point) -> None:
-    rows, first = problem.rows, problem.first
+def _check_start(problem: ScipyProblem, start: Point) -> None:
+    rows, first = problem.rows, problem.first_residual
     if not np.isfinite(first).all():
         raise NotFiniteError("Residuals are not finite in the initial point.")
     if len(first) < (start.size if problem.options.method == "lm" else 1):
@@ -236,10 +249,10 @@ def _check_start(problem: Problem, start: Point) -> None:
         raise NotFiniteError("`loss` is not finite in the initial point. Check it and `f_scale`.")
 
 
-def _code(options: Arguments, at: Evaluation, status: Status) -> int:
+def _scipy_status(options: Arguments, at: Evaluation, status: Status) -> int:
     if not is_success(status):
         return 0
-    if options.gtol and (status == Status.ZERO_RESIDUAL or passes(at, options.gtol)):
+    if options.gtol and (status == Status.ZERO_RESIDUAL or is_optimal_within(at, options.gtol)):
         return 1
     return 2 if options.ftol else 3 if options.xtol else 1
 

@@ -1,33 +1,40 @@
-"""The options of SciPy's `least_squares`, checked and refused as SciPy does.
-
-A function and SciPy's options, as callbacks for the solver.
-"""
+"""SciPy's arguments, checked and refused as SciPy does, and translated into `Callbacks`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxlm import losses
 from jaxlm.compat._function import Function, real_array
-from jaxlm.compat._solve import Tolerances
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import repair
 from jaxlm.core.rows import Robust
 from jaxlm.losses import Derivatives, closed_form
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, norm, with_callers_warnings
-from jaxlm.problems.callbacks import Callbacks, Jacobian, Matrix
-from jaxlm.problems.differences import Dense, Differences, Sparse, by_complex_step
+from jaxlm.problems.callbacks import Callbacks, Jacobian, Tolerances
+from jaxlm.problems.differences import (
+    DensePattern,
+    Differences,
+    Matrix,
+    SparsePattern,
+    by_complex_step,
+)
 
-LOSSES = {
+AnyBounds: TypeAlias = Sequence[ArrayLike] | HostArray | Bounds
+LossFunction = Callable[[HostArray], ArrayLike]
+# Like `map`, such as that of a pool of processes.
+Workers = Callable[..., Iterable[HostArray]]
+
+_LOSSES = {
     "linear": None,
     "huber": losses.Huber(),
     "soft_l1": losses.SoftL1(),
@@ -37,14 +44,17 @@ LOSSES = {
 _SCHEMES = ("2-point", "3-point", "cs")
 _LSMR_OPTIONS = frozenset("atol btol conlim damp maxiter regularize show x0".split())
 # The optimality that SciPy's default `ftol` stands for. At a stall, nothing tighter is asked.
-_STALLED = 1e-4
+_STALLED_TOLERANCE = 1e-4
 # A residual this far below its start, and below one, has nothing left to remove.
-_ZERO = 1e-14
-# From a check in this module, up to the user's call.
-_CALLER = 3
+_ZERO_TOLERANCE = 1e-14
+# The frames from a check in this module up to the user's call, for warnings.
+_STACK_LEVEL = 3
+# How far inside a bound at zero a function is called: no parameter in any unit is so small, and
+# yet its powers stay in range.
+_BESIDE_ZERO = 1e-50
 
 
-def _given(loss: Callable[[HostArray], ArrayLike], z: Array) -> Derivatives:
+def _loss_derivatives(loss: LossFunction, z: Array) -> Derivatives:
     """SciPy's losses give ρ″ and not zρ″, and are never shown a z that is not finite."""
     rho = np.array(loss(np.array(z)), float) if np.isfinite(z).all() else np.array([z, z, z])
     if rho.shape != (3, len(z)):
@@ -57,27 +67,27 @@ def _given(loss: Callable[[HostArray], ArrayLike], z: Array) -> Derivatives:
 
 @dataclass(frozen=True)
 class Arguments:
-    """All but the functions, the start and the bounds, with SciPy's names and defaults."""
+    """The options of `least_squares`, with SciPy's names and defaults."""
 
-    jac: Any = "2-point"
+    jac: str | Callable[..., object] = "2-point"
     method: str = "trf"
     ftol: float | None = 1e-8
     xtol: float | None = 1e-8
     gtol: float | None = 1e-8
-    x_scale: Any = None
-    loss: Any = "linear"
+    x_scale: ArrayLike | None = None
+    loss: str | LossFunction = "linear"
     f_scale: float = 1.0
-    diff_step: Any = None
+    diff_step: ArrayLike | None = None
     tr_solver: str | None = None
-    tr_options: dict[str, Any] | None = None
-    jac_sparsity: Any = None
+    tr_options: Mapping[str, object] | None = None
+    jac_sparsity: ArrayLike | Matrix | None = None
     max_nfev: int | None = None
     verbose: int = 0
-    callback: Callable[..., Any] | None = None
-    workers: Any = None
+    callback: Callable[..., object] | None = None
+    workers: Workers | int | None = None
 
-    def check(self, x0: Any, bounds: Any) -> tuple[HostArray, HostArray, HostArray]:
-        """The start, and its lower and upper bounds."""
+    def check(self, x0: ArrayLike, bounds: AnyBounds) -> tuple[HostArray, HostArray, HostArray]:
+        """Check all the arguments, and return the start with its lower and upper bounds."""
         self._check_choices()
         if np.iscomplexobj(x0):
             raise ValueError("`x0` must be real. Give real and imaginary parts separately.")
@@ -98,13 +108,13 @@ class Arguments:
         tiny = [name for name, value in given.items() if value is None or value < EPSILON]
         for name in (name for name in tiny if given[name] is not None):
             message = f"Setting `{name}` below the machine epsilon ({EPSILON:.2e}) disables it."
-            warnings.warn(message, stacklevel=_CALLER)
+            warnings.warn(message, stacklevel=_STACK_LEVEL)
         if len(tiny) >= (1 if self.method == "lm" else len(given)):
             which = "All tolerances" if self.method == "lm" else "At least one of the tolerances"
             raise ValueError(f"{which} must be higher than machine epsilon ({EPSILON:.2e}).")
         if self.method == "lm" and self.callback is not None:
             message = "Callback function specified, but not supported with `lm` method."
-            warnings.warn(message, stacklevel=_CALLER)
+            warnings.warn(message, stacklevel=_STACK_LEVEL)
         return start, lower, upper
 
     def check_jacobian(self, is_dense: bool, is_operator: bool) -> None:
@@ -119,18 +129,18 @@ class Arguments:
             raise TypeError(f"`tr_options` has {sorted(unknown)}. Use {sorted(_LSMR_OPTIONS)}.")
 
     def robust(self) -> Robust | None:
+        rho: Callable[[Array], Derivatives] | None
         if callable(self.loss):
-            rho: Callable[[Array], Derivatives] | None
-            rho = partial(_given, with_callers_warnings(self.loss))
+            rho = partial(_loss_derivatives, with_callers_warnings(self.loss))
         else:
-            rho = closed_form(LOSSES[self.loss])
+            rho = closed_form(_LOSSES[self.loss])
         return None if rho is None else Robust(rho, np.abs(np.array(self.f_scale, float)), 1)
 
     def tolerances(self) -> Tolerances:
         """A full step would lower the cost by the square of the optimality, hence √ftol."""
         fast = max(self.ftol or 0, self.xtol or 0, self.gtol or 0)
         slow = max(fast, (self.ftol or 0) ** 0.5)
-        return Tolerances(fast, slow, max(slow, _STALLED), _ZERO)
+        return Tolerances(fast, slow, stalled=max(slow, _STALLED_TOLERANCE), zero=_ZERO_TOLERANCE)
 
     def _check_choices(self) -> None:
         if self.method not in ("trf", "dogbox", "lm"):
@@ -139,8 +149,8 @@ class Arguments:
             raise ValueError("`jac` must be '2-point', '3-point', 'cs' or callable.")
         if self.tr_solver not in (None, "exact", "lsmr"):
             raise ValueError("`tr_solver` must be None, 'exact' or 'lsmr'.")
-        if not (callable(self.loss) or self.loss in LOSSES):
-            raise ValueError(f"`loss` must be one of {list(LOSSES)} or a callable.")
+        if not (callable(self.loss) or self.loss in _LOSSES):
+            raise ValueError(f"`loss` must be one of {list(_LOSSES)} or a callable.")
         if self.method == "lm" and self.loss != "linear":
             raise ValueError("method='lm' supports only 'linear' loss function.")
         if self.loss != "linear" and not 0 < abs(self.f_scale) < np.inf:
@@ -160,7 +170,7 @@ class Arguments:
             raise ValueError("Inconsistent shapes between `x_scale` and `x0`.")
 
 
-def bounds_of(bounds: Any, count: int) -> tuple[HostArray, HostArray]:
+def bounds_of(bounds: AnyBounds, count: int) -> tuple[HostArray, HostArray]:
     # `Bounds` turns scalars into arrays of one entry.
     pair = (bounds.lb.squeeze(), bounds.ub.squeeze()) if isinstance(bounds, Bounds) else bounds
     if len(pair) != 2:
@@ -173,15 +183,11 @@ def is_bounded(lower: HostArray, upper: HostArray) -> bool:
     return bool(np.any(lower != -np.inf) or np.any(upper != np.inf))
 
 
-# How far inside a bound at zero a function is called: no parameter in any unit is so small, and
-# yet its powers stay in range.
-_BESIDE_ZERO = 1e-50
-
-
 class Misfit:
     """How a function's values become residuals. By default they are the residuals."""
 
-    rounding: HostArray | float = 0.0
+    # The size of the data in each residual, whose rounding adds to that of the values.
+    data_size: HostArray | float = 0.0
 
     def residual(self, values: HostArray) -> HostArray:
         if values.ndim > 1:
@@ -189,7 +195,7 @@ class Misfit:
         return values if values.ndim else values[None]
 
     def jacobian(self, slopes: Matrix) -> Matrix:
-        """From the derivatives of the values."""
+        """The Jacobian of the residuals, from that of the values."""
         return slopes
 
 
@@ -198,48 +204,44 @@ class Model:
     """The user's function and its Jacobian, as functions of the parameters alone."""
 
     call: Callable[[Array], ArrayLike]
-    jac: Callable[[HostArray], Any] | None
+    jac: Callable[[HostArray], object] | None
     name: str
     misfit: Misfit
 
 
-def _residual(
-    call: Callable[[Array], ArrayLike], misfit: Misfit, name: str, x: HostArray
-) -> HostArray:
-    return ignore_fp_errors(misfit.residual)(real_array(call(x), name))
+def _residual_in_worker(model: Model, x: HostArray) -> HostArray:
+    return ignore_fp_errors(model.misfit.residual)(real_array(model.call(x), model.name))
 
 
-class Problem:
-    """The callbacks, and counts of their use. As in SciPy, they stay strictly within bounds."""
+class ScipyProblem:
+    """A model and its options as `rows`. As in SciPy, "trf" calls it strictly within the bounds."""
 
     def __init__(
         self, model: Model, options: Arguments, x0: HostArray, lower: HostArray, upper: HostArray
     ) -> None:
         self.model, self.options = model, options
-        self.jacobians, self._given = 0, None
+        self.jacobian_count, self._jac_is_operator = 0, False
         self._jac = model.jac and with_callers_warnings(model.jac)
-        self.box, self._inner = (
-            Box(lower, upper) if is_bounded(lower, upper) else None,
-            (lower, upper),
-        )
+        self.box = Box(lower, upper) if is_bounded(lower, upper) else None
+        self._inner = lower, upper
         if self.box is not None and options.method == "trf":
-            inner = _beside(lower, 1), _beside(upper, -1)
+            inner = _just_inside(lower, 1), _just_inside(upper, -1)
             self._inner = self._inner if np.any(inner[0] > inner[1]) else inner
-        asked = (model.jac, options.diff_step, options.jac_sparsity)
-        exact = all(item is None for item in asked)
-        self.function = Function(model.call, model.name, self.inside(x0), exact)
+        exact = model.jac is None and options.diff_step is None and options.jac_sparsity is None
+        function = Function(model.call, model.name, self.inside(x0), model.misfit.residual, exact)
+        self.function = function
         # Compiled code neither warns nor raises on a bound.
-        if self.function.is_compiled and np.all(np.isfinite(self.function(x0))):
+        if function.is_compiled and np.isfinite(ignore_fp_errors(function.at_vector)(x0)).all():
             self._inner = lower, upper
-        self.first = ignore_fp_errors(model.misfit.residual)(self.function(self.inside(x0)))
-        self._differences = self._differences_of(len(self.first), len(x0))
-        is_rough = not (model.jac or self.function.is_exact or options.jac == "cs")
+        self.first_residual = ignore_fp_errors(self._residual)(x0)
+        self._differences = self._differences_of(len(self.first_residual), len(x0))
+        is_rough = not (model.jac or function.is_exact or options.jac == "cs")
         self.rows = Callbacks(
-            self._residual,
-            partial(self._jacobian, self._differences),
-            self._differences.noise,
-            options.robust(),
-            self._sharpen if is_rough else None,
+            residual=self._residual,
+            jacobian=partial(self._jacobian, self._differences),
+            noise=self._differences.noise,
+            loss=options.robust(),
+            better_jacobian=self._central_jacobian if is_rough else None,
         )
 
     def inside(self, x: HostArray) -> HostArray:
@@ -247,23 +249,16 @@ class Problem:
 
     def as_given(self, jacobian: Matrix) -> Matrix | LinearOperator:
         """The Jacobian as the kind of object that the user's function returns."""
-        is_operator = isinstance(self._given, LinearOperator)
-        return scipy.sparse.linalg.aslinearoperator(jacobian) if is_operator else jacobian
+        return aslinearoperator(jacobian) if self._jac_is_operator else jacobian
 
     def _residual(self, x: HostArray) -> HostArray:
-        residual = self.model.misfit.residual(self.function(self.inside(x)))
-        if residual.shape != self.first.shape:
-            raise ValueError(
-                f"{self.model.name} gave {len(self.first)} residuals at first and now "
-                f"{len(residual)}. Return the same number at every point."
-            )
-        return residual
+        return self.function.at_vector(self.inside(x))
 
-    def _sharpen(self, noise: Array | float) -> Jacobian:
-        return partial(self._jacobian, self._differences.sharpened(np.asarray(noise)))
+    def _central_jacobian(self, noise: Array | float) -> Jacobian:
+        return partial(self._jacobian, self._differences.central(np.asarray(noise)))
 
     def _jacobian(self, differences: Differences, at: HostArray, residual: HostArray) -> Matrix:
-        self.jacobians += 1
+        self.jacobian_count += 1
         x, misfit = self.inside(at), self.model.misfit
         if self._jac is not None:
             jacobian = misfit.jacobian(self._checked(self._jac(x.copy()), len(x)))
@@ -275,25 +270,22 @@ class Problem:
             jacobian = by_complex_step(self._complex_residual, differences.pattern, x)
         else:
             jacobian = differences(x, residual)
-        if (
-            x is not at
-            and isinstance(jacobian, np.ndarray)
-            and np.count_nonzero(x) > np.count_nonzero(at)
-        ):
+        is_moved_off_zero = x is not at and np.count_nonzero(x) > np.count_nonzero(at)
+        if is_moved_off_zero and isinstance(jacobian, np.ndarray):
             # What is left of a column that would vanish on the bound is no guide.
             effects = norm(jacobian) * np.maximum(np.abs(x), 1)
             jacobian = np.where(effects < EPSILON**2 * norm(residual), 0, jacobian)
         return jacobian
 
     def _complex_residual(self, x: HostArray) -> HostArray:
-        return self.model.misfit.residual(np.asarray(self.function.call(x)))
+        return self.model.misfit.residual(np.asarray(self.function.uncompiled(x)))
 
     def _checked(self, given: Any, columns: int) -> Matrix:
-        self._given = given
         is_operator, is_sparse = isinstance(given, LinearOperator), scipy.sparse.issparse(given)
+        self._jac_is_operator = is_operator
         self.options.check_jacobian(not (is_operator or is_sparse), is_operator)
         matrix = given if is_operator or is_sparse else np.atleast_2d(real_array(given, "`jac`"))
-        shape = len(self.first), columns
+        shape = len(self.first_residual), columns
         if matrix.shape != shape:
             raise ValueError(
                 f"The return value of `jac` has wrong shape: expected {shape}, "
@@ -304,25 +296,32 @@ class Problem:
         return given.tocsr().astype(float) if is_sparse else matrix
 
     def _differences_of(self, rows: int, columns: int) -> Differences:
-        options, model = self.options, self.model
-        pattern, sparsity = Dense(columns), options.jac_sparsity
+        options, model, epsilon = self.options, self.model, self.function.epsilon
+        pattern, sparsity, step = DensePattern(columns), options.jac_sparsity, options.diff_step
         if model.jac is None:
-            options.check_jacobian(sparsity is None, False)
-            if sparsity is not None:
-                sparsity = sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
-                if sparsity.shape != (rows, columns):
-                    raise ValueError(f"`jac_sparsity` has wrong shape. Use {(rows, columns)}.")
-                pattern = Sparse(sparsity)
-        function, each = self._residual, map
+            options.check_jacobian(is_dense=sparsity is None, is_operator=False)
+        if model.jac is None and sparsity is not None:
+            matrix: Matrix = (
+                sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
+            )
+            if matrix.shape != (rows, columns):
+                raise ValueError(f"`jac_sparsity` has wrong shape. Use {(rows, columns)}.")
+            pattern = SparsePattern(matrix)
+        differences = Differences(
+            self._residual,
+            pattern,
+            *self._inner,
+            points=2 if options.jac == "3-point" else 1,
+            epsilon=epsilon,
+            noise=epsilon * model.misfit.data_size,
+            relative_step=None if step is None else np.full(columns, step, float),
+        )
         if callable(options.workers) and not self.function.is_compiled:
-            function = partial(_residual, model.call, model.misfit, model.name)
-            each = options.workers
-        share = None if options.diff_step is None else np.full(columns, options.diff_step, float)
-        points, epsilon = 2 if options.jac == "3-point" else 1, self.function.epsilon
-        noise = epsilon * model.misfit.rounding
-        return Differences(function, pattern, *self._inner, points, share, epsilon, noise, each)
+            differences.function = partial(_residual_in_worker, model)
+            differences.mapper = options.workers
+        return differences
 
 
-def _beside(bound: HostArray, side: int) -> HostArray:
+def _just_inside(bound: HostArray, side: int) -> HostArray:
     inside = np.where(bound == 0, side * _BESIDE_ZERO, np.nextafter(bound, side * np.inf))
     return np.where(np.isfinite(bound), inside, bound)
