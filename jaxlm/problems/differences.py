@@ -235,12 +235,12 @@ class Differences:
         norms = pattern.column_norms(sizes)
         noise = errors @ pattern.matrix(sizes / pattern.per_entry(norms))
         # The step at which the change stands as far above the noise as a usual one does.
-        wanted: Floats = noise / norms * (self._usual_share / self.epsilon / 10)
+        wanted = noise / norms * (self._usual_share / self.epsilon / 10)
         longest = _MAX_GROWTH[self.points] * np.maximum(usual, self._usual_share)
         # A column of zeros gave NaN, and gets the longest.
         wanted = np.fmin(np.maximum(wanted, np.minimum(steps, usual)), longest)
         if bends is None:
-            return wanted
+            return cast(Floats, wanted)
         bend = pattern.column_norms(bends)
         noise = errors @ pattern.matrix(np.abs(bends) / pattern.per_entry(bend))
         to_noise = np.sqrt(_MIN_BEND_OVER_NOISE * noise / (bend * steps))

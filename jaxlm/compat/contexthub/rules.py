@@ -1,41 +1,80 @@
-"""The firmware's float32 arithmetic, rounding for rounding, in NumPy or in JAX.
-
-Every sum runs in index order, and every product is rounded before it is added. Library routines
-promise neither, and one different rounding can change a count of iterations.
-
-The Cholesky factor of A is Lᵢⱼ = (Aᵢⱼ − Σₖ Lᵢₖ Lⱼₖ) / Lⱼⱼ over k < j, where Lⱼⱼ is the root of
-the pivot Aⱼⱼ − Σₖ Lⱼₖ². With gᵀ as one more row of A, that row of L solves L y = g.
-
-The firmware's linear model, damping and stopping, as parts of the one iteration.
+"""The firmware's algorithm as policies of the one iteration, on NumPy or JAX arrays.
 
 With A = JᵀJ and g = −Jᵀf, a step h solves (A + Σμ I) h = g, where the sum is over all tries from
 this point. Its gain ratio sees only the latest μ:
 
     ρ = (‖f‖² − ‖f_new‖²) / P,  P = ½ hᵀ(μh + g),  or ρ = 1 if P is tiny or negative.
 
-A step with ρ > 0 is accepted, and μ follows Nielsen's rule. Everything works on NumPy arrays,
-for callbacks, and on JAX's, for the pure form.
+A step with ρ > 0 is accepted, and μ follows Nielsen's rule.
+
+The float32 arithmetic is the firmware's, rounding for rounding. Every sum runs in index order, and
+every product is rounded before it is added. Library routines promise neither, and one different
+rounding can change a count of iterations.
+
+The Cholesky factor of A is Lᵢⱼ = (Aᵢⱼ − Σₖ Lᵢₖ Lⱼₖ) / Lⱼⱼ over k < j, where Lⱼⱼ is the root of
+the pivot Aⱼⱼ − Σₖ Lⱼₖ². With gᵀ as one more row of A, that row of L solves L y = g.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.compat.contexthub.params import LmParams, LmStatus
 from jaxlm.control import fori_loop
 from jaxlm.core.evaluation import Gain
 from jaxlm.core.iteration import Attempt, Damping, Method, State, Trial
-from jaxlm.core.status import first_status
+from jaxlm.core.status import Code, first_status
 from jaxlm.linear.model import Subproblem
 from jaxlm.numerics import Array, absolute, diagonal, namespace, on_host
 from jaxlm.pytrees import pytree
 
 # The firmware's limit is absolute, whatever the scale of the problem.
-_LEAST_PIVOT = np.float32(1e-6)
+_MIN_PIVOT = np.float32(1e-6)
+# Below this value of P, the firmware takes ρ = 1.
+_MIN_PREDICTED_DECREASE = np.float32(1e-10)
+# Nielsen's one third, as the firmware spells it.
+_FASTEST_DECAY = np.float32(0.33333)
 
 
-def rounded(value: Array) -> Array:
+class LmStatus(Code):
+    """Why a solve ended. `RUNNING` is never returned.
+
+    >>> LmStatus(4).name
+    'CHOLESKY_FAIL'
+    """
+
+    RUNNING = 0
+    RELATIVE_STEP_SUFFICIENTLY_SMALL = 1
+    GRADIENT_SUFFICIENTLY_SMALL = 2
+    HIT_MAX_ITERATIONS = 3
+    CHOLESKY_FAIL = 4
+    INVALID_DATA_DIMENSIONS = 5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(slots=True)
+class LmParams:
+    """Settings of a solve. As in the firmware, none has a default.
+
+    Attributes:
+        max_iterations: The most steps to try, rejected ones included.
+        initial_u_scale: The first damping, relative to the _largest diagonal entry of JᵀJ.
+        gradient_threshold: Stop once every entry of Jᵀf is smaller than this.
+        relative_step_threshold: Stop once a step is no longer than this share of the state.
+
+    >>> LmParams(30, 1e-4, gradient_threshold=1e-16, relative_step_threshold=1e-7).max_iterations
+    30
+    """
+
+    max_iterations: Array | int
+    initial_u_scale: Array | float
+    gradient_threshold: Array | float
+    relative_step_threshold: Array | float
+
+
+def _rounded(value: Array) -> Array:
     """`value`, which the compiler can no longer merge with the operation that uses it."""
     return value if on_host(value) else jnp.where(value == value, value, np.nan)
 
@@ -45,18 +84,18 @@ def dot(a: Array, b: Array) -> Array:
     if on_host(a) and len(a):
         return cast(Array, np.add.accumulate(a * b)[-1])
     zero = np.zeros(np.broadcast_shapes(a.shape[1:], b.shape[1:]), np.float32)
-    return fori_loop(len(a), lambda i, total: total + rounded(a[i] * b[i]), zero, like=a)
+    return fori_loop(len(a), lambda i, total: total + _rounded(a[i] * b[i]), zero, like=a)
 
 
-def largest(vector: Array) -> Array:
+def _largest(vector: Array) -> Array:
     """The maximum as a C loop finds it: a NaN counts in first place, and nowhere else."""
     xp = namespace(vector)
     first = vector[0]
     return xp.where(first != first, first, xp.where(vector > first, vector, first).max())
 
 
-def solve_by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """The solution, and whether a pivot was too small. A NaN pivot is not."""
+def _solve_by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution, and whether a pivot was too small. A NaN pivot does not count as small."""
     xp, size = namespace(matrix), len(right)
     system, index = xp.concatenate([matrix, right[None]]), np.arange(size + 1)
 
@@ -65,15 +104,14 @@ def solve_by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
         table, failed = carry
         reduced = system[:, j] - table[:, j]
         # Given one divisor for the whole column, the compiler would multiply by its reciprocal.
-        root = rounded(xp.where(index >= j, xp.sqrt(reduced[j]), 1))
+        root = _rounded(xp.where(index >= j, xp.sqrt(reduced[j]), 1))
         column = xp.where(index == j, root, reduced / root)[:, None]
-        summed = xp.where(index[None, :size] > j, table + rounded(column * column[:size].T), table)
-        failed = failed | (reduced[j] < _LEAST_PIVOT)
+        summed = xp.where(index[None, :size] > j, table + _rounded(column * column[:size].T), table)
+        failed = failed | (reduced[j] < _MIN_PIVOT)
         return xp.where(index[None, :size] == j, column, summed), failed
 
-    low, failed = fori_loop(
-        size, factor_column, (xp.zeros_like(system), xp.bool_(False)), like=matrix
-    )
+    empty = xp.zeros_like(system), xp.bool_(False)
+    low, failed = fori_loop(size, factor_column, empty, like=matrix)
 
     def substitute(done: Array | int, solution: Array) -> Array:
         i = size - 1 - done
@@ -81,11 +119,6 @@ def solve_by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
         return xp.where(index[:size] == i, (low[size, i] - known) / low[i, i], solution)
 
     return fori_loop(size, substitute, xp.zeros_like(right), like=matrix), failed
-
-
-# Both as the firmware spells them.
-_LEAST_PREDICTED_GAIN = np.float32(1e-10)
-_FASTEST_DECAY = np.float32(0.33333)
 
 
 class Model(NamedTuple):
@@ -101,13 +134,13 @@ class Model(NamedTuple):
     def of(cls, state: Array, residual: Array, jacobian: Array) -> "Model":
         rows = namespace(residual).concatenate([jacobian, residual[:, None]], axis=1)
         gram = dot(rows[:, :, None], rows[:, None, :])
-        return cls(state, gram[:-1, :-1], -gram[:-1, -1], gram[-1, -1], gram[-1, -1])
+        return cls(state, gram[:-1, :-1], -gram[:-1, -1], squares=gram[-1, -1], tried=gram[-1, -1])
 
     def solve(self, damped: Array) -> tuple[Array, Array]:
         """The step, and whether the factorization failed."""
         on_diagonal = np.eye(len(self.gradient), dtype=bool)
         matrix = namespace(self.hessian).where(on_diagonal, damped[None], self.hessian)
-        return solve_by_cholesky(matrix, self.gradient)
+        return _solve_by_cholesky(matrix, self.gradient)
 
     def subproblem(self) -> Subproblem:
         return Subproblem(lambda damped: self.solve(damped)[0])
@@ -121,7 +154,7 @@ class Proposal(NamedTuple):
     status: Array
 
 
-class Damped(NamedTuple):
+class DampingMemory(NamedTuple):
     """The latest μ, the factor for the next rejection, and A's diagonal with every μ so far."""
 
     mu: Array
@@ -132,9 +165,9 @@ class Damped(NamedTuple):
 def gain_ratio(
     squares: Array, new_squares: Array, step: Array, gradient: Array, mu: Array
 ) -> Array:
-    predicted = rounded(dot(step, rounded(mu * step) + gradient) / 2)
+    predicted = _rounded(dot(step, _rounded(mu * step) + gradient) / 2)
     ratio = (squares - new_squares) / predicted
-    return namespace(ratio).where(predicted < _LEAST_PREDICTED_GAIN, 1, ratio)
+    return namespace(ratio).where(predicted < _MIN_PREDICTED_DECREASE, 1, ratio)
 
 
 @pytree
@@ -143,7 +176,7 @@ class CheckedStep:
 
     def trial(self, at: Model, subproblem: Subproblem, damping: Array, moves: Array) -> Trial:
         (step, failed), share = at.solve(damping), self.params.relative_step_threshold
-        limit = rounded(share * (namespace(step).sqrt(dot(at.state, at.state)) + share))
+        limit = _rounded(share * (namespace(step).sqrt(dot(at.state, at.state)) + share))
         status = first_status(
             (failed, LmStatus.CHOLESKY_FAIL),
             (dot(step, step) <= limit * limit, LmStatus.RELATIVE_STEP_SUFFICIENTLY_SMALL),
@@ -155,25 +188,25 @@ class CheckedStep:
 class AccumulatingDamping(Damping[Model]):
     params: LmParams
 
-    def init(self, start: Model) -> tuple[Model, Damped]:
+    def init(self, start: Model) -> tuple[Model, DampingMemory]:
         entries = diagonal(start.hessian)
-        mu = rounded(self.params.initial_u_scale * largest(entries))
-        return start, Damped(mu, namespace(mu).float32(2), entries + mu)
+        mu = _rounded(self.params.initial_u_scale * _largest(entries))
+        return start, DampingMemory(mu, namespace(mu).float32(2), entries + mu)
 
-    def choose(self, memory: Damped, subproblem: Subproblem) -> Array:
+    def choose(self, memory: DampingMemory, subproblem: Subproblem) -> Array:
         return memory.diagonal
 
-    def gain(self, memory: Damped, current: Model, trial: Trial, reached: Model) -> Gain:
+    def gain(self, memory: DampingMemory, current: Model, trial: Trial, reached: Model) -> Gain:
         ratio = gain_ratio(current.squares, reached.tried, trial.step, current.gradient, memory.mu)
         return Gain(ratio, np.zeros((), bool))
 
-    def judge(self, memory: Damped, attempt: Attempt[Model]) -> tuple[Array, Damped]:
+    def judge(self, memory: DampingMemory, attempt: Attempt[Model]) -> tuple[Array, DampingMemory]:
         xp, ratio = namespace(memory.mu), attempt.gain.ratio
         accepted, centred = (attempt.trial.x.status == 0) & (ratio > 0), 2 * ratio - 1
-        decay = xp.maximum(_FASTEST_DECAY, 1 - rounded(centred * centred * centred))
-        mu = rounded(memory.mu * xp.where(accepted, decay, memory.growth))
+        decay = xp.maximum(_FASTEST_DECAY, 1 - _rounded(centred * centred * centred))
+        mu = _rounded(memory.mu * xp.where(accepted, decay, memory.growth))
         entries = xp.where(accepted, diagonal(attempt.reached.hessian), memory.diagonal)
-        return accepted, Damped(mu, xp.where(accepted, 2, 2 * memory.growth), entries + mu)
+        return accepted, DampingMemory(mu, xp.where(accepted, 2, 2 * memory.growth), entries + mu)
 
 
 @pytree
@@ -187,12 +220,11 @@ class Thresholds:
         self, memory: None, attempt: Attempt[Model], current: Model, iterations: Array
     ) -> tuple[Array, None]:
         early = attempt.trial.x.status
-        return first_status(
-            (early != 0, early), otherwise=self._status_at(current, iterations)
-        ), None
+        later = self._status_at(current, iterations)
+        return first_status((early != 0, early), otherwise=later), None
 
     def _status_at(self, at: Model, iterations: Array) -> Array:
-        is_flat = largest(absolute(at.gradient)) < self.params.gradient_threshold
+        is_flat = _largest(absolute(at.gradient)) < self.params.gradient_threshold
         exhausted = iterations.astype(np.uint32) >= self.params.max_iterations
         return first_status(
             (is_flat, LmStatus.GRADIENT_SUFFICIENTLY_SMALL),

@@ -3,22 +3,25 @@
 from jaxlm._moved import keep_names as _keep_names
 from jaxlm.compat.symforce.geometry import Pose2, Pose3, Rot2, Rot3
 from jaxlm.compat.symforce.linearization import Linearization, LinearSolver, linearizer
-from jaxlm.compat.symforce.params import LambdaUpdateType, OptimizerParams
-from jaxlm.compat.symforce.solver import LevenbergMarquardtSolver, optimize
-from jaxlm.compat.symforce.stats import (
+from jaxlm.compat.symforce.records import (
     FailureReason,
+    LambdaUpdateType,
     OptimizationIteration,
     OptimizationStats,
     OptimizationStatus,
+    OptimizerParams,
 )
+from jaxlm.compat.symforce.solver import LevenbergMarquardtSolver, optimize
 from jaxlm.compat.symforce.values import Index, IndexEntry, Key, Values, ValueType
 
 _MOVED = {
     "index": "values",
     "linear_solvers": "linearization",
     "optimizer": "solver",
+    "params": "records",
     "poses": "geometry",
     "rotations": "geometry",
+    "stats": "records",
 }
 _keep_names({f"{__name__}.{old}": f"{__name__}.{new}" for old, new in _MOVED.items()})
 

@@ -17,18 +17,20 @@ Poses compose as usual, but retract on the product of rotations and vectors:
 So v is in the world's frame, unlike in the exponential of SE(n).
 """
 
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlm.compat.symforce.params import DEFAULT_EPSILON
 from jaxlm.inputs.arrays import as_array
-from jaxlm.numerics import namespace
+from jaxlm.numerics import EPSILON, Array, namespace
+
+# SymForce's default ε, which keeps formulas away from their singular points.
+DEFAULT_EPSILON = 10 * EPSILON
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: object, name: str) -> Array:
     """float64 on the host, where JAX's precision does not apply. Tracers stay as they are."""
     array = as_array(value, name)
     if array.dtype.kind == "c" or value is None:
@@ -36,7 +38,7 @@ def as_floats(value: Any, name: str) -> Any:
     return array if isinstance(array, jax.core.Tracer) else np.array(array, np.float64)
 
 
-def as_vectors(value: Any, size: int, name: str) -> Any:
+def as_vectors(value: object, size: int, name: str) -> Array:
     """Vectors of `size` entries along the last axis. A single column counts as one vector."""
     array = as_floats(value, name)
     if array.size == size and (array.ndim == 0 or array.shape == (size, 1)):
@@ -46,17 +48,17 @@ def as_vectors(value: Any, size: int, name: str) -> Any:
     return array
 
 
-def components(array: Any) -> list[Any]:
+def _components(array: Array) -> list[Array]:
     return [array[..., i] for i in range(array.shape[-1])]
 
 
-def stack(*parts: Any) -> Any:
-    """The inverse of `components`."""
-    xp = jnp if any(isinstance(part, jax.Array) for part in parts) else np
+def _stack(*parts: Array) -> Array:
+    """The inverse of `_components`."""
+    xp = namespace(*parts)
     return xp.stack(xp.broadcast_arrays(*parts), axis=-1)
 
 
-def length(array: Any, epsilon: Any = 0.0) -> Any:
+def _length(array: Array, epsilon: float = 0.0) -> Array:
     """√(vᵀv + ε²), which is never quite zero and so has a derivative everywhere."""
     square = (array * array).sum(axis=-1) + epsilon**2
     xp = namespace(square)
@@ -64,9 +66,11 @@ def length(array: Any, epsilon: Any = 0.0) -> Any:
 
 
 class Group:
+    """What rotations and poses share. Subclasses give the methods that are left open."""
+
     _IDENTITY: ClassVar[tuple[float, ...]]
     _TANGENT_DIM: ClassVar[int]
-    data: Any
+    data: Array
     # `array * element` is an error, not an array of elements.
     __array_ufunc__ = None
 
@@ -76,7 +80,7 @@ class Group:
         )
 
     @classmethod
-    def _of(cls, data: Any) -> Self:
+    def _of(cls, data: Array) -> Self:
         element = object.__new__(cls)
         element.data = data
         return element
@@ -94,27 +98,27 @@ class Group:
         return cls.from_storage(cls._IDENTITY)
 
     @classmethod
-    def from_storage(cls, vec: Any) -> Self:
+    def from_storage(cls, vec: ArrayLike) -> Self:
         """The element with exactly this storage, which is not normalized."""
         return cls._of(as_vectors(vec, cls.storage_dim(), f"The storage of a {cls.__name__}"))
 
-    def to_storage(self) -> Any:
+    def to_storage(self) -> list[float] | Array:
         """A list, as in SymForce; an array while JAX is tracing."""
         return self.data if isinstance(self.data, jax.core.Tracer) else self.data.tolist()
 
     @classmethod
-    def from_tangent(cls, vec: Any, epsilon: Any = DEFAULT_EPSILON) -> Self:
+    def from_tangent(cls, vec: ArrayLike, epsilon: float = DEFAULT_EPSILON) -> Self:
         return cls.identity().retract(vec, epsilon)
 
-    def to_tangent(self, epsilon: Any = DEFAULT_EPSILON) -> Any:
+    def to_tangent(self, epsilon: float = DEFAULT_EPSILON) -> Array:
         return self.identity().local_coordinates(self, epsilon)
 
-    def retract(self, vec: Any, epsilon: Any = DEFAULT_EPSILON) -> Self:
+    def retract(self, vec: ArrayLike, epsilon: float = DEFAULT_EPSILON) -> Self:
         """Move by a tangent vector. Rotations are perturbed on the right."""
         name = f"The tangent vector of a {type(self).__name__}"
         return self._retract(as_vectors(vec, self._TANGENT_DIM, name), epsilon)
 
-    def local_coordinates(self, b: Self, epsilon: Any = DEFAULT_EPSILON) -> Any:
+    def local_coordinates(self, b: Self, epsilon: float = DEFAULT_EPSILON) -> Array:
         """The tangent vector that retracts this element to `b`, turning by at most π."""
         return self._local_coordinates(self._same_kind(b), epsilon)
 
@@ -134,7 +138,7 @@ class Group:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.data}>"
 
-    def _same_kind(self, other: Any) -> Self:
+    def _same_kind(self, other: object) -> Self:
         if not isinstance(other, type(self)):
             raise TypeError(f"Got a {type(other).__name__}. Give a {type(self).__name__}.")
         return other
@@ -142,32 +146,32 @@ class Group:
     def inverse(self) -> Self:
         raise NotImplementedError
 
-    def compose_with_point(self, right: Any) -> Any:
+    def compose_with_point(self, right: ArrayLike) -> Array:
         raise NotImplementedError
 
     def _compose(self, b: Self) -> Self:
         raise NotImplementedError
 
-    def _retract(self, vec: Any, epsilon: Any) -> Self:
+    def _retract(self, vec: Array, epsilon: float) -> Self:
         raise NotImplementedError
 
-    def _local_coordinates(self, b: Self, epsilon: Any) -> Any:
+    def _local_coordinates(self, b: Self, epsilon: float) -> Array:
         raise NotImplementedError
 
 
 class Rotation(Group):
     POINT_DIM: int
 
-    def __init__(self, data: Any = None) -> None:
+    def __init__(self, data: ArrayLike | None = None) -> None:
         self.data = self.from_storage(self._IDENTITY if data is None else data).data
 
-    def to_rotation_matrix(self) -> Any:
-        return stack(*(self.compose_with_point(axis) for axis in np.eye(self.POINT_DIM)))
+    def to_rotation_matrix(self) -> Array:
+        return _stack(*(self.compose_with_point(axis) for axis in np.eye(self.POINT_DIM)))
 
     @classmethod
-    def _normalized(cls, *parts: Any) -> Self:
-        data = stack(*parts)
-        return cls._of(data / length(data)[..., None])
+    def _normalized(cls, *parts: Array) -> Self:
+        data = _stack(*parts)
+        return cls._of(data / _length(data)[..., None])
 
 
 class Rot2(Rotation):
@@ -180,26 +184,26 @@ class Rot2(Rotation):
     _IDENTITY, _TANGENT_DIM, POINT_DIM = (1.0, 0.0), 1, 2
 
     @classmethod
-    def from_angle(cls, theta: Any) -> Self:
+    def from_angle(cls, theta: ArrayLike) -> Self:
         return cls.from_tangent(as_floats(theta, "theta")[..., None])
 
     def inverse(self) -> Self:
-        cos, sin = components(self.data)
-        return self._of(stack(cos, -sin))
+        cos, sin = _components(self.data)
+        return self._of(_stack(cos, -sin))
 
-    def compose_with_point(self, right: Any) -> Any:
-        (cos, sin), (x, y) = components(self.data), components(as_vectors(right, 2, "The point"))
-        return stack(cos * x - sin * y, sin * x + cos * y)
+    def compose_with_point(self, right: ArrayLike) -> Array:
+        (cos, sin), (x, y) = _components(self.data), _components(as_vectors(right, 2, "The point"))
+        return _stack(cos * x - sin * y, sin * x + cos * y)
 
     def _compose(self, b: Self) -> Self:
-        return self._normalized(*components(self.compose_with_point(b.data)))
+        return self._normalized(*_components(self.compose_with_point(b.data)))
 
-    def _retract(self, vec: Any, epsilon: Any) -> Self:
+    def _retract(self, vec: Array, epsilon: float) -> Self:
         xp, theta = namespace(vec), vec[..., 0]
-        return self._compose(self._of(stack(xp.cos(theta), xp.sin(theta))))
+        return self._compose(self._of(_stack(xp.cos(theta), xp.sin(theta))))
 
-    def _local_coordinates(self, b: Self, epsilon: Any) -> Any:
-        cos, sin = components(self.between(b).data)
+    def _local_coordinates(self, b: Self, epsilon: float) -> Array:
+        cos, sin = _components(self.between(b).data)
         return namespace(cos).arctan2(sin, cos)[..., None]
 
 
@@ -214,60 +218,60 @@ class Rot3(Rotation):
     _IDENTITY, _TANGENT_DIM, POINT_DIM = (0.0, 0.0, 0.0, 1.0), 3, 3
 
     @classmethod
-    def from_angle_axis(cls, angle: Any, axis: Any) -> Self:
+    def from_angle_axis(cls, angle: ArrayLike, axis: ArrayLike) -> Self:
         """`axis` is a unit vector."""
-        angle = as_floats(angle, "angle")
-        return cls.from_tangent(
-            stack(*(angle * a for a in components(as_vectors(axis, 3, "axis"))))
-        )
+        angles, unit = as_floats(angle, "angle"), as_vectors(axis, 3, "axis")
+        return cls.from_tangent(_stack(*(angles * a for a in _components(unit))))
 
     @classmethod
-    def from_yaw_pitch_roll(cls, yaw: Any = 0.0, pitch: Any = 0.0, roll: Any = 0.0) -> Self:
+    def from_yaw_pitch_roll(
+        cls, yaw: ArrayLike = 0.0, pitch: ArrayLike = 0.0, roll: ArrayLike = 0.0
+    ) -> Self:
         """Roll about x, then pitch about y, then yaw about z."""
         x, y, z = np.eye(3)
         turn = cls.from_angle_axis
-        return cast(Self, turn(yaw, z) * turn(pitch, y) * turn(roll, x))
+        return turn(yaw, z).compose(turn(pitch, y)).compose(turn(roll, x))
 
     def inverse(self) -> Self:
-        x, y, z, w = components(self.data)
-        return self._of(stack(-x, -y, -z, w))
+        x, y, z, w = _components(self.data)
+        return self._of(_stack(-x, -y, -z, w))
 
-    def compose_with_point(self, right: Any) -> Any:
-        *axis, w = components(self.data)
-        point = components(as_vectors(right, 3, "The point"))
+    def compose_with_point(self, right: ArrayLike) -> Array:
+        *axis, w = _components(self.data)
+        point = _components(as_vectors(right, 3, "The point"))
         inner = [c + w * p for c, p in zip(_cross(axis, point), point, strict=True)]
-        return stack(*(p + 2 * c for p, c in zip(point, _cross(axis, inner), strict=True)))
+        return _stack(*(p + 2 * c for p, c in zip(point, _cross(axis, inner), strict=True)))
 
     def _compose(self, b: Self) -> Self:
-        (*u, s), (*v, t) = components(self.data), components(b.data)
+        (*u, s), (*v, t) = _components(self.data), _components(b.data)
         vector = (s * v[i] + t * u[i] + c for i, c in enumerate(_cross(u, v)))
         return self._normalized(*vector, s * t - u[0] * v[0] - u[1] * v[1] - u[2] * v[2])
 
-    def _retract(self, vec: Any, epsilon: Any) -> Self:
-        theta = length(vec, epsilon)
+    def _retract(self, vec: Array, epsilon: float) -> Self:
+        theta = _length(vec, epsilon)
         xp = namespace(theta)
         vector = vec * (xp.sin(theta / 2) / theta)[..., None]
-        return self._compose(self._of(stack(*components(vector), xp.cos(theta / 2))))
+        return self._compose(self._of(_stack(*_components(vector), xp.cos(theta / 2))))
 
-    def _local_coordinates(self, b: Self, epsilon: Any) -> Any:
+    def _local_coordinates(self, b: Self, epsilon: float) -> Array:
         data = self.between(b).data
         xp, vector, w = namespace(data), data[..., :3], data[..., 3]
-        sign, sine = xp.where(w < 0, -1.0, 1.0), length(vector, epsilon)
+        sign, sine = xp.where(w < 0, -1.0, 1.0), _length(vector, epsilon)
         return vector * (2 * sign * xp.arctan2(sine, sign * w) / sine)[..., None]
 
 
-def _cross(a: list[Any], b: list[Any]) -> list[Any]:
+def _cross(a: list[Array], b: list[Array]) -> list[Array]:
     return [a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))]
 
 
-def _join(*vectors: Any) -> Any:
-    return stack(*(part for vector in vectors for part in components(vector)))
+def _join(*vectors: Array) -> Array:
+    return _stack(*(part for vector in vectors for part in _components(vector)))
 
 
 class Pose(Group):
     _ROTATION: ClassVar[type[Rotation]]
 
-    def __init__(self, R: Any = None, t: Any = None) -> None:
+    def __init__(self, R: Rotation | ArrayLike | None = None, t: ArrayLike | None = None) -> None:
         """From a rotation and a position, or from the storage vector alone."""
         if t is None and not isinstance(R, Group | None):
             self.data = self.from_storage(R).data
@@ -276,10 +280,10 @@ class Pose(Group):
         rotation = identity if R is None else identity._same_kind(R)
         self.data = _join(rotation.data, np.zeros(size) if t is None else as_vectors(t, size, "t"))
 
-    def rotation(self) -> Any:
+    def rotation(self) -> Rotation:
         return self._ROTATION._of(self.data[..., : self._ROTATION.storage_dim()])
 
-    def position(self) -> Any:
+    def position(self) -> Array:
         return self.data[..., self._ROTATION.storage_dim() :]
 
     R = property(rotation)
@@ -289,22 +293,22 @@ class Pose(Group):
         back = self.R.inverse()
         return type(self)(back, -(back * self.t))
 
-    def compose_with_point(self, right: Any) -> Any:
-        pairs = zip(components(self.R * right), components(self.t), strict=True)
-        return stack(*(turned + shift for turned, shift in pairs))
+    def compose_with_point(self, right: ArrayLike) -> Array:
+        pairs = zip(_components(self.R * right), _components(self.t), strict=True)
+        return _stack(*(turned + shift for turned, shift in pairs))
 
-    def inverse_compose(self, point: Any) -> Any:
+    def inverse_compose(self, point: ArrayLike) -> Array:
         """A point of the world in this pose's frame."""
         return self.inverse().compose_with_point(point)
 
     def _compose(self, b: Self) -> Self:
         return type(self)(self.R * b.R, self.compose_with_point(b.t))
 
-    def _retract(self, vec: Any, epsilon: Any) -> Self:
+    def _retract(self, vec: Array, epsilon: float) -> Self:
         turn = self._ROTATION.tangent_dim()
         return type(self)(self.R.retract(vec[..., :turn], epsilon), self.t + vec[..., turn:])
 
-    def _local_coordinates(self, b: Self, epsilon: Any) -> Any:
+    def _local_coordinates(self, b: Self, epsilon: float) -> Array:
         return _join(self.R.local_coordinates(b.R, epsilon), b.t - self.t)
 
 

@@ -15,8 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlm.compat.symforce.linearization import DampedSystem, Linearization
-from jaxlm.compat.symforce.params import LambdaUpdateType, OptimizerParams
-from jaxlm.compat.symforce.stats import FailureReason, OptimizationStatus
+from jaxlm.compat.symforce.records import (
+    FailureReason,
+    LambdaUpdateType,
+    OptimizationStatus,
+    OptimizerParams,
+)
 from jaxlm.compat.symforce.values import Index, Values, retracted
 from jaxlm.core.evaluation import Gain
 from jaxlm.core.iteration import Attempt, Damping, Method, Trial
@@ -44,13 +48,11 @@ class Model(NamedTuple):
 
     def subproblem(self) -> Subproblem:
         hessian, gradient = self.linearization.hessian_lower, self.linearization.rhs
-        return Subproblem(
-            lambda damping: self.system.solve(hessian, np.asarray(damping), -gradient)
-        )
+        return Subproblem(lambda d: self.system.solve(hessian, np.asarray(d), -gradient))
 
 
 class WholeStep:
-    """The retraction tries any step, finite or not."""
+    """A retraction that tries any step, finite or not."""
 
     def trial(self, at: Model, subproblem: Subproblem, damping: Array, moves: Array) -> Trial:
         step = np.asarray(subproblem.step(damping))
@@ -69,22 +71,20 @@ class Schedule(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """A step with λ, E_L, ρ, c, and whether it was accepted."""
-
     attempt: Attempt[Model]
-    factor: float
-    linear_error: float
-    reduction: float
-    cosine: float
+    factor: float  # λ
+    linear_error: float  # E_L
+    reduction: float  # ρ
+    cosine: float  # c
     accepted: bool
 
 
 class Memory(NamedTuple):
     schedule: Schedule
-    weights: HostArray  # the diagonal of H at the current point
+    diagonal: HostArray  # the diagonal of H at the current point
     best: Model  # a bold step may have left it behind
     largest: HostArray | None = None  # the running maximum of D, if it is kept
-    last_step: Array | None = None  # the last that was accepted
+    last_step: Array | None = None  # the last step that was accepted
     latest: Judgement | None = None
 
 
@@ -115,37 +115,34 @@ class LambdaRule(Damping[Model]):
 
     def choose(self, memory: Memory, subproblem: Subproblem) -> Array:
         params, factor = self.params, memory.schedule.damping
-        vector = np.full(len(memory.weights), factor if params.use_unit_damping else 0.0)
-        return vector + factor * self._diagonal(memory) if params.use_diagonal_damping else vector
+        vector = np.full(len(memory.diagonal), factor if params.use_unit_damping else 0.0)
+        return vector + factor * self._floored(memory) if params.use_diagonal_damping else vector
 
     def gain(self, memory: Memory, current: Model, trial: Trial, reached: Model) -> Gain:
         predicted = current.error - _linear_error(current, trial)
         return Gain(np.asarray((current.error - reached.error) / predicted), np.zeros((), bool))
 
     def judge(self, memory: Memory, attempt: Attempt[Model]) -> tuple[Array, Memory]:
-        params, latest = self.params, self._weigh(memory, attempt)
+        params, latest = self.params, self._judgement(memory, attempt)
         if params.use_diagonal_damping and params.keep_max_diagonal_damping:
-            memory = memory._replace(largest=self._diagonal(memory))
+            memory = memory._replace(largest=self._floored(memory))
         memory = memory._replace(schedule=self._adapt(memory.schedule, latest), latest=latest)
         if latest.accepted:
             reached = attempt.reached
             memory = memory._replace(
-                weights=reached.linearization.hessian_lower.diagonal(),
+                diagonal=reached.linearization.hessian_lower.diagonal(),
                 best=reached if reached.error <= memory.best.error else memory.best,
                 last_step=attempt.trial.step,
             )
         return np.asarray(latest.accepted), memory
 
-    def _diagonal(self, memory: Memory) -> HostArray:
-        floored = np.maximum(memory.weights, self.params.diagonal_damping_min)
-        is_kept = self.params.keep_max_diagonal_damping
-        return (
-            floored
-            if memory.largest is None or not is_kept
-            else np.maximum(floored, memory.largest)
-        )
+    def _floored(self, memory: Memory) -> HostArray:
+        floored = np.maximum(memory.diagonal, self.params.diagonal_damping_min)
+        if memory.largest is None or not self.params.keep_max_diagonal_damping:
+            return floored
+        return np.maximum(floored, memory.largest)
 
-    def _weigh(self, memory: Memory, attempt: Attempt[Model]) -> Judgement:
+    def _judgement(self, memory: Memory, attempt: Attempt[Model]) -> Judgement:
         reduction = _reduction(attempt, self.epsilon)
         accepted, cosine = reduction > 0, np.float64(0)
         if not accepted and self.params.enable_bold_updates and memory.last_step is not None:

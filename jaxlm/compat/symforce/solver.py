@@ -1,43 +1,51 @@
-"""The solver whose caller owns the loop. It keeps the iteration's state, and records each step.
+"""SymForce's solver, whose caller owns the loop, and the loop of its `Optimizer.Optimize`.
 
-SymForce's `Optimizer.Optimize`: its loop, and its check of the derivatives.
-
-The check holds J against central differences, and H and g against JᵀJ and Jᵀr.
+The check of derivatives compares J with central differences, and H and g with JᵀJ and Jᵀr.
 """
 
 import copy
 import logging
 import numbers
-from typing import Any, cast
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlm.compat.symforce import rules
+from jaxlm.compat.symforce.geometry import DEFAULT_EPSILON
 from jaxlm.compat.symforce.linearization import (
     DampedSystem,
     Linearization,
     LinearizeFunc,
     LinearSolver,
-    Solve,
+    Run,
+    as_dense,
     checked_copy,
-    is_sparse,
     lower_triangle,
 )
-from jaxlm.compat.symforce.params import DEFAULT_EPSILON, LambdaUpdateType, OptimizerParams
-from jaxlm.compat.symforce.rules import Estimate, Judgement, Model, Schedule
-from jaxlm.compat.symforce.stats import (
+from jaxlm.compat.symforce.records import (
+    LambdaUpdateType,
     OptimizationIteration,
     OptimizationStats,
     OptimizationStatus,
+    OptimizerParams,
     Termination,
 )
+from jaxlm.compat.symforce.rules import Estimate, Judgement, Model, Schedule
 from jaxlm.compat.symforce.values import Index, Values
 from jaxlm.core import iteration
-from jaxlm.numerics import Array, ignore_fp_errors, with_callers_warnings
+from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, with_callers_warnings
+from jaxlm.problems.differences import Matrix
 
 _LOGGER = logging.getLogger("jaxlm.compat.symforce")
-_MOST_INDICES_SHOWN = 15
+# This keeps a warning about a large problem short.
+_MAX_PLACES_SHOWN = 15
+# No one step suits every scale of parameter, so a column passes if any of these confirms it.
+# The first balances truncation against rounding for parameters of size one.
+_CHECK_STEPS = EPSILON ** (1 / 3) * np.array([1, 1e-3, 1e3, 1e-6, 1e6])
+# Far above the error of a central difference, and far below that of a wrong formula.
+_CHECK_TOLERANCE = 1e-4
 
 
 class LevenbergMarquardtSolver:
@@ -92,7 +100,7 @@ class LevenbergMarquardtSolver:
         self._params = copy.copy(p)
 
     def set_index(self, index: Index) -> None:
-        """Choose the keys to optimize. Other keys than before act as a `reset_state` too."""
+        """Choose the keys to optimize. A change of keys also acts as a `reset_state`."""
         _expect("index", index, Index)
         if not index.tangent_dim:
             raise ValueError("index is empty. Give create_index at least one key to optimize.")
@@ -134,21 +142,21 @@ class LevenbergMarquardtSolver:
         state = self._state
         if not self._has_begun:
             self._has_begun = True
-            stats.iterations.append(start_record(state.current, self._schedule.damping, params))
+            stats.iterations.append(_start_record(state.current, self._schedule.damping, params))
             if not state.running:
                 return state
 
-        # An ending does not bind the caller, who may step on.
+        # The caller may go on stepping after the solve has ended.
         memory = state.damping._replace(schedule=self._schedule)
         state = state._replace(status=np.asarray(OptimizationStatus.INVALID), damping=memory)
         state = iteration.step(method, state, lambda x, _: self._evaluate(func, x))
         memory, number = state.damping, self._steps
         self._state, self._schedule, self._steps = state, memory.schedule, number + 1
 
-        stats.iterations.append(step_record(number, memory.latest, params))
+        stats.iterations.append(_step_record(number, memory.latest, params))
         if memory.best is memory.latest.attempt.reached:
             stats.best_index = len(stats.iterations) - 1
-        log_step(self._name, number, memory.latest, params)
+        _log_step(self._name, number, memory.latest, params)
         return state
 
     def get_best_values(self) -> Values:
@@ -156,24 +164,24 @@ class LevenbergMarquardtSolver:
         return self._best().x.values.copy()
 
     def get_best_linearization(self) -> Linearization:
-        """A copy of the linearization there. It has a `jacobian` under `include_jacobians`."""
+        """A copy of the best values' linearization, with a `jacobian` under `include_jacobians`."""
         best = self._best().linearization
         return checked_copy(best, len(best.rhs), self._params.include_jacobians)
 
     @ignore_fp_errors
-    def compute_covariance(self, hessian_lower: Any) -> np.ndarray:
+    def compute_covariance(self, hessian_lower: ArrayLike | Matrix) -> HostArray:
         """The dense inverse of H, undamped and unscaled. It is NaN or huge if H is singular."""
         hessian = lower_triangle(hessian_lower, "hessian_lower")
         size = hessian.shape[0]
         inverse = DampedSystem(hessian).solve(hessian, np.zeros(size), np.eye(size))
-        return cast(np.ndarray, (inverse + inverse.T) / 2)
+        return np.asarray((inverse + inverse.T) / 2)
 
     def _restart_count(self) -> None:
         self._schedule, self._steps, self._has_begun = Schedule.initial(self._params), 0, False
 
     def _move_to(self, values: Values | None) -> None:
         self._start, self._state = values, None
-        self._solve = None if self._index is None else Solve(self._index)
+        self._solve = None if self._index is None else Run(self._index)
 
     def _best(self) -> Model:
         if self._state is None:
@@ -192,7 +200,7 @@ class LevenbergMarquardtSolver:
     def _evaluate(self, func: LinearizeFunc, x: Estimate) -> Model:
         given = Linearization()
         given._solve = self._solve
-        # Or a callback that uses JAX would round the values to float32.
+        # Without x64, a callback that uses JAX would round the values to float32.
         with jax.enable_x64(True):
             func(x.values.copy(), given)
         keep_jacobian = self._params.include_jacobians or self._params.debug_stats
@@ -200,7 +208,7 @@ class LevenbergMarquardtSolver:
         system = self._system_for(linearization.hessian_lower)
         return Model(x, linearization, np.float64(linearization.error()), system)
 
-    def _system_for(self, hessian: Any) -> DampedSystem:
+    def _system_for(self, hessian: Matrix) -> DampedSystem:
         # Only a reset allows a new structure.
         if self._system is None or (self._state is None and not self._system.fits(hessian)):
             self._system = DampedSystem(hessian, self._linear_solver)
@@ -213,14 +221,14 @@ def _expect(name: str, value: object, kind: type) -> None:
         raise TypeError(f"{name} is a {type(value).__name__}. Give a symforce.{kind.__name__}.")
 
 
-def start_record(start: Model, damping: float, params: OptimizerParams) -> OptimizationIteration:
+def _start_record(start: Model, damping: float, params: OptimizerParams) -> OptimizationIteration:
     record = OptimizationIteration(-1, damping, float(start.error))
     if params.debug_stats:
         _add_details(record, start, np.zeros(0))
     return record
 
 
-def step_record(number: int, latest: Judgement, params: OptimizerParams) -> OptimizationIteration:
+def _step_record(number: int, latest: Judgement, params: OptimizerParams) -> OptimizationIteration:
     trial, reached = latest.attempt.trial, latest.attempt.reached
     record = OptimizationIteration(
         iteration=number,
@@ -241,18 +249,17 @@ def _add_details(record: OptimizationIteration, at: Model, step: Array) -> None:
     record.update, record.values = np.array(step), at.x.values.copy()
     record.residual = linearization.residual.copy()
     if (jacobian := linearization.jacobian) is not None:
-        record.jacobian_values = (
-            jacobian.data.copy() if is_sparse(jacobian) else jacobian.T.flatten()
-        )
+        is_dense = isinstance(jacobian, np.ndarray)
+        record.jacobian_values = jacobian.T.flatten() if is_dense else jacobian.data.copy()
 
 
-def log_step(name: str, number: int, latest: Judgement, params: OptimizerParams) -> None:
+def _log_step(name: str, number: int, latest: Judgement, params: OptimizerParams) -> None:
     current, trial, reached, _ = latest.attempt
     damped = current.linearization.hessian_lower.diagonal() + trial.damping
     if len(faint := np.flatnonzero(abs(damped) < current.x.epsilon)):
         _LOGGER.warning(
             "%s: the damped Hessian's diagonal is zero at %d places, from %s.",
-            *(name, len(faint), faint[:_MOST_INDICES_SHOWN].tolist()),
+            *(name, len(faint), faint[:_MAX_PLACES_SHOWN].tolist()),
         )
     if params.debug_checks:
         for what, value in ("step", trial.step), ("error", reached.error):
@@ -267,14 +274,6 @@ def log_step(name: str, number: int, latest: Judgement, params: OptimizerParams)
         # Whoever asks for these lines should see them without setting up logging.
         is_logged = _LOGGER.isEnabledFor(logging.INFO) and _LOGGER.hasHandlers()
         (_LOGGER.info if is_logged else print)(line)
-
-
-_EPSILON = float(np.finfo(np.float64).eps)
-# No one step suits every scale of parameter, so a column passes if any of these confirms it.
-# The first balances truncation against rounding for parameters of size one.
-_STEPS = _EPSILON ** (1 / 3) * np.array([1, 1e-3, 1e3, 1e-6, 1e6])
-# Far above the error of a central difference, and far below that of a wrong formula.
-_TOLERANCE = 1e-4
 
 
 def optimize(
@@ -305,7 +304,7 @@ def optimize(
     index = solver._index or values.create_index(sorted(values))
     solver.set_index(index)
     if params.check_derivatives:
-        func = with_derivative_check(func, index, solver._epsilon)
+        func = _with_derivative_check(func, index, solver._epsilon)
 
     stats.status = OptimizationStatus.HIT_ITERATION_LIMIT
     for _ in range(limit):
@@ -316,23 +315,18 @@ def optimize(
     return solver.get_best_values(), stats
 
 
-def with_derivative_check(func: LinearizeFunc, index: Index, epsilon: float) -> LinearizeFunc:
+def _with_derivative_check(func: LinearizeFunc, index: Index, epsilon: float) -> LinearizeFunc:
     def checked(values: Values, linearization: Linearization) -> None:
         def linearize(at: Values) -> Linearization:
             func(at, linearization)
             return checked_copy(linearization, index.tangent_dim, keep_jacobian=True)
-
-        def residual_at(delta: np.ndarray) -> np.ndarray:
-            return cast(
-                np.ndarray, linearize(Estimate(values, index, epsilon).move(delta).values).residual
-            )
 
         given = linearize(values.copy())
         if given.jacobian is None:
             raise ValueError("check_derivatives needs the callback to set linearization.jacobian.")
         # The solver rejects a point outside the domain, where there is nothing to compare.
         if np.isfinite(given.error()):
-            _check_jacobian(given, index, residual_at)
+            _check_jacobian(given, Estimate(values, index, epsilon), linearize)
             _check_products(given)
         linearization.residual, linearization.jacobian = given.residual, given.jacobian
         linearization.hessian_lower, linearization.rhs = given.hessian_lower, given.rhs
@@ -340,21 +334,23 @@ def with_derivative_check(func: LinearizeFunc, index: Index, epsilon: float) -> 
     return checked
 
 
-def _check_jacobian(given: Linearization, index: Index, residual_at: Any) -> None:
+def _check_jacobian(
+    given: Linearization, at: Estimate, linearize: Callable[[Values], Linearization]
+) -> None:
     def is_confirmed(j: int, step: float) -> bool:
-        delta = step * np.eye(1, index.tangent_dim, j)[0]
-        ahead, behind = residual_at(delta), residual_at(-delta)
+        delta = step * np.eye(1, at.optimized.tangent_dim, j)[0]
+        ahead, behind = (linearize(at.move(move).values).residual for move in (delta, -delta))
         with np.errstate(all="ignore"):
             change = 2 * (given.jacobian @ delta)
             # A step so short that rounding hides its effect confirms nothing, so rounding is
             # allowed for only at the rate of the first step.
-            rounding = 8 * _EPSILON * np.abs(given.residual).max(initial=0) * step / _STEPS[0]
+            rounding = 8 * EPSILON * np.abs(given.residual).max(initial=0) * step / _CHECK_STEPS[0]
             error = np.abs(ahead - behind - change).max(initial=0)
-            return bool(error <= _TOLERANCE * np.abs(change).max(initial=0) + rounding)
+            return bool(error <= _CHECK_TOLERANCE * np.abs(change).max(initial=0) + rounding)
 
-    keys = [entry.key for entry in index.entries for _ in range(entry.tangent_dim)]
+    keys = [entry.key for entry in at.optimized.entries for _ in range(entry.tangent_dim)]
     for j, key in enumerate(keys):
-        if not any(is_confirmed(j, step) for step in _STEPS):
+        if not any(is_confirmed(j, step) for step in _CHECK_STEPS):
             raise AssertionError(
                 f"Column {j} of linearization.jacobian, for {key!r}, differs from finite "
                 "differences. Differentiate r(retract(x, δ)) by δ at zero."
@@ -364,15 +360,15 @@ def _check_jacobian(given: Linearization, index: Index, residual_at: Any) -> Non
 def _check_products(given: Linearization) -> None:
     jacobian, residual, hessian = given.jacobian, given.residual, given.hessian_lower
     gram = lower_triangle(jacobian.T @ jacobian, "JᵀJ")
-    if is_sparse(gram) != is_sparse(hessian):
-        gram, hessian = (m.toarray() if is_sparse(m) else m for m in (gram, hessian))
+    if isinstance(gram, np.ndarray) != isinstance(hessian, np.ndarray):
+        gram, hessian = as_dense(gram), as_dense(hessian)
     # By Cauchy and Schwarz, these bound the entries in any units.
     norms = np.sqrt(gram.diagonal())
     difference = hessian - gram
     rows, columns = difference.nonzero()
     errors = np.abs(np.ravel(difference[rows, columns])) if len(rows) else 0
-    if not np.all(errors <= _TOLERANCE * norms[rows] * norms[columns]):
+    if not np.all(errors <= _CHECK_TOLERANCE * norms[rows] * norms[columns]):
         raise AssertionError("linearization.hessian_lower is not the lower triangle of JᵀJ.")
-    limits = _TOLERANCE * norms * np.linalg.norm(residual)
+    limits = _CHECK_TOLERANCE * norms * np.linalg.norm(residual)
     if not np.all(np.abs(given.rhs - jacobian.T @ residual) <= limits):
         raise AssertionError("linearization.rhs is not Jᵀr.")

@@ -1,7 +1,4 @@
-"""Keys, and where their entries lie in the storage and in the tangent vector.
-
-Named values in one flat array.
-"""
+"""SymForce's `Values`, named values in one flat array, with their keys and indexes."""
 
 import enum
 import operator
@@ -13,11 +10,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlm.compat.symforce.geometry import Group, Pose2, Pose3, Rot2, Rot3, as_floats, as_vectors
-from jaxlm.compat.symforce.params import DEFAULT_EPSILON
+from jaxlm.compat.symforce import geometry
+from jaxlm.compat.symforce.geometry import DEFAULT_EPSILON, Group, as_floats, as_vectors
 from jaxlm.inputs.arrays import is_concrete
-from jaxlm.numerics import namespace
+from jaxlm.numerics import Array, namespace
 from jaxlm.pytrees import pytree, static
 
 
@@ -60,7 +58,7 @@ class Key:
         return "_".join("" if part is None else str(part) for part in parts).rstrip("_")
 
 
-def _rank(key: Key | str) -> tuple[Any, ...]:
+def _rank(key: Key | str) -> tuple[str, bool, int | None, bool, int | None]:
     if isinstance(key, str):
         return key, False, None, False, None
     return key.letter, key.sub is not None, key.sub, key.super is not None, key.super
@@ -78,11 +76,11 @@ class ValueType(enum.Enum):
     POSE3 = enum.auto()
 
 
-GROUPS: dict[ValueType, type[Group]] = {
-    ValueType.ROT2: Rot2,
-    ValueType.ROT3: Rot3,
-    ValueType.POSE2: Pose2,
-    ValueType.POSE3: Pose3,
+_GROUPS: dict[ValueType, type[Group]] = {
+    ValueType.ROT2: geometry.Rot2,
+    ValueType.ROT3: geometry.Rot3,
+    ValueType.POSE2: geometry.Pose2,
+    ValueType.POSE3: geometry.Pose3,
 }
 
 
@@ -105,8 +103,8 @@ class IndexEntry(NamedTuple):
 class Block:
     """All entries of one group, or all plain numbers, by their positions in both vectors."""
 
-    storage: Any
-    tangent: Any
+    storage: Array
+    tangent: Array
     group: type[Group] | None = static()
 
 
@@ -120,24 +118,23 @@ class Index:
 
     @cached_property
     def _blocks(self) -> tuple[Block, ...]:
-        found: dict[Any, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+        found: dict[type[Group] | None, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
         start = 0
         for entry in self.entries:
-            storage, tangent = found[GROUPS.get(entry.type)]
+            storage, tangent = found[_GROUPS.get(entry.type)]
             storage.extend(range(entry.offset, entry.offset + entry.storage_dim))
             tangent.extend(range(start, start + entry.tangent_dim))
             start += entry.tangent_dim
 
-        def block(group: Any, storage: list[int], tangent: list[int]) -> Block:
-            sizes = (group.storage_dim(), group.tangent_dim()) if group else (1, 1)
-            places = (np.array(p, int) for p in (storage, tangent))
-            rows = [p.reshape(-1, size) for p, size in zip(places, sizes, strict=True)]
-            return Block(rows[0], rows[1], group)
+        def block(group: type[Group] | None, storage: list[int], tangent: list[int]) -> Block:
+            stored, moved = (group.storage_dim(), group.tangent_dim()) if group else (1, 1)
+            rows = np.array(storage, int).reshape(-1, stored)
+            return Block(rows, np.array(tangent, int).reshape(-1, moved), group)
 
         return tuple(block(group, *places) for group, places in found.items())
 
 
-def retracted(blocks: tuple[Block, ...], data: Any, delta: Any, epsilon: Any) -> Any:
+def retracted(blocks: tuple[Block, ...], data: Array, delta: Array, epsilon: float) -> Array:
     """New storage, moved by the tangent vector `delta`."""
     data = namespace(data, delta).array(data)
     for block in blocks:
@@ -150,15 +147,15 @@ def retracted(blocks: tuple[Block, ...], data: Any, delta: Any, epsilon: Any) ->
     return data
 
 
-def tangent_between(index: Index, start: Any, end: Any, epsilon: Any) -> Any:
+def _tangent_between(index: Index, start: Array, end: Array, epsilon: float) -> Array:
     """The inverse of `retracted`."""
     xp = namespace(start, end)
     pieces, places = [xp.zeros(0)], [np.zeros(0, int)]
     for block in index._blocks:
         a, b, group = start[block.storage], end[block.storage], block.group
         pieces.append(group._of(a).local_coordinates(group._of(b), epsilon) if group else b - a)
-        places.append(block.tangent)
-    order = np.argsort(np.concatenate([place.ravel() for place in places]))
+        places.append(np.ravel(block.tangent))
+    order = np.argsort(np.concatenate(places))
     return xp.concatenate([piece.ravel() for piece in pieces])[order]
 
 
@@ -174,16 +171,18 @@ class Values:
     (3.0, [3.0, 1.0, 2.0], 2)
     """
 
-    def __init__(self, entries: "Mapping[Key | str, Any] | Values | None" = None) -> None:
+    def __init__(
+        self, entries: "Mapping[Key | str, ArrayLike | Group] | Values | None" = None
+    ) -> None:
         # Copies share `_entries` until one of them changes it. `_buffer` has room to grow.
         self._entries: dict[Key | str, IndexEntry] = {}
         self._shares_entries = False
-        self._buffer: Any = np.zeros(0)
+        self._buffer: Array = np.zeros(0)
         self._size = 0
         for key, value in dict(entries or {}).items():
             self.set(key, value)
 
-    def set(self, key: Key | str | IndexEntry, value: Any) -> bool:
+    def set(self, key: Key | str | IndexEntry, value: ArrayLike | Group) -> bool:
         """Store `value`, and say whether the key is new. A key's type and size cannot change."""
         key = key.key if isinstance(key, IndexEntry) else key
         entry, flat = _packed(key, value, self._size)
@@ -205,8 +204,8 @@ class Values:
     def at(self, key: Key | str | IndexEntry) -> Any:
         entry = self.index_entry_at(key.key if isinstance(key, IndexEntry) else key)
         flat = self._buffer[entry.storage].copy()
-        if entry.type in GROUPS:
-            return GROUPS[entry.type]._of(flat)
+        if entry.type in _GROUPS:
+            return _GROUPS[entry.type]._of(flat)
         if entry.type is ValueType.SCALAR and isinstance(flat, np.ndarray):
             return flat.item()
         return flat.reshape(entry.shape, order="F")
@@ -229,7 +228,7 @@ class Values:
     def empty(self) -> bool:
         return not self._entries
 
-    def data(self) -> Any:
+    def data(self) -> list[float] | Array:
         """The storage: a list, as in SymForce, or an array while JAX is tracing."""
         return self._storage.tolist() if is_concrete(self._buffer) else self._storage
 
@@ -243,19 +242,19 @@ class Values:
         storage_dim = sum(entry.storage_dim for entry in entries)
         return Index(storage_dim, sum(entry.tangent_dim for entry in entries), entries)
 
-    def retract(self, index: Index, delta: Any, epsilon: float = DEFAULT_EPSILON) -> None:
+    def retract(self, index: Index, delta: ArrayLike, epsilon: float = DEFAULT_EPSILON) -> None:
         """Move the entries of `index` by the tangent vector `delta`, in place."""
         self._check(index)
-        delta = as_vectors(delta, index.tangent_dim, "delta")
-        self._buffer = retracted(index._blocks, self._storage, delta, epsilon)
+        step = as_vectors(delta, index.tangent_dim, "delta")
+        self._buffer = retracted(index._blocks, self._storage, step, epsilon)
 
     def local_coordinates(
         self, others: "Values", index: Index, epsilon: float = DEFAULT_EPSILON
-    ) -> Any:
+    ) -> Array:
         """The tangent vector that retracts these values to `others`."""
         self._check(index)
         others._check(index)
-        return tangent_between(index, self._storage, others._storage, epsilon)
+        return _tangent_between(index, self._storage, others._storage, epsilon)
 
     def update(self, index: Index, other: "Values") -> None:
         """Copy the entries of `index` from `other`. Both must have them."""
@@ -291,10 +290,10 @@ class Values:
         return f"Values({dict(self)})"
 
     @property
-    def _storage(self) -> Any:
+    def _storage(self) -> Array:
         return self._buffer[: self._size]
 
-    def _with_storage(self, storage: Any) -> "Values":
+    def _with_storage(self, storage: Array) -> "Values":
         self._shares_entries = True
         twin = Values()
         vars(twin).update(vars(self), _buffer=storage)
@@ -314,10 +313,10 @@ class Values:
                 )
 
 
-def _packed(key: Any, value: Any, offset: int) -> tuple[IndexEntry, Any]:
+def _packed(key: object, value: object, offset: int) -> tuple[IndexEntry, Array]:
     if not isinstance(key, Key | str):
         raise TypeError(f"The key is {key!r}. Use a Key or a string.")
-    for kind, group in GROUPS.items():
+    for kind, group in _GROUPS.items():
         if isinstance(value, group):
             if value.data.ndim > 1:
                 raise ValueError(f"The value of {key!r} is a batch. Give each element its own key.")
