@@ -53,23 +53,20 @@ class Function(HostFunction[HostArray]):
         self.epsilon = float(np.finfo(np.float32).eps) if is_single else EPSILON
         self._to_rows, self._values_shape, self.is_compiled = to_rows, values.shape, False
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(answer)):
-            values = self._compile(
-                start, values, _values_and_columns if wants_jacobian else _values
-            )
+            values = self._compile(start, values, wants_jacobian)
         self.is_exact = self.is_compiled and wants_jacobian
         rows = ignore_fp_errors(to_rows)(values)
         self.shape = rows.shape
         self.remember(start, rows)
 
     def jacobian(self, x: HostArray) -> HostArray:
-        """That of `call`: the axes of its values, and one for the parameters. It may hold NaN."""
+        """The Jacobian of `call`, before `to_rows`, with the parameters last. It may hold NaN."""
         self.at_vector(x)
         return self._table[1:].T.reshape(*self._values_shape, len(x))
 
-    def _compile(
-        self, start: HostArray, expected: HostArray, table: Callable[[Objective, Array], Array]
-    ) -> HostArray:
+    def _compile(self, start: HostArray, expected: HostArray, with_jacobian: bool) -> HostArray:
         """Go over to compiled code if it gives the `expected` values. Returns the values to use."""
+        table = _values_and_columns if with_jacobian else _values
         example = [jax.ShapeDtypeStruct(start.shape, start.dtype)]
         try:
             function = traced(lambda x, _: jnp.asarray(self.uncompiled(*x)), self.name, example, ())

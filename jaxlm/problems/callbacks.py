@@ -9,7 +9,6 @@ confirms the success. A stall or a plateau may come of noise in the function, so
 and the solve goes on with it taken into account.
 """
 
-import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
@@ -176,7 +175,7 @@ class Tolerances(NamedTuple):
 
 
 def _largest_cosine(at: Evaluation) -> float:
-    """The least tolerance at which each single column is_optimal_within the optimality test."""
+    """The least tolerance at which each single column passes the optimality test."""
     excess = at.projections(at.column_norms) - at.column_limits(0)
     return float((excess / safe_divisor(at.column_limits(1, 0))).max(initial=0))
 
@@ -186,7 +185,7 @@ def _relative_offset(at: Evaluation) -> float:
     return float((at.offset - at.norms.rounding) / safe_divisor(at.norms.influence))
 
 
-def is_optimal_within(at: Evaluation, tolerance: float) -> bool:
+def is_optimal(at: Evaluation, tolerance: float) -> bool:
     # A sparse model measures single columns only, which may each show a small share.
     limit = tolerance / at.x.size if isinstance(at.model, MatrixFree) else tolerance
     return _relative_offset(at) <= limit and _largest_cosine(at) <= limit
@@ -194,10 +193,10 @@ def is_optimal_within(at: Evaluation, tolerance: float) -> bool:
 
 class _Recent(NamedTuple):
     strict: PyTree  # what the strict test remembers
-    norms: tuple[float, ...]  # √(2 cost) after each of the last steps
-    offsets: tuple[float, ...]  # the relative offsets there
-    peaks: Array  # the largest size of each row so far
-    damping: float  # that of the last step
+    damping: float  # of the last step
+    norms: tuple[float, ...] = ()  # √(2 cost) after each of the last steps
+    offsets: tuple[float, ...] = ()  # the relative offsets there
+    peaks: Array | float = 0.0  # the largest size of each row so far
 
 
 @dataclass(frozen=True)
@@ -209,44 +208,34 @@ class _UntilTolerated:
 
     def init(self, start: Evaluation) -> tuple[Array, _Recent]:
         status, strict = _STRICT_TEST.init(start)
-        return self._loosened(status, _Recent(strict, (), (), np.zeros(()), np.inf), start)
+        return self._loosened(status, _Recent(strict, damping=np.inf), start)
 
     def check(
         self, recent: _Recent, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
     ) -> tuple[Array, _Recent]:
         status, strict = _STRICT_TEST.check(recent.strict, attempt, current, iterations)
-        recent = _Recent(
-            strict, recent.norms, recent.offsets, recent.peaks, float(attempt.trial.damping)
-        )
+        recent = _Recent(strict, float(attempt.trial.damping), *recent[2:])
         return self._loosened(status, recent, current)
 
     def _loosened(self, status: Array, recent: _Recent, at: Evaluation) -> tuple[Array, _Recent]:
         fast, slow, stalled, zero = self.tolerances
         size, sizes = float(at.norm), absolute(self.rows.residual(at.x))
-        norms, offsets = (
-            (*recent.norms[-_WINDOW:], size),
-            (*recent.offsets[-2:], _relative_offset(at)),
-        )
-        recent = _Recent(
-            recent.strict, norms, offsets, np.maximum(recent.peaks, sizes), recent.damping
-        )
-        is_optimal = is_zero = False
+        norms = (*recent.norms[-_WINDOW:], size)
+        offsets = (*recent.offsets[-2:], _relative_offset(at))
+        peaks, flat_cosine = np.maximum(recent.peaks, sizes), max(fast, _FLAT_COSINE)
+        converged = is_zero = False
         if int(status) == Status.STALLED:
-            is_optimal = _largest_cosine(at) <= max(fast, _FLAT_COSINE) or is_optimal_within(
-                at, stalled
-            )
+            converged = _largest_cosine(at) <= flat_cosine or is_optimal(at, stalled)
         elif int(status) == Status.RUNNING:
             if size <= zero and _shrinks_slowly(norms):
                 rounding = 8 * EPSILON * (absolute(self.rows.linearize(at.x)[1]) @ at.x.magnitude())
-                is_zero = bool(np.all(sizes <= zero * recent.peaks + rounding))
-            # A residual near its rounding level is_optimal_within any test, and may yet be removed.
+                is_zero = bool(np.all(sizes <= zero * peaks + rounding))
+            # A residual near its rounding level passes any test, and may yet be removed.
             is_near = float(at.offset) <= stalled * size
-            is_optimal = is_near and is_optimal_within(at, slow if _is_slow(offsets) else fast)
-            is_optimal |= _has_levelled_off(norms, fast) and _largest_cosine(at) <= max(
-                fast, _FLAT_COSINE
-            )
-        cases = (is_zero, Status.ZERO_RESIDUAL), (is_optimal, Status.CONVERGED)
-        return first_status(*cases, otherwise=status), recent
+            converged = is_near and is_optimal(at, slow if _is_slow(offsets) else fast)
+            converged |= _has_levelled_off(norms, fast) and _largest_cosine(at) <= flat_cosine
+        cases = (is_zero, Status.ZERO_RESIDUAL), (converged, Status.CONVERGED)
+        return first_status(*cases, otherwise=status), _Recent(*recent[:2], norms, offsets, peaks)
 
 
 def _shrinks_slowly(norms: tuple[float, ...]) -> bool:
@@ -308,6 +297,9 @@ class CallbackProblem(Problem):
 
     rows: Callbacks
     max_iterations = _STRICT_TEST.max_iterations
+    tolerance = _FEASIBILITY
+    # The Jacobian may come of one-sided differences.
+    jacobian_error = EPSILON**0.5
     # New tries would spend evaluations beyond the caller's budget, and ignore `max_change`.
     may_restart = False
 
@@ -339,16 +331,8 @@ class CallbackProblem(Problem):
         return end
 
     @property
-    def tolerance(self) -> float:
-        return _FEASIBILITY
-
-    @property
     def origin(self) -> Point:
         return self._origin
-
-    @property
-    def jacobian_error(self) -> float:
-        return math.sqrt(EPSILON)
 
     def method(self, rows: Probed) -> Method[Evaluation]:
         stopping = _UntilTolerated(self._tolerances, cast(Rows, rows))
@@ -361,11 +345,8 @@ class CallbackProblem(Problem):
 
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
         state = super().first_state(method, evaluate)
-        if (
-            self._had_converged
-            and state.running
-            and is_optimal_within(state.current, self._tolerances.slow)
-        ):
+        is_second_look = self._had_converged and state.running
+        if is_second_look and is_optimal(state.current, self._tolerances.slow):
             return state._replace(status=first_status(otherwise=Status.CONVERGED))
         return state
 
@@ -400,8 +381,8 @@ class CallbackProblem(Problem):
         if not (self._listener(at, state.stopping.damping, self._trials) and state.running):
             return state
         self._is_stopped = True
-        is_optimal = self.constraints is None and is_optimal_within(at, self._tolerances.slow)
-        status = first_status((is_optimal, Status.CONVERGED), otherwise=Status.MAX_ITERATIONS)
+        converged = self.constraints is None and is_optimal(at, self._tolerances.slow)
+        status = first_status((converged, Status.CONVERGED), otherwise=Status.MAX_ITERATIONS)
         return state._replace(status=status)
 
     def _evaluate(self, rows: Rows, x: Point, previous: Previous) -> Evaluation:

@@ -180,10 +180,8 @@ class Differences:
                 break
             steps, side = np.where(pending, wanted, steps), np.where(broken, -side, side)
             groups = np.unique(self.pattern.groups[again]).tolist()
-        is_changed = steps != usual
-        self.last_steps = (
-            np.where(is_changed, wanted, np.nan) if np.count_nonzero(is_changed) else None
-        )
+        changed = steps != usual
+        self.last_steps = np.where(changed, wanted, np.nan) if np.count_nonzero(changed) else None
         return self.pattern.matrix(slopes)
 
     def _moved_coordinates(self, x: Floats, steps: Floats) -> Floats:
@@ -211,9 +209,8 @@ class Differences:
             return point
 
         places = list(product(range(self.points), groups))
-        for place, found in zip(
-            places, self.mapper(self.function, map(moved, places)), strict=True
-        ):
+        answers = self.mapper(self.function, map(moved, places))
+        for place, found in zip(places, answers, strict=True):
             np.subtract(found, values, out=changes[place])
 
     def _quotients(self, offsets: Floats, changes: Floats) -> tuple[Floats, Floats | None]:

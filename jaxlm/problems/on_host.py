@@ -62,7 +62,7 @@ class HostFunction(Generic[Argument]):
         call: The function itself.
         name: What error messages call it.
         read: Copies an answer into a new array, since the function may fill the same buffer again.
-        shape: That of every answer. Unless it is given, the first answer sets it.
+        shape: The shape of every answer. Unless it is given, the first answer sets it.
         is_undefined: Whether an exception only means that the values are NaN here.
     """
 
@@ -164,9 +164,7 @@ class PlainCalls:
         self._function = HostFunction(
             call=self._call,
             name=getattr(objective.function, "name", "A function"),
-            read=lambda a: np.concatenate(
-                jax.tree.leaves(a), None, dtype=wide, casting="same_kind"
-            ),
+            read=lambda answer: np.concatenate(jax.tree.leaves(answer), None, dtype=wide),
             shape=(sum(leaf.size for leaf in results),),
             is_undefined=_is_out_of_domain,
         )

@@ -78,6 +78,7 @@ def run_pure(case, dtype):
 
 
 def test_the_pure_form_matches_in_float32(recorded):
+    assert sum(case["counts_stable"] for case in recorded["cases"]) >= 20
     for case in recorded["cases"]:
         result, name, expected = run_pure(case, np.float32), case["name"], case["expected"]
         if case["counts_stable"]:
@@ -89,14 +90,17 @@ def test_the_pure_form_matches_in_float32(recorded):
 
 
 def test_given_the_same_residuals_the_pure_form_rounds_as_the_firmware_does(recorded, x64):
-    for case in recorded["cases"]:
-        if case["name"].startswith(("rosenbrock", "sphere_original")):
-            result, expected = run_pure(case, np.float64), case["expected"]
-            assert result[1:] == (expected["status"], expected["num_iter"]), case["name"]
-            assert_array_equal(result.state, np.float32(expected["state"]), strict=True)
+    names = ("rosenbrock", "sphere_original")
+    cases = [case for case in recorded["cases"] if case["name"].startswith(names)]
+    assert len(cases) >= 7
+    for case in cases:
+        result, expected = run_pure(case, np.float64), case["expected"]
+        assert result[1:] == (expected["status"], expected["num_iter"]), case["name"]
+        assert_array_equal(result.state, np.float32(expected["state"]), strict=True)
 
 
 def test_gain_ratios(recorded):
+    assert len(recorded["gain_ratio"]) >= 6
     for case in recorded["gain_ratio"]:
         expected = np.float32(case.pop("expected"))
         sizes = {"state_dim": len(case["step"]), "meas_dim": len(case["residual"])}

@@ -100,6 +100,25 @@ def test_structs_are_flattened_by_columns_and_configured_by_name():
     assert np.isnan(outp["lambda"]["upper"]["c"])
 
 
+def test_a_struct_jacobian_gets_its_bounds_by_name():
+    seen = {}
+
+    def dfdp(p, hook):
+        seen.update(hook["bounds"])
+        return {"m": np.eye(5)[:, :4], "c": np.eye(5)[:, 4]}
+
+    config = {"m": {"ubound": [[5, 6], [7, 8]]}, "c": {"lbound": -3}}
+    settings = {"f_pstruct": True, "dfdp": dfdp, "param_config": config}
+    hook_for(lambda p: np.append(p["m"].T, p["c"]), {"m": np.ones((2, 2)), "c": 1.0}, settings)
+    assert_array_equal(seen["m"][:, 1], [5, 7, 6, 8])
+    assert_array_equal(seen["c"], [[-3, np.inf]])
+
+
+def test_the_residual_must_keep_its_shape():
+    with pytest.raises(ValueError, match="2 values at the start, and 2×1 later"):
+        nonlin_residmin(lambda p: p[:, None] if p.any() else p, [0, 0])
+
+
 def test_derivatives_are_exact_for_jax_unless_differences_are_asked_for():
     def cube(p):
         return jnp.power(p, 3)

@@ -92,6 +92,13 @@ def test_an_exception_arrives_unchanged_and_the_next_solve_works():
     assert ours.least_squares(failing, START).success
 
 
+def test_only_the_residuals_must_keep_their_number():
+    with pytest.raises(ValueError, match="2 values at the start, and 1 later"):
+        ours.least_squares(lambda p: p - [1, 2] if p == 0 else p, [0])
+    params, _ = ours.curve_fit(lambda t, a: a if a == 0 else a + 0 * t, T, Y, [0])
+    assert_allclose(params, Y.mean())
+
+
 def test_a_wrong_jacobian_and_a_spent_budget_are_no_success():
     wrong = ours.least_squares(misfit, START, lambda p: -decay_jacobian(T, *p))
     spent = ours.least_squares(rosenbrock, [-1.2, 1], max_nfev=3)

@@ -61,10 +61,16 @@ def assert_same_trace(stats, case):
         assert_allclose(found, wanted, 1e-8, slack.get(name, 0), err_msg=f"{case['name']}: {name}")
 
 
+def is_stable_to_the_end(case):
+    return case["stable_records"] == len(case["expected"]["trace"]["iteration"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 def test_every_step_matches(recorded, sparse):
     assert len(recorded["cases"]) >= 41
+    assert sum(map(is_stable_to_the_end, recorded["cases"])) >= 40
+    assert sum("covariance" in case["expected"] for case in recorded["cases"]) >= 4
     for case in recorded["cases"]:
         values, name, expected = start_values(case), case["name"], case["expected"]
         index, params = values.create_index(), sym.OptimizerParams(**case["params"])
@@ -73,7 +79,7 @@ def test_every_step_matches(recorded, sparse):
         best, stats = sym.optimize(solver, callback(recorded, case, index, sparse), values)
 
         assert_same_trace(stats, case)
-        if case["stable_records"] == len(expected["trace"]["iteration"]):
+        if is_stable_to_the_end(case):
             assert len(stats.iterations) == case["stable_records"], name
             for field in "status", "failure_reason", "best_index":
                 assert getattr(stats, field) == expected[field], (name, field)
@@ -92,6 +98,7 @@ def test_defaults(recorded):
 
 
 def test_geometry(recorded):
+    assert len(recorded["geometry"]) >= 12
     for case in recorded["geometry"]:
         group, epsilon = getattr(sym, case["type"]), recorded["epsilon"]
         a, b = group.from_storage(case["a"]), group.from_storage(case["b"])

@@ -138,9 +138,8 @@ def test_a_callback_may_reuse_its_arrays_and_spoil_all_that_is_not_read():
         out.residual, out.hessian_lower, out.rhs = residual, hessian, rhs
         values.set("v", [0, 0])
 
-    assert (
-        sym.optimize(ready()[0], func, START)[1] == sym.optimize(ready()[0], rosenbrock, START)[1]
-    )
+    stats = run(func)[1]
+    assert stats.status == OptimizationStatus.SUCCESS and stats == run(rosenbrock)[1]
 
 
 def test_a_callback_that_uses_jax_works_in_float64():

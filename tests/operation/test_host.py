@@ -67,6 +67,7 @@ def test_the_drivers_agree_on_every_field(settings, x64):
     host, compiled = (
         [getattr(solve(jnp.asarray(Y)), name) for name in fields] for solve in (fit, jax.jit(fit))
     )
+    assert host[fields.index("status")] == Status.CONVERGED
     chex.assert_trees_all_equal_shapes_and_dtypes(host, compiled)
     chex.assert_trees_all_close(host, compiled, rtol=1e-8)
 

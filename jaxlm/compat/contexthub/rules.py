@@ -60,7 +60,7 @@ class LmParams:
 
     Attributes:
         max_iterations: The most steps to try, rejected ones included.
-        initial_u_scale: The first damping, relative to the _largest diagonal entry of JᵀJ.
+        initial_u_scale: The first damping, relative to the largest diagonal entry of JᵀJ.
         gradient_threshold: Stop once every entry of Jᵀf is smaller than this.
         relative_step_threshold: Stop once a step is no longer than this share of the state.
 

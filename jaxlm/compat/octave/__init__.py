@@ -1,9 +1,13 @@
 """Residual fitting as in the optim package of GNU Octave: front ends, and a back end for them."""
 
 from jaxlm.compat.octave._backend import lm_svd_feasible
-from jaxlm.compat.octave._frontend import nonlin_curvefit, nonlin_residmin
+from jaxlm.compat.octave._frontend import (
+    curvefit_stat,
+    nonlin_curvefit,
+    nonlin_residmin,
+    residmin_stat,
+)
 from jaxlm.compat.octave._settings import optimset
-from jaxlm.compat.octave._statistics import curvefit_stat, residmin_stat
 
 __all__ = [
     "curvefit_stat",

@@ -3,23 +3,22 @@
 An iteration is an accepted step, which takes one Jacobian. A full step would lower S by the square
 of the optimality, so `TolFun` is met at an optimality of √TolFun. The solve goes on to far less
 while that is cheap, because multipliers and parameters are only as good as the optimality.
-
-A solve that ends early is projected onto its constraints by Octave's `cpiv`, which is here too.
+A solve that ends early is projected onto its constraints with `cpiv`.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlm.compat.octave._constraints import NEGLIGIBLE
+from jaxlm.compat.octave._functions import NEGLIGIBLE
 from jaxlm.compat.octave._settings import (
     TOL_FUN,
     Mask,
     Settings,
-    Struct,
     as_floats,
     column_major,
     is_empty,
@@ -31,17 +30,11 @@ from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, ignore_fp_errors, norm, with_callers_warnings
-from jaxlm.problems.callbacks import (
-    CallbackProblem,
-    Callbacks,
-    StepLimits,
-    Tolerances,
-    is_optimal_within,
-)
+from jaxlm.problems.callbacks import CallbackProblem, Callbacks, StepLimits, Tolerances, is_optimal
 from jaxlm.problems.differences import Floats
 from jaxlm.problems.on_host import HostFunction
 
-# Differences cannot call_back normals that are closer to dependent than this.
+# Differences cannot tell normals that are closer to dependent than this.
 _DEPENDENT_NORMALS = 1e-4
 # Projections converge quadratically, so these are plenty.
 _MAX_PROJECTIONS = 8
@@ -50,7 +43,7 @@ _OCTAVE_ITERATIONS = 20
 # Our default otherwise, which lets a hard problem finish.
 _MAX_ITERATIONS = 1000
 # The loosest optimality to accept at a stall is that of the default `TolFun`, or this if it is set
-# lower, since differences could not call_back less.
+# lower, since differences could not tell less.
 _MIN_STALLED_TOLERANCE = 1e-4
 # Relative to the diagonal of M, a pivot below this shows a row that depends on the binding ones.
 _DEPENDENT_PIVOT = 1e-11
@@ -79,7 +72,7 @@ _FAILURES = {
 class _Arguments:
     """A back end's arguments as rows, limits and `constraints`, which leave the bounds out."""
 
-    def __init__(self, f: Callable[[Floats], ArrayLike], pin: ArrayLike, hook: Struct) -> None:
+    def __init__(self, f: Callable[[Floats], ArrayLike], pin: ArrayLike, hook: Settings) -> None:
         self.hook, self._pin = hook, column_major(as_floats(pin, "pin"))
         self._f = HostFunction(with_callers_warnings(f), "f", partial(as_floats, name="f"))
         self._calls = {k: with_callers_warnings(v) for k, v in hook.items() if callable(v)}
@@ -98,16 +91,13 @@ class _Arguments:
         self._weights: Floats = column_major(weights_of(hook, self._f.at_vector(x).shape))
         max_change = self.per_parameter("max_fract_change", np.inf)
         self.has_max_change = bool(np.isfinite(max_change).any())
-        self.limits = StepLimits(
-            Box(self._lower, self._upper), max_change if self.has_max_change else None
-        )
+        box = Box(self._lower, self._upper)
+        self.limits = StepLimits(box, max_change if self.has_max_change else None)
         self.rows = Callbacks(self._weighted, self._jacobian)
 
         is_equality = np.ravel(hook.get("eq_idx", [])) != 0
-        self._is_not_bound = np.arange(len(is_equality)) >= sum(
-            side.sum() for side in self._bounded
-        )
-        self._is_equality = is_equality[self._is_not_bound]
+        self._not_bound = np.arange(len(is_equality)) >= np.count_nonzero(self._bounded)
+        self._is_equality = is_equality[self._not_bound]
         self.conditions = Callbacks(self._values, self._gradients, NEGLIGIBLE)
         runs = tuple((1, equal) for equal in self._is_equality.tolist())
         self.constraints = Constraints(self.conditions, runs) if runs else None
@@ -144,9 +134,8 @@ class _Arguments:
     def multipliers(self, x: Point, others: Floats) -> Floats:
         """The multipliers of the bounds, which balance the rest of the gradient, then `others`."""
         residual, jacobian = self.rows.linearize(x)
-        gradient = (
-            residual @ jacobian - others[others != 0] @ self.conditions.linearize(x)[1][others != 0]
-        )
+        normals = self.conditions.linearize(x)[1]
+        gradient = residual @ jacobian - others[others != 0] @ normals[others != 0]
         lower = np.where((x.coordinates <= self._lower) & ~self._fixed, np.maximum(gradient, 0), 0)
         upper = np.where((x.coordinates >= self._upper) & ~self._fixed, np.maximum(-gradient, 0), 0)
         return np.concatenate([lower[self._bounded[0]], upper[self._bounded[1]], others])
@@ -192,25 +181,22 @@ class _Arguments:
         return self._weights[:, None] * np.where(self._fixed, 0, matrix)
 
     def _values(self, x: Floats) -> Floats:
-        if not self._is_not_bound.any():
+        if not self._not_bound.any():
             return np.zeros(0)
-        self._all_values = np.ravel(
-            self._calls["f_cstr"](x.copy(), np.ones(len(self._is_not_bound), bool))
-        )
-        return self._all_values[self._is_not_bound]
+        mask = np.ones_like(self._not_bound)
+        self._all_values = np.ravel(self._calls["f_cstr"](x.copy(), mask))
+        return self._all_values[self._not_bound]
 
     def _gradients(self, x: Floats, values: Floats) -> Floats:
         if not len(values):
             return np.zeros((0, len(x)))
-        hook = {"fixed": self._fixed.copy(), "f": self._all_values}
-        return np.reshape(
-            self._calls["df_cstr"](x.copy(), self._is_not_bound.copy(), hook), (-1, len(x))
-        )
+        mask, hook = self._not_bound.copy(), {"fixed": self._fixed.copy(), "f": self._all_values}
+        return np.reshape(self._calls["df_cstr"](x.copy(), mask, hook), (-1, len(x)))
 
 
 def lm_svd_feasible(
-    f: Callable[[Floats], ArrayLike], pin: ArrayLike, hook: Struct
-) -> tuple[Floats, Floats, int, Settings]:
+    f: Callable[[Floats], ArrayLike], pin: ArrayLike, hook: Settings
+) -> tuple[Floats, Floats, int, dict[str, Any]]:
     """The default back end. Call it from your own to add to what it does.
 
     >>> from jaxlm.compat.octave import nonlin_residmin
@@ -228,7 +214,7 @@ def lm_svd_feasible(
         end, cvg = progress.ending(status)
         x = np.asarray(end.coordinates)
         residual = given.residual(x)
-        outp: Settings = {"niter": progress.iterations}
+        outp: dict[str, object] = {"niter": progress.iterations}
         if cvg != _STOPPED:
             progress.call_back("done", end)
             outp["lambda"] = ignore_fp_errors(given.multipliers)(progress.at, multipliers)
@@ -248,14 +234,12 @@ class _Progress:
         usual = _OCTAVE_ITERATIONS if is_paced else _MAX_ITERATIONS
         self.limit = usual if is_empty(self.hook.get("MaxIter")) else self.hook["MaxIter"]
         share = self.hook.get("TolFun", TOL_FUN)
-        stalled = max(share**0.5, _MIN_STALLED_TOLERANCE)
-        self.tolerances = Tolerances(
-            min(share, 1) ** 2, slow=share, stalled=stalled, zero=EPSILON**0.5
-        )
+        fast, stalled = min(share, 1) ** 2, max(share**0.5, _MIN_STALLED_TOLERANCE)
+        self.tolerances = Tolerances(fast=fast, slow=share, stalled=stalled, zero=EPSILON**0.5)
         self.fract_prec = given.per_parameter("fract_prec", 0)
         self.iterations, self.was_small, self.is_settled, self._was_near = 0, False, False, False
         self.best: Point | None = None  # the feasible point of the least cost
-        self.replies: Settings = {"stop": np.zeros(0, bool), "info": []}
+        self.replies: dict[str, Any] = {"stop": np.zeros(0, bool), "info": []}
         calls, plot = self.hook.get("user_interaction") or [], self.hook.get("plot_cmd")
         self._listeners = list(map(with_callers_warnings, [calls] if callable(calls) else calls))
         self._plot = plot and with_callers_warnings(plot)
@@ -296,9 +280,8 @@ class _Progress:
         choices = [self.best]
         if not (self.given.has_max_change or self.given.is_feasible(self.at)):
             choices.append(self.given.nearest_feasible(self.at))
-        return min(
-            filter(None, choices), key=self.given.residual_norm, default=self.at
-        ), _UNFINISHED
+        points = filter(None, choices)
+        return min(points, key=self.given.residual_norm, default=self.at), _UNFINISHED
 
     def call_back(self, state: str, at: Point) -> None:
         stops, infos, x = [], [], np.asarray(at.coordinates)
@@ -313,10 +296,9 @@ class _Progress:
     def _listen(self, at: Evaluation, damping: float, trials: int) -> bool:
         if at.x is not self.at:
             # A step that damping or a bound cut short says nothing of how close the optimum is.
-            self._record_step(
-                at.x, self._was_near or (damping == 0 and not self.given.has_max_change)
-            )
-        self._was_near = is_optimal_within(at, self.tolerances.stalled)
+            is_undamped = damping == 0 and not self.given.has_max_change
+            self._record_step(at.x, is_full_step=self._was_near or is_undamped)
+        self._was_near = is_optimal(at, self.tolerances.stalled)
         return self.is_stopped or self.is_settled or self.iterations >= self.limit
 
     def _record_step(self, at: Point, is_full_step: bool) -> None:

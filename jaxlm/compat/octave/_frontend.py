@@ -1,6 +1,11 @@
-"""The front ends, which check their input and hand a back end a problem in the free parameters."""
+"""The front ends: fits, which hand a back end a problem in the free parameters, and statistics.
 
-from collections.abc import Callable
+The statistics are covp = (Jᵀ covd⁻¹ J)⁻¹ over the free parameters. Rank is judged on columns of
+unit length, so that the units of the parameters do not count. A parameter that a null direction
+moves has no variance to report.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,30 +13,46 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlm.compat.octave._backend import cpiv, lm_svd_feasible
-from jaxlm.compat.octave._constraints import Constraints, ConstraintSetting, fixed_columns
-from jaxlm.compat.octave._functions import Bounds, Curve, Residual, parallel_settings
+from jaxlm.compat.octave._functions import (
+    Bounds,
+    Constraints,
+    ConstraintSetting,
+    Curve,
+    Residual,
+    UserFunction,
+    fixed_columns,
+    parallel_settings,
+)
 from jaxlm.compat.octave._settings import (
     TOL_FUN,
     Mask,
     Parameters,
     Settings,
-    Struct,
     VectorOrStruct,
     as_floats,
+    column_major,
     read_settings,
     warn,
     weights_of,
     with_shape,
 )
+from jaxlm.linear.covariance import invert, row_space
+from jaxlm.numerics import EPSILON, HostArray, ignore_fp_errors, norm
 from jaxlm.problems.differences import Floats
 
 # The parameters come back as they were given: as a vector or as a struct.
-Result = tuple[Any, Floats, int, Settings]
-Listener = Callable[[Floats, Settings, str], object]
+Result = tuple[Any, Floats, int, dict[str, Any]]
+Listener = Callable[[Floats, dict[str, Any], str], object]
+
+_STATISTICS = ("dfdp", "covd", "covp", "corp")
+# The matrix to invert is singular at a reciprocal condition of ε, and its factor at the root.
+_RANK_TOLERANCE = EPSILON**0.5
+# A share in the null space below this is the error of the Jacobian.
+_NULL_SHARE = EPSILON ** (1 / 3)
 
 
 def nonlin_residmin(
-    f: Callable[..., ArrayLike], pin: VectorOrStruct, settings: Struct | None = None
+    f: UserFunction, pin: VectorOrStruct, settings: Settings | None = None
 ) -> Result:
     """Minimise Σ (weights · f(p))², starting from a vector or a dict.
 
@@ -45,11 +66,7 @@ def nonlin_residmin(
 
 
 def nonlin_curvefit(
-    f: Callable[..., ArrayLike],
-    pin: VectorOrStruct,
-    x: object,
-    y: ArrayLike,
-    settings: Struct | None = None,
+    f: UserFunction, pin: VectorOrStruct, x: object, y: ArrayLike, settings: Settings | None = None
 ) -> Result:
     """Fit `f(p, x)` to `y`. As `nonlin_residmin`, but the second result is the model's values.
 
@@ -61,20 +78,20 @@ def nonlin_curvefit(
 
 
 def _optimize(
-    f: Callable[..., ArrayLike], pin: VectorOrStruct, curve: Curve | None, settings: Settings
+    f: UserFunction, pin: VectorOrStruct, curve: Curve | None, settings: Settings
 ) -> Result:
     backend, parameters = _backend_of(settings), Parameters(pin, settings)
     if not callable(settings.get("dfdp", f)):
         raise TypeError("dfdp must be a function. A matrix serves for statistics only.")
     if "plot_cmd" in settings:
         warn("plot_cmd is deprecated. Use user_interaction.")
-    given = [ConstraintSetting.of(name, settings, parameters) for name in ("inequc", "equc")]
+    given = [ConstraintSetting.of(name, parameters) for name in ("inequc", "equc")]
     bounds = _check_bounds(parameters, any(given))
-    residual = Residual(f, curve, parameters, settings, bounds)
+    residual = Residual(f, curve, parameters, bounds)
     if not np.all(np.isfinite(residual.first_values)):
         raise ValueError("The residuals are not finite at pin. Check the data, or move the start.")
-    constraints = Constraints(given, parameters, settings)
-    hook = _backend_hook(residual, constraints, curve, parameters, settings)
+    constraints = Constraints(given, parameters)
+    hook = _backend_hook(residual, constraints, parameters)
     _check_feasibility(hook["pin_cstr"])
 
     with jax.enable_x64(True):
@@ -142,20 +159,14 @@ def _listed(where: Mask) -> str:
     return f"parameters {numbers}" if where.sum() > 1 else f"parameter {numbers}"
 
 
-def _backend_hook(
-    residual: Residual,
-    constraints: Constraints,
-    curve: Curve | None,
-    parameters: Parameters,
-    settings: Settings,
-) -> Settings:
-    free, start = parameters.free, parameters.start
+def _backend_hook(residual: Residual, constraints: Constraints, parameters: Parameters) -> Settings:
+    free, start, settings = parameters.free, parameters.start, parameters.settings
     each = {name: values[free] for name, values in parameters.each.items()}
     first = residual.model.jacobian(start, ~free, residual.first_values.copy())[:, free]
     if not np.all(np.isfinite(first)):
         raise ValueError("The Jacobian is not finite at pin. Move the start, or check dfdp.")
 
-    def dfdp(p: ArrayLike, hook: Struct | None = None) -> Floats:
+    def dfdp(p: ArrayLike, hook: Settings | None = None) -> Floats:
         hook = hook or {}
         whole, fixed = parameters.completed(p), fixed_columns(parameters, hook)
         return residual.model.jacobian(whole, fixed, hook.get("f"))[:, free]
@@ -181,7 +192,7 @@ def _backend_hook(
         "Display": settings.get("Display", "off"),
         "FunValCheck": settings.get("FunValCheck", "off"),
         "plot_cmd": settings.get("plot_cmd"),
-        "user_interaction": _listeners(settings, curve, residual.observations),
+        "user_interaction": _listeners(settings, residual.curve, residual.observations),
         "testing": settings.get("debug", False),
         "new_s": settings.get("lm_svd_feasible_alt_s", False),
         **parallel_settings(settings),
@@ -199,7 +210,7 @@ def _listeners(settings: Settings, curve: Curve | None, y: Floats) -> list[Liste
         return listeners
 
     def with_the_curve(listener: Listener) -> Listener:
-        def call(p: Floats, vals: Settings, state: str) -> object:
+        def call(p: Floats, vals: dict[str, Any], state: str) -> object:
             more = {"model_x": curve.x, "observations": y.copy()}
             if "residual" in vals:
                 more["model_y"] = np.reshape(vals["residual"], y.shape, order="F") + y
@@ -208,3 +219,127 @@ def _listeners(settings: Settings, curve: Curve | None, y: Floats) -> list[Liste
         return call
 
     return list(map(with_the_curve, listeners))
+
+
+def residmin_stat(
+    f: UserFunction, p: VectorOrStruct, settings: Settings | None = None
+) -> dict[str, Any]:
+    """The statistics at `p` that the `ret_` settings ask for: `dfdp`, `covd`, `covp`, `corp`.
+
+    >>> asked = {"objf_type": "wls", "ret_covp": True}
+    >>> residmin_stat(lambda p: p - np.array([1, 2, 6]), [3], asked)["covp"].round(6)
+    array([[2.333333]])
+    """
+    return _statistics(f, p, None, read_settings(settings))
+
+
+def curvefit_stat(
+    f: UserFunction, p: VectorOrStruct, x: object, y: ArrayLike, settings: Settings | None = None
+) -> dict[str, Any]:
+    """As `residmin_stat`, for the residuals `f(p, x) - y`.
+
+    >>> curvefit_stat(lambda p, x: p[0] * x, [2], [1, 3], [2, 7], {"ret_dfdp": True})["dfdp"].T
+    array([[1., 3.]])
+    """
+    return _statistics(f, p, Curve.of(x, y), read_settings(settings))
+
+
+def _statistics(
+    f: UserFunction, p: VectorOrStruct, curve: Curve | None, settings: Settings
+) -> dict[str, Any]:
+    asked = [name for name in _STATISTICS if settings.get(f"ret_{name}")]
+    if settings.get("objf_type", None if set(asked) - {"dfdp"} else "wls") != "wls":
+        raise ValueError("covd, covp and corp are for weighted least squares. Set objf_type 'wls'.")
+    parameters = Parameters(p, settings)
+    if not parameters.free.any():
+        raise ValueError("There is no free parameter. Check fixed.")
+    if not asked:
+        return {}
+    residual, jacobian = _linearize(f, curve, parameters, with_jacobian=asked != ["covd"])
+    found: dict[str, object] = {"dfdp": jacobian}
+    if "dfdp" in asked and settings.get("df_pstruct", settings.get("f_pstruct")):
+        found["dfdp"] = {name: jacobian[:, where] for name, _, where in parameters.pieces()}
+    if "covd" in settings and "covd" not in asked:
+        whitened = _whitened(settings["covd"], jacobian[:, parameters.free])
+        deviation = 1.0
+    elif asked != ["dfdp"]:
+        weights = column_major(weights_of(settings, residual.shape))
+        freedom = residual.size - parameters.free.sum()
+        if freedom < 1:
+            raise ValueError(
+                "Estimating covd needs more residuals than free parameters. Give covd."
+            )
+        deviation = ignore_fp_errors(norm)(weights * column_major(residual)) / freedom**0.5
+        whitened = weights[:, None] * jacobian[:, parameters.free]
+        if "covd" in asked:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found["covd"] = np.diag((deviation / weights) ** 2)
+    if {"covp", "corp"} & set(asked):
+        inverse, correlation = _inverse(whitened)
+        for name, block in (("covp", deviation**2 * inverse), ("corp", correlation)):
+            found[name] = whole = np.full((parameters.size,) * 2, np.nan)
+            whole[np.ix_(parameters.free, parameters.free)] = block
+    return {name: found[name] for name in asked}
+
+
+def _linearize(
+    f: UserFunction, curve: Curve | None, parameters: Parameters, with_jacobian: bool
+) -> tuple[Floats, Floats]:
+    """The residuals and their Jacobian. `f` is called only for what the settings lack."""
+    fixed, settings = ~parameters.free, parameters.settings
+    dfdp: Any = settings.get("dfdp")
+    has_matrix = dfdp is not None and not callable(dfdp)
+    if has_matrix and settings.get("complex_step_derivative_f"):
+        raise ValueError("dfdp and complex_step_derivative_f are both set. Choose one.")
+    estimates_covd = "covd" not in settings or settings.get("ret_covd")
+    needs_values = estimates_covd and "residuals" not in settings
+    values = model = None
+    if "residuals" in settings:
+        shape = curve.y.shape if curve else np.shape(settings["residuals"])
+        values = with_shape(settings["residuals"], shape, "residuals") - (curve.y if curve else 0)
+    if needs_values or (with_jacobian and not has_matrix):
+        unbounded = np.full(parameters.size, -np.inf), np.full(parameters.size, np.inf)
+        residual = Residual(f, curve, parameters, unbounded)
+        values = residual.first_values if values is None else values
+        values = with_shape(values, residual.shape, "residuals")
+        model = residual.model
+    if values is None:
+        values = np.zeros(len(next(iter(dfdp.values())) if isinstance(dfdp, Mapping) else dfdp))
+    jacobian = np.zeros((values.size, parameters.size))
+    if has_matrix:
+        jacobian = np.where(fixed, 0, parameters.jacobian_of(dfdp, values.size, "dfdp"))
+    elif with_jacobian and model is not None:
+        jacobian = model.jacobian(parameters.start, fixed, values)
+    if not (np.all(np.isfinite(jacobian)) and np.all(np.isfinite(values))):
+        raise ValueError("The residuals or their Jacobian are not finite at p. Check the data.")
+    return values, jacobian
+
+
+def _whitened(covd: ArrayLike, jacobian: Floats) -> HostArray:
+    matrix = with_shape(covd, (len(jacobian),) * 2, "covd")
+    variances: Floats = np.diag(matrix)
+    if np.all(variances > 0) and np.count_nonzero(matrix) == len(matrix):
+        return jacobian / np.sqrt(variances)[:, None]
+    try:
+        return np.linalg.solve(np.linalg.cholesky(matrix), jacobian)
+    except np.linalg.LinAlgError as error:
+        raise ValueError("covd must be positive definite.") from error
+
+
+@ignore_fp_errors
+def _inverse(factor: Floats) -> tuple[Floats, Floats]:
+    """(FᵀF)⁻¹ and its correlations."""
+    count = factor.shape[1]
+    scaled, norms = invert(factor, _RANK_TOLERANCE, np.ones(count, bool)).inverse
+    _, right = row_space(factor / norms, _RANK_TOLERANCE)
+    null = np.eye(count) - right.T @ right
+    shares = np.sqrt(np.diag(null).clip(0))
+    unknown = shares > _NULL_SHARE
+    inverse = np.where(unknown[:, None] | unknown, np.nan, scaled)
+    deviations = np.sqrt(np.diag(inverse))
+    correlation = inverse / np.outer(deviations, deviations)
+    # Two parameters that move in step along all null directions are tied by a single one.
+    cosines = null / np.outer(*[np.where(unknown, shares, np.inf)] * 2)
+    correlation = np.where(np.abs(cosines) > 1 - _NULL_SHARE, np.sign(cosines), correlation)
+    np.fill_diagonal(correlation, 1)
+    return inverse / norms[:, None] / norms, correlation

@@ -15,10 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxlm.numerics import Array, HostArray
 
-# Settings, hooks and results are structs: dicts whose values have a type for each name.
-Settings = dict[str, Any]
-Struct = Mapping[str, Any]
-# The user's parameters.
+# The user's settings, or a back end's hook. The type of a value depends on its name.
+Settings = Mapping[str, Any]
 VectorOrStruct = ArrayLike | Mapping[str, ArrayLike]
 Mask = NDArray[np.bool_]
 
@@ -52,7 +50,7 @@ _OTHER_NAMES = """
 """.split()
 
 
-def optimset(*arguments: Any, **named: object) -> Settings:
+def optimset(*arguments: Any, **named: object) -> dict[str, Any]:
     """Settings from earlier settings, pairs of a name and a value, and keywords, in that order.
 
     Names are matched without regard to case. `None` or an empty list stands for the default.
@@ -85,7 +83,7 @@ def is_empty(value: object) -> bool:
     return value is None or (isinstance(value, list | tuple | str | Mapping) and not len(value))
 
 
-def read_settings(settings: Struct | None) -> Settings:
+def read_settings(settings: Settings | None) -> Settings:
     """The settings that are not left at their defaults."""
     if not (is_empty(settings) or isinstance(settings, Mapping)):
         raise TypeError(f"settings is a {type(settings).__name__}. Use a dict or optimset(...).")
@@ -130,7 +128,7 @@ def with_shape(value: object, shape: tuple[int, ...], name: str) -> HostArray:
     return array.reshape(shape)
 
 
-def weights_of(settings: Struct, shape: tuple[int, ...]) -> HostArray:
+def weights_of(settings: Settings, shape: tuple[int, ...]) -> HostArray:
     if is_empty(settings.get("weights")):
         return np.ones(shape)
     weights = with_shape(settings["weights"], shape, "weights")
@@ -159,8 +157,7 @@ class Parameters:
     """
 
     def __init__(self, pin: VectorOrStruct, settings: Settings) -> None:
-        self.is_struct = isinstance(pin, Mapping)
-        self._has_order = "param_order" in settings
+        self.settings, self.is_struct = settings, isinstance(pin, Mapping)
         self.shapes = self._shapes_of(pin, settings)
         if isinstance(pin, Mapping):
             self.start = self.from_struct(pin, "pin")
@@ -183,7 +180,7 @@ class Parameters:
         """Check that `what` can refer to the parameters by name, or else by position."""
         if by_name and not self.shapes:
             raise ValueError(f"{what} refers to parameters by name. Give their param_order.")
-        if not by_name and self.is_struct and not self._has_order:
+        if not by_name and self.is_struct and "param_order" not in self.settings:
             raise ValueError(
                 f"pin is a struct, but {what} is not struct-based. Give param_order, or use "
                 "param_config and the settings that end in _pstruct."
@@ -213,9 +210,8 @@ class Parameters:
             return with_shape(dense, (rows, self.size), what)
         self.check_names(given, what, complete=True)
         sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
-        return np.hstack(
-            [with_shape(given[k], (rows, n), f"{what}[{k!r}]") for k, n in sizes.items()]
-        )
+        blocks = [with_shape(given[k], (rows, n), f"{what}[{k!r}]") for k, n in sizes.items()]
+        return np.hstack(blocks)
 
     def check_names(self, struct: object, what: str, complete: bool = False) -> None:
         if not isinstance(struct, Mapping):
@@ -283,7 +279,7 @@ class Parameters:
         steps = each["FinDiffRelStep"] / np.where(each["diff_onesided"], 1, 2)
         each["diffp"] = np.where(np.isnan(steps), each["diffp"], steps)
 
-    def _configured(self, config: Struct) -> dict[str, HostArray]:
+    def _configured(self, config: Settings) -> dict[str, HostArray]:
         self.require(True, "param_config")
         self.check_names(config, "param_config")
         given: dict[str, HostArray] = {}

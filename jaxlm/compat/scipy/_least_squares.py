@@ -1,7 +1,7 @@
 """SciPy's `least_squares`: one solve, reported in SciPy's terms."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Generic, NamedTuple
 
@@ -10,20 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from jaxlm.compat.scipy._problem import (
-    AnyBounds,
-    Arguments,
-    LossFunction,
-    Misfit,
-    Model,
-    ScipyProblem,
-    Workers,
-)
+from jaxlm.compat.scipy._problem import AnyBounds, Arguments, Misfit, Model, ScipyProblem
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, norm, with_callers_warnings
-from jaxlm.problems.callbacks import CallbackProblem, StepLimits, is_optimal_within
+from jaxlm.problems.callbacks import CallbackProblem, StepLimits, is_optimal
 from jaxlm.problems.differences import Matrix
 from jaxlm.pytrees import T
 
@@ -67,7 +59,7 @@ def least_squares(
     xtol: float | None = 1e-8,
     gtol: float | None = 1e-8,
     x_scale: ArrayLike | None = None,
-    loss: str | LossFunction = "linear",
+    loss: str | Callable[..., ArrayLike] = "linear",
     f_scale: float = 1.0,
     diff_step: ArrayLike | None = None,
     tr_solver: str | None = None,
@@ -78,7 +70,7 @@ def least_squares(
     args: Sequence[object] = (),
     kwargs: Mapping[str, object] | None = None,
     callback: Callable[..., object] | None = None,
-    workers: Workers | int | None = None,
+    workers: Callable[..., Iterable[HostArray]] | int | None = None,
 ) -> OptimizeResult:
     """Minimise ½ Σ ρ(fun(x)²) within bounds, as `scipy.optimize.least_squares` does.
 
@@ -252,7 +244,7 @@ def _check_start(problem: ScipyProblem, start: Point) -> None:
 def _scipy_status(options: Arguments, at: Evaluation, status: Status) -> int:
     if not is_success(status):
         return 0
-    if options.gtol and (status == Status.ZERO_RESIDUAL or is_optimal_within(at, options.gtol)):
+    if options.gtol and (status == Status.ZERO_RESIDUAL or is_optimal(at, options.gtol)):
         return 1
     return 2 if options.ftol else 3 if options.xtol else 1
 

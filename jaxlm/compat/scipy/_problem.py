@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
+from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxlm import losses
@@ -30,9 +30,6 @@ from jaxlm.problems.differences import (
 )
 
 AnyBounds: TypeAlias = Sequence[ArrayLike] | HostArray | Bounds
-LossFunction = Callable[[HostArray], ArrayLike]
-# Like `map`, such as that of a pool of processes.
-Workers = Callable[..., Iterable[HostArray]]
 
 _LOSSES = {
     "linear": None,
@@ -54,7 +51,7 @@ _STACK_LEVEL = 3
 _BESIDE_ZERO = 1e-50
 
 
-def _loss_derivatives(loss: LossFunction, z: Array) -> Derivatives:
+def _loss_derivatives(loss: Callable[..., ArrayLike], z: Array) -> Derivatives:
     """SciPy's losses give ρ″ and not zρ″, and are never shown a z that is not finite."""
     rho = np.array(loss(np.array(z)), float) if np.isfinite(z).all() else np.array([z, z, z])
     if rho.shape != (3, len(z)):
@@ -75,7 +72,7 @@ class Arguments:
     xtol: float | None = 1e-8
     gtol: float | None = 1e-8
     x_scale: ArrayLike | None = None
-    loss: str | LossFunction = "linear"
+    loss: str | Callable[..., ArrayLike] = "linear"
     f_scale: float = 1.0
     diff_step: ArrayLike | None = None
     tr_solver: str | None = None
@@ -84,7 +81,7 @@ class Arguments:
     max_nfev: int | None = None
     verbose: int = 0
     callback: Callable[..., object] | None = None
-    workers: Workers | int | None = None
+    workers: Callable[..., Iterable[HostArray]] | int | None = None
 
     def check(self, x0: ArrayLike, bounds: AnyBounds) -> tuple[HostArray, HostArray, HostArray]:
         """Check all the arguments, and return the start with its lower and upper bounds."""
@@ -281,7 +278,7 @@ class ScipyProblem:
         return self.model.misfit.residual(np.asarray(self.function.uncompiled(x)))
 
     def _checked(self, given: Any, columns: int) -> Matrix:
-        is_operator, is_sparse = isinstance(given, LinearOperator), scipy.sparse.issparse(given)
+        is_operator, is_sparse = isinstance(given, LinearOperator), issparse(given)
         self._jac_is_operator = is_operator
         self.options.check_jacobian(not (is_operator or is_sparse), is_operator)
         matrix = given if is_operator or is_sparse else np.atleast_2d(real_array(given, "`jac`"))
@@ -301,9 +298,7 @@ class ScipyProblem:
         if model.jac is None:
             options.check_jacobian(is_dense=sparsity is None, is_operator=False)
         if model.jac is None and sparsity is not None:
-            matrix: Matrix = (
-                sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
-            )
+            matrix: Matrix = sparsity if issparse(sparsity) else np.atleast_2d(sparsity)
             if matrix.shape != (rows, columns):
                 raise ValueError(f"`jac_sparsity` has wrong shape. Use {(rows, columns)}.")
             pattern = SparsePattern(matrix)
