@@ -12,7 +12,7 @@ from jaxlm.core.damping import Nielsen
 from jaxlm.core.options import Options
 from jaxlm.inputs.arrays import is_array_like, real_dtype
 from jaxlm.inputs.functions import require_callable
-from jaxlm.inputs.layout import Layout, is_model
+from jaxlm.inputs.layout import Layout, is_nn_module
 from jaxlm.inputs.problem import Settings
 from jaxlm.inputs.residual import residual_problem
 from jaxlm.losses import Loss
@@ -151,7 +151,7 @@ def _as_jax(params: PyTree) -> PyTree:
         array = jnp.asarray(leaf)
         return jax.lax.convert_element_type(array, array.dtype) if is_inexact(array) else array
 
-    has_model = any(map(is_model, jax.tree.leaves(params, is_leaf=is_model)))
+    has_model = any(map(is_nn_module, jax.tree.leaves(params, is_leaf=is_nn_module)))
     return jax.tree.map(convert, params)
 
 

@@ -15,13 +15,13 @@ from jaxlm.core.status import Status, is_success
 from jaxlm.inputs.constraints import Constraint
 from jaxlm.inputs.problem import Settings, UserProblem
 from jaxlm.inputs.residual import residual_problem
-from jaxlm.inputs.starts import centre_of
+from jaxlm.inputs.starts import centre_of_bounds
 from jaxlm.losses import Loss
 from jaxlm.operation import stepwise
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results import faults, report
-from jaxlm.results.report import Report, Table, describe, entries_of, number
+from jaxlm.results.report import Report, Table, describe, entries_of, format_number
 from jaxlm.results.result import AnyArray, Result
 from jaxlm.results.search import Search, search
 
@@ -57,10 +57,10 @@ class Solution(Result):
         entries = list(entries_of(self.x, ndim)) if size <= _MAX_LISTED else []
         if ndim:
             return report.batch_report(self, "solve", entries, len(entries))
-        facts = [("cost", number(self.cost)), ("iterations", str(self.iterations))]
-        rows = [(name, number(value, 9)) for name, value in entries]
+        facts = [("cost", format_number(self.cost)), ("iterations", str(self.iterations))]
+        rows = [(name, format_number(value, 9)) for name, value in entries]
         values = Table(("parameter", "value"), rows, "<>") if rows else f"x holds {size:,} numbers."
-        return [self.message, values, Table(None, facts + report.how_derived(self), "<>")]
+        return [self.message, values, Table(None, facts + report.derivative_rows(self), "<>")]
 
 
 def least_squares(
@@ -148,8 +148,8 @@ def solution_of(problem: UserProblem, outcome: Outcome) -> Solution:
     x = problem.layout.build(outcome.x.parts())
     aux = problem.aux_of and problem.aux_of(outcome.aux)
     solution = Solution(x=x, residual=outcome.residual, aux=aux, **problem.common_fields(outcome))
-    fault = faults.fault(problem, outcome, "residual")
-    return problem.precision.in_kind(solution)._with_fault(fault)
+    fault = faults.diagnosis(problem, outcome, "residual")
+    return problem.precision.to_jax_if_expected(solution)._with_fault(fault)
 
 
 def multistart(
@@ -183,7 +183,7 @@ def multistart(
     >>> sorted(found.minima.x.round(9).tolist())
     [[-1.0, -2.0], [-1.0, 2.0], [1.0, -2.0], [1.0, 2.0]]
     """
-    x0 = centre_of(bounds, fixed, "x0") if x0 is None else x0
+    x0 = centre_of_bounds(bounds, fixed, "x0") if x0 is None else x0
     settings = Settings(bounds, fixed, constraints, loss, options)
     with residual_problem(residual, x0, args, jac, settings, has_aux=has_aux) as problem:
         return search(problem, key, starts, spread, solution_of, solution_of)

@@ -57,11 +57,12 @@ def fit(
     others = [name for name in data.dims if name not in dims]
     if p0 is not None and not isinstance(p0, Mapping):
         raise TypeError(f"p0 is a {type(p0).__name__}. Give a dict from names to starts.")
-    p0 = defaults_of(model, "model") if p0 is None and not isinstance(model, Model) else p0 or {}
+    is_default = p0 is None and not isinstance(model, Model)
+    given: Mapping[str, Any] = defaults_of(model, "model") if is_default else p0 or {}
     tied = settings.get("tied") or {}
-    parameters = list(model.names if isinstance(model, Model) else {**p0, **tied})
+    parameters = list(model.names if isinstance(model, Model) else {**given, **tied})
     names = _variable_names(parameters, data)
-    starts = [_labelled(start, others, f"p0[{name!r}]") for name, start in p0.items()]
+    starts = [_labelled(start, others, f"p0[{name!r}]") for name, start in given.items()]
     arrays = [data, *([] if sigma is None else [_labelled(sigma, data.dims, "sigma")])]
     arrays = [a.expand_dims({d: data.sizes[d] for d in dims if d not in a.dims}) for a in arrays]
     # Dask must hand over whole data sets.
@@ -72,7 +73,7 @@ def fit(
     # A worker may have x64 off, where JAX's arrays would lose float64 and NumPy's do not.
     x = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, x)
     settings = settings if data.chunks is None else settings | {"progress": False}
-    solve = partial(_fit_block, model, x, list(p0), parameters, len(dims), settings)
+    solve = partial(_fit_block, model, x, list(given), parameters, len(dims), settings)
     # An empty batch checks the arguments now, and gives the dtypes that Dask needs.
     empty = np.ones((0, *(data.sizes[name] for name in dims)), data.dtype)
     types = [a.dtype for a in solve(*[np.ones(0)] * len(starts), *[empty] * len(arrays))]

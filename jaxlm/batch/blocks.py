@@ -74,8 +74,7 @@ def in_lanes(
 def each_in_lanes(function: Callable[..., T], width: int, count: Array, *arguments: object) -> T:
     """`for_each_fit` a block at a time, for the first `count` of at least `width` fits."""
     loop = partial(_loop_over_blocks, function, width)
-    results: T = fused(loop, count.astype(np.uint32), zipped(*arguments))
-    return results
+    return fused(loop, count.astype(np.uint32), zipped(*arguments))
 
 
 def _endings(lanes: Lanes, batch: Batch[Task], count: Array) -> Ending:

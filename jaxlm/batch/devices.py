@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import jax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxlm.codegen.cache import is_eager
+from jaxlm.codegen.internals import is_eager
 from jaxlm.numerics import Array, pad_with_last
 from jaxlm.problems.batched import Batch, Part
 from jaxlm.problems.task import AnyMesh, Task
@@ -66,7 +66,7 @@ def automatic(mesh: AnyMesh) -> AnyMesh:
     )
 
 
-def on_mesh(inputs: T, mesh: object) -> tuple[T, AnyMesh | None]:
+def resolve_mesh(inputs: T, mesh: object) -> tuple[T, AnyMesh | None]:
     """The inputs, and the user's mesh or else the one over which they are sharded.
 
     In an eager call, explicit axes become automatic, unless the caller has set such a mesh.

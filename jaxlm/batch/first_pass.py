@@ -29,7 +29,7 @@ from jaxlm.core.damping import Nielsen, cautious_scale
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.minimize import Minimum
-from jaxlm.core.retraction import Feasible
+from jaxlm.core.retraction import FeasibleRetraction
 from jaxlm.core.rows import Terms
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.core.stopping import UntilOptimalOrIdle, default_tolerance
@@ -122,7 +122,7 @@ def _method_and_evaluator(task: Task, is_second_try: Flag) -> tuple[Method[Evalu
         damping = Nielsen(first, _FASTEST_DECAY)
     floor = _ROUNDING_FLOOR * default_tolerance(task.start.coordinates.dtype) * task.as_single
     method: Method[Evaluation] = Method(
-        Feasible(task.box, rounds=1),
+        FeasibleRetraction(task.box, rounds=1),
         damping,
         UntilOptimalOrIdle(_tolerance(task), budget, _MIN_PROGRESS / task.rows, floor),
     )
@@ -139,8 +139,8 @@ def begin(task: Task, ended: Solve | None = None) -> Solve:
     """The first state. It reuses those arrays of an `ended` solve that the first step ignores."""
     no = jnp.array(False)
     if ended is not None:
-        return Solve(iteration.restarted(ended.state, task.start), no)
-    return Solve(iteration.unevaluated(*_method_and_evaluator(task, no), task.start), no)
+        return Solve(iteration.restarted_state(ended.state, task.start), no)
+    return Solve(iteration.unevaluated_state(*_method_and_evaluator(task, no), task.start), no)
 
 
 def advance(task: Task, solve: Solve) -> Solve:
@@ -150,14 +150,16 @@ def advance(task: Task, solve: Solve) -> Solve:
         return Solve(state, solve.is_second_try)
     has_stalled = (state.status == int(Status.STALLED)) & state.stopping.was_regular
     tries_again = has_stalled & ~solve.is_second_try
-    fresh = iteration.restarted(state, task.start, cautious_scale(task.start, state.current.norm))
+    fresh = iteration.restarted_state(
+        state, task.start, cautious_scale(task.start, state.current.norm)
+    )
     return Solve(select(tries_again, fresh, state), solve.is_second_try | tries_again)
 
 
 def solve_alone(task: Task) -> Ending:
     """This pass on a single task, which is all that a solve without the fallback gets."""
     method, evaluate = _method_and_evaluator(task, np.False_)
-    end = iteration.run(method, iteration.unevaluated(method, evaluate, task.start), evaluate)
+    end = iteration.run(method, iteration.unevaluated_state(method, evaluate, task.start), evaluate)
     return ending(task, Solve(end, np.False_))
 
 

@@ -21,10 +21,10 @@ from jaxlm.core.minimize import Minimum
 from jaxlm.linear import loops
 from jaxlm.numerics import Array
 from jaxlm.problems import dense
-from jaxlm.problems.batched import Batch, Part, for_each_fit
+from jaxlm.problems.batched import Batch, for_each_fit
 from jaxlm.problems.summary import finished, outcome_like, with_values
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import T, map_leaves
+from jaxlm.pytrees import map_leaves
 
 # Fits that an accelerator hands to the second pass at once.
 _SECOND_PASS_WIDTH = 1024
@@ -58,23 +58,18 @@ def _single(task: Task) -> Outcome:
 
 def _single_on_cpu(task: Task) -> Outcome:
     """A small solve is compiled as one function."""
-
-    def compiled_whole(function: Callable[[Part], T], argument: Part) -> T:
-        result: T = as_one_function(function, loops.FACTORIZATIONS, argument)
-        return result
-
     if not task.sensitivity:
-        return compiled_whole(_single, task)
+        return as_one_function(_single, loops.FACTORIZATIONS, task)
     # The Hessian may hold what no such function can, as the transpose of a gather does.
-    return compiled_whole(_single_report, (task, compiled_whole(_single_ending, task)))
+    ending = as_one_function(_single_ending, loops.FACTORIZATIONS, task)
+    return as_one_function(_single_report, loops.FACTORIZATIONS, (task, ending))
 
 
 def _single_without_library(task: Task) -> Outcome:
     """A library would make an accelerator wait for the host, for each small factorization."""
     if task.start.size > first_pass.MAX_PARAMETERS:
         return _single(task)
-    outcome: Outcome = with_loops(_single, loops.FACTORIZATIONS, task)
-    return outcome
+    return with_loops(_single, loops.FACTORIZATIONS, task)
 
 
 def _solve(

@@ -41,6 +41,8 @@ class Schedule:
     free_bytes: int | None = field(default=None, compare=False)
     # On an accelerator, a shorter chunk is no faster.
     min_chunk_length: int = field(default=1 << 10, compare=False)
+    # How much is read from disk at a time: large beside a file's chunks, and small beside memory.
+    range_bytes: int = field(default=1 << 25, compare=False)
     # If False, an eager batch in lanes returns what the first pass found.
     eager_second_pass: bool = field(default=True, compare=False)
     # Called before each chunk that is fed from the host, with its device if one was chosen.

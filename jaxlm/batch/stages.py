@@ -22,13 +22,13 @@ from jax.extend.core import jaxpr_as_fun
 from jaxlm.batch import first_pass
 from jaxlm.batch.first_pass import Ending, Solve
 from jaxlm.batch.schedule import current_schedule
-from jaxlm.codegen.scalars import apart, in_scalars, together
+from jaxlm.codegen.internals import trace_afresh
+from jaxlm.codegen.scalars import from_scalars, in_scalars, to_scalars
 from jaxlm.core.status import Status
 from jaxlm.numerics import Array
 from jaxlm.problems.batched import Batch, Part, for_each_fit, unzipped, zipped
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import T, map_leaves
-from jaxlm.tracing.program import trace_afresh
 
 Pooled = TypeVar("Pooled")
 
@@ -59,7 +59,7 @@ def in_stages(batch: Batch[Task]) -> Outcome:
 
 
 def _begin(task: Task) -> Solve:
-    return apart(first_pass.begin(first_pass.prepare(task)))
+    return to_scalars(first_pass.begin(first_pass.prepare(task)))
 
 
 def _traced_step(batch: Batch[Task]) -> Step:
@@ -82,7 +82,7 @@ def _endings(step: Step, batch: Batch[Task], solves: Solve | None, stages: int) 
         first = Batch.per_fit(for_each_fit(_begin, tasks) if given is None else given)
         run = partial(_run_stage, step, width, next_width)
         last = for_each_fit(run, tasks, first, axis_name=_FITS_AXIS)
-        ends = jax.vmap(lambda solve: first_pass.ending(batch.stacked, together(solve)))(last)
+        ends = jax.vmap(lambda solve: first_pass.ending(batch.stacked, from_scalars(solve)))(last)
         if not next_width:
             return ends, None
         is_running = _is_running(last)

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxlm.codegen.internals import about_to_run, as_unseen, compiler_options
-from jaxlm.codegen.internals import is_eager as is_eager
+from jaxlm.codegen.internals import as_unseen, claim_runtime, compiler_options, is_eager
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import T, map_leaves
 from jaxlm.tracing.settings import full_precision
@@ -40,7 +39,7 @@ def _look_up(
     function: Callable[..., object], arguments: Sequence[object], optimize: bool
 ) -> tuple[jax.stages.Wrapped, list[object]]:
     """The jitted function for these arguments, and the leaves to call it with."""
-    about_to_run()
+    claim_runtime()
     leaves, tree = jax.tree.flatten(arguments)
     types = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
     return _jitted(function, tree, types, is_eager(), optimize), as_unseen(leaves)

@@ -119,9 +119,13 @@ def call_as_one_function(
     return list(lax.optimization_barrier(call_apart(block, values))[:-1])
 
 
+# Within this context, arrays are computed at once, even while a function is being traced.
+outside_any_trace = jax.core.eval_context
+
+
 def is_eager() -> bool:
     """False under `jit`, `grad`, `vmap` and the like, even if no argument is being traced."""
-    with jax.core.eval_context():
+    with outside_any_trace():
         outside = core.get_opaque_trace_state()
     return bool(core.get_opaque_trace_state() == outside)
 
@@ -208,7 +212,7 @@ def _converts_to(array: object, conversion: object) -> bool:
 
 
 # A forked process inherits JAX's runtime without its threads, and hangs when it needs one.
-REMEDY = (
+FORK_REMEDY = (
     "JAX cannot run in a process that was forked after it had started, and would hang. Start the "
     "workers with multiprocessing.get_context('spawn'), or give all data to jaxlm.fit_batch, which "
     "uses every core"
@@ -221,11 +225,11 @@ def has_lost_threads() -> bool:
     return _has_lost_threads
 
 
-def about_to_run() -> None:
+def claim_runtime() -> None:
     """Call this before any use of JAX's runtime. It raises where that use would hang."""
     global _has_started
     if _has_lost_threads:
-        raise RuntimeError(f"{REMEDY}.")
+        raise RuntimeError(f"{FORK_REMEDY}.")
     _has_started = True
 
 

@@ -48,13 +48,13 @@ def _is_scalars(node: object) -> bool:
     return isinstance(node, Scalars)
 
 
-def apart(tree: T) -> T:
+def to_scalars(tree: T) -> T:
     """The tree with `Scalars` in place of its small arrays."""
     return map_leaves(_packed, tree)
 
 
-def together(tree: T) -> T:
-    """The inverse of `apart`."""
+def from_scalars(tree: T) -> T:
+    """The inverse of `to_scalars`."""
     joined: T = jax.tree.map(lambda node: _array(_unpacked(node)), tree, is_leaf=_is_scalars)
     return joined
 

@@ -47,7 +47,7 @@ _LEAST_GAIN_POWER = 0.45
 _Ending = Evaluation | Round
 
 
-class Probed(Protocol):
+class ProbedRows(Protocol):
     """A residual that the checks can evaluate: `Rows`, a long one in blocks, or a graph's."""
 
     def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]: ...
@@ -60,7 +60,7 @@ class _Probing(NamedTuple):
 
 
 def checked_status(
-    rows: Probed,
+    rows: ProbedRows,
     box: Box | None,
     origin: Point,
     at: _Ending,
@@ -117,7 +117,7 @@ def checked_status(
 
 
 def is_lower_after(
-    rows: Probed, box: Box | None, at: Evaluation, step: Array, tolerance: float
+    rows: ProbedRows, box: Box | None, at: Evaluation, step: Array, tolerance: float
 ) -> Flag:
     """Whether the step gains more than rounding, or the tolerance of the test, accounts for."""
     steps = np.array([[0], [1]], step.dtype) * step[None]

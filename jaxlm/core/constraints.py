@@ -17,7 +17,7 @@ import numpy as np
 from jaxlm.control import while_loop
 from jaxlm.core import history
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repaired
+from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, State
@@ -69,7 +69,7 @@ class Constraints:
         return self.is_equality | (multipliers > 0)
 
     def linearize(self, x: Point, box: Box | None) -> tuple[Array, Array]:
-        return repaired(self.rows, box, x)
+        return linearize_and_repair(self.rows, box, x)
 
 
 class Penalty(NamedTuple):
@@ -279,6 +279,6 @@ def _allowed_violation(reached: Evaluation, at: _Linearized, tolerance: float) -
     """The violation that comes of moving each parameter within its tolerance."""
     size, norms = reached.x.magnitude(), reached.column_norms
     # A parameter whose answer is zero can only come close to it in its effect.
-    is_zero = (norms > 0) & (norms * size <= reached.column_limits(tolerance))
+    is_zero = (norms > 0) & (norms * size <= reached.column_tolerances(tolerance))
     slack = where(is_zero, 2 * size, (tolerance + 4 * epsilon(size)) * size)
     return dot(absolute(at.gradients), slack) + 4 * at.rounding

@@ -26,7 +26,9 @@ from jaxlm.numerics import (
 _EXTREME_POWER = 0.4
 
 
-def slope(changes: Sequence[Array] | Array, offsets: Sequence[Array] | Array) -> Array:
+def difference_quotient(
+    changes: Sequence[Array] | Array, offsets: Sequence[Array] | Array
+) -> Array:
     """The derivative, from a function's changes over one or two offsets."""
     near = changes[0] / offsets[0]
     if len(offsets) == 1:
@@ -35,7 +37,7 @@ def slope(changes: Sequence[Array] | Array, offsets: Sequence[Array] | Array) ->
     return near + (near - far) * where(gap == 0, 0, offsets[0] / safe_divisor(gap))
 
 
-def repair(
+def repair_jacobian(
     function: Callable[[Point], Array], x: Point, value: Array, jacobian: Array, box: Box | None
 ) -> Array:
     """Mend `jacobian`, the derivative of `function`, whose value at `x` is `value`.
@@ -58,7 +60,7 @@ def repair(
         # Upward first; downward if the function is not defined there, or a bound is in the way.
         length = epsilon(value) ** (1 / 3) * safe_divisor(x.magnitude())
         step = where(column, where(tries_left == 2, length, -length), 0)
-        slopes = slope(*for_each_row(change, xp.stack([step / 2, step])))
+        slopes = difference_quotient(*for_each_row(change, xp.stack([step / 2, step])))
         columns = where(column[:, None] & ~xp.isfinite(columns), slopes[None], columns)
         return columns, where(is_broken(columns), tries_left - column, 0)
 
@@ -72,7 +74,7 @@ def repair(
     return while_loop(lambda state: (state[1] > 0).any(), mend_one, (columns, tries))[0].T
 
 
-def repaired(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
+def linearize_and_repair(rows: Rows, box: Box | None, x: Point) -> tuple[Array, Array]:
     """The residual and its Jacobian, with non-finite entries replaced by differences."""
     residual, jacobian = rows.linearize(x)
-    return residual, repair(rows.residual, x, residual, jacobian, box)
+    return residual, repair_jacobian(rows.residual, x, residual, jacobian, box)

@@ -103,11 +103,11 @@ class Evaluation:
     def rescaled(self, wanted: Array) -> "Evaluation":
         return replace(self, scale=namespace(wanted).maximum(wanted, self.column_norms))
 
-    def projections(self, lengths: Array) -> Array:
+    def column_projections(self, lengths: Array) -> Array:
         """The part of the residual along each free column, if the columns had these lengths."""
         return where(self.free, absolute(self.gradient) / safe_divisor(lengths), 0) * self.norm
 
-    def column_limits(self, tolerance: Array | float, margin: float = 1) -> Array:
+    def column_tolerances(self, tolerance: Array | float, margin: float = 1) -> Array:
         """For each parameter, the largest effect on the residual that counts as none."""
         _, influence, rounding, column_influence, column_rounding = self.norms
         influence = influence if column_influence is None else column_influence
@@ -134,7 +134,7 @@ class Evaluation:
         if self.norms.column_rounding is None or is_known_true(~is_small):
             return step
         limits = ROUNDING_MARGIN * self.norms.column_rounding
-        unsettled = self.projections(self.column_norms) > limits
+        unsettled = self.column_projections(self.column_norms) > limits
         is_chasing = ~unsettled & (absolute(step) * self.column_norms <= limits)
         return where(is_small & unsettled.any() & is_chasing, 0, step)
 

@@ -40,7 +40,7 @@ def begin(start: Evaluation, length: int) -> History:
     )
 
 
-def place_of(history: History, iterations: Array) -> Array:
+def entry_index(history: History, iterations: Array) -> Array:
     """The index of a step's entry. Once a history is full, its last entry holds the latest step."""
     return namespace(iterations).minimum(iterations, len(history.cost) - 1)
 
@@ -55,5 +55,5 @@ def record(
     accepted: Array,
 ) -> History:
     entry = current.cost, current.relative_offset, damping, gain_ratio, norm(step), accepted
-    pairs, place = zip(vars(history).values(), entry, strict=True), place_of(history, iterations)
+    pairs, place = zip(vars(history).values(), entry, strict=True), entry_index(history, iterations)
     return History(*(with_entry(trace, place, value) for trace, value in pairs))

@@ -225,12 +225,12 @@ def begin(
 ) -> State[Evaluation]:
     """The first state. `refusal` is the status of the inputs, which may end the solve unstarted."""
     if not on_host(x.coordinates):
-        return unevaluated(method, evaluate, x)._replace(status=jnp.int32(refusal))
-    state = evaluated(method, evaluate, x, refusal)
+        return unevaluated_state(method, evaluate, x)._replace(status=jnp.int32(refusal))
+    state = evaluated_state(method, evaluate, x, refusal)
     return state._replace(iterations=state.iterations - 1) if refusal else state
 
 
-def evaluated(
+def evaluated_state(
     method: Method[Evaluation], evaluate: Evaluate, x: Point, refusal: Array
 ) -> State[Evaluation]:
     at = evaluate(x, None)
@@ -242,12 +242,14 @@ def evaluated(
     return state._replace(status=first_status((is_refused, refusal), otherwise=state.status))
 
 
-def unevaluated(method: Method[Evaluation], evaluate: Evaluate, x: Point) -> State[Evaluation]:
+def unevaluated_state(
+    method: Method[Evaluation], evaluate: Evaluate, x: Point
+) -> State[Evaluation]:
     """A state whose first step only evaluates `x`."""
     if on_host(x.coordinates):
         return State(cast(Evaluation, _Unevaluated(x)), None, None, first_status(), int32(-1), None)
-    shapes = jax.eval_shape(lambda: evaluated(method, evaluate, x, first_status()))
-    return restarted(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), x)
+    shapes = jax.eval_shape(lambda: evaluated_state(method, evaluate, x, first_status()))
+    return restarted_state(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), x)
 
 
 class _Unevaluated(NamedTuple):
@@ -257,7 +259,7 @@ class _Unevaluated(NamedTuple):
     held: None = None
 
 
-def restarted(
+def restarted_state(
     state: State[Evaluation], x: Point, scale: Array | None = None, held: Array | None = None
 ) -> State[Evaluation]:
     """A state whose next step only evaluates `x`, and forgets the solve so far.

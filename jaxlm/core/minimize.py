@@ -15,7 +15,7 @@ import numpy as np
 from jaxlm.control import cond
 from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import Probed, checked_status, is_lower_after
+from jaxlm.core.checks import ProbedRows, checked_status, is_lower_after
 from jaxlm.core.constraints import Constraints, Penalized, Round, solve_in_rounds
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
@@ -52,7 +52,9 @@ class Problem(ABC):
 
     start: Point  # within the bounds
     box: Box | None  # the bounds
-    rows: Probed  # the residual; under constraints it must be a `Rows`, which each round extends
+    rows: (
+        ProbedRows  # the residual; under constraints it must be a `Rows`, which each round extends
+    )
     constraints: Constraints | None = None
     max_iterations: int  # for all rounds together
     fallback: bool = True  # whether to handle rare trouble, which otherwise ends as NEEDS_FALLBACK
@@ -75,11 +77,11 @@ class Problem(ABC):
         return 0.0
 
     @abstractmethod
-    def method(self, rows: Probed) -> Method[Evaluation]:
+    def method(self, rows: ProbedRows) -> Method[Evaluation]:
         """The policies. `rows` are the problem's own, or those of a round of constraints."""
 
     @abstractmethod
-    def evaluator(self, rows: Probed) -> Evaluate:
+    def evaluator(self, rows: ProbedRows) -> Evaluate:
         """The function that linearizes `rows`: the problem's own, or those of a round."""
 
     def input_status(self) -> Array:
@@ -101,19 +103,19 @@ class Problem(ABC):
         """The ‖P r‖ that the stopping policy went by."""
         return state.current.offset
 
-    def rows_around(self, rows: Probed, x: Point) -> Probed:
+    def rows_around(self, rows: ProbedRows, x: Point) -> ProbedRows:
         """The rows that the checks evaluate, at points that may be far from `x`."""
         return rows
 
-    def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
+    def is_minimum_along(self, rows: ProbedRows, x: Point, direction: Array) -> bool:
         """Whether zero columns along `direction` mean a minimum, as they may with differences."""
         return False
 
-    def accurate_step(self, rows: Probed) -> Callable[[Evaluation], Array] | None:
+    def accurate_step(self, rows: ProbedRows) -> Callable[[Evaluation], Array] | None:
         """The undamped step from J itself, if the linear model may be blind to a part of it."""
         return None
 
-    def improved(self, end: Minimum) -> Self | None:
+    def next_attempt(self, end: Minimum) -> Self | None:
         """On the host, the problem to solve next, if noise or a rough J caused this ending."""
         return None
 
@@ -124,12 +126,12 @@ def minimize(problem: Problem) -> Minimum:
             end = _without_constraints(problem)
         else:
             end = _in_rounds(problem, problem.constraints)
-        if (improved := problem.improved(end)) is None:
+        if (improved := problem.next_attempt(end)) is None:
             return end
         problem = improved
 
 
-def _loop(problem: Problem, rows: Probed, pause: Pause[Evaluation]) -> Loop:
+def _loop(problem: Problem, rows: ProbedRows, pause: Pause[Evaluation]) -> Loop:
     may_hold = inspects_ending(problem.start.size, problem.fallback)
     return Loop(
         method=problem.method(rows),
@@ -168,7 +170,7 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
 
     def one_round(rows: Penalized, last: Round) -> State[Evaluation]:
         loop = _loop(problem, rows, rows.is_near_enough)
-        state = iteration.unevaluated(loop.method, loop.evaluate, last.x)
+        state = iteration.unevaluated_state(loop.method, loop.evaluate, last.x)
         end = loop.run(state, Tally(first_status(), last.iterations, last.history))
         return _unless_blind(problem, rows, end)
 
@@ -196,7 +198,7 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
     )
 
 
-def _unless_blind(problem: Problem, rows: Probed, end: State[Evaluation]) -> State[Evaluation]:
+def _unless_blind(problem: Problem, rows: ProbedRows, end: State[Evaluation]) -> State[Evaluation]:
     """Turn a success into STALLED if a more accurate step still lowers the cost."""
     step_from, at = problem.accurate_step(rows), end.current
     if step_from is None:
@@ -211,7 +213,9 @@ def _unless_blind(problem: Problem, rows: Probed, end: State[Evaluation]) -> Sta
     return end._replace(status=first_status((is_blind, Status.STALLED), otherwise=end.status))
 
 
-def _final_status(problem: Problem, rows: Probed, at: Evaluation | Round, status: Array) -> Array:
+def _final_status(
+    problem: Problem, rows: ProbedRows, at: Evaluation | Round, status: Array
+) -> Array:
     rows, box = problem.rows_around(rows, at.x), problem.box_around(at.x)
     is_minimum_along = partial(problem.is_minimum_along, rows, at.x)
     status = checked_status(rows, box, problem.origin, at, status, is_minimum_along)

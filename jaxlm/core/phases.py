@@ -206,7 +206,7 @@ class Loop:
 
         stays = turn.is_in(Phase.RESUME) | turn.is_in(Phase.HOLD)
         x = cond(stays, lambda: seen.lowest, lambda: cond(is_far | is_mirror, afar, beside))
-        return iteration.restarted(turn.state, x, held=held & turn.is_in(Phase.HOLD))
+        return iteration.restarted_state(turn.state, x, held=held & turn.is_in(Phase.HOLD))
 
     def _after_steps(self, turn: _Turn) -> _Turn:
         state, at = turn.state, turn.state.current

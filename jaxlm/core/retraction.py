@@ -9,7 +9,7 @@ from jaxlm.pytrees import pytree, static
 
 
 @pytree
-class Feasible:
+class FeasibleRetraction:
     """A step that leaves the `box` is solved again `rounds` times, or by default until it fits."""
 
     box: Box | None = None

@@ -59,7 +59,9 @@ def _is_optimal(at: Evaluation, tolerance: Array | float, before: Evaluation | N
     is_near = at.offset <= limit
     if is_known_true(~is_near):
         return is_near
-    return is_near & (at.projections(at.column_norms) <= at.column_limits(tolerance)).all()
+    return (
+        is_near & (at.column_projections(at.column_norms) <= at.column_tolerances(tolerance)).all()
+    )
 
 
 def _success_status(at: Evaluation) -> Array:
@@ -177,10 +179,12 @@ class UntilOptimalOrStalled(_OptimalityTest):
 
     def _measures(self, at: Evaluation) -> Array:
         """The offset, the scaled gradient, and the worst ratio of a projection to its limit."""
-        excess = at.projections(at.column_norms) / safe_divisor(at.column_limits(self.tolerance))
+        excess = at.column_projections(at.column_norms) / safe_divisor(
+            at.column_tolerances(self.tolerance)
+        )
         # Measures that are already negligible could go on falling for ever.
         floor = epsilon(at.norm) * at.norms.influence
-        gradient = norm_near(at.projections(at.scale), at.norm)
+        gradient = norm_near(at.column_projections(at.scale), at.norm)
         sizes = [where(a < floor, floor, a) for a in (at.offset, gradient)]
         return namespace(excess).array([*sizes, excess.max()])
 
@@ -207,15 +211,15 @@ class UntilOptimalOrStalled(_OptimalityTest):
     def _is_stationary(self, at: Evaluation, bracketed: Array) -> Array:
         # A cost that is flat to rounding level leaves angles of about √ε.
         angle = max(self.tolerance, ROUNDING_MARGIN * epsilon(at.norm) ** 0.5)
-        projections = at.projections(at.column_norms)
+        projections = at.column_projections(at.column_norms)
         # Nearly parallel columns all make small angles with r far from the optimum too.
-        tight = at.column_limits(ROUNDING_MARGIN * self.tolerance, ROUNDING_MARGIN)
+        tight = at.column_tolerances(ROUNDING_MARGIN * self.tolerance, ROUNDING_MARGIN)
         if at.x.size <= MAX_INSPECTED_SIZE:
             return (at.offset <= angle * at.norms.influence) | (projections <= tight).all()
         # At the minimum of (x² + 1)² the column itself vanishes. Unlike on a plateau, where it
         # vanishes too, the gradient changes sign close by. Fewer parameters get the surer test of
         # `core.curvature`.
-        loose = at.column_limits(angle, ROUNDING_MARGIN)
-        vanished = bracketed & (projections > loose) & (at.projections(at.scale) <= loose)
+        loose = at.column_tolerances(angle, ROUNDING_MARGIN)
+        vanished = bracketed & (projections > loose) & (at.column_projections(at.scale) <= loose)
         orthogonal = projections <= where(vanished.any(), loose, tight)
         return (at.offset <= angle * at.norms.influence) | (orthogonal | vanished).all()

@@ -12,20 +12,19 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlm.batch.chunks import Tick, bytes_per_fit, progress_bar
-from jaxlm.codegen.cache import is_eager
+from jaxlm.batch.schedule import current_schedule
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.arrays import Stored, checked_count
 from jaxlm.inputs.constraints import Constraint
-from jaxlm.inputs.fit import FitProblem, Noise
+from jaxlm.inputs.data import Noise
+from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.pytrees import PyTree, map_leaves
-
-# The data that are in memory at a time: large beside a file's own chunks, and small beside memory.
-_RANGE_BYTES = 1 << 25
 
 
 def fit_batch(
@@ -146,7 +145,7 @@ def _solve_in_chunks(
 
 
 def _range_length(problem: FitProblem) -> int:
-    return max(_RANGE_BYTES // max(bytes_per_fit(problem.tasks), 1), 1)
+    return max(current_schedule().range_bytes // max(bytes_per_fit(problem.tasks), 1), 1)
 
 
 def _solve_ranges(problem: FitProblem, first: int, batch: tuple[int, ...], tick: Tick) -> FitResult:

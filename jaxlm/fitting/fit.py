@@ -11,9 +11,9 @@ from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result, lone_result
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.constraints import Constraint
-from jaxlm.inputs.fit import Noise
+from jaxlm.inputs.data import Noise
 from jaxlm.inputs.problem import Settings
-from jaxlm.inputs.starts import centre_of
+from jaxlm.inputs.starts import centre_of_bounds
 from jaxlm.losses import Loss
 from jaxlm.models.model import Model
 from jaxlm.pytrees import PyTree
@@ -98,7 +98,7 @@ def fit_multistart(
     [1. 7. 1.]
     """
     if p0 is None and not isinstance(model, Model):
-        p0 = centre_of(bounds, fixed, "p0")
+        p0 = centre_of_bounds(bounds, fixed, "p0")
     settings = Settings(bounds, fixed, constraints, loss, options)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(model, x, y, p0, errors, settings, tied) as problem:

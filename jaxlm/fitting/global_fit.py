@@ -21,7 +21,8 @@ from jaxlm.fitting.result import (
 )
 from jaxlm.fitting.ties import Tied, coordinates_of
 from jaxlm.inputs.arrays import Stored
-from jaxlm.inputs.fit import FitProblem, Noise
+from jaxlm.inputs.data import Noise
+from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array, namespace
@@ -118,7 +119,7 @@ def fit_global(
     >>> print(res.params["a"].round(9), res.params["b"].round(9), res.dof)
     [1. 5.] 2.0 5
     """
-    y, sigma = (np.asarray(a) if Stored.suits(a) else a for a in (y, sigma))
+    y, sigma = (np.asarray(a) if Stored.is_on_disk(a) else a for a in (y, sigma))
     settings = Settings(bounds, fixed, (), loss, options)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(
@@ -188,4 +189,4 @@ def _global_result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]
         "_labels": None,
         "_tied": tuple(i for i, place in enumerate(order) if place in sets._tied),
     }
-    return problem.precision.in_kind(GlobalResult(**fields, _shared=names))
+    return problem.precision.to_jax_if_expected(GlobalResult(**fields, _shared=names))

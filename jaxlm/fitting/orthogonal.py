@@ -7,14 +7,14 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxlm.codegen.cache import is_eager
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete, is_number_list
-from jaxlm.inputs.data import Units, sigma_in, with_columns
-from jaxlm.inputs.fit import FitProblem, by_fit
+from jaxlm.inputs.data import Units, read_sigma, tables_as_dicts
+from jaxlm.inputs.fit import FitProblem, as_flat_batch
 from jaxlm.inputs.layout import as_batch
 from jaxlm.inputs.model import TracedModel
-from jaxlm.inputs.untraced import first_of, sampled, untraced
+from jaxlm.inputs.untraced import row_of_fit, untraced, values_on_host
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon, namespace
 from jaxlm.problems.batched import Batch, assemble, listed
@@ -42,7 +42,7 @@ class _ErrorsInX:
     def shifts(self, points: Batch[Points], outcome: Outcome) -> list[Array]:
         batch = outcome.status.shape
         objectives = assemble(Objective, self.shift_function, points)
-        found = values_at(objectives, by_fit(outcome.x, batch))
+        found = values_at(objectives, as_flat_batch(outcome.x, batch))
         pairs = zip(found, points.one_fit().x, strict=True)
         return [namespace(outcome.cost).asarray(a).reshape(batch + x.shape) for a, x in pairs]
 
@@ -63,7 +63,7 @@ def with_errors_in_x(problem: FitProblem, found: TracedModel, sigma_x: PyTree) -
     points = assemble(_points_of, objectives, deviations)
     _check_deviations(points)
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), points.one_fit())
-    first = points.select(partial(first_of, batch_ndim=1))
+    first = points.select(partial(row_of_fit, batch_ndim=1))
     examples, samples = (layout.examples(precision), types), (layout.parts, first)
     _check_pointwise(function, examples[0], layout.parts, first)
 
@@ -106,7 +106,7 @@ def _deviations(
     paths = {i: path for path, i in jax.tree.leaves_with_path(tree) if type(i) is int}
     deviations: list[Batch[Array] | None] = []
     for i, x in enumerate(found.x):
-        given, name = with_columns(sigma_x), f"x{jax.tree_util.keystr(paths[i])}"
+        given, name = tables_as_dicts(sigma_x), f"x{jax.tree_util.keystr(paths[i])}"
         for step in paths[i]:
             if isinstance(given, Mapping):
                 given = given.get(getattr(step, "key", None))
@@ -125,7 +125,7 @@ def _deviations(
                 f"sigma_x needs x to have a value for each point, but its shape {own} does not "
                 f"end in {found.shape}. Put several predictors along the first axis."
             )
-        sigma = precision.cast(sigma_in(x_units.get(name), given, "sigma_x"))
+        sigma = precision.cast(read_sigma(x_units.get(name), given, "sigma_x"))
         whole = (batch or ()) + own
         # As for sigma, a shape that fits the points is read as theirs.
         if not broadcasts(sigma.shape, whole) and sigma.shape in (batch, own[:spare]):
@@ -158,7 +158,7 @@ def _check_deviations(points: Batch[Points]) -> None:
 
 
 def _check_pointwise(
-    function: Traced, types: list[jax.ShapeDtypeStruct], parts: list[Array], points: Points
+    function: Traced, types: list[object], parts: list[Array], points: Points
 ) -> None:
     """Moving some points must leave the values at the others as they are."""
     count = points.y.shape[-1]
@@ -172,8 +172,8 @@ def _check_pointwise(
         nudged: Array = rows + is_moved * np.ptp(rows, axis=1, keepdims=True) / 1000
         return nudged.astype(x.dtype).reshape(x.shape)
 
-    before = sampled(function, parts, points.x)
-    after = sampled(function, parts, list(map(moved, points.x, points.sigma_x)))
+    before = values_on_host(function, parts, points.x)
+    after = values_on_host(function, parts, list(map(moved, points.x, points.sigma_x)))
     if before is None or after is None:
         return
     changes = np.nan_to_num(np.abs(np.ravel(after) - np.ravel(before)))

@@ -20,11 +20,12 @@ from jaxlm.core.bounds import Box
 from jaxlm.fitting.orthogonal import with_errors_in_x
 from jaxlm.fitting.ties import Tied, Ties, coordinates_of, with_ties
 from jaxlm.inputs.arrays import is_concrete
-from jaxlm.inputs.fit import FitProblem, Noise, plain_fit, read_data, read_model_on, warn_of_units
+from jaxlm.inputs.data import Noise
+from jaxlm.inputs.fit import FitProblem, plain_fit, read_data, read_model_on, warn_of_units
 from jaxlm.inputs.functions import require_callable
-from jaxlm.inputs.labels import in_order, labels_of
+from jaxlm.inputs.labels import labels_of, ordered_by_names
 from jaxlm.inputs.layout import Layout
-from jaxlm.inputs.model import starts_of
+from jaxlm.inputs.model import read_p0
 from jaxlm.inputs.problem import Settings
 from jaxlm.manifolds.point import Point
 from jaxlm.models.guess.scaling import Evidence
@@ -59,10 +60,10 @@ def fit_problem(
     ties, call = None, model
     if tied is not None and tied != {}:
         ties = Ties(tied, model, names_with_range(model, Range.EVEN))
-        p0 = in_order(p0, [k for k in ties.positional if k in (labels_of(p0) or ())], "p0")
+        p0 = ordered_by_names(p0, [k for k in ties.positional if k in (labels_of(p0) or ())], "p0")
         (p0, settings), call = ties.with_stand_ins(p0, settings), ties.around(model)
         guessed = guessed if set(guessed) - set(tied) else []
-    p0 = starts_of(model, p0, in_batch)
+    p0 = read_p0(model, p0, in_batch)
     found, precision = read_model_on(data, call, p0, bool(guessed), is_ready_made(model))
     warn_of_units(data, model, found, settings)
 
@@ -99,7 +100,7 @@ def _refuse_fixed_placeholders(problem: FitProblem, names: list[str]) -> None:
     if box is None or not is_concrete(box):
         return
     lower, upper, start = (np.atleast_2d(a) for a in (box.lower, box.upper, start))
-    held = problem.layout.like(((lower == upper) & (lower == start)).any(0))
+    held = problem.layout.tangent_tree(((lower == upper) & (lower == start)).any(0))
     if unknown := [name for name in names if held[name].any()]:
         raise ValueError(f"{unknown[0]!r} is fixed, but p0 does not say at what. Give its value.")
 
@@ -120,7 +121,7 @@ def _guessed(
     sigma = getattr(data, "sigma", None)
     if isinstance(data, Correlated):
         sigma = data.covariance.diagonal(0, -2, -1) ** 0.5
-    own, tied = layout.like(start), () if ties is None else ties.functions
+    own, tied = layout.tangent_tree(start), () if ties is None else ties.functions
     evidence = Evidence(
         x=problem.x_of(x),
         y=data.y.reshape(-1, *shape),
@@ -154,7 +155,7 @@ def _shared_if_alike(rows: Array) -> Array:
 def _finite_bounds(box: Box | None, layout: Layout) -> dict[str, tuple[Array, Array]]:
     if box is None:
         return {}
-    lower, upper = layout.like(box.lower), layout.like(box.upper)
+    lower, upper = layout.tangent_tree(box.lower), layout.tangent_tree(box.upper)
     ends = {name: (_shared_if_alike(lower[name]), _shared_if_alike(upper[name])) for name in lower}
     return {
         name: pair

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlm.codegen.cache import is_eager
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.status import Status
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.inputs.fit import FitProblem
@@ -22,24 +22,24 @@ from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.results import faults, goodness
 from jaxlm.results.goodness import Likelihood
 from jaxlm.results.report import (
-    MOST_ROWS,
+    MAX_ROWS,
     Entry,
     Report,
     Table,
     batch_report,
+    derivative_rows,
     entries_of,
-    flags_for,
-    how_derived,
+    format_number,
+    format_with_error,
     in_tangent_shape,
-    number,
-    with_error,
+    mask_of_names,
 )
 from jaxlm.results.result import AnyArray, Result
 from jaxlm.uncertainty import bands
 from jaxlm.uncertainty.bootstrap import Bootstrap, bootstrap
 from jaxlm.uncertainty.derived import Estimate, Interval, derive
 from jaxlm.uncertainty.profile import profile_intervals
-from jaxlm.uncertainty.source import Source
+from jaxlm.uncertainty.source import RememberedFit
 
 Level = ArrayLike | Sequence[float]
 # For each part of a model: its label, its class's name, and the part if it is ready-made. The
@@ -121,12 +121,12 @@ class FitResult(Result):
     @property
     def aic(self) -> AnyArray:
         """Akaike's criterion, to compare models on the same data and noise. NaN with a loss."""
-        return goodness.criterion(self, bayesian=False)
+        return goodness.information_criterion(self, bayesian=False)
 
     @property
     def bic(self) -> AnyArray:
         """The Bayesian criterion, like `aic`."""
-        return goodness.criterion(self, bayesian=True)
+        return goodness.information_criterion(self, bayesian=True)
 
     @property
     def derived(self) -> Estimate:
@@ -166,7 +166,7 @@ class FitResult(Result):
         and leaves it out.
         """
         source = self._recall("profile_intervals")
-        return profile_intervals(source, level, flags_for(names, self.names))
+        return profile_intervals(source, level, mask_of_names(names, self.names))
 
     def bootstrap(
         self,
@@ -186,7 +186,7 @@ class FitResult(Result):
         """
         return bootstrap(self._recall("bootstrap"), key, samples, method)
 
-    def _recall(self, purpose: str) -> Source:
+    def _recall(self, purpose: str) -> RememberedFit:
         """The model, the data and the settings, which the method named `purpose` needs."""
         if "_source" not in vars(self) or not is_eager():
             raise ValueError(
@@ -195,7 +195,7 @@ class FitResult(Result):
                 "pickled or mapped over. Call jaxlm.fit again on that data set, starting from its "
                 "params."
             )
-        source: Source = vars(self)["_source"]
+        source: RememberedFit = vars(self)["_source"]
         source.require_same_model()
         return source
 
@@ -237,14 +237,14 @@ class FitResult(Result):
 
 def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
     outcome = problem.with_positive_widths(outcome)
-    fault = faults.fault(problem, outcome, "data point") + _advice_on_x(problem, outcome)
+    fault = faults.diagnosis(problem, outcome, "data point") + _advice_on_x(problem, outcome)
     labels, tied = problem.layout.labels, problem.tied
     given = labels or list(problem.layout.build(problem.layout.parts))
     parameters = parameters_after_x(problem.model)
     shifts, outcome = problem.x_shift(outcome), problem.with_tied_values(outcome)
     result = FitResult(
         params=problem.layout.build(outcome.x.parts()),
-        stderr=problem.layout.like(outcome.stderr),
+        stderr=problem.layout.tangent_tree(outcome.stderr),
         covariance=outcome.covariance,
         dof=outcome.dof,
         x_shift=shifts and jax.tree.map(_only_arrays, problem.x_of(shifts)),
@@ -259,7 +259,7 @@ def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
         _left_out=tuple(k for k in numeric_defaults(problem.model, parameters) if k not in given),
         **problem.common_fields(outcome),
     )
-    return problem.precision.in_kind(result)._with_fault(fault)
+    return problem.precision.to_jax_if_expected(result)._with_fault(fault)
 
 
 def _advice_on_x(problem: FitProblem, outcome: Outcome) -> str:
@@ -286,7 +286,7 @@ def lone_result(x: PyTree, problem: FitProblem, outcome: Outcome) -> FitResult:
     result = fit_result(problem, outcome)
     if is_eager():
         # Not a field, so that a result has one structure, and carries no data into or out of `jit`.
-        vars(result)["_source"] = Source.of(x, problem, outcome)
+        vars(result)["_source"] = RememberedFit.of(x, problem, outcome)
     return result
 
 
@@ -321,7 +321,7 @@ def _rows_to_show(result: FitResult, entries: list[Entry]) -> list[int]:
         return known.get(name, len(known)), pieces
 
     names = list(groups) if result._labels else sorted(groups, key=rank)
-    return [i for name in names for i in groups[name][:MOST_ROWS]][:_MOST_PARAMETERS]
+    return [i for name in names for i in groups[name][:MAX_ROWS]][:_MOST_PARAMETERS]
 
 
 def parameter_table(result: FitResult, values: list[Entry], errors: list[Entry]) -> Table:
@@ -334,7 +334,7 @@ def parameter_table(result: FitResult, values: list[Entry], errors: list[Entry])
     for i, ((name, value), (_, error)) in enumerate(zip(values, errors, strict=True)):
         is_tied = i in result._tied
         side, held = sides[i], fixed[i] and not is_tied
-        shown, spread = with_error(float(value), float(error))
+        shown, spread = format_with_error(float(value), float(error))
         # A manifold element has an error for each tangent coordinate, and no value.
         is_tangent = np.isnan(value) and bool(result.success)
         note = "tied" if is_tied else _note(bool(held), side, error, is_tangent)
@@ -360,13 +360,13 @@ def _element_tables(params: PyTree) -> list[Table]:
     rows = [
         (
             jax.tree_util.keystr(path, simple=True, separator="."),
-            " ".join(number(value) for _, value in list(entries_of(leaf, 0))[:MOST_ROWS]),
+            " ".join(format_number(value) for _, value in list(entries_of(leaf, 0))[:MAX_ROWS]),
         )
         for path, leaf in leaves
         if is_element(leaf)
     ]
-    omitted = max(len(rows) - MOST_ROWS, 0)
-    return [Table(("element", "values"), rows[:MOST_ROWS], "<<", omitted)] if rows else []
+    omitted = max(len(rows) - MAX_ROWS, 0)
+    return [Table(("element", "values"), rows[:MAX_ROWS], "<<", omitted)] if rows else []
 
 
 def statistics_table(result: FitResult) -> Table:
@@ -374,8 +374,8 @@ def statistics_table(result: FitResult) -> Table:
     rows = [("data points", f"{int(result._context.points):,}")]
     if result.success:
         rows.append(("degrees of freedom", f"{int(result.dof):,}"))
-    rows += [("iterations", str(result.iterations)), ("cost", number(result.cost))]
-    rows += how_derived(result)
+    rows += [("iterations", str(result.iterations)), ("cost", format_number(result.cost))]
+    rows += derivative_rows(result)
     is_counts = result._context.likelihood == int(Likelihood.POISSON)
     reduced = "reduced deviance" if is_counts else "reduced chi-squared"
     measures = [
@@ -413,7 +413,7 @@ def _component_tables(
     rows = []
     for label, kind, shape in parts:
         names = [] if shape is None else list(map(shape._prefixed, shape._derived_names))
-        cells = [(k, *with_error(float(values[k]), float(errors[k]))) for k in names]
+        cells = [(k, *format_with_error(float(values[k]), float(errors[k]))) for k in names]
         first, *rest = cells or [("", "", "")]
         rows += [(label, kind, *first), *(("", "", *row) for row in rest)]
     header = ("component", "model", *(("derived", "value", "error") if values else ("", "", "")))

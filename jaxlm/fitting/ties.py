@@ -13,14 +13,14 @@ import numpy as np
 
 from jaxlm.core.bounds import Box
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
-from jaxlm.inputs.bounds import per_coordinate
+from jaxlm.inputs.bounds import is_pair, per_coordinate
 from jaxlm.inputs.constraints import Constraint, Equality, Inequality
-from jaxlm.inputs.fit import FitProblem, by_fit
+from jaxlm.inputs.fit import FitProblem, as_flat_batch
 from jaxlm.inputs.functions import count_rows, objective_of, require_callable, returned_array
 from jaxlm.inputs.layout import Layout
 from jaxlm.inputs.model import positional_names, signature_of
 from jaxlm.inputs.problem import Settings
-from jaxlm.inputs.untraced import any_function
+from jaxlm.inputs.untraced import traced_or_plain
 from jaxlm.manifolds.point import Point
 from jaxlm.models.model import parameters_after_x
 from jaxlm.numerics import Array, HostArray, absolute, as_real, dot, namespace, where
@@ -28,10 +28,9 @@ from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.proxy import unwrapped
-from jaxlm.uncertainty.derived import at_each, errors_of
+from jaxlm.uncertainty.derived import measure_each_fit, propagated_errors
 
 Tied = Mapping[str, Callable[[Mapping[str, Any]], Any]]
-Bounds = tuple[PyTree, PyTree] | None
 
 _STAND_IN = 1.0  # any finite value would do
 
@@ -153,7 +152,7 @@ class Ties:
             settings = replace(settings, bounds=bounds, fixed=with_fillers(settings.fixed, False))
         return p0, settings
 
-    def _constraints(self, given: Constraint | Iterable[object] | None) -> Iterator[object]:
+    def _constraints(self, given: Constraint | Iterable[Constraint] | None) -> Iterator[Constraint]:
         def seeing_ties(function: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
             def call(params: PyTree) -> T:
                 every = self.by_name(params)
@@ -170,7 +169,7 @@ class Ties:
             else:
                 yield item
 
-    def held(self, box: Box, flags: HostArray, bounds: Bounds, layout: Layout) -> Box:
+    def held(self, box: Box, flags: HostArray, bounds: object, layout: Layout) -> Box:
         """The box with the stand-ins fixed. One bound for all parameters skips the tied ones."""
 
         def hold(side: Array, given: object) -> Array:
@@ -183,7 +182,7 @@ class Ties:
                     )
             return where(flags.reshape((1,) * (side.ndim - 1) + (-1,)), _STAND_IN, side)
 
-        lower, upper = (0, 0) if bounds is None else bounds
+        lower, upper = bounds if is_pair(bounds) else (0, 0)
         return Box(hold(box.lower, lower), hold(box.upper, upper))
 
     def objective(self, layout: Layout, precision: Precision) -> Objective:
@@ -203,13 +202,13 @@ class Ties:
                 pieces.append(as_real((value + 0j if own.dtype.kind == "c" else value).ravel()))
             return namespace(pieces).concatenate(pieces)
 
-        function = any_function(
+        function = traced_or_plain(
             values, "tied", (layout.examples(precision), ()), (layout.parts, ())
         )
         return objective_of(function, count_rows(function, "tied")[0], layout.size)
 
 
-def with_ties(problem: FitProblem, ties: Ties | None, bounds: Bounds) -> FitProblem:
+def with_ties(problem: FitProblem, ties: Ties | None, bounds: object) -> FitProblem:
     """The model must have been read as `ties.around` gave it, and p0 with its stand-ins."""
     if ties is None:
         return problem
@@ -227,8 +226,8 @@ class _TiedCoordinates:
     def filled_in(self, outcome: Outcome) -> Outcome:
         batch, xp = outcome.status.shape, namespace(outcome.cost)
         assert outcome.covariance is not None
-        ends = by_fit(outcome.x, batch), by_fit(outcome.covariance, batch)
-        found = at_each(_filled_in, self.function, *ends, self.flags)
+        ends = as_flat_batch(outcome.x, batch), as_flat_batch(outcome.covariance, batch)
+        found = measure_each_fit(_filled_in, self.function, *ends, self.flags)
         at, errors, covariance = (
             xp.asarray(a).reshape(batch + a.shape[bool(batch) :]) for a in found
         )
@@ -243,7 +242,7 @@ def _filled_in(
     values, gradients = ties.linearize(x)
     xp, source = namespace(values, covariance), is_tied.cumsum() - 1
     matrix = where(is_tied[:, None], gradients[source], np.eye(x.size, dtype=values.dtype))
-    errors, known = errors_of(matrix, covariance), ~xp.isinf(covariance.diagonal())
+    errors, known = propagated_errors(matrix, covariance), ~xp.isinf(covariance.diagonal())
     matrix = where((known & (covariance.diagonal() != 0))[None], matrix, 0)
     product = dot(dot(matrix, where(known[:, None] & known[None], covariance, 0)), matrix.T)
     product = where(xp.isinf(errors[:, None] + errors[None]), np.inf, product)

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.codegen.cache import in_chunks
-from jaxlm.core.differences import repaired
+from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.rows import Robust
 from jaxlm.graph import jacobians
 from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete
-from jaxlm.linear.sparse.blocks import Incidence, inner, product, rows_of, semidefinite_cholesky
+from jaxlm.linear.sparse.blocks import Incidence, inner, product, semidefinite_cholesky, take_rows
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import Array, Flag, HostArray, absolute, namespace, on_host, safe_sqrt
 from jaxlm.problems.objective import Objective
@@ -145,7 +145,7 @@ def _vmap(method: Callable[[Objective, Point], T], objective: Objective, args: _
 
 _values = partial(_vmap, Objective.residual)
 _linearized = partial(_vmap, Objective.linearize)
-_repaired = partial(_vmap, lambda objective, x: repaired(objective, None, x))
+_repaired = partial(_vmap, lambda objective, x: linearize_and_repair(objective, None, x))
 
 
 def not_semidefinite(matrices: HostArray) -> HostArray:
@@ -278,7 +278,7 @@ class Group:
         kinds = [kind for kind, slot in enumerate(x.slots) if slot.kind == "manifold"]
         by_kind = dict(zip(kinds, x.elements, strict=True))
         elements = tuple(
-            [rows_of(leaf, slot.indices) for leaf in by_kind[slot.kind]]
+            [take_rows(leaf, slot.indices) for leaf in by_kind[slot.kind]]
             for slot in incidence.slots(index)
             if slot.kind in by_kind
         )

@@ -52,7 +52,7 @@ def between(r: Array, a: object, b: object, measured: object) -> Matrix | HostAr
     if group is None:
         return np.kron([-1, 1], np.eye(r.shape[1]))
     rows = _log_jacobian(group, lie.components(r))
-    back = _transported(group, group.between(lie.parts_of(a), lie.parts_of(b)), rows)
+    back = _transported(group, group.between(lie.components_of(a), lie.components_of(b)), rows)
     pairs = zip(back, rows, strict=True)
     return [[*(-e for e in first.entries(group)), *last.entries(group)] for first, last in pairs]
 
@@ -68,7 +68,7 @@ def position(r: Array, pose: Pose, measured: Array, offset: Offset = None) -> Ma
     rotation = _rotation_of(pose)
     if offset is None:
         return [[*row, *[0.0] * (2 * len(row) - 3)] for row in rotation]
-    lever = lie.parts_of(offset)[-len(rotation) :]
+    lever = lie.components_of(offset)[-len(rotation) :]
     return [[*row, *lie.moment(lever, row)] for row in rotation]
 
 
@@ -220,7 +220,7 @@ def _transported(group: lie.Group, motion: lie.Parts, rows: Sequence[_Row]) -> l
 
 def _pose_rows(group: lie.Group, rows: Sequence[_Row], offset: Offset) -> Matrix:
     """The rows for a pose, from the rows for its sensor."""
-    rows = rows if offset is None else _transported(group, lie.parts_of(offset), rows)
+    rows = rows if offset is None else _transported(group, lie.components_of(offset), rows)
     return [row.entries(group) for row in rows]
 
 
@@ -259,7 +259,7 @@ def _angle_gradients(axes: list[list[Array]], seen: lie.Parts) -> list[lie.Parts
 
 
 def _rotation_of(pose: Pose) -> list[list[Array]]:
-    parts = lie.parts_of(pose)
+    parts = lie.components_of(pose)
     return lie.rotation_matrix(parts[: 2 if len(parts) == 4 else 4])
 
 

@@ -80,10 +80,10 @@ class Covariance:
         assert isinstance(solver, Direct)
         jacobians, _, size = task.linearize(task.start)
         xp, blocks = namespace(size), solver.assemble(incidence, jacobians)
-        own = solver.own_blocks(stop_gradient(blocks))
+        own = solver.variable_blocks(stop_gradient(blocks))
         norms = flatten([xp.sqrt(block.diagonal(axis1=1, axis2=2)) for block in own])
         null_rows, weak = zip(*map(_null_space_rows, own, incidence.tables(norms)), strict=True)
-        blocks = solver.add_own_blocks(blocks, [product(rows.mT, rows) for rows in null_rows])
+        blocks = solver.add_variable_blocks(blocks, [product(rows.mT, rows) for rows in null_rows])
         # The rows that hold a variable's null space act as one more factor on it.
         unary = tuple((np.arange(kind.variables),) for kind in incidence.kinds)
         slots = tuple((kind,) for kind in range(len(unary)))
@@ -93,7 +93,7 @@ class Covariance:
         rows = [*map(stop_gradient, jacobians), *null_rows]
 
         def factor_with(ridge: float) -> Array:
-            return solver.factor_of(incidence, blocks.copy(), diagonal_shift(norms, ridge))
+            return solver.factorize_blocks(incidence, blocks.copy(), diagonal_shift(norms, ridge))
 
         factor = factor_with(0)
         is_finite = xp.isfinite(size) & xp.isfinite(norms).all()

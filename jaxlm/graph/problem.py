@@ -13,32 +13,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.codegen.cache import compiled, is_eager
+from jaxlm.codegen.cache import compiled
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options, is_watched
 from jaxlm.graph.factors import AnyLoss, Factors, Wiring
 from jaxlm.graph.groups import ClosedForm, Group, Kernel, Vmapped, noise_of
 from jaxlm.graph.jacobians import closed_form_rows
-from jaxlm.graph.solving import solve_compiled
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete
-from jaxlm.inputs.functions import as_result, count_rows, objective_of, robust_of, traced
+from jaxlm.inputs.functions import as_result, count_rows, objective_of, read_loss, traced
 from jaxlm.inputs.problem import checked_options
 from jaxlm.linear.sparse import schur
 from jaxlm.linear.sparse.blocks import Incidence, Kind
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import Iterative, Solver, Structure
-from jaxlm.linear.sparse.plan import COMPILED, HOST, Machine
+from jaxlm.linear.sparse.plan import COMPILED, HOST, CostModel
 from jaxlm.manifolds import elements
 from jaxlm.manifolds.point import Slot
 from jaxlm.numerics import Array, ignore_fp_errors, namespace
+from jaxlm.operation.sparse import solve_compiled
 from jaxlm.operation.watch import Watcher
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.sparse import SparseTask, default_solver, solve
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, T, map_leaves
 
-# A Cholesky factor of more entries is left to CG. In float64, it and its matrix take 2.4 GB.
-_LARGEST_FACTOR = 150_000_000
 # Beyond this, the positions of a factor's blocks would not fit in 32 bits.
 _LARGEST_POSSIBLE = 2**31 - 1
 
@@ -79,9 +78,9 @@ def structure_of(
     return structure
 
 
-def _solver(incidence: Incidence, name: str | None, machine: Machine) -> Solver:
+def _solver(incidence: Incidence, name: str | None, machine: CostModel) -> Solver:
     if name is None:
-        return default_solver(incidence, machine, _LARGEST_FACTOR)
+        return default_solver(incidence, machine)
     if name == "cg":
         return Iterative()
     found: Solver | None
@@ -206,7 +205,7 @@ def group_of(
     loss = loss if factors.loss is None else factors.loss
     if getattr(loss, "block", 1) not in (1, rows):
         raise ValueError("loss has a block, but here each factor is one already. Leave it out.")
-    robust = robust_of(loss, rows, False, precision)
+    robust = read_loss(loss, rows, False, precision)
     return Group(kernel=kernel, noise=noise, loss=robust and replace(robust, block=1), slots=slots)
 
 
@@ -216,7 +215,9 @@ def _broadcast_data(factors: Factors) -> tuple[PyTree, ...]:
     def repeated(leaf: Array) -> Array:
         return namespace(leaf).broadcast_to(leaf, (len(factors), *np.shape(leaf)))
 
-    return tuple(jax.tree.map(repeated, d) if elements.is_lone(d) else d for d in factors.data)
+    return tuple(
+        jax.tree.map(repeated, d) if elements.is_single_element(d) else d for d in factors.data
+    )
 
 
 def _checked_data(count: int, precision: Precision, leaf: Array) -> Array:

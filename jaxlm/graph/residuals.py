@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from jax.typing import ArrayLike
 
 from jaxlm.manifolds import angles, elements, lie
 from jaxlm.numerics import Array, epsilon, namespace, safe_sqrt, where
@@ -36,8 +36,8 @@ def between(a: Any, b: Any, measured: Any) -> Array:
     if group is None or not type(a) is type(b) is type(measured):
         given = _types(a, b, measured)
         raise TypeError(f"between got {given}. Give three of one of SO2, SE2, SO3 and SE3.")
-    motion = group.between(lie.parts_of(a), lie.parts_of(b))
-    return lie.joined(group.log(group.between(lie.parts_of(measured), motion)))
+    motion = group.between(lie.components_of(a), lie.components_of(b))
+    return lie.from_components(group.log(group.between(lie.components_of(measured), motion)))
 
 
 def prior(value: Any, mean: Any, offset: Offset = None) -> Array:
@@ -54,7 +54,7 @@ def prior(value: Any, mean: Any, offset: Offset = None) -> Array:
     if group is None:
         return elements.local(mean, value)
     sensor = _sensor_pose(group, value, offset)
-    return lie.joined(group.log(group.between(lie.parts_of(mean), sensor)))
+    return lie.from_components(group.log(group.between(lie.components_of(mean), sensor)))
 
 
 def position(pose: Pose, measured: ArrayLike, offset: Offset = None) -> Array:
@@ -95,7 +95,7 @@ def bearing(pose: Pose, point: ArrayLike, measured: Any, offset: Offset = None) 
     seen = in_sensor_frame("bearing", pose, point, offset)
     direction = [measured] if len(seen) == 2 else _components("bearing", "measured", measured, 3)
     error = _angles_to(in_axes(axes_along(direction), seen))
-    return error[0] if len(seen) == 2 else lie.joined(error)
+    return error[0] if len(seen) == 2 else lie.from_components(error)
 
 
 def distance(pose: Pose, point: ArrayLike, measured: Array | float, offset: Offset = None) -> Array:
@@ -120,7 +120,9 @@ def bearing_range(
     """
     seen = in_sensor_frame("bearing_range", pose, point, offset)
     *direction, length = _components("bearing_range", "measured", measured, 2 * len(seen) - 2)
-    return lie.joined([*_angles_to(in_axes(axes_along(direction), seen)), _length(seen) - length])
+    return lie.from_components(
+        [*_angles_to(in_axes(axes_along(direction), seen)), _length(seen) - length]
+    )
 
 
 def reprojection(camera: Array, point: Array, pixel: Array) -> Array:
@@ -141,14 +143,16 @@ def reprojection(camera: Array, point: Array, pixel: Array) -> Array:
     u, v = -(x + tx) / (z + tz), -(y + ty) / (z + tz)
     r2 = u**2 + v**2
     scale = focal * (1 + r2 * (k1 + k2 * r2))
-    return lie.joined([scale * u, scale * v]) - pixel
+    return lie.from_components([scale * u, scale * v]) - pixel
 
 
 def in_sensor_frame(name: str, pose: Pose, point: ArrayLike, offset: Offset) -> list[Array]:
     """The point as the sensor sees it. `name` is that of the residual, for error messages."""
     group = _group_of_poses(name, pose, offset)
-    seen = group.seen_from(lie.parts_of(pose), _components(name, "point", point, group.translation))
-    return seen if offset is None else group.seen_from(lie.parts_of(offset), seen)
+    seen = group.apply_inverse(
+        lie.components_of(pose), _components(name, "point", point, group.translation)
+    )
+    return seen if offset is None else group.apply_inverse(lie.components_of(offset), seen)
 
 
 def axes_along(direction: lie.Parts) -> list[list[Array]]:
@@ -189,12 +193,12 @@ def _length(vector: lie.Parts) -> Array:
 
 
 def _difference(a: lie.Parts, b: lie.Parts) -> Array:
-    return lie.joined([p - q for p, q in zip(a, b, strict=True)])
+    return lie.from_components([p - q for p, q in zip(a, b, strict=True)])
 
 
 def _sensor_pose(group: lie.Group, pose: Pose, offset: Offset) -> list[Array]:
-    parts = lie.parts_of(pose)
-    return parts if offset is None else group.compose(parts, lie.parts_of(offset))
+    parts = lie.components_of(pose)
+    return parts if offset is None else group.compose(parts, lie.components_of(offset))
 
 
 def _group_of_poses(name: str, pose: Pose, offset: Offset) -> lie.Group:

@@ -110,9 +110,11 @@ def _as_array_of_variables(name: Hashable, value: PyTree) -> PyTree:
             "elements, as jaxlm.manifolds.stack makes from a list."
         )
     leading = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(value)}
-    if elements.is_lone(value) or len(leading) != 1 or leading & {(), (0,)}:
+    if elements.is_single_element(value) or len(leading) != 1 or leading & {(), (0,)}:
         raise ValueError(f"{label} needs a first axis that runs over one or more variables.")
-    return elements.Stacked(value) if is_element and not elements.has_batch_axes(value) else value
+    return (
+        elements.Stacked(value) if is_element and not elements.supports_batch_axes(value) else value
+    )
 
 
 def _indices(picked: object, count: int, argument: str) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxlm.codegen.cache import is_eager
+from jaxlm.codegen.internals import is_eager
 from jaxlm.extras import warn
 from jaxlm.inputs import units
 from jaxlm.numerics import Array, HostArray, on_host
@@ -56,7 +56,7 @@ class Stored:
     _latest: dict[tuple[int, int, np.dtype], HostArray] = field(default_factory=dict)
 
     @staticmethod
-    def suits(value: Any) -> TypeGuard[_Sliceable]:
+    def is_on_disk(value: Any) -> TypeGuard[_Sliceable]:
         """Whether `value` is an array of numbers on disk."""
         # h5py and Zarr say how an array is chunked. So does xarray, whose arrays are read whole.
         is_chunked = hasattr(value, "chunks") and not hasattr(value, "dims")
@@ -312,7 +312,7 @@ class Precision:
     def in_numpy(self) -> "Precision":
         return replace(self, to_numpy=True)
 
-    def in_kind(self, result: T) -> T:
+    def to_jax_if_expected(self, result: T) -> T:
         """Convert a result that was put together in NumPy, if the caller expects JAX arrays."""
         return result if self.to_numpy else self.deliver(result)
 
@@ -323,7 +323,7 @@ def _is_on_one_device(array: object) -> TypeGuard[jax.Array]:
     return len(array.devices()) == 1
 
 
-def key_of(key: Any) -> jax.Array:
+def as_prng_key(key: Any) -> jax.Array:
     """A typed JAX key, from a typed key, a raw uint32 key or an integer seed."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not shape:

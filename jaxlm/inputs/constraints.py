@@ -13,7 +13,7 @@ from jaxlm.core.constraints import Constraints
 from jaxlm.inputs.arrays import Precision, as_array
 from jaxlm.inputs.functions import count_rows, objective_of, returned_array
 from jaxlm.inputs.layout import Layout
-from jaxlm.inputs.untraced import any_function
+from jaxlm.inputs.untraced import traced_or_plain
 from jaxlm.numerics import Array, as_real, dot, namespace
 from jaxlm.problems.task import Task
 from jaxlm.pytrees import PyTree, pytree, static
@@ -73,7 +73,7 @@ def read_constraints(
     if not functions:
         return None
     examples, samples = (layout.examples(precision), ()), (layout.parts, ())
-    function = any_function(
+    function = traced_or_plain(
         lambda parts, _: [f(parts) for f in functions], "A constraint", examples, samples
     )
     pairs = zip(items, function.computation.result, strict=True)

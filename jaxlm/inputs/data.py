@@ -81,7 +81,7 @@ class _NotNumbers:
     __hash__ = object.__hash__
 
 
-def with_columns(x: PyTree) -> PyTree:
+def tables_as_dicts(x: PyTree) -> PyTree:
     """`x` with a dict of columns for each table."""
 
     def opened(node: object) -> object:
@@ -91,7 +91,7 @@ def with_columns(x: PyTree) -> PyTree:
     return jax.tree.map(opened, x, is_leaf=is_number_list)
 
 
-def predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units]:
+def read_predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units]:
     """`x` with arrays for its lists and columns, and their units. A table becomes a dict.
 
     New points are converted to the units that x was `fitted_in`.
@@ -114,7 +114,7 @@ def predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, Units
             del found[name]
             return _NotNumbers(str(error))
 
-    return jax.tree.map_with_path(convert, with_columns(x), is_leaf=is_number_list), found
+    return jax.tree.map_with_path(convert, tables_as_dicts(x), is_leaf=is_number_list), found
 
 
 def without_gaps(x: list[Array], shape: Shape, batch_ndim: int) -> tuple[list[Array], Array | None]:
@@ -266,7 +266,7 @@ def _check_counts(y: Array | Stored, sigma: object) -> None:
             raise ValueError("y has negative counts. noise='poisson' needs the raw counts.")
 
 
-def sigma_in(y_unit: units.Unit | None, sigma: object, name: str = "sigma") -> Array:
+def read_sigma(y_unit: units.Unit | None, sigma: object, name: str = "sigma") -> Array:
     """Deviations in the unit of y, or a covariance in its square. Masked ones are infinite."""
     own, ratio = units.unit_of(sigma), 1.0
     if own is not None and y_unit is not None:

@@ -15,14 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.batch.devices import on_mesh
-from jaxlm.codegen.cache import is_eager
+from jaxlm.batch.devices import resolve_mesh
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.inputs import units
 from jaxlm.inputs.arrays import Precision, Shape, Stored, as_array, is_concrete, warn_of_rounding
 from jaxlm.inputs.closures import warn_of_angles
-from jaxlm.inputs.data import FitData, noise_model, predictors, sigma_in
-from jaxlm.inputs.data import Noise as Noise
+from jaxlm.inputs.data import FitData, Noise, noise_model, read_predictors, read_sigma
 from jaxlm.inputs.functions import RowCount, count_rows, objective_of
 from jaxlm.inputs.labels import aligned_with_rows, warn_of_other_order
 from jaxlm.inputs.layout import as_batch
@@ -139,7 +138,7 @@ class FitProblem(UserProblem):
         return self.errors_in_x.shifts(points, outcome)
 
 
-def by_fit(results: T, batch: Shape) -> Batch[T]:
+def as_flat_batch(results: T, batch: Shape) -> Batch[T]:
     """Results that have the `batch` axes in front, as one flat batch."""
     if not batch:
         return Batch(results)
@@ -150,20 +149,20 @@ def read_data(
     x: PyTree, y: Any, p0: PyTree, noise: Noise, settings: Settings, in_batch: bool, x_per_fit: bool
 ) -> tuple[FitData, PyTree, Settings]:
     """The data, and the start and the settings with their labels and units aligned."""
-    inputs, mesh = on_mesh((x, y, p0, noise.sigma, noise.sigma_x), settings.mesh)
+    inputs, mesh = resolve_mesh((x, y, p0, noise.sigma, noise.sigma_x), settings.mesh)
     (x, y, p0, sigma, sigma_x), bounds, fixed = inputs, settings.bounds, settings.fixed
     for name, given in (("x", x), ("sigma", sigma), ("sigma_x", sigma_x)):
         warn_of_other_order(name, given, y)
     if in_batch:
         p0, bounds, fixed = aligned_with_rows((p0, bounds, fixed), y)
     settings = replace(settings, bounds=bounds, fixed=fixed, mesh=mesh).aligned_with(p0)
-    x, x_units = predictors(x)
-    is_on_disk = in_batch and is_eager() and Stored.suits(y)
+    x, x_units = read_predictors(x)
+    is_on_disk = in_batch and is_eager() and Stored.is_on_disk(y)
     y_unit, y = (None, Stored.of(y)) if is_on_disk else (units.unit_of(y), as_array(y, "y"))
-    if is_on_disk and Stored.suits(sigma) and sigma.shape == y.shape:
+    if is_on_disk and Stored.is_on_disk(sigma) and sigma.shape == y.shape:
         sigma = Stored.of(sigma)
     elif sigma is not None:
-        sigma = sigma_in(y_unit, sigma)
+        sigma = read_sigma(y_unit, sigma)
     data = FitData(
         x=x,
         y=y,

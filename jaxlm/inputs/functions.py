@@ -110,7 +110,7 @@ def _traced_on_plain_arrays(
             raise error from None
 
 
-def needs_numbers(error: Exception) -> bool:
+def needs_concrete_values(error: Exception) -> bool:
     """Whether a trace failed for a reason that a plain call would not have."""
     is_of_arrays = isinstance(error, TypeError) and "immutable" in str(error)
     return isinstance(error, UntraceableError) or is_of_arrays or remedy_for(error) is not None
@@ -226,7 +226,7 @@ def objective_of(
     return Objective(function, forward=forward, reverse=reverse, by_rows=by_rows, jacobian=jacobian)
 
 
-def robust_of(loss: object, rows: int, is_complex: bool, precision: Precision) -> Robust | None:
+def read_loss(loss: object, rows: int, is_complex: bool, precision: Precision) -> Robust | None:
     if loss is None:
         return None
     if isinstance(loss, Loss):

@@ -44,7 +44,7 @@ def as_dict_if_named(value: object, names: Sequence[str] | None) -> object:
     return value
 
 
-def in_order(value: Any, names: Sequence[str], name: str) -> object:
+def ordered_by_names(value: Any, names: Sequence[str], name: str) -> object:
     """A labelled start in the order of `names`. One with no misplaced name stays as it is."""
     labels = labels_of(value)
     if labels is None or all(a == b or a not in names for a, b in zip(labels, names, strict=False)):

@@ -27,7 +27,7 @@ from jaxlm.pytrees import PyTree, map_leaves
 _MODEL_LIBRARIES = ("equinox", "flax.nnx")
 
 
-def is_model(node: object) -> bool:
+def is_nn_module(node: object) -> bool:
     """Whether this is a module of Equinox or Flax."""
     return any(cls.__module__.startswith(_MODEL_LIBRARIES) for cls in type(node).__mro__)
 
@@ -53,14 +53,16 @@ def with_arrays(tree: PyTree, name: str) -> PyTree:
                     "as a pytree, for example with jax.tree_util.register_dataclass."
                 )
             return node
-        if is_model(node) or isinstance(node, jax.Array):
+        if is_nn_module(node) or isinstance(node, jax.Array):
             return node
         if is_number_list(node) or is_array_like(node) or _is_parameter(node, False):
             return as_array(node, name)
         return node
 
     return jax.tree.map(
-        convert, tree, is_leaf=lambda n: elements.is_element(n) or is_model(n) or is_number_list(n)
+        convert,
+        tree,
+        is_leaf=lambda n: elements.is_element(n) or is_nn_module(n) or is_number_list(n),
     )
 
 
@@ -79,9 +81,11 @@ class Layout:
     @classmethod
     def of(cls, parameters: PyTree, name: str, labels: Sequence[str] | None = None) -> "Layout":
         """`parameters` have been through `with_arrays`."""
-        nodes = jax.tree.leaves(parameters, is_leaf=lambda n: elements.is_element(n) or is_model(n))
+        nodes = jax.tree.leaves(
+            parameters, is_leaf=lambda n: elements.is_element(n) or is_nn_module(n)
+        )
         flags = [
-            _is_parameter(leaf, is_model(node))
+            _is_parameter(leaf, is_nn_module(node))
             for node in nodes
             for leaf in jax.tree.leaves(node, is_leaf=elements.is_element)
         ]
@@ -122,7 +126,7 @@ class Layout:
         """The user's tree around these parts."""
         return with_leaves(self.tree, self.leaves, dict(zip(self.positions, parts, strict=True)))
 
-    def like(self, flat: Any) -> PyTree:
+    def tangent_tree(self, flat: Any) -> PyTree:
         """A vector over the tangent coordinates as the user's tree, with None for other leaves."""
         given = {}
         for position, (slot, piece) in zip(self.positions, split(self.slots, flat), strict=True):

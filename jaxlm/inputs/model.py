@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.codegen.cache import is_eager
+from jaxlm.codegen.internals import is_eager
 from jaxlm.inputs.arrays import (
     Precision,
     Shape,
@@ -35,9 +35,9 @@ from jaxlm.inputs.functions import (
     returned_array,
     traced,
 )
-from jaxlm.inputs.labels import in_order, labels_of
+from jaxlm.inputs.labels import labels_of, ordered_by_names
 from jaxlm.inputs.layout import Layout, with_arrays, with_leaves
-from jaxlm.inputs.untraced import any_function, first_of
+from jaxlm.inputs.untraced import row_of_fit, traced_or_plain
 from jaxlm.numerics import Array, HostArray, ignore_fp_errors, namespace, norm, on_host
 from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.pytrees import PyTree, map_leaves
@@ -79,10 +79,10 @@ class TracedModel:
         return without_gaps(self.x, shape, self.batch_ndim)
 
 
-def starts_of(model: ModelFn, p0: object, in_batch: bool) -> PyTree:
+def read_p0(model: ModelFn, p0: object, in_batch: bool) -> PyTree:
     """`p0` as a dict of arrays, or as one array with the parameters along its last axis."""
     if labels_of(p0):
-        p0 = in_order(p0, positional_names(signature_of(model)), "p0")
+        p0 = ordered_by_names(p0, positional_names(signature_of(model)), "p0")
     if isinstance(p0, Mapping):
         return with_arrays(dict(p0), "p0")
     if in_batch and isinstance(p0, list | tuple) and len({np.shape(entry) for entry in p0}) > 1:
@@ -140,7 +140,7 @@ def _readings(p0: PyTree, data: FitData, fit: int) -> Iterator[tuple[PyTree, int
         fewest = 0 if x_per_fit and shareable else 1
         for count in range(len(candidates), fewest - 1, -1):
             for chosen in combinations(candidates, count):
-                one = [first_of(a, ndim, fit) if i in chosen else a for i, a in enumerate(leaves)]
+                one = [row_of_fit(a, ndim, fit) if i in chosen else a for i, a in enumerate(leaves)]
                 yield tree.unflatten(one), ndim
     if shareable and not x_per_fit:
         yield p0, None
@@ -176,8 +176,8 @@ def trace_model(
         arrays = [_predictor(a, precision, keep_integers) for a in given]
         examples = [jax.ShapeDtypeStruct(a.shape[x_batch_ndim:], a.dtype) for a in arrays]
         types = layout.examples(precision), examples
-        samples = layout.parts, [first_of(a, x_batch_ndim, fit) for a in arrays]
-        function = any_function(predict, "model", types, samples)
+        samples = layout.parts, [row_of_fit(a, x_batch_ndim, fit) for a in arrays]
+        function = traced_or_plain(predict, "model", types, samples)
         shape, is_read = function.computation.result.shape, [True] * len(arrays)
         if not isinstance(function, Untraced):
             if keep_integers:
@@ -314,10 +314,10 @@ def _at_start(found: TracedModel, p0: PyTree, precision: Precision) -> HostArray
     """The model beside its Jacobian, for the first fit."""
     layout, function = found.layout, found.function
     starts, one_fit = layout.pick(p0), layout.parts
-    parts = map_leaves(lambda a, own: first_of(a, np.ndim(a) - np.ndim(own)), starts, one_fit)
+    parts = map_leaves(lambda a, own: row_of_fit(a, np.ndim(a) - np.ndim(own)), starts, one_fit)
     with precision.scope():
         start = as_numpy(layout.points(parts, precision, None).stacked)
-        data = [np.asarray(first_of(a, found.batch_ndim)) for a in found.x]
+        data = [np.asarray(row_of_fit(a, found.batch_ndim)) for a in found.x]
         rows = count_rows(function, "model").real
         objective = replace(objective_of(function, rows, layout.size), data=data)
         return np.column_stack(HostObjective.of(objective, start).linearize(start))

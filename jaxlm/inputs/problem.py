@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from jaxlm.batch.chunks import Tick
-from jaxlm.codegen.cache import is_eager
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options, is_watched, refuse_watching
 from jaxlm.core.status import is_success
 from jaxlm.extras import warn
 from jaxlm.inputs.arrays import Precision, Shape, as_array, is_concrete
 from jaxlm.inputs.bounds import read_box
 from jaxlm.inputs.constraints import Constraint, read_constraints, split_multipliers
-from jaxlm.inputs.functions import RowCount, UntraceableError, robust_of
+from jaxlm.inputs.functions import RowCount, UntraceableError, read_loss
 from jaxlm.inputs.labels import aligned_with_start
 from jaxlm.inputs.layout import Layout
 from jaxlm.inputs.units import NamedUnit, Unit, units_in
@@ -89,9 +89,9 @@ class UserProblem:
     def traced_if_needed(self) -> Self:
         """A transformation or a mesh needs a trace of NumPy code, and a batch gains by one."""
         problem = self._traced() if not is_eager() or self.task.mesh is not None else self
-        return problem if self.batch is None else problem.for_many(math.prod(self.batch))
+        return problem if self.batch is None else problem.traced_for_batch(math.prod(self.batch))
 
-    def for_many(self, count: int) -> Self:
+    def traced_for_batch(self, count: int) -> Self:
         """The problem for a batch of `count` solves: traced if that can be done."""
         try:
             return self._traced()
@@ -118,7 +118,7 @@ class UserProblem:
         )
         if watcher is not None:
             watcher.announce(outcome.status)
-        is_on_host = solved.tasks.is_lone and dispatch.suits_host(solved.task)
+        is_on_host = solved.tasks.is_lone and dispatch.runs_on_host(solved.task)
         precision = solved.precision.in_numpy() if is_on_host else solved.precision
         return solved, precision.deliver(outcome, solved.batch)
 
@@ -138,7 +138,7 @@ class UserProblem:
     def parameters(self, x: Point) -> PyTree:
         """A point as the user's tree."""
         x = self.precision.in_numpy().deliver(x) if self.precision.to_numpy else x
-        return self.layout.build(self.precision.in_kind(x.parts()))
+        return self.layout.build(self.precision.to_jax_if_expected(x.parts()))
 
     def common_fields(self, outcome: Outcome) -> dict[str, Any]:
         """The keyword arguments that every class of result takes."""
@@ -151,7 +151,7 @@ class UserProblem:
             "iterations": outcome.iterations,
             "optimality": outcome.optimality,
             "history": outcome.history,
-            "active_bounds": None if bounds is None else self.layout.like(bounds),
+            "active_bounds": None if bounds is None else self.layout.tangent_tree(bounds),
             "multipliers": split_multipliers(self.task, outcome.multipliers),
         }
 
@@ -169,7 +169,7 @@ def tasks_of(
     start = layout.points(starts, precision, batch)
     tasks = assemble(
         partial(Task, rows=rows.real, mesh=settings.mesh),
-        objective=objectives.replace(loss=robust_of(settings.loss, *rows, precision)),
+        objective=objectives.replace(loss=read_loss(settings.loss, *rows, precision)),
         start=start,
         box=read_box(settings.bounds, settings.fixed, layout, start, precision, batch),
         constraints=read_constraints(settings.constraints, layout, precision),

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax.tree_util import PyTreeDef
 
-from jaxlm.batch.devices import on_mesh
+from jaxlm.batch.devices import resolve_mesh
 from jaxlm.inputs import units
 from jaxlm.inputs.arrays import Precision, Shape, as_array, is_array_like, is_number_list
 from jaxlm.inputs.closures import warn_of_angles
@@ -29,7 +29,7 @@ from jaxlm.inputs.functions import (
 from jaxlm.inputs.labels import labels_of
 from jaxlm.inputs.layout import Layout, as_batch, with_arrays, with_leaves
 from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
-from jaxlm.inputs.untraced import Arguments, any_function, at_some_fit, first_of, untraced
+from jaxlm.inputs.untraced import Arguments, at_some_fit, row_of_fit, traced_or_plain, untraced
 from jaxlm.numerics import Array, as_real, namespace
 from jaxlm.problems.batched import Batch
 from jaxlm.pytrees import PyTree
@@ -55,7 +55,7 @@ def residual_problem(
         raise TypeError(f"args is a {type(args).__name__}. Use a tuple, such as args=(data,).")
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
         raise ValueError(f"jac is {jac!r}. Use None, 'fwd', 'rev' or a function jac(x, *args).")
-    (x0, args), mesh = on_mesh((x0, args), settings.mesh)
+    (x0, args), mesh = resolve_mesh((x0, args), settings.mesh)
     settings, labels = replace(settings.aligned_with(x0), mesh=mesh), labels_of(x0)
     in_start = [*units.units_in("x0", x0), *settings.units()]
     if any(unit is not None for _, unit in in_start):
@@ -67,7 +67,7 @@ def residual_problem(
     ndim = len(batch or ())
 
     def start_of(fit: int) -> PyTree:
-        own = {i: first_of(rows, ndim, fit) for i, rows in mapped.items()}
+        own = {i: row_of_fit(rows, ndim, fit) for i, rows in mapped.items()}
         return with_leaves(tree, leaves, own)[0]
 
     layout = Layout.of(start_of(0), "x0", labels)
@@ -88,9 +88,11 @@ def residual_problem(
         data_types = {i: jax.ShapeDtypeStruct(a.shape[ndim:], a.dtype) for i, a in data.items()}
         examples = layout.examples(precision), data_types
 
-        def read(function: Callable[..., PyTree], name: str, how: _Reader = any_function) -> Traced:
+        def read(
+            function: Callable[..., PyTree], name: str, how: _Reader = traced_or_plain
+        ) -> Traced:
             def at(fit: int) -> Traced:
-                own = {i: first_of(a, ndim, fit) for i, a in data.items()}
+                own = {i: row_of_fit(a, ndim, fit) for i, a in data.items()}
                 return how(of_parts(function), name, examples, (layout.pick(start_of(fit)), own))
 
             return at_some_fit(at, batch is not None)

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jaxlm.codegen.cache import compiled
 from jaxlm.core.bounds import Box
 from jaxlm.core.options import refuse_watching
-from jaxlm.inputs.arrays import checked_count, is_concrete, key_of
+from jaxlm.inputs.arrays import as_prng_key, checked_count, is_concrete
 from jaxlm.inputs.bounds import is_pair, per_coordinate
 from jaxlm.inputs.labels import aligned_with_start, labels_of
 from jaxlm.inputs.layout import Layout, with_arrays
@@ -24,7 +24,7 @@ from jaxlm.pytrees import PyTree
 _WIDE_RATIO = 1e3
 
 
-def centre_of(bounds: object, fixed: object, name: str) -> PyTree:
+def centre_of_bounds(bounds: object, fixed: object, name: str) -> PyTree:
     """A start from the bounds alone."""
     remedy = f"{name} is None, so bounds must be finite and name or list every parameter"
     if not is_pair(bounds):
@@ -51,16 +51,18 @@ def centre_of(bounds: object, fixed: object, name: str) -> PyTree:
     return centre if labelled is None else 0 * labelled + centre
 
 
-def scattered(
+def with_many_starts(
     problem: UserProblem, key: object, count: int, spread: object
 ) -> tuple[UserProblem, Point]:
     """The problem as a batch, and its starts, of which the first is the problem's own."""
     refuse_watching(problem.task.options, "with many starts", "Watch one of the solves alone")
     count = checked_count(count, "starts", 1)
-    problem = problem.for_many(count)
+    problem = problem.traced_for_batch(count)
     task = problem.task
     widths = _widths(spread, problem)
-    starts = _draw(task.start, task.box, widths, key_of(key), np.arange(count, dtype=widths.dtype))
+    starts = _draw(
+        task.start, task.box, widths, as_prng_key(key), np.arange(count, dtype=widths.dtype)
+    )
     tasks = problem.tasks.replace(start=Batch.per_fit(starts))
     return replace(problem, tasks=tasks, batch=(count,)), starts
 
@@ -69,7 +71,7 @@ def _widths(spread: object, problem: UserProblem) -> Array:
     # An element has no bounds, but its spread is given like those of its tangent vector.
     layout = problem.layout
     if any(slot.kind == "manifold" for slot in layout.slots):
-        layout = Layout.of(layout.like(np.zeros(layout.size)), "spread")
+        layout = Layout.of(layout.tangent_tree(np.zeros(layout.size)), "spread")
     widths: Array = problem.precision.cast(per_coordinate(spread, np.nan, "spread", layout, None))
     if is_concrete(widths) and ((np.asarray(widths) < 0) | np.isinf(widths)).any():
         raise ValueError("spread must be finite and not negative: a deviation for each parameter.")

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.codegen import internals
-from jaxlm.codegen.cache import for_host, is_eager
+from jaxlm.codegen.cache import for_host
+from jaxlm.codegen.internals import is_eager, outside_any_trace
 from jaxlm.core.bounds import Box
 from jaxlm.core.status import is_success
 from jaxlm.inputs.arrays import Shape, is_concrete
@@ -27,7 +28,7 @@ from jaxlm.inputs.closures import may_update_numpy_in_place
 from jaxlm.inputs.functions import (
     UntraceableError,
     count_rows,
-    needs_numbers,
+    needs_concrete_values,
     objective_of,
     remedy_for,
     remedy_for_data,
@@ -64,7 +65,7 @@ _CHECKED_PARAMETERS = 32
 _OTHER_FITS = (1, -1, 7, 101)
 
 
-def any_function(
+def traced_or_plain(
     function: Callable[..., PyTree], name: str, examples: Arguments, samples: Arguments
 ) -> Traced:
     """The function of (parameters, data): traced if JAX can do that, and else as it is.
@@ -89,7 +90,7 @@ def any_function(
     try:
         return untraced(function, name, examples, samples)
     except Exception:
-        if needs_numbers(refusal):
+        if needs_concrete_values(refusal):
             raise
     raise refusal
 
@@ -117,10 +118,10 @@ def _without_runtime(
 
     def stays_in_numpy() -> None:
         if namespace(ignore_fp_errors(function)(*_for_plain_call(samples))) is not np:
-            internals.about_to_run()
+            internals.claim_runtime()
 
     if not is_eager():
-        internals.about_to_run()
+        internals.claim_runtime()
     jax.make_jaxpr(stays_in_numpy)()
     return untraced(function, name, examples, samples)
 
@@ -175,7 +176,7 @@ def at_some_fit(read: Callable[[int], T], is_batch: bool) -> T:
         raise
 
 
-def first_of(rows: Array, batch_ndim: int, fit: int = 0) -> Array:
+def row_of_fit(rows: Array, batch_ndim: int, fit: int = 0) -> Array:
     """The entries of one fit, or made-up numbers of their shape if they are not concrete."""
     if not batch_ndim:
         return rows
@@ -219,7 +220,7 @@ def _by_proxy(function: Untraced, examples: Arguments, samples: Arguments) -> Tr
     # `jax.numpy` takes no proxy. A function that is written with it may only need numbers for data.
     with suppress(Exception):
         return trace(partial(call, function.call), *examples)
-    if not needs_numbers(stop):
+    if not needs_concrete_values(stop):
         try:
             _outside_any_trace(function, *_with_stand_ins(samples))
         except Exception as error:
@@ -230,7 +231,7 @@ def _by_proxy(function: Untraced, examples: Arguments, samples: Arguments) -> Tr
 
 @ignore_fp_errors
 def _outside_any_trace(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    with jax.core.eval_context():
+    with outside_any_trace():
         return jax.tree.map(np.asarray, function(*arguments))
 
 
@@ -265,13 +266,13 @@ def traced_objective(
     objectives: Batch[Objective], start: Batch[Point], box: Batch[Box | None] | None = None
 ) -> Batch[Objective]:
     if internals.has_lost_threads():
-        raise UntraceableError(f"{internals.REMEDY}.")
+        raise UntraceableError(f"{internals.FORK_REMEDY}.")
     objective, own = objectives.stacked, (start.one_fit(), objectives.one_fit().data)
     x, data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), own)
     examples = jax.eval_shape(Point.parts, x), data
     shared = jax.tree.map(lambda a: np.asarray(a) if _is_at_hand(a) else a, own[1])
     fits = zipped(start, box, objectives)
-    first_start, first_box, first_objective = fits.select(partial(first_of, batch_ndim=1))
+    first_start, first_box, first_objective = fits.select(partial(row_of_fit, batch_ndim=1))
     points = _points_to_check(first_start, first_box)
 
     def proxied(function: Traced) -> Traced:
@@ -303,7 +304,7 @@ def check_endings(tasks: Batch[Task], plain: Task, outcome: Outcome) -> None:
     succeeded = np.broadcast_to(is_success(status), count)
     for fit in _fits_to_check(x.coordinates, np.broadcast_to(cost, count), succeeded):
         end = jax.tree.map(itemgetter(fit), x)
-        task = tasks.select(partial(first_of, batch_ndim=1, fit=fit))
+        task = tasks.select(partial(row_of_fit, batch_ndim=1, fit=fit))
         # A fit may have stalled at the edge of what is right in the trace.
         points = [end.parts()] if succeeded[fit] else _points_to_check(end, task.box, (0, 1, -1))
         for found, own in zip(task.functions, plain.functions, strict=True):
@@ -339,13 +340,13 @@ def _points_to_check(start: Point, box: Box | None, sides: Sequence[int] = (0, 1
     x = _with_stand_ins(start)
     at = np.nan_to_num(x.coordinates, nan=1, posinf=1, neginf=1)
     shares = np.random.default_rng(0).uniform(_NUDGE / 2, _NUDGE, at.shape).astype(at.dtype)
-    points = [at + side * x.flat_part(shares * safe_divisor(at)) for side in sides]
+    points = [at + side * x.euclidean_part(shares * safe_divisor(at)) for side in sides]
     if box is not None and _is_at_hand(box.lower) and _is_at_hand(box.upper):
         points = [np.clip(point, np.asarray(box.lower), np.asarray(box.upper)) for point in points]
     return [x.at(point).parts() for point in points]
 
 
-def sampled(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
+def values_on_host(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
     """The function's values in NumPy, at stand-ins for traced arguments. None if that fails."""
     arguments = _with_stand_ins((parts, data))
     if not isinstance(function, Untraced):
@@ -358,7 +359,7 @@ def sampled(function: Traced, parts: PyTree, data: PyTree) -> PyTree:
 
 
 def _check_trace(found: Traced, function: Untraced, points: list[PyTree], data: PyTree) -> None:
-    pairs = ([sampled(f, parts, data) for f in (function, found)] for parts in points)
+    pairs = ([values_on_host(f, parts, data) for f in (function, found)] for parts in points)
     usable_pairs = [pair for pair in pairs if all(values is not None for values in pair)]
     if not jax.tree.leaves(usable_pairs):
         return

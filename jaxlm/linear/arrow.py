@@ -18,7 +18,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlm.linear.cholesky import RankFromGram, gram_of
-from jaxlm.linear.covariance import Information, ScaledInverse, takes_part
+from jaxlm.linear.covariance import Information, ScaledInverse, is_significant_share
 from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.numerics import (
     Array,
@@ -106,7 +106,7 @@ class Arrow(RankFromGram):
             return [_matmul(local, own) + _matmul(coupling, common)]
 
         bottom = _coupled_sum(self.coupling, own) + _matmul(self.corner, common)
-        return flat(in_cache(top, self.local, self.coupling, own)[0], bottom)
+        return flat(in_chunks_of_sets(top, self.local, self.coupling, own)[0], bottom)
 
     def project(self, free: Array) -> Projection:
         step = self.solve(self.flat_gradient, inverse_scale(self.column_norms(), free))
@@ -140,7 +140,7 @@ class Arrow(RankFromGram):
             solved, _ = _gaussian_solve(_damped(_scaled(local, units, units), damping), both, drops)
             return [solved, _coupled_sum(coupling, solved)]
 
-        solved, reductions = in_cache(eliminate, self.local, self.coupling, own_units, own)
+        solved, reductions = in_chunks_of_sets(eliminate, self.local, self.coupling, own_units, own)
         corner = _damped(_scaled(self.corner, common_units, common_units), damping)
         rest = xp.concatenate([corner, common[:, None]], 1) - reductions.sum(-1, keepdims=True)
         common, _ = _gaussian_solve(rest[:, :-1], rest[:, -1:], drops)
@@ -152,7 +152,7 @@ class Arrow(RankFromGram):
         xp, scale = namespace(free), safe_divisor(self.column_norms())
         is_free, (own, common) = self.split(free), self.split(inverse_scale(scale, free))
         coupling = _scaled(self.coupling, own, common)
-        local_inverse, local_null, local_ranks = in_cache(
+        local_inverse, local_null, local_ranks = in_chunks_of_sets(
             _generalized_inverse, _scaled(self.local, own, own), is_free[0]
         )
         lift = _matmul(local_inverse, coupling)  # Y
@@ -167,12 +167,12 @@ class Arrow(RankFromGram):
         columns = joined(own, cross.swapaxes(0, 1)), joined(cross, inverse)
         # A shared column is spread over all the sets, so each has only a small part of it.
         local_share = (local_null**2).sum(1) + (_matmul(lift, null) ** 2).sum(1) * sets
-        undetermined = takes_part(joined(local_share, (null**2).sum(1)))
+        undetermined = is_significant_share(joined(local_share, (null**2).sum(1)))
         matrix = ScaledInverse(xp.concatenate(columns, 1), joined(*self.split(scale)))
         return Information(matrix, undetermined, (local_ranks.sum() + rank[0]).astype(np.int32))
 
 
-def in_cache(function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
+def in_chunks_of_sets(function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
     """`function(*arrays)`. The host calls it on chunks of the sets, and joins the results."""
     cuts = range(_SETS_IN_CACHE, arrays[0].shape[-1], _SETS_IN_CACHE)
     if not cuts or namespace(arrays) is not np:

@@ -49,7 +49,7 @@ def stiffness(gradients: Array, column_norms: Array) -> Array:
     return inverse_scale(norm(scaled, axis=1), True)
 
 
-def takes_part(squared_share: Array) -> Array:
+def is_significant_share(squared_share: Array) -> Array:
     """Whether a coordinate's share in some unit vectors is more than their rounding error."""
     return squared_share > math.pow(epsilon(squared_share), 0.75)
 
@@ -76,13 +76,13 @@ def invert(factor: Array, cutoff: float, free: Array, active: Array | None = Non
         movable = movable - (normals**2).sum(axis=0)
     values, right = row_space(scaled, cutoff)
     half = where(free[None], right / safe_divisor(values)[:, None], 0)
-    undetermined = takes_part(movable - (right**2).sum(axis=0))
+    undetermined = is_significant_share(movable - (right**2).sum(axis=0))
     rank = (values > 0).sum(dtype=jnp.int32)
     return Information(ScaledInverse(dot(half.T, half), scale), undetermined, rank)
 
 
 @jax.custom_jvp
-def as_inverse_of(inverse: Array, information: Array, active: Array | None) -> Array:
+def with_inverse_derivative(inverse: Array, information: Array, active: Array | None) -> Array:
     """Return C, with the derivative that it has as a function of F and A.
 
     An SVD cannot be differentiated at repeated singular values, but dC = −C dF C always holds.
@@ -90,12 +90,12 @@ def as_inverse_of(inverse: Array, information: Array, active: Array | None) -> A
     return inverse
 
 
-@as_inverse_of.defjvp
+@with_inverse_derivative.defjvp
 def _inverse_tangent(
     primals: tuple[Array, Array, Array | None], tangents: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     _, information, active = primals
-    inverse = as_inverse_of(*primals)
+    inverse = with_inverse_derivative(*primals)
     tangent = -dot(inverse, dot(tangents[1], inverse))
     if active is not None:
         # The free directions turn with the constraints.

@@ -66,13 +66,13 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
-def jaxlm_eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a symmetric matrix, and its eigenvectors as columns, by JAX."""
     values, vectors = call_as(eigh_p, jnp.linalg.eigh, matrix)
     return values, vectors
 
 
-def jaxlm_axes(matrix: Array) -> Array:
+def orthonormal_basis(matrix: Array) -> Array:
     """Q of the QR factorization, with zeros where the columns of the matrix are zero, by JAX."""
     return call_as(axes_p, _jax_axes, matrix)[0]
 

@@ -24,7 +24,7 @@ from jaxlm.numerics import Array, Flag, epsilon, norm, norm_near, safe_divisor, 
 from jaxlm.pytrees import pytree, static
 
 # With many more columns, these loops are no faster than a library's SVD.
-MOST_COLUMNS = 32
+MAX_COLUMNS = 32
 # A larger [J r] is first shrunk to a triangle by a library, so that the loop has few rows to pass.
 _MIN_ENTRIES_FOR_LIBRARY_QR = 4096
 # The search for λ ends once the step exceeds the trust radius by less than this fraction.

@@ -56,10 +56,10 @@ class Stacked:
 
 def is_element(value: object) -> bool:
     protocol = ("retract", "local", "tangent_dim")
-    return has_batch_axes(value) or all(hasattr(value, name) for name in protocol)
+    return supports_batch_axes(value) or all(hasattr(value, name) for name in protocol)
 
 
-def has_batch_axes(element: object) -> bool:
+def supports_batch_axes(element: object) -> bool:
     """Whether the element's type can hold an array of elements by itself."""
     return lie.is_group(element) or isinstance(element, Sphere | SPD | Stacked)
 
@@ -71,9 +71,9 @@ def _batch_axes(element: Any) -> tuple[int, ...]:
     return tuple(element.get_batch_axes())
 
 
-def is_lone(value: object) -> bool:
+def is_single_element(value: object) -> bool:
     """Whether this is one element, of a type that could hold an array of them."""
-    return has_batch_axes(value) and not _batch_axes(value)
+    return supports_batch_axes(value) and not _batch_axes(value)
 
 
 def stack(elements: Iterable[object]) -> Any:
@@ -89,11 +89,11 @@ def stack(elements: Iterable[object]) -> Any:
         raise ValueError("elements must hold one or more manifold elements, all of one type.")
     xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)) else np
     joined = jax.tree.map(lambda *leaves: xp.stack(leaves), *given)
-    return joined if has_batch_axes(joined) else Stacked(joined)
+    return joined if supports_batch_axes(joined) else Stacked(joined)
 
 
 def tangent_shape(element: Any) -> tuple[int, ...]:
-    batch = _batch_axes(element) if has_batch_axes(element) else ()
+    batch = _batch_axes(element) if supports_batch_axes(element) else ()
     return (*batch, int(element.tangent_dim))
 
 
@@ -136,7 +136,7 @@ def retract_on_host(element: object, delta: HostArray) -> object:
 
 
 def _composed(group: lie.Group, element: Any, step: lie.Parts) -> object:
-    return type(element)(lie.joined(group.compose(lie.parts_of(element), step)))
+    return type(element)(lie.from_components(group.compose(lie.components_of(element), step)))
 
 
 def _in_dtypes_of(element: T, moved: T) -> T:

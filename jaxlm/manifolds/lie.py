@@ -34,7 +34,7 @@ def components(array: ArrayLike) -> list[Array]:
     return list(np.ascontiguousarray(last_first, np.result_type(array.dtype, np.float32)))
 
 
-def joined(parts: Parts) -> Array:
+def from_components(parts: Parts) -> Array:
     """The inverse of `components`."""
     return namespace(parts).stack(parts, -1)
 
@@ -147,10 +147,10 @@ class Group:
     def between(self, a: Parts, b: Parts) -> list[Array]:
         """a⁻¹ b."""
         n = self.rotation
-        shift = self.seen_from(a, b[n:]) if self.translation else []
+        shift = self.apply_inverse(a, b[n:]) if self.translation else []
         return [*_product(_conjugate(a[:n]), b[:n]), *shift]
 
-    def seen_from(self, a: Parts, point: Parts) -> list[Array]:
+    def apply_inverse(self, a: Parts, point: Parts) -> list[Array]:
         """a⁻¹ point."""
         n = self.rotation
         # Subtracting first keeps the digits of poses that are far from the origin.
@@ -188,7 +188,7 @@ def parameters(element: object) -> Array:
     return array
 
 
-def parts_of(element: object) -> list[Array]:
+def components_of(element: object) -> list[Array]:
     return components(parameters(element))
 
 

@@ -89,7 +89,7 @@ class Point:
             jax.tree.leaves(retract(tree.unflatten(leaves), step))
             for leaves, (tree, step) in zip(self.elements, self._by_element(delta), strict=True)
         )
-        return Point(self.coordinates + self.flat_part(delta), moved, self.slots)
+        return Point(self.coordinates + self.euclidean_part(delta), moved, self.slots)
 
     def move(self, delta: Array, roughly: bool = False) -> "Point":
         """Take a step. An element whose step is zero keeps its exact value.
@@ -114,9 +114,9 @@ class Point:
 
     def step_taken(self, reached: "Point", step: Array) -> Array:
         """What is left of `step`, which led to `reached`, after rounding and bounds."""
-        return self.flat_part(reached.coordinates - self.coordinates, step)
+        return self.euclidean_part(reached.coordinates - self.coordinates, step)
 
-    def flat_part(self, delta: Array, otherwise: Array | float = 0) -> Array:
+    def euclidean_part(self, delta: Array, otherwise: Array | float = 0) -> Array:
         """`delta` at the coordinates of arrays, and `otherwise` at those of manifold elements."""
         if not self.elements:
             return delta

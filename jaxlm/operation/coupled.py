@@ -18,7 +18,8 @@ import numpy as np
 
 from jaxlm.batch import blocks, chunks, first_pass
 from jaxlm.batch.schedule import current_schedule
-from jaxlm.codegen.cache import compiled, is_eager
+from jaxlm.codegen.cache import compiled
+from jaxlm.codegen.internals import is_eager
 from jaxlm.control import Product
 from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
@@ -138,7 +139,7 @@ class _EagerProblem(GlobalProblem):
 
     def _offsets(self, at: Evaluation) -> Array:
         """For each set, the most of its residual that one of its own parameters could remove."""
-        shares = at.projections(at.column_norms) / safe_divisor(at.column_limits(1))
+        shares = at.column_projections(at.column_norms) / safe_divisor(at.column_tolerances(1))
         return shares[: -self.sets.shared].reshape(-1, self.sets.count).max(0, initial=0)
 
     def _solved_alone(self, x: Point, start: Point, chosen: HostArray) -> Point:
@@ -216,7 +217,7 @@ class _ArrowOptimality(DenseOptimality):
             local=of_sets[:, :own],
             coupling=of_sets[:, own:],
             corner=products[own:, own * sets.count :, None],
-            slope=right,
+            flat_gradient=right,
         )
         return matrix.solve(right, inverse_scale(matrix.column_norms(), True), drops=True)
 
@@ -231,6 +232,6 @@ _GLOBAL = primitive.Kind[Task](
     outcome_like=lambda task: replace(outcome_like(task), residual=None),
     optimality=_ArrowOptimality,
     is_closed=is_closed,
-    in_the_open=_solve_in_trace,
+    inline=_solve_in_trace,
 )
 _solve_compiled = compiled(partial(primitive.solve, _GLOBAL))

@@ -8,7 +8,8 @@ from jaxlm.batch import chunks, passes
 from jaxlm.batch.chunks import Tick
 from jaxlm.batch.devices import spread, without_explicit_axes
 from jaxlm.batch.schedule import current_schedule
-from jaxlm.codegen.cache import compiled, is_eager
+from jaxlm.codegen.cache import compiled
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.core.minimize import Minimum, minimize
 from jaxlm.core.status import Status
@@ -29,7 +30,7 @@ _MANY_PARAMETERS = 1000
 _LARGE_JACOBIAN = 10_000_000
 
 
-def suits_host(task: Task) -> bool:
+def runs_on_host(task: Task) -> bool:
     """Whether this is an eager solve of one task whose work does not dwarf a compilation."""
     if task.mesh is not None or not is_eager():
         return False
@@ -45,7 +46,7 @@ def solve(batch: Batch[Task], tick: Tick, watcher: Watcher | None = None) -> Out
     What the host solved stays in NumPy, where a result is put together without compiling.
     """
     task = batch.stacked if watcher is None else replace(batch.stacked, options=watcher.options)
-    if batch.is_lone and suits_host(task):
+    if batch.is_lone and runs_on_host(task):
         return _on_host(task, watcher)
     if watcher is not None:
         return solve_in_compiled_steps(task, watcher)
@@ -83,7 +84,7 @@ _DENSE = primitive.Kind[Task](
     outcome_like=outcome_like,
     optimality=DenseOptimality,
     is_closed=attrgetter("is_closed"),
-    in_the_open=passes.inline,
+    inline=passes.inline,
 )
 
 
@@ -114,7 +115,7 @@ def minimizer(task: Task, on_host: Task) -> Callable[[Point, Box], Minimum]:
 
     `on_host` is `host_task(task)`.
     """
-    if not suits_host(task):
+    if not runs_on_host(task):
         return lambda start, box: as_numpy(_minimize(replace(task, start=start, box=box)))
     return lambda x, box: minimize(_NoRestarts(replace(on_host, start=box.project(x), box=box)))
 

@@ -50,7 +50,7 @@ class Kind(NamedTuple, Generic[AnyTask]):
     # Whether a task can be traced later, apart from the caller's program.
     is_closed: Callable[[AnyTask], bool]
     # Solves a task that is not closed, as a loop that transformations walk through.
-    in_the_open: Callable[[Batch[AnyTask]], Outcome]
+    inline: Callable[[Batch[AnyTask]], Outcome]
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +79,7 @@ solve_p.multiple_results = True
 def solve(kind: Kind[AnyTask], batch: Batch[AnyTask]) -> Outcome:
     batch = varying.like(batch, map_leaves(jnp.asarray, batch))
     if not kind.is_closed(batch.stacked):
-        return implicit.differentiable(kind.in_the_open, kind.optimality)(batch)
+        return implicit.differentiable(kind.inline, kind.optimality)(batch)
     leaves, tree = jax.tree.flatten(batch)
     call = _Call(kind, tree, Arithmetic.now())
     results = solve_p.bind(*leaves, call=call)
@@ -120,7 +120,8 @@ def _lower(
         return list(jax.tree.leaves(outcome))
 
     # Within a `shard_map`, each device solves as if it were alone.
-    context = context.replace(avals_in=list(map(varying.plain_type, context.avals_in)))
+    types = [varying.plain_type(a) for a in context.avals_in if isinstance(a, ShapedArray)]
+    context = context.replace(avals_in=types)
     with call.arithmetic.scope():
         return mlir.lower_fun(run)(context, *values)
 
@@ -144,7 +145,7 @@ def _on_devices(
     if count == 1:
         return compiled(solver)(batch)
     if is_manual or batch.is_lone or not isinstance(size, int) or not size:
-        return compiled(kind.in_the_open)(batch)
+        return compiled(kind.inline)(batch)
     mesh = AbstractMesh((count,), ("fits",)) if chosen.empty else devices.automatic(chosen)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         return devices.spread(compiled(solver), batch, mesh)

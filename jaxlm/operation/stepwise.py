@@ -27,7 +27,7 @@ from jaxlm.core.status import Status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, ignore_fp_errors, where
 from jaxlm.operation import implicit
-from jaxlm.operation.dispatch import suits_host
+from jaxlm.operation.dispatch import runs_on_host
 from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.on_host import Noise, host_task, plain_calls
@@ -69,7 +69,7 @@ def advance(task: Task, memory: Memory | None) -> Paused:
 
     Without memory it takes no step. Memory without a status makes the step a solve's first.
     """
-    if not suits_host(task):
+    if not runs_on_host(task):
         return compiled(_advance_in_trace)(task, memory)
     memory = map_leaves(lambda leaf: np.asarray(leaf)[()], memory)
     return ignore_fp_errors(lambda: _advance(host_task(task), memory))()
@@ -89,7 +89,7 @@ class _OneStep(dense.DenseProblem):
         return (self._memory and self._memory.origin) or self.start
 
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
-        fresh = iteration.evaluated(method, evaluate, self.start, self.input_status())
+        fresh = iteration.evaluated_state(method, evaluate, self.start, self.input_status())
         if self._stalled is None:
             return _with_memory(fresh, self._memory)
         return fresh._replace(iterations=self._stalled.iterations, history=self._stalled.history)
@@ -104,8 +104,8 @@ class _OneStep(dense.DenseProblem):
         known = None if self._memory is None else self._memory.first_norm
         return super().first_norm() if known is None else known
 
-    def improved(self, end: Minimum) -> Self | None:
-        if not self.fallback or super().improved(end) is None:
+    def next_attempt(self, end: Minimum) -> Self | None:
+        if not self.fallback or super().next_attempt(end) is None:
             return None
         return type(self)(replace(self.task, start=end.x), None, end)
 

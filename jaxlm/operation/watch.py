@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlm.codegen.cache import compiled
 from jaxlm.core.evaluation import Evaluation
-from jaxlm.core.history import History, place_of
+from jaxlm.core.history import History, entry_index
 from jaxlm.core.iteration import Evaluate, Method, State
 from jaxlm.core.minimize import Minimum, minimize
 from jaxlm.core.options import Options
@@ -68,7 +68,7 @@ class Watcher:
 
     def _show(self, at: Point, steps: Array, history: History | None) -> bool:
         assert history is not None
-        place = place_of(history, steps)
+        place = entry_index(history, steps)
         entry = {name: trace[place].item() for name, trace in vars(history).items()}
         if self._verbose:
             header = "" if steps else f"{_HEADER}\n"

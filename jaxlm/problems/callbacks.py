@@ -19,13 +19,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import Probed
+from jaxlm.core.checks import ProbedRows
 from jaxlm.core.constraints import Constraints, Penalized
 from jaxlm.core.damping import Nielsen, TrustRegion
 from jaxlm.core.evaluation import Evaluation, Previous
 from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Trial
 from jaxlm.core.minimize import Minimum, Problem, minimize
-from jaxlm.core.retraction import Feasible
+from jaxlm.core.retraction import FeasibleRetraction
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.core.status import Status, as_status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
@@ -176,8 +176,8 @@ class Tolerances(NamedTuple):
 
 def _largest_cosine(at: Evaluation) -> float:
     """The least tolerance at which each single column passes the optimality test."""
-    excess = at.projections(at.column_norms) - at.column_limits(0)
-    return float((excess / safe_divisor(at.column_limits(1, 0))).max(initial=0))
+    excess = at.column_projections(at.column_norms) - at.column_tolerances(0)
+    return float((excess / safe_divisor(at.column_tolerances(1, 0))).max(initial=0))
 
 
 def _relative_offset(at: Evaluation) -> float:
@@ -260,7 +260,7 @@ class StepLimits:
 
     box: Box | None
     max_change: HostArray | None = None  # in one step, as a share of the parameter's size
-    rounds: int | None = None  # see `Feasible`
+    rounds: int | None = None  # see `FeasibleRetraction`
 
     def at(self, x: Point) -> Box | None:
         """The bounds, which also fix a parameter that `max_change` lets go nowhere."""
@@ -274,7 +274,7 @@ class StepLimits:
         if self.max_change is not None:
             box, reach = box or Box.unbounded(x), self._reach(x, self.max_change)
             box = Box(box.clip(x.coordinates - reach), box.clip(x.coordinates + reach))
-        trial = Feasible(box, self.rounds).trial(at, subproblem, damping, moves)
+        trial = FeasibleRetraction(box, self.rounds).trial(at, subproblem, damping, moves)
         # The same point costs no evaluation.
         return trial if np.count_nonzero(trial.step) else trial._replace(x=x)
 
@@ -334,13 +334,13 @@ class CallbackProblem(Problem):
     def origin(self) -> Point:
         return self._origin
 
-    def method(self, rows: Probed) -> Method[Evaluation]:
+    def method(self, rows: ProbedRows) -> Method[Evaluation]:
         stopping = _UntilTolerated(self._tolerances, cast(Rows, rows))
         if isinstance(self.rows.linearize(self.start)[1], np.ndarray):
             return Method(self._limits, _DENSE_DAMPING, stopping)
         return Method(replace(self._limits, rounds=2), _SPARSE_DAMPING, stopping)
 
-    def evaluator(self, rows: Probed) -> Evaluate:
+    def evaluator(self, rows: ProbedRows) -> Evaluate:
         return partial(self._evaluate, cast(Rows, rows))
 
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
@@ -353,17 +353,17 @@ class CallbackProblem(Problem):
     def box_around(self, x: Point) -> Box | None:
         return self._limits.at(x)
 
-    def rows_around(self, rows: Probed, x: Point) -> Rows:
+    def rows_around(self, rows: ProbedRows, x: Point) -> Rows:
         if not isinstance(rows, Penalized):
             return self.rows.around(x)
         conditions = cast(Callbacks, rows.constraints)
         return Penalized(self.rows.around(x), conditions.around(x), rows.penalty)
 
-    def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
+    def is_minimum_along(self, rows: ProbedRows, x: Point, direction: Array) -> bool:
         box = self.box_around(x) or Box.unbounded(x)
         return is_floor_of_bowl(cast(Rows, rows), box, x, direction)
 
-    def improved(self, end: Minimum) -> Self | None:
+    def next_attempt(self, end: Minimum) -> Self | None:
         status = as_status(end.status)
         is_stuck = status in (Status.STALLED, Status.FLAT, Status.INFEASIBLE)
         is_noisy = is_stuck and self._detect_noise(end)

@@ -28,8 +28,13 @@ from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
 from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_singular
-from jaxlm.linear.covariance import ScaledInverse, as_inverse_of, stiffness, takes_part
-from jaxlm.linear.factorizations import jaxlm_axes, jaxlm_eigh, rounding_level, svd, triangle
+from jaxlm.linear.covariance import (
+    ScaledInverse,
+    is_significant_share,
+    stiffness,
+    with_inverse_derivative,
+)
+from jaxlm.linear.factorizations import eigh, orthonormal_basis, rounding_level, svd, triangle
 from jaxlm.linear.unrolled import scaled_inverse
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, diagonal, dot, epsilon, norm, safe_divisor
@@ -144,7 +149,7 @@ def _uncertainty(task: Task, outcome: Outcome, known: Uncertainty) -> Uncertaint
     if task.constraints is not None and outcome.multipliers is not None:
         binds = task.constraints.active(outcome.multipliers)[:, None]
         active = jnp.where(binds & free, task.constraints.rows.linearize(x)[1] / scale[None], 0)
-    inverse = ScaledInverse(as_inverse_of(matrix, dot(scaled.T, scaled), active), scale)
+    inverse = ScaledInverse(with_inverse_derivative(matrix, dot(scaled.T, scaled), active), scale)
     information = known.information._replace(inverse=inverse)
     return Uncertainty(information, dispersion(objective, x), known.dof)
 
@@ -175,7 +180,7 @@ def dense_inverse(
     basis, matrix = basis * shrink[None], matrix * jnp.outer(shrink, shrink)
 
     finite = jnp.all(jnp.isfinite(matrix))
-    values, vectors = jaxlm_eigh(jnp.where(finite, matrix, 0))
+    values, vectors = eigh(jnp.where(finite, matrix, 0))
     kept = jnp.abs(values) > epsilon(values) ** 0.5
     directions = dot(basis, vectors)
     half = _off_null_space(directions, scale, ~kept)
@@ -215,8 +220,10 @@ def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
     lengths = safe_divisor(jnp.sqrt(jnp.sum(directions**2, 0)))
     null = jnp.where(is_null[None], directions / lengths[None], 0)
     # Rounding in a null vector must not spill into parameters of very different size.
-    null = jnp.where(takes_part(jnp.sum(null**2, axis=1))[:, None], null, 0) / scale[:, None]
-    axes = jaxlm_axes(null / safe_divisor(norm(null))[None])
+    null = (
+        jnp.where(is_significant_share(jnp.sum(null**2, axis=1))[:, None], null, 0) / scale[:, None]
+    )
+    axes = orthonormal_basis(null / safe_divisor(norm(null))[None])
     axes = jnp.where(jnp.any(null != 0, axis=1)[:, None], axes, 0)
     return directions - scale[:, None] * dot(axes, dot(axes.T, directions / scale[:, None]))
 

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Self, cast
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import Probed
+from jaxlm.core.checks import ProbedRows
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Evaluate, Method, Watch
 from jaxlm.core.minimize import Minimum, Problem, minimize
@@ -43,28 +43,28 @@ class DenseProblem(Problem):
         calls = plain_calls(self.task.objective)
         return 0.0 if calls is None else calls.least_tolerance
 
-    def method(self, rows: Probed) -> Method[Evaluation]:
+    def method(self, rows: ProbedRows) -> Method[Evaluation]:
         return policies.method(self.task)
 
-    def evaluator(self, rows: Probed) -> Evaluate:
+    def evaluator(self, rows: ProbedRows) -> Evaluate:
         return policies.evaluator(self.task, cast(Rows, rows))
 
     def input_status(self) -> Array:
         return self.task.input_status()
 
-    def accurate_step(self, rows: Probed) -> Callable[[Evaluation], Array] | None:
+    def accurate_step(self, rows: ProbedRows) -> Callable[[Evaluation], Array] | None:
         name = policies.linear_solver(self.task)
         is_matrix_free = name == "cg" and not on_host(self.start.coordinates)
         step = partial(evaluators.accurate_step, cast(Rows, rows), is_matrix_free)
         return None if name == "qr" else step
 
-    def is_minimum_along(self, rows: Probed, x: Point, direction: Array) -> bool:
+    def is_minimum_along(self, rows: ProbedRows, x: Point, direction: Array) -> bool:
         if not self.task.objective.is_differenced:
             return False
         with probing():
             return is_floor_of_bowl(cast(Rows, rows), self.box or Box.unbounded(x), x, direction)
 
-    def improved(self, end: Minimum) -> Self | None:
+    def next_attempt(self, end: Minimum) -> Self | None:
         """Solve again if noise in an untraced function caused a stall, or hid a column."""
         if not self.task.objective.is_untraced or not self._may_be_noisy(end):
             return None
@@ -75,7 +75,7 @@ class DenseProblem(Problem):
         """The norm of the residual where the solve began."""
         return norm(self.task.objective.residual(self.start))
 
-    def _rows(self) -> Probed:
+    def _rows(self) -> ProbedRows:
         return self.task.objective if self.constraints else policies.rows_of(self.task)
 
     def _may_be_noisy(self, end: Minimum) -> bool:

@@ -17,7 +17,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import slope
+from jaxlm.core.differences import difference_quotient
 from jaxlm.core.rows import Rows
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, all_true, epsilon, norm, safe_divisor
@@ -217,7 +217,7 @@ class Differences:
         """The entries of J, and with two points the gap between the one-sided quotients."""
         moves = [self.pattern.per_entry(offsets[i]) for i in range(self.points)]
         entries = [self.pattern.gather(changes[i]) for i in range(self.points)]
-        slopes = np.asarray(slope(entries, moves))
+        slopes = np.asarray(difference_quotient(entries, moves))
         if self.points == 1:
             return slopes, None
         near, far = entries[0] / moves[0], entries[1] / moves[1]

@@ -11,12 +11,12 @@ from jax import lax
 from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
 from jaxlm.control import Product, is_known_true
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repaired
+from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.evaluation import Evaluation, Norms, Previous
 from jaxlm.core.rows import IrlsShare, Rows, Terms
 from jaxlm.linear.conjugate_gradients import MatrixFree, Operator, least_squares_step
 from jaxlm.linear.model import LinearModel, inverse_scale
-from jaxlm.linear.pivoted import MOST_COLUMNS, PivotedQR
+from jaxlm.linear.pivoted import MAX_COLUMNS, PivotedQR
 from jaxlm.linear.qr import QR
 from jaxlm.linear.unrolled import Unrolled
 from jaxlm.manifolds.point import Point
@@ -73,7 +73,7 @@ def _model_and_norms(
     repairs: bool,
 ) -> tuple[Model, Norms]:
     """Form J, and measure the residual and its rounding row by row."""
-    residual, jacobian = repaired(rows, box, x) if repairs else rows.linearize(x)
+    residual, jacobian = linearize_and_repair(rows, box, x) if repairs else rows.linearize(x)
     terms = rows.terms(residual, irls_share_after(previous))
     factors, weighted, size, influence = weigh(residual, terms)
     # Columns lie along the last axis, where sums over the rows are fastest.
@@ -126,7 +126,7 @@ def in_blocks(blocks: RowBlocks, box: Box | None, x: Point, previous: Previous) 
     whole = models.joined()
     shares = models.norms / safe_divisor(whole.norms)[None]
     model: LinearModel = whole
-    if x.size <= MOST_COLUMNS:
+    if x.size <= MAX_COLUMNS:
         model = PivotedQR.of(whole.factor, whole.rotated_residual, box is not None, whole.rows)
     assert each.column_influence is not None and each.column_rounding is not None
     by_column = ((shares * part).sum(0) for part in (each.column_influence, each.column_rounding))

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.codegen.internals import bind
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, absolute, as_real
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.derivatives import columns_of, push, with_slope_at_zero
-from jaxlm.tracing.program import bind
 from jaxlm.tracing.rounding import with_rounding
 from jaxlm.tracing.traced import Traced, Untraced
 
@@ -169,7 +169,7 @@ def flattened(values: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])
 
 
-def unflattened(vector: Array, like: PyTree) -> PyTree:
+def unflatten_like(vector: Array, like: PyTree) -> PyTree:
     """A vector as a tree of these shapes. What is real there loses its imaginary part."""
     leaves, tree = jax.tree.flatten(like)
     pieces, start = [], 0

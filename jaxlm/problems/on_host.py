@@ -35,7 +35,7 @@ from jaxlm.numerics import (
     safe_divisor,
 )
 from jaxlm.problems.differences import MAX_RELATIVE_NOISE, DensePattern, Differences, measure_noise
-from jaxlm.problems.objective import Objective, Observations, flattened, unflattened
+from jaxlm.problems.objective import Objective, Observations, flattened, unflatten_like
 from jaxlm.problems.task import Task
 from jaxlm.pytrees import PyTree, T, map_leaves, pytree
 from jaxlm.tracing.traced import Traced, Untraced, widened
@@ -209,7 +209,7 @@ class PlainCalls:
             # A manifold element moves by a retraction, and the other parameters exactly.
             step = (moved - at).astype(self.dtype) if x.elements else None
             turned = x if step is None else x.move(step)
-            return self.weighted(self._function(turned.at(np.asarray(x.flat_part(moved)))))
+            return self.weighted(self._function(turned.at(np.asarray(x.euclidean_part(moved)))))
 
         jacobian = np.zeros((len(weighted), x.size))
         if len(self._movable):
@@ -327,7 +327,7 @@ class HostObjective(Objective):
 
     def values(self, x: Point) -> PyTree:
         like = self.function.computation.result
-        values = unflattened(self.sample(x).values, like)
+        values = unflatten_like(self.sample(x).values, like)
         return jax.tree.map(lambda value, leaf: value.astype(leaf.dtype), values, like)
 
     def aux_at(self, x: Point) -> PyTree:

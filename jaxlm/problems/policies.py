@@ -8,7 +8,7 @@ from jaxlm.core.damping import Nielsen, TrustRegion
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Evaluate, Method
 from jaxlm.core.options import Options, history_length
-from jaxlm.core.retraction import Feasible
+from jaxlm.core.retraction import FeasibleRetraction
 from jaxlm.core.rows import Rows
 from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
 from jaxlm.linear import pivoted
@@ -81,7 +81,7 @@ def method(task: Task, smooth: bool = False) -> Method[Evaluation]:
     # Reverse mode cannot pass a loop of unknown length, and each round of CG is dear.
     few_rounds = smooth or options.derivative == "unrolled" or name == "cg"
     return Method(
-        Feasible(task.box, rounds=2 if few_rounds else None),
+        FeasibleRetraction(task.box, rounds=2 if few_rounds else None),
         TrustRegion() if has_radius else Nielsen(initial_damping(options)),
         UntilOptimalOrStalled(tolerance(task), options.max_iterations),
         history_length(options),
@@ -107,7 +107,7 @@ def evaluator(task: Task, rows: Rows | RowBlocks, smooth: bool = False) -> Evalu
     if task.objective.is_differenced:
         return partial(callbacks.evaluate, rows, task.box, model_of=_DENSE_MODELS[name])
     model_of = _DENSE_MODELS["cholesky" if smooth and name == "qr" else name]
-    if model_of == QR.of and is_traced and task.start.size <= pivoted.MOST_COLUMNS:
+    if model_of == QR.of and is_traced and task.start.size <= pivoted.MAX_COLUMNS:
         model_of = partial(pivoted.PivotedQR.of, is_bounded=task.box is not None)
     repairs = task.options.fallback and not smooth
     return partial(evaluators.dense, model_of, rows, task.box, repairs=repairs)

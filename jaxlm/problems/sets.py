@@ -16,18 +16,18 @@ import numpy as np
 
 from jaxlm.codegen.cache import for_host
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import Probed
+from jaxlm.core.checks import ProbedRows
 from jaxlm.core.damping import Nielsen
-from jaxlm.core.differences import repaired
+from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.evaluation import Evaluation, Norms, Previous
 from jaxlm.core.iteration import Evaluate, Method
 from jaxlm.core.minimize import minimize
 from jaxlm.core.options import history_length
-from jaxlm.core.retraction import Feasible
+from jaxlm.core.retraction import FeasibleRetraction
 from jaxlm.core.rows import IrlsShare, Probe, Terms
 from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.linear.arrow import Arrow, flat, in_cache
+from jaxlm.linear.arrow import Arrow, flat, in_chunks_of_sets
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import (
     Array,
@@ -219,7 +219,9 @@ class System(NamedTuple):
 def system_of_set(rows: Objective, x: Point, box: Box | None, irls_share: IrlsShare) -> System:
     # The errors of a fit are differentiated, which a repair cannot be.
     is_differentiated = rows.slope_at_zero == 0
-    residual, jacobian = rows.linearize(x) if is_differentiated else repaired(rows, box, x)
+    residual, jacobian = (
+        rows.linearize(x) if is_differentiated else linearize_and_repair(rows, box, x)
+    )
     terms = rows.terms(residual, irls_share)
     factors, weighted, size, influence = evaluators.weigh(residual, terms)
     columns = jacobian.T if factors is None else jacobian.T * factors[None]
@@ -250,16 +252,16 @@ class GlobalProblem(DenseProblem):
         resolved = (calls.least_tolerance for calls in self.sets.plain_calls())
         return max(tolerance, _MIN_TOLERANCE, *resolved)
 
-    def method(self, rows: Probed) -> Method[Evaluation]:
+    def method(self, rows: ProbedRows) -> Method[Evaluation]:
         options = self.task.options
         return Method(
-            Feasible(self.box, rounds=None),
+            FeasibleRetraction(self.box, rounds=None),
             Nielsen(policies.initial_damping(options), _FASTEST_DECAY),
             UntilOptimalOrStalled(self.tolerance, options.max_iterations),
             history_length(options),
         )
 
-    def evaluator(self, rows: Probed) -> Evaluate:
+    def evaluator(self, rows: ProbedRows) -> Evaluate:
         return self._evaluate
 
     def input_status(self) -> Array:
@@ -270,7 +272,7 @@ class GlobalProblem(DenseProblem):
         too_few = counts.sum() < xp.maximum(needed, 1), Status.TOO_FEW_POINTS
         return xp.int32(first_status(too_few, otherwise=self.task.input_status()))
 
-    def accurate_step(self, rows: Probed) -> None:
+    def accurate_step(self, rows: ProbedRows) -> None:
         """The sets have no J as a whole."""
 
     def box_around(self, x: Point) -> Box:
@@ -289,7 +291,9 @@ class GlobalProblem(DenseProblem):
             irls_share = namespace(irls_share).asarray(irls_share, x.coordinates.dtype)
         found, order = self.systems(x, irls_share), np.array(self.sets.order)
         entries = order[:, None], np.r_[order, -1][None]
-        (matrix,) = in_cache(lambda some: [some[entries].copy()], found.matrix.transpose(1, 2, 0))
+        (matrix,) = in_chunks_of_sets(
+            lambda some: [some[entries].copy()], found.matrix.transpose(1, 2, 0)
+        )
         return found._replace(matrix=matrix)
 
     def solve(self) -> Outcome:
@@ -342,7 +346,7 @@ class GlobalProblem(DenseProblem):
         )
         return Evaluation.of(x, model, sizes, self.box, previous)
 
-    def _rows(self) -> Probed:
+    def _rows(self) -> ProbedRows:
         return self.task.objective
 
     def _finds_noise(self, end: Point) -> bool:

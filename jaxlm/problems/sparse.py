@@ -22,24 +22,24 @@ import jax
 
 from jaxlm.control import cond, is_known_true
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import Probed
+from jaxlm.core.checks import ProbedRows
 from jaxlm.core.damping import Nielsen
 from jaxlm.core.evaluation import Evaluation, Norms, Previous
 from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Watch
 from jaxlm.core.minimize import Problem, minimize
 from jaxlm.core.options import Options, history_length
-from jaxlm.core.retraction import Feasible
+from jaxlm.core.retraction import FeasibleRetraction
 from jaxlm.core.rows import Probe
 from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
 from jaxlm.linear.sparse.blocks import Incidence, flatten
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import Iterative, Solver, Sparse, Structure
-from jaxlm.linear.sparse.plan import Machine
+from jaxlm.linear.sparse.plan import CostModel
 from jaxlm.linear.sparse.schur import Schur, count_pairs, separable_kinds
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, epsilon, namespace, norm, on_host, safe_sqrt, where
-from jaxlm.problems.objective import unflattened
+from jaxlm.problems.objective import unflatten_like
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 
@@ -53,6 +53,8 @@ _FASTEST_DECAY = 0.1
 _LEAST_DAMPING = 16
 # The most unknowns of a small problem.
 _SMALL_PROBLEM = 1000
+# A Cholesky factor of more entries is left to CG. In float64, it and its matrix take 2.4 GB.
+_LARGEST_FACTOR = 150_000_000
 # In a small problem, more digits cost next to nothing.
 _SMALL_TOLERANCE = 1e-9
 # At this tolerance, a further step could remove a millionth of the cost.
@@ -91,7 +93,9 @@ class BlockGroup(Protocol):
         """Twice the cost of each block, and under a robust loss the factor for its rows."""
 
 
-def default_solver(incidence: Incidence, machine: Machine, largest_factor: int) -> Solver:
+def default_solver(
+    incidence: Incidence, machine: CostModel, largest_factor: int = _LARGEST_FACTOR
+) -> Solver:
     """Schur for a bundle adjustment, else Cholesky, or CG if the factor has too many entries."""
     points = next((k for k in separable_kinds(incidence) if _are_points(incidence, k)), None)
     schur = None if points is None else Schur.of(incidence, points, machine, largest_factor)
@@ -160,11 +164,11 @@ class SparseTask:
         def evaluate(x: Point, previous: Previous) -> Evaluation:
             jacobians, residuals, size = self.linearize(x)
             model = Sparse.of(structure, jacobians, residuals)
-            rounding = epsilon(size) * (norm(model.norms * x.magnitude()) + model.size)
+            rounding = epsilon(size) * (norm(model.norms * x.magnitude()) + model.residual_norm)
             # Squares that underflowed say nothing.
-            size = where((size == 0) & (model.size > 0), model.size, size)
+            size = where((size == 0) & (model.residual_norm > 0), model.residual_norm, size)
             # No scale is remembered: a distant landmark must be free to recede as its column fades.
-            return Evaluation.of(x, model, Norms(size, model.size, rounding), None, None)
+            return Evaluation.of(x, model, Norms(size, model.residual_norm, rounding), None, None)
 
         return evaluate
 
@@ -184,7 +188,7 @@ class _FlatRows:
     def cost_norm(self, residual: Array) -> Array:
         start, residuals = self.task.start, self.task.residuals
         shapes = residuals(start) if on_host(residual) else jax.eval_shape(residuals, start)
-        return safe_sqrt(2 * self.task.cost(unflattened(residual, shapes)))
+        return safe_sqrt(2 * self.task.cost(unflatten_like(residual, shapes)))
 
 
 class _Memory(NamedTuple):
@@ -251,20 +255,20 @@ class SparseProblem(Problem):
         usual = _SMALL_TOLERANCE if self._is_small else _LARGE_TOLERANCE
         return max(usual, 100 * epsilon(self.start.coordinates))
 
-    def method(self, rows: Probed) -> Method[Evaluation]:
+    def method(self, rows: ProbedRows) -> Method[Evaluation]:
         options, is_bundle = self.task.options, isinstance(self.task.solver, Schur)
         damping = options.initial_damping
         if damping is None:
             damping = _INITIAL_BUNDLE_DAMPING if is_bundle else _INITIAL_DAMPING
         test = UntilOptimalOrStalled(self.tolerance, self.max_iterations)
         return Method(
-            retraction=Feasible(),
+            retraction=FeasibleRetraction(),
             damping=Nielsen(cast(Array, damping), _FASTEST_DECAY, _LEAST_DAMPING),
             stopping=_UntilOffsetBounded(test, reuses_factor=not self._is_small),
             history_length=history_length(options),
         )
 
-    def evaluator(self, rows: Probed) -> Evaluate:
+    def evaluator(self, rows: ProbedRows) -> Evaluate:
         return self.task.evaluator()
 
     def input_status(self) -> Array:

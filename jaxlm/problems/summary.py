@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repaired
+from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.minimize import Minimum
 from jaxlm.core.rows import Rows
 from jaxlm.core.status import is_success
@@ -117,7 +117,7 @@ def finished(task: Task, outcome: Outcome) -> Outcome:
 
 def information_at(task: Task, x: Point, multipliers: Array | None, free: Array) -> Information:
     def factored(rows: Rows, box: Box | None, x: Point) -> QR:
-        weighted = weighted_jacobian(rows, *repaired(rows, box, x))
+        weighted = weighted_jacobian(rows, *linearize_and_repair(rows, box, x))
         return QR.of(weighted, weighted[:, 0])
 
     rows = policies.rows_of(task)

@@ -39,7 +39,7 @@ class SmoothSteps:
 
     def first_state(self) -> State[Evaluation]:
         start, refusal = self.task.start, self.task.input_status()
-        return iteration.evaluated(self._method, self._evaluate, start, refusal)
+        return iteration.evaluated_state(self._method, self._evaluate, start, refusal)
 
     def step(self, state: State[Evaluation]) -> State[Evaluation]:
         trial = iteration.propose(self._method, state)

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from jaxlm.codegen.cache import is_eager
-from jaxlm.core.differences import repaired
+from jaxlm.codegen.internals import is_eager
+from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.runaways import log_growth
 from jaxlm.core.status import Status
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.inputs.problem import UserProblem
 from jaxlm.numerics import Array, HostArray, epsilon, ignore_fp_errors, norm, probing, safe_divisor
-from jaxlm.operation.dispatch import suits_host
+from jaxlm.operation.dispatch import runs_on_host
 from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.task import Outcome
 
@@ -24,7 +24,7 @@ _MAX_NAMES = 8
 
 
 @ignore_fp_errors
-def fault(problem: UserProblem, outcome: Outcome, row_name: str) -> str:
+def diagnosis(problem: UserProblem, outcome: Outcome, row_name: str) -> str:
     """A sentence to append to the message, or nothing. `row_name` is what it calls a row."""
     if problem.batch is not None or not is_concrete(outcome.status):
         return ""
@@ -35,12 +35,12 @@ def fault(problem: UserProblem, outcome: Outcome, row_name: str) -> str:
         return ""
     if is_broken:
         return _first_not_finite(problem, status, row_name)
-    return _running_away(problem, outcome, status) if suits_host(problem.task) else ""
+    return _running_away(problem, outcome, status) if runs_on_host(problem.task) else ""
 
 
 def _first_not_finite(problem: UserProblem, status: int, row_name: str) -> str:
     task = host_task(problem.task)
-    residual, jacobian = repaired(task.objective, task.box, task.start)
+    residual, jacobian = linearize_and_repair(task.objective, task.box, task.start)
     broken = np.argwhere(~np.isfinite(jacobian) | ~np.isfinite(residual)[:, None])
     if not len(broken):
         return ""

@@ -104,7 +104,7 @@ def reduced_chi_squared(result: _Fit) -> Array:
     return _if_defined(result, 2 * result.cost / dof, result.dof > 0)
 
 
-def criterion(result: _Fit, bayesian: bool) -> Array:
+def information_criterion(result: _Fit, bayesian: bool) -> Array:
     """The BIC, or else the AIC."""
     assert result._context is not None
     context, xp = result._context, namespace(result.cost)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # A report lists at most this many entries of one array.
-MOST_ROWS = 30
+MAX_ROWS = 30
 # Powers of ten within which a number reads better without an exponent.
 _PLAIN_EXPONENTS = range(-4, 7)
 # The decimal digits that a float64 holds.
@@ -85,7 +85,7 @@ def in_tangent_shape(parameters: PyTree, tangent: PyTree) -> PyTree:
     return jax.tree.map(pick, tangent, parameters, is_leaf=lambda node: node is None)
 
 
-def flags_for(chosen: str | Sequence[str] | None, names: Sequence[str]) -> np.ndarray:
+def mask_of_names(chosen: str | Sequence[str] | None, names: Sequence[str]) -> np.ndarray:
     """Which of `names` are chosen: all by default. The name of an array stands for its entries."""
     if chosen is None:
         return np.ones(len(names), bool)
@@ -150,24 +150,24 @@ def _html_table(table: Table) -> str:
     return f"<table>{head}<tbody>{body}</tbody></table>{remainder}"
 
 
-def number(value: SupportsFloat, digits: int = 6) -> str:
+def format_number(value: SupportsFloat, digits: int = 6) -> str:
     return format(float(value), f".{digits}g")
 
 
-def with_error(value: float, error: float) -> tuple[str, str]:
+def format_with_error(value: float, error: float) -> tuple[str, str]:
     """The error to two digits, and the value to the same place.
 
     >>> with_error(3.14159, 0.0996), with_error(6.0221e23, 3.2e20)
     (('3.14', '0.10'), ('6.0221e+23', '0.0032e+23'))
     """
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return number(value), number(error, 2)
+        return format_number(value), format_number(error, 2)
     # The user's decimal context must not matter.
     with localcontext(Context()):
         exact, spread = Decimal(float(value)), Decimal(f"{error:.1e}")
         leading = max(abs(exact), spread).adjusted()
         if leading - spread.adjusted() >= _MAX_DIGITS - 1:
-            return number(value, _MAX_DIGITS), f"{error:.1e}"
+            return format_number(value, _MAX_DIGITS), f"{error:.1e}"
         power, suffix = (0, "") if leading in _PLAIN_EXPONENTS else (leading, f"e{leading:+03d}")
         rounded, spread = exact.quantize(spread).scaleb(-power), spread.scaleb(-power)
         return f"{rounded:zf}{suffix}", f"{spread:f}{suffix}"
@@ -204,7 +204,7 @@ def _status_table(status: Array) -> Table:
     return Table(("status", "count", "meaning"), rows, "<><")
 
 
-def how_derived(result: Any) -> list[tuple[str, str]]:
+def derivative_rows(result: Any) -> list[tuple[str, str]]:
     return [] if result.derivatives == "exact" else [("derivatives", result.derivatives)]
 
 
@@ -232,7 +232,7 @@ def spread_table(title: str, entries: Iterable[Entry], omitted: int = 0) -> Tabl
 def _spread(values: Array) -> list[str]:
     levels = np.percentile(values, [0, 16, 50, 84, 100], method="nearest")
     # Enough digits to tell the middle ones apart.
-    tries = ([number(level, digits) for level in levels] for digits in range(4, 18))
+    tries = ([format_number(level, digits) for level in levels] for digits in range(4, 18))
     return next(texts for texts in tries if len(set(texts[1:4])) == len(set(map(str, levels[1:4]))))
 
 

@@ -16,13 +16,13 @@ from jaxlm.batch.chunks import progress_bar
 from jaxlm.codegen.cache import compiled
 from jaxlm.core.status import Status, is_success
 from jaxlm.inputs.problem import UserProblem
-from jaxlm.inputs.starts import scattered
+from jaxlm.inputs.starts import with_many_starts
 from jaxlm.manifolds.elements import is_element
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results.report import Report, Table, number
+from jaxlm.results.report import Report, Table, format_number
 from jaxlm.results.result import AnyArray, Reported, Result, brief
 
 # Costs that agree to this share are equal. It is loose, since a small cost has few digits.
@@ -78,7 +78,11 @@ class Search(Reported):
         )
         columns = dict(list(minima._columns().items())[:_MAX_LISTED])
         rows = [
-            (number(minima.cost[i]), str(count), *(number(c[i]) for c in columns.values()))
+            (
+                format_number(minima.cost[i]),
+                str(count),
+                *(format_number(c[i]) for c in columns.values()),
+            )
             for i, count in enumerate(counts[:_MAX_LISTED])
         ]
         header = "cost", "runs", *columns
@@ -91,7 +95,7 @@ class Search(Reported):
         exact = self.best.status == int(Status.ZERO_RESIDUAL)
         if exact or not lowest < (1 - _SAME_COST) * self.best.cost:
             return []
-        return [f"A run that failed reached a lower cost, {number(lowest)}. See runs."]
+        return [f"A run that failed reached a lower cost, {format_number(lowest)}. See runs."]
 
     def __repr__(self) -> str:
         return f"Search(best={self.best!r}, basin={brief(self.basin)})"
@@ -100,7 +104,7 @@ class Search(Reported):
 def search(
     problem: UserProblem, key: object, count: int, spread: PyTree, as_batch: _Wrap, as_lone: _Wrap
 ) -> Search:
-    batch, starts = scattered(problem, key, count, spread)
+    batch, starts = with_many_starts(problem, key, count, spread)
     with progress_bar(None, 0, count) as tick:
         batch, outcome = batch.solve(tick)
     best, basin = problem.precision.deliver(_rank(outcome, starts))

@@ -38,7 +38,7 @@ _ALIKE = frozenset(
 )
 
 
-def namesake(name: str) -> Callable[..., Array] | None:
+def special_counterpart(name: str) -> Callable[..., Array] | None:
     """A function of `scipy.special` in JAX, or None if none is known to be the same."""
     if name not in _ALIKE:
         return _ADAPTED.get(name)
@@ -167,7 +167,7 @@ def counterpart(function: Callable[..., object]) -> Callable[..., Array]:
     name, found = function.__name__, None
     if isinstance(function, np.ufunc):
         is_numpys = getattr(np, name, None) is function
-        found = _in_jax("numpy", name) if is_numpys else namesake(name)
+        found = _in_jax("numpy", name) if is_numpys else special_counterpart(name)
     elif function.__module__ in _MODULES and name in _VIEWS | _COPIES:
         found = _in_jax(function.__module__, name)
     if found is None:

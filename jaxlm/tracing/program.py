@@ -16,9 +16,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxlm.codegen.internals import MARK_VARYING, Value
-from jaxlm.codegen.internals import bind as bind
-from jaxlm.codegen.internals import trace_afresh as trace_afresh
+from jaxlm.codegen.internals import MARK_VARYING, Value, bind
 from jaxlm.numerics import Array
 from jaxlm.pytrees import T
 

@@ -11,20 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlm.inputs.arrays import as_array, broadcasts
-from jaxlm.inputs.data import predictors, sigma_in
+from jaxlm.inputs.data import read_predictors, read_sigma
 from jaxlm.inputs.model import trace_model
 from jaxlm.numerics import as_complex
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.objective import Objective
 from jaxlm.pytrees import PyTree
 from jaxlm.uncertainty.derived import Estimate, Interval, checked_levels, critical_values, propagate
-from jaxlm.uncertainty.source import CHANGED_MODEL, Scatter, Source
+from jaxlm.uncertainty.source import CHANGED_MODEL, RememberedFit, Scatter
 
 # Below this share of the Poisson variance, the error of the mean moves no quantile.
 _LEAST_EXCESS = 1e-8
 
 
-def curve(source: Source, x: PyTree) -> Estimate:
+def curve(source: RememberedFit, x: PyTree) -> Estimate:
     """The model and its standard error at `x`, or by default at the fit's own points."""
     problem = source.problem
     with problem.precision.scope():
@@ -32,14 +32,14 @@ def curve(source: Source, x: PyTree) -> Estimate:
         return problem.precision.deliver(_propagate(source, objective))
 
 
-def _propagate(source: Source, objective: Objective) -> Estimate:
+def _propagate(source: RememberedFit, objective: Objective) -> Estimate:
     assert source.outcome.covariance is not None
     return propagate(objective, Batch(source.outcome.x), Batch(source.outcome.covariance))
 
 
-def _model_at(source: Source, x: PyTree, shape: tuple[int, ...] | None) -> Objective:
+def _model_at(source: RememberedFit, x: PyTree, shape: tuple[int, ...] | None) -> Objective:
     """Trace the model anew at `x`. If that is the fit's own x, `shape` is that of its data."""
-    problem, (x, _) = source.problem, predictors(x, source.problem.units)
+    problem, (x, _) = source.problem, read_predictors(x, source.problem.units)
     if shape is None:
         _check_unchanged(source)
         x = as_array(x, "x") if isinstance(x, int | float) else x
@@ -53,7 +53,7 @@ def _points(x: PyTree) -> tuple[int, ...] | None:
     return x.shape if getattr(x, "ndim", None) == 1 else None
 
 
-def _check_unchanged(source: Source) -> None:
+def _check_unchanged(source: RememberedFit) -> None:
     """New points need a new trace, which would see any global that has changed since the fit."""
     then = source.problem.curve
     if then.is_untraced:
@@ -68,12 +68,12 @@ def _check_unchanged(source: Source) -> None:
         raise ValueError(f"{CHANGED_MODEL} Fit again, or leave x out to use the fit's own points.")
 
 
-def confidence_band(source: Source, x: PyTree, level: ArrayLike) -> Interval:
+def confidence_band(source: RememberedFit, x: PyTree, level: ArrayLike) -> Interval:
     levels, (mean, error) = checked_levels(level), jax.device_get(curve(source, x))
     return _around(source, mean, error, levels)
 
 
-def prediction_band(source: Source, x: PyTree, level: ArrayLike, sigma: object) -> Interval:
+def prediction_band(source: RememberedFit, x: PyTree, level: ArrayLike, sigma: object) -> Interval:
     levels, (mean, error) = checked_levels(level), jax.device_get(curve(source, x))
     scatter = Scatter.of(source)
     if scatter.is_counts:
@@ -88,7 +88,7 @@ def prediction_band(source: Source, x: PyTree, level: ArrayLike, sigma: object) 
 
 def _new_sigma(scatter: Scatter, x: PyTree, sigma: object, shape: tuple[int, ...]) -> np.ndarray:
     if sigma is not None:
-        given = np.asarray(sigma_in(scatter.source.problem.units["y"], sigma))
+        given = np.asarray(read_sigma(scatter.source.problem.units["y"], sigma))
         if not broadcasts(given.shape, shape) or not (given >= 0).all():
             raise ValueError(f"sigma must be positive, and a scalar or of the shape {shape} of y.")
         return given
@@ -102,7 +102,9 @@ def _new_sigma(scatter: Scatter, x: PyTree, sigma: object, shape: tuple[int, ...
     return scatter.sigma.reshape(shape)
 
 
-def _around(source: Source, mean: np.ndarray, error: np.ndarray, levels: np.ndarray) -> Interval:
+def _around(
+    source: RememberedFit, mean: np.ndarray, error: np.ndarray, levels: np.ndarray
+) -> Interval:
     is_complex = np.iscomplexobj(mean)
     if is_complex:
         mean, error = _split(mean), _split(error)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from jaxlm.batch.chunks import Tick, progress_bar
 from jaxlm.core.status import is_success
-from jaxlm.inputs.arrays import checked_count, key_of
+from jaxlm.inputs.arrays import as_prng_key, checked_count
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.numerics import Array, as_complex
 from jaxlm.problems.batched import Batch, assemble, listed
@@ -29,7 +29,7 @@ from jaxlm.results.goodness import data_of
 from jaxlm.results.report import in_tangent_shape
 from jaxlm.results.result import AnyArray, brief
 from jaxlm.uncertainty.derived import Interval, checked_levels, values_at
-from jaxlm.uncertainty.source import Scatter, Source
+from jaxlm.uncertainty.source import RememberedFit, Scatter
 
 _METHODS = ("residuals", "wild", "parametric")
 # The most simulated values that are held at once, which limits the memory.
@@ -93,24 +93,24 @@ class Bootstrap:
         return f"Bootstrap(params={brief(self.params)}, success={brief(self.success)})"
 
 
-def bootstrap(source: Source, key: object, samples: int, method: str | None) -> Bootstrap:
+def bootstrap(source: RememberedFit, key: object, samples: int, method: str | None) -> Bootstrap:
     source.require_success("The bootstrap")
     samples, scatter = checked_count(samples, "samples", 2), Scatter.of(source)
     method = _checked_method(method, scatter)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key_of(key))))
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(as_prng_key(key))))
     block = max(1, _LARGEST_BLOCK // len(scatter.y))
     with source.problem.precision.scope(), progress_bar(None, 0, samples) as tick:
         # A trace must not take for constants the data that are to vary.
         example = _simulate(scatter, np.random.default_rng(0), 1, method)
         problem = replace(source.problem, tasks=source.problem.tasks.replace(objective=example))
-        problem = problem.for_many(samples)
+        problem = problem.traced_for_batch(samples)
         counts = (min(block, samples - done) for done in range(0, samples, block))
         outcomes = [_refit(problem, _simulate(scatter, rng, n, method), n, tick) for n in counts]
         ends = [(outcome.x, outcome.status) for outcome in outcomes]
         x, status = jax.tree.map(lambda *blocks: np.concatenate(blocks), *ends)
         success = problem.precision.deliver(is_success(status))
         stderr = source.problem.with_tied_values(source.outcome).stderr
-        linear = problem.precision.in_kind(problem.layout.like(stderr))
+        linear = problem.precision.to_jax_if_expected(problem.layout.tangent_tree(stderr))
         return Bootstrap(problem.parameters(x), success, linear)
 
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxlm.codegen.cache import compiled, is_eager
+from jaxlm.codegen.cache import compiled
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.inputs.arrays import Precision
 from jaxlm.inputs.functions import (
@@ -24,7 +25,7 @@ from jaxlm.inputs.functions import (
     require_callable,
 )
 from jaxlm.inputs.layout import Layout, as_batch
-from jaxlm.inputs.untraced import any_function, first_of, traced_objective, untraced
+from jaxlm.inputs.untraced import row_of_fit, traced_objective, traced_or_plain, untraced
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     Array,
@@ -38,7 +39,7 @@ from jaxlm.numerics import (
     where,
 )
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
-from jaxlm.problems.objective import Objective, unflattened
+from jaxlm.problems.objective import Objective, unflatten_like
 from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.pytrees import PyTree, T
 
@@ -89,11 +90,11 @@ def derive(
 
     def of_one_fit(leaf: Array) -> object:
         is_batched = batch and np.shape(leaf)[: len(batch)] == batch
-        return first_of(leaf, len(batch or ())) if is_batched else leaf
+        return row_of_fit(leaf, len(batch or ())) if is_batched else leaf
 
     with precision.scope():
         layout = Layout.of(jax.tree.map(of_one_fit, params), "params")
-        quantity = (untraced if by_differences else any_function)(
+        quantity = (untraced if by_differences else traced_or_plain)(
             lambda parts, _: as_result(function(layout.build(parts)), "function"),
             "function",
             (layout.examples(precision), ()),
@@ -107,10 +108,10 @@ def derive(
 
 def propagate(objective: Objective, x: Batch[Point], covariance: Batch[Array]) -> Estimate:
     """The values of the objective's function, and their errors."""
-    return at_each(_estimate, objective, x, covariance)
+    return measure_each_fit(_estimate, objective, x, covariance)
 
 
-def at_each(
+def measure_each_fit(
     measure: Callable[..., T],
     objective: Objective,
     x: Batch[Point],
@@ -169,13 +170,13 @@ _compiled_each = compiled(for_each_fit)
 
 def _estimate(objective: Objective, x: Point, covariance: Array) -> Estimate:
     value = objective.values(x)
-    errors = errors_of(objective.linearize(x)[1], covariance)
+    errors = propagated_errors(objective.linearize(x)[1], covariance)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
         errors = as_complex(errors)
-    return Estimate(value, unflattened(errors, value))
+    return Estimate(value, unflatten_like(errors, value))
 
 
-def errors_of(gradients: Array, covariance: Array) -> Array:
+def propagated_errors(gradients: Array, covariance: Array) -> Array:
     """√(gᵀCg) for each row g. It is infinite if g involves a parameter of infinite variance."""
     xp, variances = namespace(gradients), covariance.diagonal()
     unknown = xp.isinf(variances)

@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repaired
+from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.minimize import Minimum
 from jaxlm.core.status import Status, is_success
 from jaxlm.manifolds.point import Point
@@ -35,7 +35,7 @@ from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.summary import dispersion, weighted_jacobian
 from jaxlm.problems.task import Task
 from jaxlm.uncertainty.derived import Interval, checked_levels, critical_values
-from jaxlm.uncertainty.source import Source
+from jaxlm.uncertainty.source import RememberedFit
 
 # Each solve starts beside its answer, so one that takes longer is running away.
 _MAX_ITERATIONS = 300
@@ -55,7 +55,7 @@ _SECANT_ROUNDS = 8
 _MAX_ROUNDS = 120
 
 
-def profile_intervals(source: Source, level: ArrayLike, wanted: HostArray) -> Interval:
+def profile_intervals(source: RememberedFit, level: ArrayLike, wanted: HostArray) -> Interval:
     """`wanted` flags the tangent coordinates to profile."""
     source.require_success("A profile")
     problem, levels = source.problem, checked_levels(level)
@@ -75,15 +75,15 @@ def profile_intervals(source: Source, level: ArrayLike, wanted: HostArray) -> In
             RuntimeWarning,
             stacklevel=3,
         )
-    sides = (problem.layout.like(side.reshape(*levels.shape, -1)) for side in ends)
+    sides = (problem.layout.tangent_tree(side.reshape(*levels.shape, -1)) for side in ends)
     with problem.precision.scope():
-        return problem.precision.in_kind(Interval(*sides))
+        return problem.precision.to_jax_if_expected(Interval(*sides))
 
 
 class _Profiles:
     """The profiles of one fit, and the least ζ² that any of them has met."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RememberedFit) -> None:
         task, outcome = _for_profiles(source.problem.task), as_numpy(source.outcome)
         assert outcome.covariance is not None and outcome.dof is not None
         self.task = host_task(task)
@@ -196,7 +196,7 @@ class _Ray:
         x = start = self.x
         if extrapolates:
             shift = (self.direction * (d - self.inside)).astype(x.coordinates.dtype)
-            start = x.at(x.coordinates + x.flat_part(shift))
+            start = x.at(x.coordinates + x.euclidean_part(shift))
         end, zeta = self.profiles.solve_held(start, self.index, self.value_at(d))
         slope = (end.x.coordinates - x.coordinates) / (d - self.inside or 1)
         self.direction = slope if is_success(end.status) else np.zeros_like(slope)
@@ -239,7 +239,9 @@ def _first_guesses(task: Task, covariance: Array, unit: float) -> tuple[HostArra
     is_known = (variances > 0) & (variances < np.inf)
     directions = np.where(is_known[:, None] & is_known[None], covariance / variances[:, None], 0)
     # A parameter on a bound, or undetermined, has the error that it would have alone.
-    jacobian = weighted_jacobian(task.objective, *repaired(task.objective, task.box, task.start))
+    jacobian = weighted_jacobian(
+        task.objective, *linearize_and_repair(task.objective, task.box, task.start)
+    )
     alone = np.sqrt(unit) / norm(jacobian)
     alone = np.where((alone > 0) & (alone < np.inf), alone, safe_divisor(task.start.magnitude()))
     return np.where(is_known, np.sqrt(variances), alone), directions

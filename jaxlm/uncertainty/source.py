@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlm.core.status import Status, is_success
-from jaxlm.inputs.data import predictors
+from jaxlm.inputs.data import read_predictors
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.numerics import as_real, norm
 from jaxlm.problems.batched import Batch
@@ -28,7 +28,7 @@ CHANGED_MODEL = (
 
 
 @dataclass(frozen=True)
-class Source:
+class RememberedFit:
     """A fit's x, problem and outcome, with copies of all NumPy arrays. It starts at the answer."""
 
     x: PyTree
@@ -36,7 +36,7 @@ class Source:
     outcome: Outcome
 
     @classmethod
-    def of(cls, x: PyTree, problem: FitProblem, outcome: Outcome) -> "Source":
+    def of(cls, x: PyTree, problem: FitProblem, outcome: Outcome) -> "RememberedFit":
         # The user may reuse a buffer, and a view of one row would keep a whole cube alive.
         copies: dict[object, np.ndarray] = {}
 
@@ -49,7 +49,12 @@ class Source:
 
         x, task, leaves, outcome = jax.tree.map(
             copied,
-            (predictors(x)[0], problem.task, problem.layout.leaves, replace(outcome, history=None)),
+            (
+                read_predictors(x)[0],
+                problem.task,
+                problem.layout.leaves,
+                replace(outcome, history=None),
+            ),
         )
         options = replace(task.options, verbose=False, callback=None)
         task = replace(task, start=outcome.x, options=options, mesh=None)
@@ -83,14 +88,14 @@ class Source:
 class Scatter:
     """How the data of a fit scatter around its curve, in flat arrays."""
 
-    source: Source
+    source: RememberedFit
     y: np.ndarray
     mean: np.ndarray  # the model; with errors in x, as many `sigma` from y as the curve is
     sigma: np.ndarray  # the stated deviation of each point, or one for all
     factor: np.ndarray | None  # for correlated data, the Cholesky factor over the `known` points
 
     @classmethod
-    def of(cls, source: Source) -> "Scatter":
+    def of(cls, source: RememberedFit) -> "Scatter":
         task = source.problem.task
         with source.problem.precision.scope():
             x = as_numpy(task.start)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxlm.batch.blocks import each_in_lanes
-from jaxlm.codegen.scalars import apart, in_scalars, together
+from jaxlm.codegen.scalars import from_scalars, in_scalars, to_scalars
 from jaxlm.codegen.sums import ends_in_sums, sum_products
 from jaxlm.problems.batched import Batch
 
@@ -101,5 +101,7 @@ def without_rules(xp, a, v):
 def test_scalars_give_what_numpy_gives(x64, function):
     rng = np.random.default_rng(0)
     given = rng.normal(size=(3, 4)), rng.normal(size=4)
-    found = jax.jit(lambda *a: together(in_scalars(lambda *b: function(jnp, *b), *apart(a))))
+    found = jax.jit(
+        lambda *a: from_scalars(in_scalars(lambda *b: function(jnp, *b), *to_scalars(a)))
+    )
     jax.tree.map(assert_allclose, found(*given), function(np, *given))

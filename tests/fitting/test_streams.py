@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import tracemalloc
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -15,8 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxlm
-from jaxlm.batch.schedule import Schedule, scheduled
-from jaxlm.fitting import batch
+from jaxlm.batch.schedule import Schedule, current_schedule, scheduled
 from jaxlm.inputs.arrays import Stored
 from tests.problems import START, T, decay, decay_data
 
@@ -39,8 +39,9 @@ def assert_same(found, expected):
 
 
 @pytest.fixture
-def short_ranges(monkeypatch):
-    monkeypatch.setattr(batch, "_RANGE_BYTES", 4000)
+def short_ranges():
+    with scheduled(Schedule(range_bytes=4000)):
+        yield
 
 
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=4), st.data())
@@ -64,8 +65,8 @@ def test_a_cube_on_disk_gives_the_results_of_one_in_memory(store, tmp_path, shor
     assert found.success.sum() == 34
 
 
-def test_counts_on_disk_are_converted_a_range_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "_RANGE_BYTES", 1 << 19)
+@scheduled(Schedule(range_bytes=1 << 19))
+def test_counts_on_disk_are_converted_a_range_at_a_time(tmp_path):
     t = np.linspace(0, 4, 2000)
     y = in_memmap(tmp_path, "y", np.tile(np.uint16(1000 * np.exp(-t)), (6000, 1)))
     jaxlm.fit_batch(decay, t, y[:2], [900, 1, 0])
@@ -119,7 +120,7 @@ def test_the_bar_shows_on_long_runs_that_someone_watches(
 ):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    with scheduled(Schedule(progress_delay=delay)):
+    with scheduled(replace(current_schedule(), progress_delay=delay)):
         jaxlm.fit_batch(decay, T, decay_data(300), START, progress=wanted)
     assert ("300/300" in capsys.readouterr().err) == is_shown
 

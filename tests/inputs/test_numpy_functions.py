@@ -17,7 +17,7 @@ from scipy import special
 
 import jaxlm
 from jaxlm import Status, fit, fit_batch, least_squares, least_squares_batch
-from jaxlm.tracing.counterparts import namesake
+from jaxlm.tracing.counterparts import special_counterpart
 from jaxlm.tracing.proxy import with_proxies
 from tests.problems import tight
 
@@ -377,4 +377,4 @@ def test_batches_of_residuals_and_of_starts():
 @pytest.mark.parametrize("name", ["j0", "j1"])
 def test_bessel_functions_agree_with_scipys(name, x64):
     x = np.r_[np.linspace(-40, 40, 2001), 1e-9, 1e4]
-    assert_allclose(jax.jit(namesake(name))(x), special.jv(int(name[1]), x), 0, 1e-14)
+    assert_allclose(jax.jit(special_counterpart(name))(x), special.jv(int(name[1]), x), 0, 1e-14)

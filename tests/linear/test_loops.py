@@ -80,8 +80,8 @@ def test_a_primitive_that_needs_a_library_is_left_to_it():
     [
         factorizations.triangle,
         factorizations.svd,
-        factorizations.jaxlm_eigh,
-        factorizations.jaxlm_axes,
+        factorizations.eigh,
+        factorizations.orthonormal_basis,
     ],
 )
 def test_a_factorization_calls_lapack_unless_it_is_swapped_for_loops(factorize):

@@ -5,13 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxlm.graph.problem import _solver
 from jaxlm.linear.factorizations import inverse_factors
 from jaxlm.linear.sparse.blocks import Incidence, Kind
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import Iterative
 from jaxlm.linear.sparse.plan import COMPILED, HOST, Storage
 from jaxlm.linear.sparse.schur import Schur
+from jaxlm.problems.sparse import default_solver
 
 
 @pytest.mark.parametrize("machine", [HOST, COMPILED], ids=["host", "compiled"])
@@ -43,14 +43,12 @@ def test_stages_stay_few_as_a_graph_grows():
     assert len(Direct.of(mesh(100), COMPILED, np.inf).plan.stages) < 25
 
 
-def test_the_solver_follows_the_structure(monkeypatch):
+def test_the_solver_follows_the_structure():
     seen = np.indices((5, 40)).reshape(2, -1)
-    assert isinstance(
-        _solver(Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3))), None, HOST), Schur
-    )
-    assert isinstance(_solver(mesh(10), None, HOST), Direct)
-    monkeypatch.setattr("jaxlm.graph.problem._LARGEST_FACTOR", 1000)
-    assert isinstance(_solver(mesh(10), None, HOST), Iterative)
+    bundle = Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3)))
+    assert isinstance(default_solver(bundle, HOST), Schur)
+    assert isinstance(default_solver(mesh(10), HOST), Direct)
+    assert isinstance(default_solver(mesh(10), HOST, largest_factor=1000), Iterative)
 
 
 @pytest.mark.parametrize("name", ["cholesky", "schur"])
@@ -69,8 +67,11 @@ def test_the_solution_is_that_of_the_dense_system(name, driver):
     expected = np.linalg.solve(np.tensordot(dense, dense, [(0, 1, 3)] * 2) + np.diag(shift), right)
 
     solve = driver(lambda solver, i, j, shift, right: solver.inverse(i, j, shift)(right))
+    machine, largest = COMPILED if driver is jax.jit else HOST, 10**6
     found = solve(
-        _solver(incidence, name, COMPILED if driver is jax.jit else HOST),
+        Schur.of(incidence, 1, machine, largest)
+        if name == "schur"
+        else Direct.of(incidence, machine, largest),
         incidence,
         jacobians,
         shift,

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxlm
-from jaxlm.results.report import with_error
+from jaxlm.results.report import format_with_error
 from tests.problems import START, T, decay, decay_data, decay_numpy, rosenbrock
 
 slow = pytest.mark.slow
@@ -42,12 +42,12 @@ def row(result, name):
     ],
 )
 def test_rounding(value, error, expected):
-    assert with_error(value, error) == expected
+    assert format_with_error(value, error) == expected
 
 
 @given(st.floats(-1e300, 1e300), st.floats(1e-300, 1e300))
 def test_rounding_loses_a_twentieth_of_the_error_at_most(value, error):
-    shown, spread = map(float, with_error(value, error))
+    shown, spread = map(float, format_with_error(value, error))
     assert abs(spread - error) <= 0.0501 * error
     assert abs(shown - value) <= 0.0501 * error + 1e-14 * abs(value)
 
@@ -56,7 +56,7 @@ def test_a_fit_prints_names_flags_and_correlations():
     res = fit(decay_data())
     assert res.names == ("a", "k", "b")
     assert str(res).startswith("Converged")
-    assert row(res, "k") == list(with_error(res.params[1], res.stderr[1]))
+    assert row(res, "k") == list(format_with_error(res.params[1], res.stderr[1]))
     correlation = res.covariance[1, 2] / res.stderr[1] / res.stderr[2]
     assert row(res, "k, b") == [f"{correlation:+.3f}"]
 

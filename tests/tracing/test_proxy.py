@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxlm
-from jaxlm.tracing.counterparts import namesake
+from jaxlm.tracing.counterparts import special_counterpart
 from jaxlm.tracing.proxy import with_proxies
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -174,7 +174,7 @@ def test_a_special_function_is_scipys_or_nan(name):
     function, values = getattr(special, name), np.r_[-SIZES, 0, SIZES]
     values = {"voigt_profile": values[values >= 0], "hyp2f1": values[1::2]}.get(name, values)
     grid = np.reshape(np.meshgrid(*[values] * function.nin), (function.nin, -1))
-    found, expected = np.asarray(jax.jit(namesake(name))(*grid)), function(*grid)
+    found, expected = np.asarray(jax.jit(special_counterpart(name))(*grid)), function(*grid)
     is_given = np.isfinite(found)
     assert is_given.sum() > 50
     assert_allclose(found[is_given], expected[is_given], 1e-5, 1e-9)

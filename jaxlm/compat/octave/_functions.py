@@ -25,7 +25,7 @@ from jaxlm.compat.octave._settings import (
     with_shape,
 )
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repair, slope
+from jaxlm.core.differences import difference_quotient, repair_jacobian
 from jaxlm.inputs.arrays import is_number_list
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, ignore_fp_errors, with_callers_warnings
@@ -113,7 +113,9 @@ class Differentiable:
         exact = np.where(fixed, 0, self._function.jacobian(p).reshape(-1, len(p), order="F"))
         box = Box(np.minimum(self.bounds[0], p), np.maximum(self.bounds[1], p))
         moved = lambda x: column_major(self(x.coordinates))  # noqa: E731
-        return np.asarray(repair(moved, Point.of_vector(p), column_major(self(p)), exact, box))
+        return np.asarray(
+            repair_jacobian(moved, Point.of_vector(p), column_major(self(p)), exact, box)
+        )
 
     def _by_complex_step(self, p: Floats, fixed: Mask) -> Floats:
         def of_free(free: Floats) -> Floats:
@@ -148,7 +150,7 @@ class Differentiable:
 
         matrix = np.zeros((self.first_values.size, len(p)))
         for j in columns.tolist():
-            matrix[:, j] = slope([at(j, high[j]) - at(j, low[j])], [high[j] - low[j]])
+            matrix[:, j] = difference_quotient([at(j, high[j]) - at(j, low[j])], [high[j] - low[j]])
         return matrix
 
     def _users_jacobian(

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from jaxlm import losses
 from jaxlm.compat._function import Function, real_array
 from jaxlm.core.bounds import Box
-from jaxlm.core.differences import repair
+from jaxlm.core.differences import repair_jacobian
 from jaxlm.core.rows import Robust
 from jaxlm.losses import Derivatives, closed_form
 from jaxlm.manifolds.point import Point
@@ -262,7 +262,7 @@ class ScipyProblem:
         elif self.function.is_exact:
             moved = lambda point: self._residual(point.coordinates)  # noqa: E731
             exact = misfit.jacobian(self.function.jacobian(x).reshape(-1, len(x)))
-            jacobian = repair(moved, Point.of_vector(x), residual, exact, self.box)
+            jacobian = repair_jacobian(moved, Point.of_vector(x), residual, exact, self.box)
         elif self.options.jac == "cs":
             jacobian = by_complex_step(self._complex_residual, differences.pattern, x)
         else:

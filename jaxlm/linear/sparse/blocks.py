@@ -81,7 +81,7 @@ def _invert_lower(lower: Array) -> Array:
     return xp.moveaxis(scan(substitute, unit, size, lower), 0, 1)
 
 
-def rows_of(table: Array, indices: Index) -> Array:
+def take_rows(table: Array, indices: Index) -> Array:
     if on_host(table) and on_host(indices):
         return table.take(indices, 0)
     return jnp.asarray(table).at[indices].get(mode=_UNCHECKED, wrap_negative_indices=False)
@@ -171,7 +171,7 @@ class Incidence:
     def gather(self, vector: Array, group: int) -> Array:
         """The entries of a tangent vector that belong to the variables of each factor."""
         tables = self.tables(vector)
-        seen = [rows_of(tables[slot.kind], slot.indices) for slot in self.slots(group)]
+        seen = [take_rows(tables[slot.kind], slot.indices) for slot in self.slots(group)]
         return namespace(seen).concatenate(seen, 1)
 
     def scatter(self, seen: Sequence[Array]) -> Array:

@@ -28,11 +28,11 @@ from jaxlm.linear.sparse.blocks import (
     inner,
     pairs_of_nodes,
     product,
-    rows_of,
     set_rows,
+    take_rows,
     with_spare_row,
 )
-from jaxlm.linear.sparse.plan import Machine, Plan, Stage, Storage, lower_triangle
+from jaxlm.linear.sparse.plan import CostModel, Plan, Stage, Storage, lower_triangle
 from jaxlm.numerics import Array, dot, namespace, norm, on_host, where
 from jaxlm.pytrees import pytree, static
 
@@ -91,7 +91,7 @@ def selected_inverse(plan: Plan, factor: Array) -> Array:
         unit = xp.broadcast_to(xp.eye(l11.shape[1], dtype=l11.dtype), l11.shape)
         inverse = _solve_pivots(l11, unit, transposed=False)
         i, j = np.indices([step.boundary.shape[1]] * 2)
-        lower = _to_dense(rows_of(blocks, step.updates[:, np.tril(i * (i + 1) // 2 + j)]), b)
+        lower = _to_dense(take_rows(blocks, step.updates[:, np.tril(i * (i + 1) // 2 + j)]), b)
         weights = dot(l21t.mT, inverse)
         cross = -dot(xp.tril(lower) + xp.tril(lower, -1).mT, weights)
         own = dot(inverse.mT, inverse) - dot(weights.mT, cross)
@@ -167,7 +167,7 @@ def _boundary_update(l11: Array, below: Array) -> tuple[Array, Array]:
 
 def _gather(table: Array, nodes: Array, b: int) -> Array:
     """The rows of `table` at the `nodes` of each front, as one matrix for each front."""
-    return rows_of(table, nodes).reshape(len(nodes), nodes.shape[1] * b, table.shape[1] // b)
+    return take_rows(table, nodes).reshape(len(nodes), nodes.shape[1] * b, table.shape[1] // b)
 
 
 def _to_dense(blocks: Array, b: int) -> Array:
@@ -211,7 +211,7 @@ class Direct:
     nodes: Nodes = static()
 
     @classmethod
-    def of(cls, incidence: Incidence, machine: Machine, max_entries: float) -> "Direct | None":
+    def of(cls, incidence: Incidence, machine: CostModel, max_entries: float) -> "Direct | None":
         nodes = Nodes.of(incidence.kinds)
         found = cls.with_fill(incidence, nodes, np.zeros((0, 2), int), machine, max_entries)
         return found and found[0]
@@ -222,7 +222,7 @@ class Direct:
         incidence: Incidence,
         nodes: Nodes,
         fill: np.ndarray,
-        machine: Machine,
+        machine: CostModel,
         max_entries: float,
     ) -> "tuple[Direct, Storage] | None":
         """A solver that also stores the blocks of the pairs of nodes in `fill`."""
@@ -251,9 +251,9 @@ class Direct:
         return self.inverse_from(incidence, self.factorize(incidence, jacobians, shift))
 
     def factorize(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Array:
-        return self.factor_of(incidence, self.assemble(incidence, jacobians), shift)
+        return self.factorize_blocks(incidence, self.assemble(incidence, jacobians), shift)
 
-    def factor_of(self, incidence: Incidence, blocks: Array, shift: Array) -> Array:
+    def factorize_blocks(self, incidence: Incidence, blocks: Array, shift: Array) -> Array:
         """Factor the assembled `blocks` plus diag `shift`. The host overwrites `blocks`."""
         shift = self.nodes.pack(incidence.tables(shift), padding=1)
         return factorize(self.plan, blocks, shift)
@@ -270,18 +270,18 @@ class Direct:
         packed = self.nodes.pack(incidence.tables(vector))
         return norm(half_solve(self.plan, factor, packed).ravel())
 
-    def own_blocks(self, stored: Array) -> list[Array]:
+    def variable_blocks(self, stored: Array) -> list[Array]:
         """For each kind, the diagonal block of a stored matrix that belongs to each variable."""
         b, result = self.nodes.block, []
         for places, (count, dim) in zip(self.of_variables, self.nodes.kinds, strict=True):
-            tiles = rows_of(stored, places).reshape(*places.shape, b, b)
+            tiles = take_rows(stored, places).reshape(*places.shape, b, b)
             is_stored = (places != self.plan.blocks - 1)[..., None, None]
             tiles = where(is_stored, tiles, tiles.transpose(0, 2, 1, 4, 3))
             whole = tiles.swapaxes(2, 3).reshape(count, places.shape[1] * b, -1)[:, :dim, :dim]
             result.append((whole + whole.mT) / 2)
         return result
 
-    def add_own_blocks(self, stored: Array, blocks: Sequence[Array]) -> Array:
+    def add_variable_blocks(self, stored: Array, blocks: Sequence[Array]) -> Array:
         """Add a symmetric matrix to the diagonal block of each variable in a stored matrix."""
         for kind, (places, block) in enumerate(zip(self.of_variables, blocks, strict=True)):
             tiles = self.nodes.cut(kind, self.nodes.cut(kind, block).transpose(0, 2, 3, 1))
@@ -289,7 +289,7 @@ class Direct:
         return stored
 
     def diagonal_of_inverse(self, factor: Array) -> list[Array]:
-        return self.own_blocks(selected_inverse(self.plan, factor))
+        return self.variable_blocks(selected_inverse(self.plan, factor))
 
     def part_of_inverse(self, factor: Array, rows: Array, columns: Array) -> Array:
         """The entries of A⁻¹ at these tangent coordinates."""

@@ -44,7 +44,7 @@ class Sparse(RankFromGram):
     jacobians: list[Array]  # one for each group; the columns of fixed variables are zero
     whole_gradient: Array  # Jᵀr
     norms: Array  # of the columns of J
-    size: Array  # ‖r‖
+    residual_norm: Array
     # A function, which keeps the structure's arrays out of the loop's state.
     structure: Callable[[], Structure] = static()
 
@@ -68,7 +68,7 @@ class Sparse(RankFromGram):
         return norm(flatten(self.structure().incidence.times(self.jacobians, step)))
 
     def project(self, free: Array) -> Projection:
-        return Projection(cosine_offset(self, self.size, free))
+        return Projection(cosine_offset(self, self.residual_norm, free))
 
     def gram_matrix(self) -> Array:
         return gram_of(partial(self.structure().incidence.normal, self.jacobians), self.norms)

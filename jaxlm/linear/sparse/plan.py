@@ -151,14 +151,14 @@ class Batches(NamedTuple):
     fronts: np.ndarray  # in a finished schedule, a row for each step, padded with −1
 
 
-class Machine(NamedTuple):
+class CostModel(NamedTuple):
     """The costs of factorizing on a CPU, in nanoseconds. Only their ratios matter."""
 
     per_front: float
     per_step: float
     per_flop: float
     per_entry: float
-    schedule: Callable[["Machine", Fronts, int], list[Batches]]
+    schedule: Callable[["CostModel", Fronts, int], list[Batches]]
 
     def front_cost(self, block: int) -> Cost:
         per_front, _, per_flop, per_entry, _ = self
@@ -171,7 +171,7 @@ class Machine(NamedTuple):
         return cost
 
 
-def _by_levels(machine: Machine, fronts: Fronts, block: int) -> list[Batches]:
+def _by_levels(machine: CostModel, fronts: Fronts, block: int) -> list[Batches]:
     cost, heights = machine.front_cost(block), [0] * (len(fronts.parents) + 1)
     for child, parent in enumerate(fronts.parents.tolist()):
         if heights[parent] <= heights[child]:
@@ -218,7 +218,7 @@ def _max_fronts_per_step(shape: tuple[int, int], block: int) -> int:
     return max(_STEP_ENTRIES // (sum(shape) * block) ** 2, 1)
 
 
-def _by_stages(machine: Machine, fronts: Fronts, block: int) -> list[Batches]:
+def _by_stages(machine: CostModel, fronts: Fronts, block: int) -> list[Batches]:
     cost = machine.front_cost(block)
     work = cost(fronts.pivots, fronts.boundaries)
     for markup in _MARKUPS:
@@ -273,7 +273,7 @@ def _fronts_of_best_shape(
     return np.asarray((bins[0] <= best[0]) & (bins[1] <= best[1]))
 
 
-def _schedule_stage(machine: Machine, fronts: Fronts, members: np.ndarray, block: int) -> Batches:
+def _schedule_stage(machine: CostModel, fronts: Fronts, members: np.ndarray, block: int) -> Batches:
     """Hu's rule: of the fronts that are ready, take those farthest from a root."""
     shape = int(fronts.pivots[members].max()), int(fronts.boundaries[members].max())
     parents, depths = _parents_within(fronts, members), [0] * len(members)
@@ -294,7 +294,9 @@ def _schedule_stage(machine: Machine, fronts: Fronts, members: np.ndarray, block
     return Batches(*shape, np.append(members, -1)[np.array(steps)])
 
 
-def _best_width(machine: Machine, at_depth: np.ndarray, shape: tuple[int, int], block: int) -> int:
+def _best_width(
+    machine: CostModel, at_depth: np.ndarray, shape: tuple[int, int], block: int
+) -> int:
     deeper = np.cumsum(at_depth[::-1])[::-1]
 
     def time(width: int) -> float:
@@ -304,9 +306,11 @@ def _best_width(machine: Machine, at_depth: np.ndarray, shape: tuple[int, int], 
     return min(range(1, min(deeper[0], _max_fronts_per_step(shape, block)) + 1), key=time)
 
 
-COMPILED = Machine(per_front=1000, per_step=4000, per_flop=0.05, per_entry=1.5, schedule=_by_stages)
+COMPILED = CostModel(
+    per_front=1000, per_step=4000, per_flop=0.05, per_entry=1.5, schedule=_by_stages
+)
 # Tuned on public and generated pose graphs, where half or twice any of these does nearly as well.
-HOST = Machine(per_front=5000, per_step=70_000, per_flop=0.03, per_entry=6, schedule=_by_levels)
+HOST = CostModel(per_front=5000, per_step=70_000, per_flop=0.03, per_entry=6, schedule=_by_levels)
 
 
 @pytree
@@ -343,7 +347,7 @@ class Storage:
 
     @classmethod
     def of(
-        cls, nodes: int, pairs: np.ndarray, block: int, machine: Machine, max_entries: float
+        cls, nodes: int, pairs: np.ndarray, block: int, machine: CostModel, max_entries: float
     ) -> "Storage | None":
         """None if the factor would hold more than `max_entries` numbers."""
         fronts = _find_fronts(nodes, pairs, machine.front_cost(block), max_entries / block**2)

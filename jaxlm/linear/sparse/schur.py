@@ -23,11 +23,11 @@ from jaxlm.linear.sparse.blocks import (
     inner,
     inverse_variable_factors,
     product,
-    rows_of,
+    take_rows,
     with_spare_row,
 )
 from jaxlm.linear.sparse.cholesky import Direct
-from jaxlm.linear.sparse.plan import Machine
+from jaxlm.linear.sparse.plan import CostModel
 from jaxlm.numerics import Array, dot, namespace
 from jaxlm.pytrees import pytree
 
@@ -66,7 +66,7 @@ class Schur:
 
     @classmethod
     def of(
-        cls, incidence: Incidence, kind: int, machine: Machine, max_entries: float
+        cls, incidence: Incidence, kind: int, machine: CostModel, max_entries: float
     ) -> "Schur | None":
         if count_pairs(incidence, kind)[1] * _ENTRIES_PER_PAIR > max_entries:
             return None
@@ -98,10 +98,10 @@ class Schur:
         def solve(right: Array) -> Array:
             tables = incidence.tables(right)
             z = inner(inverse_factors, tables[kind][:, None], 2)
-            to_nodes = inner(links, rows_of(z, self.link_points)[:, :, None], 1)
+            to_nodes = inner(links, take_rows(z, self.link_points)[:, :, None], 1)
             reduced = add_rows(nodes.pack(tables), self.link_nodes, -to_nodes)
             rest = cholesky.solve(plan, factor, reduced)
-            to_points = inner(links, rows_of(rest, self.link_nodes)[:, None], 2)
+            to_points = inner(links, take_rows(rest, self.link_nodes)[:, None], 2)
             points = inner(inverse_factors, add_rows(z, self.link_points, -to_points)[..., None], 1)
             tables = nodes.unpack(rest)
             return flatten([*tables[:kind], points, *tables[kind:]])
@@ -114,7 +114,9 @@ class Schur:
         """The transpose of each link, given L⁻¹ for each point."""
         nodes, dim, links = self.reduced.nodes, inverse_factors.shape[1], []
         for group, (_, indices, columns) in incidence.slots_of_kind(kind):
-            whitened = product(rows_of(inverse_factors, indices), jacobians[group][..., columns].mT)
+            whitened = product(
+                take_rows(inverse_factors, indices), jacobians[group][..., columns].mT
+            )
             cut = nodes.columns(incidence, group, jacobians[group]).swapaxes(1, 2)
             links.append(product(whitened[:, None], cut).reshape(-1, dim, nodes.block))
         return namespace(inverse_factors).concatenate(links)
@@ -124,10 +126,10 @@ class Schur:
 
         def step(index: Index, blocks: Array) -> Array:
             left, right = (
-                rows_of(padded, rows_of(side, index)).reshape(runs, -1, links.shape[2])
+                take_rows(padded, take_rows(side, index)).reshape(runs, -1, links.shape[2])
                 for side in (self.left, self.right)
             )
-            return add_rows(blocks, rows_of(self.targets, index), -dot(left.mT, right))
+            return add_rows(blocks, take_rows(self.targets, index), -dot(left.mT, right))
 
         return fori_loop(steps, step, blocks, blocks)
 

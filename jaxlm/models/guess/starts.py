@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.inputs.arrays import as_array, is_array_like, is_number_list
-from jaxlm.inputs.functions import needs_numbers, returned_array
+from jaxlm.inputs.functions import needs_concrete_values, returned_array
 from jaxlm.models.guess.projection import take_rows, terms_of
 from jaxlm.models.guess.scaling import CHUNK_ENTRIES, Evidence, Values, flattened, searched_starts
 from jaxlm.models.parts import Outline, Part, Shape, evaluate
@@ -103,7 +103,7 @@ def _for_each_data_set(function: Callable[..., T], *arguments: PyTree) -> T:
         try:
             return function(*given)
         except Exception as error:
-            if not needs_numbers(error):
+            if not needs_concrete_values(error):
                 raise
         traced: T = with_proxies(function, *given)
         return traced

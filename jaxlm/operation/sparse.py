@@ -90,7 +90,7 @@ _SPARSE = primitive.Kind[SparseTask](
     outcome_like=_outcome_like,
     optimality=_SparseOptimality,
     is_closed=is_closed,
-    in_the_open=_solve_in_trace,
+    inline=_solve_in_trace,
 )
 
 
