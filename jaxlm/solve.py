@@ -20,9 +20,9 @@ from jaxlm.losses import Loss
 from jaxlm.operation import stepwise
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results import faults, report
-from jaxlm.results.report import Report, Table, describe, entries_of, format_number
-from jaxlm.results.result import AnyArray, Result
+from jaxlm.results import faults
+from jaxlm.results.report import Report, Table, count_entries, entries_of, format_number
+from jaxlm.results.result import AnyArray, Result, describe
 from jaxlm.results.search import Search, search
 
 Jacobian = Literal["fwd", "rev"] | Callable[..., PyTree] | None
@@ -53,14 +53,14 @@ class Solution(Result):
 
     def _report(self) -> Report:
         ndim = np.ndim(self.status)
-        size = report.count_entries(self.x, ndim)
+        size = count_entries(self.x, ndim)
         entries = list(entries_of(self.x, ndim)) if size <= _MAX_LISTED else []
         if ndim:
-            return report.batch_report(self, "solve", entries, len(entries))
+            return self._batch_report("solve", entries)
         facts = [("cost", format_number(self.cost)), ("iterations", str(self.iterations))]
         rows = [(name, format_number(value, 9)) for name, value in entries]
         values = Table(("parameter", "value"), rows, "<>") if rows else f"x holds {size:,} numbers."
-        return [self.message, values, Table(None, facts + report.derivative_rows(self), "<>")]
+        return [self.message, values, Table(None, facts + self._derivative_rows(), "<>")]
 
 
 def least_squares(

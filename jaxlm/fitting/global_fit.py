@@ -11,14 +11,7 @@ import numpy as np
 
 from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
-from jaxlm.fitting.result import (
-    FitResult,
-    defaults_held,
-    derived_values,
-    fit_result,
-    parameter_table,
-    statistics_table,
-)
+from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.fitting.ties import Tied, coordinates_of
 from jaxlm.inputs.arrays import Stored
 from jaxlm.inputs.data import Noise
@@ -44,35 +37,23 @@ class GlobalResult(FitResult):
     _shared: tuple[str, ...] = static(default=())
 
     @property
-    def _batch_ndim(self) -> int:
-        return np.ndim(self.covariance) - 2
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.covariance)[:-2]
 
-    def _for_each_set(self, tree: PyTree) -> PyTree:
-        batch = np.shape(self.covariance)[:-2]
+    def _entries(self, tree: PyTree) -> list[Entry]:
+        batch = self._batch_shape
         spread = {k: np.broadcast_to(tree[k], batch + np.shape(tree[k])) for k in self._shared}
-        return tree | spread
-
-    def _entries(self) -> tuple[list[Entry], list[Entry]]:
-        trees = map(self._for_each_set, (self.params, self.stderr))
-        values, errors = (list(entries_of(tree, self._batch_ndim)) for tree in trees)
-        return values, errors
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(name for name, _ in self._entries()[1])
-
-    def _columns(self) -> dict[str, AnyArray]:
-        return dict(self._entries()[0])
+        return list(entries_of(tree | spread, len(batch)))
 
     def _facts(self) -> dict[str, AnyArray]:
-        batch = np.shape(self.covariance)[:-2]
-        return {name: np.broadcast_to(value, batch) for name, value in super()._facts().items()}
+        facts = super()._facts()
+        return {name: np.broadcast_to(value, self._batch_shape) for name, value in facts.items()}
 
     def _report(self) -> Report:
         trees = self.params, self.stderr, self.active_bounds
         params, stderr, sides = (tree and {k: tree[k] for k in self._shared} for tree in trees)
         values, errors = (list(entries_of(tree, 0)) for tree in (params, stderr))
-        columns, names, context = self._columns(), self.names, self._context
+        columns, names, context = self._columns_and_derived(), self.names, self._context
         assert context is not None
         places = [names.index(name) for name, _ in values]
         fixed = None if context.fixed is None else np.asarray(context.fixed)[places]
@@ -80,13 +61,11 @@ class GlobalResult(FitResult):
         shared = replace(
             self, active_bounds=sides, _context=replace(context, fixed=fixed), _tied=tied
         )
-        with np.errstate(all="ignore"):
-            columns |= derived_values(self._components, None, columns)
         own = [Entry(k, np.ravel(v)) for k, v in columns.items() if k not in dict(values)]
-        title = f"{math.prod(np.shape(self.covariance)[:-2]):,} data sets. {self.message}"
-        tables = [parameter_table(shared, values, errors)]
+        title = f"{math.prod(self._batch_shape):,} data sets. {self.message}"
+        tables = [shared._parameter_table(values, errors)]
         tables += [spread_table("each set", own)] if own else []
-        return [title, *tables, *defaults_held(self), statistics_table(self)]
+        return [title, *tables, *self._defaults_held(), self._statistics_table()]
 
 
 def fit_global(

@@ -16,24 +16,12 @@ from jaxlm.inputs.fit import FitProblem
 from jaxlm.manifolds.elements import is_element
 from jaxlm.models.model import numeric_defaults, parameters_after_x, parts_of
 from jaxlm.models.parts import Shape
-from jaxlm.numerics import Array
+from jaxlm.numerics import Array, Flag, namespace
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.results import faults, goodness
-from jaxlm.results.goodness import Likelihood
-from jaxlm.results.report import (
-    MAX_ROWS,
-    Entry,
-    Report,
-    Table,
-    batch_report,
-    derivative_rows,
-    entries_of,
-    format_number,
-    format_with_error,
-    in_tangent_shape,
-    mask_of_names,
-)
+from jaxlm.results import faults, report
+from jaxlm.results.goodness import Context, Likelihood, context_of
+from jaxlm.results.report import MAX_ROWS, Entry, Report, Table, entries_of, format_number
 from jaxlm.results.result import AnyArray, Result
 from jaxlm.uncertainty import bands
 from jaxlm.uncertainty.bootstrap import Bootstrap, bootstrap
@@ -90,7 +78,7 @@ class FitResult(Result):
     stderr: PyTree
     covariance: AnyArray
     dof: AnyArray
-    _context: goodness.Context | None = None
+    _context: Context | None = None
     _labels: tuple[str, ...] | None = static(default=None)
     x_shift: PyTree = None
     _tied: tuple[int, ...] = static(default=())
@@ -100,33 +88,61 @@ class FitResult(Result):
     _left_out: tuple[str, ...] = static(default=())
 
     @property
-    def _batch_ndim(self) -> int:
-        return np.ndim(self.dof)
-
-    @property
     def names(self) -> tuple[str, ...]:
         """The name of each row of `covariance`."""
-        return tuple(name for name, _ in entries_of(self.stderr, self._batch_ndim, self._labels))
+        return tuple(name for name, _ in self._entries(self.stderr))
 
     @property
     def correlation(self) -> AnyArray:
         """Like `covariance`. NaN for a parameter that is held or undetermined."""
-        return goodness.correlation(self.covariance)
+        xp = namespace(self.covariance)
+        errors = xp.sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        errors = xp.where((errors > 0) & (errors < np.inf), errors, np.nan)
+        return xp.clip(self.covariance / errors[..., :, None] / errors[..., None, :], -1, 1)
 
     @property
     def reduced_chi_squared(self) -> AnyArray:
         """2·cost / dof: for counts, the reduced deviance. NaN with a loss, or if the fit failed."""
-        return goodness.reduced_chi_squared(self)
+        dof = namespace(self.dof).maximum(self.dof, 1).astype(self.cost.dtype)
+        return self._if_defined(2 * self.cost / dof, self.dof > 0)
 
     @property
     def aic(self) -> AnyArray:
         """Akaike's criterion, to compare models on the same data and noise. NaN with a loss."""
-        return goodness.information_criterion(self, bayesian=False)
+        return self._information_criterion(bayesian=False)
 
     @property
     def bic(self) -> AnyArray:
         """The Bayesian criterion, like `aic`."""
-        return goodness.information_criterion(self, bayesian=True)
+        return self._information_criterion(bayesian=True)
+
+    def _information_criterion(self, bayesian: bool) -> AnyArray:
+        """With N points and k fitted parameters, AIC = D + 2k and BIC = D + k ln N.
+
+        D is −2 ln L, up to a constant that depends on the data alone:
+
+            D = χ²             when sigma is taken at its word,
+            D = N ln(χ² / N)   when the level of the noise is estimated too,
+            D = the deviance   for counts.
+        """
+        assert self._context is not None
+        context, xp = self._context, namespace(self.cost)
+        points = context.points.astype(self.cost.dtype)
+        fitted = (context.points - self.dof).astype(points.dtype)
+        # A parameter that ended on a bound took no degree of freedom, but it was fitted.
+        for sides in jax.tree.leaves(self.active_bounds):
+            own = tuple(range(points.ndim, sides.ndim))
+            fitted = fitted + (abs(sides.real) + abs(sides.imag)).astype(points.dtype).sum(own)
+        with np.errstate(all="ignore"):
+            is_scaled = context.likelihood == int(Likelihood.SCALED)
+            misfit = xp.where(is_scaled, points * xp.log(2 * self.cost / points), 2 * self.cost)
+            return self._if_defined(misfit + fitted * (xp.log(points) if bayesian else 2))
+
+    def _if_defined(self, measure: Array, condition: Flag | bool = True) -> AnyArray:
+        """A robust cost is no likelihood, so it has no measure of goodness."""
+        assert self._context is not None
+        has_likelihood = self._context.likelihood != int(Likelihood.NONE)
+        return namespace(measure).where(self.success & has_likelihood & condition, measure, np.nan)
 
     @property
     def derived(self) -> Estimate:
@@ -135,7 +151,7 @@ class FitResult(Result):
             return Estimate({}, {})
         # For one fit, differences take less time than a compilation.
         is_lone = is_eager() and self.covariance.ndim == 2
-        function = partial(derived_values, self._components, self._labels)
+        function = partial(_derived_values, self._components, self._labels)
         return derive(function, self.params, self.covariance, by_differences=is_lone)
 
     def derive(self, function: Callable[[PyTree], PyTree]) -> Estimate:
@@ -166,7 +182,7 @@ class FitResult(Result):
         and leaves it out.
         """
         source = self._recall("profile_intervals")
-        return profile_intervals(source, level, mask_of_names(names, self.names))
+        return profile_intervals(source, level, _mask_of_names(names, self.names))
 
     def bootstrap(
         self,
@@ -202,17 +218,15 @@ class FitResult(Result):
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
-    def _entries(self) -> tuple[list[Entry], list[Entry]]:
-        """The values and the errors."""
-        trees = in_tangent_shape(self.params, self.stderr), self.stderr
-        values, errors = (list(entries_of(t, self._batch_ndim, self._labels)) for t in trees)
-        return values, errors
+    def _entries(self, tree: PyTree) -> list[Entry]:
+        """The entries of `params`, or of a tree like it."""
+        return list(entries_of(tree, np.ndim(self.dof), self._labels))
 
     def _columns(self) -> dict[str, AnyArray]:
-        return dict(entries_of(self.params, self._batch_ndim, self._labels))
+        return dict(self._entries(self.params))
 
     def _facts(self) -> dict[str, AnyArray]:
-        errors = {f"{name}_stderr": error for name, error in self._entries()[1]}
+        errors = {f"{name}_stderr": error for name, error in self._entries(self.stderr)}
         values, spreads = self.derived
         errors |= values | {f"{name}_stderr": spread for name, spread in spreads.items()}
         measures = ("dof", "reduced_chi_squared", "aic", "bic")
@@ -222,14 +236,82 @@ class FitResult(Result):
         return super()._has_values() and self._context is not None
 
     def _report(self) -> Report:
-        if np.ndim(self.dof) == 0:
-            return _lone_report(self)
+        if np.ndim(self.dof):
+            entries = list(map(Entry._make, self._columns_and_derived().items()))
+            shown = [entries[i] for i in self._rows_to_show(entries)]
+            omitted = len(entries) - len(shown)
+            return [*self._batch_report("fit", shown, omitted), *self._defaults_held()]
+        values = self._entries(report.in_tangent_shape(self.params, self.stderr))
+        return [
+            self.message,
+            self._parameter_table(values, self._entries(self.stderr)),
+            *_element_tables(self.params),
+            *self._defaults_held(),
+            *_component_tables(self._components, *self.derived),
+            self._statistics_table(),
+            *_correlation_tables(self.correlation, values),
+        ]
+
+    def _columns_and_derived(self) -> dict[str, AnyArray]:
         columns = self._columns()
         with np.errstate(all="ignore"):
-            columns |= derived_values(self._components, None, columns)
-        entries = list(map(Entry._make, columns.items()))
-        shown = [entries[i] for i in _rows_to_show(self, entries)]
-        return [*batch_report(self, "fit", shown, len(entries)), *defaults_held(self)]
+            return columns | _derived_values(self._components, None, columns)
+
+    def _defaults_held(self) -> list[str]:
+        names = ", ".join(self._left_out)
+        return [f"Not in p0, and so held at the model's defaults: {names}."] if names else []
+
+    def _rows_to_show(self, entries: list[Entry]) -> list[int]:
+        """The indices of the entries to show, in the model's order. Only arrays are cut short."""
+        known = {name: place for place, name in enumerate(self._written)}
+        groups: dict[str, list[int]] = {}
+        for i, (name, _) in enumerate(entries):
+            groups.setdefault(re.split(r"[.\[]", name)[0], []).append(i)
+
+        def rank(name: str) -> tuple[int, list[str]]:
+            """Names that the model does not list come last, with p2 before p10."""
+            pieces = [piece.zfill(20 * piece.isdigit()) for piece in re.split(r"(\d+)", name)]
+            return known.get(name, len(known)), pieces
+
+        names = list(groups) if self._labels else sorted(groups, key=rank)
+        return [i for name in names for i in groups[name][:MAX_ROWS]][:_MOST_PARAMETERS]
+
+    def _parameter_table(self, values: list[Entry], errors: list[Entry]) -> Table:
+        sides = fixed = np.zeros(len(values))
+        if self.active_bounds is not None and self._context is not None:
+            as_floats = jax.tree.map(lambda a: np.asarray(a) * 1.0, self.active_bounds)
+            sides = np.array([side for _, side in entries_of(as_floats, 0)])
+            fixed = np.asarray(self._context.fixed)
+        rows = []
+        for i, ((name, value), (_, error)) in enumerate(zip(values, errors, strict=True)):
+            is_tied = i in self._tied
+            side, held = sides[i], fixed[i] and not is_tied
+            shown, spread = report.format_with_error(float(value), float(error))
+            # A manifold element has an error for each tangent coordinate, and no value.
+            is_tangent = np.isnan(value) and bool(self.success)
+            note = "tied" if is_tied else _note(bool(held), side, error, is_tangent)
+            has_error = not (held or side or np.isnan(error))
+            rows.append((name, "" if is_tangent else shown, spread if has_error else "", note))
+        shown_rows = [rows[i] for i in self._rows_to_show(values)]
+        header = "parameter", "value", "error", ""
+        return Table(header, shown_rows, "<>><", len(rows) - len(shown_rows))
+
+    def _statistics_table(self) -> Table:
+        assert self._context is not None
+        rows = [("data points", f"{int(self._context.points):,}")]
+        if self.success:
+            rows.append(("degrees of freedom", f"{int(self.dof):,}"))
+        rows += [("iterations", str(self.iterations)), ("cost", format_number(self.cost))]
+        rows += self._derivative_rows()
+        is_counts = self._context.likelihood == int(Likelihood.POISSON)
+        reduced = "reduced deviance" if is_counts else "reduced chi-squared"
+        measures = [
+            (reduced, self.reduced_chi_squared, ".4g"),
+            ("AIC", self.aic, ".2f"),
+            ("BIC", self.bic, ".2f"),
+        ]
+        rows += [(name, format(float(v), spec)) for name, v, spec in measures if np.isfinite(v)]
+        return Table(None, rows, "<>")
 
     def __repr__(self) -> str:
         return self._repr("params", "stderr")
@@ -248,7 +330,7 @@ def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
         covariance=outcome.covariance,
         dof=outcome.dof,
         x_shift=shifts and jax.tree.map(_only_arrays, problem.x_of(shifts)),
-        _context=goodness.context_of(problem, outcome),
+        _context=context_of(problem, outcome),
         _labels=None if labels is None else tuple(labels),
         _tied=() if tied is None else tuple(np.flatnonzero(tied.flags).tolist()),
         _components=tuple(
@@ -290,59 +372,17 @@ def lone_result(x: PyTree, problem: FitProblem, outcome: Outcome) -> FitResult:
     return result
 
 
-def _lone_report(result: FitResult) -> Report:
-    values, errors = result._entries()
-    return [
-        result.message,
-        parameter_table(result, values, errors),
-        *_element_tables(result.params),
-        *defaults_held(result),
-        *_component_tables(result._components, *result.derived),
-        statistics_table(result),
-        *_correlation_tables(result.correlation, values),
-    ]
-
-
-def defaults_held(result: FitResult) -> list[str]:
-    names = ", ".join(result._left_out)
-    return [f"Not in p0, and so held at the model's defaults: {names}."] if names else []
-
-
-def _rows_to_show(result: FitResult, entries: list[Entry]) -> list[int]:
-    """The indices of the entries to show, in the model's order. Only arrays are cut short."""
-    known = {name: place for place, name in enumerate(result._written)}
-    groups: dict[str, list[int]] = {}
-    for i, (name, _) in enumerate(entries):
-        groups.setdefault(re.split(r"[.\[]", name)[0], []).append(i)
-
-    def rank(name: str) -> tuple[int, list[str]]:
-        """Names that the model does not list come last, with p2 before p10."""
-        pieces = [piece.zfill(20 * piece.isdigit()) for piece in re.split(r"(\d+)", name)]
-        return known.get(name, len(known)), pieces
-
-    names = list(groups) if result._labels else sorted(groups, key=rank)
-    return [i for name in names for i in groups[name][:MAX_ROWS]][:_MOST_PARAMETERS]
-
-
-def parameter_table(result: FitResult, values: list[Entry], errors: list[Entry]) -> Table:
-    sides = fixed = np.zeros(len(values))
-    if result.active_bounds is not None and result._context is not None:
-        as_floats = jax.tree.map(lambda a: np.asarray(a) * 1.0, result.active_bounds)
-        sides = np.array([side for _, side in entries_of(as_floats, 0)])
-        fixed = np.asarray(result._context.fixed)
-    rows = []
-    for i, ((name, value), (_, error)) in enumerate(zip(values, errors, strict=True)):
-        is_tied = i in result._tied
-        side, held = sides[i], fixed[i] and not is_tied
-        shown, spread = format_with_error(float(value), float(error))
-        # A manifold element has an error for each tangent coordinate, and no value.
-        is_tangent = np.isnan(value) and bool(result.success)
-        note = "tied" if is_tied else _note(bool(held), side, error, is_tangent)
-        has_error = not (held or side or np.isnan(error))
-        rows.append((name, "" if is_tangent else shown, spread if has_error else "", note))
-    shown_rows = [rows[i] for i in _rows_to_show(result, values)]
-    header = "parameter", "value", "error", ""
-    return Table(header, shown_rows, "<>><", len(rows) - len(shown_rows))
+def _mask_of_names(chosen: str | Sequence[str] | None, names: Sequence[str]) -> np.ndarray:
+    """Which of `names` are chosen: all by default. The name of an array stands for its entries."""
+    if chosen is None:
+        return np.ones(len(names), bool)
+    flags = np.zeros(len(names), bool)
+    for one in [chosen] if isinstance(chosen, str) else chosen:
+        matches = [name == one or name.startswith((f"{one}[", f"{one}.")) for name in names]
+        if not any(matches):
+            raise ValueError(f"names has {one!r}, which is no parameter. Use {list(names)}.")
+        flags |= matches
+    return flags
 
 
 def _note(fixed: bool, side: float, error: float, is_tangent: bool) -> str:
@@ -369,24 +409,6 @@ def _element_tables(params: PyTree) -> list[Table]:
     return [Table(("element", "values"), rows[:MAX_ROWS], "<<", omitted)] if rows else []
 
 
-def statistics_table(result: FitResult) -> Table:
-    assert result._context is not None
-    rows = [("data points", f"{int(result._context.points):,}")]
-    if result.success:
-        rows.append(("degrees of freedom", f"{int(result.dof):,}"))
-    rows += [("iterations", str(result.iterations)), ("cost", format_number(result.cost))]
-    rows += derivative_rows(result)
-    is_counts = result._context.likelihood == int(Likelihood.POISSON)
-    reduced = "reduced deviance" if is_counts else "reduced chi-squared"
-    measures = [
-        (reduced, result.reduced_chi_squared, ".4g"),
-        ("AIC", result.aic, ".2f"),
-        ("BIC", result.bic, ".2f"),
-    ]
-    rows += [(name, format(float(v), spec)) for name, v, spec in measures if np.isfinite(v)]
-    return Table(None, rows, "<>")
-
-
 def _correlation_tables(correlation: Array, entries: list[Entry]) -> list[Table]:
     upper = np.triu(np.nan_to_num(np.asarray(correlation)), 1)
     pairs = np.argwhere(np.abs(upper) >= _STRONG_CORRELATION)
@@ -395,7 +417,7 @@ def _correlation_tables(correlation: Array, entries: list[Entry]) -> list[Table]
     return [Table(("strong correlations", ""), rows, "<>", len(pairs) - len(rows))] if rows else []
 
 
-def derived_values(
+def _derived_values(
     parts: Components, labels: Sequence[str] | None, params: PyTree
 ) -> dict[str, Array]:
     named = params if labels is None else dict(zip(labels, params, strict=True))
@@ -413,7 +435,7 @@ def _component_tables(
     rows = []
     for label, kind, shape in parts:
         names = [] if shape is None else list(map(shape._prefixed, shape._derived_names))
-        cells = [(k, *format_with_error(float(values[k]), float(errors[k]))) for k in names]
+        cells = [(k, *report.format_with_error(float(values[k]), float(errors[k]))) for k in names]
         first, *rest = cells or [("", "", "")]
         rows += [(label, kind, *first), *(("", "", *row) for row in rest)]
     header = ("component", "model", *(("derived", "value", "error") if values else ("", "", "")))
