@@ -119,20 +119,14 @@ def fit_chunks(
     with fit_problem(
         model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
-        return _solve_in_chunks(problem, start, chunk_size, progress)
-
-
-def _solve_in_chunks(
-    problem: FitProblem, start: int, length: int | None, progress: bool | None
-) -> Iterator[tuple[slice, FitResult]]:
-    if not problem.batch:
-        raise ValueError("y is a single data set, so it has no chunks. Use fit.")
+        if not problem.batch:
+            raise ValueError("y is a single data set, so it has no chunks. Use fit.")
     total, *rest = problem.batch
     inner = math.prod(rest)
     if not isinstance(start, numbers.Integral) or not 0 <= start <= total:
         raise ValueError(f"start is {start!r}. Use a place on the first axis of y, up to {total}.")
     usual = max(_range_length(problem) // max(inner, 1), 1)
-    step = checked_count(usual if length is None else length, "chunk_size", 1)
+    step = checked_count(usual if chunk_size is None else chunk_size, "chunk_size", 1)
 
     def iterate() -> Iterator[tuple[slice, FitResult]]:
         with progress_bar(progress, start * inner, total * inner) as tick:

@@ -98,6 +98,7 @@ def fit_global(
     >>> print(res.params["a"].round(9), res.params["b"].round(9), res.dof)
     [1. 5.] 2.0 5
     """
+    # Every step needs all the sets, so they cannot stay on disk.
     y, sigma = (np.asarray(a) if Stored.is_on_disk(a) else a for a in (y, sigma))
     settings = Settings(bounds, fixed, (), loss, options)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)

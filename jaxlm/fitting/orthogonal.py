@@ -1,7 +1,7 @@
 """`sigma_x` as a change to a fit: its residuals become the distances of `problems.orthogonal`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
-from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete, is_number_list
+from jaxlm.inputs.arrays import Precision, Shape, broadcasts, is_concrete, is_number_list
 from jaxlm.inputs.data import Units, read_sigma, tables_as_dicts
 from jaxlm.inputs.fit import FitProblem, as_flat_batch
 from jaxlm.inputs.layout import as_batch
@@ -27,24 +27,8 @@ from jaxlm.tracing.proxy import unwrapped
 from jaxlm.tracing.traced import Traced, Untraced, trace
 from jaxlm.uncertainty.derived import values_at
 
-Shape = tuple[int, ...]
 _Jacobian = Callable[[Point, Box], Array]
 _WithSlopes = Callable[[list[Array], Points], tuple[Array, _Jacobian]]
-
-
-@dataclass(frozen=True)
-class _ErrorsInX:
-    """The model's own `function`, and the shifts of x as a function of parameters and `Points`."""
-
-    function: Traced
-    shift_function: Traced
-
-    def shifts(self, points: Batch[Points], outcome: Outcome) -> list[Array]:
-        batch = outcome.status.shape
-        objectives = assemble(Objective, self.shift_function, points)
-        found = values_at(objectives, as_flat_batch(outcome.x, batch))
-        pairs = zip(found, points.one_fit().x, strict=True)
-        return [namespace(outcome.cost).asarray(a).reshape(batch + x.shape) for a, x in pairs]
 
 
 def with_errors_in_x(problem: FitProblem, found: TracedModel, sigma_x: PyTree) -> FitProblem:
@@ -89,7 +73,15 @@ def with_errors_in_x(problem: FitProblem, found: TracedModel, sigma_x: PyTree) -
     prediction = as_traced(lambda *given: distances(*given)[0].reshape(found.shape), with_slopes)
     shifts = as_traced(lambda *given: distances(*given)[1])
     tasks = problem.tasks.replace(objective=objectives.replace(function=prediction, data=points))
-    return replace(problem, tasks=tasks, errors_in_x=_ErrorsInX(function, shifts))
+    return replace(problem, tasks=tasks, curve_function=function, shifts=partial(_shifts, shifts))
+
+
+def _shifts(function: Traced, points: Batch[Points], outcome: Outcome) -> list[Array]:
+    """`function` gives the shifts of x from the parameters and the points of one fit."""
+    batch = outcome.status.shape
+    found = values_at(assemble(Objective, function, points), as_flat_batch(outcome.x, batch))
+    pairs = zip(found, points.one_fit().x, strict=True)
+    return [namespace(outcome.cost).asarray(a).reshape(batch + x.shape) for a, x in pairs]
 
 
 def _points_of(objective: Objective, sigma_x: list[Array | None]) -> Points:

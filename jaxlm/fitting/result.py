@@ -332,7 +332,7 @@ def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
         x_shift=shifts and jax.tree.map(_only_arrays, problem.x_of(shifts)),
         _context=context_of(problem, outcome),
         _labels=None if labels is None else tuple(labels),
-        _tied=() if tied is None else tuple(np.flatnonzero(tied.flags).tolist()),
+        _tied=() if tied is None else tuple(np.flatnonzero(tied).tolist()),
         _components=tuple(
             (label, type(part).__name__, part if isinstance(part, Shape) else None)
             for label, part in parts_of(problem.model).items()

@@ -6,7 +6,8 @@ of G C Gᵀ, where G is the function's Jacobian.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -214,25 +215,18 @@ def with_ties(problem: FitProblem, ties: Ties | None, bounds: object) -> FitProb
         return problem
     layout, flags = problem.layout, coordinates_of(ties.functions, problem.layout, "tied")
     problem = problem.with_box(lambda box: ties.held(box, flags, bounds, layout))
-    tied = _TiedCoordinates(flags, ties.objective(layout, problem.precision))
-    return replace(problem, tied=tied)
+    fill_in = partial(_with_tied_values, ties.objective(layout, problem.precision), flags)
+    return replace(problem, tied=flags, with_tied_values=fill_in)
 
 
-@dataclass(frozen=True)
-class _TiedCoordinates:
-    flags: HostArray
-    function: Objective
-
-    def filled_in(self, outcome: Outcome) -> Outcome:
-        batch, xp = outcome.status.shape, namespace(outcome.cost)
-        assert outcome.covariance is not None
-        ends = as_flat_batch(outcome.x, batch), as_flat_batch(outcome.covariance, batch)
-        found = measure_each_fit(_filled_in, self.function, *ends, self.flags)
-        at, errors, covariance = (
-            xp.asarray(a).reshape(batch + a.shape[bool(batch) :]) for a in found
-        )
-        stderr = xp.where(self.flags.reshape((1,) * len(batch) + (-1,)), errors, outcome.stderr)
-        return replace(outcome, x=outcome.x.at(at), stderr=stderr, covariance=covariance)
+def _with_tied_values(ties: Objective, is_tied: HostArray, outcome: Outcome) -> Outcome:
+    batch, xp = outcome.status.shape, namespace(outcome.cost)
+    assert outcome.covariance is not None
+    ends = as_flat_batch(outcome.x, batch), as_flat_batch(outcome.covariance, batch)
+    found = measure_each_fit(_filled_in, ties, *ends, is_tied)
+    at, errors, covariance = (xp.asarray(a).reshape(batch + a.shape[bool(batch) :]) for a in found)
+    stderr = xp.where(is_tied.reshape((1,) * len(batch) + (-1,)), errors, outcome.stderr)
+    return replace(outcome, x=outcome.x.at(at), stderr=stderr, covariance=covariance)
 
 
 def _filled_in(

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -38,35 +38,21 @@ from jaxlm.pytrees import PyTree, T
 from jaxlm.tracing.traced import Traced
 
 
-class TiedCoordinates(Protocol):
-    @property
-    def flags(self) -> HostArray:
-        """Which coordinates are tied."""
-
-    def filled_in(self, outcome: Outcome) -> Outcome:
-        """The outcome with the values and errors of the tied coordinates computed."""
-
-
-class ErrorsInX(Protocol):
-    @property
-    def function(self) -> Traced:
-        """The model itself. The task's function gives the distances from it."""
-
-    def shifts(self, points: Batch[Points], outcome: Outcome) -> list[Array]:
-        """How far each array of x was moved."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class FitProblem(UserProblem):
-    """A problem with what only a fit has. The changes in `fitting.problem` set the last four."""
+    """A problem with what only a fit has. `fitting.problem` sets the optional fields."""
 
     model: ModelFn  # the user's
     call: ModelFn  # the model as it is fitted, with any ties
     x_of: Callable[[Sequence[object]], PyTree]  # x as the model takes it, from the task's arrays
     guess: Callable[["FitProblem"], Batch[Point]] | None = None  # finds starts that are still due
     even: HostArray | None = None  # which coordinates are widths whose sign does not matter
-    tied: TiedCoordinates | None = None
-    errors_in_x: ErrorsInX | None = None
+    tied: HostArray | None = None  # which coordinates are tied
+    with_tied_values: Callable[[Outcome], Outcome] = lambda outcome: outcome  # and their errors
+    # With errors in x, the task's function gives distances from this one, the model itself.
+    curve_function: Traced | None = None
+    # How far each array of x was moved, from the task's data and the outcome.
+    shifts: Callable[[Batch[Points], Outcome], list[Array]] | None = None
 
     @property
     def batch_axes(self) -> Shape | None:
@@ -80,9 +66,9 @@ class FitProblem(UserProblem):
     def curve_of(self, task: Task) -> Objective:
         """The model alone at the fit's own x, without data or loss."""
         bare = replace(task.objective, observations=Observations(), loss=None)
-        if self.errors_in_x is None:
+        if self.curve_function is None:
             return bare
-        return replace(bare, function=self.errors_in_x.function, data=bare.data.x)
+        return replace(bare, function=self.curve_function, data=bare.data.x)
 
     def with_box(self, change: Callable[[Box], Box]) -> Self:
         """`change` must keep the shapes of the bounds, which may have the fits in front."""
@@ -119,23 +105,19 @@ class FitProblem(UserProblem):
         covariance = xp.where(xp.isinf(outcome.covariance), outcome.covariance, flipped)
         return replace(outcome, x=outcome.x.at(at * signs), covariance=covariance)
 
-    def with_tied_values(self, outcome: Outcome) -> Outcome:
-        return outcome if self.tied is None else self.tied.filled_in(outcome)
-
     def parameters(self, x: Point) -> PyTree:
         if self.tied is not None:
             # Only the point is read back, so the other fields need no more than their shapes.
             at = x.coordinates
             scalar, matrix = at[..., 0], namespace(at).zeros((*at.shape, x.size), at.dtype)
             blank = Outcome(x, scalar, scalar, scalar, scalar, stderr=at, covariance=matrix)
-            x = self.tied.filled_in(blank).x
+            x = self.with_tied_values(blank).x
         return super().parameters(x)
 
     def x_shift(self, outcome: Outcome) -> list[Array] | None:
-        if self.errors_in_x is None:
+        if self.shifts is None:
             return None
-        points = self.tasks.rearranged(lambda task: task.objective.data)
-        return self.errors_in_x.shifts(points, outcome)
+        return self.shifts(self.tasks.rearranged(lambda task: task.objective.data), outcome)
 
 
 def as_flat_batch(results: T, batch: Shape) -> Batch[T]:

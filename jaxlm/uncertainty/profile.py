@@ -61,7 +61,7 @@ def profile_intervals(source: RememberedFit, level: ArrayLike, wanted: HostArray
     problem, levels = source.problem, checked_levels(level)
     slots, targets = problem.task.start.slots, critical_values(levels.ravel(), source.dof)
     is_flat = np.repeat([s.kind != "manifold" for s in slots], [s.size for s in slots])
-    is_free = True if problem.tied is None else ~problem.tied.flags
+    is_free = True if problem.tied is None else ~problem.tied
     ends = np.full((2, len(targets), len(wanted)), np.nan, problem.precision.dtype)
     with problem.precision.scope(), np.errstate(all="ignore"):
         profiles = _Profiles(source)
