@@ -12,10 +12,10 @@ from jaxlm.batch.chunks import progress_bar
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
+from jaxlm.inputs.bounds import centre_of_bounds
 from jaxlm.inputs.constraints import Constraint
 from jaxlm.inputs.problem import Settings, UserProblem
 from jaxlm.inputs.residual import residual_problem
-from jaxlm.inputs.starts import centre_of_bounds
 from jaxlm.losses import Loss
 from jaxlm.operation import stepwise
 from jaxlm.problems.task import Outcome

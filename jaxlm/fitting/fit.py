@@ -10,10 +10,10 @@ from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result, lone_result
 from jaxlm.fitting.ties import Tied
+from jaxlm.inputs.bounds import centre_of_bounds
 from jaxlm.inputs.constraints import Constraint
 from jaxlm.inputs.data import Noise
 from jaxlm.inputs.problem import Settings
-from jaxlm.inputs.starts import centre_of_bounds
 from jaxlm.losses import Loss
 from jaxlm.models.model import Model
 from jaxlm.pytrees import PyTree

@@ -23,11 +23,10 @@ from jaxlm.results import faults, report
 from jaxlm.results.goodness import Context, Likelihood, context_of
 from jaxlm.results.report import MAX_ROWS, Entry, Report, Table, entries_of, format_number
 from jaxlm.results.result import AnyArray, Result
-from jaxlm.uncertainty import bands
 from jaxlm.uncertainty.bootstrap import Bootstrap, bootstrap
 from jaxlm.uncertainty.derived import Estimate, Interval, derive
 from jaxlm.uncertainty.profile import profile_intervals
-from jaxlm.uncertainty.source import RememberedFit
+from jaxlm.uncertainty.source import RememberedFit, confidence_band, curve, prediction_band
 
 Level = ArrayLike | Sequence[float]
 # For each part of a model: its label, its class's name, and the part if it is ready-made. The
@@ -160,17 +159,17 @@ class FitResult(Result):
 
     def predict(self, x: PyTree = None) -> Estimate:
         """The fitted model and its standard error, at `x` or else at the fit's own points."""
-        return bands.curve(self._recall("predict"), x)
+        return curve(self._recall("predict"), x)
 
     def confidence_band(self, x: PyTree = None, level: Level = 0.95) -> Interval:
         """Where the true curve lies at each point, with probability `level`."""
-        return bands.confidence_band(self._recall("confidence_band"), x, level)
+        return confidence_band(self._recall("confidence_band"), x, level)
 
     def prediction_band(
         self, x: PyTree = None, level: Level = 0.95, *, sigma: Any = None
     ) -> Interval:
         """Where a new datum falls. New points need `sigma` if the fit had one for each point."""
-        return bands.prediction_band(self._recall("prediction_band"), x, level, sigma)
+        return prediction_band(self._recall("prediction_band"), x, level, sigma)
 
     def profile_intervals(
         self, level: Level = 0.95, *, names: str | Sequence[str] | None = None

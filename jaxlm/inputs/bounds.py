@@ -9,11 +9,12 @@ import numpy as np
 from jaxlm.core.bounds import Box
 from jaxlm.extras import warn
 from jaxlm.inputs.arrays import Precision, Shape, as_array, broadcasts, is_concrete
-from jaxlm.inputs.labels import as_dict_if_named
-from jaxlm.inputs.layout import Layout, as_batch
+from jaxlm.inputs.labels import aligned_with_start, as_dict_if_named, labels_of
+from jaxlm.inputs.layout import Layout, as_batch, with_arrays
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problems.batched import Batch, assemble
+from jaxlm.pytrees import PyTree
 
 
 def read_box(
@@ -51,6 +52,33 @@ def read_box(
 
 def is_pair(bounds: object) -> TypeGuard[Sequence[object]]:
     return not isinstance(bounds, Mapping) and hasattr(bounds, "__len__") and len(bounds) == 2
+
+
+def centre_of_bounds(bounds: object, fixed: object, name: str) -> PyTree:
+    """A start from the bounds alone."""
+    remedy = f"{name} is None, so bounds must be finite and name or list every parameter"
+    if not is_pair(bounds):
+        raise ValueError(f"{remedy}: (lower, upper).")
+    if fixed is not None:
+        raise ValueError(
+            f"{name} is None, so fixed parameters have no value. Give them equal bounds."
+        )
+    sides = bounds[0], aligned_with_start(bounds[1], bounds[0], "bounds")
+    lower, upper = (with_arrays(side, "bounds") for side in sides)
+    try:
+        if jax.tree.structure(lower).num_nodes < jax.tree.structure(upper).num_nodes:
+            lower, upper = upper, lower
+        with np.errstate(invalid="ignore"):
+            upper = jax.tree.broadcast(upper, lower)
+            centre = jax.tree.map(lambda a, b: a / 2 + b / 2, lower, upper)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{remedy}, on both sides.") from error
+    leaves = jax.tree.leaves(centre)
+    if not leaves or (is_concrete(leaves) and not all(np.isfinite(a).all() for a in leaves)):
+        raise ValueError(f"{remedy}. Otherwise give a start.")
+    # Arithmetic with a labelled side gives the centre its labels.
+    labelled: PyTree = next((side for side in sides if labels_of(side)), None)
+    return centre if labelled is None else 0 * labelled + centre
 
 
 def _check_room(lower: Array, upper: Array, layout: Layout) -> None:

@@ -31,6 +31,7 @@ from jaxlm.inputs.untraced import at_some_fit
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problems.batched import Batch, listed
+from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective, Observations
 from jaxlm.problems.orthogonal import Points
 from jaxlm.problems.task import Outcome, Task
@@ -58,6 +59,11 @@ class FitProblem(UserProblem):
     def batch_axes(self) -> Shape | None:
         """A lone data set in `fit_batch` is a batch of one, whose axis its results lose again."""
         return (1,) if self.batch == () else self.batch
+
+    @property
+    def data(self) -> Data:
+        assert isinstance(self.task.objective.observations, Data)
+        return self.task.objective.observations
 
     @property
     def curve(self) -> Objective:

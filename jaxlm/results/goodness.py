@@ -4,9 +4,9 @@ import enum
 
 import numpy as np
 
-from jaxlm.inputs.problem import UserProblem
+from jaxlm.inputs.fit import FitProblem
 from jaxlm.numerics import Array, namespace, on_host
-from jaxlm.problems.noise import Data, Poisson
+from jaxlm.problems.noise import Poisson
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import pytree
 
@@ -30,13 +30,7 @@ class Context:
     fixed: Array | None  # a flag for each flat coordinate; None without bounds
 
 
-def data_of(task: Task) -> Data:
-    data = task.objective.observations
-    assert isinstance(data, Data)
-    return data
-
-
-def context_of(problem: UserProblem, outcome: Outcome) -> Context:
+def context_of(problem: FitProblem, outcome: Outcome) -> Context:
     task, shape = problem.task, outcome.status.shape
     xp, is_jax = namespace(outcome.status), not on_host(outcome.status)
 
@@ -44,7 +38,7 @@ def context_of(problem: UserProblem, outcome: Outcome) -> Context:
         vectors = vectors if is_jax else np.asarray(vectors)
         return vectors.reshape(shape + vectors.shape[1:]) if vectors.ndim > 1 else vectors
 
-    y, zeros = with_batch_axes(data_of(task).y), xp.zeros_like(outcome.status)
+    y, zeros = with_batch_axes(problem.data.y), xp.zeros_like(outcome.status)
     points = zeros + task.rows
     # One quick pass over a large batch shows that nothing is missing.
     if is_jax or np.isnan(np.min(y, initial=0)):

@@ -1,30 +1,41 @@
 """The solves from many starts: the best of them, and which of them found the same minimum.
 
+The starts are a Latin hypercube over the bounds, or a spread around the user's start.
+
 Two runs found the same minimum if their costs agree and each parameter does, to ∛ε of the range
 that was searched. Parameters that a fit's data do not determine are not compared.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 
 from jaxlm.batch.chunks import progress_bar
 from jaxlm.codegen.cache import compiled
+from jaxlm.core.bounds import Box
+from jaxlm.core.options import refuse_watching
 from jaxlm.core.status import Status, is_success
+from jaxlm.inputs.arrays import as_prng_key, checked_count, is_concrete
+from jaxlm.inputs.bounds import per_coordinate
+from jaxlm.inputs.layout import Layout
 from jaxlm.inputs.problem import UserProblem
-from jaxlm.inputs.starts import with_many_starts
 from jaxlm.manifolds.elements import is_element
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, epsilon
+from jaxlm.numerics import Array, epsilon, safe_divisor
+from jaxlm.problems.batched import Batch
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results.report import Report, Table, format_number
 from jaxlm.results.result import AnyArray, Reported, Result, brief
 
+# Between bounds whose ratio is larger, uniform draws would all but miss the lower decades.
+_WIDE_RATIO = 1e3
 # Costs that agree to this share are equal. It is loose, since a small cost has few digits.
 _SAME_COST = 0.01
 # Points that agree to this multiple of ε are one minimum, whatever their costs.
@@ -104,12 +115,61 @@ class Search(Reported):
 def search(
     problem: UserProblem, key: object, count: int, spread: PyTree, as_batch: _Wrap, as_lone: _Wrap
 ) -> Search:
-    batch, starts = with_many_starts(problem, key, count, spread)
+    """Solve the problem from `count` starts, of which the first is its own."""
+    refuse_watching(problem.task.options, "with many starts", "Watch one of the solves alone")
+    count = checked_count(count, "starts", 1)
+    batch = problem.traced_for_batch(count)
+    task, widths = batch.task, _widths(spread, batch)
+    ranks = np.arange(count, dtype=widths.dtype)
+    starts = _draw(task.start, task.box, widths, as_prng_key(key), ranks)
+    batch = replace(batch, tasks=batch.tasks.replace(start=Batch.per_fit(starts)), batch=(count,))
     with progress_bar(None, 0, count) as tick:
         batch, outcome = batch.solve(tick)
     best, basin = problem.precision.deliver(_rank(outcome, starts))
     lone, runs = as_lone(problem, best), as_batch(batch, outcome)
     return Search(best=lone, runs=runs, starts=problem.parameters(starts), basin=basin)
+
+
+def _widths(spread: object, problem: UserProblem) -> Array:
+    # An element has no bounds, but its spread is given like those of its tangent vector.
+    layout = problem.layout
+    if any(slot.kind == "manifold" for slot in layout.slots):
+        layout = Layout.of(layout.tangent_tree(np.zeros(layout.size)), "spread")
+    widths: Array = problem.precision.cast(per_coordinate(spread, np.nan, "spread", layout, None))
+    if is_concrete(widths) and ((np.asarray(widths) < 0) | np.isinf(widths)).any():
+        raise ValueError("spread must be finite and not negative: a deviation for each parameter.")
+    return widths
+
+
+@compiled
+def _draw(x: Point, box: Box | None, spread: Array, key: Array, ranks: Array) -> Point:
+    """A start for each rank, of which rank 0 is x. Where `spread` is NaN, the user gave none."""
+    box = box or Box.unbounded(x)
+    # Where the starts lie has no bearing on the derivatives of a minimum.
+    lower, upper, spread = lax.stop_gradient((box.lower, box.upper, spread))
+    x = box.project(x)
+    centre = lax.stop_gradient(x.coordinates)
+    order, offsets = jax.random.uniform(key, (2, x.size, len(ranks)), ranks.dtype)
+    shares = ((jnp.argsort(order).astype(ranks.dtype) + offsets) / len(ranks)).T
+    shares = jnp.clip(shares, epsilon(shares), 1 - epsilon(shares))
+    is_bounded = jnp.isnan(spread) & jnp.isfinite(lower) & jnp.isfinite(upper)
+    spread = jnp.where(jnp.isnan(spread), safe_divisor(jnp.abs(centre)), spread)
+
+    def start(share: Array, rank: Array) -> Point:
+        near = centre + spread * ndtri(share)
+        near = jnp.where(near < lower, 2 * lower - near, near)
+        near = jnp.where(near > upper, 2 * upper - near, near)
+        drawn = jnp.where(is_bounded, _between(lower, upper, share, rank % 2 == 1), near)
+        return box.move(x, jnp.where((rank == 0) | box.fixed, 0, drawn - centre))
+
+    return jax.vmap(start)(shares, ranks)
+
+
+def _between(lower: Array, upper: Array, share: Array, by_decades: Array) -> Array:
+    ratio = jnp.where(lower * jnp.sign(upper) > 0, upper / safe_divisor(lower), 1)
+    is_wide = (ratio > _WIDE_RATIO) | (ratio < 1 / _WIDE_RATIO)
+    geometric, linear = lower * ratio**share, lower * (1 - share) + upper * share
+    return jnp.where(by_decades & is_wide, geometric, linear)
 
 
 @compiled

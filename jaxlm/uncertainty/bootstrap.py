@@ -25,7 +25,6 @@ from jaxlm.problems.on_host import as_numpy
 from jaxlm.problems.orthogonal import Points
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
-from jaxlm.results.goodness import data_of
 from jaxlm.results.report import in_tangent_shape
 from jaxlm.results.result import AnyArray, brief
 from jaxlm.uncertainty.derived import Interval, checked_levels, values_at
@@ -136,7 +135,7 @@ def _simulate(
 ) -> Batch[Objective]:
     """The fit's objective with `count` simulated data sets."""
     known, source = scatter.known, scatter.source
-    objective, data = source.problem.task.objective, data_of(source.problem.task)
+    objective, data = source.problem.task.objective, source.problem.data
     y, mean = np.tile(scatter.y, (count, 1)), scatter.mean[known]
 
     def with_data(rows: Array) -> Batch[Objective]:

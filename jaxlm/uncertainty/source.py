@@ -1,28 +1,37 @@
-"""What a lone, eager fit remembers of its problem and its noise, for intervals and plots."""
+"""What a lone, eager fit remembers of its problem and its noise, and the bands that follow.
+
+A confidence band is μ ± t·δμ. A prediction band adds the noise of a new datum under the root. For
+counts it is that of the negative binomial distribution with mean μ and variance μ + δμ².
+"""
 
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlm.core.status import Status, is_success
-from jaxlm.inputs.data import read_predictors
+from jaxlm.inputs.arrays import as_array, broadcasts
+from jaxlm.inputs.data import read_predictors, read_sigma
 from jaxlm.inputs.fit import FitProblem
-from jaxlm.numerics import as_real, norm
+from jaxlm.inputs.model import trace_model
+from jaxlm.numerics import as_complex, as_real, norm
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.noise import Correlated, Poisson
-from jaxlm.problems.objective import Observations
+from jaxlm.problems.objective import Objective, Observations
 from jaxlm.problems.on_host import HostObjective, as_numpy, host_task
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree
-from jaxlm.results.goodness import data_of
+from jaxlm.uncertainty.derived import Estimate, Interval, checked_levels, critical_values, propagate
 
 # The standard deviation of a Gaussian, over the median of its absolute value.
 _SIGMA_PER_MEDIAN = 1.4826
 # Rounding moves the norm of a residual by less than this share, in float32 too.
 _SAME_MODEL = 1e-5
+# Below this share of the Poisson variance, the error of the mean moves no quantile.
+_LEAST_EXCESS = 1e-8
 
-CHANGED_MODEL = (
+_CHANGED_MODEL = (
     "The model no longer gives the values that were fitted: something that it reads has changed."
 )
 
@@ -47,15 +56,8 @@ class RememberedFit:
             key = leaf.ctypes.data, leaf.shape, leaf.strides, leaf.dtype
             return copies[key] if key in copies else copies.setdefault(key, np.array(leaf))
 
-        x, task, leaves, outcome = jax.tree.map(
-            copied,
-            (
-                read_predictors(x)[0],
-                problem.task,
-                problem.layout.leaves,
-                replace(outcome, history=None),
-            ),
-        )
+        kept = read_predictors(x)[0], problem.task, problem.layout.leaves
+        x, task, leaves, outcome = jax.tree.map(copied, (*kept, replace(outcome, history=None)))
         options = replace(task.options, verbose=False, callback=None)
         task = replace(task, start=outcome.x, options=options, mesh=None)
         layout = replace(problem.layout, leaves=leaves)
@@ -76,7 +78,7 @@ class RememberedFit:
             rows, x = host_task(task).objective, as_numpy(task.start)
             now, rounding = rows.cost_norm(rows.residual(x)), norm(rows.rounding(x))
         if not abs(now - np.sqrt(2 * cost)) <= _SAME_MODEL * now + rounding:
-            raise ValueError(f"{CHANGED_MODEL} Fit again.")
+            raise ValueError(f"{_CHANGED_MODEL} Fit again.")
 
     def require_success(self, purpose: str) -> None:
         status = Status(int(np.asarray(self.outcome.status)))
@@ -102,7 +104,7 @@ class Scatter:
             bare = replace(task.objective, observations=Observations(), loss=None)
             with np.errstate(all="ignore"):
                 mean = HostObjective.of(bare, x).values(x).ravel()
-        data = data_of(task)
+        data = source.problem.data
         y, stated, factor = np.asarray(data.y), getattr(data, "sigma", None), None
         sigma = np.ones(1, y.real.dtype) if stated is None else np.asarray(stated)
         if isinstance(data, Correlated):
@@ -113,7 +115,7 @@ class Scatter:
 
     @property
     def is_counts(self) -> bool:
-        return isinstance(data_of(self.source.problem.task), Poisson)
+        return isinstance(self.source.problem.data, Poisson)
 
     @property
     def is_robust(self) -> bool:
@@ -149,3 +151,112 @@ class Scatter:
 
     def _deviations(self) -> np.ndarray:
         return np.broadcast_to(self.sigma, self.y.shape).compress(self.known)
+
+
+def curve(source: RememberedFit, x: PyTree) -> Estimate:
+    """The model and its standard error at `x`, or by default at the fit's own points."""
+    problem = source.problem
+    with problem.precision.scope():
+        objective = problem.curve if x is None else _model_at(source, x, None)
+        return problem.precision.deliver(_propagate(source, objective))
+
+
+def _propagate(source: RememberedFit, objective: Objective) -> Estimate:
+    assert source.outcome.covariance is not None
+    return propagate(objective, Batch(source.outcome.x), Batch(source.outcome.covariance))
+
+
+def _model_at(source: RememberedFit, x: PyTree, shape: tuple[int, ...] | None) -> Objective:
+    """Trace the model anew at `x`. If that is the fit's own x, `shape` is that of its data."""
+    problem, (x, _) = source.problem, read_predictors(x, source.problem.units)
+    if shape is None:
+        _check_unchanged(source)
+        x = as_array(x, "x") if isinstance(x, int | float) else x
+    # A model that returns a constant is broadcast to this shape.
+    whole = shape or (x.shape if getattr(x, "ndim", None) == 1 else None)
+    found = trace_model(problem.call, x, problem.layout, problem.precision, 0, whole)
+    arrays = found.x if shape is None else found.without_gaps(shape)[0]
+    return replace(problem.curve, function=found.function, data=arrays)
+
+
+def _check_unchanged(source: RememberedFit) -> None:
+    """New points need a new trace, which would see any global that has changed since the fit."""
+    then = source.problem.curve
+    if then.is_untraced:
+        return
+    now = _model_at(source, source.x, then.function.computation.result.shape)
+    same_program = now.function.computation is then.function.computation
+    pairs = zip(now.function.constants, then.function.constants, strict=False)
+    if same_program and all(np.array_equal(a, b) for a, b in pairs):
+        return
+    old, new = (np.asarray(_propagate(source, objective).value) for objective in (then, now))
+    if old.shape != new.shape or not np.array_equal(old, new, equal_nan=True):
+        raise ValueError(f"{_CHANGED_MODEL} Fit again, or leave x out to use the fit's own points.")
+
+
+def confidence_band(source: RememberedFit, x: PyTree, level: ArrayLike) -> Interval:
+    levels, (mean, error) = checked_levels(level), jax.device_get(curve(source, x))
+    return _around(source, mean, error, levels)
+
+
+def prediction_band(source: RememberedFit, x: PyTree, level: ArrayLike, sigma: object) -> Interval:
+    levels, (mean, error) = checked_levels(level), jax.device_get(curve(source, x))
+    scatter = Scatter.of(source)
+    if scatter.is_counts:
+        if sigma is not None:
+            raise ValueError("noise='poisson' takes its errors from the counts. Leave sigma out.")
+        return source.problem.precision.deliver(_for_counts(mean, error, levels))
+    noise = scatter.level() * _new_sigma(scatter, x, sigma, mean.shape)
+    if np.iscomplexobj(mean):
+        return _around(source, mean, _join(np.hypot(_split(error), noise[..., None])), levels)
+    return _around(source, mean, np.hypot(error, noise), levels)
+
+
+def _new_sigma(scatter: Scatter, x: PyTree, sigma: object, shape: tuple[int, ...]) -> np.ndarray:
+    if sigma is not None:
+        given = np.asarray(read_sigma(scatter.source.problem.units["y"], sigma))
+        if not broadcasts(given.shape, shape) or not (given >= 0).all():
+            raise ValueError(f"sigma must be positive, and a scalar or of the shape {shape} of y.")
+        return given
+    if (scatter.sigma == scatter.sigma[0]).all():
+        return np.asarray(scatter.sigma[0])
+    if x is not None:
+        raise ValueError(
+            "The fit has a sigma for each point, which says nothing of new points. Give sigma, "
+            "their noise, on the scale of the fit's."
+        )
+    return scatter.sigma.reshape(shape)
+
+
+def _around(
+    source: RememberedFit, mean: np.ndarray, error: np.ndarray, levels: np.ndarray
+) -> Interval:
+    is_complex = np.iscomplexobj(mean)
+    if is_complex:
+        mean, error = _split(mean), _split(error)
+    with np.errstate(invalid="ignore"):
+        reach = np.multiply.outer(critical_values(levels, source.dof), error)
+        reach = np.where(error == 0, 0, reach)
+        ends = [np.asarray(end, mean.dtype) for end in (mean - reach, mean + reach)]
+    return source.problem.precision.deliver(Interval(*(map(_join, ends) if is_complex else ends)))
+
+
+def _split(values: np.ndarray) -> np.ndarray:
+    return np.stack([values.real, values.imag], -1)
+
+
+def _join(parts: np.ndarray) -> np.ndarray:
+    return np.asarray(as_complex(parts))[..., 0]
+
+
+def _for_counts(mean: np.ndarray, error: np.ndarray, levels: np.ndarray) -> Interval:
+    from scipy.stats import nbinom
+
+    tails = ((1 - levels) / 2).reshape(levels.shape + (1,) * mean.ndim)
+    with np.errstate(all="ignore"):
+        excess = np.maximum(np.float64(error) ** 2 / mean, _LEAST_EXCESS)
+        lower, upper = (nbinom.ppf(q, mean / excess, 1 / (1 + excess)) for q in (tails, 1 - tails))
+    unknown, empty = np.isinf(error), (mean == 0) & np.isfinite(error)
+    lower = np.where(unknown | empty, 0, lower)
+    upper = np.where(unknown, np.inf, np.where(empty, 0, upper))
+    return Interval(lower.astype(mean.dtype), upper.astype(mean.dtype))
