@@ -117,31 +117,6 @@ def read_predictors(x: PyTree, fitted_in: Units | None = None) -> tuple[PyTree, 
     return jax.tree.map_with_path(convert, tables_as_dicts(x), is_leaf=is_number_list), found
 
 
-def without_gaps(x: list[Array], shape: Shape, batch_ndim: int) -> tuple[list[Array], Array | None]:
-    """Replace each NaN of x by a number, and flag the data points that had one.
-
-    A missing point has no residual, but a NaN there would still spoil reverse-mode derivatives.
-    """
-    filled, broken = [], None
-    for leaf in x:
-        # The axes of the points are the last or the first of those that one fit has.
-        own = tuple(range(batch_ndim, leaf.ndim))
-        extra = len(own) - len(shape)
-        spare = own[:extra] if leaf.shape[batch_ndim + extra :] == shape else own[len(shape) :]
-        points = tuple(axis for axis in own if axis not in spare)
-        is_real_per_point = leaf.dtype.kind == "f" and tuple(leaf.shape[a] for a in points) == shape
-        if not is_real_per_point or (is_concrete(leaf) and not np.isnan(leaf).any()):
-            filled.append(leaf)
-            continue
-        xp = namespace(leaf)
-        gaps = xp.isnan(leaf)
-        largest = xp.max(xp.where(gaps, -np.inf, leaf), points, keepdims=True)
-        filled.append(xp.where(gaps, xp.where(largest > -np.inf, largest, 1), leaf))
-        here = xp.any(gaps, spare).reshape((*leaf.shape[:batch_ndim], math.prod(shape)))
-        broken = here if broken is None else broken | here
-    return filled, broken
-
-
 def noise_model(
     y: Array | Stored,
     sigma: Array | Stored | None,

@@ -2,6 +2,9 @@
 
 `read_data` makes arrays of the data, as a `FitData`. A trace of the model then tells which axes of
 y are one data set. `plain_fit` gives each fit its row of y, in the `observations` of its `Task`.
+
+float32 is not enough if it rounds away the differences in x, as between timestamps, or if the model
+underflows or overflows on the way, as one in SI units may.
 """
 
 import math
@@ -18,25 +21,39 @@ import numpy as np
 from jaxlm.batch.devices import resolve_mesh
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
-from jaxlm.inputs import units
-from jaxlm.inputs.arrays import Precision, Shape, Stored, as_array, is_concrete, warn_of_rounding
+from jaxlm.inputs import arrays, units
+from jaxlm.inputs.arrays import Precision, Shape, Stored, as_array, is_concrete
 from jaxlm.inputs.closures import warn_of_angles
 from jaxlm.inputs.data import FitData, Noise, noise_model, read_predictors, read_sigma
 from jaxlm.inputs.functions import RowCount, count_rows, objective_of
 from jaxlm.inputs.labels import aligned_with_rows, warn_of_other_order
 from jaxlm.inputs.layout import as_batch
-from jaxlm.inputs.model import ModelFn, TracedModel, read_model, why_float32_fails
+from jaxlm.inputs.model import ModelFn, TracedModel, read_model
 from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
-from jaxlm.inputs.untraced import at_some_fit
+from jaxlm.inputs.untraced import at_some_fit, row_of_fit
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, HostArray, namespace
+from jaxlm.numerics import Array, HostArray, ignore_fp_errors, namespace, norm, on_host
 from jaxlm.problems.batched import Batch, listed
 from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective, Observations
+from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.problems.orthogonal import Points
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import PyTree, T
-from jaxlm.tracing.traced import Traced
+from jaxlm.pytrees import PyTree, T, map_leaves
+from jaxlm.tracing.traced import Traced, Untraced
+
+# Numbers within this factor of one hardly leave the range of float32 in a model's products.
+_ORDINARY_MAGNITUDE = 1e4
+# Rounding alone moves the model and its Jacobian by far less than this share.
+_MOST_ROUNDING = 1e-2
+# About this many entries are enough to show the magnitude of a long array.
+_SAMPLE_SIZE = 1000
+# In a vector of up to this length, such as a start, each entry has a magnitude of its own.
+_LONGEST_MIXED_VECTOR = 16
+# A Jacobian with more entries is not formed on the host for a check.
+_LARGEST_JACOBIAN = 10_000_000
+
+_FLOAT64 = Precision(np.dtype(np.float64), to_numpy=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,14 +198,72 @@ def read_model_on(
     found, precision = read(data.precision), data.precision
     if precision.dtype != np.float32:
         return found, precision
-    cause = why_float32_fails(read, found, data, None if is_guessed else p0, is_ready_made)
+    cause = _why_float32_fails(read, found, data, None if is_guessed else p0, is_ready_made)
     if cause is None:
         return found, precision
     if not precision.to_numpy and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-        warn_of_rounding(cause)
+        arrays.warn_of_rounding(cause)
         return found, precision
     precision = replace(precision, dtype=np.dtype(np.float64))
     return read(precision), precision
+
+
+@ignore_fp_errors
+def _why_float32_fails(
+    read: Callable[[Precision], TracedModel],
+    found: TracedModel,
+    data: FitData,
+    p0: PyTree,
+    is_ready_made: bool,
+) -> str | None:
+    """What needs float64, for a message; None if nothing does. `p0` is None if it is guessed."""
+    x = compress(filter(arrays.is_array_like, jax.tree.leaves(data.x)), found.is_read)
+    for name, array in [*(("x", a) for a in x), *([] if data.in_batch else [("y", data.y)])]:
+        if array.dtype != np.float32 and arrays.needs_float64(array):
+            return name
+    if p0 is None or not _is_worth_comparing(found, p0, is_ready_made):
+        return None
+    narrow, wide = _at_start(found, p0, data.precision), _at_start(read(_FLOAT64), p0, _FLOAT64)
+    errors, sizes = (norm(np.where(np.isfinite(wide), a, 0)) for a in (narrow - wide, wide))
+    agrees = np.all(errors <= _MOST_ROUNDING * sizes)
+    return None if agrees else "The model, which underflows or overflows,"
+
+
+def _is_worth_comparing(found: TracedModel, p0: PyTree, is_ready_made: bool) -> bool:
+    """Only a model with extreme numbers is compiled in both precisions."""
+    # The constants of a ready model suit any precision.
+    constants = () if is_ready_made else found.function.constants
+    numbers = found.x, constants, found.layout.pick(p0)
+    if not (is_eager() and is_concrete(numbers)) or isinstance(found.function, Untraced):
+        return False
+    if count_rows(found.function, "model").real * found.layout.size > _LARGEST_JACOBIAN:
+        return False
+    # A constant of zero may have underflowed already.
+    scalars = [a for a in constants if np.ndim(a) == 0]
+    return not (all(map(_is_ordinary, jax.tree.leaves(numbers))) and all(map(np.any, scalars)))
+
+
+def _is_ordinary(array: Array) -> bool:
+    if not on_host(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+        return True
+    array = np.asarray(array)
+    sizes = np.abs(array.flat[:: max(array.size // _SAMPLE_SIZE, 1) | 1])
+    sizes = sizes if array.size <= _LONGEST_MIXED_VECTOR else np.fmax.reduce(sizes, keepdims=True)
+    is_tiny = (sizes > 0) & (sizes < 1 / _ORDINARY_MAGNITUDE)
+    return not np.any(is_tiny | (sizes > _ORDINARY_MAGNITUDE))
+
+
+def _at_start(found: TracedModel, p0: PyTree, precision: Precision) -> HostArray:
+    """The model beside its Jacobian, for the first fit."""
+    layout, function = found.layout, found.function
+    starts, one_fit = layout.pick(p0), layout.parts
+    parts = map_leaves(lambda a, own: row_of_fit(a, np.ndim(a) - np.ndim(own)), starts, one_fit)
+    with precision.scope():
+        start = as_numpy(layout.points(parts, precision, None).stacked)
+        data = [np.asarray(row_of_fit(a, found.batch_ndim)) for a in found.x]
+        rows = count_rows(function, "model").real
+        objective = replace(objective_of(function, rows, layout.size), data=data)
+        return np.column_stack(HostObjective.of(objective, start).linearize(start))
 
 
 def warn_of_units(data: FitData, model: ModelFn, found: TracedModel, settings: Settings) -> None:

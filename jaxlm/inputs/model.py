@@ -1,46 +1,29 @@
-"""Tracing `model(x, *params)`, which tells the batch axes of y, and whether float32 is enough.
+"""Tracing `model(x, *params)`, which tells the batch axes of y.
 
 The shapes alone may allow several readings of which axes are batch axes. They are tried in turn,
 until the model gives one data set of y.
-
-float32 is not enough if it rounds away the differences in x, as between timestamps, or if the model
-underflows or overflows on the way, as one in SI units may.
 """
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from itertools import combinations, compress, islice
+from itertools import combinations, islice
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.codegen.internals import is_eager
-from jaxlm.inputs.arrays import (
-    Precision,
-    Shape,
-    as_array,
-    is_array_like,
-    is_concrete,
-    needs_float64,
-)
+from jaxlm.inputs.arrays import Precision, Shape, as_array, is_array_like, is_concrete
 from jaxlm.inputs.bounds import stack_entries
-from jaxlm.inputs.data import FitData, without_gaps
-from jaxlm.inputs.functions import (
-    UntraceableError,
-    count_rows,
-    objective_of,
-    returned_array,
-    traced,
-)
+from jaxlm.inputs.data import FitData
+from jaxlm.inputs.functions import UntraceableError, returned_array, traced
 from jaxlm.inputs.labels import labels_of, ordered_by_names
 from jaxlm.inputs.layout import Layout, with_arrays, with_leaves
 from jaxlm.inputs.untraced import row_of_fit, traced_or_plain
-from jaxlm.numerics import Array, HostArray, ignore_fp_errors, namespace, norm, on_host
-from jaxlm.problems.on_host import HostObjective, as_numpy
-from jaxlm.pytrees import PyTree, map_leaves
+from jaxlm.numerics import Array, namespace, on_host
+from jaxlm.pytrees import PyTree
 from jaxlm.tracing.traced import Traced, Untraced, without_overflow
 
 # A function of x and the parameters.
@@ -48,18 +31,6 @@ ModelFn = Callable[..., object]
 
 # Each reading costs a trace, and a dict of n starts may have 2ⁿ of them.
 _MOST_READINGS = 64
-# Numbers within this factor of one hardly leave the range of float32 in a model's products.
-_ORDINARY_MAGNITUDE = 1e4
-# Rounding alone moves the model and its Jacobian by far less than this share.
-_MOST_ROUNDING = 1e-2
-# About this many entries are enough to show the magnitude of a long array.
-_SAMPLE_SIZE = 1000
-# In a vector of up to this length, such as a start, each entry has a magnitude of its own.
-_LONGEST_MIXED_VECTOR = 16
-# A Jacobian with more entries is not formed on the host for a check.
-_LARGEST_JACOBIAN = 10_000_000
-
-_FLOAT64 = Precision(np.dtype(np.float64), to_numpy=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,10 +44,31 @@ class TracedModel:
     x_of: Callable[[Sequence[object]], PyTree]  # x as the model takes it, from such arrays
 
     def without_gaps(self, shape: Shape) -> tuple[list[Array], Array | None]:
+        """Replace each NaN of x by a number, and flag the data points that had one.
+
+        A missing point has no residual, but a NaN there would spoil reverse-mode derivatives.
+        """
         # Nothing shows which columns of a table an untraced function reads.
         if isinstance(self.function, Untraced) and len(self.x) > 1:
             return self.x, None
-        return without_gaps(self.x, shape, self.batch_ndim)
+        filled, broken, batch_ndim = [], None, self.batch_ndim
+        for leaf in self.x:
+            # The axes of the points are the last or the first of those that one fit has.
+            own = tuple(range(batch_ndim, leaf.ndim))
+            extra = len(own) - len(shape)
+            spare = own[:extra] if leaf.shape[batch_ndim + extra :] == shape else own[len(shape) :]
+            points = tuple(axis for axis in own if axis not in spare)
+            can_have_gaps = leaf.dtype.kind == "f" and tuple(leaf.shape[a] for a in points) == shape
+            if not can_have_gaps or (is_concrete(leaf) and not np.isnan(leaf).any()):
+                filled.append(leaf)
+                continue
+            xp = namespace(leaf)
+            gaps = xp.isnan(leaf)
+            largest = xp.max(xp.where(gaps, -np.inf, leaf), points, keepdims=True)
+            filled.append(xp.where(gaps, xp.where(largest > -np.inf, largest, 1), leaf))
+            here = xp.any(gaps, spare).reshape((*leaf.shape[:batch_ndim], math.prod(shape)))
+            broken = here if broken is None else broken | here
+        return filled, broken
 
 
 def read_p0(model: ModelFn, p0: object, in_batch: bool) -> PyTree:
@@ -263,61 +255,3 @@ def positional_names(signature: inspect.Signature | None) -> list[str]:
     parameters = () if signature is None else signature.parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return names[1:]
-
-
-@ignore_fp_errors
-def why_float32_fails(
-    read: Callable[[Precision], TracedModel],
-    found: TracedModel,
-    data: FitData,
-    p0: PyTree,
-    is_ready_made: bool,
-) -> str | None:
-    """What needs float64, for a message; None if nothing does. `p0` is None if it is guessed."""
-    x = compress(filter(is_array_like, jax.tree.leaves(data.x)), found.is_read)
-    for name, array in [*(("x", a) for a in x), *([] if data.in_batch else [("y", data.y)])]:
-        if array.dtype != np.float32 and needs_float64(array):
-            return name
-    if p0 is None or not _is_worth_comparing(found, p0, is_ready_made):
-        return None
-    narrow, wide = _at_start(found, p0, data.precision), _at_start(read(_FLOAT64), p0, _FLOAT64)
-    errors, sizes = (norm(np.where(np.isfinite(wide), a, 0)) for a in (narrow - wide, wide))
-    agrees = np.all(errors <= _MOST_ROUNDING * sizes)
-    return None if agrees else "The model, which underflows or overflows,"
-
-
-def _is_worth_comparing(found: TracedModel, p0: PyTree, is_ready_made: bool) -> bool:
-    """Only a model with extreme numbers is compiled in both precisions."""
-    # The constants of a ready model suit any precision.
-    constants = () if is_ready_made else found.function.constants
-    numbers = found.x, constants, found.layout.pick(p0)
-    if not (is_eager() and is_concrete(numbers)) or isinstance(found.function, Untraced):
-        return False
-    if count_rows(found.function, "model").real * found.layout.size > _LARGEST_JACOBIAN:
-        return False
-    # A constant of zero may have underflowed already.
-    scalars = [a for a in constants if np.ndim(a) == 0]
-    return not (all(map(_is_ordinary, jax.tree.leaves(numbers))) and all(map(np.any, scalars)))
-
-
-def _is_ordinary(array: Array) -> bool:
-    if not on_host(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
-        return True
-    array = np.asarray(array)
-    sizes = np.abs(array.flat[:: max(array.size // _SAMPLE_SIZE, 1) | 1])
-    sizes = sizes if array.size <= _LONGEST_MIXED_VECTOR else np.fmax.reduce(sizes, keepdims=True)
-    is_tiny = (sizes > 0) & (sizes < 1 / _ORDINARY_MAGNITUDE)
-    return not np.any(is_tiny | (sizes > _ORDINARY_MAGNITUDE))
-
-
-def _at_start(found: TracedModel, p0: PyTree, precision: Precision) -> HostArray:
-    """The model beside its Jacobian, for the first fit."""
-    layout, function = found.layout, found.function
-    starts, one_fit = layout.pick(p0), layout.parts
-    parts = map_leaves(lambda a, own: row_of_fit(a, np.ndim(a) - np.ndim(own)), starts, one_fit)
-    with precision.scope():
-        start = as_numpy(layout.points(parts, precision, None).stacked)
-        data = [np.asarray(row_of_fit(a, found.batch_ndim)) for a in found.x]
-        rows = count_rows(function, "model").real
-        objective = replace(objective_of(function, rows, layout.size), data=data)
-        return np.column_stack(HostObjective.of(objective, start).linearize(start))

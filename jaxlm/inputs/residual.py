@@ -14,18 +14,10 @@ import scipy.sparse
 from jax.tree_util import PyTreeDef
 
 from jaxlm.batch.devices import resolve_mesh
-from jaxlm.inputs import units
+from jaxlm.inputs import functions, units
 from jaxlm.inputs.arrays import Precision, Shape, as_array, is_array_like, is_number_list
 from jaxlm.inputs.closures import warn_of_angles
-from jaxlm.inputs.functions import (
-    RowCount,
-    as_result,
-    count_rows,
-    objective_of,
-    require_callable,
-    returned_array,
-    traced,
-)
+from jaxlm.inputs.functions import RowCount
 from jaxlm.inputs.labels import labels_of
 from jaxlm.inputs.layout import Layout, as_batch, with_arrays, with_leaves
 from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
@@ -50,7 +42,7 @@ def residual_problem(
     has_aux: bool = False,
 ) -> Iterator[UserProblem]:
     """The problem, within the scope of its precision. `batching` is (in_axes, batch_ndim)."""
-    require_callable(residual, "residual")
+    functions.require_callable(residual, "residual")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args is a {type(args).__name__}. Use a tuple, such as args=(data,).")
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in ("fwd", "rev"))):
@@ -99,19 +91,19 @@ def residual_problem(
 
         pair = _WithAux(residual) if has_aux else None
         values = residual if pair is None else pair.residual
-        function = read(lambda *given: as_result(values(*given), "residual"), "residual")
+        function = read(lambda *given: functions.as_result(values(*given), "residual"), "residual")
         aux: Traced | None = None
         if pair is not None and isinstance(function, Untraced):
             aux = read(pair.arrays, "residual", untraced)
         elif pair is not None:
-            aux = traced(of_parts(pair.arrays), "residual", *examples)
-        rows = count_rows(function, "residual")
+            aux = functions.traced(of_parts(pair.arrays), "residual", *examples)
+        rows = functions.count_rows(function, "residual")
         if callable(jac):
             result = function.computation.result
             jacobian = read(lambda *given: _matrix(jac(*given), result, layout, rows), "jac")
-            objective = objective_of(function, rows.real, layout.size, jacobian=jacobian)
+            objective = functions.objective_of(function, rows.real, layout.size, jacobian=jacobian)
         else:
-            objective = objective_of(function, rows.real, layout.size, mode=jac)
+            objective = functions.objective_of(function, rows.real, layout.size, mode=jac)
         per_fit = {i: as_batch(a, a.ndim - ndim, batch).stacked for i, a in data.items()}
         objectives = Batch(objective).replace(data=Batch.per_fit(per_fit), aux=aux)
         starts = layout.pick(with_leaves(tree, leaves, mapped)[0])
@@ -141,7 +133,7 @@ class _WithAux:
         leaves, self._tree = jax.tree.flatten(self._both(*arguments)[1])
         is_array = [is_array_like(a) or isinstance(a, Number | Proxy) for a in leaves]
         self._others = [None if numeric else a for a, numeric in zip(leaves, is_array, strict=True)]
-        return [returned_array(a, "residual") for a in compress(leaves, is_array)]
+        return [functions.returned_array(a, "residual") for a in compress(leaves, is_array)]
 
     def aux_of(self, arrays: list[Array]) -> PyTree:
         found = iter(arrays)

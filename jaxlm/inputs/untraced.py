@@ -23,17 +23,10 @@ from jaxlm.codegen.cache import for_host
 from jaxlm.codegen.internals import is_eager, outside_any_trace
 from jaxlm.core.bounds import Box
 from jaxlm.core.status import is_success
+from jaxlm.inputs import functions
 from jaxlm.inputs.arrays import Shape, is_concrete
 from jaxlm.inputs.closures import may_update_numpy_in_place
-from jaxlm.inputs.functions import (
-    UntraceableError,
-    count_rows,
-    needs_concrete_values,
-    objective_of,
-    remedy_for,
-    remedy_for_data,
-    traced,
-)
+from jaxlm.inputs.functions import UntraceableError
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, namespace, safe_divisor
 from jaxlm.problems.batched import Batch, zipped
@@ -75,7 +68,8 @@ def traced_or_plain(
     if internals.has_lost_threads():
         return _without_runtime(function, name, examples, samples)
     try:
-        found = _with_numpys_updates(function, name, examples) or traced(function, name, *examples)
+        found = _with_numpys_updates(function, name, examples)
+        found = found or functions.traced(function, name, *examples)
     except Exception as error:
         refusal = error
     else:
@@ -85,12 +79,12 @@ def traced_or_plain(
                 return untraced(function, name, examples, samples)
         return found
     # Under a transformation there may be no plain call to show what became of a mask or a unit.
-    if not is_eager() and remedy_for_data(refusal.__cause__ or refusal):
+    if not is_eager() and functions.remedy_for_data(refusal.__cause__ or refusal):
         raise refusal
     try:
         return untraced(function, name, examples, samples)
     except Exception:
-        if needs_concrete_values(refusal):
+        if functions.needs_concrete_values(refusal):
             raise
     raise refusal
 
@@ -102,9 +96,9 @@ def _with_numpys_updates(
     if not may_update_numpy_in_place(function):
         return None
     # What JAX refuses is called as it is.
-    traced(function, name, *examples)
+    functions.traced(function, name, *examples)
     try:
-        return traced(partial(with_proxies, function), name, *examples)
+        return functions.traced(partial(with_proxies, function), name, *examples)
     except LostWriteError as error:
         raise UntraceableError(_why_untraceable(name, error)) from error
     except Exception:
@@ -220,7 +214,7 @@ def _by_proxy(function: Untraced, examples: Arguments, samples: Arguments) -> Tr
     # `jax.numpy` takes no proxy. A function that is written with it may only need numbers for data.
     with suppress(Exception):
         return trace(partial(call, function.call), *examples)
-    if not needs_concrete_values(stop):
+    if not functions.needs_concrete_values(stop):
         try:
             _outside_any_trace(function, *_with_stand_ins(samples))
         except Exception as error:
@@ -244,7 +238,7 @@ def _why_untraceable(name: str, error: Exception) -> str:
             place = f' at "{path}", line {line}' + (f" (`{source}`)" if source else "")
     summary = str(error).strip().partition("\n")[0].rstrip(".")
     cause = summary if isinstance(error, NoCounterpartError) else f"it fails with: {summary}"
-    remedy = remedy_for(error)
+    remedy = functions.remedy_for(error)
     is_of_write = isinstance(error, LostWriteError)
     rewrite = "Assign each result to a name" if is_of_write else "Write that line with jax.numpy"
     advice = f"it {remedy}" if remedy else f"{cause}. {rewrite}"
@@ -287,8 +281,8 @@ def traced_objective(
     objectives = objectives.replace(function=function, jacobian=jacobian, aux=aux)
     if function is objective.function:
         return objectives
-    rows, mode = count_rows(function, "").real, "rev" if objective.by_rows else None
-    modes = objective_of(function, rows, x.size, mode, jacobian=jacobian)
+    rows, mode = functions.count_rows(function, "").real, "rev" if objective.by_rows else None
+    modes = functions.objective_of(function, rows, x.size, mode, jacobian=jacobian)
     return objectives.replace(forward=modes.forward, reverse=modes.reverse, by_rows=modes.by_rows)
 
 

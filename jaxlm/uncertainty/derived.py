@@ -16,14 +16,9 @@ from jax.tree_util import Partial
 from jaxlm.codegen.cache import compiled
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
+from jaxlm.inputs import functions
 from jaxlm.inputs.arrays import Precision
-from jaxlm.inputs.functions import (
-    UntraceableError,
-    as_result,
-    count_rows,
-    objective_of,
-    require_callable,
-)
+from jaxlm.inputs.functions import UntraceableError
 from jaxlm.inputs.layout import Layout, as_batch
 from jaxlm.inputs.untraced import row_of_fit, traced_objective, traced_or_plain, untraced
 from jaxlm.manifolds.point import Point
@@ -84,7 +79,7 @@ def derive(
     covariance: Array,
     by_differences: bool = False,
 ) -> Estimate:
-    require_callable(function, "function")
+    functions.require_callable(function, "function")
     batch = covariance.shape[:-2] or None
     precision = Precision.of([covariance], (params, covariance))
 
@@ -95,12 +90,13 @@ def derive(
     with precision.scope():
         layout = Layout.of(jax.tree.map(of_one_fit, params), "params")
         quantity = (untraced if by_differences else traced_or_plain)(
-            lambda parts, _: as_result(function(layout.build(parts)), "function"),
+            lambda parts, _: functions.as_result(function(layout.build(parts)), "function"),
             "function",
             (layout.examples(precision), ()),
             (layout.parts, ()),
         )
-        objective = objective_of(quantity, count_rows(quantity, "function")[0], layout.size)
+        rows = functions.count_rows(quantity, "function").real
+        objective = functions.objective_of(quantity, rows, layout.size)
         x = layout.points(layout.pick(params), precision, batch)
         estimate = propagate(objective, x, as_batch(precision.cast(covariance), 2, batch))
         return precision.deliver(estimate, batch)
