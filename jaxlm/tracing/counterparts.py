@@ -9,7 +9,6 @@ Beyond, J_n(x) = Re(h(x) e^{ix}) / √x, where h(x) = √x e^{−ix} H_n(x) is a
 Both are fitted to SciPy's values at Chebyshev's points, to better than 1e-14.
 """
 
-import importlib
 import math
 from collections.abc import Callable
 from functools import cache, partial
@@ -58,7 +57,6 @@ def _bessel_series(order: int) -> tuple[HostArray, HostArray, HostArray]:
 
 
 def _clenshaw(series: HostArray, t: Array) -> Array:
-    """Sum a Chebyshev series by Clenshaw's rule."""
     last = before = 0 * t
     for coefficient in series[:0:-1].tolist():
         last, before = coefficient + 2 * t * last - before, last
@@ -120,7 +118,7 @@ _ADAPTED: dict[str, Callable[..., Array]] = {
 }
 
 # NumPy's functions and methods that may return their first argument, or a view of it.
-_VIEWS = frozenset(
+VIEWS = frozenset(
     """
     T array_split astype atleast_1d atleast_2d atleast_3d broadcast_arrays broadcast_to diag
     diagonal dsplit einsum expand_dims flip fliplr flipud hsplit imag mT matrix_transpose meshgrid
@@ -155,7 +153,7 @@ _COPIES = frozenset(
 )
 # Unlike the functions of these names, the methods change their array.
 _IN_PLACE = frozenset({"partition", "resize", "sort"})
-_MODULES = ("numpy", "numpy.fft", "numpy.linalg")
+_MODULES = {"numpy": jnp, "numpy.fft": jnp.fft, "numpy.linalg": jnp.linalg}
 
 
 class NoCounterpartError(TypeError):
@@ -167,9 +165,9 @@ def counterpart(function: Callable[..., object]) -> Callable[..., Array]:
     name, found = function.__name__, None
     if isinstance(function, np.ufunc):
         is_numpys = getattr(np, name, None) is function
-        found = _in_jax("numpy", name) if is_numpys else special_counterpart(name)
-    elif function.__module__ in _MODULES and name in _VIEWS | _COPIES:
-        found = _in_jax(function.__module__, name)
+        found = getattr(jnp, name, None) if is_numpys else special_counterpart(name)
+    elif function.__module__ in _MODULES and name in VIEWS | _COPIES:
+        found = getattr(_MODULES[function.__module__], name, None)
     if found is None:
         raise NoCounterpartError(f"JAX has no {name} that is known to be the same")
     return found
@@ -177,13 +175,5 @@ def counterpart(function: Callable[..., object]) -> Callable[..., Array]:
 
 def require_attribute(name: str) -> None:
     """Raise unless a JAX array has this attribute or method as NumPy's do. `at` is JAX's own."""
-    if hasattr(np.ndarray, name) and (name in _IN_PLACE or name not in _VIEWS | _COPIES):
+    if hasattr(np.ndarray, name) and (name in _IN_PLACE or name not in VIEWS | _COPIES):
         raise NoCounterpartError(f"a traced array has no .{name} that is known to be the same")
-
-
-def may_be_view(name: str) -> bool:
-    return name in _VIEWS
-
-
-def _in_jax(module: str, name: str) -> Callable[..., Array] | None:
-    return getattr(importlib.import_module(f"jax.{module}"), name, None)

@@ -23,12 +23,7 @@ from numpy.typing import DTypeLike
 
 from jaxlm.numerics import Array, HostArray, on_host
 from jaxlm.pytrees import PyTree, T, map_leaves
-from jaxlm.tracing.counterparts import (
-    NoCounterpartError,
-    counterpart,
-    may_be_view,
-    require_attribute,
-)
+from jaxlm.tracing.counterparts import VIEWS, NoCounterpartError, counterpart, require_attribute
 
 # `np.array([a, b])` does not dispatch, so up to this many traced numbers become objects in it.
 _MOST_OBJECTS = 64
@@ -261,7 +256,7 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
         result = _in_jax(counterpart(function), bare, options)
         if function is np.meshgrid and options.get("copy", True):
             bases = []
-        is_view = may_be_view(function.__name__) and (function is not np.einsum or len(bare) == 2)
+        is_view = function.__name__ in VIEWS and (function is not np.einsum or len(bare) == 2)
         return _wrapped(result, bases if is_view else ())
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> HostArray:
@@ -286,7 +281,7 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
             require_attribute(name)
         found = getattr(self.array, name)
         if not callable(found):
-            return _wrapped(found, [self] if may_be_view(name) else ())
+            return _wrapped(found, [self] if name in VIEWS else ())
 
         def method(*args: object, **kwargs: object) -> object:
             args, kwargs = unwrapped((args, kwargs))
@@ -294,7 +289,7 @@ class Proxy(np.lib.mixins.NDArrayOperatorsMixin):
                 return _wrapped_from_numpy(getattr(self.array, name)(*args, **kwargs), [self])
             require_attribute(name)
             owner, args, kwargs = _snapshot((self.array, args, kwargs))
-            is_view = may_be_view(name) and (name != "astype" or not kwargs.get("copy", True))
+            is_view = name in VIEWS and (name != "astype" or not kwargs.get("copy", True))
             result = getattr(jnp.asarray(owner), name)(*args, **kwargs)
             return _wrapped(result, [self] if is_view else ())
 
