@@ -22,19 +22,8 @@ from jaxlm.codegen import internals
 from jaxlm.codegen.internals import LIBRARY_SIZE, bind, trace_afresh
 from jaxlm.numerics import Array
 from jaxlm.pytrees import T
-from jaxlm.tracing.program import (
-    ELEMENTWISE,
-    REARRANGING,
-    REDUCERS,
-    Instruction,
-    Program,
-    call_as,
-    equations_within,
-    flatten,
-    is_call,
-    landmark,
-    with_leaves,
-)
+from jaxlm.tracing import program
+from jaxlm.tracing.program import ELEMENTWISE, REARRANGING, REDUCERS, Instruction, Program
 
 Argument = TypeVar("Argument")
 # For each landmark of a factorization, the function that computes it by loops.
@@ -55,7 +44,7 @@ _SHORTEST_RUN = 8
 # For wider matrices, LAPACK is faster than the loops.
 _MOST_COLUMNS = 12
 
-_stored_p = landmark("jaxlm_stored")
+_stored_p = program.landmark("jaxlm_stored")
 
 
 def fused(function: Callable[..., T], *arguments: object) -> T:
@@ -64,7 +53,7 @@ def fused(function: Callable[..., T], *arguments: object) -> T:
         internals.warn_of_slow_batches()
         return function(*arguments)
     closed, result = trace_afresh(function, *arguments)
-    return with_leaves(result, _in_runs(closed, jax.tree.leaves(arguments)))
+    return program.with_leaves(result, _in_runs(closed, jax.tree.leaves(arguments)))
 
 
 def _has_plain_operands(equation: core.JaxprEqn) -> bool:
@@ -76,38 +65,35 @@ def _has_plain_operands(equation: core.JaxprEqn) -> bool:
 def _is_supported(instruction: Instruction) -> bool:
     return _has_plain_operands(instruction.equation) and all(
         equation.primitive.name in _IN_BLOCKS
-        or is_call(equation)
+        or program.is_call(equation)
         or (equation.primitive.name == "reduce" and len(equation.outvars) > 1)
         or (equation.primitive.name.startswith("reduce") and _size(equation) < LIBRARY_SIZE)
-        for equation in equations_within(instruction.equation)
+        for equation in program.equations_within(instruction.equation)
     )
 
 
 def _in_runs(closed: core.ClosedJaxpr, arguments: Sequence[Array]) -> list[Array]:
-    program, constants = flatten(closed, keep=lambda call: call.primitive is _stored_p)
-    registers = program.registers([*constants, *arguments])
-    runs = [(ok, tuple(run)) for ok, run in itertools.groupby(program.instructions, _is_supported)]
+    whole, constants = program.flatten(closed, keep=lambda call: call.primitive is _stored_p)
+    registers = whole.registers([*constants, *arguments])
+    runs = [(ok, tuple(run)) for ok, run in itertools.groupby(whole.instructions, _is_supported)]
     for index, (is_supported, run) in enumerate(runs):
         read_later = {i for _, rest in runs[index + 1 :] for step in rest for i in step.inputs}
         made = {i for step in run for i in step.outputs}
         read = {i for step in run for i in step.inputs} - made
         part = Program(
-            inputs=tuple(sorted(read - program.literals.keys())),
-            literals=program.literals,
+            inputs=tuple(sorted(read - whole.literals.keys())),
+            literals=whole.literals,
             instructions=run,
-            outputs=tuple(sorted(made & {*read_later, *program.outputs})),
+            outputs=tuple(sorted(made & {*read_later, *whole.outputs})),
         )
         values = [registers[i] for i in part.inputs]
-        if is_supported and (len(run) >= _SHORTEST_RUN or any(map(_is_loop, run))):
+        has_loop = any(step.equation.primitive.name in ("scan", "while") for step in run)
+        if is_supported and (len(run) >= _SHORTEST_RUN or has_loop):
             results = internals.call_as_one_function(part.run, values, _changed_in_place(part))
         else:
             results = part.run(values, _with_runs_in_loops)
         registers.update(zip(part.outputs, results, strict=True))
-    return [registers[i] for i in program.outputs]
-
-
-def _is_loop(instruction: Instruction) -> bool:
-    return instruction.equation.primitive.name in ("scan", "while")
+    return [registers[i] for i in whole.outputs]
 
 
 def _with_runs_in_loops(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
@@ -130,7 +116,8 @@ def _changed_in_place(part: Program) -> set[int]:
     for equation, inputs, outputs in part.instructions:
         name = equation.primitive.name
         if name in ("while", "dynamic_update_slice") and any(
-            inner.primitive.name == "dynamic_update_slice" for inner in equations_within(equation)
+            inner.primitive.name == "dynamic_update_slice"
+            for inner in program.equations_within(equation)
         ):
             olds = inputs[-len(outputs) :] if name == "while" else inputs
             for old, new, atom in zip(olds, outputs, equation.outvars, strict=False):
@@ -144,7 +131,7 @@ def stored(value: Array) -> Array:
     if not internals.gives_hints():
         return _copy_apart(value)[0]
     # JAX caches this trace, so it must be the one with hints.
-    return call_as(_stored_p, _copy_apart, value)[0]
+    return program.call_as(_stored_p, _copy_apart, value)[0]
 
 
 def _copy_apart(value: Array) -> list[Array]:
@@ -159,17 +146,17 @@ def as_one_function(function: Callable[[Argument], T], loops: Loops, argument: A
     """
     closed, result = trace_afresh(function, argument)
     leaves = jax.tree.leaves(argument)
-    if internals.gives_hints() and all(_fits_whole(equation, loops) for equation in closed.eqns):
-        run = core.jaxpr_as_fun(_with_loops(closed, loops))
-        return with_leaves(result, internals.call_as_one_function(lambda v: run(*v), leaves))
-    return with_leaves(result, core.jaxpr_as_fun(closed)(*leaves))
+    if not internals.gives_hints() or not all(_fits_whole(each, loops) for each in closed.eqns):
+        return program.with_leaves(result, core.jaxpr_as_fun(closed)(*leaves))
+    run = core.jaxpr_as_fun(_with_loops(closed, loops))
+    return program.with_leaves(result, internals.call_as_one_function(lambda v: run(*v), leaves))
 
 
 def with_loops(function: Callable[[Argument], T], loops: Loops, argument: Argument) -> T:
     """Call `function`, with `loops` in place of the factorizations."""
     closed, result = trace_afresh(function, argument)
     run = core.jaxpr_as_fun(_with_loops(closed, loops))
-    return with_leaves(result, run(*jax.tree.leaves(argument)))
+    return program.with_leaves(result, run(*jax.tree.leaves(argument)))
 
 
 def _fits_whole(equation: core.JaxprEqn, loops: Loops) -> bool:
@@ -178,7 +165,7 @@ def _fits_whole(equation: core.JaxprEqn, loops: Loops) -> bool:
         return bool(matrix.size < LIBRARY_SIZE and matrix.shape[1] <= _MOST_COLUMNS)
     inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
     return (
-        (equation.primitive.name in _IN_WHOLE_SOLVES or is_call(equation))
+        (equation.primitive.name in _IN_WHOLE_SOLVES or program.is_call(equation))
         and _has_plain_operands(equation)
         and _size(equation) < LIBRARY_SIZE
         and all(_fits_whole(each, loops) for each in inner)
@@ -187,7 +174,7 @@ def _fits_whole(equation: core.JaxprEqn, loops: Loops) -> bool:
 
 def _size(equation: core.JaxprEqn) -> int:
     """The entries of its largest array, or for a matrix product the number of products if more."""
-    sizes = [math.prod(atom.aval.shape) for atom in (*equation.invars, *equation.outvars)]
+    sizes = program.sizes_in(equation)
     if equation.primitive.name == "dot_general":
         sizes.append(sizes[-1] * summed_terms(equation))
     return max(sizes, default=0)

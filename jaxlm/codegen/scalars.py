@@ -18,16 +18,8 @@ from jaxlm.codegen.internals import bind, trace_afresh
 from jaxlm.codegen.sums import ends_in_sums
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import T, map_leaves, pytree, static
-from jaxlm.tracing import derivatives
-from jaxlm.tracing.program import (
-    ELEMENTWISE,
-    REDUCERS,
-    Interpreter,
-    flatten,
-    index_of_slice,
-    is_call,
-    with_leaves,
-)
+from jaxlm.tracing import derivatives, program
+from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, Interpreter
 
 # The normal equations of eight parameters. Larger ones would not fit in registers.
 _MOST_ENTRIES = 72
@@ -54,21 +46,20 @@ def to_scalars(tree: T) -> T:
 
 
 def from_scalars(tree: T) -> T:
-    """The inverse of `to_scalars`."""
     joined: T = jax.tree.map(lambda node: _array(_unpacked(node)), tree, is_leaf=_is_scalars)
     return joined
 
 
 def in_scalars(function: Callable[..., T], *arguments: object) -> T:
-    """`apart(function(*together(arguments)))`, with no small array in between."""
+    """`to_scalars(function(*from_scalars(arguments)))`, with no small array in between."""
     leaves, tree = jax.tree.flatten(arguments, is_leaf=_is_scalars)
     examples = [
         jax.ShapeDtypeStruct(a.shape, a.entries[0].dtype) if _is_scalars(a) else a for a in leaves
     ]
     closed, result = trace_afresh(lambda row: function(*tree.unflatten(row)), examples)
-    program, constants = flatten(closed, keep=ends_in_sums)
-    values = program.run([*constants, *map(_unpacked, leaves)], _interpret)
-    return with_leaves(result, list(map(_packed, values)))
+    flat, constants = program.flatten(closed, keep=ends_in_sums)
+    values = flat.run([*constants, *map(_unpacked, leaves)], _interpret)
+    return program.with_leaves(result, list(map(_packed, values)))
 
 
 def _is_table(value: Array) -> TypeGuard[Table]:
@@ -106,11 +97,11 @@ def _unpacked(node: Scalars | Array) -> Array:
 
 
 def _interpret(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
-    if is_call(equation):
+    if program.is_call(equation):
         run = core.jaxpr_as_fun(equation.params["jaxpr"])
         return list(derivatives.without_zero_terms(run, *map(_array, values)))
-    name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
-    if name in _RULES and all(0 < atom.aval.size <= _MOST_ENTRIES for atom in atoms):
+    name = equation.primitive.name
+    if name in _RULES and all(0 < size <= _MOST_ENTRIES for size in program.sizes_in(equation)):
         return list(_RULES[name](equation, list(map(_table, values))))
     return bind(equation, list(map(_array, values)))
 
@@ -139,30 +130,10 @@ def _reduced(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:
     return [_of_entries(totals, result.shape)]
 
 
-def _rearranged(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:
-    params, moved = equation.params, tables[0]
-    match equation.primitive.name:
-        case "broadcast_in_dim":
-            shape, places = params["shape"], params["broadcast_dimensions"]
-            padded = moved.reshape(*moved.shape, *[1] * (len(shape) - moved.ndim))
-            moved = np.broadcast_to(np.moveaxis(padded, range(moved.ndim), places), shape)
-        case "concatenate":
-            moved = np.concatenate(tables, params["dimension"])
-        case "reshape" if params["dimensions"]:
-            moved = moved.transpose(params["dimensions"])
-        case "slice" if moved.ndim:
-            moved = moved[index_of_slice(equation)]
-        case "stack":
-            moved = np.stack(tables, params["axis"])
-        case "transpose":
-            moved = moved.transpose(params["permutation"])
-    return [moved.reshape(equation.outvars[0].aval.shape)]
-
-
 _REARRANGEMENTS = "broadcast_in_dim concatenate reshape slice squeeze stack transpose".split()
 _RULES: dict[str, Interpreter[Table]] = {
     **dict.fromkeys(ELEMENTWISE, _entry_by_entry),
     **dict.fromkeys(REDUCERS, _reduced),
-    **dict.fromkeys(_REARRANGEMENTS, _rearranged),
+    **dict.fromkeys(_REARRANGEMENTS, program.rearranged),
     "optimization_barrier": lambda _, tables: tables,
 }

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from jax.extend import core
 
-from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, pruned
+from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, pruned, sizes_in
 
 # The axis along which a value is sliced, or None if it is needed whole.
 Axis = int | None
@@ -52,7 +52,7 @@ def slicing(program: Program, parameters: tuple[int, ...], axis: int, size: int)
             if outputs[0] not in varying and (along is None or axes is None):
                 given |= {(i, along): wanted[i][along] for i in outputs if along in wanted[i]}
                 continue
-            if axes is None or (along is None and _is_large(equation)):
+            if axes is None or (along is None and max(sizes_in(equation)) > _MOST_WHOLE_ENTRIES):
                 return None
             reads = tuple(wanted[i][a] for i, a in zip(inputs, axes, strict=True))
             writes = tuple(wanted[output][along] for output in outputs)
@@ -78,11 +78,6 @@ def _dependents(program: Program, registers: Collection[int]) -> set[int]:
         if found.intersection(inputs):
             found.update(outputs)
     return found
-
-
-def _is_large(equation: core.JaxprEqn) -> bool:
-    atoms = (*equation.invars, *equation.outvars)
-    return any(math.prod(atom.aval.shape) > _MOST_WHOLE_ENTRIES for atom in atoms)
 
 
 def _resized(equation: core.JaxprEqn, axis: Axis, size: int) -> core.JaxprEqn:

@@ -24,7 +24,7 @@ from jax.flatten_util import ravel_pytree
 from jaxlm.codegen.internals import Value, bind, trace_afresh
 from jaxlm.numerics import Array, HostArray, dot
 from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless
-from jaxlm.tracing.program import Program, flatten, index_of_slice, with_leaves
+from jaxlm.tracing.program import Program, flatten, rearranged, with_leaves
 
 Function = Callable[[PyTree], PyTree]
 
@@ -172,10 +172,8 @@ def fold(equation: core.JaxprEqn, values: Sequence[Value]) -> list[Value | HostA
                 return [values[other]]
     if len(known) != 1 or (only := known[0]) is None:
         return None
-    if name == "slice":
-        return [only[index_of_slice(equation)]]
-    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return [only.reshape(equation.outvars[0].aval.shape)]
+    if name in ("slice", "squeeze") or (name == "reshape" and params["dimensions"] is None):
+        return [*rearranged(equation, [only])]
     if name == "unstack":
         return [np.asarray(row) for row in np.moveaxis(only, params["axis"], 0)]
     return None

@@ -6,18 +6,20 @@ that a rewrite never meets a transformed one, and nothing has to transpose one.
 """
 
 import itertools
+import math
 import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
+import numpy as np
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxlm.codegen.internals import MARK_VARYING, Value, bind
-from jaxlm.numerics import Array
+from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import T
 
 # Computes the results of an equation from its operands. The plain one is `bind`.
@@ -131,6 +133,9 @@ class Program:
     def registers_read(self) -> set[int]:
         return {*self.outputs, *(i for step in self.instructions for i in step.inputs)}
 
+    def all_equations(self) -> Iterator[core.JaxprEqn]:
+        return (e for step in self.instructions for e in equations_within(step.equation))
+
     def run(self, arguments: Sequence[Value], interpret: Interpreter[Value] = bind) -> list[Value]:
         registers = self.registers(arguments)
         for equation, inputs, outputs in self.instructions:
@@ -153,10 +158,30 @@ def equations_within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
             yield from equations_within(nested)
 
 
-def index_of_slice(equation: core.JaxprEqn) -> tuple[slice, ...]:
-    """The NumPy index that does what a `slice` equation does."""
-    starts, limits = equation.params["start_indices"], equation.params["limit_indices"]
-    return tuple(map(slice, starts, limits, equation.params["strides"] or (1,) * len(starts)))
+def sizes_in(equation: core.JaxprEqn) -> list[int]:
+    return [math.prod(atom.aval.shape) for atom in (*equation.invars, *equation.outvars)]
+
+
+def rearranged(equation: core.JaxprEqn, arrays: list[HostArray]) -> list[HostArray]:
+    """An interpreter in NumPy, for `squeeze` and the primitives that it names."""
+    params, moved = equation.params, arrays[0]
+    match equation.primitive.name:
+        case "broadcast_in_dim":
+            shape, places = params["shape"], params["broadcast_dimensions"]
+            padded = moved.reshape(*moved.shape, *[1] * (len(shape) - moved.ndim))
+            moved = np.broadcast_to(np.moveaxis(padded, range(moved.ndim), places), shape)
+        case "concatenate":
+            moved = np.concatenate(arrays, params["dimension"])
+        case "reshape" if params["dimensions"]:
+            moved = moved.transpose(params["dimensions"])
+        case "slice" if moved.ndim:
+            strides = params["strides"] or (1,) * moved.ndim
+            moved = moved[*map(slice, params["start_indices"], params["limit_indices"], strides)]
+        case "stack":
+            moved = np.stack(arrays, params["axis"])
+        case "transpose":
+            moved = moved.transpose(params["permutation"])
+    return [moved.reshape(equation.outvars[0].aval.shape)]
 
 
 def flatten(
@@ -173,12 +198,13 @@ def flatten(
     live = program.registers_read()
     constants = {i: value for i, value in flat.constants.items() if i in live}
     literals = {i: value for i, value in flat.literals.items() if i in live}
-    return replace(program, inputs=(*constants, *arguments), literals=literals), [
-        *constants.values()
-    ]
+    program = replace(program, inputs=(*constants, *arguments), literals=literals)
+    return program, list(constants.values())
 
 
 class _Flattening:
+    """Not a recursive closure, whose cycle would keep the constants alive; see `refresh`."""
+
     def __init__(self, keep: Callable[[core.JaxprEqn], bool]) -> None:
         self.keep = keep
         self.registers = itertools.count()

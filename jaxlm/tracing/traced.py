@@ -10,7 +10,7 @@ stale.
 
 import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -26,14 +26,7 @@ from jaxlm import varying
 from jaxlm.codegen.internals import bind, refresh, trace_afresh
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.tracing.program import (
-    REARRANGING,
-    SOLVE,
-    Interpreter,
-    Program,
-    equations_within,
-    flatten,
-)
+from jaxlm.tracing.program import REARRANGING, SOLVE, Interpreter, Program, flatten, sizes_in
 from jaxlm.tracing.settings import full_precision
 
 # Custom rules are compared through their own traces, up to the order that a Hessian needs.
@@ -58,8 +51,7 @@ class Computation:
         """About how many numbers one evaluation reads and writes; infinite if it has a loop."""
         if self.primitives & {"scan", "while", SOLVE}:
             return math.inf
-        atoms = (atom for e in self._all_equations() for atom in (*e.invars, *e.outvars))
-        return sum(math.prod(atom.aval.shape) for atom in atoms)
+        return sum(sum(sizes_in(equation)) for equation in self.program.all_equations())
 
     @cached_property
     def is_closed(self) -> bool:
@@ -81,10 +73,7 @@ class Computation:
 
     @cached_property
     def primitives(self) -> frozenset[str]:
-        return frozenset(equation.primitive.name for equation in self._all_equations())
-
-    def _all_equations(self) -> Iterator[core.JaxprEqn]:
-        return (e for step in self.program.instructions for e in equations_within(step.equation))
+        return frozenset(equation.primitive.name for equation in self.program.all_equations())
 
 
 # Each computation by its fingerprint. The cache of compiled code keeps them alive.
