@@ -72,9 +72,9 @@ class Model(Part):
         if guess is not None:
             require_callable(guess, "guess")
         self._function, self._guess = function, guess
-        self._defaults = defaults_of(function, "function")
+        defaults = defaults_of(function, "function")
         name = getattr(function, "__name__", "")
-        self._set_own_names(prefix, tuple(self._defaults), name if name.isidentifier() else "model")
+        self._set_own_defaults(prefix, defaults, name if name.isidentifier() else "model")
 
     def __call__(self, *args: Any, **params: Any) -> Array:
         return self._evaluate(*self._x_and_params(args, params))
@@ -100,9 +100,6 @@ class Model(Part):
     def _parts(self) -> dict[str, "Model"]:
         """The models in it that are not combinations, by their labels, from left to right."""
         return {self._label: self}
-
-    def _formula(self, labels: Iterator[str]) -> Formula:
-        return next(labels)
 
     def components(self, *args: Any, **params: Any) -> dict[str, Array]:
         """The curve of each part at `x`, by its prefix or else by its kind, such as `"linear"`."""
@@ -156,7 +153,8 @@ class ReadyModel(Shape, Model):
     """The base of the models in `peaks` and `curves`. `Shape` says what a new one defines."""
 
     def __init__(self, prefix: str = "") -> None:
-        self._set_own_names(prefix, self._parameters, type(self).__name__.lower())
+        defaults = dict.fromkeys(self._parameters, 1.0)
+        self._set_own_defaults(prefix, defaults, type(self).__name__.lower())
 
     def _arguments(self) -> tuple[object, ...]:
         return (self._prefix,)
@@ -180,19 +178,12 @@ class Combination(Model):
             )
         self._predictors = max(left._predictors, right._predictors)
         self.left, self.operator, self.right = left, operator, right
-        self._set_names(left.names + right.names)
+        self._set_parameters(left._placeholders | right._placeholders)
 
     def _evaluate(self, x: PyTree, params: Params) -> Array:
         return OPERATIONS[self.operator](self.left._term(x, params), self.right._term(x, params))
 
     _term = _evaluate
-
-    @property
-    def _placeholders(self) -> dict[str, ArrayLike]:
-        return self.left._placeholders | self.right._placeholders
-
-    def _formula(self, labels: Iterator[str]) -> Formula:
-        return self.left._formula(labels), self.operator, self.right._formula(labels)
 
     @property
     def _parts(self) -> dict[str, Model]:
@@ -225,10 +216,16 @@ def _checked_operand(operand: object) -> Model:
     )
 
 
+def _formula(model: Model, labels: Iterator[str]) -> Formula:
+    if not isinstance(model, Combination):
+        return next(labels)
+    return _formula(model.left, labels), model.operator, _formula(model.right, labels)
+
+
 def outline_of(model: Model) -> Outline:
     parts = model._parts
     return Outline(
-        formula=model._formula(iter(parts)),
+        formula=_formula(model, iter(parts)),
         parts=parts,
         shapes={label: part for label, part in parts.items() if isinstance(part, Shape)},
         names=model.names,

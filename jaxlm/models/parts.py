@@ -43,33 +43,27 @@ class Part:
 
     names: tuple[str, ...]
     _predictors = 0  # how many x must hold; zero if x may be anything
-    _defaults: Mapping[str, ArrayLike] = {}  # by own name
+    _placeholders: dict[str, ArrayLike]  # a value for each parameter, until it is guessed
     _guess: Callable[[PyTree, Array], Mapping[str, object]] | None = None  # the user's
 
-    def _set_own_names(self, prefix: str, own_names: tuple[str, ...], kind: str) -> None:
+    def _set_own_defaults(self, prefix: str, defaults: Mapping[str, ArrayLike], kind: str) -> None:
         if not isinstance(prefix, str) or (prefix and not prefix.isidentifier()):
             raise ValueError(f"prefix is {prefix!r}. Use a word that could name a variable.")
         self._prefix, self._label = prefix, prefix.removesuffix("_") or kind
-        self._own_names = own_names
-        self._set_names(tuple(map(self._prefixed, own_names)))
+        self._own_names = tuple(defaults)
+        self._set_parameters({self._prefixed(own): value for own, value in defaults.items()})
 
-    def _set_names(self, names: tuple[str, ...]) -> None:
-        self.names = names
-        x = inspect.Parameter(
-            "x_" if "x" in names else "x", inspect.Parameter.POSITIONAL_OR_KEYWORD
-        )
-        self.__signature__ = inspect.Signature([x, *(x.replace(name=name) for name in names)])
+    def _set_parameters(self, placeholders: dict[str, ArrayLike]) -> None:
+        self.names, self._placeholders = tuple(placeholders), placeholders
+        first = "x_" if "x" in self.names else "x"
+        x = inspect.Parameter(first, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        self.__signature__ = inspect.Signature([x, *(x.replace(name=name) for name in self.names)])
 
     def _prefixed(self, name: str) -> str:
         return f"{self._prefix.removesuffix('_')}_{name}" if self._prefix else name
 
     def _unprefixed(self, params: Params) -> dict[str, Array]:
         return {own: params[name] for own, name in zip(self._own_names, self.names, strict=True)}
-
-    @property
-    def _placeholders(self) -> dict[str, ArrayLike]:
-        """A value for each parameter, until it is guessed."""
-        return {self._prefixed(own): self._defaults.get(own, 1.0) for own in self._own_names}
 
     def _term(self, x: PyTree, params: Params) -> Array:
         """The part's value in a combination, where it must leave x unchanged for the others."""

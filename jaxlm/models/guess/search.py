@@ -14,17 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.models.guess.projection import (
-    ROUGHNESS,
-    Data,
-    LinearFit,
-    SeparableModel,
-    Theta,
-    inner,
-    select_rows,
-    take_rows,
-    total,
-)
+from jaxlm.models.guess import projection
+from jaxlm.models.guess.projection import ROUGHNESS, Data, LinearFit, SeparableModel, Theta, total
 from jaxlm.numerics import Array, absolute, namespace, on_host
 from jaxlm.pytrees import map_leaves
 
@@ -82,7 +73,7 @@ class Search(NamedTuple):
     def tried(self, move: Move, data: Data, best: Placement) -> Placement:
         """For each fit, the better of `best` and of where the move leads from there."""
         other = self._judged(data, self.model.clipped(data, move(data, best.theta)))
-        return select_rows(other.cost < best.cost, other, best)
+        return projection.select_rows(other.cost < best.cost, other, best)
 
     def _order(self, data: Data) -> list[str]:
         """Terms come before their envelopes, parts with hints before others, then the smoothest."""
@@ -234,7 +225,7 @@ def _only_for(
 ) -> Placement:
     """The attempt for the fits that want it. On the host, only those pay for it."""
     if not on_host(wanted):
-        return select_rows(wanted, attempt(data, best), best)
+        return projection.select_rows(wanted, attempt(data, best), best)
     rows = np.flatnonzero(wanted)
     if not rows.size:
         return best
@@ -244,7 +235,7 @@ def _only_for(
         whole[rows] = part
         return whole
 
-    return map_leaves(merged, best, attempt(*take_rows((data, best), rows)))
+    return map_leaves(merged, best, attempt(*projection.take_rows((data, best), rows)))
 
 
 def _is_white(data: Data, fit: LinearFit) -> Array:
@@ -253,4 +244,4 @@ def _is_white(data: Data, fit: LinearFit) -> Array:
     differences = whitened[:, 1:] - whitened[:, :-1]
     level = namespace(differences).vecdot(differences, differences)[:, None] / 2
     allowed: Array = level * (1 + _WHITE_NOISE_MARGIN / whitened.shape[-1] ** 0.5)
-    return fit.cost <= allowed + _NEGLIGIBLE_COST * inner(data.y, data.y, data.weights)
+    return fit.cost <= allowed + _NEGLIGIBLE_COST * projection.inner(data.y, data.y, data.weights)

@@ -30,6 +30,8 @@ from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.pytrees import PyTree, T, map_leaves
 from jaxlm.tracing.proxy import with_proxies
 
+_Pairs = Iterator[tuple[Shape, Shape]]
+
 _RELATIVE_STEP = 1e-3  # of a difference: long enough for float32
 _TIE_STEPS = 3  # of Gauss-Newton, of which a linear tie needs one
 _RIDGE = 1e-6  # on a unit diagonal, it holds a parameter that has no effect
@@ -120,8 +122,9 @@ def _for_each_data_set(function: Callable[..., T], *arguments: PyTree) -> T:
 
 def _users_guess(part: Part, evidence: Evidence) -> Values:
     own_guess, names = part._guess, dict(zip(part.names, part._own_names, strict=True))
+    defaults = part._placeholders
     if own_guess is None or not len(evidence.y) or names.keys() <= evidence.given.keys():
-        return {k: as_array(v, "p0")[None] * 1.0 for k, v in part._placeholders.items()}
+        return {k: as_array(v, "p0")[None] * 1.0 for k, v in defaults.items()}
 
     def starts(x: PyTree, y: Array) -> Values:
         is_numpy = isinstance(x, np.ndarray) and isinstance(y, np.ndarray)
@@ -134,7 +137,7 @@ def _users_guess(part: Part, evidence: Evidence) -> Values:
                 f"The guess of {part!r} returned {found!r}. Return a dict of starts for some of "
                 f"{list(part._own_names)}."
             )
-        chosen = {k: found.get(own, found.get(k, part._defaults[own])) for k, own in names.items()}
+        chosen = {k: found.get(own, found.get(k, defaults[k])) for k, own in names.items()}
         return {k: returned_array(v, "guess") * 1.0 for k, v in chosen.items()}
 
     return _for_each_data_set(starts, evidence.x, evidence.y)
@@ -190,7 +193,7 @@ def _turned_into_bounds(
     return {k: xp.where(is_better, turned[k], own[k]) for k in own}
 
 
-def _like_parts(outline: Outline, evidence: Evidence) -> Iterator[tuple[Shape, Shape]]:
+def _like_parts(outline: Outline, evidence: Evidence) -> _Pairs:
     """Pairs of shapes that nothing tells apart but their names, in the order of a bubble sort."""
     terms = (term for term in terms_of(outline, evidence.given) if term.label in outline.shapes)
     for first, second in itertools.combinations(terms, 2):
@@ -229,7 +232,7 @@ def aligned_with_ties(outline: Outline, ties: Ties, evidence: Evidence, values: 
         return values
     if len(outline.shapes) < len(outline.parts):
         disagreement = partial(_disagreement, ties)
-        return _best_order(outline, evidence, values, disagreement, _BETTER_AGREEMENT)
+        return _best_order(_like_parts(outline, evidence), values, disagreement, _BETTER_AGREEMENT)
     size, length = len(evidence.y), max(CHUNK_ENTRIES // math.prod(evidence.y.shape[1:]), 1)
     if size <= length or namespace(evidence, values) is not np:
         return _Alignment(outline, ties, evidence).best(values)
@@ -246,15 +249,11 @@ def _disagreement(ties: Ties, values: Values) -> Array:
 
 
 def _best_order(
-    outline: Outline,
-    evidence: Evidence,
-    values: Values,
-    misfit: Callable[[Values], Array],
-    share: float,
+    pairs: _Pairs, values: Values, misfit: Callable[[Values], Array], share: float
 ) -> Values:
     """Exchange like parts wherever that leaves less than this `share` of the misfit."""
     least = misfit(values)
-    for a, b in _like_parts(outline, evidence):
+    for a, b in pairs:
         other = misfit(_exchanged(values, a, b, np.ones(1, bool)))
         is_better = other < share * least
         values = _exchanged(values, a, b, is_better)
@@ -277,8 +276,8 @@ class _Alignment:
 
         if not self._free:
             return guess
-        guess = _best_order(self._outline, self._evidence, guess, misfit, _BETTER_MISFIT)
-        return self._start_from(guess)
+        pairs = _like_parts(self._outline, self._evidence)
+        return self._start_from(_best_order(pairs, guess, misfit, _BETTER_MISFIT))
 
     def _start_from(self, guess: Values) -> Values:
         start, least = guess, self._misfit(guess)
