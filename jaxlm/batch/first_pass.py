@@ -232,9 +232,6 @@ def finish(task: Task, end: Ending) -> Outcome:
         status=end.status,
         iterations=end.iterations,
         optimality=jnp.where(is_rounding, 0, end.relative_offset),
-        history=None,
-        multipliers=None,
-        state=None,
     )
     outcome = summarize(task, found, information)
     is_sound = ~_may_be_on_cusp(task, end)

@@ -8,27 +8,23 @@ not matter. The multiple grows while the violation falls too slowly. If it does 
 the constraints cannot be met from here.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import while_loop
 from jaxlm.core import history
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
-from jaxlm.core.iteration import Evaluate, State
+from jaxlm.core.iteration import State
 from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
 from jaxlm.core.status import Status, first_status, is_success
-from jaxlm.core.stopping import optimality
 from jaxlm.linear.covariance import stiffness
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     Array,
-    HostArray,
     absolute,
     dot,
     epsilon,
@@ -62,7 +58,7 @@ class Constraints:
     runs: tuple[tuple[int, bool], ...] = static()
 
     @property
-    def is_equality(self) -> HostArray:
+    def is_equality(self) -> Array:
         return np.repeat([equal for _, equal in self.runs], [count for count, _ in self.runs])
 
     def active(self, multipliers: Array) -> Array:
@@ -70,6 +66,14 @@ class Constraints:
 
     def linearize(self, x: Point, box: Box | None) -> tuple[Array, Array]:
         return linearize_and_repair(self.rows, box, x)
+
+
+class Linearized(NamedTuple):
+    """The constraints at one point: c, its Jacobian, and the rounding error of c."""
+
+    values: Array
+    gradients: Array
+    rounding: Array
 
 
 class Penalty(NamedTuple):
@@ -159,78 +163,37 @@ class Round(NamedTuple):
         """D without memory: a constraint, like a bound, may rightly make columns vanish."""
         return self.column_norms
 
-
-def solve_in_rounds(
-    objective: Rows,
-    constraints: Constraints,
-    box: Box | None,
-    start: Point,
-    status: Array,
-    evaluate: Evaluate,
-    minimize: Callable[[Penalized, Round], State[Evaluation]],
-    tolerance: float,
-    history_length: int | None = None,
-) -> Round:
-    """Run rounds until the constraints hold, provided that `status` is RUNNING.
-
-    `evaluate` is for the objective alone. `minimize` runs the iteration from the last round's end,
-    until the rows say that it `is_near_enough`. Rounds share one count of steps and one history.
-    """
-
-    def linearized(x: Point) -> _Linearized:
-        return _Linearized(*constraints.linearize(x, box), constraints.rows.rounding(x))
-
-    def one_round(last: Round) -> Round:
-        penalty = _reweigh(last.penalty, evaluate(last.x, None), linearized(last.x))
-        end = minimize(Penalized(objective, constraints.rows, penalty), last)
-        at = end.current
-        status, penalty = _conclude(penalty, at, end.status, linearized(at.x), tolerance)
-        return Round(
-            x=at.x,
-            status=status,
-            iterations=end.iterations,
-            history=end.history,
-            column_norms=at.column_norms,
-            norm=at.norm,
-            optimality=optimality(at.offset, at.norms, tolerance),
+    @classmethod
+    def first(
+        cls, constraints: Constraints, start: Point, status: Array, history_length: int | None
+    ) -> "Round":
+        """What the first round starts from. There is none unless `status` is RUNNING."""
+        like, xp = start.coordinates, namespace(start.coordinates)
+        zeros = xp.zeros(len(constraints.is_equality), like.dtype)
+        zero, count = xp.zeros((), like.dtype)[()], xp.int32(0)
+        penalty = Penalty(
+            is_equality=xp.asarray(constraints.is_equality),
+            weights=zeros + 1,
+            multipliers=zeros,
+            violation=zeros,
+            boost=zero + _FIRST_BOOST,
+            stagnant=count,
+            number=count,
+        )
+        trace = None if history_length is None else history.blank(history_length, like)
+        return cls(
+            x=start,
+            status=count + status,
+            iterations=count,
+            history=trace,
+            column_norms=xp.ones_like(like),
+            norm=zero,
+            optimality=zero + np.nan,
             penalty=penalty,
         )
 
-    like, xp = start.coordinates, namespace(start.coordinates)
-    zeros, zero = xp.zeros(len(constraints.is_equality), like.dtype), xp.zeros((), like.dtype)[()]
-    count, is_equality = xp.int32(0), xp.asarray(constraints.is_equality)
-    penalty = Penalty(
-        is_equality=is_equality,
-        weights=zeros + 1,
-        multipliers=zeros,
-        violation=zeros,
-        boost=zero + _FIRST_BOOST,
-        stagnant=count,
-        number=count,
-    )
-    trace = None if history_length is None else history.blank(history_length, like)
-    first = Round(
-        x=start,
-        status=count + status,
-        iterations=count,
-        history=trace,
-        column_norms=xp.ones_like(like),
-        norm=zero,
-        optimality=zero + np.nan,
-        penalty=penalty,
-    )
-    return while_loop(lambda last: last.status == int(Status.RUNNING), one_round, first)
 
-
-class _Linearized(NamedTuple):
-    """The constraints at one point: c, its Jacobian, and the rounding error of c."""
-
-    values: Array
-    gradients: Array
-    rounding: Array
-
-
-def _reweigh(last: Penalty, own: Evaluation, at: _Linearized) -> Penalty:
+def reweigh(last: Penalty, own: Evaluation, at: Linearized) -> Penalty:
     """Choose the weights of a new round. `own` evaluates the objective alone at its start."""
     xp, magnitude = namespace(at.values), own.x.magnitude()
     size = xp.maximum(own.norm, norm(own.column_norms * magnitude))
@@ -247,8 +210,8 @@ def _reweigh(last: Penalty, own: Evaluation, at: _Linearized) -> Penalty:
     return last._replace(weights=weights)
 
 
-def _conclude(
-    penalty: Penalty, reached: Evaluation, status: Array, at: _Linearized, tolerance: float
+def conclude(
+    penalty: Penalty, reached: Evaluation, status: Array, at: Linearized, tolerance: float
 ) -> tuple[Array, Penalty]:
     """Update λ after a round that ended in `status`. A result of RUNNING asks for another round."""
     weights, values = penalty.weights, at.values
@@ -275,7 +238,7 @@ def _conclude(
     )
 
 
-def _allowed_violation(reached: Evaluation, at: _Linearized, tolerance: float) -> Array:
+def _allowed_violation(reached: Evaluation, at: Linearized, tolerance: float) -> Array:
     """The violation that comes of moving each parameter within its tolerance."""
     size, norms = reached.x.magnitude(), reached.column_norms
     # A parameter whose answer is zero can only come close to it in its effect.

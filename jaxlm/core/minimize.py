@@ -12,11 +12,11 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from jaxlm.control import cond
+from jaxlm.control import cond, while_loop
 from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
 from jaxlm.core.checks import ProbedRows, checked_status, is_lower_after
-from jaxlm.core.constraints import Constraints, Penalized, Round, solve_in_rounds
+from jaxlm.core.constraints import Constraints, Linearized, Penalized, Round, conclude, reweigh
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
 from jaxlm.core.iteration import Evaluate, Method, Pause, State, Watch
@@ -37,9 +37,9 @@ class Minimum(NamedTuple):
     status: Array
     iterations: Array
     optimality: Array  # see `stopping.optimality`
-    history: History | None
-    multipliers: Array | None
-    state: State[Evaluation] | None  # the iteration's last, unless there were constraints
+    history: History | None = None
+    multipliers: Array | None = None
+    state: State[Evaluation] | None = None  # the iteration's last, unless there were constraints
     on_kinks: Array | None = None  # the coordinates that a kink holds, if any may be
 
     @property
@@ -52,9 +52,7 @@ class Problem(ABC):
 
     start: Point  # within the bounds
     box: Box | None  # the bounds
-    rows: (
-        ProbedRows  # the residual; under constraints it must be a `Rows`, which each round extends
-    )
+    rows: ProbedRows  # the residual; under constraints a `Rows`, which each round extends
     constraints: Constraints | None = None
     max_iterations: int  # for all rounds together
     fallback: bool = True  # whether to handle rare trouble, which otherwise ends as NEEDS_FALLBACK
@@ -159,32 +157,41 @@ def _without_constraints(problem: Problem) -> Minimum:
         iterations=end.iterations,
         optimality=optimality(problem.offset(end), at.norms, problem.tolerance),
         history=end.history,
-        multipliers=None,
         state=end._replace(current=replace(at, held=None)),
         on_kinks=at.held,
     )
 
 
 def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
-    objective = cast(Rows, problem.rows)
+    """Run rounds until the constraints hold. They share one count of steps and one history."""
+    objective, refusal = cast(Rows, problem.rows), problem.input_status()
+    evaluate, tolerance = problem.evaluator(objective), problem.tolerance
 
-    def one_round(rows: Penalized, last: Round) -> State[Evaluation]:
+    def linearized(x: Point) -> Linearized:
+        return Linearized(*constraints.linearize(x, problem.box), constraints.rows.rounding(x))
+
+    def one_round(last: Round) -> Round:
+        penalty = reweigh(last.penalty, evaluate(last.x, None), linearized(last.x))
+        rows = Penalized(objective, constraints.rows, penalty)
         loop = _loop(problem, rows, rows.is_near_enough)
         state = iteration.unevaluated_state(loop.method, loop.evaluate, last.x)
-        end = loop.run(state, Tally(first_status(), last.iterations, last.history))
-        return _unless_blind(problem, rows, end)
+        state = loop.run(state, Tally(first_status(), last.iterations, last.history))
+        state, at = _unless_blind(problem, rows, state), state.current
+        status, penalty = conclude(penalty, at, state.status, linearized(at.x), tolerance)
+        return Round(
+            x=at.x,
+            status=status,
+            iterations=state.iterations,
+            history=state.history,
+            column_norms=at.column_norms,
+            norm=at.norm,
+            optimality=optimality(at.offset, at.norms, tolerance),
+            penalty=penalty,
+        )
 
-    end = solve_in_rounds(
-        objective,
-        constraints,
-        problem.box,
-        problem.start,
-        problem.input_status(),
-        problem.evaluator(objective),
-        one_round,
-        problem.tolerance,
-        problem.method(objective).history_length,
-    )
+    length = problem.method(objective).history_length
+    first = Round.first(constraints, problem.start, refusal, length)
+    end = while_loop(lambda last: last.status == int(Status.RUNNING), one_round, first)
     rows = Penalized(objective, constraints.rows, end.penalty)
     return Minimum(
         x=end.x,
@@ -194,7 +201,6 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
         optimality=end.optimality,
         history=end.history,
         multipliers=end.penalty.multipliers,
-        state=None,
     )
 
 

@@ -181,9 +181,6 @@ def _tangent_of_optimum(
         status=status,
         iterations=jnp.zeros_like(status),
         optimality=norm,
-        history=None,
-        multipliers=None,
-        state=None,
     )
     asked = replace(task, sensitivity=True, options=replace(task.options, history=False))
     prepared = lax.stop_gradient(asked).prepare()
