@@ -51,7 +51,6 @@ from jaxlm.problems.sets import (
 from jaxlm.problems.summary import outcome_like
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import map_leaves, stop_gradient_unless
-from jaxlm.tracing.traced import is_closed
 
 # From this many sets on, vector lanes are worth their longer compilation.
 _MIN_SETS_FOR_LANES = 4096
@@ -227,11 +226,6 @@ def _solve_in_trace(batch: Batch[Task]) -> Outcome:
 
 
 _GLOBAL = primitive.Kind[Task](
-    on_cpu=_solve_in_trace,
-    on_accelerator=_solve_in_trace,
-    outcome_like=lambda task: replace(outcome_like(task), residual=None),
-    optimality=_ArrowOptimality,
-    is_closed=is_closed,
-    inline=_solve_in_trace,
+    _solve_in_trace, lambda task: replace(outcome_like(task), residual=None), _ArrowOptimality
 )
 _solve_compiled = compiled(partial(primitive.solve, _GLOBAL))

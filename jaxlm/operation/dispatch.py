@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
 
 from jaxlm.batch import chunks, passes
 from jaxlm.batch.chunks import Tick
@@ -23,6 +22,7 @@ from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.summary import finished, outcome_like, with_errors
 from jaxlm.problems.task import Outcome, Task
+from jaxlm.tracing.traced import is_closed
 
 # From any of these sizes on, the host would be as slow as compiling, and take much more memory.
 _MANY_ROWS = 1_000_000
@@ -83,7 +83,7 @@ _DENSE = primitive.Kind[Task](
     on_accelerator=passes.on_accelerator,
     outcome_like=outcome_like,
     optimality=DenseOptimality,
-    is_closed=attrgetter("is_closed"),
+    is_closed=lambda task: task.mesh is None and is_closed(task),
     inline=passes.inline,
 )
 

@@ -49,15 +49,14 @@ class Optimality(Protocol[AnyTask]):
     The methods take that task again, with other values in the arrays that are differentiated.
     """
 
+    size: int  # the length of z
+
     def __init__(self, task: AnyTask, outcome: Outcome) -> None: ...
 
     @staticmethod
     def to_differentiate(task: AnyTask) -> AnyTask:
         """A task whose outcome has all that `solve` needs. If `task` is one, the same object."""
-
-    @property
-    def size(self) -> int:
-        """The length of z."""
+        return task
 
     def conditions(self, task: AnyTask, z: Array) -> Array:
         """F(z, θ), for the θ in `task`."""

@@ -35,6 +35,7 @@ from jaxlm.operation.implicit import AnyTask, Optimality
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import map_leaves
+from jaxlm.tracing import traced
 from jaxlm.tracing.program import SOLVE
 from jaxlm.tracing.settings import Arithmetic
 
@@ -42,15 +43,16 @@ from jaxlm.tracing.settings import Arithmetic
 class Kind(NamedTuple, Generic[AnyTask]):
     """A kind of task, as the operation needs it. Each of its solvers takes one task or many."""
 
-    on_cpu: Callable[[Batch[AnyTask]], Outcome]
-    on_accelerator: Callable[[Batch[AnyTask]], Outcome]
+    # Solves as a loop that transformations can walk through, as a task that is not closed needs.
+    inline: Callable[[Batch[AnyTask]], Outcome]
     # The shapes and types of one task's outcome, without a trace of the solver.
     outcome_like: Callable[[AnyTask], Outcome]
     optimality: type[Optimality[AnyTask]]
     # Whether a task can be traced later, apart from the caller's program.
-    is_closed: Callable[[AnyTask], bool]
-    # Solves a task that is not closed, as a loop that transformations walk through.
-    inline: Callable[[Batch[AnyTask]], Outcome]
+    is_closed: Callable[[AnyTask], bool] = traced.is_closed
+    # Any solvers that are faster than `inline` on their platform.
+    on_cpu: Callable[[Batch[AnyTask]], Outcome] | None = None
+    on_accelerator: Callable[[Batch[AnyTask]], Outcome] | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,7 +113,7 @@ def _lower(
     platform: str | None, context: mlir.LoweringRuleContext, *values: Any, call: _Call[AnyTask]
 ) -> Any:
     is_in_lanes = platform in current_schedule().lane_platforms
-    solver = call.kind.on_cpu if is_in_lanes else call.kind.on_accelerator
+    solver = (call.kind.on_cpu if is_in_lanes else call.kind.on_accelerator) or call.kind.inline
 
     def run(*arrays: Array) -> list[Array]:
         batch = call.tree.unflatten(arrays)

@@ -20,12 +20,12 @@ from jaxlm.linear.sparse.model import Iterative, Sparse, block_jacobi, diagonal_
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, epsilon
 from jaxlm.operation import primitive
+from jaxlm.operation.implicit import Optimality
 from jaxlm.problems.batched import Batch, for_each_fit
 from jaxlm.problems.sparse import SparseTask, outcome_at, solve
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.derivatives import Function, push
-from jaxlm.tracing.traced import is_closed
 
 
 def _solve_in_trace(batch: Batch[SparseTask]) -> Outcome:
@@ -38,18 +38,14 @@ def _outcome_like(task: SparseTask) -> Outcome:
     return replace(Outcome.like(task.start, task.options), residual=tuple(residuals))
 
 
-class _SparseOptimality:
-    """The gradient vanishes along whatever a step could move; see `implicit.Optimality`."""
+class _SparseOptimality(Optimality[SparseTask]):
+    """The gradient vanishes along whatever a step could move."""
 
     def __init__(self, task: SparseTask, outcome: Outcome) -> None:
         constant, x = lax.stop_gradient((task.prepare(), outcome.x))
         model = constant.evaluator()(x, None).model
         assert isinstance(model, Sparse)
         self._task, self._outcome, self._model, self.size = task, outcome, model, x.size
-
-    @staticmethod
-    def to_differentiate(task: SparseTask) -> SparseTask:
-        return task
 
     def conditions(self, task: SparseTask, z: Array) -> Array:
         task, is_exact = task.prepare().with_finite_slopes(), task.options.derivative == "implicit"
@@ -84,14 +80,7 @@ class _SparseOptimality:
         return x.with_elements_of(start, stayed).retract(jnp.where(movable, z, 0))
 
 
-_SPARSE = primitive.Kind[SparseTask](
-    on_cpu=_solve_in_trace,
-    on_accelerator=_solve_in_trace,
-    outcome_like=_outcome_like,
-    optimality=_SparseOptimality,
-    is_closed=is_closed,
-    inline=_solve_in_trace,
-)
+_SPARSE = primitive.Kind[SparseTask](_solve_in_trace, _outcome_like, _SparseOptimality)
 
 
 @compiled

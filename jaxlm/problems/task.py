@@ -20,7 +20,6 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, count_true, namespace
 from jaxlm.problems.objective import Objective
 from jaxlm.pytrees import PyTree, pytree, static
-from jaxlm.tracing.traced import is_closed
 
 AnyMesh = Mesh | AbstractMesh
 Errors = Literal["absolute", "scaled"] | None
@@ -59,11 +58,6 @@ class Task:
     @property
     def is_untraced(self) -> bool:
         return any(rows.is_untraced for rows in self.functions)
-
-    @property
-    def is_closed(self) -> bool:
-        """Whether it can be traced apart from the caller's program; see `Computation`."""
-        return self.mesh is None and is_closed(self)
 
     def with_finite_slopes(self) -> "Task":
         """The task in the form that reverse mode can differentiate; see `tracing.derivatives`."""
