@@ -33,10 +33,9 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, ignore_fp_errors, safe_divisor
 from jaxlm.operation import primitive
 from jaxlm.operation.dispatch import compile_and_run
-from jaxlm.operation.implicit import DenseOptimality
 from jaxlm.problems import evaluators
 from jaxlm.problems.batched import Batch, assemble, for_each_fit, unzipped, zipped
-from jaxlm.problems.conditions import has_derivative
+from jaxlm.problems.conditions import DenseOptimality, has_derivative
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import as_numpy
 from jaxlm.problems.sets import (

@@ -23,10 +23,9 @@ from jaxlm import varying
 from jaxlm.control import Product, linear_solve
 from jaxlm.core.options import Options
 from jaxlm.numerics import Array
-from jaxlm.problems import conditions
 from jaxlm.problems.batched import Batch, Part, for_each_fit, listed
-from jaxlm.problems.conditions import has_derivative, solve_by_products
-from jaxlm.problems.task import Outcome, Task
+from jaxlm.problems.conditions import has_derivative
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import T, is_inexact, map_leaves, stop_gradient_unless
 from jaxlm.tracing.settings import solver_settings
 
@@ -72,38 +71,6 @@ class Optimality(Protocol[AnyTask]):
 
     def push(self, function: Callable[[Part], T], at: Part, change: Part) -> T:
         """A directional derivative, in a form that reverse mode can transpose."""
-
-
-class DenseOptimality:
-    def __init__(self, task: Task, outcome: Outcome) -> None:
-        self._task, self._outcome = _prepared(task), outcome
-        self.size = len(conditions.is_movable(self._task, outcome))
-
-    @staticmethod
-    def to_differentiate(task: Task) -> Task:
-        return task if task.sensitivity else replace(task, sensitivity=True)
-
-    def conditions(self, task: Task, z: Array) -> Array:
-        return conditions.conditions(_prepared(task), self._outcome, z)
-
-    def observe(self, task: Task, z: Array) -> Outcome:
-        task, outcome = _prepared(task), self._outcome
-        return conditions.observe(task, outcome, *conditions.point_at(task, outcome, z))
-
-    def hessian(self) -> Product:
-        return partial(conditions.times_hessian, self._task, self._outcome)
-
-    def solve(self, hessian: Product, right: Array) -> Array:
-        if self._outcome.sensitivity is None:
-            return solve_by_products(self._task, self._outcome, hessian, right)
-        return self._outcome.sensitivity.times(right)
-
-    def push(self, function: Callable[[Part], T], at: Part, change: Part) -> T:
-        return conditions.transposable_derivative(self._task, function, at, change)
-
-
-def _prepared(task: Task) -> Task:
-    return task.prepare().with_finite_slopes()
 
 
 def differentiable(

@@ -30,6 +30,7 @@ from jaxlm.operation import implicit
 from jaxlm.operation.dispatch import runs_on_host
 from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch
+from jaxlm.problems.conditions import DenseOptimality
 from jaxlm.problems.on_host import Noise, host_task, plain_calls
 from jaxlm.problems.summary import with_values
 from jaxlm.problems.task import Task
@@ -186,5 +187,5 @@ def _tangent_of_optimum(
     prepared = lax.stop_gradient(asked).prepare()
     outcome = dense.report(prepared, lax.stop_gradient(end))
     outcome = replace(with_values(prepared, outcome), x=paused.x)
-    change = implicit.tangent_of(implicit.DenseOptimality, Batch(asked), changes, outcome)
+    change = implicit.tangent_of(DenseOptimality, Batch(asked), changes, outcome)
     return change.x, change.cost

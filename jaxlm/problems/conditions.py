@@ -8,7 +8,7 @@ over the free coordinates and the active constraints; the other entries of F are
 Coordinates on a bound follow that bound. K = ∂F/∂z is symmetric.
 
 There are three ways to solve with K: `unrolled_inverse` for the few parameters of a batch,
-`dense_inverse`, and `solve_by_products` for many parameters.
+`dense_inverse`, and `DenseOptimality.solve` by products for many parameters.
 
 K holds JᵀJ, so inverting it as it stands would square the condition number. The dense form
 changes to a basis T in which J's columns are orthonormal, and inverts TᵀKT, which is near the
@@ -25,15 +25,12 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
+from jaxlm.control import Product
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
+from jaxlm.linear import covariance
 from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_singular
-from jaxlm.linear.covariance import (
-    ScaledInverse,
-    is_significant_share,
-    stiffness,
-    with_inverse_derivative,
-)
+from jaxlm.linear.covariance import ScaledInverse
 from jaxlm.linear.factorizations import eigh, orthonormal_basis, rounding_level, svd, triangle
 from jaxlm.linear.unrolled import scaled_inverse
 from jaxlm.manifolds.point import Point
@@ -83,14 +80,6 @@ def _derivative(task: Task, function: Callable[[Part], T], at: Part, change: Par
             "rule. For Diffrax, pass adjoint=diffrax.ForwardMode()."
         )
     tangent: T = push(function, at, change, forward)
-    return tangent
-
-
-def transposable_derivative(task: Task, function: Callable[[Part], T], at: Part, change: Part) -> T:
-    """Like `_derivative`, for a `change` that reverse mode will run backward."""
-    if all(rows.reverse for rows in task.functions):
-        return _derivative(task, function, at, change)
-    tangent: T = push_explicitly(function, at, change)
     return tangent
 
 
@@ -149,8 +138,8 @@ def _uncertainty(task: Task, outcome: Outcome, known: Uncertainty) -> Uncertaint
     if task.constraints is not None and outcome.multipliers is not None:
         binds = task.constraints.active(outcome.multipliers)[:, None]
         active = jnp.where(binds & free, task.constraints.rows.linearize(x)[1] / scale[None], 0)
-    inverse = ScaledInverse(with_inverse_derivative(matrix, dot(scaled.T, scaled), active), scale)
-    information = known.information._replace(inverse=inverse)
+    matrix = covariance.with_inverse_derivative(matrix, dot(scaled.T, scaled), active)
+    information = known.information._replace(inverse=ScaledInverse(matrix, scale))
     return Uncertainty(information, dispersion(objective, x), known.dof)
 
 
@@ -201,7 +190,7 @@ def _whitening(
     if task.constraints is not None:
         _, gradients = task.constraints.rows.linearize(x)
         gradients = jnp.where(active[:, None] & free[None], gradients, 0)
-        weights = safe_divisor(stiffness(gradients, norm(rows)))
+        weights = safe_divisor(covariance.stiffness(gradients, norm(rows)))
         rows = jnp.concatenate([rows, weights[:, None] * gradients])
     # These rows also make the matrix tall, so that its SVD spans all directions.
     rows = jnp.concatenate([rows, jnp.where(free[None], 0, jnp.eye(x.size, dtype=rows.dtype))])
@@ -220,9 +209,8 @@ def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
     lengths = safe_divisor(jnp.sqrt(jnp.sum(directions**2, 0)))
     null = jnp.where(is_null[None], directions / lengths[None], 0)
     # Rounding in a null vector must not spill into parameters of very different size.
-    null = (
-        jnp.where(is_significant_share(jnp.sum(null**2, axis=1))[:, None], null, 0) / scale[:, None]
-    )
+    takes_part = covariance.is_significant_share(jnp.sum(null**2, axis=1))
+    null = jnp.where(takes_part[:, None], null, 0) / scale[:, None]
     axes = orthonormal_basis(null / safe_divisor(norm(null))[None])
     axes = jnp.where(jnp.any(null != 0, axis=1)[:, None], axes, 0)
     return directions - scale[:, None] * dot(axes, dot(axes.T, directions / scale[:, None]))
@@ -263,19 +251,46 @@ def _hessian_by_entries(task: Task, x: Point) -> Array:
     return symmetric(lower, x.size, x.size)
 
 
-def solve_by_products(
-    task: Task, outcome: Outcome, times: Callable[[Array], Array], right: Array
-) -> Array:
-    """K⁺ right by conjugate gradients, for many parameters.
+class DenseOptimality:
+    """These conditions as an `operation.implicit.Optimality`."""
 
-    A preconditioner changes which solution has the least norm, so it is used only where needed.
-    """
-    x = outcome.x
-    residual, pull_back = jax.vjp(task.objective.residual_near(x), jnp.zeros_like(x.coordinates))
-    norms = estimate_column_norms(lambda vector: pull_back(vector)[0], residual)
-    movable = is_movable(task, outcome)
-    largest = safe_divisor(jnp.max(jnp.where(movable, norms, 0)))
-    norms = jnp.where(movable & (norms > 0), norms, largest)
-    is_unscaled = (task.rows < x.size) | (largest <= _EVEN_COLUMNS * jnp.min(norms))
-    scale = jnp.where(movable, jnp.where(is_unscaled, largest, norms), 1)
-    return solve_singular(lambda z: times(z / scale) / scale, right / scale) / scale
+    def __init__(self, task: Task, outcome: Outcome) -> None:
+        self._task, self._outcome = task.prepare().with_finite_slopes(), outcome
+        self.size = len(is_movable(self._task, outcome))
+
+    @staticmethod
+    def to_differentiate(task: Task) -> Task:
+        return task if task.sensitivity else replace(task, sensitivity=True)
+
+    def conditions(self, task: Task, z: Array) -> Array:
+        return conditions(task.prepare().with_finite_slopes(), self._outcome, z)
+
+    def observe(self, task: Task, z: Array) -> Outcome:
+        task = task.prepare().with_finite_slopes()
+        return observe(task, self._outcome, *point_at(task, self._outcome, z))
+
+    def hessian(self) -> Product:
+        return partial(times_hessian, self._task, self._outcome)
+
+    def solve(self, hessian: Product, right: Array) -> Array:
+        """By the inverse that the solve has left, or for many parameters by conjugate gradients.
+
+        A preconditioner changes which solution has the least norm, so it is used only where needed.
+        """
+        task, outcome, x = self._task, self._outcome, self._outcome.x
+        if outcome.sensitivity is not None:
+            return outcome.sensitivity.times(right)
+        rows, pull_back = jax.vjp(task.objective.residual_near(x), jnp.zeros_like(x.coordinates))
+        norms = estimate_column_norms(lambda vector: pull_back(vector)[0], rows)
+        movable = is_movable(task, outcome)
+        largest = safe_divisor(jnp.max(jnp.where(movable, norms, 0)))
+        norms = jnp.where(movable & (norms > 0), norms, largest)
+        is_unscaled = (task.rows < x.size) | (largest <= _EVEN_COLUMNS * jnp.min(norms))
+        scale = jnp.where(movable, jnp.where(is_unscaled, largest, norms), 1)
+        return solve_singular(lambda z: hessian(z / scale) / scale, right / scale) / scale
+
+    def push(self, function: Callable[[Part], T], at: Part, change: Part) -> T:
+        if all(rows.reverse for rows in self._task.functions):
+            return _derivative(self._task, function, at, change)
+        tangent: T = push_explicitly(function, at, change)
+        return tangent
