@@ -16,7 +16,7 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, ignore_fp_errors, int32
 from jaxlm.operation import primitive
 from jaxlm.operation.watch import Watcher, solve_in_compiled_steps
-from jaxlm.problems import dense, unrolled
+from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.problems.conditions import DenseOptimality
 from jaxlm.problems.on_host import as_numpy, host_task
@@ -62,7 +62,7 @@ def _as_raised(blank: Outcome) -> Outcome:
 @ignore_fp_errors
 def _on_host(task: Task, watcher: Watcher | None = None) -> Outcome:
     task = host_task(task)
-    return finished(task, dense.solve(task, watcher))
+    return finished(task, dense.report(task, *dense.ending(task, watcher)))
 
 
 def compile_and_run(batch: Batch[Task], tick: Tick) -> Outcome:
@@ -96,7 +96,7 @@ def _run(batch: Batch[Task]) -> Outcome:
         without_mesh = batch.replace(mesh=None)
         return spread(_run, without_mesh, mesh) if batch.size else _run(without_mesh)
     if batch.stacked.options.derivative == "unrolled":
-        outcome = for_each_fit(unrolled.solve, batch)
+        outcome = for_each_fit(dense.solve_unrolled, batch)
     else:
         # A task that is alone here joins a batch only by `vmap`.
         outcome = primitive.solve(_DENSE, batch.replace(as_single=batch.is_lone))

@@ -34,7 +34,6 @@ from jaxlm.problems.conditions import DenseOptimality
 from jaxlm.problems.on_host import Noise, host_task, plain_calls
 from jaxlm.problems.summary import with_values
 from jaxlm.problems.task import Task
-from jaxlm.problems.unrolled import SmoothSteps
 from jaxlm.pytrees import PyTree, map_leaves, pytree
 from jaxlm.tracing.settings import solver_settings
 
@@ -166,7 +165,7 @@ def _advance_jvp(
 
 
 def _smooth_step(primals: tuple[Task, Memory | None]) -> tuple[Point, Array, Array, PyTree]:
-    steps, memory = SmoothSteps(primals[0]), primals[1]
+    steps, memory = dense.SmoothSteps(primals[0]), primals[1]
     state = _with_memory(steps.first_state(), memory)
     state = state if memory is None else steps.step(state)
     return state.current.x, state.current.cost, state.current.scale, state.damping
