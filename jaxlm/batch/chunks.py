@@ -142,12 +142,6 @@ def _padded(rows: Array, length: int) -> Array:
     return padded
 
 
-def with_fits_as_padding(chunk: Batch[Task], count: Array) -> Batch[Task]:
-    """Repeat the first `count` fits in place of the zeros after them, which are hard to solve."""
-    rows = jnp.arange(chunk.size) % count
-    return chunk.map(itemgetter(rows))
-
-
 def feed_accelerators(solve: SolveChunk[Task, Outcome], batch: Batch[Task], tick: Tick) -> Outcome:
     on_device = [rows for rows in batch.per_fit_arrays if isinstance(rows, jax.Array)]
     if on_device:

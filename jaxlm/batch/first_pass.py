@@ -38,7 +38,6 @@ from jaxlm.linear.unrolled import Unrolled, scaled_inverse
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, as_real, count_true, epsilon, safe_divisor
 from jaxlm.problems import conditions, evaluators, policies
-from jaxlm.problems.conditions import has_derivative
 from jaxlm.problems.summary import summarize
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.tracing.derivatives import takes_roots
@@ -204,15 +203,11 @@ def diagnosed(task: Task, end: Ending) -> Ending:
     return end._replace(status=first_status((is_flat, Status.FLAT), otherwise=end.status))
 
 
-def _unless_refused(task: Task, end: Ending) -> Ending:
-    """Inputs are checked last, when a schedule can check many together."""
+def finish(task: Task, end: Ending) -> Outcome:
+    # Inputs are checked last, when a schedule can check many together.
     refusal = task.input_status()
     unstarted = end._replace(x=task.start, status=refusal, iterations=jnp.int32(-1))
-    return select(refusal != int(Status.RUNNING), unstarted, end)
-
-
-def finish(task: Task, end: Ending) -> Outcome:
-    end = _unless_refused(task, end)
+    end = select(refusal != int(Status.RUNNING), unstarted, end)
 
     def information(free: Array) -> Information:
         model = end.model
@@ -258,7 +253,7 @@ def _may_be_on_cusp(task: Task, end: Ending) -> Flag:
 def _final_status(task: Task, status: Array, is_sound: Flag) -> Array:
     """A doubtful ending becomes STALLED, for the second pass, or NEEDS_FALLBACK without one."""
     options = task.options
-    is_doubtful = has_derivative(options, status) & ~is_sound
+    is_doubtful = conditions.has_derivative(options, status) & ~is_sound
     if options.fallback:
         return first_status((is_doubtful, Status.STALLED), otherwise=status)
     is_users_limit = options.max_iterations <= _MAX_ITERATIONS

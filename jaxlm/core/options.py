@@ -76,21 +76,17 @@ class Options:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 _refuse(name, getattr(self, name), f"one of {choices}")
-        if self.damping == "trust_region" and self._needs_nielsen:
+        if self.damping == "trust_region" and (
+            self.initial_damping is not None
+            or self.derivative == "unrolled"
+            or self.linear_solver not in (None, "qr")
+        ):
             raise ValueError(
                 "damping='trust_region' works only with linear_solver='qr', without "
                 "initial_damping or derivative='unrolled'. Use damping='nielsen'."
             )
         if self.derivative == "unrolled" and self.linear_solver == "qr":
             _refuse("linear_solver", "qr", "'cholesky' with derivative='unrolled'")
-
-    @property
-    def _needs_nielsen(self) -> bool:
-        return (
-            self.initial_damping is not None
-            or self.derivative == "unrolled"
-            or self.linear_solver not in (None, "qr")
-        )
 
 
 def _refuse(name: str, value: object, wanted: str) -> None:

@@ -36,17 +36,10 @@ from jaxlm.operation.dispatch import compile_and_run
 from jaxlm.problems import evaluators
 from jaxlm.problems.batched import Batch, assemble, for_each_fit, unzipped, zipped
 from jaxlm.problems.conditions import DenseOptimality, has_derivative
+from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import as_numpy
-from jaxlm.problems.sets import (
-    GlobalProblem,
-    System,
-    data_of,
-    for_sets,
-    joined,
-    sets_of,
-    system_of_set,
-)
+from jaxlm.problems.sets import GlobalProblem, System, for_sets, joined, sets_of, system_of_set
 from jaxlm.problems.summary import outcome_like
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import map_leaves, stop_gradient_unless
@@ -192,8 +185,9 @@ def _chunk_in_lanes(arguments: Batch[tuple[Objective, Point, IrlsShare]], count:
         model, norm, influence = evaluators.unrolled_model(prepared, x, irls_share)
         return System(model.system, norm, influence)
 
-    y = data_of(arguments.stacked[0])
-    width = blocks.width_for(y.shape[1] * (1 + jnp.iscomplexobj(y)))
+    data = arguments.stacked[0].observations
+    assert isinstance(data, Data)
+    width = blocks.width_for(data.y.shape[1] * (1 + jnp.iscomplexobj(data.y)))
     return blocks.each_in_lanes(system, width, count, *unzipped(arguments))
 
 

@@ -2,6 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+
+import jax.numpy as jnp
 
 from jaxlm.batch import chunks, passes
 from jaxlm.batch.chunks import Tick
@@ -51,12 +55,9 @@ def solve(batch: Batch[Task], tick: Tick, watcher: Watcher | None = None) -> Out
     if watcher is not None:
         return solve_in_compiled_steps(task, watcher)
     if task.is_untraced:
-        return for_each_fit_on_host(_on_host, batch, tick=tick, instead=_as_raised)
+        as_raised = partial(replace, status=int32(Status.RAISED))
+        return for_each_fit_on_host(_on_host, batch, tick=tick, instead=as_raised)
     return compile_and_run(batch, tick)
-
-
-def _as_raised(blank: Outcome) -> Outcome:
-    return replace(blank, status=int32(Status.RAISED))
 
 
 @ignore_fp_errors
@@ -104,7 +105,8 @@ def _run(batch: Batch[Task]) -> Outcome:
 
 
 def _run_chunk(chunk: Batch[Task], count: Array) -> Outcome:
-    return _run(chunks.with_fits_as_padding(chunk, count))
+    """The first `count` fits repeat in place of the zeros after them, which are hard to solve."""
+    return _run(chunk.map(itemgetter(jnp.arange(chunk.size) % count)))
 
 
 _run_compiled = compiled(_run)

@@ -161,8 +161,5 @@ class _Block(Rows):
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
         return map_leaves(self._masked, self.objective.terms(residual, irls_share))
 
-    def change(self, x: Point, step: Array) -> Array:
-        return self._masked(self.objective.change(x, step))
-
     def _masked(self, rows: Array) -> Array:
         return jnp.where(jnp.repeat(self.is_counted, len(rows) // len(self.is_counted)), rows, 0)

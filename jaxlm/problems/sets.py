@@ -48,7 +48,7 @@ from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host, zi
 from jaxlm.problems.dense import DenseProblem
 from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective, terms_of
-from jaxlm.problems.on_host import HostObjective, PlainCalls, plain_calls
+from jaxlm.problems.on_host import HostObjective, plain_calls
 from jaxlm.problems.task import Errors, Outcome, Task, Uncertainty, free_coordinates
 from jaxlm.pytrees import T, map_leaves, pytree, static
 
@@ -111,18 +111,6 @@ class Sets(Objective):
         return for_each_fit_on_host(
             lambda i, *own: function(self.hosts[i], *own), places, self.points(x), *rest
         )
-
-    def plain_calls(self) -> list[PlainCalls]:
-        return [calls for calls in map(plain_calls, self.hosts) if calls]
-
-    def finds_noise(self, start: Point, end: Point) -> bool:
-        """Whether the function of any set is noisy; see `PlainCalls`."""
-
-        def is_noisy(rows: Objective, end: Point, start: Point) -> bool:
-            calls = plain_calls(rows)
-            return calls is not None and calls.finds_noise(rows, norm(rows.residual(start)), end)
-
-        return bool(np.any(self.for_each(is_noisy, end, self.points(start))))
 
     def prepare(self) -> "Sets":
         return self
@@ -203,11 +191,6 @@ def sets_of(task: Task) -> Sets:
     return task.objective
 
 
-def data_of(objective: Objective) -> Array:
-    assert isinstance(objective.observations, Data)
-    return objective.observations.y
-
-
 class System(NamedTuple):
     """The normal equations of one set, or stacked for all."""
 
@@ -240,7 +223,8 @@ class GlobalProblem(DenseProblem):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.sets, y = sets_of(task), data_of(task.objective)
+        assert isinstance(task.objective.observations, Data)
+        self.sets, y = sets_of(task), task.objective.observations.y
         # For each set, the real rows that hold a datum.
         self._data_counts = (y == y).sum(1, dtype=np.int32) * (task.rows // y.shape[1])
 
@@ -249,13 +233,13 @@ class GlobalProblem(DenseProblem):
         tolerance = policies.tolerance(self.task)
         if self.task.options.tolerance is not None:
             return tolerance
-        resolved = (calls.least_tolerance for calls in self.sets.plain_calls())
+        resolved = (calls.least_tolerance for calls in map(plain_calls, self.sets.hosts) if calls)
         return max(tolerance, _MIN_TOLERANCE, *resolved)
 
     def method(self, rows: ProbedRows) -> Method[Evaluation]:
         options = self.task.options
         return Method(
-            FeasibleRetraction(self.box, rounds=None),
+            FeasibleRetraction(self.box),
             Nielsen(policies.initial_damping(options), _FASTEST_DECAY),
             UntilOptimalOrStalled(self.tolerance, options.max_iterations),
             history_length(options),
@@ -350,4 +334,8 @@ class GlobalProblem(DenseProblem):
         return self.task.objective
 
     def _finds_noise(self, end: Point) -> bool:
-        return self.sets.finds_noise(self.start, end)
+        def is_noisy(rows: Objective, end: Point, start: Point) -> bool:
+            calls = plain_calls(rows)
+            return calls is not None and calls.finds_noise(rows, norm(rows.residual(start)), end)
+
+        return bool(np.any(self.sets.for_each(is_noisy, end, self.sets.points(self.start))))
