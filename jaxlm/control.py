@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxlm import varying
-from jaxlm.numerics import Array, Flag, P, on_host, where
+from jaxlm.numerics import Array, Flag, P, all_true, on_host, where
 from jaxlm.pytrees import T, map_leaves
 
 # A matrix, as its product with a vector.
@@ -23,11 +23,22 @@ def is_known_true(condition: Flag | bool) -> bool:
     return condition is np.True_ or condition is True
 
 
+def are_known_true(flags: Array) -> bool:
+    return is_known_true(all_true(flags))
+
+
 def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure; on the host, between any two things."""
     if on_host(condition):
         return if_true if condition else if_false
     return map_leaves(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
+
+
+def table_lookup(table: Sequence[float], index: Array, like: Array) -> Array:
+    """`table[index]` in the type of `like`, or zero if there is no such entry."""
+    is_chosen = np.arange(len(table), dtype=np.int32) == index
+    entry: Array = where(is_chosen, np.array(table, like.dtype), 0).sum()
+    return entry
 
 
 def _varying_like(other: object, function: Callable[P, T]) -> Callable[P, T]:

@@ -236,13 +236,6 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.reshape(-1), (0,), (rows * columns,), (columns + 1,))
 
 
-def table_lookup(table: Sequence[float], index: Array, like: Array) -> Array:
-    """`table[index]` in the type of `like`, or zero if there is no such entry."""
-    is_chosen = np.arange(len(table), dtype=np.int32) == index
-    entry: Array = where(is_chosen, np.array(table, like.dtype), 0).sum()
-    return entry
-
-
 def with_entry(vector: Array, index: Array | int, value: Array) -> Array:
     """A copy with one entry changed."""
     if namespace(vector, index, value) is _JAX_NUMPY:

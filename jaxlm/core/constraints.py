@@ -23,16 +23,7 @@ from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.linear.covariance import stiffness
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import (
-    Array,
-    absolute,
-    dot,
-    epsilon,
-    namespace,
-    norm,
-    safe_divisor,
-    where,
-)
+from jaxlm.numerics import Array, absolute, dot, epsilon, namespace, norm, safe_divisor, where
 from jaxlm.pytrees import PyTree, pytree, static
 
 # A round may end once further steps could move the point by this share of what the next

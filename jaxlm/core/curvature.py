@@ -25,21 +25,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import fori_loop, select
+from jaxlm.control import fori_loop, select, table_lookup
 from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxlm.linear.model import inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import (
-    Array,
-    Flag,
-    absolute,
-    diagonal,
-    epsilon,
-    namespace,
-    safe_divisor,
-    table_lookup,
-    where,
-)
+from jaxlm.numerics import Array, Flag, absolute, diagonal, epsilon, namespace, safe_divisor, where
 
 # The escapes from a saddle start at these multiples of ‖r‖, in the units of D. Steps crawl close to
 # a saddle, so most reach far. They were chosen on sums of two and three peaks, started alike.

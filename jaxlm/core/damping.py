@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import is_known_true
+from jaxlm.control import are_known_true, is_known_true
 from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, all_true, epsilon, namespace, norm, norm_near, where
+from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, norm_near, where
 from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
@@ -59,7 +59,7 @@ class _Marquardt:
         norms, ratio, xp = at.column_norms, at.max_scale_ratio, namespace(at.scale)
         most = norms * xp.minimum(xp.maximum(ratio, 1), epsilon(norms) ** -0.5)
         hides = is_stuck & (norms > 0) & (at.scale > most)
-        if is_known_true(all_true(~hides)):
+        if are_known_true(~hides):
             return at
         return replace(at, scale=where(hides, most, at.scale))
 
@@ -82,7 +82,7 @@ class TrustRegion(_Marquardt):
         The scale stays where the column fades, since that is the case which it guards against.
         """
         holds_back = at.scale > _SLACK * at.column_norms
-        if not is_known_true(all_true(~holds_back)):
+        if not are_known_true(~holds_back):
             old, new = absolute(before.x.coordinates), absolute(at.x.coordinates)
             holds_back &= (at.column_norms >= _FADING * before.column_norms) & (old > 0)
             at = at.rescaled(where(holds_back & (old < new), old / new, 1) * at.scale)

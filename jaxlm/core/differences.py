@@ -7,20 +7,11 @@ it crosses no kink and no bound.
 
 from collections.abc import Callable, Sequence
 
-from jaxlm.control import for_each_row, is_known_true, while_loop
+from jaxlm.control import are_known_true, for_each_row, while_loop
 from jaxlm.core.bounds import Box, move
 from jaxlm.core.rows import Rows
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import (
-    Array,
-    all_true,
-    dot,
-    epsilon,
-    largest_float,
-    namespace,
-    safe_divisor,
-    where,
-)
+from jaxlm.numerics import Array, dot, epsilon, largest_float, namespace, safe_divisor, where
 
 # Beyond the largest float to this power, a parameter's square is about to overflow.
 _EXTREME_POWER = 0.4
@@ -45,7 +36,7 @@ def repair_jacobian(
     This is a loop and not a branch, so that under `vmap` too it costs nothing unless needed.
     """
     xp, columns = namespace(jacobian), jacobian.T
-    if is_known_true(all_true(xp.isfinite(columns))):
+    if are_known_true(xp.isfinite(columns)):
         return jacobian
     if box is not None:
         columns = where(box.fixed[:, None] & ~xp.isfinite(columns), 0, columns)

@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlm.control import table_lookup
 from jaxlm.core.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxlm.numerics import (
     Array,
@@ -33,7 +34,6 @@ from jaxlm.numerics import (
     epsilon,
     namespace,
     safe_divisor,
-    table_lookup,
     where,
 )
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
-from jaxlm.control import Product, is_known_true
+from jaxlm.control import Product, are_known_true
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.evaluation import Evaluation, Norms, Previous
@@ -23,7 +23,6 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     Array,
     absolute,
-    all_true,
     dot,
     epsilon,
     norm,
@@ -82,7 +81,7 @@ def _model_and_norms(
         columns, errors = columns * factors[None], errors * factors
     # Coordinates held on a kink lose their columns: some models leave out only those on a bound.
     held = None if previous is None else previous.held
-    if held is not None and not is_known_true(all_true(~held)):
+    if held is not None and not are_known_true(~held):
         columns = where(held[:, None], 0, columns)
     model, magnitudes, eps = model_of(columns.T, weighted), absolute(columns), epsilon(size)
 

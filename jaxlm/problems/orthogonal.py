@@ -27,16 +27,7 @@ from jaxlm.codegen.cache import for_host
 from jaxlm.control import while_loop
 from jaxlm.core.bounds import Box
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import (
-    Array,
-    absolute,
-    epsilon,
-    namespace,
-    on_host,
-    safe_divisor,
-    safe_sqrt,
-    where,
-)
+from jaxlm.numerics import Array, absolute, epsilon, namespace, on_host, safe_divisor, where
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import HostObjective
 from jaxlm.pytrees import PyTree, map_leaves
@@ -262,7 +253,7 @@ def distances_on_host(
         return shifted.linearize(x)[1] * end.weight[:, None] ** 0.5
 
     # Slopes may be rough, and this form does not depend on them.
-    distance = where(is_found, np.sign(end.offset) * safe_sqrt(end.square), np.nan)
+    distance = where(is_found, np.sign(end.offset) * np.sqrt(end.square), np.nan)
     return distances.y + distances.sigma * distance, distances.shifts(end.u), jacobian
 
 
