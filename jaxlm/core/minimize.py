@@ -176,7 +176,8 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
         loop = _loop(problem, rows, rows.is_near_enough)
         state = iteration.unevaluated_state(loop.method, loop.evaluate, last.x)
         state = loop.run(state, Tally(first_status(), last.iterations, last.history))
-        state, at = _unless_blind(problem, rows, state), state.current
+        state = _unless_blind(problem, rows, state)
+        at = state.current
         status, penalty = conclude(penalty, at, state.status, linearized(at.x), tolerance)
         return Round(
             x=at.x,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from operator import itemgetter
 
 import jax.numpy as jnp
@@ -55,8 +54,12 @@ def solve(batch: Batch[Task], tick: Tick, watcher: Watcher | None = None) -> Out
     if watcher is not None:
         return solve_in_compiled_steps(task, watcher)
     if task.is_untraced:
-        as_raised = partial(replace, status=int32(Status.RAISED))
-        return for_each_fit_on_host(_on_host, batch, tick=tick, instead=as_raised)
+        return for_each_fit_on_host(
+            _on_host,
+            batch,
+            tick=tick,
+            instead=lambda blank: replace(blank, status=int32(Status.RAISED)),
+        )
     return compile_and_run(batch, tick)
 
 

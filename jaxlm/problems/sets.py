@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm import numerics
 from jaxlm.codegen.cache import for_host
 from jaxlm.core.bounds import Box
 from jaxlm.core.checks import ProbedRows
@@ -29,20 +30,7 @@ from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
 from jaxlm.linear.arrow import Arrow, flat, in_chunks_of_sets
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import (
-    Array,
-    Flag,
-    HostArray,
-    diagonal,
-    dot,
-    epsilon,
-    namespace,
-    norm,
-    on_host,
-    probing,
-    safe_sqrt,
-    where,
-)
+from jaxlm.numerics import Array, Flag, diagonal, dot, epsilon, namespace, norm, safe_sqrt, where
 from jaxlm.problems import evaluators, policies, summary
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host, zipped
 from jaxlm.problems.dense import DenseProblem
@@ -119,7 +107,7 @@ class Sets(Objective):
         return None
 
     def probe(self, norms: Probe, *arguments: object) -> tuple[Array, ...]:
-        with probing():
+        with numerics.probing():
             return norms(self, *arguments)
 
     def residual(self, x: Point) -> Array:
@@ -130,7 +118,7 @@ class Sets(Objective):
             return None
         rows = Batch.per_fit(residual.reshape(self.count, -1))
         observations = self.objectives.rearranged(attrgetter("observations"))
-        of_sets = _terms_on_host if on_host(residual) else _terms
+        of_sets = _terms_on_host if numerics.on_host(residual) else _terms
         terms = of_sets(observations, self.loss, rows, irls_share)
         return terms and Terms(*(part.ravel() for part in terms))
 
@@ -164,7 +152,7 @@ def _prepared(function: Callable[..., T], rows: Batch[Objective], *rest: object)
 _prepared_on_host = for_host(_prepared)
 
 
-def joined(batch: Batch[Task], is_shared: HostArray) -> Task:
+def joined(batch: Batch[Task], is_shared: numerics.HostArray) -> Task:
     """A batch as one task. A shared parameter starts at the median, within all its bounds."""
     task, count, order = batch.stacked, batch.size, np.argsort(is_shared, kind="stable")
     own, xp = int(np.sum(~is_shared)), namespace(task.start, task.box)
