@@ -54,13 +54,12 @@ def solve(batch: Batch[Task], tick: Tick, watcher: Watcher | None = None) -> Out
     if watcher is not None:
         return solve_in_compiled_steps(task, watcher)
     if task.is_untraced:
-        return for_each_fit_on_host(
-            _on_host,
-            batch,
-            tick=tick,
-            instead=lambda blank: replace(blank, status=int32(Status.RAISED)),
-        )
+        return for_each_fit_on_host(_on_host, batch, tick=tick, instead=_as_raised)
     return compile_and_run(batch, tick)
+
+
+def _as_raised(blank: Outcome) -> Outcome:
+    return replace(blank, status=int32(Status.RAISED))
 
 
 @ignore_fp_errors
