@@ -33,25 +33,16 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, ignore_fp_errors, safe_divisor
 from jaxlm.operation import primitive
 from jaxlm.operation.dispatch import compile_and_run
-from jaxlm.operation.implicit import DenseOptimality
 from jaxlm.problems import evaluators
 from jaxlm.problems.batched import Batch, assemble, for_each_fit, unzipped, zipped
-from jaxlm.problems.conditions import has_derivative
+from jaxlm.problems.conditions import DenseOptimality, has_derivative
+from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import as_numpy
-from jaxlm.problems.sets import (
-    GlobalProblem,
-    System,
-    data_of,
-    for_sets,
-    joined,
-    sets_of,
-    system_of_set,
-)
+from jaxlm.problems.sets import GlobalProblem, System, for_sets, joined, sets_of, system_of_set
 from jaxlm.problems.summary import outcome_like
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import map_leaves, stop_gradient_unless
-from jaxlm.tracing.traced import is_closed
 
 # From this many sets on, vector lanes are worth their longer compilation.
 _MIN_SETS_FOR_LANES = 4096
@@ -194,8 +185,9 @@ def _chunk_in_lanes(arguments: Batch[tuple[Objective, Point, IrlsShare]], count:
         model, norm, influence = evaluators.unrolled_model(prepared, x, irls_share)
         return System(model.system, norm, influence)
 
-    y = data_of(arguments.stacked[0])
-    width = blocks.width_for(y.shape[1] * (1 + jnp.iscomplexobj(y)))
+    data = arguments.stacked[0].observations
+    assert isinstance(data, Data)
+    width = blocks.width_for(data.y.shape[1] * (1 + jnp.iscomplexobj(data.y)))
     return blocks.each_in_lanes(system, width, count, *unzipped(arguments))
 
 
@@ -227,11 +219,6 @@ def _solve_in_trace(batch: Batch[Task]) -> Outcome:
 
 
 _GLOBAL = primitive.Kind[Task](
-    on_cpu=_solve_in_trace,
-    on_accelerator=_solve_in_trace,
-    outcome_like=lambda task: replace(outcome_like(task), residual=None),
-    optimality=_ArrowOptimality,
-    is_closed=is_closed,
-    inline=_solve_in_trace,
+    _solve_in_trace, lambda task: replace(outcome_like(task), residual=None), _ArrowOptimality
 )
 _solve_compiled = compiled(partial(primitive.solve, _GLOBAL))

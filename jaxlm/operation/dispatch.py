@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
+from operator import itemgetter
+
+import jax.numpy as jnp
 
 from jaxlm.batch import chunks, passes
 from jaxlm.batch.chunks import Tick
@@ -16,13 +18,14 @@ from jaxlm.core.status import Status
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, ignore_fp_errors, int32
 from jaxlm.operation import primitive
-from jaxlm.operation.implicit import DenseOptimality
 from jaxlm.operation.watch import Watcher, solve_in_compiled_steps
-from jaxlm.problems import dense, unrolled
+from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
+from jaxlm.problems.conditions import DenseOptimality
 from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.summary import finished, outcome_like, with_errors
 from jaxlm.problems.task import Outcome, Task
+from jaxlm.tracing.traced import is_closed
 
 # From any of these sizes on, the host would be as slow as compiling, and take much more memory.
 _MANY_ROWS = 1_000_000
@@ -62,7 +65,7 @@ def _as_raised(blank: Outcome) -> Outcome:
 @ignore_fp_errors
 def _on_host(task: Task, watcher: Watcher | None = None) -> Outcome:
     task = host_task(task)
-    return finished(task, dense.solve(task, watcher))
+    return finished(task, dense.report(task, *dense.ending(task, watcher)))
 
 
 def compile_and_run(batch: Batch[Task], tick: Tick) -> Outcome:
@@ -83,7 +86,7 @@ _DENSE = primitive.Kind[Task](
     on_accelerator=passes.on_accelerator,
     outcome_like=outcome_like,
     optimality=DenseOptimality,
-    is_closed=attrgetter("is_closed"),
+    is_closed=lambda task: task.mesh is None and is_closed(task),
     inline=passes.inline,
 )
 
@@ -96,7 +99,7 @@ def _run(batch: Batch[Task]) -> Outcome:
         without_mesh = batch.replace(mesh=None)
         return spread(_run, without_mesh, mesh) if batch.size else _run(without_mesh)
     if batch.stacked.options.derivative == "unrolled":
-        outcome = for_each_fit(unrolled.solve, batch)
+        outcome = for_each_fit(dense.solve_unrolled, batch)
     else:
         # A task that is alone here joins a batch only by `vmap`.
         outcome = primitive.solve(_DENSE, batch.replace(as_single=batch.is_lone))
@@ -104,7 +107,8 @@ def _run(batch: Batch[Task]) -> Outcome:
 
 
 def _run_chunk(chunk: Batch[Task], count: Array) -> Outcome:
-    return _run(chunks.with_fits_as_padding(chunk, count))
+    """The first `count` fits repeat in place of the zeros after them, which are hard to solve."""
+    return _run(chunk.map(itemgetter(jnp.arange(chunk.size) % count)))
 
 
 _run_compiled = compiled(_run)

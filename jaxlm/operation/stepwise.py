@@ -30,10 +30,10 @@ from jaxlm.operation import implicit
 from jaxlm.operation.dispatch import runs_on_host
 from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch
+from jaxlm.problems.conditions import DenseOptimality
 from jaxlm.problems.on_host import Noise, host_task, plain_calls
 from jaxlm.problems.summary import with_values
 from jaxlm.problems.task import Task
-from jaxlm.problems.unrolled import SmoothSteps
 from jaxlm.pytrees import PyTree, map_leaves, pytree
 from jaxlm.tracing.settings import solver_settings
 
@@ -165,7 +165,7 @@ def _advance_jvp(
 
 
 def _smooth_step(primals: tuple[Task, Memory | None]) -> tuple[Point, Array, Array, PyTree]:
-    steps, memory = SmoothSteps(primals[0]), primals[1]
+    steps, memory = dense.SmoothSteps(primals[0]), primals[1]
     state = _with_memory(steps.first_state(), memory)
     state = state if memory is None else steps.step(state)
     return state.current.x, state.current.cost, state.current.scale, state.damping
@@ -181,13 +181,10 @@ def _tangent_of_optimum(
         status=status,
         iterations=jnp.zeros_like(status),
         optimality=norm,
-        history=None,
-        multipliers=None,
-        state=None,
     )
     asked = replace(task, sensitivity=True, options=replace(task.options, history=False))
     prepared = lax.stop_gradient(asked).prepare()
     outcome = dense.report(prepared, lax.stop_gradient(end))
     outcome = replace(with_values(prepared, outcome), x=paused.x)
-    change = implicit.tangent_of(implicit.DenseOptimality, Batch(asked), changes, outcome)
+    change = implicit.tangent_of(DenseOptimality, Batch(asked), changes, outcome)
     return change.x, change.cost

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm import numerics
 from jaxlm.codegen.cache import for_host
 from jaxlm.core.bounds import Box
 from jaxlm.core.checks import ProbedRows
@@ -29,26 +30,13 @@ from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
 from jaxlm.linear.arrow import Arrow, flat, in_chunks_of_sets
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import (
-    Array,
-    Flag,
-    HostArray,
-    diagonal,
-    dot,
-    epsilon,
-    namespace,
-    norm,
-    on_host,
-    probing,
-    safe_sqrt,
-    where,
-)
+from jaxlm.numerics import Array, Flag, diagonal, dot, epsilon, namespace, norm, safe_sqrt, where
 from jaxlm.problems import evaluators, policies, summary
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host, zipped
 from jaxlm.problems.dense import DenseProblem
 from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective, terms_of
-from jaxlm.problems.on_host import HostObjective, PlainCalls, plain_calls
+from jaxlm.problems.on_host import HostObjective, plain_calls
 from jaxlm.problems.task import Errors, Outcome, Task, Uncertainty, free_coordinates
 from jaxlm.pytrees import T, map_leaves, pytree, static
 
@@ -112,18 +100,6 @@ class Sets(Objective):
             lambda i, *own: function(self.hosts[i], *own), places, self.points(x), *rest
         )
 
-    def plain_calls(self) -> list[PlainCalls]:
-        return [calls for calls in map(plain_calls, self.hosts) if calls]
-
-    def finds_noise(self, start: Point, end: Point) -> bool:
-        """Whether the function of any set is noisy; see `PlainCalls`."""
-
-        def is_noisy(rows: Objective, end: Point, start: Point) -> bool:
-            calls = plain_calls(rows)
-            return calls is not None and calls.finds_noise(rows, norm(rows.residual(start)), end)
-
-        return bool(np.any(self.for_each(is_noisy, end, self.points(start))))
-
     def prepare(self) -> "Sets":
         return self
 
@@ -131,7 +107,7 @@ class Sets(Objective):
         return None
 
     def probe(self, norms: Probe, *arguments: object) -> tuple[Array, ...]:
-        with probing():
+        with numerics.probing():
             return norms(self, *arguments)
 
     def residual(self, x: Point) -> Array:
@@ -142,7 +118,7 @@ class Sets(Objective):
             return None
         rows = Batch.per_fit(residual.reshape(self.count, -1))
         observations = self.objectives.rearranged(attrgetter("observations"))
-        of_sets = _terms_on_host if on_host(residual) else _terms
+        of_sets = _terms_on_host if numerics.on_host(residual) else _terms
         terms = of_sets(observations, self.loss, rows, irls_share)
         return terms and Terms(*(part.ravel() for part in terms))
 
@@ -176,7 +152,7 @@ def _prepared(function: Callable[..., T], rows: Batch[Objective], *rest: object)
 _prepared_on_host = for_host(_prepared)
 
 
-def joined(batch: Batch[Task], is_shared: HostArray) -> Task:
+def joined(batch: Batch[Task], is_shared: numerics.HostArray) -> Task:
     """A batch as one task. A shared parameter starts at the median, within all its bounds."""
     task, count, order = batch.stacked, batch.size, np.argsort(is_shared, kind="stable")
     own, xp = int(np.sum(~is_shared)), namespace(task.start, task.box)
@@ -201,11 +177,6 @@ def joined(batch: Batch[Task], is_shared: HostArray) -> Task:
 def sets_of(task: Task) -> Sets:
     assert isinstance(task.objective, Sets)
     return task.objective
-
-
-def data_of(objective: Objective) -> Array:
-    assert isinstance(objective.observations, Data)
-    return objective.observations.y
 
 
 class System(NamedTuple):
@@ -240,7 +211,8 @@ class GlobalProblem(DenseProblem):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.sets, y = sets_of(task), data_of(task.objective)
+        assert isinstance(task.objective.observations, Data)
+        self.sets, y = sets_of(task), task.objective.observations.y
         # For each set, the real rows that hold a datum.
         self._data_counts = (y == y).sum(1, dtype=np.int32) * (task.rows // y.shape[1])
 
@@ -249,13 +221,13 @@ class GlobalProblem(DenseProblem):
         tolerance = policies.tolerance(self.task)
         if self.task.options.tolerance is not None:
             return tolerance
-        resolved = (calls.least_tolerance for calls in self.sets.plain_calls())
+        resolved = (calls.least_tolerance for calls in map(plain_calls, self.sets.hosts) if calls)
         return max(tolerance, _MIN_TOLERANCE, *resolved)
 
     def method(self, rows: ProbedRows) -> Method[Evaluation]:
         options = self.task.options
         return Method(
-            FeasibleRetraction(self.box, rounds=None),
+            FeasibleRetraction(self.box),
             Nielsen(policies.initial_damping(options), _FASTEST_DECAY),
             UntilOptimalOrStalled(self.tolerance, options.max_iterations),
             history_length(options),
@@ -350,4 +322,8 @@ class GlobalProblem(DenseProblem):
         return self.task.objective
 
     def _finds_noise(self, end: Point) -> bool:
-        return self.sets.finds_noise(self.start, end)
+        def is_noisy(rows: Objective, end: Point, start: Point) -> bool:
+            calls = plain_calls(rows)
+            return calls is not None and calls.finds_noise(rows, norm(rows.residual(start)), end)
+
+        return bool(np.any(self.sets.for_each(is_noisy, end, self.sets.points(self.start))))
