@@ -16,26 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlm.core.options import Options
+from jaxlm.graph import pose_graph
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
-from jaxlm.graph.initial_values import Sightings, sightings, triangulated
-from jaxlm.graph.pose_graph import (
-    BETWEEN,
-    POINT_PRIOR,
-    POINTS,
-    POSES,
-    POSITION,
-    PRIOR,
-    Measurements,
-    PoseGraph,
-    concatenated,
-    from_matrices,
-    identities,
-    matvec,
-    rows_where,
-    segment_sum,
-    to_matrices,
-)
+from jaxlm.graph.pose_graph import POINTS, POSES, Form, Measurements, PoseGraph, Sightings
 from jaxlm.graph.problem import graph_problem
 from jaxlm.numerics import ignore_fp_errors
 from jaxlm.pytrees import PyTree
@@ -92,21 +76,21 @@ def chordal_start(graph: FactorGraph, values: PyTree, *, fixed: object = None) -
 
 def _poses_and_points(graph: PoseGraph) -> tuple[np.ndarray, np.ndarray]:
     (count, width), dim = graph.poses.shape, graph.points.shape[1]
-    edges = graph.measurements.get(BETWEEN) or Measurements.empty(BETWEEN, width)
-    priors = graph.measurements.get(PRIOR) or Measurements.empty(PRIOR, width)
+    edges = graph.measurements.get(Form.BETWEEN) or Measurements.empty(Form.BETWEEN, width)
+    priors = graph.measurements.get(Form.PRIOR) or Measurements.empty(Form.PRIOR, width)
     if custom := [f.replace(loss=None) for f, joins in graph.custom if joins == (POSES,)]:
-        priors = concatenated(priors, _as_priors(custom, graph.values))
-    seen = sightings(graph.measurements, dim)
+        priors = pose_graph.concatenated(priors, _as_priors(custom, graph.values))
+    seen = pose_graph.sightings(graph.measurements, dim)
     fixes = _position_fixes(graph, priors)
 
     rotations, is_loose = _rotations(graph, edges, priors)
     rotations = _aligned(graph, edges, rotations, is_loose, _with_beacons(graph, fixes, seen))
     positions = _translations(graph, edges, rotations, fixes, seen)
-    poses = from_matrices(rotations, positions[:count])
+    poses = pose_graph.poses_from(rotations, positions[:count])
     poses = np.where(graph.fixed_poses[:, None], graph.poses, poses)
 
     is_placed = np.isin(np.arange(len(graph.points)), seen.indices[:, 1])[:, None]
-    points = triangulated(graph.measurements, poses, positions[count:])
+    points = pose_graph.triangulated(graph.measurements, poses, positions[count:])
     points = np.where(is_placed, positions[count:], points)
     points = np.where(graph.fixed_points, graph.points, points)
     return poses, _fit_to_custom_factors(graph, poses, points, is_placed | graph.fixed_points)
@@ -119,10 +103,12 @@ def _as_priors(custom: list[Factors], values: PyTree) -> Measurements:
         jacobians = problem.task.prepare().linearize(problem.task.start)[0]
     means = PoseGraph.of(FactorGraph([]), best, None).poses
     poses = np.concatenate([factors.indices[:, 0] for factors in custom])
-    information = segment_sum(np.concatenate([j.mT @ j for j in jacobians]), poses, len(means))
+    of_factors = np.concatenate([j.mT @ j for j in jacobians])
+    information = pose_graph.segment_sum(of_factors, poses, len(means))
     indices = np.arange(len(means))[:, None]
-    priors = Measurements(indices, means, identities(*means.shape), information)
-    return rows_where(priors, information.any((1, 2)) & np.isfinite(information).all((1, 2)))
+    priors = Measurements(indices, means, pose_graph.identities(*means.shape), information)
+    is_usable = information.any((1, 2)) & np.isfinite(information).all((1, 2))
+    return pose_graph.rows_where(priors, is_usable)
 
 
 def _marginal_weights(information: np.ndarray) -> np.ndarray:
@@ -136,39 +122,41 @@ def _marginal_weights(information: np.ndarray) -> np.ndarray:
 
 
 def _position_fixes(graph: PoseGraph, priors: Measurements) -> _Fixes:
-    measured, targets = to_matrices(priors.measured)
+    measured = pose_graph.rotations_of(priors.measured)
+    targets = pose_graph.translations_of(priors.measured)
     dim = targets.shape[1]
     information = measured @ priors.information[:, :dim, :dim] @ measured.mT
     rows = priors._replace(measured=targets, information=information)
-    if POSITION in graph.measurements:
-        rows = concatenated(rows, graph.measurements[POSITION])
-    levers = to_matrices(rows.offsets)[1]
+    if positions := graph.measurements.get(Form.POSITION):
+        rows = pose_graph.concatenated(rows, positions)
+    levers = pose_graph.translations_of(rows.offsets)
     return _Fixes(rows.indices[:, 0], levers, rows.measured, _marginal_weights(rows.information))
 
 
 def _with_beacons(graph: PoseGraph, fixes: _Fixes, seen: Sightings) -> _Fixes:
     """A sighting of a point that is fixed, or has a prior, is a fix too."""
     known, is_known = graph.points.copy(), np.array(graph.fixed_points.all(1))
-    if rows := graph.measurements.get(POINT_PRIOR):
+    if rows := graph.measurements.get(Form.POINT_PRIOR):
         free = ~is_known[rows.indices[:, 0]]
         known[rows.indices[free, 0]], is_known[rows.indices[:, 0]] = rows.measured[free], True
-    indices, levers, weights = rows_where(seen, is_known[seen.indices[:, 1]])
+    indices, levers, weights = pose_graph.rows_where(seen, is_known[seen.indices[:, 1]])
     weights = weights[:, None] * np.ones_like(levers)
-    return concatenated(fixes, _Fixes(indices[:, 0], levers, known[indices[:, 1]], weights))
+    beacons = _Fixes(indices[:, 0], levers, known[indices[:, 1]], weights)
+    return pose_graph.concatenated(fixes, beacons)
 
 
 def _rotations(
     graph: PoseGraph, edges: Measurements, priors: Measurements
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pose's rotation, and whether nothing but the start oriented its component."""
-    measured, dim = to_matrices(edges.measured)[0], graph.points.shape[1]
-    means = to_matrices(priors.measured)[0] @ to_matrices(priors.offsets)[0].mT
+    measured, dim = pose_graph.rotations_of(edges.measured), graph.points.shape[1]
+    means = pose_graph.rotations_of(priors.measured) @ pose_graph.rotations_of(priors.offsets).mT
     prior_weights = _marginal_weights(priors.information)[:, dim:].min(1)
-    links = concatenated(
+    links = pose_graph.concatenated(
         _Links(edges.indices, measured.mT, np.zeros_like(measured), edges.weights[:, dim:].mean(1)),
         _from_origin(priors.indices[:, 0], means.mT, prior_weights),
     )
-    solved, is_loose = _solve(links, to_matrices(graph.poses)[0].mT, graph.fixed_poses)
+    solved, is_loose = _solve(links, pose_graph.rotations_of(graph.poses).mT, graph.fixed_poses)
     return _nearest_rotations(solved.mT), is_loose
 
 
@@ -180,15 +168,15 @@ def _aligned(
     fixes: _Fixes,
 ) -> np.ndarray:
     """The rotations, with each loose component turned to fit its position fixes."""
-    fixes = rows_where(fixes, is_loose[fixes.poses] & fixes.weights.any(1))
+    fixes = pose_graph.rows_where(fixes, is_loose[fixes.poses] & fixes.weights.any(1))
     if not len(fixes.poses):
         return rotations
-    start = to_matrices(graph.poses)[1][:, None]
+    start = pose_graph.translations_of(graph.poses)[:, None]
     positions = _solve(_edge_links(edges, rotations), start, graph.fixed_poses)[0][:, 0]
-    ends = positions[fixes.poses] + matvec(rotations[fixes.poses], fixes.levers)
+    ends = positions[fixes.poses] + pose_graph.matvec(rotations[fixes.poses], fixes.levers)
     component = _components(edges.indices, len(positions))[:-1]
     which, weights, dim = component[fixes.poses], fixes.weights.max(1, keepdims=True), ends.shape[1]
-    summed = partial(segment_sum, segments=which, count=component.max() + 1)
+    summed = partial(pose_graph.segment_sum, segments=which, count=component.max() + 1)
     targets = np.where(fixes.weights > 0, fixes.targets, ends)
     ends, targets = (a - (summed(weights * a) / summed(weights))[which] for a in (ends, targets))
     moments = summed((weights * targets)[:, :, None] * ends[:, None])
@@ -201,14 +189,15 @@ def _aligned(
 
 def _edge_links(edges: Measurements, rotations: np.ndarray) -> _Links:
     weights = edges.weights[:, : rotations.shape[1]].mean(1)
-    return _shift_links(edges.indices, rotations, to_matrices(edges.measured)[1], weights)
+    shifts = pose_graph.translations_of(edges.measured)
+    return _shift_links(edges.indices, rotations, shifts, weights)
 
 
 def _shift_links(
     ends: np.ndarray, rotations: np.ndarray, shifts: np.ndarray, weights: np.ndarray
 ) -> _Links:
     """Links that put each second node at `shifts` in the frame of the first."""
-    gaps = matvec(rotations[ends[:, 0]], shifts)[:, None]
+    gaps = pose_graph.matvec(rotations[ends[:, 0]], shifts)[:, None]
     return _Links(ends, np.ones((len(ends), 1, 1)), gaps, weights)
 
 
@@ -218,18 +207,18 @@ def _translations(
     """The positions of the poses, followed by those of the points."""
     count, dim = rotations.shape[:2]
     sighted = _shift_links(np.add(seen.indices, [0, count]), rotations, seen.seen, seen.weights)
-    relative = concatenated(_edge_links(edges, rotations), sighted)
+    relative = pose_graph.concatenated(_edge_links(edges, rotations), sighted)
     nodes, weights = fixes.poses, fixes.weights
-    targets = fixes.targets - matvec(rotations[nodes], fixes.levers)
-    if rows := graph.measurements.get(POINT_PRIOR):
+    targets = fixes.targets - pose_graph.matvec(rotations[nodes], fixes.levers)
+    if rows := graph.measurements.get(Form.POINT_PRIOR):
         nodes, targets = np.append(nodes, count + rows.indices), np.vstack([targets, rows.measured])
         weights = np.vstack([weights, _marginal_weights(rows.information)])
-    start = np.vstack([to_matrices(graph.poses)[1], graph.points])
+    start = np.vstack([pose_graph.translations_of(graph.poses), graph.points])
     held = np.vstack([graph.fixed_poses[:, None].repeat(dim, 1), graph.fixed_points])
 
     def along(axes: list[int]) -> np.ndarray:
         absolute = _from_origin(nodes, targets[:, None, axes], weights[:, axes[0]])
-        links = concatenated(relative._replace(gaps=relative.gaps[..., axes]), absolute)
+        links = pose_graph.concatenated(relative._replace(gaps=relative.gaps[..., axes]), absolute)
         return _solve(links, start[:, None, axes], held[:, axes[0]])[0][:, 0]
 
     are_alike = np.allclose(weights, weights[:, :1], atol=0) and (held == held[:, :1]).all()
@@ -256,7 +245,7 @@ def _from_origin(nodes: np.ndarray, targets: np.ndarray, weights: np.ndarray) ->
     size = targets.shape[1]
     ends = np.column_stack([np.full(len(nodes), -1), nodes])
     links = _Links(ends, np.zeros((len(nodes), size, size)), targets, weights)
-    return rows_where(links, weights > 0)
+    return pose_graph.rows_where(links, weights > 0)
 
 
 def _components(ends: np.ndarray, count: int) -> np.ndarray:

@@ -5,25 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxlm.graph import pose_graph
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
-from jaxlm.graph.initial_values import completed_points, completed_poses
-from jaxlm.graph.pose_graph import (
-    BETWEEN,
-    FORMS,
-    POINTS,
-    POSES,
-    POSITION,
-    PRIOR,
-    SIGHTING,
-    Form,
-    Measurements,
-    PoseGraph,
-    concatenated,
-    identities,
-    to_matrices,
-    to_world,
-)
+from jaxlm.graph.pose_graph import POINTS, POSES, Form, Measurements, PoseGraph
 from jaxlm.io import g2o_records as records
 from jaxlm.io.g2o_records import FIX, LAYOUTS, OFFSETS, Conventions, RotationWeight, Table
 from jaxlm.io.text import MAX_BYTES, PathLike, error_at, write_atomically
@@ -93,8 +78,9 @@ def read_g2o(
         raise error_at(path, 1, "the file holds no pose.")
     measurements = _measurements(edges, index_of, given[OFFSETS], conventions, width)
 
-    poses = completed_poses(measurements, _as_rows(given[POSES], index_of[POSES], width))
-    points = completed_points(measurements, poses, _as_rows(given[POINTS], index_of[POINTS], dim))
+    poses = pose_graph.completed_poses(measurements, _as_rows(given[POSES], index_of[POSES], width))
+    points = _as_rows(given[POINTS], index_of[POINTS], dim)
+    points = pose_graph.completed_points(measurements, poses, points)
     factors = [_factors(*entry, group, bool(len(points))) for entry in measurements.items()]
     fixed = _fixed_indices(fix_lines, index_of) if fix_lines.ids else None
     ids = {role: _as_ids(list(each)) for role, each in index_of.items()}
@@ -138,12 +124,12 @@ def _index_of_id(edges: list[Table], given: dict[str, Vertices]) -> IndexOfId:
 def _measurements(
     edges: list[Table], index_of: IndexOfId, offsets: Vertices, conventions: Conventions, width: int
 ) -> dict[Form, Measurements]:
-    parts = {BETWEEN: [Measurements.empty(BETWEEN, width)]}
+    parts = {Form.BETWEEN: [Measurements.empty(Form.BETWEEN, width)]}
     for table, information in zip(edges, records.information_of(edges, conventions), strict=True):
-        form, sensors = table.layout.role, identities(len(table.ids), width)
+        form, sensors = table.layout.role, pose_graph.identities(len(table.ids), width)
         assert isinstance(form, Form)
         # g2o's position prior names an offset, but does not use it.
-        if table.layout.has_offset and form != POSITION:
+        if table.layout.has_offset and form != Form.POSITION:
             named = [row[-1] for row in table.ids]
             wrong = np.array([i not in offsets for i in named])
             fault = f"there is no offset {named[np.argmax(wrong)]}. Give its PARAMS_SE3OFFSET."
@@ -152,7 +138,7 @@ def _measurements(
         indices = np.array([[index_of[role][i] for i in ids] for role, ids in _joined_ids(table)]).T
         rows = Measurements(indices, table.values(), sensors, information)
         parts.setdefault(form, []).append(rows)
-    return {form: concatenated(*parts[form]) for form in FORMS if form in parts}
+    return {form: pose_graph.concatenated(*parts[form]) for form in Form if form in parts}
 
 
 def _as_rows(given: Vertices, index_of: dict[int, int], width: int) -> np.ndarray:
@@ -166,7 +152,7 @@ def _as_rows(given: Vertices, index_of: dict[int, int], width: int) -> np.ndarra
 def _factors(form: Form, rows: Measurements, group: type, are_named: bool) -> Factors:
     variables = list(zip(form.joins, rows.indices.T, strict=True)) if are_named else rows.indices
     measured = rows.measured[:, 0] if rows.measured.shape[1] == 1 else rows.measured
-    data = [group(measured) if form in (BETWEEN, PRIOR) else measured]
+    data = [group(measured) if form in (Form.BETWEEN, Form.PRIOR) else measured]
     data += [group(rows.offsets)] if rows.has_offsets else []
     return Factors(form.residual, variables, tuple(data), information=rows.information)
 
@@ -233,14 +219,15 @@ def _as_recorded(form: Form, rows: Measurements, dim: int) -> Measurements:
     is_diagonal = rows.weights.all() and np.count_nonzero(rows.information) == rows.weights.size
     if layout.noise == "deviations" and not is_diagonal:
         raise _cannot_hold(f"{name} factors without a finite deviation of their own for each entry")
-    if not rows.has_offsets or (layout.has_offset and form != POSITION):
+    if not rows.has_offsets or (layout.has_offset and form != Form.POSITION):
         return rows
-    if form != SIGHTING:
+    if form != Form.SIGHTING:
         raise _cannot_hold(f"{name} factors with an offset")
     # What the sensor saw, in the robot's frame, has the same cost.
-    rotations, seen = to_matrices(rows.offsets)[0], to_world(rows.offsets, rows.measured)
+    seen = pose_graph.to_world(rows.offsets, rows.measured)
+    rotations = pose_graph.rotations_of(rows.offsets)
     information = rotations @ rows.information @ rotations.mT
-    return Measurements(rows.indices, seen, identities(*rows.offsets.shape), information)
+    return Measurements(rows.indices, seen, pose_graph.identities(*rows.offsets.shape), information)
 
 
 def _ids(graph: FactorGraph, arrays: PoseGraph) -> dict[str, list[int]]:

@@ -15,17 +15,7 @@ import numpy as np
 
 from jaxlm.extras import warn
 from jaxlm.graph.groups import not_semidefinite
-from jaxlm.graph.pose_graph import (
-    BEARING,
-    BEARING_RANGE,
-    BETWEEN,
-    POINTS,
-    POSES,
-    POSITION,
-    PRIOR,
-    SIGHTING,
-    Form,
-)
+from jaxlm.graph.pose_graph import POINTS, POSES, Form
 from jaxlm.io.text import PathLike, Record, error_at, records, shorten
 from jaxlm.numerics import EPSILON, ignore_fp_errors
 
@@ -82,29 +72,29 @@ class Layout(NamedTuple):
 LAYOUTS = {
     "VERTEX_SE2": Layout(2, POSES, 3),
     "VERTEX_XY": Layout(2, POINTS, 2),
-    "EDGE_SE2": Layout(2, BETWEEN, 3, 3),
-    "EDGE_PRIOR_SE2": Layout(2, PRIOR, 3, 3),
-    "EDGE_PRIOR_SE2_XY": Layout(2, POSITION, 2, 2),
-    "EDGE_SE2_XY": Layout(2, SIGHTING, 2, 2),
-    "EDGE_BEARING_SE2_XY": Layout(2, BEARING, 1, 1),
+    "EDGE_SE2": Layout(2, Form.BETWEEN, 3, 3),
+    "EDGE_PRIOR_SE2": Layout(2, Form.PRIOR, 3, 3),
+    "EDGE_PRIOR_SE2_XY": Layout(2, Form.POSITION, 2, 2),
+    "EDGE_SE2_XY": Layout(2, Form.SIGHTING, 2, 2),
+    "EDGE_BEARING_SE2_XY": Layout(2, Form.BEARING, 1, 1),
     "VERTEX_SE3:QUAT": Layout(3, POSES, 7),
     "VERTEX_TRACKXYZ": Layout(3, POINTS, 3),
     "PARAMS_SE3OFFSET": Layout(3, OFFSETS, 7),
-    "EDGE_SE3:QUAT": Layout(3, BETWEEN, 7, 6),
-    "EDGE_SE3_PRIOR": Layout(3, PRIOR, 7, 6, has_offset=True),
-    "EDGE_SE3_XYZ_PRIOR": Layout(3, POSITION, 3, 3, has_offset=True),
-    "EDGE_SE3_TRACKXYZ": Layout(3, SIGHTING, 3, 3, has_offset=True),
+    "EDGE_SE3:QUAT": Layout(3, Form.BETWEEN, 7, 6),
+    "EDGE_SE3_PRIOR": Layout(3, Form.PRIOR, 7, 6, has_offset=True),
+    "EDGE_SE3_XYZ_PRIOR": Layout(3, Form.POSITION, 3, 3, has_offset=True),
+    "EDGE_SE3_TRACKXYZ": Layout(3, Form.SIGHTING, 3, 3, has_offset=True),
     "VERTEX2": Layout(2, POSES, 3),
     "VERTEX": Layout(2, POSES, 3),
-    "EDGE2": Layout(2, BETWEEN, 3, 3, order="toro"),
-    "EDGE": Layout(2, BETWEEN, 3, 3, order="toro"),
-    "ODOMETRY": Layout(2, BETWEEN, 3, 3, order="rows", noise="covariance"),
-    "LANDMARK": Layout(2, SIGHTING, 2, 2, order="rows", noise="covariance"),
-    "BR": Layout(2, BEARING_RANGE, 2, 2, noise="deviations"),
+    "EDGE2": Layout(2, Form.BETWEEN, 3, 3, order="toro"),
+    "EDGE": Layout(2, Form.BETWEEN, 3, 3, order="toro"),
+    "ODOMETRY": Layout(2, Form.BETWEEN, 3, 3, order="rows", noise="covariance"),
+    "LANDMARK": Layout(2, Form.SIGHTING, 2, 2, order="rows", noise="covariance"),
+    "BR": Layout(2, Form.BEARING_RANGE, 2, 2, noise="deviations"),
     "VERTEX3": Layout(3, POSES, 6),
-    "EDGE3": Layout(3, BETWEEN, 6, 6, order="rotation_first"),
+    "EDGE3": Layout(3, Form.BETWEEN, 6, 6, order="rotation_first"),
 }
-_HOLD_A_POSE = POSES, OFFSETS, BETWEEN, PRIOR
+_HOLD_A_POSE = POSES, OFFSETS, Form.BETWEEN, Form.PRIOR
 _MAY_LACK_MATRIX = "EDGE3"
 # A budget keeps a small archive of records other than vertices and edges from keeping the reader
 # busy. A skipped line takes one unit of it, and each word of another line two.
