@@ -26,7 +26,7 @@ from jaxlm.control import Product, fori_loop
 from jaxlm.core.status import Status
 from jaxlm.graph.variables import Selection
 from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, product
-from jaxlm.linear.sparse.cholesky import Direct
+from jaxlm.linear.sparse.cholesky import Direct, selected_inverse
 from jaxlm.linear.sparse.model import diagonal_shift
 from jaxlm.numerics import (
     Array,
@@ -129,7 +129,7 @@ class Covariance:
         """The covariance of each chosen variable."""
         places = list(map(self.coordinates, chosen))
         if self.free is None:
-            every = self.solver.diagonal_of_inverse(self.factor)
+            every = self.solver.variable_blocks(selected_inverse(self.solver.plan, self.factor))
             found = [every[selection.kind][selection.indices] for selection in chosen]
         else:
             # The recurrence for the diagonal would subtract the huge variances of free variables.

@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike
 from scipy.linalg import lapack
 from scipy.linalg import svd as scipy_svd
 
-from jaxlm.numerics import Array, HostArray, dot, epsilon, namespace, on_host, where
+from jaxlm.numerics import Array, HostArray, epsilon, namespace, on_host, where
 from jaxlm.tracing.program import call_as, landmark
 
 # LAPACK's blocked algorithms need this many columns of workspace.
@@ -75,16 +75,6 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def orthonormal_basis(matrix: Array) -> Array:
     """Q of the QR factorization, with zeros where the columns of the matrix are zero, by JAX."""
     return call_as(axes_p, _jax_axes, matrix)[0]
-
-
-def span(matrix: Array, vector: Array, rounding: float) -> tuple[Array, Array]:
-    """Uᵀ vector and the singular values, of a matrix whose columns have unit length.
-
-    Both are zero for a direction whose relative singular value is at most `rounding`.
-    """
-    left, values, _ = svd(matrix)
-    kept = values > rounding * values.max()
-    return where(kept, dot(vector, left), 0), where(kept, values, 0)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -21,7 +21,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from jaxlm.control import is_known_true
-from jaxlm.linear.factorizations import rounding_level, solve_lower, span, svd, triangle
+from jaxlm.linear.factorizations import rounding_level, solve_lower, svd, triangle
 from jaxlm.linear.model import Independence, Projection, Subproblem, inverse_scale
 from jaxlm.numerics import (
     Array,
@@ -89,7 +89,9 @@ class QR:
             return Projection(norm(self.rotated_residual), self.norms[0] * math.inf)
         normalized = self.factor * inverse_scale(self.norms, free)[None]
         rounding = rounding_level(normalized, self.rows)
-        parts, values = span(normalized, self.rotated_residual, rounding)
+        left, values, _ = svd(normalized)
+        kept = values > rounding * values.max()
+        parts, values = where(kept, dot(self.rotated_residual, left), 0), where(kept, values, 0)
         weakest = where(values > 0, values, 1).min()
         return Projection(norm(parts), weakest / (RANK_MARGIN * rounding))
 

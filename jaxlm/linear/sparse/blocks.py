@@ -120,11 +120,6 @@ def set_rows(table: Array, indices: Array, rows: Array) -> Array:
     return targets.set(flat, mode=_UNCHECKED, wrap_negative_indices=False)
 
 
-def with_spare_row(table: Array, value: float = 0) -> Array:
-    xp = namespace(table)
-    return xp.concatenate([table, xp.full((1, *table.shape[1:]), value, table.dtype)])
-
-
 class Kind(NamedTuple):
     variables: int
     dim: int
@@ -195,16 +190,13 @@ class Incidence:
         """JᵀJ vector."""
         return self.transposed(jacobians, self.times(jacobians, vector))
 
-
-def inverse_variable_factors(
-    incidence: Incidence, jacobians: Sequence[Array], kind: int, shift: Array
-) -> Array:
-    """L⁻¹ for each variable of a kind, where LLᵀ is its diagonal block of JᵀJ + diag `shift`."""
-    blocks = shift[:, :, None] * np.eye(shift.shape[1], dtype=shift.dtype)[None]
-    for group, slot in incidence.slots_of_kind(kind):
-        columns = jacobians[group][..., slot.columns]
-        blocks = add_rows(blocks, slot.indices, product(columns.mT, columns))
-    return _invert_lower(semidefinite_cholesky(blocks))
+    def inverse_factors(self, jacobians: Sequence[Array], kind: int, shift: Array) -> Array:
+        """L⁻¹ for each variable of a kind, where LLᵀ is its own block of JᵀJ + diag `shift`."""
+        blocks = shift[:, :, None] * np.eye(shift.shape[1], dtype=shift.dtype)[None]
+        for group, slot in self.slots_of_kind(kind):
+            columns = jacobians[group][..., slot.columns]
+            blocks = add_rows(blocks, slot.indices, product(columns.mT, columns))
+        return _invert_lower(semidefinite_cholesky(blocks))
 
 
 def flatten(tables: Sequence[Array]) -> Array:
@@ -259,15 +251,27 @@ class Nodes:
         cut = [self.cut(slot.kind, array[..., slot.columns]) for slot in slots]
         return namespace(array).concatenate(cut, -2)
 
+    def gram(self, incidence: Incidence, group: int, jacobian: Array) -> Array:
+        """The blocks of JᵀJ for each factor of the group, over the pairs of its nodes."""
+        cut = self.columns(incidence, group, jacobian)
+        if not on_host(cut):
+            return inner(cut[:, :, :, None, :, None], cut[:, :, None, :, None], 1)
+        factors, rows, nodes, b = cut.shape
+        whole = cut.reshape(factors, rows, nodes * b)
+        return product(whole.mT, whole).reshape(factors, nodes, b, nodes, b).swapaxes(2, 3)
+
     def pack(self, tables: Sequence[Array], padding: float = 0) -> Array:
         """Join the tables of the kinds into one table, with a row for each node."""
         cut = (self.cut(kind, tables[kind], padding) for kind in self.kept)
         return namespace(*tables).concatenate([table.reshape(-1, self.block) for table in cut])
 
-    def unpack(self, packed: Array) -> list[Array]:
-        """The inverse of `pack`, for the kinds that are kept."""
+    def unpack(self, packed: Array, left_out: Array | None = None) -> Array:
+        """The tangent vector, from what `pack` made and the table of the kind that it left out."""
         parts = ((packed[self._first(k) : self._first(k + 1)], self.kinds[k]) for k in self.kept)
-        return [part.reshape(count, -1)[:, :dim] for part, (count, dim) in parts]
+        tables = [part.reshape(count, -1)[:, :dim] for part, (count, dim) in parts]
+        if left_out is not None:
+            tables = [*tables[: self.left_out], left_out, *tables[self.left_out :]]
+        return flatten(tables)
 
     def cut(self, kind: int, array: Array, padding: float = 0) -> Array:
         """Cut a last axis over a variable's coordinates into two: its nodes, and within one."""
@@ -279,9 +283,3 @@ class Nodes:
 
     def _first(self, kind: int) -> int:
         return sum(self.kinds[k].variables * self.pieces(k) for k in range(kind))
-
-
-def pairs_of_nodes(nodes: Sequence[np.ndarray]) -> np.ndarray:
-    """All pairs of nodes that stand in one row of any of these tables."""
-    pairs = [table[:, np.column_stack(np.tril_indices(table.shape[1], -1))] for table in nodes]
-    return np.concatenate([each.reshape(-1, 2) for each in pairs])

@@ -20,18 +20,7 @@ from jax import lax
 
 from jaxlm.control import Index, Product
 from jaxlm.linear.factorizations import inverse_factors
-from jaxlm.linear.sparse.blocks import (
-    Incidence,
-    Nodes,
-    add_rows,
-    flatten,
-    inner,
-    pairs_of_nodes,
-    product,
-    set_rows,
-    take_rows,
-    with_spare_row,
-)
+from jaxlm.linear.sparse.blocks import Incidence, Nodes, add_rows, set_rows, take_rows
 from jaxlm.linear.sparse.plan import CostModel, Plan, Stage, Storage, lower_triangle
 from jaxlm.numerics import Array, dot, namespace, norm, on_host, where
 from jaxlm.pytrees import pytree, static
@@ -118,6 +107,11 @@ def _each_step(
     return carry
 
 
+def with_spare_row(table: Array, value: float = 0) -> Array:
+    xp = namespace(table)
+    return xp.concatenate([table, xp.full((1, *table.shape[1:]), value, table.dtype)])
+
+
 def _read(blocks: Array, start: Index, count: int) -> Array:
     if on_host(blocks):
         return blocks[start : start + count]
@@ -192,13 +186,8 @@ def _to_blocks(dense: Array, b: int) -> Array:
     return tiles.reshape(fronts, rows, columns, b * b)
 
 
-def _gram_blocks(cut: Array) -> Array:
-    """The blocks of JᵀJ for each factor, given J over factors, rows, nodes and their columns."""
-    if not on_host(cut):
-        return inner(cut[:, :, :, None, :, None], cut[:, :, None, :, None], 1)
-    factors, rows, nodes, b = cut.shape
-    whole = cut.reshape(factors, rows, nodes * b)
-    return product(whole.mT, whole).reshape(factors, nodes, b, nodes, b).swapaxes(2, 3)
+def _pairs_within_rows(nodes: np.ndarray) -> np.ndarray:
+    return nodes[:, np.column_stack(np.tril_indices(nodes.shape[1], -1))].reshape(-1, 2)
 
 
 @pytree
@@ -228,7 +217,7 @@ class Direct:
         """A solver that also stores the blocks of the pairs of nodes in `fill`."""
         factors = [nodes.of_factors(incidence, group) for group in incidence.groups]
         variables = [nodes.of_variables(k, np.arange(nodes.kinds[k].variables)) for k in nodes.kept]
-        pairs = np.concatenate([pairs_of_nodes([*factors, *variables]), fill])
+        pairs = np.concatenate([*map(_pairs_within_rows, [*factors, *variables]), fill])
         storage = Storage.of(nodes.count, pairs, nodes.block, machine, max_entries)
         if storage is None:
             return None
@@ -243,8 +232,8 @@ class Direct:
         shape = self.plan.blocks, self.nodes.block**2
         blocks = namespace(jacobians[0]).zeros(shape, jacobians[0].dtype)
         for group, jacobian in enumerate(jacobians):
-            cut = self.nodes.columns(incidence, group, jacobian)
-            blocks = add_rows(blocks, self.of_factors[group], _gram_blocks(cut))
+            gram = self.nodes.gram(incidence, group, jacobian)
+            blocks = add_rows(blocks, self.of_factors[group], gram)
         return blocks
 
     def inverse(self, incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
@@ -261,7 +250,7 @@ class Direct:
     def inverse_from(self, incidence: Incidence, factor: Array) -> Product:
         def inverse(right: Array) -> Array:
             packed = solve(self.plan, factor, self.nodes.pack(incidence.tables(right)))
-            return flatten(self.nodes.unpack(packed))
+            return self.nodes.unpack(packed)
 
         return inverse
 
@@ -288,14 +277,11 @@ class Direct:
             stored = add_rows(stored, places, tiles.swapaxes(2, 3))
         return stored
 
-    def diagonal_of_inverse(self, factor: Array) -> list[Array]:
-        return self.variable_blocks(selected_inverse(self.plan, factor))
-
     def part_of_inverse(self, factor: Array, rows: Array, columns: Array) -> Array:
         """The entries of A⁻¹ at these tangent coordinates."""
         count, b = self.nodes.count, self.nodes.block
         entries = namespace(factor).arange(count * b)
-        places = flatten(self.nodes.unpack(entries.reshape(count, b)))
+        places = self.nodes.unpack(entries.reshape(count, b))
         units = (entries[:, None] == places[columns][None]).astype(factor.dtype)
         solved = solve(self.plan, factor, units.reshape(count, -1))
         return solved.reshape(count * b, -1)[places[rows]]

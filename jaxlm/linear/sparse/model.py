@@ -12,7 +12,7 @@ from jaxlm.control import Product
 from jaxlm.linear.cholesky import RankFromGram, gram_of
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
 from jaxlm.linear.model import DualNorm, Projection, Subproblem, cosine_offset
-from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, inverse_variable_factors, product
+from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, product
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.numerics import Array, namespace, norm, on_host, where
 from jaxlm.pytrees import T, pytree, static
@@ -111,7 +111,7 @@ class Sparse(RankFromGram):
 def block_jacobi(incidence: Incidence, jacobians: Sequence[Array], shift: Array) -> Product:
     """The preconditioner that inverts each variable's diagonal block of JᵀJ + diag `shift`."""
     shifts = enumerate(incidence.tables(shift))
-    factors = (inverse_variable_factors(incidence, jacobians, k, table) for k, table in shifts)
+    factors = (incidence.inverse_factors(jacobians, k, table) for k, table in shifts)
     inverses = [product(factor.mT, factor) for factor in factors]
 
     def precondition(vector: Array) -> Array:

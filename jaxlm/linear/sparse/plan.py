@@ -222,19 +222,16 @@ def _by_stages(machine: CostModel, fronts: Fronts, block: int) -> list[Batches]:
     cost = machine.front_cost(block)
     work = cost(fronts.pivots, fronts.boundaries)
     for markup in _MARKUPS:
-        stages = _stages(fronts, work, cost, markup * (_STAGE_PRICE + _STAGE_SHARE * work.sum()))
+        price = markup * (_STAGE_PRICE + _STAGE_SHARE * work.sum())
+        waiting, stages = np.arange(len(work)), []
+        while waiting.size:
+            needs = _subtree_maxima(fronts, waiting)
+            taken = _fronts_of_best_shape(needs, work[waiting], cost, price)
+            stages.append(waiting[taken])
+            waiting = waiting[~taken]
         if len(stages) <= _STAGE_BUDGET:
             break
     return [_schedule_stage(machine, fronts, members, block) for members in stages]
-
-
-def _stages(fronts: Fronts, work: np.ndarray, cost: Cost, price: float) -> list[np.ndarray]:
-    waiting, stages = np.arange(len(work)), []
-    while waiting.size:
-        taken = _fronts_of_best_shape(_subtree_maxima(fronts, waiting), work[waiting], cost, price)
-        stages.append(waiting[taken])
-        waiting = waiting[~taken]
-    return stages
 
 
 def _parents_within(fronts: Fronts, members: np.ndarray) -> list[int]:
@@ -364,7 +361,22 @@ class Storage:
         return self._locate_ranked(rows, columns, rows >= columns)
 
     def plan(self) -> Plan:
-        stages = map(self._stage, self.batches, self._offsets.tolist())
+        (_, _, first_pivot, first_row), nodes = self._lookup, len(self.fronts.rank)
+        # Both end in the spare node.
+        node_of_rank = np.append(np.argsort(self.fronts.rank), nodes).astype(np.int32)
+        rows = np.append(self.fronts.rows, nodes)
+
+        def runs(fronts: np.ndarray, starts: np.ndarray, length: int, padding: int) -> np.ndarray:
+            positions = starts[fronts] + np.arange(length)
+            return np.where((fronts >= 0) & (positions < starts[fronts + 1]), positions, padding)
+
+        stages = []
+        for (k, r, fronts), start in zip(self.batches, self._offsets.tolist(), strict=False):
+            pivots = node_of_rank[runs(fronts[..., None], first_pivot, k, nodes)]
+            boundary = rows[runs(fronts[..., None], first_row, r, -1)]
+            i, j = lower_triangle(r)
+            updates = [self._locate_ranked(b[:, i], b[:, j], b[:, i] < nodes) for b in boundary]
+            stages.append(Stage(pivots, node_of_rank[boundary], np.stack(updates), start))
         return Plan(tuple(stages), self.block, self.spare + 1)
 
     @cached_property
@@ -388,15 +400,6 @@ class Storage:
         front_of = np.repeat(each, fronts.pivots)
         return front_of, keys, _starts(fronts.pivots), _starts(fronts.boundaries)
 
-    @cached_property
-    def _node_of_rank(self) -> np.ndarray:
-        return np.append(np.argsort(self.fronts.rank), len(self.fronts.rank)).astype(np.int32)
-
-    @cached_property
-    def _rows(self) -> np.ndarray:
-        """The nodes of all boundaries, and then the spare node."""
-        return np.append(self.fronts.rows, len(self.fronts.rank))
-
     def _locate_ranked(self, rows: np.ndarray, columns: np.ndarray, real: np.ndarray) -> np.ndarray:
         front_of, keys, first_pivot, first_row = self._lookup
         (first, width), rows, columns = self._panels, rows[real], columns[real]
@@ -407,19 +410,3 @@ class Storage:
         found = np.full(real.shape, self.spare, np.int32)
         found[real] = first[front] + row * width[front] + columns - first_pivot[front]
         return found
-
-    def _stage(self, batches: Batches, offset: int) -> Stage:
-        (_, _, first_pivot, first_row), nodes = self._lookup, len(self.fronts.rank)
-
-        def runs(starts: np.ndarray, length: int, padding: int) -> np.ndarray:
-            fronts = batches.fronts[..., None]
-            positions = starts[fronts] + np.arange(length)
-            return np.where((fronts >= 0) & (positions < starts[fronts + 1]), positions, padding)
-
-        pivots = runs(first_pivot, batches.pivots, nodes)
-        boundary = self._rows[runs(first_row, batches.boundary, -1)]
-        i, j = lower_triangle(batches.boundary)
-        updates = [self._locate_ranked(b[:, i], b[:, j], b[:, i] < nodes) for b in boundary]
-        return Stage(
-            self._node_of_rank[pivots], self._node_of_rank[boundary], np.stack(updates), offset
-        )

@@ -15,17 +15,7 @@ import numpy as np
 
 from jaxlm.control import Index, Product, fori_loop
 from jaxlm.linear.sparse import cholesky
-from jaxlm.linear.sparse.blocks import (
-    Incidence,
-    Nodes,
-    add_rows,
-    flatten,
-    inner,
-    inverse_variable_factors,
-    product,
-    take_rows,
-    with_spare_row,
-)
+from jaxlm.linear.sparse.blocks import Incidence, Nodes, add_rows, inner, product, take_rows
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.plan import CostModel
 from jaxlm.numerics import Array, dot, namespace
@@ -90,7 +80,7 @@ class Schur:
         plan, nodes, shifts = self.reduced.plan, self.reduced.nodes, incidence.tables(shift)
         kind = nodes.left_out
         assert kind is not None
-        inverse_factors = inverse_variable_factors(incidence, jacobians, kind, shifts[kind])
+        inverse_factors = incidence.inverse_factors(jacobians, kind, shifts[kind])
         links = self._links(incidence, jacobians, kind, inverse_factors)
         blocks = self._subtract_pairs(self.reduced.assemble(incidence, jacobians), links)
         factor = cholesky.factorize(plan, blocks, nodes.pack(shifts, padding=1))
@@ -103,8 +93,7 @@ class Schur:
             rest = cholesky.solve(plan, factor, reduced)
             to_points = inner(links, take_rows(rest, self.link_nodes)[:, None], 2)
             points = inner(inverse_factors, add_rows(z, self.link_points, -to_points)[..., None], 1)
-            tables = nodes.unpack(rest)
-            return flatten([*tables[:kind], points, *tables[kind:]])
+            return nodes.unpack(rest, points)
 
         return solve
 
@@ -122,7 +111,7 @@ class Schur:
         return namespace(inverse_factors).concatenate(links)
 
     def _subtract_pairs(self, blocks: Array, links: Array) -> Array:
-        padded, (steps, runs, _) = with_spare_row(links), self.left.shape
+        padded, (steps, runs, _) = cholesky.with_spare_row(links), self.left.shape
 
         def step(index: Index, blocks: Array) -> Array:
             left, right = (
