@@ -1,7 +1,9 @@
 """A group of factors as the solver sees it: a `BlockGroup` of whitened residuals and Jacobians.
 
-A `Kernel` evaluates all the factors at once. A noise model then divides each residual by σ, or
-multiplies it by Lᵀ for the information Ω = LLᵀ.
+A kernel, `ClosedForm` or `Vmapped`, evaluates all the factors at once, from a point that has each
+one's variables along its first axis. Its residuals have shape (factors, rows), and its Jacobians
+(factors, rows, columns). A noise model then divides each residual by σ, or multiplies it by Lᵀ for
+the information Ω = LLᵀ.
 
 A robust loss is applied to each factor's squared norm z. Scaling its rows by √ρ′(z) gives a model
 with the true gradient, and a curvature that never overshoots.
@@ -12,7 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Protocol, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -44,19 +46,6 @@ _PRINTING_ERROR = 1e-5
 _Arguments = tuple[Point, PyTree]
 
 
-class Kernel(Protocol):
-    """A pytree that evaluates factors. `x` has each one's variables along its first axis."""
-
-    def residuals(self, x: Point) -> Array:
-        """The residuals before whitening, of shape (factors, rows)."""
-
-    def linearize(self, x: Point) -> tuple[Array, Array]:
-        """The residuals, and their Jacobians of shape (factors, rows, columns)."""
-
-    def with_finite_slopes(self) -> Self:
-        """The kernel that is to be differentiated; see `tracing.derivatives`."""
-
-
 @pytree
 class ClosedForm:
     """One of our own residuals, with its closed-form Jacobian. It is never traced on the host."""
@@ -83,9 +72,6 @@ class ClosedForm:
                 table[index] = entry
             table = np.ascontiguousarray(table.T)
         return values, table.reshape(*values.shape, -1)
-
-    def with_finite_slopes(self) -> Self:
-        return self
 
 
 @pytree
@@ -124,9 +110,6 @@ class Vmapped:
             few = jax.tree.map(lambda leaf: leaf[broken] if leaf.ndim else leaf, (x, data))
             slopes[broken] = self._run(_repaired, *few)[1]
         return values, slopes
-
-    def with_finite_slopes(self) -> Self:
-        return replace(self, objective=replace(self.objective, slope_at_zero=0.0))
 
     def _run(self, function: Callable[[Objective, _Arguments], T], x: Point, data: PyTree) -> T:
         bare = replace(self.objective, data=())
@@ -243,7 +226,7 @@ class Information:
 class Group:
     """A `BlockGroup` with a block for each factor. `slots` describe the variables of one factor."""
 
-    kernel: Kernel
+    kernel: ClosedForm | Vmapped
     noise: Deviations | Information | None
     loss: Robust | None
     slots: tuple[Slot, ...] = static()
@@ -256,7 +239,11 @@ class Group:
         return valid if self.noise is None else valid & self.noise.is_valid()
 
     def with_finite_slopes(self) -> Self:
-        return replace(self, kernel=self.kernel.with_finite_slopes())
+        """The group that is to be differentiated; see `tracing.derivatives`."""
+        if isinstance(self.kernel, ClosedForm):
+            return self
+        objective = replace(self.kernel.objective, slope_at_zero=0.0)
+        return replace(self, kernel=replace(self.kernel, objective=objective))
 
     def residuals(self, x: Point, incidence: Incidence, index: int) -> Array:
         residuals = self.kernel.residuals(self._gather(x, incidence, index))

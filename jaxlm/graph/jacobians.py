@@ -61,7 +61,9 @@ def prior(r: Array, value: object, mean: object, offset: Offset = None) -> Matri
     group = lie.group_of(value)
     if group is None:
         return np.eye(r.shape[1])
-    return _pose_rows(group, _log_jacobian(group, lie.components(r)), offset)
+    rows = _log_jacobian(group, lie.components(r))
+    rows = rows if offset is None else _transported(group, lie.components_of(offset), rows)
+    return [row.entries(group) for row in rows]
 
 
 def position(r: Array, pose: Pose, measured: Array, offset: Offset = None) -> Matrix:
@@ -216,12 +218,6 @@ def _transported(group: lie.Group, motion: lie.Parts, rows: Sequence[_Row]) -> l
         return _Row(force, [p + q for p, q in zip(torque, lie.moment(shift, force), strict=True)])
 
     return [transport(*row) for row in rows]
-
-
-def _pose_rows(group: lie.Group, rows: Sequence[_Row], offset: Offset) -> Matrix:
-    """The rows for a pose, from the rows for its sensor."""
-    rows = rows if offset is None else _transported(group, lie.components_of(offset), rows)
-    return [row.entries(group) for row in rows]
 
 
 def _pose_point_rows(

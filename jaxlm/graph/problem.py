@@ -17,7 +17,7 @@ from jaxlm.codegen.cache import compiled
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options, is_watched
 from jaxlm.graph.factors import AnyLoss, Factors, Wiring
-from jaxlm.graph.groups import ClosedForm, Group, Kernel, Vmapped, noise_of
+from jaxlm.graph.groups import ClosedForm, Group, Vmapped, noise_of
 from jaxlm.graph.jacobians import closed_form_rows
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete
@@ -157,9 +157,14 @@ def graph_problem(
             group_of(group, kinds, variables, loss, working)
             for group, (_, kinds) in zip(factors, joins, strict=True)
         )
+        options = checked_options(options, working)
+        if options.derivative == "unrolled":
+            raise ValueError("derivative='unrolled' does not work on a graph. Use 'implicit'.")
+        if options.damping == "trust_region":
+            raise ValueError("damping='trust_region' does not work on a graph. Use 'nielsen'.")
         task = SparseTask(
             groups=groups,
-            options=_checked_for_graphs(checked_options(options, working)),
+            options=options,
             start=layout.points(parts, working, None).stacked,
             fixed=variables.fixed_coordinates(fixed),
             incidence=_incidence_of(joins, variables.kinds),
@@ -171,14 +176,6 @@ def graph_problem(
 def in_numpy(factors: T) -> T:
     """Convert only the JAX arrays: a loss of the user's may have leaves that are no arrays."""
     return map_leaves(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, factors)
-
-
-def _checked_for_graphs(options: Options) -> Options:
-    if options.derivative == "unrolled":
-        raise ValueError("derivative='unrolled' does not work on a graph. Use 'implicit'.")
-    if options.damping == "trust_region":
-        raise ValueError("damping='trust_region' does not work on a graph. Use 'nielsen'.")
-    return options
 
 
 def group_of(
@@ -194,7 +191,7 @@ def group_of(
     slots = tuple(single_slots[kind] for kind in kinds)
     arguments = [_one_variable(single_slots[kind], arrays[kind]) for kind in kinds]
     examples = arguments, jax.tree.map(_one_row, data)
-    kernel: Kernel
+    kernel: ClosedForm | Vmapped
     if not callable(factors.jac) and (rows := closed_form_rows(factors.residual, *examples)):
         kernel = ClosedForm(jax.tree.map(precision.cast, data), factors.residual, rows)
     else:
@@ -228,8 +225,7 @@ def _checked_data(count: int, precision: Precision, leaf: Array) -> Array:
         )
     if not jnp.issubdtype(leaf.dtype, jnp.inexact):
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
-    converted: Array = precision.cast(leaf)
-    return converted
+    return precision.cast(leaf)
 
 
 def _one_row(leaf: Array | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:

@@ -97,8 +97,7 @@ class Variables:
         named = fixed if isinstance(fixed, Mapping) else {UNNAMED: fixed}
         given = {self.kind_of(name, "fixed"): picked for name, picked in named.items()}
         flags = [_fixed_flags(given.get(kind), slot) for kind, slot in enumerate(self.layout.slots)]
-        joined: Array = self.layout.join(flags, None)
-        return joined
+        return self.layout.join(flags, None)
 
 
 def _as_array_of_variables(name: Hashable, value: PyTree) -> PyTree:

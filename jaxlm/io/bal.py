@@ -40,14 +40,11 @@ def read_bal(
     header = next(lines, None)
     if header is None:
         raise error_at(path, 1, "the file is empty.")
-    indices, pixels, parameters = (_parse_bundler if len(header.words) == 2 else _parse_bal)(
-        header, lines
-    )
+    parse = _parse_bundler if len(header.words) == 2 else _parse_bal
+    indices, pixels, parameters = parse(header, lines)
     camera, point = np.reshape(indices, (-1, 2)).T
-    factors = Factors(
-        reprojection, {"cameras": camera, "points": point}, np.reshape(pixels, (-1, 2))
-    )
-    return FactorGraph([factors]), parameters
+    seen = {"cameras": camera, "points": point}
+    return FactorGraph([Factors(reprojection, seen, np.reshape(pixels, (-1, 2)))]), parameters
 
 
 def _parse_bal(header: Record, lines: Iterator[Record]) -> Bundle:

@@ -70,8 +70,7 @@ def cotangent_remainder_slope(square: Array) -> Array:
 
     def closed(angle: Array) -> Array:
         half = _half_cotangent(angle)
-        slope: Array = (half * (1 + half) + angle**2 / 4 - 2) / (2 * angle**4)
-        return slope
+        return (half * (1 + half) + angle**2 / 4 - 2) / (2 * angle**4)
 
     return _even(closed, [k * term for k, term in enumerate(_COTANGENT_SERIES)][1:], square)
 

@@ -46,7 +46,8 @@ class SPD:
         lower = jnp.linalg.cholesky(self.matrix)
         half = jnp.einsum("...k,kij->...ij", delta / 2, _basis(lower), precision="highest")
         factor = dot(lower, _exponential(half))
-        return SPD(_symmetric(dot(factor, factor.mT)))
+        moved = dot(factor, factor.mT)
+        return SPD((moved + moved.mT) / 2)
 
     def local(self, other: "SPD") -> Array:
         """The step to `other`."""
@@ -63,10 +64,6 @@ def _basis(like: Array) -> np.ndarray:
     weights = np.where(rows == columns, 1, 0.5**0.5)
     basis[each, rows, columns] = basis[each, columns, rows] = weights
     return basis
-
-
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.mT) / 2
 
 
 def _exponential(matrix: Array) -> Array:
