@@ -45,8 +45,7 @@ from jaxlm.numerics import (
     safe_divisor,
 )
 from jaxlm.problems import evaluators
-from jaxlm.problems.differences import MAX_RELATIVE_NOISE, Matrix, measure_noise
-from jaxlm.problems.differences import is_floor_of_bowl as is_floor_of_bowl
+from jaxlm.problems.differences import MAX_RELATIVE_NOISE, Matrix, is_floor_of_bowl, measure_noise
 from jaxlm.problems.on_host import remembered
 from jaxlm.pytrees import PyTree
 

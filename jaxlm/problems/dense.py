@@ -27,7 +27,7 @@ from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, norm, on_host, probing
 from jaxlm.problems import conditions, evaluators, policies
-from jaxlm.problems.callbacks import is_floor_of_bowl
+from jaxlm.problems.differences import is_floor_of_bowl
 from jaxlm.problems.on_host import plain_calls
 from jaxlm.problems.summary import information_at, summarize
 from jaxlm.problems.task import Outcome, Task
