@@ -13,7 +13,7 @@ import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, reduce
 from itertools import chain
 from pathlib import Path
@@ -44,6 +44,8 @@ LONGEST_UNROLLED_SUM = 13
 _SMALL_CONSTANT = 8192
 # In JAX 0.10, it vectorises a reduction with many results along at least this many rows.
 _FEWEST_VECTORISED_ROWS = 128
+# The attributes of a call that XLA is to compile as one function.
+_AS_ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # The primitive that marks a value as varying within a `shard_map`.
 MARK_VARYING = "pvary"
 
@@ -95,8 +97,15 @@ def call_apart(function: Callable[..., object], values: Sequence[Array]) -> list
         lax.optimization_barrier(value) if a.size * a.dtype.itemsize > _SMALL_CONSTANT else value
         for value, a in zip(values, closed.in_avals, strict=True)
     ]
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+    with set_xla_metadata(**_AS_ONE_FUNCTION):
         return list(core.jaxpr_as_fun(closed)(*values))
+
+
+@contextmanager
+def without_hints() -> Iterator[None]:
+    """For a lowering rule that traces. Its calls would inherit the hints of the call around it."""
+    with set_xla_metadata(**dict.fromkeys(_AS_ONE_FUNCTION)):
+        yield
 
 
 def call_as_one_function(

@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxlm.codegen.internals import MARK_VARYING, Value, bind
+from jaxlm.codegen.internals import MARK_VARYING, Value, bind, without_hints
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import T
 
@@ -65,7 +65,7 @@ def landmark(name: str) -> core.Primitive:
     primitive.multiple_results = True
     primitive.def_impl(_call)
     primitive.def_abstract_eval(lambda *_, jaxpr, **__: jaxpr.out_avals)
-    mlir.register_lowering(primitive, mlir.lower_fun(_call))
+    mlir.register_lowering(primitive, mlir.lower_fun(_call_when_lowered))
     batching.primitive_batchers[primitive] = _call_under_vmap
     ad.primitive_jvps[primitive] = _call_under_jvp
     _CALLS.add(primitive)
@@ -89,6 +89,11 @@ def is_call(equation: core.JaxprEqn) -> bool:
 
 def _call(*operands: Array, jaxpr: core.ClosedJaxpr, **_: object) -> list[Array]:
     return list(core.jaxpr_as_fun(jaxpr)(*operands))
+
+
+def _call_when_lowered(*operands: Array, jaxpr: core.ClosedJaxpr, **_: object) -> list[Array]:
+    with without_hints():
+        return _call(*operands, jaxpr=jaxpr)
 
 
 def _call_under_vmap(

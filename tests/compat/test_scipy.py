@@ -139,6 +139,7 @@ def test_scipys_own_tests_pass_but_for_one():
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
+        timeout=600,
     )
     failed = set(re.findall(r"^(?:FAILED|ERROR) \S*::(\w+::\w+)", run.stdout, re.MULTILINE))
     passed = re.search(r"(\d+) passed", run.stdout)

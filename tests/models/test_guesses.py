@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -203,7 +202,9 @@ def test_each_fit_gets_its_own_guess_in_every_kind_of_batch(tmp_path):
     assert_allclose(res.params["center"][good], clean[good])
     np.save(tmp_path / "y.npy", y)
     pieces = jaxlm.fit_chunks(model, x, np.load(tmp_path / "y.npy", "r"), chunk_size=5)
-    cube = xr.DataArray(y.reshape(3, 4, -1), {"x": x}, ("row", "column", "x"))
+    cube = pytest.importorskip("xarray").DataArray(
+        y.reshape(3, 4, -1), {"x": x}, ("row", "column", "x")
+    )
     found = [
         np.concatenate([piece.params["center"] for _, piece in pieces]),
         jaxlm.xarray.fit(model, cube, "x").center.to_numpy().ravel(),
