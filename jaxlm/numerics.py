@@ -71,6 +71,11 @@ def is_probing() -> bool:
     return _is_probing.get()
 
 
+def along_last_axis(vector: HostArray, array: Array) -> HostArray:
+    """The vector with the rank of `array`, since users may have forbidden rank promotion."""
+    return vector.reshape((1,) * (array.ndim - 1) + (-1,))
+
+
 def on_host(value: object) -> bool:
     return type(value) in _HOST_TYPES or not isinstance(value, jax.Array)
 

@@ -1,7 +1,7 @@
 """Immutable dataclasses that JAX can carry through its transformations."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -30,6 +30,12 @@ def map_leaves(function: Callable[..., object], tree: T, *others: T) -> T:
     """`jax.tree.map`, for a function that gives an array for each array, so that the type stays."""
     mapped: T = jax.tree.map(function, tree, *others)
     return mapped
+
+
+def tree_like(like: T, leaves: Iterable[object]) -> T:
+    """A tree of these leaves, with the structure of `like`."""
+    tree: T = jax.tree.structure(like).unflatten(leaves)
+    return tree
 
 
 def is_inexact(leaf: object) -> bool:

@@ -9,7 +9,7 @@ from jaxlm.codegen.internals import is_eager
 from jaxlm.numerics import Array, pad_with_last
 from jaxlm.problems.batched import Batch, Part
 from jaxlm.problems.task import AnyMesh, Task
-from jaxlm.pytrees import T, map_leaves
+from jaxlm.pytrees import T, map_leaves, tree_like
 
 
 def without_explicit_axes(solve: Callable[[Batch[Task]], T], batch: Batch[Task]) -> T:
@@ -28,9 +28,7 @@ def spread(solve: Callable[[Batch[Part]], T], batch: Batch[Part], mesh: AnyMesh)
     size = batch.size
     batch = batch.map(lambda rows: pad_with_last(rows, 0, -size % mesh.size))
     split = PartitionSpec(mesh.axis_names)
-    specs = jax.tree.structure(batch).unflatten(
-        split if is_own else PartitionSpec() for is_own in batch.flags
-    )
+    specs = tree_like(batch, (split if is_own else PartitionSpec() for is_own in batch.flags))
     sharded = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
     return map_leaves(lambda rows: rows[:size], sharded(batch))
 

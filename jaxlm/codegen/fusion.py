@@ -21,7 +21,7 @@ from jax.extend import core
 from jaxlm.codegen import internals
 from jaxlm.codegen.internals import LIBRARY_SIZE, bind, trace_afresh
 from jaxlm.numerics import Array
-from jaxlm.pytrees import T
+from jaxlm.pytrees import T, tree_like
 from jaxlm.tracing import program
 from jaxlm.tracing.program import ELEMENTWISE, REARRANGING, REDUCERS, Instruction, Program
 
@@ -53,7 +53,7 @@ def fused(function: Callable[..., T], *arguments: object) -> T:
         internals.warn_of_slow_batches()
         return function(*arguments)
     closed, result = trace_afresh(function, *arguments)
-    return program.with_leaves(result, _in_runs(closed, jax.tree.leaves(arguments)))
+    return tree_like(result, _in_runs(closed, jax.tree.leaves(arguments)))
 
 
 def _has_plain_operands(equation: core.JaxprEqn) -> bool:
@@ -147,16 +147,16 @@ def as_one_function(function: Callable[[Argument], T], loops: Loops, argument: A
     closed, result = trace_afresh(function, argument)
     leaves = jax.tree.leaves(argument)
     if not internals.gives_hints() or not all(_fits_whole(each, loops) for each in closed.eqns):
-        return program.with_leaves(result, core.jaxpr_as_fun(closed)(*leaves))
+        return tree_like(result, core.jaxpr_as_fun(closed)(*leaves))
     run = core.jaxpr_as_fun(_with_loops(closed, loops))
-    return program.with_leaves(result, internals.call_as_one_function(lambda v: run(*v), leaves))
+    return tree_like(result, internals.call_as_one_function(lambda v: run(*v), leaves))
 
 
 def with_loops(function: Callable[[Argument], T], loops: Loops, argument: Argument) -> T:
     """Call `function`, with `loops` in place of the factorizations."""
     closed, result = trace_afresh(function, argument)
     run = core.jaxpr_as_fun(_with_loops(closed, loops))
-    return program.with_leaves(result, run(*jax.tree.leaves(argument)))
+    return tree_like(result, run(*jax.tree.leaves(argument)))
 
 
 def _fits_whole(equation: core.JaxprEqn, loops: Loops) -> bool:

@@ -23,9 +23,9 @@ from jaxlm.codegen.fusion import stored, summed_terms, written_out_product
 from jaxlm.codegen.internals import bind, call_apart, trace_afresh
 from jaxlm.codegen.sums import ends_in_sums, sum_products_p
 from jaxlm.numerics import Array, HostArray, on_host
-from jaxlm.pytrees import PyTree, pytree, static
+from jaxlm.pytrees import PyTree, pytree, static, tree_like
 from jaxlm.tracing import derivatives
-from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, flatten, is_call, with_leaves
+from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, flatten, is_call
 
 Shape = tuple[int, ...]
 
@@ -83,7 +83,7 @@ class Lanes:
             jax.ShapeDtypeStruct(a.shape, a.array.dtype) if is_batched(a) else a for a in leaves
         ]
         closed, result = trace_afresh(lambda row: function(*tree.unflatten(row)), examples)
-        return with_leaves(result, self._run(closed, leaves))
+        return tree_like(result, self._run(closed, leaves))
 
     def _with_batch(self, shape: Shape) -> Shape:
         return (self.width, *shape) if self.axis == 0 else (*shape, self.width)

@@ -17,7 +17,7 @@ from jax.extend import core
 from jaxlm.codegen.internals import bind, trace_afresh
 from jaxlm.codegen.sums import ends_in_sums
 from jaxlm.numerics import Array, HostArray
-from jaxlm.pytrees import T, map_leaves, pytree, static
+from jaxlm.pytrees import T, map_leaves, pytree, static, tree_like
 from jaxlm.tracing import derivatives, program
 from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, Interpreter
 
@@ -59,7 +59,7 @@ def in_scalars(function: Callable[..., T], *arguments: object) -> T:
     closed, result = trace_afresh(lambda row: function(*tree.unflatten(row)), examples)
     flat, constants = program.flatten(closed, keep=ends_in_sums)
     values = flat.run([*constants, *map(_unpacked, leaves)], _interpret)
-    return program.with_leaves(result, list(map(_packed, values)))
+    return tree_like(result, list(map(_packed, values)))
 
 
 def _is_table(value: Array) -> TypeGuard[Table]:

@@ -32,7 +32,14 @@ from jaxlm.models.guess.scaling import Evidence
 from jaxlm.models.guess.starts import aligned_with_ties, guess
 from jaxlm.models.model import Model, defaults_of, is_ready_made, names_with_range, outline_of
 from jaxlm.models.parts import Range
-from jaxlm.numerics import Array, HostArray, ignore_fp_errors, namespace, stop_gradient
+from jaxlm.numerics import (
+    Array,
+    HostArray,
+    along_last_axis,
+    ignore_fp_errors,
+    namespace,
+    stop_gradient,
+)
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.noise import Correlated, Data
 from jaxlm.problems.task import Task
@@ -185,7 +192,7 @@ def _within_unit_range(is_fraction: HostArray, box: Box) -> Box:
 
     def closed(side: Array, end: float) -> Array:
         xp = namespace(side)
-        return xp.where(_for_rows_of(side, is_fraction) & xp.isinf(side), end, side)
+        return xp.where(along_last_axis(is_fraction, side) & xp.isinf(side), end, side)
 
     return Box(closed(box.lower, 0.0), closed(box.upper, 1.0))
 
@@ -193,9 +200,4 @@ def _within_unit_range(is_fraction: HostArray, box: Box) -> Box:
 def _not_below_zero(flags: HostArray, box: Box) -> Box:
     floors = np.where(flags, 0, -np.inf).astype(box.lower.dtype)
     sides = box.lower, box.upper
-    return Box(*(namespace(side).maximum(side, _for_rows_of(side, floors)) for side in sides))
-
-
-def _for_rows_of(side: Array, vector: HostArray) -> HostArray:
-    """The vector with the rank of a side of the box, which may have a row for each fit."""
-    return vector if side.ndim == 1 else vector[None]
+    return Box(*(namespace(side).maximum(side, along_last_axis(floors, side)) for side in sides))

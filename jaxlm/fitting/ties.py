@@ -24,7 +24,16 @@ from jaxlm.inputs.problem import Settings
 from jaxlm.inputs.untraced import traced_or_plain
 from jaxlm.manifolds.point import Point
 from jaxlm.models.model import parameters_after_x
-from jaxlm.numerics import Array, HostArray, absolute, as_real, dot, namespace, where
+from jaxlm.numerics import (
+    Array,
+    HostArray,
+    absolute,
+    along_last_axis,
+    as_real,
+    dot,
+    namespace,
+    where,
+)
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, T
@@ -181,7 +190,7 @@ class Ties:
                         f"bounds limit {layout.name_of(int(bounded.argmax()))}, which is tied. "
                         "Bound the parameters that it follows, or use an Inequality."
                     )
-            return where(flags.reshape((1,) * (side.ndim - 1) + (-1,)), _STAND_IN, side)
+            return where(along_last_axis(flags, side), _STAND_IN, side)
 
         lower, upper = bounds if is_pair(bounds) else (0, 0)
         return Box(hold(box.lower, lower), hold(box.upper, upper))

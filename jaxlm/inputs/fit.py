@@ -32,7 +32,15 @@ from jaxlm.inputs.model import ModelFn, TracedModel, read_model
 from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
 from jaxlm.inputs.untraced import at_some_fit, row_of_fit
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, HostArray, ignore_fp_errors, namespace, norm, on_host
+from jaxlm.numerics import (
+    Array,
+    HostArray,
+    along_last_axis,
+    ignore_fp_errors,
+    namespace,
+    norm,
+    on_host,
+)
 from jaxlm.problems.batched import Batch, listed
 from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective, Observations
@@ -114,7 +122,7 @@ class FitProblem(UserProblem):
         if self.even is None:
             return outcome
         at = outcome.x.coordinates
-        flips = (at < 0) & self.even.reshape((1,) * (at.ndim - 1) + (-1,))
+        flips = (at < 0) & along_last_axis(self.even, at)
         if is_concrete(flips) and not flips.any():
             return outcome
         xp = namespace(at)

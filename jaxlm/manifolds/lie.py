@@ -19,7 +19,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlm.manifolds import angles
-from jaxlm.numerics import Array, epsilon, namespace, where
+from jaxlm.numerics import Array, along_last_axis, epsilon, namespace, where
 from jaxlm.pytrees import T, map_leaves
 
 Parts = Sequence[Array]
@@ -202,6 +202,6 @@ def with_unit_rotation(element: T) -> T:
     square = (array[..., : group.rotation] ** 2).sum(-1, keepdims=True)
     # What is within rounding of unit length stays exact.
     is_off = (abs(square - 1) > _LENGTH_ROUNDING * epsilon(array)) & (square > 0)
-    is_scaled = is_off & is_rotation.reshape((1,) * (array.ndim - 1) + (-1,))
+    is_scaled = is_off & along_last_axis(is_rotation, array)
     scaled = array / xp.sqrt(xp.where(is_scaled, square, 1))
     return map_leaves(lambda _: scaled, element)

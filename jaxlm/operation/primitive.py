@@ -34,7 +34,7 @@ from jaxlm.operation import implicit
 from jaxlm.operation.implicit import AnyTask, Optimality
 from jaxlm.problems.batched import Batch
 from jaxlm.problems.task import Outcome
-from jaxlm.pytrees import map_leaves
+from jaxlm.pytrees import map_leaves, tree_like
 from jaxlm.tracing import traced
 from jaxlm.tracing.program import SOLVE
 from jaxlm.tracing.settings import Arithmetic
@@ -85,8 +85,7 @@ def solve(kind: Kind[AnyTask], batch: Batch[AnyTask]) -> Outcome:
     leaves, tree = jax.tree.flatten(batch)
     call = _Call(kind, tree, Arithmetic.now())
     results = solve_p.bind(*leaves, call=call)
-    outcome: Outcome = jax.tree.structure(call.outcome_like(leaves)).unflatten(results)
-    return outcome
+    return tree_like(call.outcome_like(leaves), results)
 
 
 def _result_types(*arrays: ShapedArray, call: _Call[AnyTask]) -> list[ShapedArray]:
@@ -190,7 +189,7 @@ def _as_one_batch(
         own = rows.shape[1 + len(inner) :]
         return jnp.broadcast_to(rows, (outer, *inner, *own)).reshape(size, *own)
 
-    tasks = jax.tree.structure(batch.stacked).unflatten(merged(*each) for each in operands)
+    tasks = tree_like(batch.stacked, (merged(*each) for each in operands))
     outcome = solve(call.kind, Batch.of(tasks, map(or_, is_mapped, batch.flags)))
     return [a.reshape(outer, *inner, *a.shape[1:]) for a in jax.tree.leaves(outcome)]
 

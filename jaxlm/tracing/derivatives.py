@@ -23,8 +23,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlm.codegen.internals import Value, bind, trace_afresh
 from jaxlm.numerics import Array, HostArray, dot
-from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless
-from jaxlm.tracing.program import Program, flatten, rearranged, with_leaves
+from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless, tree_like
+from jaxlm.tracing.program import Program, flatten, rearranged
 
 Function = Callable[[PyTree], PyTree]
 
@@ -184,4 +184,4 @@ def without_zero_terms(function: Callable[..., T], *arguments: object) -> T:
     closed, result = trace_afresh(function, *arguments)
     program, constants = flatten(closed)
     values = [*constants, *jax.tree.leaves(arguments)]
-    return with_leaves(result, program.run(values, lambda *step: fold(*step) or bind(*step)))
+    return tree_like(result, program.run(values, lambda *step: fold(*step) or bind(*step)))

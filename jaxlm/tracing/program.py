@@ -20,7 +20,6 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxlm.codegen.internals import MARK_VARYING, Value, bind, without_hints
 from jaxlm.numerics import Array, HostArray
-from jaxlm.pytrees import T
 
 # Computes the results of an equation from its operands. The plain one is `bind`.
 Interpreter: TypeAlias = Callable[[core.JaxprEqn, list[Value]], list[Value]]
@@ -147,12 +146,6 @@ class Program:
             results = interpret(equation, [registers[i] for i in inputs])
             registers.update(zip(outputs, results, strict=True))
         return [registers[i] for i in self.outputs]
-
-
-def with_leaves(like: T, leaves: Sequence[object]) -> T:
-    """A tree with the structure of `like`."""
-    tree: T = jax.tree.structure(like).unflatten(leaves)
-    return tree
 
 
 def equations_within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:

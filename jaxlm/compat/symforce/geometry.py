@@ -24,6 +24,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlm.inputs.arrays import as_array
+from jaxlm.manifolds.lie import cross
 from jaxlm.numerics import EPSILON, Array, namespace
 
 # SymForce's default ε, which keeps formulas away from their singular points.
@@ -239,12 +240,12 @@ class Rot3(Rotation):
     def compose_with_point(self, right: ArrayLike) -> Array:
         *axis, w = _components(self.data)
         point = _components(as_vectors(right, 3, "The point"))
-        inner = [c + w * p for c, p in zip(_cross(axis, point), point, strict=True)]
-        return _stack(*(p + 2 * c for p, c in zip(point, _cross(axis, inner), strict=True)))
+        inner = [c + w * p for c, p in zip(cross(axis, point), point, strict=True)]
+        return _stack(*(p + 2 * c for p, c in zip(point, cross(axis, inner), strict=True)))
 
     def _compose(self, b: Self) -> Self:
         (*u, s), (*v, t) = _components(self.data), _components(b.data)
-        vector = (s * v[i] + t * u[i] + c for i, c in enumerate(_cross(u, v)))
+        vector = (s * v[i] + t * u[i] + c for i, c in enumerate(cross(u, v)))
         return self._normalized(*vector, s * t - u[0] * v[0] - u[1] * v[1] - u[2] * v[2])
 
     def _retract(self, vec: Array, epsilon: float) -> Self:
@@ -258,10 +259,6 @@ class Rot3(Rotation):
         xp, vector, w = namespace(data), data[..., :3], data[..., 3]
         sign, sine = xp.where(w < 0, -1.0, 1.0), _length(vector, epsilon)
         return vector * (2 * sign * xp.arctan2(sine, sign * w) / sine)[..., None]
-
-
-def _cross(a: list[Array], b: list[Array]) -> list[Array]:
-    return [a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))]
 
 
 def _join(*vectors: Array) -> Array:
