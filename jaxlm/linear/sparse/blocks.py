@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,9 @@ import numpy as np
 from jaxlm.control import Index, scan
 from jaxlm.numerics import Array, HostArray, epsilon, namespace, on_host, reciprocal_root, where
 from jaxlm.pytrees import pytree, static
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Sums of more terms are left to the compiler.
 _MAX_UNROLLED_TERMS = 16
@@ -45,6 +48,10 @@ def inner(a: Array, b: Array, axis: int) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     if on_host(a) and on_host(b):
+        if a.shape[-1] == 1:
+            # `matmul` is slow at outer products.
+            outer: Array = np.einsum("...ij,...jk->...ik", a, b)
+            return outer
         # For two views of one array NumPy calls a routine that is slow on small matrices.
         return a @ (b.copy() if np.may_share_memory(a, b) else b)
     return inner(a[..., :, :, None], b[..., None, :, :], -2)
@@ -98,7 +105,9 @@ def add_rows(table: Array, indices: Array, rows: Array) -> Array:
 
 def _add_in_place(table: HostArray, indices: Array, rows: Array) -> HostArray:
     count, width = len(indices), table[0].size
-    if rows.size > _MIN_ENTRIES_FOR_SPARSE_ADD and 4 * count > len(table):
+    if width == 1:
+        np.add.at(table.reshape(-1), indices, rows.ravel())
+    elif rows.size > _MIN_ENTRIES_FOR_SPARSE_ADD and 4 * count > len(table):
         from scipy.sparse import csc_array
 
         layout = np.ones(count, table.dtype), indices, np.arange(count + 1, dtype=np.int32)
@@ -242,6 +251,18 @@ class Nodes:
     def of_factors(self, incidence: Incidence, group: int) -> np.ndarray:
         """The nodes that each factor of the group joins."""
         return np.hstack([self.of_variables(s.kind, s.indices) for s in incidence.slots(group)])
+
+    def adjacency(self, incidence: Incidence) -> "csr_array":
+        """True for the pairs of nodes that share a factor or a variable, and on the diagonal."""
+        from scipy.sparse import csr_array
+
+        cliques = [self.of_factors(incidence, group) for group in incidence.groups]
+        cliques += [self.of_variables(k, np.arange(self.kinds[k].variables)) for k in self.kept]
+        sizes = np.concatenate([[0], *(np.full(len(table), table.shape[1]) for table in cliques)])
+        members = flatten(cliques)
+        layout = np.ones(len(members), bool), members, sizes.cumsum()
+        membership = csr_array(layout, (len(sizes) - 1, self.count))
+        return membership.T.tocsr() @ membership
 
     def columns(self, incidence: Incidence, group: int, array: Array) -> Array:
         """Cut a last axis over the group's coordinates into two: over its nodes, and within one."""

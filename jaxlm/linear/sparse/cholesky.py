@@ -186,10 +186,6 @@ def _to_blocks(dense: Array, b: int) -> Array:
     return tiles.reshape(fronts, rows, columns, b * b)
 
 
-def _pairs_within_rows(nodes: np.ndarray) -> np.ndarray:
-    return nodes[:, np.column_stack(np.tril_indices(nodes.shape[1], -1))].reshape(-1, 2)
-
-
 @pytree
 class Direct:
     """The `Solver` that factorizes the normal equations."""
@@ -215,12 +211,12 @@ class Direct:
         max_entries: float,
     ) -> "tuple[Direct, Storage] | None":
         """A solver that also stores the blocks of the pairs of nodes in `fill`."""
-        factors = [nodes.of_factors(incidence, group) for group in incidence.groups]
-        variables = [nodes.of_variables(k, np.arange(nodes.kinds[k].variables)) for k in nodes.kept]
-        pairs = np.concatenate([*map(_pairs_within_rows, [*factors, *variables]), fill])
+        pairs = np.concatenate([np.column_stack(nodes.adjacency(incidence).nonzero()), fill])
         storage = Storage.of(nodes.count, pairs, nodes.block, machine, max_entries)
         if storage is None:
             return None
+        factors = [nodes.of_factors(incidence, group) for group in incidence.groups]
+        variables = [nodes.of_variables(k, np.arange(nodes.kinds[k].variables)) for k in nodes.kept]
         of_factors, of_variables = (
             [storage.locate(table[:, :, None], table[:, None, :]) for table in tables]
             for tables in (factors, variables)

@@ -19,16 +19,20 @@ order of elimination. One spare block at the end, and one spare node, take all p
 """
 
 import heapq
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from itertools import groupby
-from typing import Any, NamedTuple
+from functools import cache, cached_property, lru_cache
+from itertools import chain, groupby, pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree, static
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # The time that a front of k pivots and r boundary nodes takes, for numbers or arrays of them.
 Cost = Callable[[Any, Any], Any]
@@ -62,87 +66,85 @@ class Fronts(NamedTuple):
 
 def _find_fronts(nodes: int, pairs: np.ndarray, cost: Cost, max_blocks: float) -> Fronts | None:
     """`pairs` are the nodes that are joined. None if the factor would exceed `max_blocks`."""
-    rank = _minimum_degree(nodes, pairs)
-    parents, counts, total = [], [], 0
-    for parent, boundary in _symbolic_factorization(rank[pairs], np.arange(nodes)):
-        parents.append(parent)
-        counts.append(len(boundary))
-        total += len(boundary) + 1
-        if total > max_blocks:
-            return None
-    _, front_of = np.unique(_amalgamate(parents, counts, cost), return_inverse=True)
+    from scipy.sparse import csr_array
+
+    first, second = pairs[pairs[:, 0] != pairs[:, 1]].T
+    joined = csr_array((np.ones(len(first), bool), (first, second)), (nodes, nodes))
+    joined = joined + joined.T
+    rank = _minimum_degree(joined)
+    found = _eliminate(_later_neighbours(joined, rank), cost, max_blocks)
+    if found is None:
+        return None
+    tops, boundaries = found
+    last_pivots, front_of = np.unique(tops, return_inverse=True)
     order = np.argsort(front_of, kind="stable")
-    rank = np.argsort(order)[rank]
-    found = [
-        (parent, sorted(rows))
-        for parent, rows in _symbolic_factorization(rank[pairs], front_of[order])
-    ]
-    return Fronts(
-        rank=rank,
-        pivots=np.bincount(front_of),
-        boundaries=np.array([len(rows) for _, rows in found]),
-        rows=np.array([row for _, rows in found for row in rows], int),
-        parents=np.array([parent for parent, _ in found]),
-    )
+    renumbered, sets = np.argsort(order), [boundaries[top] for top in last_pivots.tolist()]
+    lengths = np.fromiter(map(len, sets), int)
+    shifts = np.repeat(np.arange(len(sets)) * nodes, lengths)
+    rows = np.sort(renumbered[np.fromiter(chain.from_iterable(sets), int)] + shifts) - shifts
+    parents = np.full(len(sets), -1)
+    parents[lengths > 0] = front_of[order][rows[_starts(lengths)[:-1][lengths > 0]]]
+    return Fronts(renumbered[rank], np.bincount(front_of), lengths, rows, parents)
 
 
-def _minimum_degree(nodes: int, pairs: np.ndarray) -> np.ndarray:
+def _minimum_degree(joined: "csr_array") -> np.ndarray:
     """Each node's rank, by Liu's multiple minimum degree."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
-    joined = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (nodes, nodes))
-    joined = (joined + joined.T).tocsr()
+    joined, degrees = joined.astype(np.float32), np.diff(joined.indptr)
     # A node that very many others touch would take quadratic time, and belongs last anyway.
-    if (is_hub := np.diff(joined.indptr) > _HUB_DEGREE * nodes**0.5).any():
-        joined.data[is_hub[joined.indices] | is_hub.repeat(np.diff(joined.indptr))] = 0
+    if (is_hub := degrees > _HUB_DEGREE * len(degrees) ** 0.5).any():
+        joined.data[is_hub[joined.indices] | is_hub.repeat(degrees)] = 0
         joined.eliminate_zeros()
-    dominant = sparse.csc_matrix(joined + sparse.diags_array(1 + 2 * joined.sum(0)))
+    dominant = sparse.csc_matrix((joined + sparse.diags_array(1.0 + 2 * degrees)).T)
     settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
     # SciPy offers the ordering only through SuperLU, so ask for a factor that drops everything.
-    rank = spilu(dominant, 1, 1, diag_pivot_thresh=0, **settings).perm_c
+    rank = spilu(dominant, 1, 1, diag_pivot_thresh=0, panel_size=1, **settings).perm_c
     return np.argsort(np.lexsort([rank, is_hub]))
 
 
-def _symbolic_factorization(
-    pairs: np.ndarray, front_of: np.ndarray
-) -> Iterator[tuple[int, set[int]]]:
-    """Each front's parent and boundary, in order. The set changes when the iterator advances."""
-    owners, later = front_of[pairs.min(1)], pairs.max(1)
-    order = np.argsort(owners, kind="stable")
-    fronts = np.arange(front_of[-1] + 2)
-    edges = np.searchsorted(owners[order], fronts).tolist()
-    pivots = np.searchsorted(front_of, fronts).tolist()
-    neighbours, owner = later[order].tolist(), front_of.tolist()
-    inherited: dict[int, set[int]] = {}
-    for front in range(len(fronts) - 1):
-        boundary = inherited.pop(front, None) or set()
-        boundary.update(neighbours[edges[front] : edges[front + 1]])
-        boundary.difference_update(range(pivots[front], pivots[front + 1]))
-        parent = owner[min(boundary)] if boundary else -1
-        yield parent, boundary
-        # The smaller set goes into the larger.
-        if (other := inherited.setdefault(parent, boundary)) is not boundary:
-            if len(other) < len(boundary):
-                boundary, other = other, boundary
-                inherited[parent] = other
-            other |= boundary
+def _later_neighbours(joined: "csr_array", rank: np.ndarray) -> Iterator[list[int]]:
+    """For each node in the order of elimination, the ranks of its neighbours that come later."""
+    ordered = joined[np.argsort(rank)]
+    neighbours = rank[ordered.indices]
+    is_later = neighbours > np.arange(len(rank)).repeat(np.diff(ordered.indptr))
+    later, ends = neighbours[is_later].tolist(), _starts(is_later)[ordered.indptr].tolist()
+    return (later[start:end] for start, end in pairwise(ends))
 
 
-def _amalgamate(parents: list[int], counts: list[int], cost: Cost) -> list[int]:
-    """For each node, the last pivot of its front."""
-    pivots, tops = [1] * len(parents), list(range(len(parents)))
-    costs = cost(1, np.array(counts)).tolist()
-    # Parents go in order, so each child's front is complete. The longest boundary is tried first.
-    for child in np.lexsort([np.negative(counts), np.array(parents)]).tolist():
-        if (node := parents[child]) >= 0:
-            together = cost(pivots[node] + pivots[child], counts[node])
-            if together <= costs[node] + costs[child]:
-                pivots[node] += pivots[child]
-                costs[node], tops[child] = together, node
+def _eliminate(
+    neighbours: Iterator[list[int]], cost: Cost, max_blocks: float
+) -> tuple[list[int], dict[int, Collection[int]]] | None:
+    """For each node the last pivot of its front, and for each such pivot the front's boundary."""
+    cost, blocks = cache(cost), 0
+    tops: list[int] = []
+    boundaries: dict[int, Collection[int]] = {}
+    # The fronts that wait for each parent, as minus the boundary's length, last pivot, pivots.
+    children: defaultdict[int, list[tuple[int, int, int]]] = defaultdict(list)
+    for node, later in enumerate(neighbours):
+        waiting, boundary = children.pop(node, []), set(later)
+        for _, child, _ in waiting:
+            boundary.update(boundaries[child])
+        boundary.discard(node)
+        k, r = 1, len(boundary)
+        if (blocks := blocks + r + 1) > max_blocks:
+            return None
+        # The longest boundary is tried first.
+        for length, child, pivots in sorted(waiting):
+            if cost(k + pivots, r) <= cost(k, r) + cost(pivots, -length):
+                k, tops[child] = k + pivots, node
+                del boundaries[child]
+            else:
+                # A tuple takes less memory, and the garbage collector leaves it alone.
+                boundaries[child] = tuple(boundaries[child])
+        tops.append(node)
+        boundaries[node] = boundary
+        if boundary:
+            children[node + 1 if node + 1 in boundary else min(boundary)].append((-r, node, k))
     for node in reversed(range(len(tops))):
         tops[node] = tops[tops[node]]
-    return tops
+    return tops, boundaries
 
 
 class Batches(NamedTuple):
@@ -374,10 +376,23 @@ class Storage:
         for (k, r, fronts), start in zip(self.batches, self._offsets.tolist(), strict=False):
             pivots = node_of_rank[runs(fronts[..., None], first_pivot, k, nodes)]
             boundary = rows[runs(fronts[..., None], first_row, r, -1)]
-            i, j = lower_triangle(r)
-            updates = [self._locate_ranked(b[:, i], b[:, j], b[:, i] < nodes) for b in boundary]
-            stages.append(Stage(pivots, node_of_rank[boundary], np.stack(updates), start))
+            stages.append(Stage(pivots, node_of_rank[boundary], self._updates(boundary), start))
         return Plan(tuple(stages), self.block, self.spare + 1)
+
+    def _updates(self, boundary: np.ndarray) -> np.ndarray:
+        """Where the lower triangle of each boundary is stored, given the ranks of its nodes."""
+        (steps, fronts, r), front_of = boundary.shape, self._lookup[0]
+        ranks, (i, j) = boundary.reshape(steps * fronts, r), lower_triangle(r)
+        # The columns that one front owns lie side by side, so only the first is looked up.
+        is_first = np.diff(front_of.take(ranks, mode="clip"), prepend=-1) != 0
+        rows, firsts = np.broadcast_arrays(ranks[is_first.nonzero()[0]], ranks[is_first][:, None])
+        places = self._locate_ranked(rows, firsts, (rows >= firsts) & (rows < len(front_of)))
+        run = is_first.cumsum().reshape(ranks.shape) - 1
+        by_columns = places[run]
+        by_columns += (ranks - ranks[is_first][run]).astype(np.int32)[..., None]
+        updates: np.ndarray = by_columns.reshape(steps, fronts, r * r).take(j * r + i, 2)
+        np.minimum(updates, self.spare, out=updates)
+        return updates
 
     @cached_property
     def _offsets(self) -> np.ndarray:
