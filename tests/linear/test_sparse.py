@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxlm.linear.factorizations import inverse_factors
+from jaxlm.linear.sparse.banded import Banded, direct_solver
 from jaxlm.linear.sparse.blocks import Incidence, Kind
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import Iterative
@@ -78,6 +79,48 @@ def test_the_solution_is_that_of_the_dense_system(name, driver):
         right,
     )
     assert_allclose(found, expected, atol=1e-11)
+
+
+def chain(length, hubs, dim=1, seed=0):
+    """Each factor joins three neighbours and all hubs. The variables are numbered at random."""
+    names = np.random.default_rng(seed).permutation(length + hubs)
+    links = [names[start : start + length - 2] for start in range(3)]
+    slots = (*links, *(np.full(length - 2, hub) for hub in names[length:]))
+    return Incidence((slots,), ((0,) * len(slots),), (Kind(length + hubs, dim),))
+
+
+def test_only_a_chain_on_the_host_is_a_band():
+    band = direct_solver(chain(2000, hubs=3), HOST, np.inf)
+    assert (band.width, band.hubs) == (3, 3)
+    assert isinstance(direct_solver(chain(2000, hubs=3), COMPILED, np.inf), Direct)
+    assert isinstance(direct_solver(mesh(50), HOST, np.inf), Direct)
+    assert direct_solver(chain(2000, hubs=3), HOST, max_entries=5000) is None
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("length, hubs, dim", [(3, 0, 1), (40, 1, 3), (300, 2, 1), (150, 1, 2)])
+def test_a_bordered_band_is_solved_as_the_dense_system_is(length, hubs, dim, dtype):
+    incidence, rng, size = chain(length, hubs, dim), np.random.default_rng(1), (length + hubs) * dim
+    # A factor may also take one variable twice.
+    twice = (np.array([1]), np.array([1]))
+    incidence = Incidence(
+        (*incidence.indices, twice), (*incidence.slot_kinds, (0, 0)), incidence.kinds
+    )
+    shapes = [(len(slots[0]), 2, len(slots) * dim) for slots in incidence.indices]
+    jacobians = [rng.normal(size=shape).astype(dtype) for shape in shapes]
+    shift, right = rng.uniform(0.5, 1, (2, size)).astype(dtype)
+    matrix = np.diag(shift) + [incidence.normal(jacobians, unit) for unit in np.eye(size)]
+    expected, tolerance = np.linalg.solve(matrix, right), 300 * np.finfo(dtype).eps
+
+    band = Banded.of(incidence, np.inf)
+    factor = band.factorize(incidence, jacobians, shift)
+    found = band.inverse_from(incidence, factor)(right)
+    assert found.dtype == dtype
+    assert_allclose(found, expected, atol=tolerance)
+    assert_allclose(band.dual_norm(incidence, factor, right) ** 2, right @ expected, tolerance)
+    for coordinate in band.order[[0, -1]]:
+        indefinite = np.where(np.arange(size) == coordinate, -1e6, shift)
+        assert np.isnan(band.inverse(incidence, jacobians, indefinite)(right)).all()
 
 
 def test_a_node_that_all_others_touch_is_eliminated_last():
