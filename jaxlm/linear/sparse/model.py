@@ -12,6 +12,7 @@ from jaxlm.control import Product
 from jaxlm.linear.cholesky import RankFromGram, gram_of
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
 from jaxlm.linear.model import DualNorm, Projection, Subproblem, cosine_offset
+from jaxlm.linear.sparse.banded import Banded
 from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, product
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.numerics import Array, namespace, norm, on_host, where
@@ -85,7 +86,7 @@ class Sparse(RankFromGram):
         def step(damping: Array) -> Array:
             return self.inverse(diagonal_shift(scale, damping))(-self.whole_gradient)
 
-        if not isinstance(solver, Direct):
+        if not isinstance(solver, Banded | Direct):
             return Subproblem(partial(self._if_needed, step))
 
         def with_factor(damping: Array) -> tuple[Array, Array]:
