@@ -9,12 +9,15 @@ The entries of Z = A⁻¹ on the pattern of L follow in the reverse order (Takah
 
     W = L₂₁ L₁₁⁻¹,    Z₂₁ = −Z₂₂ W,    Z₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − Wᵀ Z₂₁.
 
-NumPy has no triangular solve for a stack, so the host keeps L₁₁⁻¹ in place of L₁₁. A matrix that is
-not positive definite gives NaN.
+The factor holds L₁₁⁻¹ in place of L₁₁, so that a solve needs only products. The host keeps each
+front's L₁₁⁻¹ and L₂₁ᵀ as dense matrices. A trace keeps the blocks of L₁₁⁻¹ and −L₂₁ where those of
+A were, for a `sweep`. A matrix that is not positive definite gives NaN.
 """
 
 from collections.abc import Callable, Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -29,30 +32,56 @@ from jaxlm.pytrees import pytree, static
 def factorize(plan: Plan, blocks: Array, shift: Array) -> Array:
     """Factor the matrix in `blocks`, plus a diagonal `shift` that has a row for each node.
 
-    Each step's L₁₁ and L₂₁ take the place of its panels. On the host, `blocks` is overwritten.
+    Each step's results take the place of its panels. On the host, `blocks` is overwritten.
     """
-    shift, b = with_spare_row(shift, 1), plan.block
+    xp, b = namespace(blocks, shift), plan.block
+    shift = xp.concatenate([shift, xp.ones((len(plan.diagonal) - len(shift), b), shift.dtype)])
+    blocks = add_rows(blocks, plan.diagonal, shift[:, None] * np.eye(b, dtype=shift.dtype)[None])
 
     def eliminate(blocks: Array, step: Stage, start: Index) -> Array:
         (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
         panel = _read(blocks, start, fronts * (k + r) * k).reshape(fronts, k + r, k, b * b)
-        diagonal = _gather(shift, step.pivots, b) * np.eye(k * b, dtype=shift.dtype)[None]
-        l11 = _factor_pivots(_to_dense(panel[:, :k], b) + diagonal)
-        if r:
-            l21t, update = _boundary_update(l11, _to_dense(panel[:, k:], b))
-            blocks = add_rows(blocks, step.updates, _lower_blocks(update, b))
-            blocks = _write(blocks, start + fronts * k * k, l21t)
-        return _write(blocks, start, l11)
+        inverse = _inverse_factors(_to_dense(panel[:, :k], b))
+        below = _to_dense(panel[:, k:], b)
+        if on_host(panel):
+            l21t = inverse @ below.mT
+            stored, update = np.concatenate([inverse, l21t], axis=None), -l21t.mT @ l21t
+        else:
+            l21 = dot(below, inverse.mT)
+            stored, update = _to_blocks(jnp.hstack([inverse, -l21]), b), -dot(l21, l21.mT)
+        blocks = _write(blocks, start, stored)
+        return add_rows(blocks, step.updates, _lower_blocks(update, b)) if r else blocks
 
     return _each_step(plan, eliminate, blocks)
 
 
+def _inverse_factors(matrices: Array) -> Array:
+    """L⁻¹ for each of a stack, from its lower triangle."""
+    if isinstance(matrices, np.ndarray):
+        return inverse_factors(matrices)
+    # The function around this primitive would compile more kernels, to clear the upper triangle.
+    lower = lax.linalg.cholesky_p.bind(_as_symmetric(matrices))
+    unit = np.broadcast_to(np.eye(matrices.shape[1], dtype=matrices.dtype), matrices.shape)
+    return lax.linalg.triangular_solve(lower, unit.copy(), left_side=True, lower=True)
+
+
+@jax.custom_jvp
+def _as_symmetric(lower: Array) -> Array:
+    """Cholesky's method reads only the lower triangle, but its derivative reads both."""
+    return lower
+
+
+_as_symmetric.defjvps(lambda change, *_: jnp.tril(change) + jnp.tril(change, -1).mT)
+
+
 def half_solve(plan: Plan, factor: Array, right: Array) -> Array:
     """L⁻¹ right. `right` has one row for each node, which holds b rows of the matrix, flattened."""
+    if plan.sweep and not on_host(factor):
+        return plan.sweep.forward(factor, right)
 
     def forward(x: Array, step: Stage, start: Index) -> Array:
-        l11, l21t = _panels(factor, step, start, plan.block)
-        y = _solve_pivots(l11, _gather(x, step.pivots, plan.block), transposed=False)
+        inverse, l21t = _panels(factor, step, start, plan.block)
+        y = dot(inverse, _gather(x, step.pivots, plan.block))
         return add_rows(set_rows(x, step.pivots, y), step.boundary, -dot(y.mT, l21t).mT)
 
     return _each_step(plan, forward, with_spare_row(right))[:-1]
@@ -60,15 +89,16 @@ def half_solve(plan: Plan, factor: Array, right: Array) -> Array:
 
 def solve(plan: Plan, factor: Array, right: Array) -> Array:
     """A⁻¹ right."""
-    b = plan.block
+    half, b = half_solve(plan, factor, right), plan.block
+    if plan.sweep and not on_host(factor):
+        return plan.sweep.backward(factor, half)
 
     def backward(x: Array, step: Stage, start: Index) -> Array:
-        l11, l21t = _panels(factor, step, start, b)
+        inverse, l21t = _panels(factor, step, start, b)
         y = _gather(x, step.pivots, b) - dot(l21t, _gather(x, step.boundary, b))
-        return set_rows(x, step.pivots, _solve_pivots(l11, y, transposed=True))
+        return set_rows(x, step.pivots, dot(inverse.mT, y))
 
-    half = with_spare_row(half_solve(plan, factor, right))
-    return _each_step(plan, backward, half, reverse=True)[:-1]
+    return _each_step(plan, backward, with_spare_row(half), reverse=True)[:-1]
 
 
 def selected_inverse(plan: Plan, factor: Array) -> Array:
@@ -76,9 +106,7 @@ def selected_inverse(plan: Plan, factor: Array) -> Array:
     xp, b = namespace(factor), plan.block
 
     def recur(blocks: Array, step: Stage, start: Index) -> Array:
-        l11, l21t = _panels(factor, step, start, b)
-        unit = xp.broadcast_to(xp.eye(l11.shape[1], dtype=l11.dtype), l11.shape)
-        inverse = _solve_pivots(l11, unit, transposed=False)
+        inverse, l21t = _panels(factor, step, start, b)
         i, j = np.indices([step.boundary.shape[1]] * 2)
         lower = _to_dense(take_rows(blocks, step.updates[:, np.tril(i * (i + 1) // 2 + j)]), b)
         weights = dot(l21t.mT, inverse)
@@ -107,9 +135,9 @@ def _each_step(
     return carry
 
 
-def with_spare_row(table: Array, value: float = 0) -> Array:
+def with_spare_row(table: Array) -> Array:
     xp = namespace(table)
-    return xp.concatenate([table, xp.full((1, *table.shape[1:]), value, table.dtype)])
+    return xp.concatenate([table, xp.zeros((1, *table.shape[1:]), table.dtype)])
 
 
 def _read(blocks: Array, start: Index, count: int) -> Array:
@@ -127,36 +155,14 @@ def _write(blocks: Array, start: Index, entries: Array) -> Array:
 
 
 def _panels(factor: Array, step: Stage, start: Index, b: int) -> tuple[Array, Array]:
-    """L₁₁, as `_factor_pivots` gave it, and L₂₁ᵀ, for each front."""
+    """L₁₁⁻¹ and L₂₁ᵀ for each front."""
     (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
-    l11 = _read(factor, start, fronts * k * k).reshape(fronts, k * b, k * b)
-    l21t = _read(factor, start + fronts * k * k, fronts * r * k).reshape(fronts, k * b, r * b)
-    return l11, l21t
-
-
-def _factor_pivots(matrices: Array) -> Array:
-    """L₁₁ in the form that is stored: its inverse on the host, and its transpose in a trace."""
-    if isinstance(matrices, np.ndarray):
-        return inverse_factors(matrices)
-    return lax.linalg.cholesky(matrices, symmetrize_input=False).mT
-
-
-def _solve_pivots(l11: Array, right: Array, transposed: bool) -> Array:
-    """L₁₁⁻¹ right, or L₁₁⁻ᵀ right."""
-    if on_host(l11):
-        return (l11.mT if transposed else l11) @ right
-    return lax.linalg.triangular_solve(
-        l11.mT, right, left_side=True, lower=True, transpose_a=transposed
-    )
-
-
-def _boundary_update(l11: Array, below: Array) -> tuple[Array, Array]:
-    """L₂₁ᵀ and −L₂₁L₂₁ᵀ, from A₂₁."""
-    if on_host(l11):
-        l21t = l11 @ below.mT
-        return l21t, -l21t.mT @ l21t
-    below = lax.linalg.triangular_solve(l11.mT, below, lower=True, transpose_a=True)
-    return below.mT, -dot(below, below.mT)
+    stored = _read(factor, start, fronts * (k + r) * k)
+    if not on_host(factor):
+        dense = _to_dense(stored.reshape(fronts, k + r, k, b * b), b)
+        return dense[:, : k * b], -dense[:, k * b :].mT
+    inverse, l21t = stored[: fronts * k * k], stored[fronts * k * k :]
+    return inverse.reshape(fronts, k * b, k * b), l21t.reshape(fronts, k * b, r * b)
 
 
 def _gather(table: Array, nodes: Array, b: int) -> Array:

@@ -1,17 +1,15 @@
-"""The symbolic analysis for a sparse Cholesky factorization: ordering, schedule and storage.
+"""The schedule and the storage of a sparse Cholesky factorization, given its elimination tree.
 
-Ordering. Eliminating a node joins its neighbours, and minimum degree keeps that fill low. A node's
-first later neighbour is its parent in the elimination tree. A front is a connected piece of that
-tree: k pivots that are eliminated together by dense kernels, and update a boundary of r later
-nodes. A child joins its parent's front when the saving in overhead outweighs the added zeros.
+A step eliminates several independent fronts at once, padded to one shape (k, r), and a stage is a
+loop of steps of one shape.
 
-Schedule. A step eliminates several independent fronts at once, padded to one shape (k, r), and a
-stage is a loop of steps of one shape. In a trace there are few stages, so that the compile time
-does not grow with the number of fronts. A stage can take any front whose remaining descendants it
-can take too, and is chosen greedily, as the shape with the best ratio of useful work to padded work
-plus a price for compiling it. On the host a new shape is free, but each step is slow. So the tree
-is taken level by level from its leaves, and the fronts of a level share a step wherever the padding
-costs less than another step would.
+On the host a new shape is free, but each step is slow. A child joins its parent's front when the
+saving in overhead outweighs the added zeros. The tree is then taken level by level from its leaves,
+and the fronts of a level share a step wherever the padding costs less than another step would.
+
+In a trace each shape must be compiled, so a few are chosen first, and the fronts are cut to fit
+them. A node's need is the longest boundary in its subtree. Each stage takes the nodes of one range
+of needs, and dynamic programming finds the ranges with the least padded work, plus a price for each.
 
 Storage. One array holds all b × b blocks. Each front has a panel in it: its pivots' columns, over
 the rows of its pivots and then of its boundary, padded to the stage's shape. Panels follow in the
@@ -19,132 +17,35 @@ order of elimination. One spare block at the end, and one spare node, take all p
 """
 
 import heapq
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from itertools import chain, groupby, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlm.linear.sparse.fronts import Fronts, Tree, run_starts
+from jaxlm.linear.sparse.sweep import Sweep
 from jaxlm.numerics import Array
 from jaxlm.pytrees import pytree, static
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # The time that a front of k pivots and r boundary nodes takes, for numbers or arrays of them.
 Cost = Callable[[Any, Any], Any]
 
-# A node is a hub if its degree exceeds this times √nodes, as in the AMD of Amestoy, Davis and Duff.
-_HUB_DEGREE = 10
-# What a stage must save to be worth compiling: this many nanoseconds, plus a share of all the work.
-_STAGE_PRICE = 50_000
-_STAGE_SHARE = 0.02
-# Each stage compiles for about half a second, so there should be no more than this many.
-_STAGE_BUDGET = 12
-# The price of a stage rises by each of these factors in turn, until the budget is met.
-_MARKUPS = (1, 1.4, 2, 2.8)
+# What a stage must save to be worth compiling: this many nanoseconds, plus a share of all the work,
+_STAGE_PRICE = 100_000
+_STAGE_SHARE = 0.04
+# but at most this many, which ten factorizations add up to the time that it takes to compile.
+_HIGHEST_STAGE_PRICE = 25_000_000
 # A step's fronts should stay in the second-level cache.
 _STEP_ENTRIES = 1 << 16
-# The shapes that are tried for a stage differ by this factor, which keeps their table small.
-_SHAPE_RATIO = 1.08
+# The boundaries that are tried for a stage differ by this factor, which keeps their table small.
+_SHAPE_RATIO = 1.15
+# The numbers of pivots that are tried for a stage.
+_PIVOTS = np.unique(np.geomspace(1, 256, 25).round().astype(int))
 
 lower_triangle = lru_cache(maxsize=256)(np.tril_indices)
-
-
-class Fronts(NamedTuple):
-    """Nodes are renumbered by `rank`, so that the pivots of each front are consecutive."""
-
-    rank: np.ndarray  # each node's place in the order of elimination
-    pivots: np.ndarray  # k for each front
-    boundaries: np.ndarray  # r for each front
-    rows: np.ndarray  # the sorted nodes of each boundary, front after front
-    parents: np.ndarray  # −1 for a root; children come before their parents
-
-
-def _find_fronts(nodes: int, pairs: np.ndarray, cost: Cost, max_blocks: float) -> Fronts | None:
-    """`pairs` are the nodes that are joined. None if the factor would exceed `max_blocks`."""
-    from scipy.sparse import csr_array
-
-    first, second = pairs[pairs[:, 0] != pairs[:, 1]].T
-    joined = csr_array((np.ones(len(first), bool), (first, second)), (nodes, nodes))
-    joined = joined + joined.T
-    rank = _minimum_degree(joined)
-    found = _eliminate(_later_neighbours(joined, rank), cost, max_blocks)
-    if found is None:
-        return None
-    tops, boundaries = found
-    last_pivots, front_of = np.unique(tops, return_inverse=True)
-    order = np.argsort(front_of, kind="stable")
-    renumbered, sets = np.argsort(order), [boundaries[top] for top in last_pivots.tolist()]
-    lengths = np.fromiter(map(len, sets), int)
-    shifts = np.repeat(np.arange(len(sets)) * nodes, lengths)
-    rows = np.sort(renumbered[np.fromiter(chain.from_iterable(sets), int)] + shifts) - shifts
-    parents = np.full(len(sets), -1)
-    parents[lengths > 0] = front_of[order][rows[_starts(lengths)[:-1][lengths > 0]]]
-    return Fronts(renumbered[rank], np.bincount(front_of), lengths, rows, parents)
-
-
-def _minimum_degree(joined: "csr_array") -> np.ndarray:
-    """Each node's rank, by Liu's multiple minimum degree."""
-    from scipy import sparse
-    from scipy.sparse.linalg import spilu
-
-    joined, degrees = joined.astype(np.float32), np.diff(joined.indptr)
-    # A node that very many others touch would take quadratic time, and belongs last anyway.
-    if (is_hub := degrees > _HUB_DEGREE * len(degrees) ** 0.5).any():
-        joined.data[is_hub[joined.indices] | is_hub.repeat(degrees)] = 0
-        joined.eliminate_zeros()
-    dominant = sparse.csc_matrix((joined + sparse.diags_array(1.0 + 2 * degrees)).T)
-    settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    # SciPy offers the ordering only through SuperLU, so ask for a factor that drops everything.
-    rank = spilu(dominant, 1, 1, diag_pivot_thresh=0, panel_size=1, **settings).perm_c
-    return np.argsort(np.lexsort([rank, is_hub]))
-
-
-def _later_neighbours(joined: "csr_array", rank: np.ndarray) -> Iterator[list[int]]:
-    """For each node in the order of elimination, the ranks of its neighbours that come later."""
-    ordered = joined[np.argsort(rank)]
-    neighbours = rank[ordered.indices]
-    is_later = neighbours > np.arange(len(rank)).repeat(np.diff(ordered.indptr))
-    later, ends = neighbours[is_later].tolist(), _starts(is_later)[ordered.indptr].tolist()
-    return (later[start:end] for start, end in pairwise(ends))
-
-
-def _eliminate(
-    neighbours: Iterator[list[int]], cost: Cost, max_blocks: float
-) -> tuple[list[int], dict[int, Collection[int]]] | None:
-    """For each node the last pivot of its front, and for each such pivot the front's boundary."""
-    cost, blocks = cache(cost), 0
-    tops: list[int] = []
-    boundaries: dict[int, Collection[int]] = {}
-    # The fronts that wait for each parent, as minus the boundary's length, last pivot, pivots.
-    children: defaultdict[int, list[tuple[int, int, int]]] = defaultdict(list)
-    for node, later in enumerate(neighbours):
-        waiting, boundary = children.pop(node, []), set(later)
-        for _, child, _ in waiting:
-            boundary.update(boundaries[child])
-        boundary.discard(node)
-        k, r = 1, len(boundary)
-        if (blocks := blocks + r + 1) > max_blocks:
-            return None
-        # The longest boundary is tried first.
-        for length, child, pivots in sorted(waiting):
-            if cost(k + pivots, r) <= cost(k, r) + cost(pivots, -length):
-                k, tops[child] = k + pivots, node
-                del boundaries[child]
-            else:
-                # A tuple takes less memory, and the garbage collector leaves it alone.
-                boundaries[child] = tuple(boundaries[child])
-        tops.append(node)
-        boundaries[node] = boundary
-        if boundary:
-            children[node + 1 if node + 1 in boundary else min(boundary)].append((-r, node, k))
-    for node in reversed(range(len(tops))):
-        tops[node] = tops[tops[node]]
-    return tops, boundaries
 
 
 class Batches(NamedTuple):
@@ -160,7 +61,7 @@ class CostModel(NamedTuple):
     per_step: float
     per_flop: float
     per_entry: float
-    schedule: Callable[["CostModel", Fronts, int], list[Batches]]
+    schedule: Callable[["CostModel", Tree, int], tuple[Fronts, list[Batches]]]
 
     def front_cost(self, block: int) -> Cost:
         per_front, _, per_flop, per_entry, _ = self
@@ -173,12 +74,11 @@ class CostModel(NamedTuple):
         return cost
 
 
-def _by_levels(machine: CostModel, fronts: Fronts, block: int) -> list[Batches]:
-    cost, heights = machine.front_cost(block), [0] * (len(fronts.parents) + 1)
-    for child, parent in enumerate(fronts.parents.tolist()):
-        if heights[parent] <= heights[child]:
-            heights[parent] = heights[child] + 1
-    keys = np.stack([fronts.pivots, -cost(fronts.pivots, fronts.boundaries), heights[:-1]])
+def _by_levels(machine: CostModel, tree: Tree, block: int) -> tuple[Fronts, list[Batches]]:
+    cost = machine.front_cost(block)
+    fronts = tree.fronts(_amalgamate(tree, cache(cost)))
+    heights = fronts.heights()
+    keys = np.stack([fronts.pivots, -cost(fronts.pivots, fronts.boundaries), heights])
     order = np.lexsort(keys)
     firsts = np.flatnonzero(np.diff(keys[:, order], prepend=-1).any(0))
     alike = (
@@ -187,7 +87,20 @@ def _by_levels(machine: CostModel, fronts: Fronts, block: int) -> list[Batches]:
     )
     levels = groupby(alike, lambda batch: heights[batch.fronts[0]])
     merged = (batch for _, level in levels for batch in _merge_level(level, cost, machine.per_step))
-    return [_cut_into_steps(batch, block) for batch in merged]
+    return fronts, [_cut_into_steps(batch, block) for batch in merged]
+
+
+def _amalgamate(tree: Tree, cost: Cost) -> list[bool]:
+    """Whether each node joins its parent's front, because the two then cost less."""
+    parents, counts = tree.parents, tree.counts().tolist()
+    pivots, joins = [1] * len(parents), [False] * len(parents)
+    # Parents go in order, so each child's front is complete. The longest boundary is tried first.
+    for child in np.lexsort([np.negative(counts), np.array(parents)]).tolist():
+        if (node := parents[child]) >= 0:
+            k, r, added = pivots[node], counts[node], pivots[child]
+            if cost(k + added, r) <= cost(k, r) + cost(added, counts[child]):
+                pivots[node], joins[child] = k + added, True
+    return joins
 
 
 def _merge_level(level: Iterator[Batches], cost: Cost, price: float) -> list[Batches]:
@@ -220,20 +133,77 @@ def _max_fronts_per_step(shape: tuple[int, int], block: int) -> int:
     return max(_STEP_ENTRIES // (sum(shape) * block) ** 2, 1)
 
 
-def _by_stages(machine: CostModel, fronts: Fronts, block: int) -> list[Batches]:
-    cost = machine.front_cost(block)
-    work = cost(fronts.pivots, fronts.boundaries)
-    for markup in _MARKUPS:
-        price = markup * (_STAGE_PRICE + _STAGE_SHARE * work.sum())
-        waiting, stages = np.arange(len(work)), []
-        while waiting.size:
-            needs = _subtree_maxima(fronts, waiting)
-            taken = _fronts_of_best_shape(needs, work[waiting], cost, price)
-            stages.append(waiting[taken])
-            waiting = waiting[~taken]
-        if len(stages) <= _STAGE_BUDGET:
-            break
-    return [_schedule_stage(machine, fronts, members, block) for members in stages]
+def _by_stages(machine: CostModel, tree: Tree, block: int) -> tuple[Fronts, list[Batches]]:
+    needs = tree.counts().tolist()
+    for child, parent in enumerate(tree.parents):
+        if parent >= 0 and needs[child] > needs[parent]:
+            needs[parent] = needs[child]
+    _, ranges = np.unique(np.ceil(np.log1p(needs) / np.log(_SHAPE_RATIO)), return_inverse=True)
+    times = _stage_times(machine, tree, ranges, np.array(needs), block)
+    work, _ = _cheapest_cuts(times.min(2))
+    price = min(_STAGE_PRICE + _STAGE_SHARE * work, _HIGHEST_STAGE_PRICE)
+    _, cuts = _cheapest_cuts(times.min(2) + price)
+    stage_of = np.searchsorted(cuts, ranges, "right") - 1
+    room = _PIVOTS[times[cuts[:-1], cuts[1:]].argmin(1)]
+    joins = _pack(tree.parents, stage_of.tolist(), room[stage_of].tolist())
+    fronts, stages = tree.fronts(joins), stage_of[np.logical_not(joins)]
+    members = (np.flatnonzero(stages == stage) for stage in np.unique(stages))
+    return fronts, [_schedule_stage(machine, fronts, each, block) for each in members]
+
+
+def _stage_times(
+    machine: CostModel, tree: Tree, ranges: np.ndarray, needs: np.ndarray, block: int
+) -> np.ndarray:
+    """At [i, j, p], an estimate for a stage of the `ranges` from i to below j, with `_PIVOTS[p]`."""
+    cost, count = machine.front_cost(block), ranges.max() + 1
+    # At [node, j], how many nodes of its subtree are in the ranges below j.
+    below = (ranges[:, None] < np.arange(count + 1)).astype(np.int32)
+    for child, parent in enumerate(tree.parents):
+        if parent >= 0:
+            below[parent] += below[child]
+    above = np.append(ranges, count)[tree.parents]
+    times = np.full((count, count + 1, len(_PIVOTS)), np.inf)
+    for j in range(1, count + 1):
+        subtrees = below[(ranges < j) & (above >= j)]
+        fronts = -((subtrees[:, :j] - subtrees[:, j, None])[..., None] // _PIVOTS)
+        each = cost(_PIVOTS, needs[ranges < j].max())
+        times[:j, j] = fronts.sum(0) * each + fronts.max(0) * machine.per_step
+    return times
+
+
+def _cheapest_cuts(times: np.ndarray) -> tuple[float, list[int]]:
+    """The least sum of `times[i, j]` along a path from 0 to the last j, and that path."""
+    paths = [(0.0, [0])]
+    for j in range(1, times.shape[1]):
+        paths.append(min((time + times[path[-1], j], [*path, j]) for time, path in paths))
+    return paths[-1]
+
+
+def _pack(parents: list[int], stages: list[int], room: list[int]) -> list[bool]:
+    """Whether each node joins its parent, in the fewest fronts that have `room` for their pivots.
+
+    Within a stage, each node takes its smallest children first (Kundu and Misra, 1977).
+    """
+    pivots, joins, tops = [1] * len(parents), [False] * len(parents), list(range(len(parents)))
+
+    def join(child: int, top: int) -> None:
+        if pivots[top] + pivots[child] <= room[top]:
+            pivots[top] += pivots[child]
+            joins[child] = True
+
+    children: list[list[int]] = [[] for _ in parents]
+    for node, parent in enumerate(parents):
+        for child in sorted(children[node], key=pivots.__getitem__):
+            join(child, node)
+        if parent >= 0 and stages[parent] == stages[node]:
+            children[parent].append(node)
+    # What room is left goes to the fronts of earlier stages.
+    for node in reversed(range(len(parents))):
+        if (parent := parents[node]) >= 0 and not joins[node]:
+            join(node, tops[parent])
+        if joins[node]:
+            tops[node] = tops[parent]
+    return joins
 
 
 def _parents_within(fronts: Fronts, members: np.ndarray) -> list[int]:
@@ -242,34 +212,6 @@ def _parents_within(fronts: Fronts, members: np.ndarray) -> list[int]:
     position[members] = np.arange(len(members))
     parents: list[int] = position[fronts.parents[members]].tolist()
     return parents
-
-
-def _subtree_maxima(fronts: Fronts, members: np.ndarray) -> list[np.ndarray]:
-    """The most pivots and the longest boundary in the subtree of each of the `members`."""
-    parents, needs = _parents_within(fronts, members), []
-    for sizes in (fronts.pivots[members].tolist(), fronts.boundaries[members].tolist()):
-        for child, parent in enumerate(parents):
-            if parent >= 0 and sizes[child] > sizes[parent]:
-                sizes[parent] = sizes[child]
-        needs.append(np.array(sizes))
-    return needs
-
-
-def _fronts_of_best_shape(
-    needs: list[np.ndarray], work: np.ndarray, cost: Cost, price: float
-) -> np.ndarray:
-    bins = tuple(np.ceil(np.log1p(sizes) / np.log(_SHAPE_RATIO)).astype(int) for sizes in needs)
-
-    def covered(combine: np.ufunc, values: np.ndarray | float) -> np.ndarray:
-        """For each shape, combine the `values` of all the fronts that it can take."""
-        table = np.zeros([each.max() + 1 for each in bins])
-        combine.at(table, bins, values)
-        return combine.accumulate(combine.accumulate(table, 0), 1)
-
-    padded = covered(np.add, 1) * cost(*(covered(np.maximum, sizes) for sizes in needs))
-    merit = covered(np.add, work) / (padded + price)
-    best = np.unravel_index(np.argmax(merit), merit.shape)
-    return np.asarray((bins[0] <= best[0]) & (bins[1] <= best[1]))
 
 
 def _schedule_stage(machine: CostModel, fronts: Fronts, members: np.ndarray, block: int) -> Batches:
@@ -328,12 +270,10 @@ class Stage:
 @pytree
 class Plan:
     stages: tuple[Stage, ...]
+    diagonal: Array  # where the diagonal block of each node is stored, and then of each padding
+    sweep: Sweep | None  # for the solves in a trace
     block: int = static()  # b
     blocks: int = static()  # how many are stored, with the spare one
-
-
-def _starts(lengths: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(lengths)])
 
 
 @dataclass(frozen=True)
@@ -343,14 +283,15 @@ class Storage:
     fronts: Fronts
     batches: list[Batches]
     block: int
+    machine: CostModel
 
     @classmethod
     def of(
         cls, nodes: int, pairs: np.ndarray, block: int, machine: CostModel, max_entries: float
     ) -> "Storage | None":
         """None if the factor would hold more than `max_entries` numbers."""
-        fronts = _find_fronts(nodes, pairs, machine.front_cost(block), max_entries / block**2)
-        storage = fronts and cls(fronts, machine.schedule(machine, fronts, block), block)
+        tree = Tree.of(nodes, pairs, max_entries / block**2)
+        storage = tree and cls(*machine.schedule(machine, tree, block), block, machine)
         return storage if storage and storage.spare * block**2 <= max_entries else None
 
     @property
@@ -372,12 +313,23 @@ class Storage:
             positions = starts[fronts] + np.arange(length)
             return np.where((fronts >= 0) & (positions < starts[fronts + 1]), positions, padding)
 
-        stages = []
+        stages, diagonal, padding = [], np.empty(nodes + 1, np.int32), []
         for (k, r, fronts), start in zip(self.batches, self._offsets.tolist(), strict=False):
             pivots = node_of_rank[runs(fronts[..., None], first_pivot, k, nodes)]
             boundary = rows[runs(fronts[..., None], first_row, r, -1)]
             stages.append(Stage(pivots, node_of_rank[boundary], self._updates(boundary), start))
-        return Plan(tuple(stages), self.block, self.spare + 1)
+            panels = start + np.arange(fronts.size, dtype=np.int32) * k * (k + r)
+            places = panels.reshape(*fronts.shape, 1) + np.arange(k, dtype=np.int32) * (k + 1)
+            diagonal[pivots] = places
+            padding.append(places[pivots == nodes])
+        is_host = self.machine is HOST
+        return Plan(
+            stages=tuple(stages),
+            diagonal=np.concatenate([diagonal[:-1], *padding]),
+            sweep=None if is_host else Sweep.of(self.fronts, *self._panels, self.block),
+            block=self.block,
+            blocks=self.spare + 1,
+        )
 
     def _updates(self, boundary: np.ndarray) -> np.ndarray:
         """Where the lower triangle of each boundary is stored, given the ranks of its nodes."""
@@ -396,7 +348,7 @@ class Storage:
 
     @cached_property
     def _offsets(self) -> np.ndarray:
-        return _starts(np.array([f.size * k * (k + r) for k, r, f in self.batches]))
+        return run_starts(np.array([f.size * k * (k + r) for k, r, f in self.batches]))
 
     @cached_property
     def _panels(self) -> tuple[np.ndarray, np.ndarray]:
@@ -413,7 +365,7 @@ class Storage:
         fronts, each = self.fronts, np.arange(len(self.fronts.pivots))
         keys = np.repeat(each, fronts.boundaries) * len(fronts.rank) + fronts.rows
         front_of = np.repeat(each, fronts.pivots)
-        return front_of, keys, _starts(fronts.pivots), _starts(fronts.boundaries)
+        return front_of, keys, run_starts(fronts.pivots), run_starts(fronts.boundaries)
 
     def _locate_ranked(self, rows: np.ndarray, columns: np.ndarray, real: np.ndarray) -> np.ndarray:
         front_of, keys, first_pivot, first_row = self._lookup

@@ -17,6 +17,7 @@ from jaxlm.control import Index, Product, fori_loop
 from jaxlm.linear.sparse import cholesky
 from jaxlm.linear.sparse.blocks import Incidence, Nodes, add_rows, inner, product, take_rows
 from jaxlm.linear.sparse.cholesky import Direct
+from jaxlm.linear.sparse.fronts import positions_in_runs
 from jaxlm.linear.sparse.plan import CostModel
 from jaxlm.numerics import Array, dot, namespace
 from jaxlm.pytrees import pytree
@@ -123,17 +124,11 @@ class Schur:
         return fori_loop(steps, step, blocks, blocks)
 
 
-def _positions_in_runs(lengths: np.ndarray) -> np.ndarray:
-    starts = np.repeat(np.cumsum(lengths) - lengths, lengths)
-    positions: np.ndarray = np.arange(len(starts)) - starts
-    return positions
-
-
 def _pairs_sharing_a_point(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order, degrees = np.argsort(points, kind="stable"), np.bincount(points)
     partners, first = degrees[points], (np.cumsum(degrees) - degrees)[points]
     left = np.repeat(np.arange(len(points)), partners)
-    return left, order[first[left] + _positions_in_runs(partners)]
+    return left, order[first[left] + positions_in_runs(partners)]
 
 
 def _in_runs(
@@ -147,7 +142,7 @@ def _in_runs(
     width = min(_PAIRS_PER_STEP // length, runs.sum())
     steps = -(-runs.sum() // width)
     pairs = np.full((2, steps * width * length), links, np.int32)
-    places = np.repeat((np.cumsum(runs) - runs) * length, counts) + _positions_in_runs(counts)
+    places = np.repeat((np.cumsum(runs) - runs) * length, counts) + positions_in_runs(counts)
     pairs[:, places] = left[order], right[order]
     sums = np.pad(np.repeat(blocks, runs), (0, steps * width - runs.sum()), constant_values=spare)
     return *pairs.reshape(2, steps, width, length), sums.reshape(steps, width)
