@@ -10,7 +10,7 @@ with the true gradient, and a curvature that never overshoots.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlm.codegen.cache import in_chunks
 from jaxlm.core.differences import linearize_and_repair
@@ -27,7 +28,16 @@ from jaxlm.graph import jacobians
 from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete
 from jaxlm.linear.sparse.blocks import Incidence, inner, product, semidefinite_cholesky, take_rows
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, Flag, HostArray, absolute, namespace, on_host, safe_sqrt
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    HostArray,
+    absolute,
+    count_true,
+    namespace,
+    on_host,
+    safe_sqrt,
+)
 from jaxlm.problems.objective import Objective
 from jaxlm.pytrees import PyTree, T, pytree, static
 
@@ -55,7 +65,7 @@ class ClosedForm:
     rows: int = static()
 
     def residuals(self, x: Point) -> Array:
-        return self.residual(*x.parts(), *self.data).reshape(-1, self.rows)
+        return (_closed_form if on_host(x.coordinates) else _closed_form_traced_once)(self, x)
 
     def linearize(self, x: Point) -> tuple[Array, Array]:
         values = self.residuals(x)
@@ -63,15 +73,35 @@ class ClosedForm:
         if isinstance(matrix, np.ndarray):
             shared, shape = matrix.astype(values.dtype), (len(values), *matrix.shape)
             return values, namespace(values).broadcast_to(shared, shape)
-        entries, like = [entry for row in matrix for entry in row], values[:, 0]
         if not on_host(values):
-            table: Array = jnp.stack([jnp.full_like(like, entry) for entry in entries], 1)
-        else:
-            table = np.empty((len(entries), len(like)), like.dtype)
-            for index, entry in enumerate(entries):
-                table[index] = entry
-            table = np.ascontiguousarray(table.T)
-        return values, table.reshape(*values.shape, -1)
+            return values, _by_selection(matrix, values)
+        entries = [entry for row in matrix for entry in row]
+        table = np.empty((len(entries), len(values)), values.dtype)
+        for index, entry in enumerate(entries):
+            table[index] = entry
+        return values, np.ascontiguousarray(table.T).reshape(*values.shape, -1)
+
+
+def _closed_form(kernel: ClosedForm, x: Point) -> Array:
+    return kernel.residual(*x.parts(), *kernel.data).reshape(-1, kernel.rows)
+
+
+_closed_form_traced_once = jax.jit(_closed_form)
+
+
+def _by_selection(matrix: jacobians.Matrix, values: Array) -> Array:
+    """The entries as one array. If they were stacked, XLA would compile each one apart."""
+
+    def along_new_axis(parts: Sequence[Array | float], shape: tuple[int, ...]) -> Array:
+        shape, last = (*shape, len(parts)), [len(shape)]
+        arrays = (jnp.asarray(part, values.dtype) for part in parts)
+        whole, *rest = (lax.broadcast_in_dim(a, shape, range(a.ndim)) for a in arrays)
+        for is_here, part in zip(np.eye(len(parts), dtype=bool)[1:], rest, strict=True):
+            whole = lax.select(lax.broadcast_in_dim(is_here, shape, last), part, whole)
+        return whole
+
+    columns = [along_new_axis(column, values.shape[:1]) for column in zip(*matrix, strict=True)]
+    return along_new_axis(columns, values.shape)
 
 
 @pytree
@@ -208,10 +238,11 @@ class Information:
 
     def is_valid(self) -> Flag:
         assert self.lower is not None
-        scale = safe_sqrt(self.matrices.diagonal(axis1=1, axis2=2))
+        scale = safe_sqrt(inner(self.lower, self.lower, 2))
         error = absolute(product(self.lower, self.lower.mT) - self.matrices)
         allowed: Array = _PRINTING_ERROR**0.5 * scale[:, :, None] * scale[:, None]
-        return (error <= allowed).all()
+        is_valid: Flag = count_true(~(error <= allowed).ravel()) == 0
+        return is_valid
 
     def prepare(self) -> "Information":
         symmetric = (self.matrices + self.matrices.mT) / 2

@@ -13,20 +13,22 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
+from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxlm.control import Index, scan
+from jaxlm.control import Index, fori_loop, scan
 from jaxlm.numerics import Array, HostArray, epsilon, namespace, on_host, reciprocal_root, where
 from jaxlm.pytrees import pytree, static
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Sums of more terms are left to the compiler.
-_MAX_UNROLLED_TERMS = 16
+# Up to this many rows, a block's JᵀJ is written out, which spares it two changes of layout.
+_MAX_UNROLLED_ROWS = 16
 # With more entries, a sparse product is the fastest way to add to a large part of a table.
 _MIN_ENTRIES_FOR_SPARSE_ADD = 30_000
 # Indices were checked when they were made.
@@ -37,13 +39,13 @@ _BLOCK_OVERHEAD = 8
 
 def inner(a: Array, b: Array, axis: int) -> Array:
     """The sum of a·b along a short axis."""
+    axes = list(range(a.ndim))
+    operands = a, axes, b, axes, [i for i in axes if i != axis % a.ndim]
     if on_host(a) and on_host(b):
-        axes = list(range(a.ndim))
-        sums: Array = np.einsum(a, axes, b, axes, [i for i in axes if i != axis % a.ndim])
+        sums: Array = np.einsum(*operands)
         return sums
-    if a.shape[axis] > _MAX_UNROLLED_TERMS:
-        return jnp.sum(a * b, axis)
-    return reduce(jnp.add, map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis)))
+    # XLA would copy whatever computes `a` and `b` into each term of a sum that is written out.
+    return jnp.einsum(*operands, precision=lax.Precision.HIGHEST)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -60,21 +62,22 @@ def product(a: Array, b: Array) -> Array:
 def semidefinite_cholesky(matrices: Array) -> Array:
     """Lower triangular L with LLᵀ = A. A pivot at rounding level, or below, gives a zero column."""
     xp, size = namespace(matrices), matrices.shape[1]
-    least = epsilon(matrices) * matrices.diagonal(axis1=1, axis2=2)
     if on_host(matrices):
         with suppress(np.linalg.LinAlgError):
             lower = np.linalg.cholesky(matrices)
+            least = epsilon(matrices) * matrices.diagonal(axis1=1, axis2=2)
             if (lower.diagonal(axis1=1, axis2=2) ** 2 > least).all():
                 return lower
 
-    def eliminate(rest: Array, j: Index) -> tuple[Array, Array]:
-        pivot = rest[:, j, j]
-        vanishes = pivot <= least[:, j]
+    def eliminate(j: Index, rest: Array) -> Array:
+        """The rows before j are those of Lᵀ."""
+        pivot, places = rest[:, j, j], xp.arange(size)[None]
+        vanishes = pivot <= epsilon(matrices) * matrices[:, j, j]
         scale = where(vanishes, 0, reciprocal_root(where(vanishes, 1, pivot)))
-        column = where(xp.arange(size)[None] >= j, rest[:, j], 0) * scale[:, None]
-        return rest - column[:, :, None] * column[:, None], column
+        row = (where(places >= j, rest[:, j], 0) * scale[:, None])[:, None]
+        return where(places[..., None] == j, row, rest - row.mT * row)
 
-    return xp.moveaxis(scan(eliminate, matrices, size, matrices), 0, 2)
+    return fori_loop(size, eliminate, matrices, matrices).mT
 
 
 def _invert_lower(lower: Array) -> Array:
@@ -175,14 +178,17 @@ class Incidence:
     def gather(self, vector: Array, group: int) -> Array:
         """The entries of a tangent vector that belong to the variables of each factor."""
         tables = self.tables(vector)
-        seen = [take_rows(tables[slot.kind], slot.indices) for slot in self.slots(group)]
+        seen = [
+            take_rows(tables[kind], indices).reshape(len(indices), columns.stop - columns.start)
+            for kind, indices, columns in self._runs(group)
+        ]
         return namespace(seen).concatenate(seen, 1)
 
     def scatter(self, seen: Sequence[Array]) -> Array:
         """The transpose of `gather`, over all groups."""
         tables = [namespace(seen[0]).zeros(kind, seen[0].dtype) for kind in self.kinds]
         for group, values in enumerate(seen):
-            for kind, indices, columns in self.slots(group):
+            for kind, indices, columns in self._runs(group):
                 tables[kind] = add_rows(tables[kind], indices, values[:, columns])
         return flatten(tables)
 
@@ -206,6 +212,13 @@ class Incidence:
             columns = jacobians[group][..., slot.columns]
             blocks = add_rows(blocks, slot.indices, product(columns.mT, columns))
         return _invert_lower(semidefinite_cholesky(blocks))
+
+    def _runs(self, group: int) -> Iterator[tuple[int, Array, slice]]:
+        """Neighbouring slots of one kind as one slot, with a row of variables for each factor."""
+        for kind, run in groupby(self.slots(group), lambda slot: slot.kind):
+            _, indices, columns = zip(*run, strict=True)
+            stacked = namespace(indices[0]).stack(indices, 1)
+            yield kind, stacked, slice(columns[0].start, columns[-1].stop)
 
 
 def flatten(tables: Sequence[Array]) -> Array:
@@ -276,7 +289,10 @@ class Nodes:
         """The blocks of JᵀJ for each factor of the group, over the pairs of its nodes."""
         cut = self.columns(incidence, group, jacobian)
         if not on_host(cut):
-            return inner(cut[:, :, :, None, :, None], cut[:, :, None, :, None], 1)
+            if cut.shape[1] > _MAX_UNROLLED_ROWS:
+                return inner(cut[:, :, :, None, :, None], cut[:, :, None, :, None], 1)
+            rows = jnp.unstack(cut, axis=1)
+            return reduce(jnp.add, (a[:, :, None, :, None] * a[:, None, :, None] for a in rows))
         factors, rows, nodes, b = cut.shape
         whole = cut.reshape(factors, rows, nodes * b)
         return product(whole.mT, whole).reshape(factors, nodes, b, nodes, b).swapaxes(2, 3)
