@@ -100,7 +100,7 @@ def as_optax(
         own_jac = on_all_params(jac) if callable(jac) else jac
         require_callable(residual_fn, "residual_fn")
         residual = on_all_params(residual_fn)
-        with residual_problem(residual, params, args, own_jac, settings) as problem:
+        with residual_problem(residual, params, args, own_jac, settings, by_steps=True) as problem:
             x, cost, memory = stepwise.advance(_prefer_cholesky(problem.task), state.memory)
         cost, memory = problem.precision.deliver((cost, memory))
         box = problem.task.box

@@ -39,17 +39,26 @@ class Solution(Result):
         x: The parameters, with the structure of the start.
         residual: What the residual function returns at `x`.
         aux: With `has_aux`, the second value that the function returns at `x`. Else None.
+        stderr: With `errors`, the standard errors, shaped like the tangent of `x`. Else None.
+        covariance: With `errors`, a matrix over the flattened tangent coordinates. Else None.
+        dof: With `errors`, the residuals less the parameters that they determine. Else None.
     """
 
     x: PyTree
     residual: PyTree
     aux: PyTree = None
+    stderr: PyTree = None
+    covariance: AnyArray = None
+    dof: AnyArray = None
 
     def __repr__(self) -> str:
         return self._repr("x")
 
     def _columns(self) -> dict[str, AnyArray]:
-        return {e.name: e.value for e in entries_of(self.x, np.ndim(self.status))}
+        ndim = np.ndim(self.status)
+        values = {e.name: e.value for e in entries_of(self.x, ndim)}
+        errors = () if self.stderr is None else entries_of(self.stderr, ndim)
+        return values | {f"{e.name}_stderr": e.value for e in errors}
 
     def _report(self) -> Report:
         ndim = np.ndim(self.status)
@@ -60,6 +69,10 @@ class Solution(Result):
         facts = [("cost", format_number(self.cost)), ("iterations", str(self.iterations))]
         rows = [(name, format_number(value, 9)) for name, value in entries]
         values = Table(("parameter", "value"), rows, "<>") if rows else f"x holds {size:,} numbers."
+        errors = [] if self.stderr is None or not rows else list(entries_of(self.stderr, 0))
+        if [e.name for e in errors] == [e.name for e in entries] != []:
+            both = [(*row, format_number(e.value, 3)) for row, e in zip(rows, errors, strict=True)]
+            values = Table(("parameter", "value", "stderr"), both, "<>>")
         return [self.message, values, Table(None, facts + self._derivative_rows(), "<>")]
 
 
@@ -76,6 +89,8 @@ def least_squares(
     options: Options = Options(),
     mesh: Mesh | None = None,
     has_aux: bool = False,
+    jac_sparsity: Any = None,
+    errors: Literal["scaled", "absolute"] | None = None,
 ) -> Solution:
     """Minimise ½‖residual(x, *args)‖² over x.
 
@@ -95,13 +110,17 @@ def least_squares(
         mesh: Devices that share the rows. By default, those over which the data are sharded.
         has_aux: Whether `residual` returns `(residual, aux)`. The result then holds `aux` at
             the solution, with its derivatives.
+        jac_sparsity: An array or a SciPy sparse matrix that is nonzero wherever the Jacobian may
+            be. Without it, a large residual that can be traced has its pattern found.
+        errors: Asks for `stderr` and `covariance`: `"absolute"` if each residual has been divided
+            by its standard deviation, or `"scaled"` to estimate the noise from the residuals.
 
     >>> sol = least_squares(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), [-1.2, 1.0])
     >>> print(sol.success, sol.x.round(9))
     True [1. 1.]
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
-    with residual_problem(residual, x0, args, jac, settings, has_aux=has_aux) as problem:
+    with residual_problem(residual, x0, args, jac, settings, None, has_aux, errors=errors, sparsity=jac_sparsity) as problem:
         return solution_of(*problem.solve())
 
 
@@ -120,6 +139,8 @@ def least_squares_batch(
     options: Options = Options(),
     mesh: Mesh | None = None,
     has_aux: bool = False,
+    jac_sparsity: Any = None,
+    errors: Literal["scaled", "absolute"] | None = None,
 ) -> Solution:
     """Solve many independent problems, as `least_squares` would one by one, but far faster.
 
@@ -138,7 +159,7 @@ def least_squares_batch(
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     batching = in_axes, batch_ndim
     with (
-        residual_problem(residual, x0, args, jac, settings, batching, has_aux) as problem,
+        residual_problem(residual, x0, args, jac, settings, batching, has_aux, errors=errors, sparsity=jac_sparsity) as problem,
         progress_bar(None, 0, math.prod(problem.batch or ())) as tick,
     ):
         return solution_of(*problem.solve(tick))
@@ -147,8 +168,16 @@ def least_squares_batch(
 def solution_of(problem: UserProblem, outcome: Outcome) -> Solution:
     x = problem.layout.build(outcome.x.parts())
     aux = problem.aux_of and problem.aux_of(outcome.aux)
-    solution = Solution(x=x, residual=outcome.residual, aux=aux, **problem.common_fields(outcome))
-    fault = faults.diagnosis(problem, outcome, "residual")
+    solution = Solution(
+        x=x,
+        residual=outcome.residual,
+        aux=aux,
+        stderr=None if outcome.stderr is None else problem.layout.tangent_tree(outcome.stderr),
+        covariance=outcome.covariance,
+        dof=outcome.dof,
+        **problem.common_fields(outcome),
+    )
+    fault = faults.diagnosis(problem, outcome, "residual") + problem.note
     return problem.precision.to_jax_if_expected(solution)._with_fault(fault)
 
 
@@ -167,6 +196,7 @@ def multistart(
     loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),
     has_aux: bool = False,
+    jac_sparsity: Any = None,
 ) -> Search:
     """Run `least_squares` from many starts as one batch, and sort the minima that it finds.
 
@@ -185,7 +215,7 @@ def multistart(
     """
     x0 = centre_of_bounds(bounds, fixed, "x0") if x0 is None else x0
     settings = Settings(bounds, fixed, constraints, loss, options)
-    with residual_problem(residual, x0, args, jac, settings, has_aux=has_aux) as problem:
+    with residual_problem(residual, x0, args, jac, settings, None, has_aux, sparsity=jac_sparsity) as problem:
         return search(problem, key, starts, spread, solution_of, solution_of)
 
 
@@ -258,7 +288,7 @@ def init(
     1.414213562
     """
     settings = Settings.stepwise(bounds, fixed, loss, options)
-    with residual_problem(residual, x0, args, jac, settings) as problem:
+    with residual_problem(residual, x0, args, jac, settings, by_steps=True) as problem:
         return _state(problem, stepwise.advance(problem.task, None))
 
 
@@ -277,7 +307,7 @@ def step(
     if not isinstance(state, State):
         raise TypeError(f"state is a {type(state).__name__}. Pass what jaxlm.init returned.")
     settings = Settings.stepwise(bounds, fixed, loss, options)
-    with residual_problem(residual, state.x, args, jac, settings) as problem:
+    with residual_problem(residual, state.x, args, jac, settings, by_steps=True) as problem:
         return _state(problem, stepwise.advance(problem.task, state._memory))
 
 

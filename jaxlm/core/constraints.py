@@ -22,6 +22,7 @@ from jaxlm.core.iteration import State
 from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.linear.covariance import stiffness
+from jaxlm.linear.sparse.matrix import SparseMatrix
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, absolute, dot, epsilon, namespace, norm, safe_divisor, where
 from jaxlm.pytrees import PyTree, pytree, static
@@ -63,8 +64,14 @@ class Linearized(NamedTuple):
     """The constraints at one point: c, its Jacobian, and the rounding error of c."""
 
     values: Array
-    gradients: Array
+    gradients: Array | SparseMatrix
     rounding: Array
+
+    def reach(self, sizes: Array) -> Array:
+        """The most that each constraint changes by, if the coordinates move by these `sizes`."""
+        if isinstance(self.gradients, SparseMatrix):
+            return self.gradients.map(absolute).times(sizes)
+        return dot(absolute(self.gradients), sizes)
 
 
 class Penalty(NamedTuple):
@@ -104,6 +111,14 @@ class Penalized(Rows):
         extra = where(factors[:, None] == 0, 0, factors[:, None] * gradients)
         return _joined(residual, rows), _joined(jacobian, extra)
 
+    def linearize_sparse(
+        self, x: Point, box: Box | None, repairs: bool
+    ) -> tuple[Array, SparseMatrix]:
+        residual, jacobian = self.objective.linearize_sparse(x, box, repairs)
+        values, gradients = self.constraints.linearize_sparse(x, box, repairs)
+        rows, factors = self.penalty.rows(values)
+        return _joined(residual, rows), jacobian.stacked_on(gradients.with_rows_scaled(factors))
+
     def change(self, x: Point, step: Array) -> Array:
         extra = self._factors(x) * self.constraints.change(x, step)
         return _joined(self.objective.change(x, step), extra)
@@ -123,11 +138,11 @@ class Penalized(Rows):
 
         return self.objective.probe(of_both)
 
-    def is_near_enough(self, state: State[Evaluation]) -> Array:
+    def is_near_enough(self, x: Point, offset: Array) -> Array:
         """Whether the next multipliers will move the point far more than further steps could."""
-        rows, _ = self.penalty.rows(self.constraints.residual(state.current.x))
+        rows, _ = self.penalty.rows(self.constraints.residual(x))
         shift = rows + self.penalty.multipliers / self.penalty.weights
-        return state.current.offset < _INEXACTNESS * norm(shift)
+        return offset < _INEXACTNESS * norm(shift)
 
     def _factors(self, x: Point) -> Array:
         return self.penalty.rows(self.constraints.residual(x))[1]
@@ -191,7 +206,7 @@ def reweigh(last: Penalty, own: Evaluation, at: Linearized) -> Penalty:
     balanced = safe_divisor(size) / safe_divisor(absolute(at.values))
     weights = stiffness(at.gradients, own.column_norms)
     # Where the residual does not resist at all, compare sizes instead.
-    reach = dot(absolute(at.gradients), magnitude) + absolute(at.values)
+    reach = at.reach(magnitude) + absolute(at.values)
     weights = where(weights > 0, weights, safe_divisor(size) / safe_divisor(reach))
     # A constraint whose gradient nearly vanishes must not outweigh the whole problem.
     capped = (size > 0) & (at.values != 0)
@@ -235,4 +250,4 @@ def _allowed_violation(reached: Evaluation, at: Linearized, tolerance: float) ->
     # A parameter whose answer is zero can only come close to it in its effect.
     is_zero = (norms > 0) & (norms * size <= reached.column_tolerances(tolerance))
     slack = where(is_zero, 2 * size, (tolerance + 4 * epsilon(size)) * size)
-    return dot(absolute(at.gradients), slack) + 4 * at.rounding
+    return at.reach(slack) + 4 * at.rounding

@@ -1,6 +1,6 @@
 """Damping policies: how much to damp the next step, and whether to accept the last.
 
-Both rules judge a step by its gain ratio ρ, the actual over the predicted decrease.
+All rules judge a step by its gain ratio ρ, the actual over the predicted decrease.
 """
 
 from dataclasses import replace
@@ -13,7 +13,7 @@ from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, norm_near, where
+from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, norm_near, safe_divisor, where
 from jaxlm.pytrees import pytree, static
 
 # A step must deliver this share of the decrease that it promised.
@@ -33,6 +33,9 @@ _LEAST_WEIGHT = 2.0
 _FADING = 0.9
 # Only a scale beyond this multiple of its column holds a parameter back.
 _SLACK = 8
+# Under `Rayleigh`, the factors for λ after a good step, and after one whose model was nearly exact.
+_GOOD_DECAY = 0.1
+_EXACT_DECAY = 1e-3
 
 
 def cautious_scale(x: Point, residual_norm: Array) -> Array:
@@ -47,7 +50,7 @@ def _with_cautious_scale(start: Evaluation) -> Evaluation:
 
 
 class _Marquardt:
-    """What both rules share: the gain ratio, and a scale D that follows the columns of J."""
+    """What all rules share: the gain ratio, and a scale D that follows the columns of J."""
 
     def gain(self, memory: object, current: Evaluation, trial: Trial, reached: Evaluation) -> Gain:
         return compare(current, reached, trial.step)
@@ -146,3 +149,37 @@ class Nielsen(_Marquardt):
         growth = where(accepted, 2, xp.minimum(2 * memory.growth, limit))
         least = max(1 / limit, self.floor * epsilon(damping))
         return accepted, _NielsenMemory(damping.clip(least, limit), growth)
+
+
+@pytree
+class Rayleigh(_Marquardt):
+    """For steps that each cost a sparse factorization, and so should be Gauss-Newton's if they can.
+
+    Along a step δ the model's curvature is the Rayleigh quotient q = ‖Jδ‖² / ‖Dδ‖², and a λ far
+    below q changes nothing. So a poor step multiplies q + λ, not λ, which shortens the next one by
+    that factor at once: by 2, or for rejections in a row by 2, 4, 8 and so on.
+    """
+
+    initial: Array | float
+
+    def init(self, start: Evaluation) -> tuple[Evaluation, _NielsenMemory]:
+        return start, Nielsen(self.initial).first_memory(start.norm)
+
+    def choose(self, memory: _NielsenMemory, subproblem: Subproblem) -> Array:
+        return memory.damping
+
+    def judge(
+        self, memory: _NielsenMemory, attempt: Attempt[Evaluation]
+    ) -> tuple[Array, _NielsenMemory]:
+        (ratio, unresolved), at, step = attempt.gain, attempt.current, attempt.trial.step
+        accepted, xp = ratio > _ACCEPTABLE_GAIN, namespace(ratio)
+        factor = where(accepted, 2, memory.growth)
+        quotient = (at.model.change(step) / safe_divisor(norm(at.scale * step))) ** 2
+        # A step that is lost in rounding says nothing of the model.
+        raised = factor * memory.damping + (factor - 1) * where(unresolved, 0, quotient)
+        is_exact = absolute(ratio - 1) < _EXACT_GAIN
+        lowered = where(is_exact, _EXACT_DECAY * memory.damping, _GOOD_DECAY * memory.damping)
+        kept = where(ratio > _POOR_GAIN, memory.damping, raised)
+        damping, limit = where(ratio > _GOOD_GAIN, lowered, kept), epsilon(ratio) ** -2
+        growth = where(accepted, 2, xp.minimum(2 * memory.growth, limit))
+        return accepted, _NielsenMemory(damping.clip(1 / limit, limit), growth)

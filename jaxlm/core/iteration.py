@@ -54,6 +54,7 @@ class Trial(NamedTuple):
     step: Array
     damping: Array
     dual_norm: DualNorm | None = None
+    unrestricted: Array | None = None  # the step over the free coordinates, if bounds may cut it
 
 
 class Attempt(NamedTuple, Generic[E]):

@@ -101,6 +101,9 @@ class Problem(ABC):
         """The ‖P r‖ that the stopping policy went by."""
         return state.current.offset
 
+    def linearized_constraints(self, constraints: Constraints, x: Point) -> Linearized:
+        return Linearized(*constraints.linearize(x, self.box), constraints.rows.rounding(x))
+
     def rows_around(self, rows: ProbedRows, x: Point) -> ProbedRows:
         """The rows that the checks evaluate, at points that may be far from `x`."""
         return rows
@@ -166,14 +169,12 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
     """Run rounds until the constraints hold. They share one count of steps and one history."""
     objective, refusal = cast(Rows, problem.rows), problem.input_status()
     evaluate, tolerance = problem.evaluator(objective), problem.tolerance
-
-    def linearized(x: Point) -> Linearized:
-        return Linearized(*constraints.linearize(x, problem.box), constraints.rows.rounding(x))
+    linearized = partial(problem.linearized_constraints, constraints)
 
     def one_round(last: Round) -> Round:
         penalty = reweigh(last.penalty, evaluate(last.x, None), linearized(last.x))
         rows = Penalized(objective, constraints.rows, penalty)
-        loop = _loop(problem, rows, rows.is_near_enough)
+        loop = _loop(problem, rows, lambda s: rows.is_near_enough(s.current.x, problem.offset(s)))
         state = iteration.unevaluated_state(loop.method, loop.evaluate, last.x)
         state = loop.run(state, Tally(first_status(), last.iterations, last.history))
         state = _unless_blind(problem, rows, state)
@@ -186,7 +187,7 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
             history=state.history,
             column_norms=at.column_norms,
             norm=at.norm,
-            optimality=optimality(at.offset, at.norms, tolerance),
+            optimality=optimality(problem.offset(state), at.norms, tolerance),
             penalty=penalty,
         )
 

@@ -4,6 +4,7 @@ from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Trial
 from jaxlm.linear.model import Subproblem
+from jaxlm.linear.sparse.model import Sparse
 from jaxlm.numerics import Array, all_true, namespace, norm_near, safe_divisor, where
 from jaxlm.pytrees import pytree, static
 
@@ -23,11 +24,18 @@ class FeasibleRetraction:
             length = norm_near(at.scale * step, at.norm) / safe_divisor(at.norm)
             return at.predicted_decrease(step) - damping * length**2
 
-        step, dual_norm = subproblem.solve(damping)
-        step = at.without_rounding_moves(step)
+        whole, dual_norm = subproblem.solve(damping)
+        step, model = at.without_rounding_moves(whole), at.model
         box = None if self.box is None or self.box.is_known_inside(at.x, step) else self.box
-        if box is not None:
+        if box is not None and isinstance(model, Sparse) and self.rounds is None:
+
+            def slope(step: Array) -> Array:
+                curvature = model.jacobian.normal(step) + damping * at.scale**2 * step
+                return model.whole_gradient + curvature
+
+            step = box.exchange(at.x, step, at.free, solve, decrease, slope)
+        elif box is not None:
             step = box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
         step = where(moves & all_true(namespace(step).isfinite(step)), step, 0)
         x = move(box, at.x, step)
-        return Trial(x, at.x.step_taken(x, step), damping, dual_norm)
+        return Trial(x, at.x.step_taken(x, step), damping, dual_norm, self.box and whole)

@@ -12,6 +12,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxlm.core.bounds import Box
+from jaxlm.linear.sparse.matrix import SparseMatrix
 from jaxlm.losses import Derivatives
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, namespace, norm, safe_divisor, safe_sqrt, where
@@ -48,6 +50,12 @@ class Rows(Protocol):
 
     def linearize(self, x: Point) -> tuple[Array, Array]:
         """The residual, and the Jacobian of δ ↦ residual(retract(x, δ)) at zero."""
+
+    def linearize_sparse(
+        self, x: Point, box: Box | None, repairs: bool
+    ) -> tuple[Array, SparseMatrix]:
+        """The same for rows with a pattern. With `repairs`, entries are mended within the `box`."""
+        raise NotImplementedError
 
     def rounding(self, x: Point) -> Array:
         """An estimate of the rounding error of each row; zeros where there is none to be had."""

@@ -20,6 +20,7 @@ from jaxlm.graph import pose_graph
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
 from jaxlm.graph.pose_graph import POINTS, POSES, Form, Measurements, PoseGraph, Sightings
+from jaxlm.problems.blocks import Blocks
 from jaxlm.graph.problem import graph_problem
 from jaxlm.numerics import ignore_fp_errors
 from jaxlm.pytrees import PyTree
@@ -100,7 +101,9 @@ def _as_priors(custom: list[Factors], values: PyTree) -> Measurements:
     """Custom factors on single poses as priors: their own optimum, and JᵀJ there."""
     best = FactorGraph(custom).solve(values).x
     with graph_problem(custom, best, None, None, Options()) as problem:
-        jacobians = problem.task.prepare().linearize(problem.task.start)[0]
+        blocks, x = problem.task.objective.prepare(), problem.task.start
+        assert isinstance(blocks, Blocks)
+        jacobians, _ = blocks.weighted_blocks(x, np.zeros(x.size, bool))
     means = PoseGraph.of(FactorGraph([]), best, None).poses
     poses = np.concatenate([factors.indices[:, 0] for factors in custom])
     of_factors = np.concatenate([j.mT @ j for j in jacobians])

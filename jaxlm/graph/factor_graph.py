@@ -1,6 +1,6 @@
 """`FactorGraph`: the solve, the cost and the covariances of a sum of small residuals."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Set
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from jaxlm.graph.marginals import Covariance
 from jaxlm.graph.problem import GraphProblem, graph_problem
 from jaxlm.graph.variables import Selection, Variables
 from jaxlm.inputs.arrays import is_concrete
+from jaxlm.inputs.constraints import Constraint, split_multipliers
 from jaxlm.numerics import ignore_fp_errors, namespace
 from jaxlm.pytrees import PyTree, T, without_init
 from jaxlm.solve import Solution
@@ -99,6 +100,8 @@ class FactorGraph:
         fixed: object = None,
         loss: AnyLoss = None,
         options: Options = Options(),
+        bounds: tuple[PyTree, PyTree] | None = None,
+        constraints: Constraint | Sequence[Constraint] = (),
     ) -> Solution:
         """Minimise the cost, from `values`.
 
@@ -108,13 +111,18 @@ class FactorGraph:
                 names. It replaces the graph's own.
             loss: The loss of the groups that have none.
             options: Settings of the solver.
+            bounds: `(lower, upper)`, each a scalar, like the values, or a dict of some names.
+            constraints: Equalities and inequalities on the values. Their pattern is found from
+                their trace, so that they stay sparse.
 
         The result's `residual` has a whitened array for each group that is not empty, with a row
         for each factor.
         """
         fixed = self._fixed_or_own(fixed)
-        with graph_problem(self.factors, values, fixed, loss, options) as problem:
-            outcome = problem.solve()
+        with graph_problem(self.factors, values, fixed, loss, options, bounds, constraints) as problem:
+            outcome, sides = problem.solve(), None
+            if bounds is not None and outcome.active_bounds is not None:
+                sides = problem.variables.tangents_at(outcome.active_bounds)
             solution = Solution(
                 x=problem.variables.values_at(outcome.x),
                 residual=outcome.residual,
@@ -124,8 +132,8 @@ class FactorGraph:
                 iterations=outcome.iterations,
                 optimality=outcome.optimality,
                 history=outcome.history,
-                active_bounds=None,
-                multipliers=(),
+                active_bounds=sides,
+                multipliers=split_multipliers(problem.task, outcome.multipliers),
             )
             return problem.precision.deliver(solution)
 

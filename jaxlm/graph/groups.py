@@ -4,9 +4,6 @@ A kernel, `ClosedForm` or `Vmapped`, evaluates all the factors at once, from a p
 one's variables along its first axis. Its residuals have shape (factors, rows), and its Jacobians
 (factors, rows, columns). A noise model then divides each residual by σ, or multiplies it by Lᵀ for
 the information Ω = LLᵀ.
-
-A robust loss is applied to each factor's squared norm z. Scaling its rows by √ρ′(z) gives a model
-with the true gradient, and a curvature that never overshoots.
 """
 
 import math
@@ -252,13 +249,6 @@ class Group:
     def linearize(self, x: Point, incidence: Incidence, index: int) -> tuple[Array, Array]:
         residuals, jacobians = self.kernel.linearize(self._gather(x, incidence, index))
         return self._whiten(residuals[..., None])[..., 0], self._whiten(jacobians)
-
-    def apply_loss(self, residuals: Array) -> tuple[Array, Array | None]:
-        squares = inner(residuals, residuals, 1)
-        if self.loss is None:
-            return squares, None
-        value, slope, _ = self.loss.derivatives(squares)
-        return value, safe_sqrt(slope)
 
     def _gather(self, x: Point, incidence: Incidence, index: int) -> Point:
         """The variables of each factor, with the factors along the first axis."""

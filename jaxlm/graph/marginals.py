@@ -39,7 +39,8 @@ from jaxlm.numerics import (
     stop_gradient,
     where,
 )
-from jaxlm.problems.sparse import SparseTask
+from jaxlm.problems.blocks import Blocks
+from jaxlm.problems.task import Task
 from jaxlm.pytrees import pytree
 
 # A null direction grows so much faster than any other that a few inverse iterations find it.
@@ -75,10 +76,10 @@ class Covariance:
     is_usable: Flag
 
     @classmethod
-    def of(cls, task: SparseTask) -> Self:
-        task, solver, incidence = task.prepare(), task.solver, task.incidence
-        assert isinstance(solver, Direct)
-        jacobians, _, size = task.linearize(task.start)
+    def of(cls, task: Task) -> Self:
+        task, solver, incidence = task.prepare(), task.solver, task.objective.sparsity
+        assert isinstance(solver, Direct) and isinstance(task.objective, Blocks) and task.box
+        jacobians, size = task.objective.weighted_blocks(task.start, task.box.fixed)
         xp, blocks = namespace(size), solver.assemble(incidence, jacobians)
         own = solver.variable_blocks(stop_gradient(blocks))
         norms = flatten([xp.sqrt(block.diagonal(axis1=1, axis2=2)) for block in own])
@@ -104,7 +105,7 @@ class Covariance:
             incidence=incidence,
             solver=solver,
             factor=factor,
-            fixed=task.fixed,
+            fixed=task.box.fixed,
             weak=flatten(weak) | (norms == 0),
             free=None,
             is_finite=is_finite,

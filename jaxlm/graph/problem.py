@@ -1,7 +1,4 @@
-"""Reading the arguments of a call on a graph into a `SparseTask`.
-
-The analysis of a graph's structure is cached, once for the host and once for compiled code.
-"""
+"""Reading the arguments of a call on a graph into a `Task`."""
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
@@ -22,24 +19,27 @@ from jaxlm.graph.jacobians import closed_form_rows
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete
 from jaxlm.inputs.functions import as_result, count_rows, objective_of, read_loss, traced
-from jaxlm.inputs.problem import checked_options
+from jaxlm.inputs.problem import check_constraints, checked_options
+from jaxlm.inputs.bounds import read_box
+from jaxlm.inputs.constraints import Constraint, read_constraints
+from jaxlm.inputs.sparsity import with_solver, with_sparse_constraints
+from jaxlm.inputs.untraced import traced_constraints
+from jaxlm.core.bounds import Box
+from jaxlm.operation import dispatch
+from jaxlm.problems.batched import Batch
+from jaxlm.problems.blocks import Blocks
 from jaxlm.linear.sparse import schur
 from jaxlm.linear.sparse.blocks import Incidence, Kind
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import Iterative, Solver, Structure
 from jaxlm.linear.sparse.plan import COMPILED, HOST, CostModel
 from jaxlm.manifolds import elements
-from jaxlm.manifolds.point import Slot
+from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import Array, ignore_fp_errors, namespace
-from jaxlm.operation.sparse import solve_compiled
 from jaxlm.operation.watch import Watcher
 from jaxlm.problems.objective import Objective
-from jaxlm.problems.sparse import SparseTask, default_solver, solve
-from jaxlm.problems.task import Outcome
+from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T, map_leaves
-
-# Beyond this, the positions of a factor's blocks would not fit in 32 bits.
-_LARGEST_POSSIBLE = 2**31 - 1
 
 # For each group of factors, its indices and the kind of variable in each argument.
 Joins = tuple[tuple[Wiring, tuple[int, ...]], ...]
@@ -64,80 +64,47 @@ def _incidence_of(joins: Joins, kinds: tuple[Kind, ...]) -> Incidence:
     return Incidence(indices, tuple(slot_kinds for _, slot_kinds in joins), kinds)
 
 
-@lru_cache(maxsize=8)
-def structure_of(
-    joins: Joins, kinds: tuple[Kind, ...], linear_solver: str | None, on_host: bool
-) -> Structure:
-    incidence = _incidence_of(joins, kinds)
-    solver = _solver(incidence, linear_solver, HOST if on_host else COMPILED)
-    structure = Structure(incidence, solver)
-    if not on_host:
-        # These arrays outlive any trace that may be under way.
-        with jax.ensure_compile_time_eval():
-            structure = jax.device_put(structure)
-    return structure
-
-
-def _solver(incidence: Incidence, name: str | None, machine: CostModel) -> Solver:
-    if name is None:
-        return default_solver(incidence, machine)
-    if name == "cg":
-        return Iterative()
-    found: Solver | None
-    if name == "schur" and (separable := schur.separable_kinds(incidence)):
-        found = schur.Schur.of(incidence, separable[0], machine, _LARGEST_POSSIBLE)
-    elif name == "cholesky":
-        found = Direct.of(incidence, machine, _LARGEST_POSSIBLE)
-    else:
-        raise ValueError(
-            f"Options.linear_solver is {name!r}. For a graph use 'cholesky' or 'cg', or 'schur' if "
-            "there is a kind of variable of which no factor joins two."
-        )
-    if found is None:
-        raise ValueError("This graph is too large to factor. Solve it with linear_solver='cg'.")
-    return found
-
-
 @dataclass(frozen=True)
 class GraphProblem:
     """A checked call. If `on_host`, the task's arrays and all results are NumPy's."""
 
-    task: SparseTask
+    task: Task
     variables: Variables
     precision: Precision
-    joins: Joins
     on_host: bool
 
-    def task_with_solver(self, linear_solver: str | None) -> SparseTask:
-        structure = structure_of(self.joins, self.variables.kinds, linear_solver, self.on_host)
-        return replace(self.task, incidence=structure.incidence, solver=structure.solver)
+    def task_with_solver(self, linear_solver: str | None) -> Task:
+        return with_solver(self.task, linear_solver, self.on_host)
 
     def solve(self) -> Outcome:
-        task = self.task_with_solver(self.task.options.linear_solver)
-        if not self.on_host:
-            return solve_compiled(task)
-        if not is_watched(task.options):
-            return ignore_fp_errors(solve)(task)
-        deliver, values_at = self.precision.deliver, self.variables.values_at
-        watcher = Watcher(task.options, lambda x: deliver(values_at(x)))
-        outcome = ignore_fp_errors(solve)(replace(task, options=watcher.options), watcher)
-        watcher.announce(outcome.status)
+        task, watcher = self.task_with_solver(self.task.options.linear_solver), None
+        if is_watched(task.options):
+            deliver, values_at = self.precision.deliver, self.variables.values_at
+            watcher = Watcher(task.options, lambda x: deliver(values_at(x)))
+        outcome = dispatch.solve(Batch(task), int, watcher)
+        if watcher is not None:
+            watcher.announce(outcome.status)
         return outcome
 
     def cost(self) -> Array:
         if self.on_host:
-            return ignore_fp_errors(_cost)(self.task)
-        return compiled(_cost)(self.task.with_finite_slopes())
+            return ignore_fp_errors(_cost)(self.task.objective, self.task.start)
+        return compiled(_cost)(self.task.objective.with_finite_slopes(), self.task.start)
 
 
-def _cost(task: SparseTask) -> Array:
-    task = task.prepare()
-    return task.cost(task.residuals(task.start))
+def _cost(objective: Objective, x: Point) -> Array:
+    return objective.prepare().cost(x)
 
 
 @contextmanager
 def graph_problem(
-    factors: Sequence[Factors], values: PyTree, fixed: object, loss: AnyLoss, options: Options
+    factors: Sequence[Factors],
+    values: PyTree,
+    fixed: object,
+    loss: AnyLoss,
+    options: Options,
+    bounds: object = None,
+    constraints: Constraint | Sequence[Constraint] = (),
 ) -> Iterator[GraphProblem]:
     """The problem, to be solved within this context, which sets its precision."""
     factors = [group for group in factors if len(group)]
@@ -153,24 +120,30 @@ def graph_problem(
         working = Precision(precision.dtype, to_numpy=True)
     with precision.scope():
         joins = tuple((group._wiring, kinds_joined(group._wiring, variables)) for group in factors)
-        groups = tuple(
-            group_of(group, kinds, variables, loss, working)
-            for group, (_, kinds) in zip(factors, joins, strict=True)
+        pairs = zip(factors, joins, strict=True)
+        groups, types = zip(
+            *(group_of(group, kinds, variables, loss, working) for group, (_, kinds) in pairs),
+            strict=True,
         )
         options = checked_options(options, working)
-        if options.derivative == "unrolled":
-            raise ValueError("derivative='unrolled' does not work on a graph. Use 'implicit'.")
         if options.damping == "trust_region":
             raise ValueError("damping='trust_region' does not work on a graph. Use 'nielsen'.")
-        task = SparseTask(
-            groups=groups,
+        start, incidence = layout.points(parts, working, None), _incidence_of(joins, variables.kinds)
+        limits = read_box(bounds, None, layout, start, working, None)
+        box = Box.unbounded(start.stacked) if limits is None else limits.stacked
+        task = Task(
+            objective=Blocks.of(groups, types, incidence, is_bounded=limits is not None),
+            start=start.stacked,
+            box=box.holding(start.stacked, variables.fixed_coordinates(fixed)),
+            constraints=read_constraints(constraints, layout, working, variables.as_given),
             options=options,
-            start=layout.points(parts, working, None).stacked,
-            fixed=variables.fixed_coordinates(fixed),
-            incidence=_incidence_of(joins, variables.kinds),
-            solver=None,
+            rows=sum(each.size for each in types),
         )
-        yield GraphProblem(task, variables, precision, joins=joins, on_host=on_host)
+        check_constraints(task)
+        if task.is_untraced and not on_host:
+            task = replace(task, constraints=traced_constraints(Batch(task)))
+        task = with_sparse_constraints(task, variables.kinds)
+        yield GraphProblem(task, variables, precision, on_host)
 
 
 def in_numpy(factors: T) -> T:
@@ -184,8 +157,11 @@ def group_of(
     variables: Variables,
     loss: AnyLoss,
     precision: Precision,
-) -> Group:
-    """The factors as the solver sees them. `loss` serves if they have none of their own."""
+) -> tuple[Group, jax.ShapeDtypeStruct]:
+    """The factors as the solver sees them, and the type of their residuals.
+
+    `loss` serves if they have none of their own.
+    """
     data = jax.tree.map(partial(_checked_data, len(factors), precision), _broadcast_data(factors))
     single_slots, arrays = variables.single_slots, variables.layout.examples(precision)
     slots = tuple(single_slots[kind] for kind in kinds)
@@ -203,7 +179,8 @@ def group_of(
     if getattr(loss, "block", 1) not in (1, rows):
         raise ValueError("loss has a block, but here each factor is one already. Leave it out.")
     robust = read_loss(loss, rows, False, precision)
-    return Group(kernel=kernel, noise=noise, loss=robust and replace(robust, block=1), slots=slots)
+    group = Group(kernel=kernel, noise=noise, loss=robust and replace(robust, block=rows), slots=slots)
+    return group, jax.ShapeDtypeStruct((len(factors), rows), precision.dtype)
 
 
 def _broadcast_data(factors: Factors) -> tuple[PyTree, ...]:

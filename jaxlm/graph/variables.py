@@ -1,7 +1,8 @@
 """The user's values as one point, and the user's ways to pick some of them."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -43,7 +44,9 @@ class Variables:
         given = [with_arrays(value, "values") for value in named.values()]
         parts = list(map(_as_array_of_variables, named, given))
         wrapped = [part is not value for part, value in zip(parts, given, strict=True)]
-        return cls(list(named), Layout.of(parts, "values"), wrapped)
+        # JAX would sort the keys of a plain dict.
+        tree = parts[0] if UNNAMED in named else OrderedDict(zip(named, parts, strict=True))
+        return cls(list(named), Layout.of(tree, "values"), wrapped)
 
     @property
     def kinds(self) -> tuple[Kind, ...]:
@@ -81,7 +84,15 @@ class Variables:
         }
 
     def values_at(self, x: Point) -> PyTree:
-        parts = [p.elements if bare else p for p, bare in zip(x.parts(), self.wrapped, strict=True)]
+        return self.as_given(x.parts())
+
+    def tangents_at(self, flat: Array) -> PyTree:
+        """A vector over the tangent coordinates, with the structure of the values."""
+        tree = self.layout.tangent_tree(flat)
+        return tree if self.names == [UNNAMED] else dict(tree)
+
+    def as_given(self, parts: Sequence[PyTree]) -> PyTree:
+        parts = [p.elements if bare else p for p, bare in zip(parts, self.wrapped, strict=True)]
         return parts[0] if self.names == [UNNAMED] else dict(zip(self.names, parts, strict=True))
 
     def fixed_coordinates(self, fixed: object) -> Array:

@@ -6,7 +6,9 @@ inequalities.
 
 from collections.abc import Callable, Iterable, Sequence
 
+import jax
 import jax.numpy as jnp
+import scipy.sparse
 from jax.typing import ArrayLike
 
 from jaxlm.core.constraints import Constraints
@@ -14,6 +16,7 @@ from jaxlm.inputs.arrays import Precision, as_array
 from jaxlm.inputs.functions import count_rows, objective_of, returned_array
 from jaxlm.inputs.layout import Layout
 from jaxlm.inputs.untraced import traced_or_plain
+from jaxlm.linear.sparse.blocks import add_rows, flatten, take_rows
 from jaxlm.numerics import Array, as_real, dot, namespace
 from jaxlm.problems.task import Task
 from jaxlm.pytrees import PyTree, pytree, static
@@ -42,7 +45,7 @@ class Inequality:
 
 @pytree
 class LinearEquality:
-    """Ax = b, where x is the parameters flattened in JAX's order.
+    """Ax = b, where x is the parameters flattened in JAX's order. A may be a SciPy sparse matrix.
 
     >>> sums_to_one = LinearEquality([[1, 1, 1]], [1])
     """
@@ -53,7 +56,7 @@ class LinearEquality:
 
 @pytree
 class LinearInequality:
-    """Ax ≥ b, where x is the parameters flattened in JAX's order.
+    """Ax ≥ b, where x is the parameters flattened in JAX's order. A may be a SciPy sparse matrix.
 
     >>> ordered = LinearInequality([[-1, 1]], [0])
     """
@@ -66,10 +69,14 @@ Constraint = Equality | Inequality | LinearEquality | LinearInequality
 
 
 def read_constraints(
-    given: Constraint | Iterable[Constraint] | None, layout: Layout, precision: Precision
+    given: Constraint | Iterable[Constraint] | None,
+    layout: Layout,
+    precision: Precision,
+    as_given: Callable[[Sequence[object]], PyTree] | None = None,
 ) -> Constraints | None:
+    """`as_given` builds the user's tree from the parts, if that is not the layout's own."""
     items = [given] if isinstance(given, Constraint) or callable(given) else list(given or ())
-    functions = [_function_of(item, layout, precision) for item in items]
+    functions = [_function_of(item, layout, precision, as_given) for item in items]
     if not functions:
         return None
     examples, samples = (layout.examples(precision), ()), (layout.parts, ())
@@ -97,7 +104,10 @@ def split_multipliers(task: Task, multipliers: Array | None) -> tuple[Array, ...
 
 
 def _function_of(
-    item: object, layout: Layout, precision: Precision
+    item: object,
+    layout: Layout,
+    precision: Precision,
+    as_given: Callable[[Sequence[object]], PyTree] | None,
 ) -> Callable[[Sequence[object]], Array]:
     if not isinstance(item, Constraint):
         raise TypeError(
@@ -105,22 +115,28 @@ def _function_of(
             "LinearEquality or LinearInequality."
         )
     if isinstance(item, Equality | Inequality):
-        return lambda parts: _real_valued(item.fn(layout.build(parts)))
+        return lambda parts: _real_valued(item.fn((as_given or layout.build)(parts)))
     if any(slot.kind != "real" for slot in layout.slots):
         raise ValueError("A linear constraint needs real parameters. Use Equality or Inequality.")
-    matrix = precision.cast(as_array(item.A, "A constraint's A"))
+    stored = scipy.sparse.coo_array(item.A) if scipy.sparse.issparse(item.A) else None
+    matrix = precision.cast(as_array(item.A if stored is None else stored.data, "A constraint's A"))
     target = precision.cast(as_array(item.b, "A constraint's b"))
-    if matrix.ndim == 1:
+    if stored is None and matrix.ndim == 1:
         matrix = matrix[None]
-    if matrix.shape[1:] != (layout.size,) or target.shape not in ((), matrix.shape[:1]):
+    shape = matrix.shape if stored is None else stored.shape
+    if shape[1:] != (layout.size,) or target.shape not in ((), shape[:1]):
         raise ValueError(
-            f"A linear constraint has A of shape {matrix.shape} and b of shape {target.shape}. "
+            f"A linear constraint has A of shape {shape} and b of shape {target.shape}. "
             f"Give A {layout.size} columns, one for each parameter, and b one entry for each row."
         )
 
     def linear(parts: Sequence[object]) -> Array:
-        flat = [part.ravel() for part in unwrapped(parts)]
-        return dot(matrix, namespace(flat).concatenate(flat)) - target
+        parts = unwrapped(parts)
+        x = flatten(parts if as_given is None else jax.tree.leaves(as_given(parts)))
+        if stored is None:
+            return dot(matrix, x) - target
+        sums = namespace(x).zeros(shape[0], x.dtype)
+        return add_rows(sums, stored.row, matrix * take_rows(x, stored.col)) - target
 
     return linear
 

@@ -80,6 +80,8 @@ class UserProblem:
     aux_of: Callable[[list[Array]], PyTree] | None = None
     # An eager task as it was before proxies traced it.
     plain: Task | None = None
+    # A sentence for the end of the result's message.
+    note: str = ""
 
     @property
     def task(self) -> Task:
@@ -88,19 +90,20 @@ class UserProblem:
 
     def traced_if_needed(self) -> Self:
         """A transformation or a mesh needs a trace of NumPy code, and a batch gains by one."""
-        problem = self._traced() if not is_eager() or self.task.mesh is not None else self
+        problem = self.traced() if not is_eager() or self.task.mesh is not None else self
         return problem if self.batch is None else problem.traced_for_batch(math.prod(self.batch))
 
     def traced_for_batch(self, count: int) -> Self:
         """The problem for a batch of `count` solves: traced if that can be done."""
         try:
-            return self._traced()
+            return self.traced()
         except UntraceableError as error:
             if count:
                 _warn_of_plain_calls(error)
             return self
 
-    def _traced(self) -> Self:
+    def traced(self) -> Self:
+        """The problem with a trace of any NumPy code, or else an `UntraceableError`."""
         if not self.task.is_untraced:
             return self
         plain = self.task if is_eager() else None
@@ -206,8 +209,6 @@ def _check_combination(task: Task, in_batch: bool) -> None:
         raise ValueError(
             "linear_solver='schur' is for factor graphs only. Use 'cholesky', or leave it out."
         )
-    if options.derivative == "unrolled" and task.constraints is not None:
-        raise ValueError("derivative='unrolled' does not work with constraints. Use 'implicit'.")
     if options.linear_solver == "cg" and (objective.jacobian is not None or not objective.reverse):
         raise ValueError(
             "linear_solver='cg' needs reverse-mode products, so it cannot use a jac function or a "
@@ -215,5 +216,12 @@ def _check_combination(task: Task, in_batch: bool) -> None:
         )
     if in_batch:
         refuse_watching(options, "in a batch", "Watch one of its solves alone")
-    if task.constraints is not None:
-        refuse_watching(options, "with constraints", "Use Options(history=True)")
+    check_constraints(task)
+
+
+def check_constraints(task: Task) -> None:
+    if task.constraints is None:
+        return
+    if task.options.derivative == "unrolled":
+        raise ValueError("derivative='unrolled' does not work with constraints. Use 'implicit'.")
+    refuse_watching(task.options, "with constraints", "Use Options(history=True)")

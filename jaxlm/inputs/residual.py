@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from numbers import Number
 from typing import Any
@@ -22,6 +23,9 @@ from jaxlm.inputs.labels import labels_of
 from jaxlm.inputs.layout import Layout, as_batch, with_arrays, with_leaves
 from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
 from jaxlm.inputs.untraced import Arguments, at_some_fit, row_of_fit, traced_or_plain, untraced
+from jaxlm.inputs.sparsity import entries_at, read_pattern, with_sparsity
+from jaxlm.linear.sparse.matrix import Pattern
+from jaxlm.problems.task import Errors
 from jaxlm.numerics import Array, as_real, namespace
 from jaxlm.problems.batched import Batch
 from jaxlm.pytrees import PyTree
@@ -40,8 +44,20 @@ def residual_problem(
     settings: Settings,
     batching: tuple[object, int] | None = None,
     has_aux: bool = False,
+    *,
+    errors: Errors = None,
+    sparsity: object = None,
+    by_steps: bool = False,
 ) -> Iterator[UserProblem]:
-    """The problem, within the scope of its precision. `batching` is (in_axes, batch_ndim)."""
+    """The problem, within the scope of its precision. `batching` is (in_axes, batch_ndim).
+
+    `sparsity` is the user's `jac_sparsity`. A solve `by_steps` looks for none.
+    """
+    if errors not in (None, "scaled", "absolute"):
+        raise ValueError(
+            f"errors is {errors!r}. Use 'absolute' if the residuals are divided by their standard "
+            "deviations, 'scaled' to estimate the noise from the residuals, or None."
+        )
     functions.require_callable(residual, "residual")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args is a {type(args).__name__}. Use a tuple, such as args=(data,).")
@@ -98,9 +114,10 @@ def residual_problem(
         elif pair is not None:
             aux = functions.traced(of_parts(pair.arrays), "residual", *examples)
         rows = functions.count_rows(function, "residual")
+        pattern = None if sparsity is None else read_pattern(sparsity, rows, layout.size)
         if callable(jac):
-            result = function.computation.result
-            jacobian = read(lambda *given: _matrix(jac(*given), result, layout, rows), "jac")
+            matrix = partial(_matrix, function.computation.result, layout, rows, pattern)
+            jacobian = read(lambda *given: matrix(jac(*given)), "jac")
             objective = functions.objective_of(function, rows.real, layout.size, jacobian=jacobian)
         else:
             objective = functions.objective_of(function, rows.real, layout.size, mode=jac)
@@ -109,14 +126,15 @@ def residual_problem(
         starts = layout.pick(with_leaves(tree, leaves, mapped)[0])
         tasks = tasks_of(objectives, rows, starts, layout, precision, batch, settings)
         problem = UserProblem(
-            tasks=tasks,
+            tasks=tasks if errors is None else tasks.replace(errors=errors),
             layout=layout,
             precision=precision,
             batch=batch,
             is_complex=rows.is_complex,
             aux_of=None if pair is None else pair.aux_of,
         )
-        yield problem.traced_if_needed()
+        problem = problem.traced_if_needed()
+        yield problem if by_steps else with_sparsity(problem, pattern)
 
 
 class _WithAux:
@@ -213,10 +231,17 @@ def _mapped_leaves(
     return mapped, shapes.pop()
 
 
-def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: RowCount) -> Array:
-    """The user's Jacobian, given as one matrix or as `jax.jacfwd` would give it, in real rows."""
+def _matrix(
+    result: PyTree, layout: Layout, rows: RowCount, pattern: Pattern | None, jacobian: PyTree
+) -> Array:
+    """The user's Jacobian, given as one matrix or as `jax.jacfwd` would give it, in real rows.
+
+    With a `pattern`, only its entries.
+    """
     jacobian = unwrapped(jacobian)
     if scipy.sparse.issparse(jacobian):
+        if pattern is not None and jacobian.shape == pattern.shape:
+            return entries_at(pattern, jacobian)
         jacobian = jacobian.toarray()
     xp = namespace(jacobian)
     shape = (rows.real // 2 if rows.is_complex else rows.real, layout.size)
@@ -236,4 +261,5 @@ def _matrix(jacobian: PyTree, result: PyTree, layout: Layout, rows: RowCount) ->
             f"shape {shape}: a row for each residual, and a column for each tangent coordinate."
         )
     matrix = matrix.reshape(shape)
-    return as_real(matrix.T + 0j).T if rows.is_complex else matrix
+    matrix = as_real(matrix.T + 0j).T if rows.is_complex else matrix
+    return matrix if pattern is None else entries_at(pattern, matrix)

@@ -22,6 +22,7 @@ from jaxlm.codegen import internals
 from jaxlm.codegen.cache import for_host
 from jaxlm.codegen.internals import is_eager, outside_any_trace
 from jaxlm.core.bounds import Box
+from jaxlm.core.constraints import Constraints
 from jaxlm.core.status import is_success
 from jaxlm.inputs import functions
 from jaxlm.inputs.arrays import Shape, is_concrete
@@ -249,11 +250,15 @@ def traced_tasks(tasks: Batch[Task]) -> Batch[Task]:
     """The tasks with a trace for each of their functions, or an `UntraceableError`."""
     start, box = tasks.rearranged(lambda task: task.start), tasks.rearranged(lambda task: task.box)
     objectives = traced_objective(tasks.rearranged(lambda task: task.objective), start, box)
-    constraints = tasks.stacked.constraints
-    if constraints is not None:
-        rows = traced_objective(Batch(tasks.stacked.functions[1]), start, box)
-        constraints = replace(constraints, rows=rows.stacked)
-    return tasks.replace(objective=objectives, constraints=constraints)
+    return tasks.replace(objective=objectives, constraints=traced_constraints(tasks))
+
+
+def traced_constraints(tasks: Batch[Task]) -> Constraints | None:
+    if tasks.stacked.constraints is None:
+        return None
+    start, box = tasks.rearranged(lambda task: task.start), tasks.rearranged(lambda task: task.box)
+    rows = traced_objective(Batch(tasks.stacked.functions[1]), start, box)
+    return replace(tasks.stacked.constraints, rows=rows.stacked)
 
 
 def traced_objective(
@@ -326,7 +331,7 @@ def with_functions_of(plain: Task, task: Task) -> Task:
         for own, rows in zip(plain.functions, task.functions, strict=True)
     )
     constraints = task.constraints and replace(task.constraints, rows=rest[0])
-    return replace(task, objective=objective, constraints=constraints, mesh=None)
+    return replace(task, objective=objective, constraints=constraints, mesh=None, solver=None)
 
 
 def _points_to_check(start: Point, box: Box | None, sides: Sequence[int] = (0, 1)) -> list[PyTree]:

@@ -52,10 +52,12 @@ def conjugate_gradients(
     tolerance: float,
     precondition: Product = lambda vector: vector,
     most: int = _MAX_ITERATIONS,
+    noise: Array | None = None,
 ) -> Array:
     """Solve a symmetric system. It stops early if rounding leads it into a null space.
 
-    The residual is measured in the preconditioner's norm, which may ignore such a space.
+    The residual is measured in the preconditioner's norm, which may ignore such a space. A residual
+    below `noise` gets one plain step of the preconditioner, which does not amplify it, and no more.
     """
     xp, unit = namespace(right), safe_divisor(norm(right))
 
@@ -70,8 +72,12 @@ def conjugate_gradients(
         rounding = _NULL_CURVATURE * epsilon(unit) * last.max_curvature * p_square
         is_null = absolute(curvature) <= rounding
         alpha = where(is_null, 0, square / safe_divisor(curvature))
+        step = alpha * direction
+        if noise is not None:
+            is_noise = square <= (noise / unit) ** 2
+            step, is_null = where(is_noise, preconditioned, step), is_null | is_noise
         return _CGState(
-            solution=last.solution + alpha * direction,
+            solution=last.solution + step,
             residual=last.residual - alpha * image,
             direction=direction,
             direction_square=p_square,
@@ -171,12 +177,10 @@ class MatrixFree(RankFromGram):
 
     @classmethod
     def of_matrix(cls, jacobian: Array, residual: Array) -> "MatrixFree":
-        """For the host, where J is a NumPy array or a SciPy sparse array."""
+        """For the host, which has J itself."""
         residual_norm, weights = norm(residual), np.ones_like(residual)
         relative_gradient = dot(residual / safe_divisor(residual_norm), jacobian)
-        is_dense = isinstance(jacobian, np.ndarray)
-        norms = norm(jacobian) if is_dense else np.sqrt((jacobian**2).sum(0))
-        return cls(jacobian, weights, residual_norm, relative_gradient, norms, _OF_MATRIX)
+        return cls(jacobian, weights, residual_norm, relative_gradient, norm(jacobian), _OF_MATRIX)
 
     def column_norms(self) -> Array:
         return self.norms

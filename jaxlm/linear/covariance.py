@@ -14,6 +14,8 @@ import jax.numpy as jnp
 
 from jaxlm.linear.factorizations import svd
 from jaxlm.linear.model import inverse_scale
+from jaxlm.linear.sparse.matrix import SparseMatrix
+from jaxlm.numerics import safe_sqrt
 from jaxlm.numerics import Array, dot, epsilon, norm, safe_divisor, where
 
 # Over a batch, tiny matrix products are far slower than their terms written out.
@@ -43,10 +45,12 @@ class Information(NamedTuple):
     rank: Array  # how many directions the data determine
 
 
-def stiffness(gradients: Array, column_norms: Array) -> Array:
+def stiffness(gradients: Array | SparseMatrix, column_norms: Array) -> Array:
     """About how much the residual must change to change each constraint by one; zero if unknown."""
-    scaled = gradients * inverse_scale(column_norms, True)[None]
-    return inverse_scale(norm(scaled, axis=1), True)
+    inverse = inverse_scale(column_norms, True)
+    if isinstance(gradients, SparseMatrix):
+        return inverse_scale(safe_sqrt(gradients.map(lambda a: a * a).times(inverse**2)), True)
+    return inverse_scale(norm(gradients * inverse[None], axis=1), True)
 
 
 def is_significant_share(squared_share: Array) -> Array:

@@ -21,7 +21,7 @@ class Subproblem(NamedTuple):
     # From a trust radius Δ to the λ at which ‖Dδ‖ = Δ, if that is cheap to find.
     damping_for: Callable[[Array], Array] | None = None
     # The step and its `DualNorm`, if they share a factorization that is expensive.
-    step_with_norm: Callable[[Array], tuple[Array, DualNorm]] | None = None
+    step_with_norm: Callable[[Array], tuple[Array, DualNorm | None]] | None = None
 
     def solve(self, damping: Array) -> tuple[Array, DualNorm | None]:
         return self.step_with_norm(damping) if self.step_with_norm else (self.step(damping), None)

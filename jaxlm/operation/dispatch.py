@@ -18,6 +18,8 @@ from jaxlm.core.status import Status
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, ignore_fp_errors, int32
 from jaxlm.operation import primitive
+from jaxlm.operation.sparse import SPARSE
+from jaxlm.problems.given_pattern import check_pattern
 from jaxlm.operation.watch import Watcher, solve_in_compiled_steps
 from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
@@ -37,7 +39,7 @@ def runs_on_host(task: Task) -> bool:
     """Whether this is an eager solve of one task whose work does not dwarf a compilation."""
     if task.mesh is not None or not is_eager():
         return False
-    if task.is_untraced:
+    if task.is_untraced or task.solver is not None:
         return True
     rows, columns = task.rows, task.start.size
     return rows < _MANY_ROWS and columns < _MANY_PARAMETERS and rows * columns < _LARGE_JACOBIAN
@@ -65,14 +67,21 @@ def _as_raised(blank: Outcome) -> Outcome:
 @ignore_fp_errors
 def _on_host(task: Task, watcher: Watcher | None = None) -> Outcome:
     task = host_task(task)
-    return finished(task, dense.report(task, *dense.ending(task, watcher)))
+    if task.objective.has_given_pattern:
+        check_pattern(task.objective, task.box, task.start)
+    end, factor = dense.ending(task, watcher)
+    if task.objective.has_given_pattern:
+        # An entry may have been zero at the start.
+        check_pattern(task.objective, task.box, end.x)
+    return finished(task, dense.report(task, end, factor))
 
 
 def compile_and_run(batch: Batch[Task], tick: Tick) -> Outcome:
     if not is_eager():
         return _run_compiled(batch)
     task, has_fits = batch.stacked, not batch.is_lone and batch.size > 0
-    if task.mesh is None and has_fits and task.options.derivative != "unrolled":
+    is_plain = task.mesh is None and task.solver is None and task.options.derivative != "unrolled"
+    if has_fits and is_plain:
         if current_schedule().runs_eagerly_in_lanes:
             return passes.eagerly_on_cpu(batch, tick)
         return chunks.feed_accelerators(_run_chunk, batch, tick)
@@ -102,7 +111,8 @@ def _run(batch: Batch[Task]) -> Outcome:
         outcome = for_each_fit(dense.solve_unrolled, batch)
     else:
         # A task that is alone here joins a batch only by `vmap`.
-        outcome = primitive.solve(_DENSE, batch.replace(as_single=batch.is_lone))
+        kind = _DENSE if batch.stacked.solver is None else SPARSE
+        outcome = primitive.solve(kind, batch.replace(as_single=batch.is_lone))
     return for_each_fit(with_errors, batch, batch.of_same_fits(outcome))
 
 

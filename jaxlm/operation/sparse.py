@@ -1,9 +1,16 @@
-"""The solve of a sparse problem as a JAX operation, and its derivative.
+"""The solve of a sparse task as a JAX operation, and its derivative.
 
-The derivative of a solution needs a solve with the full Hessian K, which conjugate gradients do on
-products with it. With G = JᵀJ and a factorization of A = G + μD², the preconditioner is A⁻¹GA⁻¹.
-It is nearly K⁻¹, and it removes the directions of a free gauge, so that the derivative has no part
+The derivative of a solution needs a solve with the full Hessian H, which conjugate gradients do on
+products with it. With G = JᵀJ and a factorization of M = G + μD², the preconditioner is M⁻¹GM⁻¹.
+It is nearly H⁻¹, and it removes the directions of a free gauge, so that the derivative has no part
 along them.
+
+Active constraints A make the system indefinite. With large weights W, its neighbour
+
+    [ H   −Aᵀ  ] [δ]   [a]
+    [−A   −W⁻² ] [ν] = [b]      gives      (H + AᵀW²A) δ = a − AᵀW²b,   ν = −W²(b + Aδ),
+
+whose matrix is that of a round of constraints, and as sparse. Iterative refinement removes W⁻².
 """
 
 from dataclasses import replace
@@ -13,91 +20,146 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlm.codegen.cache import compiled
-from jaxlm.control import Product
+from jaxlm.control import Product, while_loop
+from jaxlm.core.bounds import Box
+from jaxlm.linear.covariance import stiffness
+from jaxlm.core.status import Status, first_status
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
-from jaxlm.linear.sparse.model import Iterative, Sparse, block_jacobi, diagonal_shift
-from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, epsilon
+from jaxlm.linear.sparse.matrix import SparseMatrix
+from jaxlm.linear.sparse.model import Iterative, Solver, block_jacobi, diagonal_shift, inverse_of
+from jaxlm.numerics import Array, epsilon, norm, safe_divisor, safe_sqrt
 from jaxlm.operation import primitive
-from jaxlm.operation.implicit import Optimality
+from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch, for_each_fit
-from jaxlm.problems.sparse import SparseTask, outcome_at, solve
-from jaxlm.problems.task import Outcome
-from jaxlm.pytrees import PyTree
-from jaxlm.tracing.derivatives import Function, push
+from jaxlm.problems.conditions import DenseOptimality, is_movable
+from jaxlm.problems.given_pattern import misses_entries
+from jaxlm.problems.summary import outcome_like, with_values
+from jaxlm.problems.task import Outcome, Task
+
+# The ridge μ, and the tolerance of CG, are ε to this power.
+_PRECISION_POWER = 2 / 3
+# W is ε to this power, times the stiffness. A refinement divides the error by about its square.
+_WEIGHT_POWER = -0.2
+# Refinements go on while each leaves less than this share of the constraints' imbalance.
+_LEAST_PROGRESS = 0.9
+_MAX_REFINEMENTS = 50
 
 
-def _solve_in_trace(batch: Batch[SparseTask]) -> Outcome:
+def _solve(task: Task) -> Outcome:
+    task = task.prepare()
+    outcome = with_values(task, dense.report(task, *dense.ending(task)))
+    if not task.objective.has_given_pattern:
+        return outcome
+    refusal = misses_entries(task.objective, outcome.x), Status.INVALID_INPUT
+    return replace(outcome, status=first_status(refusal, otherwise=outcome.status))
+
+
+def _solve_in_trace(batch: Batch[Task]) -> Outcome:
     # As constants of the caller's program, the inputs would be folded slowly by the compiler.
-    return for_each_fit(solve, lax.optimization_barrier(batch))
+    return for_each_fit(_solve, lax.optimization_barrier(batch))
 
 
-def _outcome_like(task: SparseTask) -> Outcome:
-    residuals = jax.eval_shape(lambda task: task.prepare().residuals(task.start), task)
-    return replace(Outcome.like(task.start, task.options), residual=tuple(residuals))
+class _SparseOptimality(DenseOptimality):
+    """The same conditions, solved without a dense matrix."""
 
-
-class _SparseOptimality(Optimality[SparseTask]):
-    """The gradient vanishes along whatever a step could move."""
-
-    def __init__(self, task: SparseTask, outcome: Outcome) -> None:
+    def __init__(self, task: Task, outcome: Outcome) -> None:
         constant, x = lax.stop_gradient((task.prepare(), outcome.x))
-        model = constant.evaluator()(x, None).model
-        assert isinstance(model, Sparse)
-        self._task, self._outcome, self._model, self.size = task, outcome, model, x.size
+        residual, jacobian = constant.objective.linearize_sparse(x, constant.box)
+        terms = constant.objective.terms(residual, None)
+        if terms is not None:
+            jacobian = jacobian.with_rows_scaled(safe_sqrt(terms.weight))
+        norms, self._gradients = safe_sqrt(jacobian.column_squares()), None
+        self._is_idle = (norms == 0) & (x.coordinates == constant.start.coordinates)
+        if constant.constraints is not None:
+            _, self._gradients = constant.constraints.rows.linearize_sparse(x, constant.box)
+            self._is_idle &= self._gradients.column_squares() == 0
+        if outcome.active_bounds is None:
+            held = replace(outcome, active_bounds=jnp.zeros(x.size, jnp.int8))
+        else:
+            held = outcome
+        super().__init__(self._with_idle_fixed(task), held)
+        self._has_bounds = outcome.active_bounds is not None
+        self._jacobian, self._norms, self._solver = jacobian, norms, constant.solver
 
-    def conditions(self, task: SparseTask, z: Array) -> Array:
-        task, is_exact = task.prepare().with_finite_slopes(), task.options.derivative == "implicit"
+    @staticmethod
+    def to_differentiate(task: Task) -> Task:
+        return task
 
-        def residuals(z: Array) -> list[Array]:
-            return task.residuals(self._moved(task, z))
+    def conditions(self, task: Task, z: Array) -> Array:
+        return super().conditions(self._with_idle_fixed(task), z)
 
-        # Gauss-Newton holds the Jacobian where it is, and so leaves its curvature out.
-        values, pull_back = jax.vjp(residuals, z if is_exact else jnp.zeros_like(z))
-        gradient: Array = pull_back(jax.grad(task.cost)(values if is_exact else residuals(z)))[0]
-        return gradient
-
-    def observe(self, task: SparseTask, z: Array) -> Outcome:
-        return outcome_at(task.prepare().with_finite_slopes(), self._outcome, self._moved(task, z))
+    def observe(self, task: Task, z: Array) -> Outcome:
+        seen = super().observe(self._with_idle_fixed(task), z)
+        return seen if self._has_bounds else replace(seen, active_bounds=None)
 
     def hessian(self) -> Product:
-        zero = jnp.zeros_like(self._outcome.x.coordinates)
-        return jax.linearize(partial(self.conditions, self._task), zero)[1]
+        if not all(rows.forward or not rows.reverse for rows in self._task.functions):
+            return super().hessian()
+        zero = jnp.zeros(self.size, self._norms.dtype)
+        return jax.linearize(partial(DenseOptimality.conditions, self, self._task), zero)[1]
 
     def solve(self, hessian: Product, right: Array) -> Array:
-        tolerance = epsilon(right) ** (2 / 3)
-        return conjugate_gradients(hessian, right, tolerance, _preconditioner(self._model))
+        assert self._solver is not None
+        size, tolerance = len(self._norms), epsilon(right) ** _PRECISION_POWER
+        movable = is_movable(self._task, self._outcome)
+        free, is_active = movable[:size], movable[size:]
+        # K is the identity for what cannot move, and the preconditioner leaves that out.
+        fixed_part, right = jnp.where(movable, 0, right), jnp.where(movable, right, 0)
+        jacobian = self._jacobian.without_columns(~free)
+        if self._gradients is None:
+            precondition = _preconditioner(jacobian, self._solver)
+            return fixed_part + conjugate_gradients(hessian, right, tolerance, precondition)
 
-    def push(self, function: Function, at: PyTree, change: PyTree) -> PyTree:
-        return push(function, at, change, forward=True)
+        gradients = self._gradients.without_columns(~free)
+        weights = jnp.where(is_active, _weights(gradients, self._norms), 0)
+        weighted = gradients.with_rows_scaled(weights)
+        precondition = _preconditioner(jacobian.stacked_on(weighted), self._solver)
 
-    def _moved(self, task: SparseTask, z: Array) -> Point:
-        """The solution after the step `z`. What cannot move has the derivative of its start."""
-        start, x, movable = task.start, self._outcome.x, self._model.norms > 0
-        stayed = ~movable & (x.coordinates == start.coordinates)
-        x = replace(x, coordinates=jnp.where(stayed, start.coordinates, x.coordinates))
-        return x.with_elements_of(start, stayed).retract(jnp.where(movable, z, 0))
+        def penalized(step: Array) -> Array:
+            return hessian(jnp.append(step, 0 * weights))[:size] + weighted.normal(step)
+
+        def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            z, imbalance, _, count = state
+            top, bottom = jnp.split(right - hessian(z), [size])
+            pull = top - weighted.transposed(weights * bottom)
+            step = conjugate_gradients(penalized, pull, tolerance, precondition)
+            left = weights * bottom + weighted.times(step)
+            return z + jnp.append(step, -weights * left), norm(left), imbalance, count + 1
+
+        def improves(state: tuple[Array, Array, Array, Array]) -> Array:
+            _, imbalance, before, count = state
+            return (count < 2) | (imbalance < _LEAST_PROGRESS * before) & (count < _MAX_REFINEMENTS)
+
+        unknown = jnp.full((), jnp.inf, right.dtype)
+        first = jnp.zeros_like(right), unknown, unknown, jnp.int32(0)
+        return fixed_part + while_loop(improves, refine, first)[0]
+
+    def _with_idle_fixed(self, task: Task) -> Task:
+        """What no row depends on has stayed at its start, and has that start's derivative."""
+        box = task.box or Box.unbounded(task.start)
+        return replace(task, box=box.holding(task.start, self._is_idle))
 
 
-_SPARSE = primitive.Kind[SparseTask](_solve_in_trace, _outcome_like, _SparseOptimality)
+def _weights(gradients: SparseMatrix, norms: Array) -> Array:
+    """A coordinate that only constraints hold counts as being as stiff as the stiffest."""
+    norms = jnp.where(norms > 0, norms, safe_divisor(norms.max()))
+    return epsilon(norms) ** _WEIGHT_POWER * stiffness(gradients, norms)
 
 
-@compiled
-def solve_compiled(task: SparseTask) -> Outcome:
-    return primitive.solve(_SPARSE, Batch(task))
-
-
-def _preconditioner(model: Sparse) -> Product:
-    structure = model.structure()
-    shift = diagonal_shift(model.norms, epsilon(model.norms) ** (2 / 3))
-    if isinstance(structure.solver, Iterative):
-        return block_jacobi(structure.incidence, model.jacobians, shift)
-    inverse = model.inverse(shift)
+def _preconditioner(jacobian: SparseMatrix, solver: Solver) -> Product:
+    norms = safe_sqrt(jacobian.column_squares())
+    shift = diagonal_shift(norms, epsilon(norms) ** _PRECISION_POWER)
+    if isinstance(solver, Iterative):
+        shift = shift + (jacobian.dense**2).sum(0)
+        return block_jacobi(jacobian.incidence, jacobian.blocks, shift)
+    inverse = inverse_of(jacobian, solver, shift)
 
     def solve_and_multiply(vector: Array, _: None) -> tuple[Array, Array]:
         solved = inverse(vector)
-        return structure.incidence.normal(model.jacobians, solved), solved
+        return jacobian.normal(solved), solved
 
     # A loop, so that the solve is compiled once.
     return lambda vector: lax.scan(solve_and_multiply, vector, length=2)[1][1]
+
+
+SPARSE = primitive.Kind[Task](_solve_in_trace, outcome_like, _SparseOptimality)

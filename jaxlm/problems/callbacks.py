@@ -21,7 +21,7 @@ import scipy.sparse
 from jaxlm.core.bounds import Box
 from jaxlm.core.checks import ProbedRows
 from jaxlm.core.constraints import Constraints, Penalized
-from jaxlm.core.damping import Nielsen, TrustRegion
+from jaxlm.core.damping import Rayleigh, TrustRegion
 from jaxlm.core.evaluation import Evaluation, Previous
 from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Trial
 from jaxlm.core.minimize import Minimum, Problem, minimize
@@ -44,7 +44,11 @@ from jaxlm.numerics import (
     probing,
     safe_divisor,
 )
-from jaxlm.problems import evaluators
+from jaxlm.linear.sparse.blocks import Kind
+from jaxlm.linear.sparse.choice import solver_for
+from jaxlm.linear.sparse.matrix import Pattern, SparseMatrix, packing_of
+from jaxlm.linear.sparse.model import Sparse, Structure
+from jaxlm.problems import evaluators, sparse
 from jaxlm.problems.differences import MAX_RELATIVE_NOISE, Matrix, is_floor_of_bowl, measure_noise
 from jaxlm.problems.on_host import remembered
 from jaxlm.pytrees import PyTree
@@ -62,8 +66,8 @@ _NEARBY = 1e-3
 _STRICT_TEST = UntilOptimalOrStalled(default_tolerance(np.dtype(float)), np.iinfo(np.int32).max)
 # The first step may be as long as the start itself, since evaluations are dear.
 _DENSE_DAMPING = TrustRegion(first_radius=1.0)
-# A matrix-free model cannot find the damping for a given radius, as a trust region needs.
-_SPARSE_DAMPING = Nielsen(1e-3)
+# A sparse model cannot cheaply find the damping for a given radius, as a trust region needs.
+_SPARSE_DAMPING = Rayleigh(sparse.INITIAL_DAMPING)
 # From this optimality on, the error of a one-sided difference would show in the step.
 _ROUGH_OFFSET = 32 * EPSILON**0.5
 # Convergence is slow after two steps in a row that leave this share of the optimality.
@@ -109,9 +113,23 @@ class Callbacks(Rows):
     def linearize(self, x: Point) -> tuple[HostArray, HostArray]:
         residual, jacobian = self._residual(x), self.jacobian(x)
         if not isinstance(jacobian, np.ndarray):
-            is_large = x.size > _MAX_DENSE_COLUMNS
-            jacobian = scipy.sparse.csr_array(jacobian) if is_large else jacobian.toarray()
+            jacobian = jacobian.toarray()
         return residual, jacobian
+
+    def linearize_sparse(
+        self, x: Point, box: Box | None = None, repairs: bool = False
+    ) -> tuple[HostArray, SparseMatrix]:
+        """The pattern is that of this one Jacobian, and may differ at the next point."""
+        stored = scipy.sparse.csr_array(self.jacobian(x), copy=True)
+        stored.sum_duplicates()
+        packing = packing_of(Pattern(stored), (Kind(x.size, 1),))
+        return self._residual(x), packing.matrix(stored.data)
+
+    def is_sparse(self, x: Point) -> bool:
+        """Whether J is worth keeping sparse."""
+        if x.size <= _MAX_DENSE_COLUMNS or isinstance(self.jacobian(x), np.ndarray):
+            return False
+        return bool(self.linearize_sparse(x)[1].blocks)
 
     def rounding(self, x: Point) -> Array:
         return self.noise + np.zeros(len(self._residual(x)))
@@ -137,25 +155,26 @@ class Callbacks(Rows):
         return tolerant
 
 
-def _model_of(jacobian: Array, residual: Array) -> QR | MatrixFree:
-    return (QR.of if isinstance(jacobian, np.ndarray) else MatrixFree.of_matrix)(jacobian, residual)
+def _evaluate_dense(rows: Rows, box: Box | None, x: Point, previous: Previous) -> Evaluation:
+    return evaluators.dense(QR.of, rows, box, x, previous, repairs=False)
 
 
-def evaluate(
-    rows: Rows,
-    box: Box | None,
-    x: Point,
-    previous: Previous,
-    model_of: Callable[[Array, Array], LinearModel] = _model_of,
-) -> Evaluation:
-    """An evaluator that spares the Jacobian at a trial point that is sure to be rejected."""
+def _evaluate_sparse(rows: Rows, box: Box | None, x: Point, previous: Previous) -> Evaluation:
+    incidence = rows.linearize_sparse(x, box, False)[1].incidence
+    solver = solver_for((incidence,), None, on_host=True)
+    structure = Structure(incidence, solver, refines=True, is_bounded=box is not None)
+    return sparse.evaluate(lambda: structure, rows, box, x, previous, repairs=False)
+
+
+def sparing(evaluate: Evaluate, rows: Rows, x: Point, previous: Previous) -> Evaluation:
+    """Spare the Jacobian at a trial point that is sure to be rejected."""
     if isinstance(previous, Evaluation):
         size, norms = rows.cost_norm(rows.residual(x)), previous.norms
         share = norms.influence / safe_divisor(norms.residual)
         rounding = epsilon(size) * norms.residual + share * norms.rounding
         if not size <= norms.residual + _CERTAIN_RISE * rounding:
             return replace(previous, x=x, norms=norms._replace(residual=size))
-    return evaluators.dense(model_of, rows, box, x, previous, repairs=False)
+    return evaluate(x, previous)
 
 
 class Tolerances(NamedTuple):
@@ -185,9 +204,12 @@ def _relative_offset(at: Evaluation) -> float:
 
 
 def is_optimal(at: Evaluation, tolerance: float) -> bool:
-    # A sparse model measures single columns only, which may each show a small share.
-    limit = tolerance / at.x.size if isinstance(at.model, MatrixFree) else tolerance
-    return _relative_offset(at) <= limit and _largest_cosine(at) <= limit
+    return _relative_offset(at) <= tolerance and _largest_cosine(at) <= tolerance
+
+
+def as_judged(state: State[Evaluation]) -> Evaluation:
+    """The current point, with the offset that the stopping test went by."""
+    return replace(state.current, offset=sparse.offset_of(state))
 
 
 class _Recent(NamedTuple):
@@ -227,7 +249,7 @@ class _UntilTolerated:
             converged = _largest_cosine(at) <= flat_cosine or is_optimal(at, stalled)
         elif int(status) == Status.RUNNING:
             if size <= zero and _shrinks_slowly(norms):
-                rounding = 8 * EPSILON * (absolute(self.rows.linearize(at.x)[1]) @ at.x.magnitude())
+                rounding = 8 * EPSILON * self._effects(at)
                 is_zero = bool(np.all(sizes <= zero * peaks + rounding))
             # A residual near its rounding level passes any test, and may yet be removed.
             is_near = float(at.offset) <= stalled * size
@@ -235,6 +257,13 @@ class _UntilTolerated:
             converged |= _has_levelled_off(norms, fast) and _largest_cosine(at) <= flat_cosine
         cases = (is_zero, Status.ZERO_RESIDUAL), (converged, Status.CONVERGED)
         return first_status(*cases, otherwise=status), _Recent(*recent[:2], norms, offsets, peaks)
+
+    def _effects(self, at: Evaluation) -> Array:
+        """For each row, Σ |Jᵢⱼ xⱼ|."""
+        if isinstance(at.model, Sparse):
+            jacobian = self.rows.linearize_sparse(at.x, None, False)[1]
+            return jacobian.map(absolute).times(at.x.magnitude())
+        return absolute(self.rows.linearize(at.x)[1]) @ at.x.magnitude()
 
 
 def _shrinks_slowly(norms: tuple[float, ...]) -> bool:
@@ -259,7 +288,6 @@ class StepLimits:
 
     box: Box | None
     max_change: HostArray | None = None  # in one step, as a share of the parameter's size
-    rounds: int | None = None  # see `FeasibleRetraction`
 
     def at(self, x: Point) -> Box | None:
         """The bounds, which also fix a parameter that `max_change` lets go nowhere."""
@@ -273,7 +301,7 @@ class StepLimits:
         if self.max_change is not None:
             box, reach = box or Box.unbounded(x), self._reach(x, self.max_change)
             box = Box(box.clip(x.coordinates - reach), box.clip(x.coordinates + reach))
-        trial = FeasibleRetraction(box, self.rounds).trial(at, subproblem, damping, moves)
+        trial = FeasibleRetraction(box).trial(at, subproblem, damping, moves)
         # The same point costs no evaluation.
         return trial if np.count_nonzero(trial.step) else trial._replace(x=x)
 
@@ -322,6 +350,7 @@ class CallbackProblem(Problem):
         # The current point at the time when the better Jacobian took over.
         self._last_rough: Point | None = None
         self._latest: Evaluation | None = None
+        self._is_sparse = constraints is None and rows.is_sparse(start)
 
     def solve(self) -> Minimum:
         end = minimize(self)
@@ -335,9 +364,9 @@ class CallbackProblem(Problem):
 
     def method(self, rows: ProbedRows) -> Method[Evaluation]:
         stopping = _UntilTolerated(self._tolerances, cast(Rows, rows))
-        if isinstance(self.rows.linearize(self.start)[1], np.ndarray):
-            return Method(self._limits, _DENSE_DAMPING, stopping)
-        return Method(replace(self._limits, rounds=2), _SPARSE_DAMPING, stopping)
+        if self._is_sparse:
+            return Method(self._limits, _SPARSE_DAMPING, sparse.UntilOffsetBounded(stopping))
+        return Method(self._limits, _DENSE_DAMPING, stopping)
 
     def evaluator(self, rows: ProbedRows) -> Evaluate:
         return partial(self._evaluate, cast(Rows, rows))
@@ -345,9 +374,12 @@ class CallbackProblem(Problem):
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
         state = super().first_state(method, evaluate)
         is_second_look = self._had_converged and state.running
-        if is_second_look and is_optimal(state.current, self._tolerances.slow):
+        if is_second_look and is_optimal(as_judged(state), self._tolerances.slow):
             return state._replace(status=first_status(otherwise=Status.CONVERGED))
         return state
+
+    def offset(self, state: State[Evaluation]) -> Array:
+        return sparse.offset_of(state)
 
     def box_around(self, x: Point) -> Box | None:
         return self._limits.at(x)
@@ -376,8 +408,8 @@ class CallbackProblem(Problem):
     def _notify(self, state: State[Evaluation]) -> State[Evaluation]:
         # The listener does not see the checks, so they spend none of the caller's budget.
         self._trials, self._is_new_trial = self._trials + self._is_new_trial, False
-        at = state.current
-        if not (self._listener(at, state.stopping.damping, self._trials) and state.running):
+        at = as_judged(state)
+        if not (self._listener(at, sparse.inner_memory(state).damping, self._trials) and state.running):
             return state
         self._is_stopped = True
         converged = self.constraints is None and is_optimal(at, self._tolerances.slow)
@@ -392,8 +424,9 @@ class CallbackProblem(Problem):
             self._is_new_trial = True
             if self._is_rough and 0 < _relative_offset(previous) <= _ROUGH_OFFSET:
                 self._use_better_jacobian(previous.x)
+        evaluate = _evaluate_sparse if self._is_sparse else _evaluate_dense
         try:
-            evaluation = evaluate(rows, self._limits.at(x), x, previous)
+            evaluation = sparing(partial(evaluate, rows, self._limits.at(x)), rows, x, previous)
         except (ArithmeticError, ValueError):
             if not is_probing() or self._latest is None:
                 raise

@@ -107,6 +107,8 @@ def conditions(task: Task, outcome: Outcome, z: Array) -> Array:
         if rows.reverse:
             product: Array = jax.vjp(rows.residual_near(x), at)[1](vector)[0]
             return product
+        if rows.colouring is not None:
+            return rows.linearize_sparse(x.retract(at), repairs=False)[1].transposed(vector)
         return dot(vector, jax.jacfwd(rows.residual_near(x))(at))
 
     objective = task.objective
@@ -119,10 +121,7 @@ def conditions(task: Task, outcome: Outcome, z: Array) -> Array:
 
 def observe(task: Task, outcome: Outcome, x: Point, multipliers: Array | None) -> Outcome:
     """`outcome` again, with each field that has a derivative recomputed from `x` and `task`."""
-    objective = task.objective
-    residual = objective.residual(x)
-    terms = objective.terms(residual, None)
-    cost = jnp.sum(residual**2 if terms is None else terms.square) / 2
+    cost = task.objective.cost(x)
     outcome = with_values(task, replace(outcome, x=x, cost=cost, multipliers=multipliers))
     if outcome.uncertainty is None:
         return outcome

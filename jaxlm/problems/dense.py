@@ -1,4 +1,4 @@
-"""A task as a `Problem`: one residual with a dense or a matrix-free model, on any array library."""
+"""A task as a `Problem`: one residual with any linear model, on any array library."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +15,7 @@ from jaxlm.control import select
 from jaxlm.core import iteration
 from jaxlm.core.bounds import Box
 from jaxlm.core.checks import ProbedRows
+from jaxlm.core.constraints import Constraints, Linearized
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Evaluate, Method, State, Watch
 from jaxlm.core.minimize import Minimum, Problem, minimize
@@ -26,7 +27,7 @@ from jaxlm.linear.pivoted import PivotedQR
 from jaxlm.linear.qr import QR
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, norm, on_host, probing
-from jaxlm.problems import conditions, evaluators, policies
+from jaxlm.problems import conditions, evaluators, policies, sparse
 from jaxlm.problems.differences import is_floor_of_bowl
 from jaxlm.problems.on_host import plain_calls
 from jaxlm.problems.summary import information_at, summarize
@@ -65,7 +66,16 @@ class DenseProblem(Problem):
         name = policies.linear_solver(self.task)
         is_matrix_free = name == "cg" and not on_host(self.start.coordinates)
         step = partial(evaluators.accurate_step, cast(Rows, rows), is_matrix_free)
-        return None if name == "qr" else step
+        return None if name in ("qr", "sparse") else step
+
+    def offset(self, state: State[Evaluation]) -> Array:
+        return sparse.offset_of(state)
+
+    def linearized_constraints(self, constraints: Constraints, x: Point) -> Linearized:
+        if self.task.solver is None:
+            return super().linearized_constraints(constraints, x)
+        rows = constraints.rows
+        return Linearized(*rows.linearize_sparse(x, self.box, True), rows.rounding(x))
 
     def is_minimum_along(self, rows: ProbedRows, x: Point, direction: Array) -> bool:
         if not self.task.objective.is_differenced:

@@ -21,6 +21,7 @@ from jaxlm.core.differences import difference_quotient
 from jaxlm.core.rows import Rows
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, all_true, epsilon, norm, safe_divisor
+from jaxlm.problems.colouring import colour_columns
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -92,7 +93,7 @@ class DensePattern:
 
 
 class SparsePattern(DensePattern):
-    """Columns without a common row share a group (Curtis, Powell and Reid, 1974)."""
+    """Columns of one colour share a group; see `problems.colouring`."""
 
     def __init__(self, sparsity: Matrix) -> None:
         pattern = scipy.sparse.csc_array(sparsity != 0, dtype=float)
@@ -102,12 +103,12 @@ class SparsePattern(DensePattern):
         self.kind = scipy.sparse.csr_array
         if isinstance(sparsity, scipy.sparse.spmatrix):
             self.kind = scipy.sparse.csr_matrix
-        overlaps = scipy.sparse.csr_array(pattern.T @ pattern)
-        self.groups = np.full(self.shape[1], -1)
-        for column, others in enumerate(np.split(overlaps.indices, overlaps.indptr[1:-1])):
-            taken = set(self.groups[others].tolist())
-            self.groups[column] = next(g for g in range(len(taken) + 1) if g not in taken)
-        self.members = [np.flatnonzero(self.groups == g) for g in range(self.groups.max() + 1)]
+        self.groups = colour_columns(pattern)
+        order = np.argsort(self.groups, kind="stable")
+        self.members = np.split(order, np.bincount(self.groups).cumsum()[:-1])
+        # Each entry's place when they go row by row, which spares sorting each matrix.
+        places = np.arange(len(self.rows)), pattern.indices, pattern.indptr
+        self._by_rows = scipy.sparse.csc_array(places, self.shape).tocsr()
 
     def gather(self, changes: Floats) -> Floats:
         return changes[self.groups[self.columns], self.rows]
@@ -122,7 +123,8 @@ class SparsePattern(DensePattern):
         return np.sqrt(self.column_sums(entries**2))
 
     def matrix(self, entries: Floats) -> Matrix:
-        return self.kind((entries, (self.rows, self.columns)), shape=self.shape)
+        places = self._by_rows
+        return self.kind((entries[places.data], places.indices, places.indptr), shape=self.shape)
 
 
 @dataclass

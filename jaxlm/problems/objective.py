@@ -11,6 +11,10 @@ import numpy as np
 
 from jaxlm.codegen.internals import bind
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
+from jaxlm.core.bounds import Box
+from jaxlm.linear.sparse.blocks import Incidence
+from jaxlm.linear.sparse.matrix import SparseMatrix
+from jaxlm.problems.colouring import Colouring
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, absolute, as_real
 from jaxlm.pytrees import PyTree, pytree, static
@@ -70,6 +74,8 @@ class Objective(Rows):
     loss: Robust | None = None
     jacobian: Traced | None = None
     aux: Traced | None = None
+    colouring: Colouring | None = None  # if J is sparse; a `jacobian` then returns only its entries
+    has_given_pattern: bool = static(default=False)  # whether that is the user's, and may be wrong
     forward: bool = static(default=True)
     reverse: bool = static(default=True)
     by_rows: bool = static(default=False)
@@ -95,8 +101,18 @@ class Objective(Rows):
         """About how many numbers one evaluation reads and writes."""
         return sum(f.computation.work for f in (self.function, self.jacobian) if f is not None)
 
+    @property
+    def sparsity(self) -> Incidence:
+        """Which variables each row joins, if J is sparse."""
+        assert self.colouring is not None
+        return self.colouring.packing.incidence
+
     def prepare(self) -> "Objective":
         return replace(self, observations=self.observations.prepare())
+
+    def with_finite_slopes(self) -> "Objective":
+        """The form that reverse mode can differentiate; see `tracing.derivatives`."""
+        return replace(self, slope_at_zero=0.0)
 
     def values(self, x: Point) -> PyTree:
         """What the user's function returns."""
@@ -117,12 +133,32 @@ class Objective(Rows):
         return lambda step: self.residual(x.retract(step))
 
     def linearize(self, x: Point) -> tuple[Array, Array]:
+        if self.colouring is not None:
+            residual, entries = self.entries(x)
+            return residual, self.colouring.to_dense(entries, len(residual))
         if self.jacobian is not None:
-            return self.residual(x), self.jacobian(x.parts(), self.data).astype(x.coordinates.dtype)
+            return self._with_own_jacobian(self.jacobian, x)
         differentiate = jax.jacrev if self.by_rows else jax.jacfwd
         both = differentiate(lambda delta: (self.residual(x.retract(delta)),) * 2, has_aux=True)
         jacobian, residual = both(jnp.zeros_like(x.coordinates))
         return residual, jacobian
+
+    def entries(self, x: Point) -> tuple[Array, Array]:
+        """The residual, and the entries of a sparse J."""
+        assert self.colouring is not None
+        if self.jacobian is not None:
+            return self._with_own_jacobian(self.jacobian, x)
+        zero = jnp.zeros_like(x.coordinates)
+        return self.colouring.entries(self.residual_near(x), zero, self.forward)
+
+    def linearize_sparse(
+        self, x: Point, box: Box | None = None, repairs: bool = True
+    ) -> tuple[Array, SparseMatrix]:
+        assert self.colouring is not None
+        residual, entries = self.entries(x)
+        if repairs:
+            entries = self.colouring.repaired(self.residual, x, residual, entries, box)
+        return residual, self.colouring.packing.matrix(entries)
 
     def columns(self, x: Point) -> tuple[Array, list[Array]]:
         """As `linearize`, with each column differentiated alone."""
@@ -150,9 +186,17 @@ class Objective(Rows):
     def terms(self, residual: Array, irls_share: IrlsShare) -> Terms | None:
         return terms_of(self.observations, self.loss, residual, irls_share)
 
+    def cost(self, x: Point) -> Array:
+        residual = self.residual(x)
+        terms = self.terms(residual, None)
+        return (residual**2 if terms is None else terms.square).sum() / 2
+
     def is_valid(self) -> Flag:
         valid = self.observations.is_valid()
         return valid if self.loss is None else valid & self.loss.is_valid()
+
+    def _with_own_jacobian(self, jacobian: Traced, x: Point) -> tuple[Array, Array]:
+        return self.residual(x), jacobian(x.parts(), self.data).astype(x.coordinates.dtype)
 
     def _as_residual(self, values: PyTree, x: Point) -> Array:
         return as_real(self.observations.residual(flattened(values))).astype(x.coordinates.dtype)

@@ -18,6 +18,7 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxlm.codegen.cache import compiled_partial, for_host
 from jaxlm.core.bounds import Box
@@ -34,7 +35,8 @@ from jaxlm.numerics import (
     probing,
     safe_divisor,
 )
-from jaxlm.problems.differences import MAX_RELATIVE_NOISE, DensePattern, Differences, measure_noise
+from jaxlm.problems.blocks import Blocks
+from jaxlm.problems.differences import MAX_RELATIVE_NOISE, SparsePattern, DensePattern, Differences, measure_noise
 from jaxlm.problems.objective import Objective, Observations, flattened, unflatten_like
 from jaxlm.problems.task import Task
 from jaxlm.pytrees import PyTree, T, map_leaves, pytree
@@ -159,7 +161,7 @@ class PlainCalls:
         self.least_tolerance = self._tolerance_for(self.epsilon)
         self._box, self._is_noise_measured = box or Box.unbounded(like), False
         self._movable = np.flatnonzero(~self._box.fixed)
-        results = jax.tree.leaves(objective.function.computation.result)
+        results = self._results = jax.tree.leaves(objective.function.computation.result)
         wide = np.result_type(np.float64, *(leaf.dtype for leaf in results))
         self._function = HostFunction(
             call=self._call,
@@ -170,7 +172,7 @@ class PlainCalls:
         )
         self._differences = Differences(
             function=np.asarray,  # each Jacobian sets its own
-            pattern=DensePattern(len(self._movable)),
+            pattern=self._pattern(),
             lower=np.asarray(self._box.lower[self._movable], float),
             upper=np.asarray(self._box.upper[self._movable], float),
             points=2,
@@ -186,6 +188,15 @@ class PlainCalls:
         self._own_jacobian: OwnJacobian | None = None
         return self._function(x), self._own_jacobian
 
+    def _pattern(self) -> DensePattern:
+        colouring = self.objective.colouring
+        if colouring is None or not len(self._movable):
+            return DensePattern(len(self._movable))
+        rows = sum(as_real(np.zeros(a.size, a.dtype)).size for a in self._results)
+        entries = np.ones(len(colouring.rows), bool), (colouring.rows, colouring.columns)
+        whole = scipy.sparse.csc_array(entries, (rows, len(colouring.colours)))
+        return SparsePattern(whole[:, self._movable])
+
     def _call(self, x: Point) -> PyTree:
         function, arguments = self.objective.function, (x.parts(), self.objective.data)
         if not isinstance(function, Untraced) or function.with_slopes is None:
@@ -197,6 +208,7 @@ class PlainCalls:
         return np.asarray(as_real(self.objective.observations.tangent(values)))
 
     def jacobian(self, x: Point, values: HostArray, own: OwnJacobian | None) -> HostArray:
+        """J, or its entries if it is sparse."""
         if own is not None:
             return self.weighted(own(x, self._box).T).T
         if (given := self.objective.jacobian) is not None:
@@ -211,10 +223,14 @@ class PlainCalls:
             turned = x if step is None else x.move(step)
             return self.weighted(self._function(turned.at(np.asarray(x.euclidean_part(moved)))))
 
-        jacobian = np.zeros((len(weighted), x.size))
+        colouring, self._differences.function = self.objective.colouring, rows
+        jacobian = np.zeros((len(weighted), x.size) if colouring is None else len(colouring.rows))
         if len(self._movable):
-            self._differences.function = rows
-            jacobian[:, self._movable] = self._differences(at[self._movable], weighted)
+            found = self._differences(at[self._movable], weighted)
+            if colouring is None:
+                jacobian[:, self._movable] = found
+            else:
+                jacobian[~self._box.fixed[colouring.columns]] = found.data
         return jacobian
 
     def finds_noise(self, rows: Rows, first_norm: Array, end: Point) -> bool:
@@ -284,12 +300,17 @@ class _Values(Objective):
         values, jacobian = self.linearize(x)
         return jnp.vstack([values, self.rounding_tangent(x), jacobian.T])
 
+    def sparse_table(self, x: Point) -> tuple[Array, Array, Array]:
+        """The same, with the entries of J for its columns."""
+        values, entries = self.entries(x)
+        return values, self.rounding_tangent(x), entries
+
 
 class _Sample(NamedTuple):
     values: Array
     residual: Array
     rounding: Array
-    jacobian: Array
+    jacobian: Array  # or its entries, if it is sparse
 
 
 @dataclass(frozen=True)
@@ -308,10 +329,22 @@ class HostObjective(Objective):
             prepared = replace(prepared, data=as_numpy(objective.data))
             return cls(**vars(prepared), sample=PlainCalls(prepared, like, box))
         bare = replace(_Values(**vars(objective)), observations=Observations(), loss=None, aux=None)
-        optimize = is_worth_optimizing(objective, like.size)
-        table_at = compiled_partial(_Values.table, bare, like, optimize)
         results = jax.tree.leaves(objective.function.computation.result)
         is_complex, dtype = any(leaf.dtype.kind == "c" for leaf in results), like.coordinates.dtype
+        if objective.colouring is not None:
+            optimize = is_worth_optimizing(objective, objective.colouring.count)
+            parts_at = compiled_partial(_Values.sparse_table, bare, like, optimize)
+
+            def sparse_sample(x: Point) -> _Sample:
+                """Only plain residuals are sparse, so there are no observations to apply."""
+                values, *rest = map(np.asarray, parts_at(x))
+                residual, errors, entries = (a.astype(dtype, copy=False) for a in (values, *rest))
+                values = as_complex(values) if is_complex else values
+                return _Sample(values, residual, abs(errors), entries)
+
+            return cls(**vars(prepared), sample=remembered(sparse_sample))
+        optimize = is_worth_optimizing(objective, like.size)
+        table_at = compiled_partial(_Values.table, bare, like, optimize)
 
         def sample(x: Point) -> _Sample:
             table: Array = np.asarray(table_at(x))
@@ -337,6 +370,9 @@ class HostObjective(Objective):
         return self.sample(x).residual
 
     def linearize(self, x: Point) -> tuple[Array, Array]:
+        return self.entries(x) if self.colouring is None else super().linearize(x)
+
+    def entries(self, x: Point) -> tuple[Array, Array]:
         sample = self.sample(x)
         return sample.residual, sample.jacobian
 
@@ -365,6 +401,8 @@ def host_task(task: Task) -> Task:
     if constraints is not None:
         assert isinstance(constraints.rows, Objective)
         constraints = replace(constraints, rows=HostObjective.of(constraints.rows, start, box))
-    objective = HostObjective.of(task.objective, start, box)
+    objective = task.objective
+    is_in_numpy = isinstance(objective, Blocks)
+    objective = objective.prepare() if is_in_numpy else HostObjective.of(objective, start, box)
     start = start if box is None else box.project(start)
-    return Task(objective, start, box, constraints, options, task.rows, task.errors)
+    return Task(objective, start, box, constraints, options, task.rows, task.errors, solver=task.solver)

@@ -17,7 +17,7 @@ from jaxlm.linear.conjugate_gradients import MatrixFree
 from jaxlm.linear.model import LinearModel
 from jaxlm.linear.qr import QR
 from jaxlm.numerics import Array, on_host
-from jaxlm.problems import callbacks, evaluators
+from jaxlm.problems import callbacks, evaluators, sparse
 from jaxlm.problems.on_host import plain_calls
 from jaxlm.problems.row_blocks import RowBlocks
 from jaxlm.problems.task import Task
@@ -43,6 +43,8 @@ _INITIAL_DAMPING = 1e-3
 
 def linear_solver(task: Task) -> str:
     options, rows, columns = task.options, task.rows, task.start.size
+    if task.solver is not None:
+        return "sparse"
     if options.linear_solver is not None:
         return options.linear_solver
     if columns > _FEW_PARAMETERS and options.damping != "trust_region":
@@ -59,6 +61,8 @@ def tolerance(task: Task) -> float:
     if chosen is not None:
         return float(chosen)
     resolved = (calls.least_tolerance for calls in map(plain_calls, task.functions) if calls)
+    if task.solver is not None:
+        return max([sparse.default_tolerance_of(task), *resolved])
     return max([default_tolerance(task.start.coordinates.dtype), *resolved])
 
 
@@ -71,12 +75,14 @@ def has_sensitivity(task: Task) -> bool:
     """Whether derivatives of the solution are asked for, and take a dense inverse Hessian."""
     # Constraints make the system indefinite, which rules conjugate gradients out.
     is_dense = linear_solver(task) in ("qr", "cholesky") or task.constraints is not None
-    return task.sensitivity and is_dense
+    return task.sensitivity and is_dense and task.solver is None
 
 
 def method(task: Task, smooth: bool = False) -> Method[Evaluation]:
     """Steps are `smooth` if reverse mode can differentiate them."""
     options, name = task.options, linear_solver(task)
+    if name == "sparse":
+        return sparse.method(task, tolerance(task), smooth or options.derivative == "unrolled")
     has_radius = name == "qr" and options.damping != "nielsen" and options.initial_damping is None
     # Reverse mode cannot pass a loop of unknown length, and each round of CG is dear.
     few_rounds = smooth or options.derivative == "unrolled" or name == "cg"
@@ -102,10 +108,15 @@ def evaluator(task: Task, rows: Rows | RowBlocks, smooth: bool = False) -> Evalu
     if isinstance(rows, RowBlocks):
         return partial(evaluators.in_blocks, rows, task.box)
     name, is_traced = linear_solver(task), not on_host(task.start.coordinates)
+    if name == "sparse":
+        evaluate = sparse.evaluator(task, rows, smooth)
+        is_dear = task.objective.is_differenced
+        return partial(callbacks.sparing, evaluate, rows) if is_dear else evaluate
     if name == "cg" and is_traced:
         return evaluators.matrix_free(rows, task.box)
     if task.objective.is_differenced:
-        return partial(callbacks.evaluate, rows, task.box, model_of=_DENSE_MODELS[name])
+        evaluate = partial(evaluators.dense, _DENSE_MODELS[name], rows, task.box, repairs=False)
+        return partial(callbacks.sparing, evaluate, rows)
     model_of = _DENSE_MODELS["cholesky" if smooth and name == "qr" else name]
     if model_of == QR.of and is_traced and task.start.size <= pivoted.MAX_COLUMNS:
         model_of = partial(pivoted.PivotedQR.of, is_bounded=task.box is not None)

@@ -1,4 +1,4 @@
-"""A `Problem` of many small residual blocks, each of which depends on a few variables.
+"""The policies of a task whose Jacobian is sparse: a graph's blocks, or a coloured residual.
 
 The optimality test needs the offset ‖Pr‖, where P projects on the range of J. Its square is gᵀH⁻¹g,
 with g = Jᵀr and H = JᵀJ, but a sparse factorization costs too much to spend on a test. Each step
@@ -12,196 +12,165 @@ one, and must itself pass the test on each column.
 
 Near the optimum of a large problem, that would spend the last factorization on the test alone. So
 after a short step that gained what it promised, the old factor measures the new gradient instead.
+
+A graph is a map from noisy measurements, and wants the fewest and cheapest steps. A residual may be
+a stiff equation, so its steps are refined, and each column is judged by the rows that it touches.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self, cast
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, cast
 
-import jax
-
-from jaxlm.control import cond, is_known_true
+from jaxlm.control import are_known_true, cond
 from jaxlm.core.bounds import Box
-from jaxlm.core.checks import ProbedRows
-from jaxlm.core.damping import Nielsen
-from jaxlm.core.evaluation import Evaluation, Norms, Previous
-from jaxlm.core.iteration import Attempt, Evaluate, Method, State, Watch
-from jaxlm.core.minimize import Problem, minimize
-from jaxlm.core.options import Options, history_length
+from jaxlm.core.damping import Nielsen, Rayleigh
+from jaxlm.core.evaluation import Carried, Evaluation, Norms, Previous
+from jaxlm.core.iteration import Attempt, Damping, Evaluate, Method, State, Stopping
+from jaxlm.core.options import history_length
 from jaxlm.core.retraction import FeasibleRetraction
-from jaxlm.core.rows import Probe
-from jaxlm.core.status import Status, first_status
-from jaxlm.core.stopping import UntilOptimalOrStalled
-from jaxlm.linear.sparse.blocks import Incidence, flatten
-from jaxlm.linear.sparse.cholesky import Direct
-from jaxlm.linear.sparse.model import Iterative, Solver, Sparse, Structure
-from jaxlm.linear.sparse.plan import CostModel
-from jaxlm.linear.sparse.schur import Schur, count_pairs, separable_kinds
+from jaxlm.core.rows import Rows
+from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
+from jaxlm.linear.sparse.matrix import SparseMatrix, joined
+from jaxlm.linear.sparse.model import Sparse, Structure
+from jaxlm.linear.sparse.schur import Schur
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, Flag, epsilon, namespace, norm, on_host, safe_sqrt, where
-from jaxlm.problems.objective import unflatten_like
-from jaxlm.problems.task import Outcome
+from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, safe_divisor, tiny, where
+from jaxlm.problems.blocks import Blocks
+from jaxlm.problems.evaluators import irls_share_after, movable_magnitude, weigh
+from jaxlm.problems.task import Task
 from jaxlm.pytrees import PyTree, pytree, static
 
 # A long chain bends far more easily than one link stretches, and any damping shortens that step.
-_INITIAL_DAMPING = 1e-10
+INITIAL_DAMPING = 1e-10
 # The first steps of a bundle adjustment are the ones that overshoot.
 _INITIAL_BUNDLE_DAMPING = 1e-4
 # A good step may multiply λ by this, not only by Nielsen's 1/3: each step costs a factorization.
 _FASTEST_DECAY = 0.1
 # In rounding units. A smaller λ no longer keeps a free gauge from breaking the factorization.
 _LEAST_DAMPING = 16
-# The most unknowns of a small problem.
+# The most unknowns of a small graph.
 _SMALL_PROBLEM = 1000
-# A Cholesky factor of more entries is left to CG. In float64, it and its matrix take 2.4 GB.
-_LARGEST_FACTOR = 150_000_000
-# In a small problem, more digits cost next to nothing.
-_SMALL_TOLERANCE = 1e-9
-# At this tolerance, a further step could remove a millionth of the cost.
-_LARGE_TOLERANCE = 1e-3
+# The parameters are then right to a millionth of their standard errors, even among a million rows.
+_TOLERANCE = 1e-9
+# For a large graph. At this tolerance, a further step could remove a millionth of the cost.
+_MAP_TOLERANCE = 1e-3
+# The ridge μ is ε to this power for a graph, and to the next for steps that are refined.
+_RIDGE_POWER = 0.5
+_REFINED_RIDGE_POWER = 0.8
 # The old factor replaces the new one only after a step whose offset is below this share of ‖r‖.
 _SHORT_STEP = 0.2
 # That step's gain ratio must also be this near to one, which shows that J has hardly changed.
 _EXACT_GAIN = 0.05
-# A kind of variable is eliminated first, as points are, if it outnumbers the rest by this factor.
-_POINTS_PER_CAMERA = 4
-# Eliminating a point joins all pairs of the nodes that see it, so on average they must be few.
-_LONGEST_TRACK = 100
-# The most coordinates of a point, whose own block is inverted.
-_LARGEST_POINT = 6
 
 
-class BlockGroup(Protocol):
-    """A pytree of residual blocks of one shape. `index` is its place in the `incidence`."""
-
-    def prepare(self) -> Self:
-        """Do the work that is needed once for each solve. Only then can it be evaluated."""
-
-    def is_valid(self) -> Flag:
-        """Whether its noise and its loss make sense."""
-
-    def with_finite_slopes(self) -> Self:
-        """The group with the functions that are to be differentiated; see `tracing.derivatives`."""
-
-    def residuals(self, x: Point, incidence: Incidence, index: int) -> Array:
-        """The whitened residuals, of shape (blocks, rows)."""
-
-    def linearize(self, x: Point, incidence: Incidence, index: int) -> tuple[Array, Array]:
-        """The whitened residuals, and their Jacobians of shape (blocks, rows, columns)."""
-
-    def apply_loss(self, residuals: Array) -> tuple[Array, Array | None]:
-        """Twice the cost of each block, and under a robust loss the factor for its rows."""
+def _is_map(task: Task) -> bool:
+    """Whether this is a graph without constraints, whose stiff rows would need refined steps."""
+    return isinstance(task.objective, Blocks) and task.constraints is None
 
 
-def default_solver(
-    incidence: Incidence, machine: CostModel, largest_factor: int = _LARGEST_FACTOR
-) -> Solver:
-    """Schur for a bundle adjustment, else Cholesky, or CG if the factor has too many entries."""
-    points = next((k for k in separable_kinds(incidence) if _are_points(incidence, k)), None)
-    schur = None if points is None else Schur.of(incidence, points, machine, largest_factor)
-    return schur or Direct.of(incidence, machine, largest_factor) or Iterative()
+def _bounds(task: Task) -> Box | None:
+    """The box that a step must mind. Fixed variables have no columns, and so need none."""
+    objective = task.objective
+    return None if isinstance(objective, Blocks) and not objective.is_bounded else task.box
 
 
-def _are_points(incidence: Incidence, kind: int) -> bool:
-    count, dim = incidence.kinds[kind]
-    others = sum(each.variables for each in incidence.kinds) - count
-    links, pairs = count_pairs(incidence, kind)
-    are_many = count >= _POINTS_PER_CAMERA * others
-    return bool(are_many and dim <= _LARGEST_POINT and pairs <= _LONGEST_TRACK * links)
+def default_tolerance_of(task: Task) -> float:
+    at = task.start.coordinates
+    usual = _MAP_TOLERANCE if _is_map(task) and len(at) > _SMALL_PROBLEM else _TOLERANCE
+    return max(usual, 100 * epsilon(at) if _is_map(task) else default_tolerance(at.dtype))
 
 
-@pytree
-class SparseTask:
-    """One solve as a pytree. `fixed` flags tangent coordinates. A cost alone needs no `solver`."""
+def method(task: Task, tolerance: float, smooth: bool) -> Method[Evaluation]:
+    options, is_map = task.options, _is_map(task)
+    first = cast(Array | float | None, options.initial_damping)
+    if first is None:
+        first = _INITIAL_BUNDLE_DAMPING if isinstance(task.solver, Schur) else INITIAL_DAMPING
+    damping: Damping[Evaluation] = Rayleigh(first)
+    if is_map or smooth:
+        damping = Nielsen(first, _FASTEST_DECAY, _LEAST_DAMPING)
+    stopping = UntilOffsetBounded(
+        UntilOptimalOrStalled(tolerance, options.max_iterations),
+        ridge_power=_RIDGE_POWER if is_map or smooth else _REFINED_RIDGE_POWER,
+        reuses_factor=task.start.size > _SMALL_PROBLEM,
+    )
+    retraction = FeasibleRetraction(_bounds(task), rounds=2 if smooth else None)
+    return Method(retraction, damping, stopping, history_length(options))
 
-    groups: tuple[BlockGroup, ...]
-    start: Point
-    fixed: Array
-    incidence: Incidence
-    solver: Solver | None
-    options: Options
 
-    def prepare(self) -> Self:
-        return replace(self, groups=tuple(group.prepare() for group in self.groups))
+def evaluator(task: Task, rows: Rows, smooth: bool) -> Evaluate:
+    """`rows` are the task's objective, or those of a round of constraints."""
+    assert task.solver is not None
+    functions = task.functions[: 1 if rows is task.objective else None]
+    incidence = joined(*(function.sparsity for function in functions))
+    is_map, repairs = _is_map(task), task.options.fallback and not smooth
+    shared = Structure(incidence, task.solver, not is_map, _bounds(task) is not None, smooth)
+    structure = lambda: shared  # noqa: E731
 
-    def with_finite_slopes(self) -> Self:
-        return replace(self, groups=tuple(group.with_finite_slopes() for group in self.groups))
-
-    def input_status(self) -> Array:
-        xp, damping = namespace(self.start.coordinates), self.options.initial_damping
-        valid: Flag = xp.stack([group.is_valid() for group in self.groups]).all()
-        if damping is not None:
-            valid &= xp.asarray(damping) >= 0
-        return first_status((~valid, Status.INVALID_INPUT))
-
-    def residuals(self, x: Point) -> list[Array]:
-        return [group.residuals(x, self.incidence, i) for i, group in enumerate(self.groups)]
-
-    def cost(self, residuals: list[Array]) -> Array:
-        pairs = zip(self.groups, residuals, strict=True)
-        return flatten([group.apply_loss(residual)[0] for group, residual in pairs]).sum() / 2
-
-    def linearize(self, x: Point) -> tuple[list[Array], list[Array], Array]:
-        """The weighted Jacobians and residuals of each group, and √(2 cost)."""
-        jacobians, residuals, squares = [], [], []
-        for i, group in enumerate(self.groups):
-            residual, jacobian = group.linearize(x, self.incidence, i)
-            square, weight = group.apply_loss(residual)
-            if weight is not None:
-                jacobian, residual = jacobian * weight[:, None, None], residual * weight[:, None]
-            if not is_known_true(~self.fixed.any()):
-                jacobian = where(self.incidence.gather(self.fixed, i)[:, None], 0, jacobian)
-            jacobians.append(jacobian)
-            residuals.append(residual)
-            squares.append(square)
-        return jacobians, residuals, safe_sqrt(flatten(squares).sum())
-
-    def evaluator(self) -> Evaluate:
-        def structure() -> Structure:
-            assert self.solver is not None
-            return Structure(self.incidence, self.solver)
-
-        def evaluate(x: Point, previous: Previous) -> Evaluation:
-            jacobians, residuals, size = self.linearize(x)
-            model = Sparse.of(structure, jacobians, residuals)
-            rounding = epsilon(size) * (norm(model.norms * x.magnitude()) + model.residual_norm)
-            # Squares that underflowed say nothing.
-            size = where((size == 0) & (model.residual_norm > 0), model.residual_norm, size)
+    def at(x: Point, previous: Previous) -> Evaluation:
+        if isinstance(task.objective, Blocks) and previous is not None:
             # No scale is remembered: a distant landmark must be free to recede as its column fades.
-            return Evaluation.of(x, model, Norms(size, model.residual_norm, rounding), None, None)
+            previous = Carried(0 * previous.scale, previous.relative_offset, previous.held)
+        return evaluate(structure, rows, task.box, x, previous, repairs)
 
-        return evaluate
+    return at
 
 
-@dataclass(frozen=True)
-class _FlatRows:
-    """The residuals of all blocks as one vector, for the checks of a success."""
+def evaluate(
+    structure: Callable[[], Structure],
+    rows: Rows,
+    box: Box | None,
+    x: Point,
+    previous: Previous,
+    repairs: bool,
+) -> Evaluation:
+    residual, jacobian = rows.linearize_sparse(x, box, repairs)
+    terms = rows.terms(residual, irls_share_after(previous))
+    factors, weighted, size, influence = weigh(residual, terms)
+    if factors is not None:
+        jacobian = jacobian.with_rows_scaled(factors)
+    for dropped in (box and box.fixed, previous and previous.held):
+        if dropped is not None and not are_known_true(~dropped):
+            jacobian = jacobian.without_columns(dropped)
+    model, magnitude = Sparse.of(structure, jacobian, weighted), movable_magnitude(x, box)
+    # Squares that underflowed say nothing.
+    size = size if terms is None else where(size == 0, model.residual_norm, size)
+    if structure().refines:
+        errors = rows.rounding(x) if factors is None else factors * rows.rounding(x)
+        norms = _norms_by_rows(jacobian, model.norms, magnitude, size, influence, errors)
+    else:
+        rounding = epsilon(size) * (norm(model.norms * magnitude) + model.residual_norm)
+        norms = Norms(size, model.residual_norm, rounding)
+    return Evaluation.of(x, model, norms, box, previous)
 
-    task: SparseTask
 
-    def probe(self, norms: Probe, *arguments: PyTree) -> tuple[Array, ...]:
-        return norms(self, *arguments)
-
-    def residual(self, x: Point) -> Array:
-        return flatten(self.task.residuals(x))
-
-    def cost_norm(self, residual: Array) -> Array:
-        start, residuals = self.task.start, self.task.residuals
-        shapes = residuals(start) if on_host(residual) else jax.eval_shape(residuals, start)
-        return safe_sqrt(2 * self.task.cost(unflatten_like(residual, shapes)))
+def _norms_by_rows(
+    jacobian: SparseMatrix,
+    lengths: Array,
+    magnitude: Array,
+    size: Array,
+    influence: Array,
+    errors: Array,
+) -> Norms:
+    """As `evaluators.dense` measures them. `errors` are those of evaluating each row."""
+    sizes, eps = jacobian.map(absolute), epsilon(size)
+    errors = errors + sizes.times(eps * magnitude) + eps * influence + tiny(size) / eps
+    by_column = (sizes.transposed(part) / safe_divisor(lengths) for part in (influence, errors))
+    return Norms(size, norm(influence), norm(errors), *by_column)
 
 
 class _Memory(NamedTuple):
-    test: PyTree  # what the usual test remembers
+    test: PyTree  # what the inner test remembers
     offset: Array  # the offset that it was given last
 
 
 @pytree
-class _UntilOffsetBounded:
-    """The usual stopping test, on the bound for the offset that the last step implies."""
+class UntilOffsetBounded:
+    """Another stopping test, on the bound for the offset that the last step implies."""
 
-    test: UntilOptimalOrStalled
-    reuses_factor: bool = static()
+    test: Stopping[Evaluation]
+    ridge_power: float = static(default=_REFINED_RIDGE_POWER)
+    reuses_factor: bool = static(default=False)
 
     def init(self, start: Evaluation) -> tuple[Array, _Memory]:
         offset = _trivial_bound(start)
@@ -212,18 +181,19 @@ class _UntilOffsetBounded:
         self, memory: _Memory, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
     ) -> tuple[Array, _Memory]:
         previous, trial = attempt.current, attempt.trial
-        xp, ridge = namespace(trial.step), epsilon(trial.step) ** 0.5
-        descent = -(previous.gradient * trial.step).sum() * previous.norm
+        xp, ridge = namespace(trial.step), epsilon(trial.step) ** self.ridge_power
+        step = trial.step if trial.unrestricted is None else trial.unrestricted
+        descent = -(previous.gradient * step).sum() * previous.norm
         # A step that gained more than the model allows shows that the model is no guide.
         inflation = xp.maximum(1, trial.damping / ridge) * xp.maximum(1, attempt.gain.ratio / 2)
         offset = where(descent > 0, xp.sqrt(descent * inflation), math.inf)
         if self.reuses_factor and (dual_norm := trial.dual_norm):
             is_short = offset <= _SHORT_STEP * current.norms.influence
+            is_alike = is_short & (xp.abs(attempt.gain.ratio - 1) <= _EXACT_GAIN)
+            gradient = where(current.free, current.gradient, 0)
             offset = cond(
-                is_short & (xp.abs(attempt.gain.ratio - 1) <= _EXACT_GAIN),
-                lambda: xp.fmin(
-                    offset, dual_norm(current.gradient) * current.norm * xp.sqrt(inflation)
-                ),
+                is_alike & (current.free == previous.free).all(),
+                lambda: xp.fmin(offset, dual_norm(gradient) * current.norm * xp.sqrt(inflation)),
                 lambda: offset,
             )
         offset = xp.minimum(offset, _trivial_bound(current))
@@ -235,65 +205,14 @@ class _UntilOffsetBounded:
 
 def _trivial_bound(at: Evaluation) -> Array:
     """‖Pr‖ ≤ ‖r‖, and it is zero where the gradient is."""
-    return where((at.gradient != 0).any(), at.norms.influence, 0)
+    return where((at.free & (at.gradient != 0)).any(), at.norms.influence, 0)
 
 
-class SparseProblem(Problem):
-    """A prepared task as a `Problem`. Its fixed coordinates are bounds that are equal."""
-
-    def __init__(self, task: SparseTask, watch: Watch[Evaluation] | None = None) -> None:
-        self.task, self.watch, self.rows, self.start = task, watch, _FlatRows(task), task.start
-        free, at = Box.unbounded(task.start), task.start.coordinates
-        self.box = Box(where(task.fixed, at, free.lower), where(task.fixed, at, free.upper))
-        self.max_iterations, self.fallback = task.options.max_iterations, task.options.fallback
-        self._is_small = task.start.size <= _SMALL_PROBLEM
-
-    @property
-    def tolerance(self) -> float:
-        if self.task.options.tolerance is not None:
-            return float(self.task.options.tolerance)
-        usual = _SMALL_TOLERANCE if self._is_small else _LARGE_TOLERANCE
-        return max(usual, 100 * epsilon(self.start.coordinates))
-
-    def method(self, rows: ProbedRows) -> Method[Evaluation]:
-        options, is_bundle = self.task.options, isinstance(self.task.solver, Schur)
-        damping = options.initial_damping
-        if damping is None:
-            damping = _INITIAL_BUNDLE_DAMPING if is_bundle else _INITIAL_DAMPING
-        test = UntilOptimalOrStalled(self.tolerance, self.max_iterations)
-        return Method(
-            retraction=FeasibleRetraction(),
-            damping=Nielsen(cast(Array, damping), _FASTEST_DECAY, _LEAST_DAMPING),
-            stopping=_UntilOffsetBounded(test, reuses_factor=not self._is_small),
-            history_length=history_length(options),
-        )
-
-    def evaluator(self, rows: ProbedRows) -> Evaluate:
-        return self.task.evaluator()
-
-    def input_status(self) -> Array:
-        return self.task.input_status()
-
-    def offset(self, state: State[Evaluation]) -> Array:
-        assert isinstance(state.stopping, _Memory)
-        return state.stopping.offset
+def offset_of(state: State[Evaluation]) -> Array:
+    """The ‖P r‖ that the stopping policy went by."""
+    return state.stopping.offset if isinstance(state.stopping, _Memory) else state.current.offset
 
 
-def solve(task: SparseTask, watch: Watch[Evaluation] | None = None) -> Outcome:
-    task = task.prepare()
-    end = minimize(SparseProblem(task, watch))
-    outcome = Outcome(
-        x=end.x,
-        status=end.status,
-        iterations=namespace(end.iterations).maximum(end.iterations, 0),
-        cost=end.norm**2 / 2,
-        optimality=where(end.iterations < 0, math.nan, end.optimality),
-        history=end.history if task.options.history else None,
-    )
-    return outcome_at(task, outcome, end.x)
-
-
-def outcome_at(task: SparseTask, outcome: Outcome, x: Point) -> Outcome:
-    """`outcome`, with `x` and the cost and the residuals that the prepared task has there."""
-    residuals = task.residuals(x)
-    return replace(outcome, x=x, cost=task.cost(residuals), residual=tuple(residuals))
+def inner_memory(state: State[Evaluation]) -> PyTree:
+    """What the stopping test remembers, whether or not it is given bounds for the offset."""
+    return state.stopping.test if isinstance(state.stopping, _Memory) else state.stopping

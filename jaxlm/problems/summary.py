@@ -49,15 +49,13 @@ def summarize(task: Task, end: Minimum, information: Callable[[Array], Informati
     if task.errors is None:
         return outcome
     known = information(free_coordinates(task, outcome))
-    points = task.objective.observations.count()
-    assert points is not None
     spread = size if task.objective.loss is None else dispersion(task.objective, x)
-    return replace(outcome, uncertainty=Uncertainty(known, spread, points - known.rank))
+    return replace(outcome, uncertainty=Uncertainty(known, spread, task.points() - known.rank))
 
 
 def with_values(task: Task, outcome: Outcome) -> Outcome:
-    """Add what the user's function returns at the end, unless the task asks for errors."""
-    if task.errors is not None:
+    """Add what the user's function returns at the end, if the task reports it."""
+    if not task.reports_values:
         return outcome
     objective = task.objective
     return replace(outcome, residual=objective.values(outcome.x), aux=objective.aux_at(outcome.x))
@@ -77,9 +75,11 @@ def outcome_like(task: Task) -> Outcome:
     if policies.has_sensitivity(task):
         inverse = ScaledInverse(real(size + rows, size + rows), real(size + rows))
         outcome = replace(outcome, sensitivity=inverse)
-    if task.errors is None:
+    if task.reports_values:
         aux = objective.aux and objective.aux.computation.result
-        return replace(outcome, residual=objective.function.computation.result, aux=aux)
+        outcome = replace(outcome, residual=objective.function.computation.result, aux=aux)
+    if task.errors is None:
+        return outcome
     inverse = ScaledInverse(real(size, size), real(size))
     known = Information(inverse, placeholder(bool, size), count)
     return replace(outcome, uncertainty=Uncertainty(known, real(), count))
@@ -148,7 +148,8 @@ def dispersion(objective: Objective, x: Point) -> Array:
 def dispersion_sums(objective: Objective, x: Point) -> Array:
     """Under a loss: the sums of 1, ρ′, ψ′ and ψ² over the data."""
     residual, present = objective.residual(x), objective.observations.present()
-    assert objective.loss is not None and present is not None
+    assert objective.loss is not None
+    present = np.True_ if present is None else present
     _, slope, curvature = objective.loss.derivatives(residual**2)
     terms = 1 + 0 * residual, slope, curvature, (slope * residual) ** 2
     return namespace(residual).stack([where(present, term, 0).sum() for term in terms])

@@ -16,9 +16,10 @@ from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, first_status
 from jaxlm.linear.covariance import Information, ScaledInverse
+from jaxlm.linear.sparse.model import Solver
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, count_true, namespace
-from jaxlm.problems.objective import Objective
+from jaxlm.numerics import Array, count_true, int32, namespace
+from jaxlm.problems.objective import Objective, Observations
 from jaxlm.pytrees import PyTree, pytree, static
 
 AnyMesh = Mesh | AbstractMesh
@@ -35,7 +36,7 @@ class Task:
     constraints: Constraints | None  # any other than the bounds
     options: Options
     rows: int = static()  # the number of real rows of the objective
-    # Asks for a covariance in place of the residual: absolute, or scaled by the residual.
+    # Asks for a covariance: absolute, or scaled by the residual.
     errors: Errors = static(default=None)
     # Asks for the inverse Hessian that derivatives of the solution need.
     sensitivity: bool = static(default=False)
@@ -43,6 +44,8 @@ class Task:
     mesh: AnyMesh | None = static(default=None)
     # In a batch, whether each fit must end as it would alone, as under `vmap`.
     as_single: bool = static(default=False)
+    # If the Jacobians are sparse, the solver for their structure.
+    solver: Solver | None = None
 
     def prepare(self) -> "Task":
         """Do the work that precedes the first step, and move the start into the bounds."""
@@ -56,12 +59,22 @@ class Task:
         return [self.objective, *([rows] if isinstance(rows, Objective) else [])]
 
     @property
+    def reports_values(self) -> bool:
+        """Whether the outcome holds what the function returns. That of a fit to data does not."""
+        return self.errors is None or type(self.objective.observations) is Observations
+
+    def points(self) -> Array:
+        """How many real rows count towards the degrees of freedom."""
+        count = self.objective.observations.count()
+        return int32(self.rows) if count is None else count
+
+    @property
     def is_untraced(self) -> bool:
         return any(rows.is_untraced for rows in self.functions)
 
     def with_finite_slopes(self) -> "Task":
         """The task in the form that reverse mode can differentiate; see `tracing.derivatives`."""
-        objective, *rest = (replace(rows, slope_at_zero=0.0) for rows in self.functions)
+        objective, *rest = (rows.with_finite_slopes() for rows in self.functions)
         constraints = self.constraints and replace(self.constraints, rows=rest[0])
         return replace(self, objective=objective, constraints=constraints)
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.sparse
 
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.differences import linearize_and_repair
@@ -35,16 +36,24 @@ def diagnosis(problem: UserProblem, outcome: Outcome, row_name: str) -> str:
         return ""
     if is_broken:
         return _first_not_finite(problem, status, row_name)
-    return _running_away(problem, outcome, status) if runs_on_host(problem.task) else ""
+    is_small = runs_on_host(problem.task) and problem.task.solver is None
+    return _running_away(problem, outcome, status) if is_small else ""
 
 
 def _first_not_finite(problem: UserProblem, status: int, row_name: str) -> str:
     task = host_task(problem.task)
-    residual, jacobian = linearize_and_repair(task.objective, task.box, task.start)
-    broken = np.argwhere(~np.isfinite(jacobian) | ~np.isfinite(residual)[:, None])
-    if not len(broken):
+    if task.solver is None:
+        residual, dense = linearize_and_repair(task.objective, task.box, task.start)
+        jacobian = scipy.sparse.coo_array(dense)
+    else:
+        residual, sparse = task.objective.linearize_sparse(task.start, task.box)
+        jacobian = sparse.to_scipy().tocoo()
+    broken = np.column_stack(jacobian.coords)[~np.isfinite(jacobian.data)].tolist()
+    if status == Status.NONFINITE_RESIDUAL:
+        broken = [[row, 0] for row in np.flatnonzero(~np.isfinite(residual))[:1].tolist()]
+    if not broken:
         return ""
-    row, column = broken[0].tolist()
+    row, column = broken[0]
     place = f"{row_name} {row // 2 if problem.is_complex else row}"
     if status == Status.NONFINITE_RESIDUAL:
         return f" The first is at {place}."

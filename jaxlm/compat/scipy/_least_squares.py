@@ -15,7 +15,7 @@ from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, norm, with_callers_warnings
-from jaxlm.problems.callbacks import CallbackProblem, StepLimits, is_optimal
+from jaxlm.problems.callbacks import CallbackProblem, StepLimits, is_optimal, as_judged
 from jaxlm.problems.differences import Matrix
 from jaxlm.pytrees import T
 
@@ -192,12 +192,14 @@ def solve(
 def _solve(problem: ScipyProblem, start: Point, progress: _Progress) -> OptimizeResult:
     rows, options = problem.rows, problem.options
     _check_start(problem, start)
+    problem.check_pattern(start)
     progress.show(start)
     first_cost = _Report.at(problem, start).cost if options.verbose else None
     limits = StepLimits(problem.box)
     end = CallbackProblem(rows, limits, start, options.tolerances(), progress).solve()
     assert end.state is not None
-    at, status = end.state.current, as_status(end.status)
+    at, status = as_judged(end.state), as_status(end.status)
+    problem.check_pattern(at.x)
     code = -2 if progress.stopped else _scipy_status(options, at, status)
     report = _Report.at(problem, at.x)
     message = {Status.STALLED: _STALLED_MESSAGE}.get(status, _MESSAGES[code])

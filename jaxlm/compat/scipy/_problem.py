@@ -20,6 +20,7 @@ from jaxlm.core.rows import Robust
 from jaxlm.losses import Derivatives, closed_form
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, norm, with_callers_warnings
+from jaxlm.problems import given_pattern
 from jaxlm.problems.callbacks import Callbacks, Jacobian, Tolerances
 from jaxlm.problems.differences import (
     DensePattern,
@@ -247,6 +248,10 @@ class ScipyProblem:
     def as_given(self, jacobian: Matrix) -> Matrix | LinearOperator:
         """The Jacobian as the kind of object that the user's function returns."""
         return aslinearoperator(jacobian) if self._jac_is_operator else jacobian
+
+    def check_pattern(self, x: Point) -> None:
+        if isinstance(self._differences.pattern, SparsePattern):
+            given_pattern.check_pattern(self.rows, self.box, x)
 
     def _residual(self, x: HostArray) -> HostArray:
         return self.function.at_vector(self.inside(x))

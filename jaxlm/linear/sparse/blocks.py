@@ -141,6 +141,9 @@ class Incidence:
     slot_kinds: tuple[tuple[int, ...], ...] = static()
     kinds: tuple[Kind, ...] = static()
 
+    # By identity, so that the analysis of one that is cached can be cached too.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
     @property
     def groups(self) -> range:
         return range(len(self.indices))
