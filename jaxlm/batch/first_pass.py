@@ -188,7 +188,7 @@ def gave_up(task: Task, end: Ending) -> Array:
 
 
 def tests_for_noise(task: Task) -> bool:
-    return task.errors is not None and not task.as_single
+    return not (task.reports_values or task.as_single)
 
 
 def diagnosed(task: Task, end: Ending) -> Ending:

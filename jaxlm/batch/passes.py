@@ -185,7 +185,7 @@ def eagerly_on_cpu(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
     """Solve a batch of concrete arrays in chunks. The second pass compiles only if needed."""
     fits, one = range(batch.size), batch.one_fit()
     has_second_pass = current_schedule().eager_second_pass
-    output_entries = one.rows if one.errors is None else one.start.size**2
+    output_entries = one.rows * one.reports_values + one.start.size**2 * (one.errors is not None)
     fit_bytes = chunks.bytes_per_fit(batch) + output_entries * one.start.coordinates.dtype.itemsize
 
     def second_pass(rows: range | np.ndarray, results: Outcome | None) -> Outcome:

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import jax
 
+from jaxlm.linear.sparse.banded import direct_solver
 from jaxlm.linear.sparse.blocks import Incidence
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.matrix import joined
@@ -62,7 +63,7 @@ def default_solver(
         return Iterative()
     points = next((k for k in separable_kinds(incidence) if _are_points(incidence, k)), None)
     schur = None if points is None else Schur.of(incidence, points, machine, largest_factor)
-    return schur or Direct.of(incidence, machine, largest_factor) or Iterative()
+    return schur or direct_solver(incidence, machine, largest_factor) or Iterative()
 
 
 def _products(incidence: Incidence) -> int:

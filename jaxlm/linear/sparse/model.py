@@ -24,6 +24,7 @@ from jaxlm.linear.cholesky import RankFromGram, gram_of
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
 from jaxlm.linear.factorizations import cholesky, solve_lower
 from jaxlm.linear.model import DualNorm, Projection, Subproblem, inverse_scale
+from jaxlm.linear.sparse.banded import Banded
 from jaxlm.linear.sparse.blocks import Incidence, flatten, inner, product
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.matrix import SparseMatrix
@@ -144,7 +145,7 @@ class Sparse(RankFromGram):
                 refines = len(jacobian.dense) > 0 or not are_known_true(exact >= ridge)
             fixed, rough = map_leaves(stop_gradient, jacobian), stop_gradient(rough)
             factor = None
-            if isinstance(solver, Direct) and not len(jacobian.dense):
+            if isinstance(solver, Banded | Direct) and not len(jacobian.dense):
                 factor = solver.factorize(incidence, fixed.blocks, rough)
                 inverse = solver.inverse_from(incidence, factor)
             else:
@@ -162,7 +163,7 @@ class Sparse(RankFromGram):
 
         def step_with_norm(damping: Array) -> tuple[Array, DualNorm | None]:
             step, factor = self._if_needed(solve, damping)
-            if factor is None or not isinstance(solver, Direct):
+            if factor is None or not isinstance(solver, Banded | Direct):
                 return step, None
             return step, partial(solver.dual_norm, incidence, factor)
 
