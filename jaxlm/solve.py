@@ -120,7 +120,9 @@ def least_squares(
     True [1. 1.]
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
-    with residual_problem(residual, x0, args, jac, settings, None, has_aux, errors=errors, sparsity=jac_sparsity) as problem:
+    with residual_problem(
+        residual, x0, args, jac, settings, None, has_aux, errors=errors, sparsity=jac_sparsity
+    ) as problem:
         return solution_of(*problem.solve())
 
 
@@ -159,7 +161,17 @@ def least_squares_batch(
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     batching = in_axes, batch_ndim
     with (
-        residual_problem(residual, x0, args, jac, settings, batching, has_aux, errors=errors, sparsity=jac_sparsity) as problem,
+        residual_problem(
+            residual,
+            x0,
+            args,
+            jac,
+            settings,
+            batching,
+            has_aux,
+            errors=errors,
+            sparsity=jac_sparsity,
+        ) as problem,
         progress_bar(None, 0, math.prod(problem.batch or ())) as tick,
     ):
         return solution_of(*problem.solve(tick))
@@ -215,7 +227,9 @@ def multistart(
     """
     x0 = centre_of_bounds(bounds, fixed, "x0") if x0 is None else x0
     settings = Settings(bounds, fixed, constraints, loss, options)
-    with residual_problem(residual, x0, args, jac, settings, None, has_aux, sparsity=jac_sparsity) as problem:
+    with residual_problem(
+        residual, x0, args, jac, settings, None, has_aux, sparsity=jac_sparsity
+    ) as problem:
         return search(problem, key, starts, spread, solution_of, solution_of)
 
 

@@ -37,7 +37,7 @@ class _Exchange(NamedTuple):
     target: Array  # the step that was solved last
     free: Array  # the coordinates that it was solved for
     wanted: Array  # those to solve for next
-    count: Array
+    rounds: Array
 
 
 @pytree
@@ -159,10 +159,10 @@ class Box:
             is_released = where(target <= low, pull < 0, pull > 0) & ~self.fixed
             wanted, gain = where(free, is_inside(target), is_released), decrease(feasible)
             best, gain = select(gain >= last.gain, (feasible, gain), (last.best, last.gain))
-            return _Exchange(best, gain, target, free, wanted, last.count + 1)
+            return _Exchange(best, gain, target, free, wanted, last.rounds + 1)
 
         def changes(last: _Exchange) -> Flag:
-            is_usable = xp.isfinite(last.target).all() & (last.count < _MAX_EXCHANGES)
+            is_usable = xp.isfinite(last.target).all() & (last.rounds < _MAX_EXCHANGES)
             return (last.wanted != last.free).any() & is_usable
 
         first = step.clip(low, high)

@@ -18,7 +18,6 @@ from jaxlm.core.bounds import Box
 from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.history import History
-from jaxlm.core.iteration import State
 from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
 from jaxlm.core.status import Status, first_status, is_success
 from jaxlm.linear.covariance import stiffness

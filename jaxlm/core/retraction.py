@@ -38,4 +38,5 @@ class FeasibleRetraction:
             step = box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
         step = where(moves & all_true(namespace(step).isfinite(step)), step, 0)
         x = move(box, at.x, step)
-        return Trial(x, at.x.step_taken(x, step), damping, dual_norm, self.box and whole)
+        unrestricted = None if self.box is None else whole
+        return Trial(x, at.x.step_taken(x, step), damping, dual_norm, unrestricted)

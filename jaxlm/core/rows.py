@@ -55,7 +55,7 @@ class Rows(Protocol):
         self, x: Point, box: Box | None, repairs: bool
     ) -> tuple[Array, SparseMatrix]:
         """The same for rows with a pattern. With `repairs`, entries are mended within the `box`."""
-        raise NotImplementedError
+        raise TypeError("These rows have no pattern.")
 
     def rounding(self, x: Point) -> Array:
         """An estimate of the rounding error of each row; zeros where there is none to be had."""

@@ -20,9 +20,9 @@ from jaxlm.graph import pose_graph
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
 from jaxlm.graph.pose_graph import POINTS, POSES, Form, Measurements, PoseGraph, Sightings
-from jaxlm.problems.blocks import Blocks
 from jaxlm.graph.problem import graph_problem
 from jaxlm.numerics import ignore_fp_errors
+from jaxlm.problems.blocks import Blocks
 from jaxlm.pytrees import PyTree
 
 # Weights stay within this factor of their median. So an edge that says nothing on rotation, or on

@@ -119,7 +119,9 @@ class FactorGraph:
         for each factor.
         """
         fixed = self._fixed_or_own(fixed)
-        with graph_problem(self.factors, values, fixed, loss, options, bounds, constraints) as problem:
+        with graph_problem(
+            self.factors, values, fixed, loss, options, bounds, constraints
+        ) as problem:
             outcome, sides = problem.solve(), None
             if bounds is not None and outcome.active_bounds is not None:
                 sides = problem.variables.tangents_at(outcome.active_bounds)

@@ -167,7 +167,7 @@ def _measurements(
     plain = in_numpy(factors.replace(jac=None) if callable(factors.jac) else factors)
     precision, count = Precision(np.dtype(float), to_numpy=True), len(factors)
     with precision.scope():
-        group = group_of(plain, kinds, variables, None, precision)
+        group, _ = group_of(plain, kinds, variables, None, precision)
     if not isinstance(group.kernel, ClosedForm):
         return None
     measured, *offsets = jax.tree.leaves(group.kernel.data)

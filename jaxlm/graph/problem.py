@@ -12,31 +12,27 @@ import numpy as np
 
 from jaxlm.codegen.cache import compiled
 from jaxlm.codegen.internals import is_eager
+from jaxlm.core.bounds import Box
 from jaxlm.core.options import Options, is_watched
 from jaxlm.graph.factors import AnyLoss, Factors, Wiring
 from jaxlm.graph.groups import ClosedForm, Group, Vmapped, noise_of
 from jaxlm.graph.jacobians import closed_form_rows
 from jaxlm.graph.variables import Variables
 from jaxlm.inputs.arrays import Precision, is_concrete
-from jaxlm.inputs.functions import as_result, count_rows, objective_of, read_loss, traced
-from jaxlm.inputs.problem import check_constraints, checked_options
 from jaxlm.inputs.bounds import read_box
 from jaxlm.inputs.constraints import Constraint, read_constraints
+from jaxlm.inputs.functions import as_result, count_rows, objective_of, read_loss, traced
+from jaxlm.inputs.problem import check_constraints, checked_options
 from jaxlm.inputs.sparsity import with_solver, with_sparse_constraints
 from jaxlm.inputs.untraced import traced_constraints
-from jaxlm.core.bounds import Box
-from jaxlm.operation import dispatch
-from jaxlm.problems.batched import Batch
-from jaxlm.problems.blocks import Blocks
-from jaxlm.linear.sparse import schur
 from jaxlm.linear.sparse.blocks import Incidence, Kind
-from jaxlm.linear.sparse.cholesky import Direct
-from jaxlm.linear.sparse.model import Iterative, Solver, Structure
-from jaxlm.linear.sparse.plan import COMPILED, HOST, CostModel
 from jaxlm.manifolds import elements
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import Array, ignore_fp_errors, namespace
+from jaxlm.operation import dispatch
 from jaxlm.operation.watch import Watcher
+from jaxlm.problems.batched import Batch
+from jaxlm.problems.blocks import Blocks
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T, map_leaves
@@ -128,7 +124,10 @@ def graph_problem(
         options = checked_options(options, working)
         if options.damping == "trust_region":
             raise ValueError("damping='trust_region' does not work on a graph. Use 'nielsen'.")
-        start, incidence = layout.points(parts, working, None), _incidence_of(joins, variables.kinds)
+        start, incidence = (
+            layout.points(parts, working, None),
+            _incidence_of(joins, variables.kinds),
+        )
         limits = read_box(bounds, None, layout, start, working, None)
         box = Box.unbounded(start.stacked) if limits is None else limits.stacked
         task = Task(
@@ -179,7 +178,9 @@ def group_of(
     if getattr(loss, "block", 1) not in (1, rows):
         raise ValueError("loss has a block, but here each factor is one already. Leave it out.")
     robust = read_loss(loss, rows, False, precision)
-    group = Group(kernel=kernel, noise=noise, loss=robust and replace(robust, block=rows), slots=slots)
+    group = Group(
+        kernel=kernel, noise=noise, loss=robust and replace(robust, block=rows), slots=slots
+    )
     return group, jax.ShapeDtypeStruct((len(factors), rows), precision.dtype)
 
 

@@ -22,12 +22,12 @@ from jaxlm.inputs.functions import RowCount
 from jaxlm.inputs.labels import labels_of
 from jaxlm.inputs.layout import Layout, as_batch, with_arrays, with_leaves
 from jaxlm.inputs.problem import Settings, UserProblem, tasks_of
-from jaxlm.inputs.untraced import Arguments, at_some_fit, row_of_fit, traced_or_plain, untraced
 from jaxlm.inputs.sparsity import entries_at, read_pattern, with_sparsity
+from jaxlm.inputs.untraced import Arguments, at_some_fit, row_of_fit, traced_or_plain, untraced
 from jaxlm.linear.sparse.matrix import Pattern
-from jaxlm.problems.task import Errors
 from jaxlm.numerics import Array, as_real, namespace
 from jaxlm.problems.batched import Batch
+from jaxlm.problems.task import Errors
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import Proxy, unwrapped
 from jaxlm.tracing.traced import Traced, Untraced

@@ -1,4 +1,4 @@
-"""The pattern of a Jacobian, as the user gave it or as its trace shows, and the task that uses it."""
+"""The pattern of a Jacobian, as the user gave it or as its trace shows, and the sparse task."""
 
 import logging
 from contextlib import suppress
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jaxlm.codegen.internals import is_eager
 from jaxlm.inputs.arrays import as_array, is_concrete
 from jaxlm.inputs.functions import RowCount, UntraceableError
 from jaxlm.inputs.problem import UserProblem
@@ -18,7 +19,6 @@ from jaxlm.linear.sparse.choice import solver_for
 from jaxlm.linear.sparse.matrix import Pattern
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, HostArray, namespace
-from jaxlm.codegen.internals import is_eager
 from jaxlm.problems import policies
 from jaxlm.problems.colouring import colouring_of
 from jaxlm.problems.objective import Objective
@@ -110,7 +110,8 @@ def _search(objective: Objective, like: Point, most: int) -> _Search:
         return rows.residual(x.retract(step))
 
     unknown = map_leaves(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (like, objective.data))
-    entries, cause, read = find_pattern(residual, unknown[0].coordinates, unknown, constants, most)
+    step = jax.ShapeDtypeStruct((like.size,), like.coordinates.dtype)
+    entries, cause, read = find_pattern(residual, step, unknown, constants, most)
     pattern = None if entries is None else Pattern(entries)
     found = _Search(pattern, cause, is_known, {i: np.array(constants[i]) for i in read})
     earlier[:] = [found, *earlier[: _REMEMBERED - 1]]
@@ -130,7 +131,9 @@ def with_sparse_constraints(task: Task, kinds: tuple[Kind, ...]) -> Task:
     pattern = None if rows.is_untraced else _search(rows, task.start, _MOST_ENTRIES).pattern
     if pattern is None or not len(pattern.columns):
         pattern = Pattern(scipy.sparse.csr_array(np.ones(shape, bool)))
-    return replace(task, constraints=replace(task.constraints, rows=_coloured(rows, pattern, kinds)))
+    return replace(
+        task, constraints=replace(task.constraints, rows=_coloured(rows, pattern, kinds))
+    )
 
 
 def with_solver(task: Task, linear_solver: str | None, on_host: bool) -> Task:

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jaxlm.linear.factorizations import svd
 from jaxlm.linear.model import inverse_scale
 from jaxlm.linear.sparse.matrix import SparseMatrix
-from jaxlm.numerics import safe_sqrt
-from jaxlm.numerics import Array, dot, epsilon, norm, safe_divisor, where
+from jaxlm.numerics import Array, dot, epsilon, norm, safe_divisor, safe_sqrt, where
 
 # Over a batch, tiny matrix products are far slower than their terms written out.
 _MAX_UNROLLED_TERMS = 16

@@ -19,11 +19,11 @@ from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, ignore_fp_errors, int32
 from jaxlm.operation import primitive
 from jaxlm.operation.sparse import SPARSE
-from jaxlm.problems.given_pattern import check_pattern
 from jaxlm.operation.watch import Watcher, solve_in_compiled_steps
 from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.problems.conditions import DenseOptimality
+from jaxlm.problems.given_pattern import check_pattern
 from jaxlm.problems.on_host import as_numpy, host_task
 from jaxlm.problems.summary import finished, outcome_like, with_errors
 from jaxlm.problems.task import Outcome, Task

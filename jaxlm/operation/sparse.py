@@ -13,8 +13,10 @@ Active constraints A make the system indefinite. With large weights W, its neigh
 whose matrix is that of a round of constraints, and as sparse. Iterative refinement removes W⁻².
 """
 
+import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +24,9 @@ from jax import lax
 
 from jaxlm.control import Product, while_loop
 from jaxlm.core.bounds import Box
-from jaxlm.linear.covariance import stiffness
 from jaxlm.core.status import Status, first_status
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
+from jaxlm.linear.covariance import stiffness
 from jaxlm.linear.sparse.matrix import SparseMatrix
 from jaxlm.linear.sparse.model import Iterative, Solver, block_jacobi, diagonal_shift, inverse_of
 from jaxlm.numerics import Array, epsilon, norm, safe_divisor, safe_sqrt
@@ -43,6 +45,13 @@ _WEIGHT_POWER = -0.2
 # Refinements go on while each leaves less than this share of the constraints' imbalance.
 _LEAST_PROGRESS = 0.9
 _MAX_REFINEMENTS = 50
+
+
+class _Refinement(NamedTuple):
+    z: Array
+    imbalance: Array  # of the constraints' rows of the system
+    imbalance_before: Array
+    rounds: Array
 
 
 def _solve(task: Task) -> Outcome:
@@ -71,14 +80,12 @@ class _SparseOptimality(DenseOptimality):
         norms, self._gradients = safe_sqrt(jacobian.column_squares()), None
         self._is_idle = (norms == 0) & (x.coordinates == constant.start.coordinates)
         if constant.constraints is not None:
-            _, self._gradients = constant.constraints.rows.linearize_sparse(x, constant.box)
+            _, self._gradients = constant.functions[1].linearize_sparse(x, constant.box)
             self._is_idle &= self._gradients.column_squares() == 0
-        if outcome.active_bounds is None:
-            held = replace(outcome, active_bounds=jnp.zeros(x.size, jnp.int8))
-        else:
-            held = outcome
-        super().__init__(self._with_idle_fixed(task), held)
         self._has_bounds = outcome.active_bounds is not None
+        if not self._has_bounds:
+            outcome = replace(outcome, active_bounds=jnp.zeros(x.size, jnp.int8))
+        super().__init__(self._with_idle_fixed(task), outcome)
         self._jacobian, self._norms, self._solver = jacobian, norms, constant.solver
 
     @staticmethod
@@ -118,21 +125,21 @@ class _SparseOptimality(DenseOptimality):
         def penalized(step: Array) -> Array:
             return hessian(jnp.append(step, 0 * weights))[:size] + weighted.normal(step)
 
-        def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            z, imbalance, _, count = state
-            top, bottom = jnp.split(right - hessian(z), [size])
+        def refine(last: _Refinement) -> _Refinement:
+            top, bottom = jnp.split(right - hessian(last.z), [size])
             pull = top - weighted.transposed(weights * bottom)
             step = conjugate_gradients(penalized, pull, tolerance, precondition)
             left = weights * bottom + weighted.times(step)
-            return z + jnp.append(step, -weights * left), norm(left), imbalance, count + 1
+            z = last.z + jnp.append(step, -weights * left)
+            return _Refinement(z, norm(left), last.imbalance, last.rounds + 1)
 
-        def improves(state: tuple[Array, Array, Array, Array]) -> Array:
-            _, imbalance, before, count = state
-            return (count < 2) | (imbalance < _LEAST_PROGRESS * before) & (count < _MAX_REFINEMENTS)
+        def improves(last: _Refinement) -> Array:
+            has_improved = last.imbalance < _LEAST_PROGRESS * last.imbalance_before
+            return (last.rounds < 2) | (has_improved & (last.rounds < _MAX_REFINEMENTS))
 
         unknown = jnp.full((), jnp.inf, right.dtype)
-        first = jnp.zeros_like(right), unknown, unknown, jnp.int32(0)
-        return fixed_part + while_loop(improves, refine, first)[0]
+        first = _Refinement(jnp.zeros_like(right), unknown, unknown, jnp.int32(0))
+        return fixed_part + while_loop(improves, refine, first).z
 
     def _with_idle_fixed(self, task: Task) -> Task:
         """What no row depends on has stayed at its start, and has that start's derivative."""
@@ -143,7 +150,7 @@ class _SparseOptimality(DenseOptimality):
 def _weights(gradients: SparseMatrix, norms: Array) -> Array:
     """A coordinate that only constraints hold counts as being as stiff as the stiffest."""
     norms = jnp.where(norms > 0, norms, safe_divisor(norms.max()))
-    return epsilon(norms) ** _WEIGHT_POWER * stiffness(gradients, norms)
+    return math.pow(epsilon(norms), _WEIGHT_POWER) * stiffness(gradients, norms)
 
 
 def _preconditioner(jacobian: SparseMatrix, solver: Solver) -> Product:

@@ -29,9 +29,12 @@ from jaxlm.core.retraction import FeasibleRetraction
 from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.core.status import Status, as_status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled, default_tolerance
-from jaxlm.linear.conjugate_gradients import MatrixFree
-from jaxlm.linear.model import LinearModel, Subproblem
+from jaxlm.linear.model import Subproblem
 from jaxlm.linear.qr import QR
+from jaxlm.linear.sparse.blocks import Kind
+from jaxlm.linear.sparse.choice import solver_for
+from jaxlm.linear.sparse.matrix import Pattern, SparseMatrix, packing_of
+from jaxlm.linear.sparse.model import Sparse, Structure
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     EPSILON,
@@ -44,10 +47,6 @@ from jaxlm.numerics import (
     probing,
     safe_divisor,
 )
-from jaxlm.linear.sparse.blocks import Kind
-from jaxlm.linear.sparse.choice import solver_for
-from jaxlm.linear.sparse.matrix import Pattern, SparseMatrix, packing_of
-from jaxlm.linear.sparse.model import Sparse, Structure
 from jaxlm.problems import evaluators, sparse
 from jaxlm.problems.differences import MAX_RELATIVE_NOISE, Matrix, is_floor_of_bowl, measure_noise
 from jaxlm.problems.on_host import remembered
@@ -409,7 +408,9 @@ class CallbackProblem(Problem):
         # The listener does not see the checks, so they spend none of the caller's budget.
         self._trials, self._is_new_trial = self._trials + self._is_new_trial, False
         at = as_judged(state)
-        if not (self._listener(at, sparse.inner_memory(state).damping, self._trials) and state.running):
+        if not (
+            self._listener(at, sparse.inner_memory(state).damping, self._trials) and state.running
+        ):
             return state
         self._is_stopped = True
         converged = self.constraints is None and is_optimal(at, self._tolerances.slow)

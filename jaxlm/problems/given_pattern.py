@@ -22,7 +22,7 @@ _MAX_SUSPECTS = 4
 
 def _random_shares(size: int, like: Array) -> HostArray:
     generator = np.random.default_rng(0)
-    return (generator.uniform(0.5, 1, size) * generator.choice([-1, 1], size)).astype(like.dtype)
+    return np.asarray(generator.uniform(0.5, 1, size) * generator.choice([-1, 1], size), like.dtype)
 
 
 def misses_entries(objective: Objective, x: Point) -> Flag:
@@ -31,11 +31,14 @@ def misses_entries(objective: Objective, x: Point) -> Flag:
         return np.False_
     _, jacobian = objective.linearize_sparse(x, repairs=False)
     lengths = jacobian.column_squares() ** 0.5
-    vector = _random_shares(x.size, lengths) / safe_divisor(where(lengths > 0, lengths, lengths.max()))
+    vector = _random_shares(x.size, lengths) / safe_divisor(
+        where(lengths > 0, lengths, lengths.max())
+    )
     error = absolute(objective.change(x, vector) - jacobian.times(vector))
     terms = jacobian.map(absolute).times(absolute(vector))
     # The mean serves a row whose own terms cancel inside the function.
-    return (error > _SUSPICION * epsilon(error) ** 0.5 * (terms + terms.mean())).any()
+    is_off: Array = error > _SUSPICION * epsilon(error) ** 0.5 * (terms + terms.mean())
+    return is_off.any()
 
 
 def check_pattern(rows: Rows, box: Box | None, x: Point) -> None:

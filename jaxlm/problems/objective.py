@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm.codegen.internals import bind
-from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.core.bounds import Box
+from jaxlm.core.rows import IrlsShare, Robust, Rows, Terms
 from jaxlm.linear.sparse.blocks import Incidence
 from jaxlm.linear.sparse.matrix import SparseMatrix
-from jaxlm.problems.colouring import Colouring
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, absolute, as_real
+from jaxlm.problems.colouring import Colouring
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.derivatives import columns_of, push, with_slope_at_zero
 from jaxlm.tracing.rounding import with_rounding

@@ -36,7 +36,13 @@ from jaxlm.numerics import (
     safe_divisor,
 )
 from jaxlm.problems.blocks import Blocks
-from jaxlm.problems.differences import MAX_RELATIVE_NOISE, SparsePattern, DensePattern, Differences, measure_noise
+from jaxlm.problems.differences import (
+    MAX_RELATIVE_NOISE,
+    DensePattern,
+    Differences,
+    SparsePattern,
+    measure_noise,
+)
 from jaxlm.problems.objective import Objective, Observations, flattened, unflatten_like
 from jaxlm.problems.task import Task
 from jaxlm.pytrees import PyTree, T, map_leaves, pytree
@@ -339,8 +345,7 @@ class HostObjective(Objective):
                 """Only plain residuals are sparse, so there are no observations to apply."""
                 values, *rest = map(np.asarray, parts_at(x))
                 residual, errors, entries = (a.astype(dtype, copy=False) for a in (values, *rest))
-                values = as_complex(values) if is_complex else values
-                return _Sample(values, residual, abs(errors), entries)
+                return _Sample(as_complex(values) if is_complex else values, residual, abs(errors), entries)
 
             return cls(**vars(prepared), sample=remembered(sparse_sample))
         optimize = is_worth_optimizing(objective, like.size)
@@ -405,4 +410,6 @@ def host_task(task: Task) -> Task:
     is_in_numpy = isinstance(objective, Blocks)
     objective = objective.prepare() if is_in_numpy else HostObjective.of(objective, start, box)
     start = start if box is None else box.project(start)
-    return Task(objective, start, box, constraints, options, task.rows, task.errors, solver=task.solver)
+    return Task(
+        objective, start, box, constraints, options, task.rows, task.errors, solver=task.solver
+    )

@@ -129,7 +129,7 @@ def evaluate(
     factors, weighted, size, influence = weigh(residual, terms)
     if factors is not None:
         jacobian = jacobian.with_rows_scaled(factors)
-    for dropped in (box and box.fixed, previous and previous.held):
+    for dropped in (None if box is None else box.fixed, None if previous is None else previous.held):
         if dropped is not None and not are_known_true(~dropped):
             jacobian = jacobian.without_columns(dropped)
     model, magnitude = Sparse.of(structure, jacobian, weighted), movable_magnitude(x, box)

@@ -149,7 +149,7 @@ def dispersion_sums(objective: Objective, x: Point) -> Array:
     """Under a loss: the sums of 1, ρ′, ψ′ and ψ² over the data."""
     residual, present = objective.residual(x), objective.observations.present()
     assert objective.loss is not None
-    present = np.True_ if present is None else present
+    present = np.ones(residual.shape, bool) if present is None else present
     _, slope, curvature = objective.loss.derivatives(residual**2)
     terms = 1 + 0 * residual, slope, curvature, (slope * residual) ** 2
     return namespace(residual).stack([where(present, term, 0).sum() for term in terms])

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from jaxlm.linear.factorizations import inverse_factors
 from jaxlm.linear.sparse.banded import Banded, direct_solver
 from jaxlm.linear.sparse.blocks import Incidence, Kind
+from jaxlm.linear.sparse.choice import default_solver
 from jaxlm.linear.sparse.cholesky import Direct
 from jaxlm.linear.sparse.model import Iterative
 from jaxlm.linear.sparse.plan import COMPILED, HOST, Storage
 from jaxlm.linear.sparse.schur import Schur
-from jaxlm.linear.sparse.choice import default_solver
 
 
 @pytest.mark.parametrize("machine", [HOST, COMPILED], ids=["host", "compiled"])

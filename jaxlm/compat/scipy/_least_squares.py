@@ -15,7 +15,7 @@ from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.status import Status, as_status, is_success
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import EPSILON, Array, HostArray, ignore_fp_errors, norm, with_callers_warnings
-from jaxlm.problems.callbacks import CallbackProblem, StepLimits, is_optimal, as_judged
+from jaxlm.problems.callbacks import CallbackProblem, StepLimits, as_judged, is_optimal
 from jaxlm.problems.differences import Matrix
 from jaxlm.pytrees import T
 

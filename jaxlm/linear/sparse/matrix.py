@@ -50,11 +50,16 @@ class SparseMatrix:
     def transposed(self, rows: Array) -> Array:
         """Jᵀ rows."""
         parts, rest = self._split(rows)
-        return self._summed(lambda: self.incidence.transposed(self.blocks, parts), lambda: dot(rest, self.dense))
+        return self._summed(
+            lambda: self.incidence.transposed(self.blocks, parts), lambda: dot(rest, self.dense)
+        )
 
     def normal(self, vector: Array) -> Array:
         """JᵀJ vector."""
-        return self._summed(lambda: self.incidence.normal(self.blocks, vector), lambda: dot(dot(self.dense, vector), self.dense))
+        return self._summed(
+            lambda: self.incidence.normal(self.blocks, vector),
+            lambda: dot(dot(self.dense, vector), self.dense),
+        )
 
     def column_squares(self) -> Array:
         squares = [inner(block, block, 1) for block in self.blocks]
@@ -95,7 +100,7 @@ class SparseMatrix:
         """On the host."""
         size, (numbers, dense_numbers) = self.dense.shape[1], self._row_numbers()
         count = len(numbers) + len(dense_numbers)
-        parts = [(self.dense, dense_numbers[:, None], np.arange(size)[None])]
+        parts: list[tuple[Array, ...]] = [(self.dense, dense_numbers[:, None], np.arange(size)[None])]
         for group, rows in enumerate(self._split(np.arange(count))[0]):
             columns = self.incidence.gather(np.arange(size), group)
             parts.append((self.blocks[group], rows[:, :, None], columns[:, None]))
@@ -149,7 +154,8 @@ class Pattern:
 
     @property
     def widths(self) -> HostArray:
-        return np.diff(self.starts)
+        widths: HostArray = np.diff(self.starts)
+        return widths
 
     @property
     def rows(self) -> HostArray:
@@ -163,8 +169,8 @@ class Pattern:
         costs = _DENSE_ROW_PRICE * np.arange(len(falling)) + np.maximum(falling, _NARROW_ROW)
         # Colours, like the width, must halve to pay for a further kind of product.
         pays = 2 * costs.min() <= costs[0] + _NARROW_ROW
-        is_dense: HostArray = widths > max(falling[costs.argmin()], _NARROW_ROW)
-        return is_dense & pays
+        is_dense: HostArray = pays & (widths > max(falling[costs.argmin()], _NARROW_ROW))
+        return is_dense
 
 
 @pytree
@@ -236,7 +242,8 @@ def _rows_by_width(widths: HostArray, is_kept: HostArray) -> list[HostArray]:
     """The kept rows in groups. From the widest down, a group ends where padding gets too dear."""
     counts = np.bincount(widths[is_kept])
     squares = np.arange(len(counts)) ** 2
-    price, group_of, tops = _GROUP_PRICE * (counts @ squares), np.zeros(len(counts), int), []
+    price, group_of = _GROUP_PRICE * (counts @ squares), np.zeros(len(counts), int)
+    tops: list[int] = []
     for width in np.flatnonzero(counts)[::-1].tolist():
         if not tops or counts[: width + 1].sum() * (tops[-1] ** 2 - width**2) > price:
             tops.append(width)

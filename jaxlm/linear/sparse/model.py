@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlm.control import Product, are_known_true, for_each_row, is_known_true, linear_solve
+from jaxlm.control import Product, are_known_true, for_each_row, linear_solve
 from jaxlm.linear.cholesky import RankFromGram, gram_of
 from jaxlm.linear.conjugate_gradients import conjugate_gradients
 from jaxlm.linear.factorizations import cholesky, solve_lower
