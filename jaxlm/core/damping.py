@@ -12,6 +12,7 @@ from jaxlm.control import are_known_true, is_known_true
 from jaxlm.core.evaluation import Evaluation, Gain, compare
 from jaxlm.core.iteration import Attempt, Trial
 from jaxlm.linear.model import Subproblem, inverse_scale
+from jaxlm.linear.sparse.model import RIDGE
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, norm_near, safe_divisor, where
 from jaxlm.pytrees import pytree, static
@@ -175,8 +176,9 @@ class Rayleigh(_Marquardt):
         accepted, xp = ratio > _ACCEPTABLE_GAIN, namespace(ratio)
         factor = where(accepted, 2, memory.growth)
         quotient = (at.model.change(step) / safe_divisor(norm(at.scale * step))) ** 2
-        # A step that is lost in rounding says nothing of the model.
-        raised = factor * memory.damping + (factor - 1) * where(unresolved, 0, quotient)
+        # A step that is lost in rounding says nothing of the model, and may be a failed factor's.
+        quotient = where(unresolved, RIDGE * epsilon(ratio), quotient)
+        raised = factor * memory.damping + (factor - 1) * quotient
         is_exact = absolute(ratio - 1) < _EXACT_GAIN
         lowered = where(is_exact, _EXACT_DECAY * memory.damping, _GOOD_DECAY * memory.damping)
         kept = where(ratio > _POOR_GAIN, memory.damping, raised)

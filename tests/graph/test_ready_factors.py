@@ -18,7 +18,8 @@ NAMES = ["prior", "position", "sighting", "bearing", "distance", "bearing_range"
 
 def linearized(factors, values):
     with graph_problem([factors], values, None, None, Options()) as problem:
-        (jacobian,), (residual,), _ = problem.task.prepare().linearize(problem.task.start)
+        flat, matrix = problem.task.objective.prepare().linearize_sparse(problem.task.start)
+        jacobian, residual = matrix.blocks[0], flat[None]
     return residual[0], jacobian[0]
 
 
