@@ -242,6 +242,12 @@ EXACT = {
     "filling": filled,
     "in place": lambda x: lax.fori_loop(0, 11, lambda i, x: x.at[2 * i].add(x[2 * i + 2]), x),
     "nested loops": lambda x: lax.map(lambda i: filled(lax.dynamic_slice(x, [i], [4])), INDEX),
+    "gradient": jax.grad(lambda x: (jax.nn.softplus(jnp.diff(x)) ** 2).sum()),
+    "integer division": lambda x: [
+        x[divide(jnp.arange(-4, 5), jnp.array([3, -2, 0] * 3))] for divide in (lax.div, lax.rem)
+    ],
+    "random indices": lambda x: x[jax.random.permutation(jax.random.key(0), N)[:5]],
+    "empty": lambda x: (x[INDEX[:0]], x[:0] @ x[:0], lax.scan(delayed, (x[0], x[1]), x[:0])),
     "while": lambda x: lax.while_loop(
         lambda c: c[0] < 5, lambda c: (c[0] + 1, c[1] * x[0] + jnp.roll(c[1], 8)), (0, x)
     )[1],
@@ -435,23 +441,28 @@ def test_a_pose_graph_has_a_block_for_each_end_of_an_edge(group):
     leaves, tree = jax.tree.flatten(group.identity((count,)))
     point = Point(np.zeros(count * size), (leaves,), (Slot("manifold", (count, size), tree),))
 
+    measured = tree.unflatten([np.linspace(1, 2, 80)[:, None] * np.ones(group.parameters_dim)])
+
     def residual(parts, _):
         ends = [jax.tree.map(lambda a, k=k: a[k], parts[0]) for k in (i, j)]
-        return jax.vmap(lambda a, b: (a.inverse() @ b).log())(*ends)
+        return jax.vmap(lambda z, a, b: (z.inverse() @ a.inverse() @ b).log())(measured, *ends)
 
+    objective = Objective(trace(residual, point.parts(), ()))
     found = find_pattern(
         lambda step, point, objective: objective.residual(point.retract(step)),
         jax.ShapeDtypeStruct((point.size,), float),
         point,
-        Objective(trace(residual, point.parts(), ())),
+        objective,
         10**6,
     )
+    pattern, block = found.pattern.toarray(), np.ones((size, size))
+    ends = np.eye(count)[i] + np.eye(count)[j]
+    assert not (pattern & (np.kron(ends, block) == 0)).any()
     # The rotation of a relative pose does not depend on the translations.
-    block, moves = np.ones((size, size)), group.space_dim
-    block[moves:, :moves] = 0
-    expected = np.kron(np.eye(count)[i] + np.eye(count)[j], block) > 0
-    assert not (found.pattern.toarray() & ~expected).any()
-    assert found.pattern.sum(1).min() >= size - moves
+    block[group.space_dim :, : group.space_dim] = 0
+    assert pattern[np.kron(ends, block) > 0].all()
+    read = [jax.tree.leaves(objective)[leaf] for leaf in found.read]
+    assert (80, group.parameters_dim) not in map(np.shape, read)
 
 
 LARGE = 100_000
@@ -466,6 +477,12 @@ def banded(rows, *offsets):
     [
         (filled, lambda: banded(LARGE - 1, 0, 1) + banded(1, 0)[np.zeros(LARGE - 1, int)]),
         (lambda x: lax.map(jnp.sin, x), lambda: banded(LARGE, 0)),
+        (
+            lambda x: lax.map(
+                lambda i: lax.cond(i == 0, lambda: x[0], lambda: x[i] - x[i - 1]), jnp.arange(LARGE)
+            ),
+            lambda: banded(LARGE, 0, -1),
+        ),
         (
             lambda x: lax.scan(lambda i, _: (i + 1, x[i] * x[i + 2]), 0, length=LARGE - 2)[1],
             lambda: banded(LARGE - 2, 0, 2),

@@ -7,6 +7,7 @@ large but never too small, so the pattern holds at every point.
 This package imports `scipy.sparse`, so import it only where it is needed.
 """
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from jaxlm.tracing.sparsity.known import given
 from jaxlm.tracing.sparsity.sets import ColumnSets
 
 _RULES = arrays.RULES | products.RULES | calls.RULES | loops.RULES
-_OWN_FOLDER = str(Path(__file__).parents[2] / "_")[:-1]
+_OWN_FOLDER = f"{Path(__file__).parents[2]}{os.sep}"
 
 
 class Found(NamedTuple):

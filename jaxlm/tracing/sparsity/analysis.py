@@ -1,6 +1,5 @@
 """The interpreter that carries patterns, and what is known of values, through a jaxpr."""
 
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -16,10 +15,8 @@ from jaxlm.tracing.program import Program, flatten
 from jaxlm.tracing.sparsity import known
 from jaxlm.tracing.sparsity.sets import EMPTY, ColumnSets, Pattern, without_repeats
 
-# A factor is worth compiling to find its zeros if without them each column has this many entries,
+# A factor is worth compiling to find its zeros if without them each column has this many entries.
 _MANY_ENTRIES_PER_COLUMN = 64
-# or if this share of the limit is used up.
-_LARGE_SHARE = 1 / 8
 
 
 class Variable(NamedTuple):
@@ -51,7 +48,7 @@ class HiddenStateError(Exception):
 
 
 def has_derivative(aval: jax.core.ShapedArray) -> bool:
-    return bool(jnp.issubdtype(aval.dtype, jnp.inexact) and math.prod(aval.shape))
+    return bool(jnp.issubdtype(aval.dtype, jnp.inexact) and aval.size)
 
 
 def constant(value: Array) -> Variable:
@@ -87,8 +84,7 @@ class Analysis:
         """
         if factor.known is None or not factor.aval.shape:
             return None
-        many = min(_MANY_ENTRIES_PER_COLUMN * self.sets.columns, _LARGE_SHARE * self.sets.limit)
-        value = factor.known.estimate(may_compile=entries > many)
+        value = factor.known.estimate(entries > _MANY_ENTRIES_PER_COLUMN * self.sets.columns)
         if value is None or 2 * np.count_nonzero(few := without_repeats(value)) >= few.size:
             return None
         self.read.update(factor.known.sources)
@@ -129,9 +125,10 @@ class Analysis:
         values = [operand.known for operand in operands if operand.known is not None]
         if len(values) == len(operands) and known.is_determined(equation):
             return [Variable(k.aval, known=k) for k in known.results_of(equation, values)]
-        if any(o.pattern is not None for o in operands) and any(map(has_derivative, avals)):
+        moving = [operand.aval for operand in operands if operand.pattern is not None]
+        if moving and any(map(has_derivative, avals)):
             self.sets.equations.append(equation)
-            is_huge = any(math.prod(aval.shape) > self.sets.most_work for aval in avals)
+            is_huge = any(aval.size > self.sets.most_work for aval in avals + moving)
             patterns = (dense if is_huge else self.rules.get(name, dense))(self, equation, operands)
             return [Variable(a).with_pattern(p) for a, p in zip(avals, patterns, strict=True)]
         if name == "concatenate" and equation.params["dimension"] == avals[0].ndim - 1:

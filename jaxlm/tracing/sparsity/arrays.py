@@ -123,7 +123,9 @@ def scattered(
 
 
 def _update(analysis: Analysis, equation: core.JaxprEqn, operands: list[Variable]) -> list[Pattern]:
-    replaces = equation.params.get("update_jaxpr") is None
+    is_set = equation.primitive.name in ("dynamic_update_slice", "scatter")
+    # `scatter` also serves `.at[].apply`, which keeps the dependence on what was there.
+    replaces = is_set and equation.params.get("update_jaxpr") is None
     return [scattered(analysis, equation, operands, windows_of(equation), replaces)]
 
 

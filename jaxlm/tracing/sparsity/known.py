@@ -18,6 +18,16 @@ from jaxlm.codegen.internals import bind, outside_any_trace
 from jaxlm.numerics import Array, HostArray
 from jaxlm.tracing.sparsity.moves import MOVES, moved, windows_of
 
+
+def _remainder(a: HostArray, b: HostArray) -> HostArray:
+    return np.fmod(a, b) if a.dtype.kind == "f" else np.where(b != 0, np.fmod(a, b), a)
+
+
+def _divide(a: HostArray, b: HostArray) -> HostArray:
+    """XLA rounds a quotient of integers toward zero, and sets all its bits if b is zero."""
+    return a / b if a.dtype.kind in "fc" else np.where(b != 0, (a - np.fmod(a, b)) // b, ~b)
+
+
 # These give results that their operands do not determine.
 _UNDETERMINED = frozenset({"empty", "empty2", "platform_index", "rng_uniform"})
 _ELEMENTWISE: dict[str, Callable[..., HostArray]] = {
@@ -29,9 +39,7 @@ _ELEMENTWISE: dict[str, Callable[..., HostArray]] = {
     "convert_element_type": np.asarray,
     "copy": np.asarray,
     "cos": np.cos,
-    "div": lambda a, b: (
-        a / b if a.dtype.kind in "fc" else np.where(b, (a - np.fmod(a, b)) // b, ~b)
-    ),
+    "div": _divide,
     "eq": np.equal,
     "exp": np.exp,
     "floor": np.floor,
@@ -47,7 +55,7 @@ _ELEMENTWISE: dict[str, Callable[..., HostArray]] = {
     "neg": np.negative,
     "not": np.invert,
     "or": np.bitwise_or,
-    "rem": lambda a, b: np.where(b != 0, np.fmod(a, b), a),
+    "rem": _remainder,
     "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
     "sign": np.sign,
     "sin": np.sin,
@@ -63,6 +71,8 @@ _IN_NUMPY = {*_ELEMENTWISE, *_REDUCTIONS, *MOVES, "dynamic_slice", "gather", "in
 _ROUNDING = frozenset("add cos div exp integer_pow mul reduce_sum rem sin sqrt square sub".split())
 # `np.choose` takes no more arrays.
 _MOST_CASES = 32
+# A larger result is compiled, so that the steps to it are fused and take no memory.
+_LARGEST_IN_NUMPY = 2**22
 
 
 @dataclass(eq=False)
@@ -137,6 +147,8 @@ def _suits_numpy(equation: core.JaxprEqn, exactly: bool) -> bool:
     name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
     if name not in _IN_NUMPY or not all(map(_is_plain, avals)):
         return False
+    if avals[-1].size > _LARGEST_IN_NUMPY and name not in MOVES:
+        return False
     first, result = avals[0].dtype, avals[-1].dtype
     if name == "convert_element_type":
         # NumPy treats imaginary parts, and floats beyond an integer's range, in its own way.
@@ -149,32 +161,35 @@ def _suits_numpy(equation: core.JaxprEqn, exactly: bool) -> bool:
 
 
 def _evaluate(nodes: list[_Node], exactly: bool) -> None:
+    """Compute the last of the nodes."""
     if others := [node for node in nodes if not _suits_numpy(node.equation, exactly)]:
-        _compile(others, exactly)
+        compiled = _missing(others, exactly)
+        last, is_compiled = nodes[-1], set(compiled)
+        nodes = [node for node in nodes if node not in is_compiled]
+        needed = {last, *(operand.node for node in nodes for operand in node.operands)}
+        _compile(compiled, [node for node in compiled if node in needed], exactly)
     with np.errstate(all="ignore"):
         for node in nodes:
-            if not node.results.keys() & {True, exactly}:
-                operands = [np.asarray(operand._computed(exactly)) for operand in node.operands]
-                node.results[exactly] = [*_in_numpy(node.equation, operands)]
+            operands = [np.asarray(operand._computed(exactly)) for operand in node.operands]
+            node.results[exactly] = [*_in_numpy(node.equation, operands)]
 
 
-def _compile(wanted: list[_Node], exactly: bool) -> None:
-    """Compute these nodes, and those before them, in one program."""
-    nodes = _missing(wanted, exactly)
+def _compile(nodes: list[_Node], wanted: list[_Node], exactly: bool) -> None:
+    """Compute the nodes in one program, and keep the results of those that are wanted."""
     inner = set(nodes)
     outer = {o[:2]: o for node in nodes for o in node.operands if o.node not in inner}
 
     def run(*arguments: Array) -> list[list[Array]]:
         values = dict(zip(outer, arguments, strict=True))
-        results = []
+        results = {}
         for node in nodes:
-            results.append(bind(node.equation, [values[o[:2]] for o in node.operands]))
-            values.update(((node, i), result) for i, result in enumerate(results[-1]))
-        return results
+            results[node] = bind(node.equation, [values[o[:2]] for o in node.operands])
+            values.update(((node, i), result) for i, result in enumerate(results[node]))
+        return [results[node] for node in wanted]
 
     with outside_any_trace():
         results = jax.jit(run)(*(operand._computed(exactly) for operand in outer.values()))
-    for node, own in zip(nodes, results, strict=True):
+    for node, own in zip(wanted, results, strict=True):
         node.results[exactly] = own
 
 

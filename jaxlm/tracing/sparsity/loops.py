@@ -7,9 +7,6 @@ The body is analysed once, with columns that stand for its own inputs. That give
 in boolean matrices, where the forcing comes from the constants and from x[t]. If A or the forcing
 depend on known values that change, such as a counter used as an index, the body is analysed under
 `vmap`, for all turns at once.
-
-A short recurrence is followed turn by turn. In a long one, an element of the carry that feeds back
-into itself gets one set for all turns, and the sets follow from what reaches what in a graph.
 """
 
 from collections import Counter
@@ -24,9 +21,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
-from jaxlm.codegen.internals import trace_afresh
+from jaxlm.codegen.internals import bind, trace_afresh
 from jaxlm.numerics import Array, HostArray
 from jaxlm.tracing.program import Instruction, Program, flatten, pruned
 from jaxlm.tracing.sparsity.analysis import (
@@ -40,14 +36,8 @@ from jaxlm.tracing.sparsity.analysis import (
 from jaxlm.tracing.sparsity.arrays import UPDATES, scattered
 from jaxlm.tracing.sparsity.known import is_determined
 from jaxlm.tracing.sparsity.moves import windows_of
-from jaxlm.tracing.sparsity.sets import ColumnSets, Pattern, boolean_matrix
-
-# This many turns are always followed one by one.
-_FEW_TURNS = 8
-# So are this many, if they are too few to spread a dependence over all that is connected.
-_MOST_TURNS = 256
-# Along longer chains in a graph, all that is connected shares one set.
-_LONGEST_CHAIN = 64
+from jaxlm.tracing.sparsity.recurrences import Recurrence, carry_patterns, product_by_turn
+from jaxlm.tracing.sparsity.sets import ColumnSets, Pattern
 
 
 class _Loop(NamedTuple):
@@ -118,9 +108,8 @@ def _histories(analysis: Analysis, loop: _Loop) -> list[Variable]:
 
         def turn(carry: list[Array], xs: dict[int, Array]) -> tuple[list[Array], list[Array]]:
             now = given | xs | {first + j: part for j, part in zip(carried, carry, strict=True)}
-            return replace(body, inputs=tuple(body.inputs[i] for i in now)).run(
-                [*now.values()]
-            ), carry
+            inputs = tuple(body.inputs[i] for i in now)
+            return replace(body, inputs=inputs).run([*now.values()]), carry
 
         xs = {i: value for i, value in given.items() if i >= first + len(loop.carry)}
         start = [given[first + j] for j in carried]
@@ -128,9 +117,8 @@ def _histories(analysis: Analysis, loop: _Loop) -> list[Variable]:
         return [_counted(loop, j, a, b) for j, a, b in zip(carried, start, stacks, strict=True)]
 
     stacks = dict(zip(carried, analysis.apply(run, [arguments[i] for i in known]), strict=True))
-    return [
-        stacks.get(j, Variable(_stack_of(c.aval, loop.length))) for j, c in enumerate(loop.carry)
-    ]
+    unknown = [Variable(_stack_of(part.aval, loop.length)) for part in loop.carry]
+    return [stacks.get(j, otherwise) for j, otherwise in enumerate(unknown)]
 
 
 def _counted(loop: _Loop, part: int, start: Array, otherwise: Array) -> Array:
@@ -146,6 +134,15 @@ def _counted(loop: _Loop, part: int, start: Array, otherwise: Array) -> Array:
     return otherwise
 
 
+def _without_branches(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
+    """An interpreter that runs all branches. `vmap` would copy their operands for each turn."""
+    if equation.primitive.name != "cond":
+        return bind(equation, values)
+    branches = map(flatten, equation.params["branches"])
+    results = [branch.run([*held, *values[1:]], _without_branches) for branch, held in branches]
+    return [lax.select_n(values[0], *cases) for cases in zip(*results, strict=True)]
+
+
 def _all_turns(
     analysis: Analysis, loop: _Loop, body: Program, arguments: Sequence[Variable]
 ) -> list[Variable] | None:
@@ -154,35 +151,13 @@ def _all_turns(
     None if `vmap` refuses it, as it does some callbacks.
     """
     axes = [None] * len(loop.constants) + [0] * (len(loop.carry) + len(loop.xs))
-    stacked = jax.vmap(body.run, (axes,), axis_size=loop.length)
+    turn = partial(body.run, interpret=_without_branches)
+    stacked = jax.vmap(turn, (axes,), axis_size=loop.length)
     try:
         closed, _ = trace_afresh(stacked, [argument.aval for argument in arguments])
     except (NotImplementedError, ValueError):
         return None
     return analysis.call(closed, arguments)
-
-
-class _Recurrence(NamedTuple):
-    """Rows are the elements of the moving carry, then of the ys. Turns are in the order of xs."""
-
-    feedback: csr_array  # A, or A for each turn, one below the other
-    forcing: Pattern  # a row for each turn, or one for all
-
-    @property
-    def turns(self) -> int:
-        """For how many turns A is given."""
-        return int(self.feedback.shape[0] // self.forcing.shape[1])
-
-
-def _times(sets: ColumnSets, matrix: csr_array, rows: int, patterns: Pattern) -> Pattern:
-    """A matrix of `rows` rows times each turn's pattern. Either may be given once for all turns."""
-    if matrix.shape[0] == rows:
-        return sets.product(matrix, patterns.T).T
-    places, columns = matrix.tocoo().coords
-    patterns = np.broadcast_to(patterns, (matrix.shape[0] // rows, matrix.shape[1]))
-    return sets.union_by(places, patterns[places // rows, columns], matrix.shape[0]).reshape(
-        -1, rows
-    )
 
 
 def _body_matrix(
@@ -216,14 +191,14 @@ def _matrix_with_known_values(
     analysis: Analysis, loop: _Loop, moving: list[bool]
 ) -> csr_array | None:
     """`_body_matrix` of one turn, or of all if it depends on known values that change."""
-    turn = object()
+    turn = object()  # the source of all known values that change
     firsts = [
         part if is_known else Variable(part.aval)
         for part, is_known in zip(loop.carry, loop.known_carry(), strict=True)
     ]
+    first_of = partial(lax.index_in_dim, index=-1 if loop.reverse else 0, keepdims=False)
     for x in loop.xs:
-        first = partial(lax.index_in_dim, index=0, keepdims=False)
-        firsts += analysis.apply(first, [x]) if x.known else [Variable(_one_of(x.aval))]
+        firsts += analysis.apply(first_of, [x]) if x.known else [Variable(_one_of(x.aval))]
     marked = [
         v._replace(known=v.known and v.known._replace(sources=v.known.sources | {turn}))
         for v in firsts
@@ -234,90 +209,8 @@ def _matrix_with_known_values(
     stacks = [*_histories(analysis, loop), *loop.xs]
     if (matrix := _body_matrix(analysis, loop, moving, stacks, is_stacked=True)) is not None:
         return matrix
-    return _body_matrix(
-        analysis, loop, moving, [Variable(v.aval) for v in firsts], is_stacked=False
-    )
-
-
-def _reachable(
-    sets: ColumnSets, targets: HostArray, sources: HostArray, patterns: Pattern
-) -> Pattern:
-    """For each node of a graph, the union of its own pattern and of all that lead to it."""
-
-    def components(kind: str) -> HostArray:
-        graph = boolean_matrix(targets, sources, (len(patterns),) * 2)
-        return np.asarray(connected_components(graph, connection=kind)[1])
-
-    labels, count = components("strong"), len(patterns)
-    patterns = np.array(sets.union_by(labels, patterns, count))
-    between = labels[targets] != labels[sources]
-    targets, sources = labels[targets[between]], labels[sources[between]]
-    for _ in range(_LONGEST_CHAIN):
-        if not len(targets):
-            return patterns[labels]
-        is_open, must_wait = np.zeros((2, count), bool)
-        is_open[targets] = True
-        must_wait[targets[is_open[sources]]] = True
-        ready, now = np.flatnonzero(is_open & ~must_wait), ~must_wait[targets]
-        groups = np.concatenate([ready, targets[now]])
-        members = patterns[np.concatenate([ready, sources[now]])]
-        patterns[ready] = sets.union_by(groups, members, count)[ready]
-        targets, sources = targets[~now], sources[~now]
-    rest = components("weak")
-    return sets.union_by(rest, patterns, count)[rest[labels]]
-
-
-def _turn_by_turn(
-    sets: ColumnSets, recurrence: _Recurrence, carry: Pattern, order: HostArray
-) -> tuple[Pattern, Pattern]:
-    """The carry at the start of each turn, and at the end."""
-    feedback, forcing = recurrence
-    size, rows = len(carry), forcing.shape[1]
-    history = np.empty((len(order), size), np.int32)
-    for done, t in enumerate(order):
-        history[t], first = carry, t % recurrence.turns * rows
-        targets, sources = feedback[first : first + size].tocoo().coords
-        members = np.concatenate([forcing[t % len(forcing), :size], carry[sources]])
-        carry = sets.union_by(np.concatenate([np.arange(size), targets]), members, size)
-        if recurrence.turns == len(forcing) == 1 and sets.are_equal(carry, history[t]):
-            history[order[done:]] = history[t]
-            break
-    return history, carry
-
-
-def _solved(
-    sets: ColumnSets, recurrence: _Recurrence, start: Pattern, order: HostArray | None
-) -> tuple[Pattern, Pattern]:
-    """The carry at the start of each turn or of any, and at the end.
-
-    `order` lists the turns as they are taken. Without it, there may be any number of them.
-    """
-    size, forcing = len(start), recurrence.forcing[:, : len(start)]
-    places, sources = recurrence.feedback.tocoo().coords
-    turns, targets = np.divmod(places, recurrence.forcing.shape[1])
-    turns, sources, targets = (a[targets < size] for a in (turns, sources, targets))
-    if order is not None and len(order) * size <= sets.most_work:
-        graph = boolean_matrix(targets, sources, (size, size))
-        extent = np.bincount(connected_components(graph, connection="weak")[1]).max()
-        if len(order) <= _FEW_TURNS or len(order) <= min(extent, _MOST_TURNS):
-            return _turn_by_turn(sets, recurrence, start, order)
-        labels = connected_components(graph, connection="strong")[1]
-        recurs = (np.bincount(labels)[labels] > 1) | graph.diagonal()
-        varies = recurrence.turns > 1 or len(forcing) > 1
-        edges = len(targets) * len(order) // recurrence.turns
-        if varies and not recurs.all() and edges <= sets.most_work:
-            # A node for each element at each time, but one for all times if the element recurs.
-            nodes = np.arange(size) + size * np.outer(np.arange(len(order) + 1), ~recurs)
-            before, after = nodes[:-1][order], nodes[1:][order]
-            turns = turns if recurrence.turns > 1 else np.arange(len(order))[:, None]
-            seeds = np.vstack([start, np.broadcast_to(forcing, after.shape)])
-            seeds = sets.union_by(np.vstack([nodes[0], after]), seeds, nodes.size)
-            ends = after[turns, targets].ravel(), before[turns, sources].ravel()
-            patterns = _reachable(sets, *ends, seeds)
-            return patterns[before], patterns[nodes[-1]]
-    seeds = np.broadcast_to(sets.union(start, sets.union_along(forcing, [0])[0]), size)
-    end = _reachable(sets, targets, sources, seeds)
-    return end[None], end
+    unknown = [Variable(first.aval) for first in firsts]
+    return _body_matrix(analysis, loop, moving, unknown, is_stacked=False)
 
 
 def _patterns_of(
@@ -333,16 +226,16 @@ def _patterns_of(
     if not rows:
         return [None] * (len(moving) + len(loop.ys))
     first, last = fixed.size, fixed.size + size
-    forcing = _times(sets, matrix[:, :first], rows, fixed)
+    forcing = product_by_turn(sets, matrix[:, :first], rows, fixed)
     if xs.size:
-        forcing = sets.union(forcing, _times(sets, matrix[:, last:], rows, xs))
+        forcing = sets.union(forcing, product_by_turn(sets, matrix[:, last:], rows, xs))
     forcing = np.broadcast_to(forcing, (len(forcing), rows))
-    recurrence, end, outputs = _Recurrence(matrix[:, first:last], forcing), start, forcing[:, size:]
+    recurrence, end, outputs = Recurrence(matrix[:, first:last], forcing), start, forcing[:, size:]
     if size:
-        history, end = _solved(sets, recurrence, start, order)
+        history, end = carry_patterns(sets, recurrence, start, order)
     if size and ys:
         of_ys = recurrence.feedback[np.arange(matrix.shape[0]) % rows >= size]
-        outputs = sets.union(outputs, _times(sets, of_ys, rows - size, history))
+        outputs = sets.union(outputs, product_by_turn(sets, of_ys, rows - size, history))
         outputs = np.broadcast_to(outputs, (len(outputs), rows - size))
     ends = [pattern[0, ...] for pattern in _parted(end[None], [part.aval for part in carried])]
     found = iter([*ends, *_parted(outputs, ys)])
