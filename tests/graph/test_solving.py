@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlm
 from jaxlm import FactorGraph, Factors, Options, Status
 from jaxlm.graph import between, reprojection
-from jaxlm.graph.problem import structure_of
+from jaxlm.linear.sparse.choice import solver_for
 from jaxlm.manifolds import Sphere, local
 from tests.graphs import (
     EDGES,
@@ -51,11 +51,11 @@ def test_a_free_gauge_solves_and_stays_near_its_start():
 def test_new_data_neither_compile_nor_analyse_again(compilations):
     ring(measurements()).solve(START, fixed=[0])
     compilations.clear()
-    analyses = structure_of.cache_info().misses
+    analyses = solver_for.cache_info().misses
     sol = pickle.loads(pickle.dumps(ring(measurements(1)))).solve(START, fixed=np.arange(6) == 3)
     assert_allclose(sol.cost, optimum(measurements(1))[1], rtol=1e-12)
     assert not compilations
-    assert structure_of.cache_info().misses == analyses
+    assert solver_for.cache_info().misses == analyses
 
 
 def test_a_start_that_is_not_finite_or_is_wholly_fixed_gets_a_status():
