@@ -294,8 +294,8 @@ class Nodes:
         if not on_host(cut):
             if cut.shape[1] > _MAX_UNROLLED_ROWS:
                 return inner(cut[:, :, :, None, :, None], cut[:, :, None, :, None], 1)
-            rows = jnp.unstack(cut, axis=1)
-            return reduce(jnp.add, (a[:, :, None, :, None] * a[:, None, :, None] for a in rows))
+            each = jnp.unstack(cut, axis=1)
+            return reduce(jnp.add, (a[:, :, None, :, None] * a[:, None, :, None] for a in each))
         factors, rows, nodes, b = cut.shape
         whole = cut.reshape(factors, rows, nodes * b)
         return product(whole.mT, whole).reshape(factors, nodes, b, nodes, b).swapaxes(2, 3)

@@ -23,7 +23,7 @@ from jax import lax
 
 from jaxlm.control import Index, Product
 from jaxlm.linear.factorizations import inverse_factors
-from jaxlm.linear.sparse.blocks import Incidence, Nodes, add_rows, set_rows, take_rows
+from jaxlm.linear.sparse.blocks import Incidence, Nodes, add_rows, flatten, set_rows, take_rows
 from jaxlm.linear.sparse.plan import CostModel, Plan, Stage, Storage, lower_triangle
 from jaxlm.numerics import Array, dot, namespace, norm, on_host, where
 from jaxlm.pytrees import pytree, static
@@ -41,28 +41,26 @@ def factorize(plan: Plan, blocks: Array, shift: Array) -> Array:
     def eliminate(blocks: Array, step: Stage, start: Index) -> Array:
         (fronts, k), r = step.pivots.shape, step.boundary.shape[1]
         panel = _read(blocks, start, fronts * (k + r) * k).reshape(fronts, k + r, k, b * b)
-        inverse = _inverse_factors(_to_dense(panel[:, :k], b))
-        below = _to_dense(panel[:, k:], b)
-        if on_host(panel):
-            l21t = inverse @ below.mT
-            stored, update = np.concatenate([inverse, l21t], axis=None), -l21t.mT @ l21t
-        else:
-            l21 = dot(below, inverse.mT)
-            stored, update = _to_blocks(jnp.hstack([inverse, -l21]), b), -dot(l21, l21.mT)
+        matrices, below = _to_dense(panel[:, :k], b), _to_dense(panel[:, k:], b)
+        stored, update = _eliminate_fronts(matrices, below, b)
         blocks = _write(blocks, start, stored)
         return add_rows(blocks, step.updates, _lower_blocks(update, b)) if r else blocks
 
     return _each_step(plan, eliminate, blocks)
 
 
-def _inverse_factors(matrices: Array) -> Array:
-    """L⁻¹ for each of a stack, from its lower triangle."""
+def _eliminate_fronts(matrices: Array, below: Array, b: int) -> tuple[Array, Array]:
+    """What is stored, and −L₂₁L₂₁ᵀ, from the lower triangle of A₁₁ and from A₂₁."""
     if isinstance(matrices, np.ndarray):
-        return inverse_factors(matrices)
+        inverse: Array = inverse_factors(matrices)
+        l21t = inverse @ below.mT
+        return flatten([inverse, l21t]), -l21t.mT @ l21t
     # The function around this primitive would compile more kernels, to clear the upper triangle.
     lower = lax.linalg.cholesky_p.bind(_as_symmetric(matrices))
-    unit = np.broadcast_to(np.eye(matrices.shape[1], dtype=matrices.dtype), matrices.shape)
-    return lax.linalg.triangular_solve(lower, unit.copy(), left_side=True, lower=True)
+    unit = np.tile(np.eye(lower.shape[1], dtype=lower.dtype), (len(lower), 1, 1))
+    inverse = lax.linalg.triangular_solve(lower, unit, left_side=True, lower=True)
+    l21 = dot(below, inverse.mT)
+    return _to_blocks(jnp.hstack([inverse, -l21]), b), -dot(l21, l21.mT)
 
 
 @jax.custom_jvp

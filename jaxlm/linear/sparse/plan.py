@@ -9,7 +9,7 @@ and the fronts of a level share a step wherever the padding costs less than anot
 
 In a trace each shape must be compiled, so a few are chosen first, and the fronts are cut to fit
 them. A node's need is the longest boundary in its subtree. Each stage takes the nodes of one range
-of needs, and dynamic programming finds the ranges with the least padded work, plus a price for each.
+of needs. Dynamic programming finds the ranges with the least padded work plus a price for each.
 
 Storage. One array holds all b × b blocks. Each front has a panel in it: its pivots' columns, over
 the rows of its pivots and then of its boundary, padded to the stage's shape. Panels follow in the
@@ -154,7 +154,7 @@ def _by_stages(machine: CostModel, tree: Tree, block: int) -> tuple[Fronts, list
 def _stage_times(
     machine: CostModel, tree: Tree, ranges: np.ndarray, needs: np.ndarray, block: int
 ) -> np.ndarray:
-    """At [i, j, p], an estimate for a stage of the `ranges` from i to below j, with `_PIVOTS[p]`."""
+    """At [i, j, p], the estimated time of a stage for the `ranges` in [i, j) and `_PIVOTS[p]`."""
     cost, count = machine.front_cost(block), ranges.max() + 1
     # At [node, j], how many nodes of its subtree are in the ranges below j.
     below = (ranges[:, None] < np.arange(count + 1)).astype(np.int32)
