@@ -23,7 +23,7 @@ from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.rows import Robust
 from jaxlm.graph import jacobians
 from jaxlm.inputs.arrays import Precision, broadcasts, is_concrete
-from jaxlm.linear.sparse.blocks import Incidence, product, semidefinite_cholesky, take_rows
+from jaxlm.linear.sparse.blocks import Incidence, inner, product, semidefinite_cholesky, take_rows
 from jaxlm.manifolds.point import Point, Slot
 from jaxlm.numerics import (
     Array,
