@@ -45,6 +45,8 @@ _WEIGHT_POWER = -0.2
 # Refinements go on while each leaves less than this share of the constraints' imbalance.
 _LEAST_PROGRESS = 0.9
 _MAX_REFINEMENTS = 50
+# With more unknowns, one problem's operations are long enough that a CPU gains nothing by `vmap`.
+_LARGEST_MAPPED = 200
 
 
 class _Refinement(NamedTuple):
@@ -66,6 +68,20 @@ def _solve(task: Task) -> Outcome:
 def _solve_in_trace(batch: Batch[Task]) -> Outcome:
     # As constants of the caller's program, the inputs would be folded slowly by the compiler.
     return for_each_fit(_solve, lax.optimization_barrier(batch))
+
+
+def _solve_on_cpu(batch: Batch[Task]) -> Outcome:
+    """Large problems take turns, which keeps their branches, and compiles no more than one does."""
+    if batch.is_lone or batch.one_fit().start.size <= _LARGEST_MAPPED:
+        return _solve_in_trace(batch)
+    batch = lax.optimization_barrier(batch)
+
+    def solve_one(rows: list[Array]) -> Outcome:
+        remaining = iter(rows)
+        return _solve(batch.select(lambda _: next(remaining)))
+
+    outcome: Outcome = lax.map(solve_one, batch.per_fit_arrays)
+    return outcome
 
 
 class _SparseOptimality(DenseOptimality):
@@ -169,4 +185,4 @@ def _preconditioner(jacobian: SparseMatrix, solver: Solver) -> Product:
     return lambda vector: lax.scan(solve_and_multiply, vector, length=2)[1][1]
 
 
-SPARSE = primitive.Kind[Task](_solve_in_trace, outcome_like, _SparseOptimality)
+SPARSE = primitive.Kind[Task](_solve_in_trace, outcome_like, _SparseOptimality, on_cpu=_solve_on_cpu)
