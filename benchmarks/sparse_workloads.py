@@ -93,13 +93,13 @@ def pose_graph(xp: ModuleType, unknowns: int = 10_000) -> Workload:
         cos, sin, (dx, dy, turn) = xp.cos(a[:, 2]), xp.sin(a[:, 2]), (b - a).T
         return xp.stack([cos * dx + sin * dy, cos * dy - sin * dx, turn], 1)
 
-    sigma = np.array([0.05, 0.05, 0.01])
+    sigma = np.array([[0.05, 0.05, 0.01]])
     seen = between(np, truth[i], truth[j]) + sigma * rng.normal(size=(len(i), 3))
 
     def residual(x):
         poses = x.reshape(n, 3)
         misfit = (between(xp, poses[i], poses[j]) - seen) / sigma
-        return xp.concatenate([misfit.ravel(), (poses[0] - truth[0]) / sigma])
+        return xp.concatenate([misfit, (poses[:1] - truth[:1]) / sigma]).ravel()
 
     def pattern():
         rows = np.append(np.tile(np.arange(len(i)), 2), len(i))

@@ -23,7 +23,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from jaxlm.numerics import Array
 from jaxlm.pytrees import PyTree, T
@@ -142,7 +142,8 @@ def is_eager() -> bool:
 def bind(equation: core.JaxprEqn, values: Sequence[Value]) -> list[Value]:
     """Apply an equation's primitive, under the settings with which it was traced."""
     primitive = equation.primitive
-    with equation.ctx.manager:
+    # The user's line stays with the operation, for messages that name it.
+    with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
         result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
 

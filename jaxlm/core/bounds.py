@@ -5,10 +5,6 @@ the others leaves the box, it is cut back, the coordinates that it stopped on ar
 rest are solved for again. Of the two ways to cut it back, stopping at the first bound always
 lowers the model and projecting often lowers it more; the better one is taken. A fixed parameter
 is one whose bounds are equal.
-
-A large problem may meet thousands of bounds, and each solve is a factorization. There the
-primal-dual active set method (Hintermüller, Ito and Kunisch, 2002) pins all coordinates that left
-the box at once, and frees all that the model pulls inward, until nothing changes.
 """
 
 from collections.abc import Callable
@@ -16,28 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlm.control import is_known_true, select, while_loop
+from jaxlm.control import is_known_true, while_loop
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, Flag, all_true, namespace, on_host, safe_divisor, where
 from jaxlm.pytrees import pytree
-
-# The exchange may cycle or creep. The next step goes on from its best point.
-_MAX_EXCHANGES = 40
 
 
 class _Search(NamedTuple):
     feasible: Array  # the best step so far that stays in the box
     target: Array  # the step that was solved last
     free: Array  # the coordinates that are not pinned
-
-
-class _Exchange(NamedTuple):
-    best: Array  # the best step so far that stays in the box
-    gain: Array  # what that step lowers the model by
-    target: Array  # the step that was solved last
-    free: Array  # the coordinates that it was solved for
-    wanted: Array  # those to solve for next
-    rounds: Array
 
 
 @pytree
@@ -133,41 +117,6 @@ class Box:
         for _ in range(rounds):
             search = pin_and_solve(search)
         return cut_back(search)[0]
-
-    def exchange(
-        self,
-        x: Point,
-        step: Array,
-        free: Array,
-        solve: Callable[[Array, Array], Array],
-        decrease: Callable[[Array], Array],
-        slope: Callable[[Array], Array],
-    ) -> Array:
-        """As `restrict`, for many bounds. `slope(step)` is the gradient of the damped model."""
-        xp, low, high = namespace(step), self.lower - x.coordinates, self.upper - x.coordinates
-
-        def is_inside(step: Array) -> Array:
-            return (low <= step) & (step <= high)
-
-        if is_known_true(all_true(is_inside(step))):
-            return step
-
-        def swap(last: _Exchange) -> _Exchange:
-            free, shift = last.wanted, where(last.wanted, 0, last.target.clip(low, high))
-            target = shift + solve(free, shift)
-            pull, feasible = slope(target), target.clip(low, high)
-            is_released = where(target <= low, pull < 0, pull > 0) & ~self.fixed
-            wanted, gain = where(free, is_inside(target), is_released), decrease(feasible)
-            best, gain = select(gain >= last.gain, (feasible, gain), (last.best, last.gain))
-            return _Exchange(best, gain, target, free, wanted, last.rounds + 1)
-
-        def changes(last: _Exchange) -> Flag:
-            is_usable = xp.isfinite(last.target).all() & (last.rounds < _MAX_EXCHANGES)
-            return (last.wanted != last.free).any() & is_usable
-
-        first = step.clip(low, high)
-        start = _Exchange(first, decrease(first), step, free, free & is_inside(step), xp.int32(0))
-        return while_loop(changes, swap, start).best
 
 
 def move(box: Box | None, x: Point, step: Array, roughly: bool = False) -> Point:

@@ -202,6 +202,9 @@ def reweigh(last: Penalty, own: Evaluation, at: Linearized) -> Penalty:
     """Choose the weights of a new round. `own` evaluates the objective alone at its start."""
     xp, magnitude = namespace(at.values), own.x.magnitude()
     size = xp.maximum(own.norm, norm(own.column_norms * magnitude))
+    if isinstance(at.gradients, SparseMatrix):
+        # Each of many constraints concerns only its share of the problem.
+        size = size / len(at.values) ** 0.5
     balanced = safe_divisor(size) / safe_divisor(absolute(at.values))
     weights = stiffness(at.gradients, own.column_norms)
     # Where the residual does not resist at all, compare sizes instead.

@@ -34,9 +34,10 @@ _LEAST_WEIGHT = 2.0
 _FADING = 0.9
 # Only a scale beyond this multiple of its column holds a parameter back.
 _SLACK = 8
-# Under `Rayleigh`, the factors for λ after a good step, and after one whose model was nearly exact.
-_GOOD_DECAY = 0.1
-_EXACT_DECAY = 1e-3
+# Under `Rayleigh`, a good step multiplies λ by this. A second in a row does so twice, and so on,
+_GOOD_DECAY = 0.3
+# down to this factor, with which a solve also begins.
+_FASTEST_DECAY = 1e-3
 
 
 def cautious_scale(x: Point, residual_norm: Array) -> Array:
@@ -152,6 +153,12 @@ class Nielsen(_Marquardt):
         return accepted, _NielsenMemory(damping.clip(least, limit), growth)
 
 
+class _RayleighMemory(NamedTuple):
+    damping: Array  # λ
+    growth: Array  # the factor by which the next rejection raises q + λ
+    decay: Array  # the factor by which the next good step lowers λ
+
+
 @pytree
 class Rayleigh(_Marquardt):
     """For steps that each cost a sparse factorization, and so should be Gauss-Newton's if they can.
@@ -163,15 +170,17 @@ class Rayleigh(_Marquardt):
 
     initial: Array | float
 
-    def init(self, start: Evaluation) -> tuple[Evaluation, _NielsenMemory]:
-        return start, Nielsen(self.initial).first_memory(start.norm)
+    def init(self, start: Evaluation) -> tuple[Evaluation, _RayleighMemory]:
+        xp, dtype = namespace(start.norm), start.norm.dtype
+        first = (xp.asarray(value, dtype)[()] for value in (self.initial, 2, _FASTEST_DECAY))
+        return start, _RayleighMemory(*first)
 
-    def choose(self, memory: _NielsenMemory, subproblem: Subproblem) -> Array:
+    def choose(self, memory: _RayleighMemory, subproblem: Subproblem) -> Array:
         return memory.damping
 
     def judge(
-        self, memory: _NielsenMemory, attempt: Attempt[Evaluation]
-    ) -> tuple[Array, _NielsenMemory]:
+        self, memory: _RayleighMemory, attempt: Attempt[Evaluation]
+    ) -> tuple[Array, _RayleighMemory]:
         (ratio, unresolved), at, step = attempt.gain, attempt.current, attempt.trial.step
         accepted, xp = ratio > _ACCEPTABLE_GAIN, namespace(ratio)
         factor = where(accepted, 2, memory.growth)
@@ -179,9 +188,10 @@ class Rayleigh(_Marquardt):
         # A step that is lost in rounding says nothing of the model, and may be a failed factor's.
         quotient = where(unresolved, RIDGE * epsilon(ratio), quotient)
         raised = factor * memory.damping + (factor - 1) * quotient
-        is_exact = absolute(ratio - 1) < _EXACT_GAIN
-        lowered = where(is_exact, _EXACT_DECAY * memory.damping, _GOOD_DECAY * memory.damping)
+        is_good, limit = ratio > _GOOD_GAIN, epsilon(ratio) ** -2
         kept = where(ratio > _POOR_GAIN, memory.damping, raised)
-        damping, limit = where(ratio > _GOOD_GAIN, lowered, kept), epsilon(ratio) ** -2
-        growth = where(accepted, 2, xp.minimum(2 * memory.growth, limit))
-        return accepted, _NielsenMemory(damping.clip(1 / limit, limit), growth)
+        return accepted, _RayleighMemory(
+            damping=where(is_good, memory.decay * memory.damping, kept).clip(1 / limit, limit),
+            growth=where(accepted, 2, xp.minimum(2 * memory.growth, limit)),
+            decay=where(is_good, xp.maximum(_GOOD_DECAY * memory.decay, _FASTEST_DECAY), _GOOD_DECAY),
+        )

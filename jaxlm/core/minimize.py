@@ -101,6 +101,10 @@ class Problem(ABC):
         """The ‖P r‖ that the stopping policy went by."""
         return state.current.offset
 
+    def estimated_offset(self, state: State[Evaluation]) -> Array:
+        """About ‖P r‖, where `offset` may be a bound that is far above it."""
+        return self.offset(state)
+
     def linearized_constraints(self, constraints: Constraints, x: Point) -> Linearized:
         return Linearized(*constraints.linearize(x, self.box), constraints.rows.rounding(x))
 
@@ -174,7 +178,11 @@ def _in_rounds(problem: Problem, constraints: Constraints) -> Minimum:
     def one_round(last: Round) -> Round:
         penalty = reweigh(last.penalty, evaluate(last.x, None), linearized(last.x))
         rows = Penalized(objective, constraints.rows, penalty)
-        loop = _loop(problem, rows, lambda s: rows.is_near_enough(s.current.x, problem.offset(s)))
+
+        def is_near_enough(state: State[Evaluation]) -> Flag:
+            return rows.is_near_enough(state.current.x, problem.estimated_offset(state))
+
+        loop = _loop(problem, rows, is_near_enough)
         state = iteration.unevaluated_state(loop.method, loop.evaluate, last.x)
         state = loop.run(state, Tally(first_status(), last.iterations, last.history))
         state = _unless_blind(problem, rows, state)

@@ -3,6 +3,7 @@
 from jaxlm.core.bounds import Box, move
 from jaxlm.core.evaluation import Evaluation
 from jaxlm.core.iteration import Trial
+from jaxlm.core.sparse_bounds import BoundedStep
 from jaxlm.linear.model import Subproblem
 from jaxlm.linear.sparse.model import Sparse
 from jaxlm.numerics import Array, all_true, namespace, norm_near, safe_divisor, where
@@ -28,12 +29,7 @@ class FeasibleRetraction:
         step, model = at.without_rounding_moves(whole), at.model
         box = None if self.box is None or self.box.is_known_inside(at.x, step) else self.box
         if box is not None and isinstance(model, Sparse) and self.rounds is None:
-
-            def slope(step: Array) -> Array:
-                curvature = model.jacobian.normal(step) + damping * at.scale**2 * step
-                return model.whole_gradient + curvature
-
-            step = box.exchange(at.x, step, at.free, solve, decrease, slope)
+            step = BoundedStep(at, model, box, damping, decrease).restrict(step)
         elif box is not None:
             step = box.restrict(at.x, step, at.free, solve, decrease, self.rounds)
         step = where(moves & all_true(namespace(step).isfinite(step)), step, 0)

@@ -71,6 +71,9 @@ class DenseProblem(Problem):
     def offset(self, state: State[Evaluation]) -> Array:
         return sparse.offset_of(state)
 
+    def estimated_offset(self, state: State[Evaluation]) -> Array:
+        return sparse.estimated_offset(state)
+
     def linearized_constraints(self, constraints: Constraints, x: Point) -> Linearized:
         if self.task.solver is None:
             return super().linearized_constraints(constraints, x)

@@ -162,6 +162,7 @@ def _norms_by_rows(
 class _Memory(NamedTuple):
     test: PyTree  # what the inner test remembers
     offset: Array  # the offset that it was given last
+    estimate: Array  # the same without its allowance for damping
 
 
 @pytree
@@ -175,7 +176,7 @@ class UntilOffsetBounded:
     def init(self, start: Evaluation) -> tuple[Array, _Memory]:
         offset = _trivial_bound(start)
         status, memory = self.test.init(replace(start, offset=offset))
-        return status, _Memory(memory, offset)
+        return status, _Memory(memory, offset, offset)
 
     def check(
         self, memory: _Memory, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
@@ -196,11 +197,11 @@ class UntilOffsetBounded:
                 lambda: xp.fmin(offset, dual_norm(gradient) * current.norm * xp.sqrt(inflation)),
                 lambda: offset,
             )
-        offset = xp.minimum(offset, _trivial_bound(current))
+        estimate, offset = offset / xp.sqrt(inflation), xp.minimum(offset, _trivial_bound(current))
         attempt = attempt._replace(current=replace(previous, offset=offset))
         current = replace(current, offset=offset)
         status, remembered = self.test.check(memory.test, attempt, current, iterations)
-        return status, _Memory(remembered, offset)
+        return status, _Memory(remembered, offset, estimate)
 
 
 def _trivial_bound(at: Evaluation) -> Array:
@@ -211,6 +212,11 @@ def _trivial_bound(at: Evaluation) -> Array:
 def offset_of(state: State[Evaluation]) -> Array:
     """The ‖P r‖ that the stopping policy went by."""
     return state.stopping.offset if isinstance(state.stopping, _Memory) else state.current.offset
+
+
+def estimated_offset(state: State[Evaluation]) -> Array:
+    """About what is left to remove at the present damping, which certifies nothing."""
+    return state.stopping.estimate if isinstance(state.stopping, _Memory) else state.current.offset
 
 
 def inner_memory(state: State[Evaluation]) -> PyTree:

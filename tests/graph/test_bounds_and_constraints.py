@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import jaxlie
 import numpy as np
 import pytest
-import scipy.optimize
 
 import jaxlm
 from jaxlm import FactorGraph, Factors, Options
@@ -26,8 +25,11 @@ def test_bounds(driver):
     sol = driver(lambda s: walk(s).solve(np.zeros((N, 2)), bounds=(-20, [20, 45])))(STEPS)
     assert sol.success and np.abs(sol.active_bounds).sum() > 20
     for axis, upper in enumerate([20, 45]):
-        best = scipy.optimize.lsq_linear(GAPS[:, 1:], STEPS[:, axis], (-20, upper), "bvls", 1e-14)
-        np.testing.assert_allclose(sol.x[1:, axis], best.x, atol=1e-6)
+        x = np.asarray(sol.x[:, axis])
+        assert x.min() >= -20 and x.max() <= upper
+        # At the optimum of a convex problem, a projected gradient step goes nowhere.
+        gradient = (GAPS @ x - STEPS[:, axis]) @ GAPS
+        np.testing.assert_allclose((x - gradient).clip(-20, upper)[1:], x[1:], atol=1e-8)
 
 
 def test_bounds_by_name_beside_a_manifold():

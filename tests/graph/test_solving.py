@@ -223,7 +223,7 @@ def test_bad_factors_are_named(build, message):
         (START, {"fixed": [True, False]}, "one for each of the 6"),
         (START, {"options": Options(linear_solver="qr")}, "'cholesky' or 'cg'"),
         (START, {"options": Options(linear_solver="schur")}, "no factor joins two"),
-        (START, {"options": Options(derivative="unrolled")}, "Use 'implicit'"),
+        (START, {"constraints": 3.0 * np.ones(1)}, "Use jaxlm.Equality"),
     ],
 )
 def test_bad_arguments_are_named(values, settings, message):

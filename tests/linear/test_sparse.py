@@ -48,7 +48,8 @@ def test_the_solver_follows_the_structure():
     seen = np.indices((5, 40)).reshape(2, -1)
     bundle = Incidence((seen,), ((0, 1),), (Kind(5, 9), Kind(40, 3)))
     assert isinstance(default_solver(bundle, HOST), Schur)
-    assert isinstance(default_solver(mesh(10), HOST), Direct)
+    assert isinstance(default_solver(mesh(10), HOST), Banded)
+    assert isinstance(default_solver(mesh(10), COMPILED), Direct)
     assert isinstance(default_solver(mesh(10), HOST, largest_factor=1000), Iterative)
 
 

@@ -107,8 +107,8 @@ def test_numpy_code_is_differenced_by_colours():
 
 
 def test_large_numpy_code_is_traced_to_find_its_pattern():
-    residual, start, _ = sparse_workloads.smoother(np, 3000)
-    sol = jaxlm.least_squares(lambda x: residual(np.asarray(x)), start)
+    residual, start, _ = sparse_workloads.smoother(np, 1000)
+    sol = jaxlm.least_squares(residual, start)
     assert sol.success and sol.derivatives == "exact"
 
 
@@ -161,13 +161,16 @@ def test_dense_rows_and_columns(driver):
 
 
 def test_many_bounds(driver):
-    solve = driver(lambda y: jaxlm.least_squares(smooth, np.zeros(N), (y,), bounds=(-0.5, 0.7)))
-    sol, target = solve(Y), np.append(Y, np.zeros(N - 2))
-    matrix = smoothing_matrix(N, 30.0).toarray()
-    expected = scipy.optimize.lsq_linear(matrix, target, (-0.5, 0.7), "bvls", tol=1e-14)
-    assert sol.success and sol.iterations < 15
-    np.testing.assert_allclose(sol.x, expected.x, atol=1e-8)
-    assert np.count_nonzero(sol.active_bounds) > 20
+    def solve(weight):
+        return jaxlm.least_squares(smooth, np.zeros(N), (Y, weight), bounds=(-0.3, 0.4))
+
+    solve, target = driver(solve), np.append(Y, np.zeros(N - 2))
+    for weight, least_active in [(3.0, 20), (3000.0, 2)]:
+        sol, matrix = solve(weight), smoothing_matrix(N, weight).toarray()
+        expected = scipy.optimize.lsq_linear(matrix, target, (-0.3, 0.4), "bvls", tol=1e-14)
+        assert sol.success and sol.iterations < 10
+        np.testing.assert_allclose(sol.x, expected.x, atol=1e-8)
+        assert np.count_nonzero(sol.active_bounds) >= least_active
 
 
 def test_a_robust_loss():

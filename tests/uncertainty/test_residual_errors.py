@@ -21,8 +21,7 @@ def residual(p, y):
 
 
 def reference(y, errors):
-    sigma = np.full(30, 0.1)
-    return curve_fit(decay, T, y, sigma=sigma, absolute_sigma=errors == "absolute", ftol=1e-14)[1]
+    return curve_fit(decay, T, y, [1, 1], np.full(30, 0.1), errors == "absolute", ftol=1e-14)[1]
 
 
 @pytest.mark.parametrize("errors", ["scaled", "absolute"])
