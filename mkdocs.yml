@@ -43,6 +43,7 @@ nav:
   - batches.md
   - scale.md
   - derivatives.md
+  - sparse.md
   - graphs.md
   - my-fit-failed.md
   - Moving over:

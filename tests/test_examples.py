@@ -85,6 +85,16 @@ def test_the_pose_graph_example_finds_the_false_closures(tmp_path):
     assert (tmp_path / "graph.png").stat().st_size > 10_000
 
 
+def test_multiple_shooting_recovers_a_chaotic_path(tmp_path):
+    from examples import multiple_shooting
+
+    sol, truth = multiple_shooting.main(tmp_path / "path.png")
+    assert sol.success
+    assert_allclose(sol.x["constants"], multiple_shooting.CONSTANTS, rtol=0.01)
+    assert np.sqrt(np.mean((sol.aux - truth) ** 2)) < multiple_shooting.NOISE / 4
+    assert (tmp_path / "path.png").stat().st_size > 10_000
+
+
 def test_the_growing_map_finds_each_landmark_once_within_its_ellipse(tmp_path, compilations):
     from examples import growing_map
 
