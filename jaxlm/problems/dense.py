@@ -32,7 +32,7 @@ from jaxlm.problems.differences import is_floor_of_bowl
 from jaxlm.problems.on_host import plain_calls
 from jaxlm.problems.summary import information_at, summarize
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import stop_gradient_unless
+from jaxlm.pytrees import stop_gradient_unless, tree_like
 
 
 class DenseProblem(Problem):
@@ -174,7 +174,10 @@ class _AfterTheSteps(DenseProblem):
 
     def __init__(self, steps: SmoothSteps, end: State[Evaluation]) -> None:
         super().__init__(steps.constant)
-        self._evaluate, self._end = steps.evaluate_constant, end
+        # A sparse model names the evaluator that made it in its static part.
+        like = jax.eval_shape(steps.evaluate_constant, end.current.x, None)
+        current = tree_like(like, jax.tree.leaves(end.current))
+        self._evaluate, self._end = steps.evaluate_constant, end._replace(current=current)
 
     def evaluator(self, rows: object) -> Evaluate:
         return self._evaluate

@@ -188,6 +188,7 @@ class UntilOffsetBounded:
         # A step that gained more than the model allows shows that the model is no guide.
         inflation = xp.maximum(1, trial.damping / ridge) * xp.maximum(1, attempt.gain.ratio / 2)
         offset = where(descent > 0, xp.sqrt(descent * inflation), math.inf)
+        attempt = attempt._replace(current=replace(previous, offset=xp.minimum(offset, _trivial_bound(previous))))
         if self.reuses_factor and (dual_norm := trial.dual_norm):
             is_short = offset <= _SHORT_STEP * current.norms.influence
             is_alike = is_short & (xp.abs(attempt.gain.ratio - 1) <= _EXACT_GAIN)
@@ -198,7 +199,6 @@ class UntilOffsetBounded:
                 lambda: offset,
             )
         estimate, offset = offset / xp.sqrt(inflation), xp.minimum(offset, _trivial_bound(current))
-        attempt = attempt._replace(current=replace(previous, offset=offset))
         current = replace(current, offset=offset)
         status, remembered = self.test.check(memory.test, attempt, current, iterations)
         return status, _Memory(remembered, offset, estimate)

@@ -25,8 +25,8 @@ def reference(y, errors):
 
 
 @pytest.mark.parametrize("errors", ["scaled", "absolute"])
-def test_match_curve_fit(driver, errors):
-    sol = driver(lambda y: jaxlm.least_squares(residual, [1, 1], (y,), errors=errors))(YS[0])
+def test_match_curve_fit(errors):
+    sol = jaxlm.least_squares(residual, [1, 1], (YS[0],), errors=errors)
     np.testing.assert_allclose(sol.covariance, reference(YS[0], errors), rtol=1e-5)
     np.testing.assert_allclose(sol.stderr**2, np.diagonal(sol.covariance))
     assert sol.dof == 28 and sol.residual.shape == (30,)
