@@ -162,6 +162,7 @@ def _norms_by_rows(
 class _Memory(NamedTuple):
     test: PyTree  # what the inner test remembers
     offset: Array  # the offset that it was given last
+    estimate: Array  # the same without its allowance for damping
 
 
 @pytree
@@ -175,7 +176,7 @@ class UntilOffsetBounded:
     def init(self, start: Evaluation) -> tuple[Array, _Memory]:
         offset = _trivial_bound(start)
         status, memory = self.test.init(replace(start, offset=offset))
-        return status, _Memory(memory, offset)
+        return status, _Memory(memory, offset, offset)
 
     def check(
         self, memory: _Memory, attempt: Attempt[Evaluation], current: Evaluation, iterations: Array
@@ -187,6 +188,7 @@ class UntilOffsetBounded:
         # A step that gained more than the model allows shows that the model is no guide.
         inflation = xp.maximum(1, trial.damping / ridge) * xp.maximum(1, attempt.gain.ratio / 2)
         offset = where(descent > 0, xp.sqrt(descent * inflation), math.inf)
+        attempt = attempt._replace(current=replace(previous, offset=xp.minimum(offset, _trivial_bound(previous))))
         if self.reuses_factor and (dual_norm := trial.dual_norm):
             is_short = offset <= _SHORT_STEP * current.norms.influence
             is_alike = is_short & (xp.abs(attempt.gain.ratio - 1) <= _EXACT_GAIN)
@@ -196,11 +198,10 @@ class UntilOffsetBounded:
                 lambda: xp.fmin(offset, dual_norm(gradient) * current.norm * xp.sqrt(inflation)),
                 lambda: offset,
             )
-        offset = xp.minimum(offset, _trivial_bound(current))
-        attempt = attempt._replace(current=replace(previous, offset=offset))
+        estimate, offset = offset / xp.sqrt(inflation), xp.minimum(offset, _trivial_bound(current))
         current = replace(current, offset=offset)
         status, remembered = self.test.check(memory.test, attempt, current, iterations)
-        return status, _Memory(remembered, offset)
+        return status, _Memory(remembered, offset, estimate)
 
 
 def _trivial_bound(at: Evaluation) -> Array:
@@ -211,6 +212,11 @@ def _trivial_bound(at: Evaluation) -> Array:
 def offset_of(state: State[Evaluation]) -> Array:
     """The ‖P r‖ that the stopping policy went by."""
     return state.stopping.offset if isinstance(state.stopping, _Memory) else state.current.offset
+
+
+def estimated_offset(state: State[Evaluation]) -> Array:
+    """About what is left to remove at the present damping, which certifies nothing."""
+    return state.stopping.estimate if isinstance(state.stopping, _Memory) else state.current.offset
 
 
 def inner_memory(state: State[Evaluation]) -> PyTree:
