@@ -165,9 +165,11 @@ def _stage_times(
     times = np.full((count, count + 1, len(_PIVOTS)), np.inf)
     for j in range(1, count + 1):
         subtrees = below[(ranges < j) & (above >= j)]
-        fronts = -((subtrees[:, :j] - subtrees[:, j, None])[..., None] // _PIVOTS)
         each = cost(_PIVOTS, needs[ranges < j].max())
-        times[:j, j] = fronts.sum(0) * each + fronts.max(0) * machine.per_step
+        for i in range(j):
+            sizes, repeats = np.unique(subtrees[:, j] - subtrees[:, i], return_counts=True)
+            fronts = -(-sizes[:, None] // _PIVOTS)
+            times[i, j] = repeats @ fronts * each + fronts[-1] * machine.per_step
     return times
 
 
