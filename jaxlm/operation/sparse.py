@@ -185,4 +185,6 @@ def _preconditioner(jacobian: SparseMatrix, solver: Solver) -> Product:
     return lambda vector: lax.scan(solve_and_multiply, vector, length=2)[1][1]
 
 
-SPARSE = primitive.Kind[Task](_solve_in_trace, outcome_like, _SparseOptimality, on_cpu=_solve_on_cpu)
+SPARSE = primitive.Kind[Task](
+    _solve_in_trace, outcome_like, _SparseOptimality, on_cpu=_solve_on_cpu
+)
