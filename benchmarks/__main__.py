@@ -57,6 +57,7 @@ TABLES = {
     "huge": scale.huge_fit,
     "disk": scale.from_disk,
     "poses": graphs.pose_graphs,
+    "graph-compile": graphs.first_calls,
     "growing": graphs.growing_map,
     "bundle": graphs.bundle,
     "growth": graphs.growth,
@@ -67,7 +68,7 @@ TABLES = {
     "memory": memory.main,
     "narrowing": narrowing.main,
 }
-NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals"}
+NEED_DATA = {"accuracy", "single", "poses", "graph-compile", "growing", "bundle", "intervals"}
 
 unknown = set(sys.argv[1:]) - TABLES.keys()
 if unknown:

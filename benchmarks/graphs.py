@@ -51,6 +51,28 @@ def under_jit(name):
     return solve
 
 
+def gradient_of_a_batch(name):
+    """Four copies of the graph under `vmap`, differentiated with respect to their measurements."""
+    import jax
+
+    with jax.enable_x64(True):
+        graph, values = jax.device_put(read(name))
+        copies = jax.tree.map(lambda leaf: leaf[None].repeat(4, 0), graph.factors[0].data)
+
+    def score(data, graph, values):
+        edges = graph.factors[0].replace(data=data)
+        poses = graph.replace(factors=[edges, *graph.factors[1:]]).solve(values).x
+        return sum((leaf**2).sum() for leaf in jax.tree.leaves(poses))
+
+    compiled = jax.jit(jax.grad(lambda *given: jax.vmap(score, (0, None, None))(*given).sum()))
+
+    def gradient():
+        with jax.enable_x64(True):
+            return float(abs(jax.tree.leaves(compiled(copies, graph, values))[0]).max())
+
+    return gradient
+
+
 def with_gtsam(name, count=None):
     """Levenberg-Marquardt at its defaults, on the first `count` poses or on all."""
     import gtsam
@@ -157,6 +179,19 @@ def pose_graphs():
     )
     header = ["", "GTSAM, ms", "eager, ms", "jit, ms", "first call, s", "peak, MB"]
     print_table("Pose graphs (triples are GTSAM / eager / jit)", header, rows)
+
+
+def first_calls():
+    """Each in a fresh process, right after Optimistix's, so that a drifting machine slows both."""
+    rows = []
+    cases = [(under_jit, name, "solve") for name in list(COSTS)[:4]]
+    for solver, name, form in [*cases, (gradient_of_a_batch, "intel.g2o.gz", "grad of vmap")]:
+        theirs = in_a_process("transformed", "Optimistix", "spots", "solve")
+        first, *_ = in_a_fresh_process(solver, name)
+        times = (f"{time:.1f}" for time in (first, theirs, first / theirs))
+        rows.append([name.removesuffix(".g2o.gz"), form, *times])
+    header = ["graph", "form", "jaxlm, s", "a small Optimistix solve, s", "× that"]
+    print_table("The first call of a graph under jit", header, rows)
 
 
 def growing_map():
