@@ -64,6 +64,24 @@ def test_joint_marginals_match_a_dense_inverse(driver):
     assert_allclose(joint(np.zeros((30, 2)), chosen), expected, atol=1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_the_gradient_of_a_variance_is_that_of_the_dense_inverse():
+    edges = np.vstack([np.arange(29)[:, None] + [0, 1], [[1, 3], [2, 20], [7, 28]]])
+    sigma = np.random.default_rng(0).uniform(0.5, 2, (32, 1))
+
+    def variances(sigma):
+        graph = FactorGraph([Factors(between, edges, np.zeros((32, 1)), sigma=sigma)], fixed=[0])
+        start = np.zeros((30, 1))
+        return graph.joint_marginals(start, [25]).sum() + graph.marginals(start)[9].sum()
+
+    # With C = (JᵀJ)⁻¹, a row j = a / σ gives ∂Cᵢᵢ/∂σ = 2 (Cj)ᵢ² / σ.
+    rows = (np.eye(30)[edges[:, 1]] - np.eye(30)[edges[:, 0]])[:, 1:] / sigma
+    shares = rows @ np.linalg.inv(rows.T @ rows)[:, [24, 8]]
+    expected = 2 * (shares**2).sum(1, keepdims=True) / sigma
+    assert_allclose(jax.jit(jax.grad(variances))(sigma), expected, atol=1e-11)
+
+
 def test_a_landmark_with_one_bearing_blocks_nothing(driver):
     poses = poses_of(np.array([[0.0, 0, 0], [1, 0, 0]]))
     motion = Factors(between, {"poses": [[0, 1]]}, poses_of(np.array([1.0, 0, 0])), sigma=0.1)

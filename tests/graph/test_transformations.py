@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxlm import FactorGraph, Factors, Status
+from jaxlm.graph import between
 from tests.graphs import INFORMATION, TRUTH, measurements, optimum, poses_of, relative, ring
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
@@ -52,3 +55,23 @@ def test_two_orders_of_derivatives_include_the_residuals_curvature():
 
     found = jax.jit(lambda a: jax.jvp(jax.grad(solution), (a,), (1.0,)))(4.5)
     assert_allclose(found, [1 / 4, -1 / 32], rtol=1e-8)
+
+
+@pytest.mark.compiler
+def test_a_batch_of_large_graphs_compiles_to_few_fusions_and_one_failure_harms_no_other():
+    places = np.indices((12, 12)).reshape(2, -1).T
+    edges = np.argwhere(np.tril(abs(places[:, None] - places).sum(2) == 1))
+    truth = np.column_stack([places, np.linspace(0, 3, 144)])
+    motions, start = relative(truth[edges[:, 0]], truth[edges[:, 1]]), poses_of(truth)
+
+    def solve(scale):
+        measured = poses_of(motions * jnp.array([[scale, scale, 1]]), jnp)
+        sol = FactorGraph([Factors(between, edges, measured)], fixed=[0]).solve(start)
+        return sol.x.unit_complex_xy[:, 2:], sol.success
+
+    scales = np.array([1.1, np.nan, 0.8])
+    program = jax.jit(jax.vmap(solve)).lower(scales).compile()
+    assert 50 < len(re.findall(r" fusion\(", program.as_text())) <= 280
+    found, success = program(scales)
+    assert_array_equal(success, [True, False, True])
+    assert_allclose(found[::2], scales[::2, None, None] * places, atol=1e-8)

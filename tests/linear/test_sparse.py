@@ -34,6 +34,19 @@ def test_each_node_is_eliminated_once_after_all_that_update_it(machine, nodes, e
     assert done.all()
 
 
+@given(st.integers(1, 60), st.integers(0, 150), st.integers(0, 2**31))
+def test_a_sweep_reads_each_row_only_once_it_is_complete(nodes, edges, seed):
+    pairs = np.random.default_rng(seed).integers(nodes, size=(edges, 2))
+    storage = Storage.of(nodes, pairs, 2, COMPILED, np.inf)
+    sweep, k, r = storage.plan().sweep, storage.fronts.pivots, storage.fronts.boundaries
+    is_real, was_read = sweep.targets < 2 * nodes, np.zeros(2 * nodes, bool)
+    for sources, targets, real in zip(sweep.sources, sweep.targets, is_real, strict=True):
+        was_read[sources[real]] = True
+        assert not was_read[targets[real]].any()
+    assert was_read[:nodes].all()
+    assert len(set(sweep.blocks[is_real])) == is_real.sum() == (k * (k + 1) // 2 + k * r).sum()
+
+
 def mesh(side):
     index = np.arange(side**2).reshape(side, side)
     ends = [np.r_[index[part].ravel(), index.T[part].ravel()] for part in (np.s_[1:], np.s_[:-1])]
@@ -41,7 +54,7 @@ def mesh(side):
 
 
 def test_stages_stay_few_as_a_graph_grows():
-    assert len(Direct.of(mesh(100), COMPILED, np.inf).plan.stages) < 25
+    assert len(Direct.of(mesh(100), COMPILED, np.inf).plan.stages) < 9
 
 
 def test_the_solver_follows_the_structure():
