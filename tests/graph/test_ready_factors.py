@@ -163,10 +163,11 @@ def test_jacobians_in_jax_match_the_hosts_and_autodiff(dim, x64):
     groups = [world.factors(name, [1, 4, 5] if i < 2 else [4]) for i, name in enumerate(NAMES)]
     with graph_problem(groups, World(dim, seed=1).truth, None, None, Options()) as problem:
         host, task = problem.task, jax.device_put(problem.task)
-    expected = host.linearize(host.start)[0]
-    step = np.random.default_rng(0).normal(size=task.start.size)
+    expected = host.objective.linearize_sparse(host.start)[1]
+    x, objective = task.start, task.objective
+    step = np.random.default_rng(0).normal(size=x.size)
     with jax.disable_jit():
-        found = task.linearize(task.start)[0]
-        slopes = jax.jvp(lambda d: task.residuals(task.start.retract(d)), (0 * step,), (step,))[1]
-    pairs = [found, slopes], [expected, host.incidence.times(expected, step)]
+        found = objective.linearize_sparse(x)[1].blocks
+        slopes = jax.jvp(lambda d: objective.residual(x.retract(d)), (0 * step,), (step,))[1]
+    pairs = [found, slopes], [expected.blocks, expected.times(step)]
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-11, equal_nan=False), *pairs)
