@@ -240,7 +240,7 @@ def test_grad_of_vmap_forms_no_dense_matrix(x64):
             return jaxlm.least_squares(smooth, np.zeros(n), (y, weight))
 
         sols = jax.vmap(solve)(ys)
-        return jnp.sum(sols.x[:2] ** 3), sols.success
+        return jnp.sum(sols.x[:2] ** 2), sols.success
 
     both = jax.jit(jax.value_and_grad(fitted, has_aux=True))
     (_, success), slope = both(30.0)
