@@ -1,43 +1,59 @@
 """The result of a fit, and its report."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self, TypeVar
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlm.codegen.internals import is_eager
+from jaxlm.codegen.internals import is_eager, outside_any_trace
 from jaxlm.core.status import Status
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.inputs.fit import FitProblem
-from jaxlm.manifolds.elements import is_element
 from jaxlm.models.model import numeric_defaults, parameters_after_x, parts_of
 from jaxlm.models.parts import Shape
 from jaxlm.numerics import Array, Flag, namespace
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.results import faults, report
+from jaxlm.results.fit_tables import (
+    Components,
+    component_tables,
+    correlation_tables,
+    derived_values,
+    element_tables,
+    parameter_note,
+)
 from jaxlm.results.goodness import Context, Likelihood, context_of
+from jaxlm.results.indexing import Chosen, Index, chosen_fits, picked
 from jaxlm.results.report import MAX_ROWS, Entry, Report, Table, entries_of, format_number
 from jaxlm.results.result import AnyArray, Result
+from jaxlm.uncertainty import residuals
+from jaxlm.uncertainty.batch_source import RememberedBatch, RememberedSets
 from jaxlm.uncertainty.bootstrap import Bootstrap, bootstrap
 from jaxlm.uncertainty.derived import Estimate, Interval, derive
+from jaxlm.uncertainty.likelihood import LogLikelihood
 from jaxlm.uncertainty.profile import profile_intervals
-from jaxlm.uncertainty.source import RememberedFit, confidence_band, curve, prediction_band
+from jaxlm.uncertainty.source import (
+    RememberedFit,
+    confidence_band,
+    curve,
+    points_of,
+    prediction_band,
+    with_copies,
+)
 
+Part = TypeVar("Part", bound="FitResult")
 Level = ArrayLike | Sequence[float]
-# For each part of a model: its label, its class's name, and the part if it is ready-made. The
-# user's own function is left out, since it may not pickle.
-Components = tuple[tuple[str, str, Shape | None], ...]
 
-# From here on, holding one parameter of a pair would shrink the other's error by 40% or more.
-_STRONG_CORRELATION = 0.8
-_MOST_CORRELATIONS = 10  # the strongest; their number grows with the square of the parameters
 # More parameters than these are a state, not a list to read.
 _MOST_PARAMETERS = 500
+# Attributes beside the fields, which may hold the data and the model, and so are not pickled.
+_MEMORY = ("_source", "_likelihood")
 # x is far from zero if its distance from zero is this multiple of its range.
 _FAR_FROM_ZERO = 10
 # The failures that such an x can cause.
@@ -57,8 +73,9 @@ _FAILURES_OF_FAR_X = frozenset(
 class FitResult(Result):
     """The result of `fit`, with the fields that all results share.
 
-    A lone fit made outside `jit` remembers its model, data and settings for `predict`, the bands,
-    the profiles and the bootstrap. Pickling and pytree operations keep only the fields.
+    A fit made outside `jit` remembers its model, data and settings, for all that the fields do not
+    tell. For `predict`, the bands, the profiles and the bootstrap, choose one fit of a batch with
+    `res[index]`. Pickling and pytree operations keep only the fields.
 
     Attributes:
         params: An array, or a dict if the start was one.
@@ -115,6 +132,26 @@ class FitResult(Result):
         """The Bayesian criterion, like `aic`."""
         return self._information_criterion(bayesian=True)
 
+    @property
+    def residual(self) -> AnyArray:
+        """The model less the data, unweighted and shaped like `y`. NaN at a missing point."""
+        return self._measured(residuals.residual, "residual")
+
+    @property
+    def r_squared(self) -> AnyArray:
+        """1 − Σresidual² / Σ(y − ȳ)², over the points that are not missing."""
+        return self._measured(residuals.r_squared, "r_squared")
+
+    def _measured(self, measure: residuals.Measure, purpose: str) -> AnyArray:
+        source = self._memory(purpose)
+        if isinstance(source, RememberedBatch):
+            assert self._context is not None
+            points = self._context.points
+            return residuals.measure_batch(measure, source, self.params, self.cost, points)
+        with outside_any_trace():
+            source.require_unchanged("y")
+        return residuals.measure_fit(measure, source)
+
     def _information_criterion(self, bayesian: bool) -> AnyArray:
         """With N points and k fitted parameters, AIC = D + 2k and BIC = D + k ln N.
 
@@ -150,7 +187,7 @@ class FitResult(Result):
             return Estimate({}, {})
         # For one fit, differences take less time than a compilation.
         is_lone = is_eager() and self.covariance.ndim == 2
-        function = partial(_derived_values, self._components, self._labels)
+        function = partial(derived_values, self._components, self._labels)
         return derive(function, self.params, self.covariance, by_differences=is_lone)
 
     def derive(self, function: Callable[[PyTree], PyTree]) -> Estimate:
@@ -159,11 +196,11 @@ class FitResult(Result):
 
     def predict(self, x: PyTree = None) -> Estimate:
         """The fitted model and its standard error, at `x` or else at the fit's own points."""
-        return curve(self._recall("predict"), x)
+        return curve(self._recall("predict", "x"), x)
 
     def confidence_band(self, x: PyTree = None, level: Level = 0.95) -> Interval:
         """Where the true curve lies at each point, with probability `level`."""
-        return confidence_band(self._recall("confidence_band"), x, level)
+        return confidence_band(self._recall("confidence_band", "x"), x, level)
 
     def prediction_band(
         self, x: PyTree = None, level: Level = 0.95, *, sigma: Any = None
@@ -201,21 +238,88 @@ class FitResult(Result):
         """
         return bootstrap(self._recall("bootstrap"), key, samples, method)
 
-    def _recall(self, purpose: str) -> RememberedFit:
+    def log_likelihood(self, params: PyTree) -> AnyArray:
+        """The log-likelihood of the data, up to a constant, as a JAX function for samplers.
+
+        `params` is shaped like the fit's, or a dict by name, which may leave out the fixed and the
+        tied. Ties hold; bounds and constraints are for the sampler's prior to add. Unless the noise
+        is absolute, its level is held at the fit's estimate.
+
+        >>> res = jaxlm.fit(lambda t, a: a + 0 * t, [0, 1], [1, 3], sigma=1, absolute_sigma=True)
+        >>> print(res.log_likelihood({"a": 2.0}), jax.grad(res.log_likelihood)({"a": 3.0})["a"])
+        -1.0 -2.0
+        """
+        if "_likelihood" not in vars(self):
+            with outside_any_trace():
+                source = self._memory("log_likelihood")
+                is_global = isinstance(source, RememberedSets)
+                one = self[(0,) * len(self._batch_shape)] if is_global else self
+                fit = one._recall("log_likelihood")
+                vars(self)["_likelihood"] = LogLikelihood(fit, source.problem, self.params)
+        return vars(self)["_likelihood"](params)
+
+    def _memory(self, purpose: str) -> RememberedFit | RememberedBatch:
         """The model, the data and the settings, which the method named `purpose` needs."""
-        if "_source" not in vars(self) or not is_eager():
+        if "_source" not in vars(self):
             raise ValueError(
-                f"{purpose} needs a lone fit, as jaxlm.fit returned it, outside jit, vmap and "
-                "grad. A batch does not keep its model and data, nor does a result that was "
-                "pickled or mapped over. Call jaxlm.fit again on that data set, starting from its "
-                "params."
+                f"{purpose} needs the model and the data, which a result does not keep if it was "
+                "pickled, copied or mapped over, or came from jit, vmap or grad. Call jaxlm.fit "
+                "again on that data set, starting from its params."
             )
-        source: RememberedFit = vars(self)["_source"]
-        source.require_same_model()
+        source: RememberedFit | RememberedBatch = vars(self)["_source"]
         return source
 
+    def _recall(self, purpose: str, needed: Literal["x", "y"] = "y") -> RememberedFit:
+        """The memory of one eager fit, in which the model and what is `needed` are as fitted."""
+        source = self._memory(purpose)
+        if isinstance(source, RememberedBatch):
+            raise ValueError(
+                f"{purpose} needs a lone fit, but this result has data sets in the shape "
+                f"{source.shape}. Choose one with res[index]."
+            )
+        if not (is_eager() and is_concrete(source.outcome, source.problem.task)):
+            raise ValueError(f"{purpose} needs a lone fit outside jit, vmap and grad.")
+        source.require_unchanged(needed)
+        return source
+
+    def _with_source(self, source: RememberedFit | RememberedBatch | None) -> Self:
+        if isinstance(source, RememberedBatch) and not source.shape:
+            assert self._context is not None
+            source = source.fit(self._outcome(source.problem), int(self._context.points))
+        # Not a field, so that a result has one structure, and carries no data into or out of `jit`.
+        if source is not None:
+            vars(self)["_source"] = source
+        return self
+
+    def _outcome(self, problem: FitProblem) -> Outcome:
+        """The outcome of one fit as the solver gave it, with stand-ins for the tied parameters."""
+        own, labels = jax.device_get(self), problem.layout.labels
+        x, covariance = points_of(problem, own.params, None).stacked, own.covariance
+        if labels is not None:
+            order = [own.names.index(name) for name in labels]
+            covariance = covariance[np.ix_(order, order)]
+        if problem.tied is not None:
+            assert problem.task.box is not None
+            stand_ins = np.atleast_2d(problem.task.box.lower)[0]
+            x = x.at(np.where(problem.tied, stand_ins, x.coordinates))
+            covariance = np.where(problem.tied[:, None] | problem.tied, 0, covariance)
+        outcome = Outcome(x, own.status, own.iterations, own.cost, own.optimality, dof=own.dof)
+        stderr = np.sqrt(covariance.diagonal())
+        return with_copies(replace(outcome, stderr=stderr, covariance=covariance))
+
+    def _picked(self, chosen: Chosen) -> Self:
+        return self._lend_source(super()._picked(chosen), chosen)
+
+    def _lend_source(self, part: "Part", chosen: Chosen) -> "Part":
+        """Give the result of the chosen fits their share of the memory."""
+        source = vars(self).get("_source")
+        if not isinstance(source, RememberedBatch) or not is_concrete(part):
+            return part
+        with outside_any_trace():
+            return part._with_source(source.part(chosen))
+
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_source"}
+        return {name: value for name, value in vars(self).items() if name not in _MEMORY}
 
     def _entries(self, tree: PyTree) -> list[Entry]:
         """The entries of `params`, or of a tree like it."""
@@ -244,17 +348,17 @@ class FitResult(Result):
         return [
             self.message,
             self._parameter_table(values, self._entries(self.stderr)),
-            *_element_tables(self.params),
+            *element_tables(self.params),
             *self._defaults_held(),
-            *_component_tables(self._components, *self.derived),
+            *component_tables(self._components, *self.derived),
             self._statistics_table(),
-            *_correlation_tables(self.correlation, values),
+            *correlation_tables(self.correlation, values),
         ]
 
     def _columns_and_derived(self) -> dict[str, AnyArray]:
         columns = self._columns()
         with np.errstate(all="ignore"):
-            return columns | _derived_values(self._components, None, columns)
+            return columns | derived_values(self._components, None, columns)
 
     def _defaults_held(self) -> list[str]:
         names = ", ".join(self._left_out)
@@ -288,7 +392,7 @@ class FitResult(Result):
             shown, spread = report.format_with_error(float(value), float(error))
             # A manifold element has an error for each tangent coordinate, and no value.
             is_tangent = np.isnan(value) and bool(self.success)
-            note = "tied" if is_tied else _note(bool(held), side, error, is_tangent)
+            note = "tied" if is_tied else parameter_note(bool(held), side, error, is_tangent)
             has_error = not (held or side or np.isnan(error))
             rows.append((name, "" if is_tangent else shown, spread if has_error else "", note))
         shown_rows = [rows[i] for i in self._rows_to_show(values)]
@@ -364,11 +468,34 @@ def _only_arrays(leaf: object) -> object:
 
 def lone_result(x: PyTree, problem: FitProblem, outcome: Outcome) -> FitResult:
     outcome = problem.with_positive_widths(outcome)
-    result = fit_result(problem, outcome)
-    if is_eager():
-        # Not a field, so that a result has one structure, and carries no data into or out of `jit`.
-        vars(result)["_source"] = RememberedFit.of(x, problem, outcome)
-    return result
+    return fit_result(problem, outcome)._with_source(RememberedFit.of(x, problem, outcome))
+
+
+def batch_result(
+    x: PyTree, problem: FitProblem, outcome: Outcome, y: object = None, sigma: object = None
+) -> FitResult:
+    """`x`, `y` and `sigma` are as the user gave them."""
+    source = RememberedBatch.of(x, problem, y, sigma) if is_eager() else None
+    return fit_result(problem, outcome)._with_source(source)
+
+
+def one_set(whole: FitResult, shared: Sequence[str], index: Index) -> FitResult:
+    """One set of a global fit: its own parameters and the `shared`, and the whole's statistics."""
+    batch = whole._batch_shape
+    chosen = chosen_fits(index, batch)
+    if chosen[0].ndim:
+        raise IndexError(
+            f"A global fit gives one data set at a time. Use an integer for each axis of {batch}."
+        )
+
+    def of_set(tree: PyTree) -> PyTree:
+        return tree and {k: a if k in shared else picked(a, batch, chosen) for k, a in tree.items()}
+
+    own = {field.name: getattr(whole, field.name) for field in fields(FitResult)}
+    own |= {name: of_set(own[name]) for name in ("params", "stderr", "active_bounds")}
+    own |= {name: picked(own[name], batch, chosen) for name in ("covariance", "x_shift")}
+    note = " This is one data set; the statistics are those of the whole fit."
+    return whole._lend_source(FitResult(**own)._with_fault(note), chosen)
 
 
 def _mask_of_names(chosen: str | Sequence[str] | None, names: Sequence[str]) -> np.ndarray:
@@ -382,60 +509,3 @@ def _mask_of_names(chosen: str | Sequence[str] | None, names: Sequence[str]) -> 
             raise ValueError(f"names has {one!r}, which is no parameter. Use {list(names)}.")
         flags |= matches
     return flags
-
-
-def _note(fixed: bool, side: float, error: float, is_tangent: bool) -> str:
-    if fixed:
-        return "fixed"
-    if side:
-        return "at upper bound" if side > 0 else "at lower bound"
-    if np.isinf(error):
-        return "undetermined"
-    return "in the tangent space" if is_tangent else ""
-
-
-def _element_tables(params: PyTree) -> list[Table]:
-    leaves = jax.tree.leaves_with_path(params, is_leaf=is_element)
-    rows = [
-        (
-            jax.tree_util.keystr(path, simple=True, separator="."),
-            " ".join(format_number(value) for _, value in list(entries_of(leaf, 0))[:MAX_ROWS]),
-        )
-        for path, leaf in leaves
-        if is_element(leaf)
-    ]
-    omitted = max(len(rows) - MAX_ROWS, 0)
-    return [Table(("element", "values"), rows[:MAX_ROWS], "<<", omitted)] if rows else []
-
-
-def _correlation_tables(correlation: Array, entries: list[Entry]) -> list[Table]:
-    upper = np.triu(np.nan_to_num(np.asarray(correlation)), 1)
-    pairs = np.argwhere(np.abs(upper) >= _STRONG_CORRELATION)
-    strongest = pairs[np.argsort(-np.abs(upper[tuple(pairs.T)]))][:_MOST_CORRELATIONS]
-    rows = [(f"{entries[i].name}, {entries[j].name}", f"{upper[i, j]:+.3f}") for i, j in strongest]
-    return [Table(("strong correlations", ""), rows, "<>", len(pairs) - len(rows))] if rows else []
-
-
-def _derived_values(
-    parts: Components, labels: Sequence[str] | None, params: PyTree
-) -> dict[str, Array]:
-    named = params if labels is None else dict(zip(labels, params, strict=True))
-    return {
-        shape._prefixed(name): value
-        for _, _, shape in parts
-        if shape is not None
-        for name, value in shape._derived(shape._unprefixed(named)).items()
-    }
-
-
-def _component_tables(
-    parts: Components, values: Mapping[str, float], errors: Mapping[str, float]
-) -> list[Table]:
-    rows = []
-    for label, kind, shape in parts:
-        names = [] if shape is None else list(map(shape._prefixed, shape._derived_names))
-        cells = [(k, *report.format_with_error(float(values[k]), float(errors[k]))) for k in names]
-        first, *rest = cells or [("", "", "")]
-        rows += [(label, kind, *first), *(("", "", *row) for row in rest)]
-    header = ("component", "model", *(("derived", "value", "error") if values else ("", "", "")))
-    return [Table(header, rows, "<<<>>")] if values or len(parts) > 1 else []

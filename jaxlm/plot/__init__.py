@@ -1,6 +1,6 @@
 """Figures of results. They need matplotlib, which is imported on first use."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +11,7 @@ from jaxlm.extras import require
 from jaxlm.fitting.result import FitResult
 from jaxlm.models.model import Combination
 from jaxlm.numerics import Array
+from jaxlm.plot import images
 from jaxlm.results.result import Result
 from jaxlm.solve import State
 from jaxlm.uncertainty.derived import checked_levels
@@ -27,7 +28,6 @@ _CURVE_POINTS = 400
 _MAX_ERROR_BARS = 300
 # The colours span these percentiles, so that a few wild fits do not wash out the rest.
 _COLOUR_PERCENTILES = (0.5, 99.5)
-_FAILED_GREY = "0.75"
 # The space that is kept clear around a legend, as a fraction of the axes.
 _LEGEND_GAP = 0.02
 # A legend that would leave the data less than this fraction of the height goes outside the axes.
@@ -38,7 +38,7 @@ _MAX_LEGEND_COLUMNS = 4
 
 def fit(
     result: FitResult,
-    ax: "Axes | None" = None,
+    ax: "Axes | Sequence[Axes] | None" = None,
     *,
     level: float | None = 0.95,
     residuals: "bool | Axes" = True,
@@ -46,11 +46,13 @@ def fit(
 ) -> "Axes":
     """Draw the data, the fitted curve and its confidence band, with the residuals below.
 
-    Data are drawn against `x` if that is one vector, else against their flat index.
+    Data are drawn against `x` if that is one vector, else against their flat index. Real data on a
+    2-D grid become three images instead: the data, the model and the residual.
 
     Args:
-        result: A single fit, not a batch.
+        result: A single fit. Of a batch or a global fit, choose one with `res[index]`.
         ax: The matplotlib axes to draw in, which are returned. The default is a new figure.
+            Images split them, or take axes for each, of which the first are returned.
         level: The confidence level of the band. None leaves the band out.
         residuals: True splits a panel off `ax`, False leaves them out, and axes receive them.
         components: Whether to draw each part of a model that is combined from `jaxlm.models`.
@@ -63,6 +65,14 @@ def fit(
     if not isinstance(result, FitResult):
         raise TypeError(f"result is a {type(result).__name__}. Pass what jaxlm.fit returned.")
     scatter = Scatter.of(result._recall("plot.fit"))
+    deviations = _deviations(scatter)
+    name = "fit" if result.success else Status(int(result.status)).name
+    if (raster := images.raster_of(scatter)) is not None:
+        panels = images.panels_in(ax, residuals)
+        images.draw(panels, raster, scatter, deviations, "model" if result.success else name)
+        return panels[0]
+    if isinstance(ax, Sequence | np.ndarray):
+        raise TypeError("ax holds several axes, but these data are no image. Give one.")
     level = None if level is None or not result.success else checked_levels(level).item()
     x = scatter.source.x
     is_vector = getattr(x, "shape", None) == scatter.y.shape and not np.iscomplexobj(x)
@@ -70,8 +80,6 @@ def fit(
     grid, curves = _curves(result, scatter, positions, is_vector, level)
     ax = ax or _new_axes()
     below = _residual_axes(ax) if residuals is True else residuals or None
-    deviations = _deviations(scatter)
-    name = "fit" if result.success else Status(int(result.status)).name
     is_complex = np.iscomplexobj(scatter.y)
     parts = {", real": np.real, ", imaginary": np.imag} if is_complex else {"": np.real}
     for suffix, part in parts.items():
@@ -184,7 +192,7 @@ def history(result: Result | State, ax: "Axes | None" = None) -> "Axes":
     if trace is None:
         raise ValueError("result has no history. Solve with options=jaxlm.Options(history=True).")
     if np.ndim(result.iterations):
-        raise ValueError("result is a batch. Pick one solve: jax.tree.map(lambda a: a[i], result).")
+        raise ValueError("result is a batch. Choose one solve with result[index].")
     steps = np.arange(int(result.iterations) + 1)
     cost, damping, accepted = (
         np.asarray(a)[: len(steps)] for a in (trace.cost, trace.damping, trace.accepted)
@@ -225,7 +233,8 @@ def parameter_map(result: Result, name: str, ax: "Axes | None" = None, **style: 
 
     Args:
         result: A batch.
-        name: A column of `result.to_dataframe()`, such as `"rate"`, `"rate_stderr"` or `"cost"`.
+        name: A column of `result.to_dataframe()`, such as `"rate"`, `"rate_stderr"` or `"cost"`,
+            or `"r_squared"`.
         ax: The matplotlib axes to draw in, which are returned. The default is a new figure.
         style: Passed on to `imshow` or `plot`.
 
@@ -237,10 +246,11 @@ def parameter_map(result: Result, name: str, ax: "Axes | None" = None, **style: 
     """
     if not isinstance(result, Result) or np.ndim(result.status) not in (1, 2):
         raise ValueError(
-            "result must be a batch with one or two axes. Take a slice of a larger one with "
-            "jax.tree.map(lambda a: a[i], result)."
+            "result must be a batch with one or two axes. Of a larger one, take result[index]."
         )
     columns = result._facts() | result._columns()
+    if name == "r_squared" and name not in columns and isinstance(result, FitResult):
+        columns[name] = result.r_squared
     if name not in columns:
         raise ValueError(f"name is {name!r}. Use one of {list(columns)}.")
     # These say why a solve failed, so they are shown for all.
@@ -263,7 +273,7 @@ def parameter_map(result: Result, name: str, ax: "Axes | None" = None, **style: 
 
 def _draw_image(ax: "Axes", values: np.ma.MaskedArray, label: str, style: dict[str, Any]) -> None:
     colormaps = require("matplotlib", "plot").colormaps
-    colours = colormaps.get_cmap(style.get("cmap")).with_extremes(bad=_FAILED_GREY)
+    colours = colormaps.get_cmap(style.get("cmap")).with_extremes(bad=images.GREY)
     defaults: dict[str, Any] = {"interpolation": "nearest"}
     if values.count() and "norm" not in style:
         low, high = np.percentile(values.compressed(), _COLOUR_PERCENTILES)

@@ -12,6 +12,7 @@ from jaxlm.extras import require
 from jaxlm.inputs.arrays import is_concrete
 from jaxlm.numerics import Array
 from jaxlm.pytrees import PyTree, static
+from jaxlm.results.indexing import Chosen, Index, chosen_fits, picked
 from jaxlm.results.report import Entry, Report, Table, as_html, as_text, spread_table
 
 # NumPy or JAX, as the inputs were.
@@ -72,6 +73,19 @@ class Result(Reported):
     def message(self) -> str:
         """The status in words; for a batch, one line for each status that occurs."""
         return str(describe(self.status) + vars(self).get("_fault", ""))
+
+    def __getitem__(self, index: Index) -> Self:
+        """One solve of a batch, or a smaller batch. The index is NumPy's, over the batch axes.
+
+        >>> t = np.arange(4.0)
+        >>> res = jaxlm.fit_batch(lambda t, slope: slope * t, t, [2 * t, 3 * t], [1.0])
+        >>> print(res[-1].predict().value.round(6), res[res.success].params.shape)
+        [0. 3. 6. 9.] (2, 1)
+        """
+        return self._picked(chosen_fits(index, np.shape(self.status)))
+
+    def _picked(self, chosen: Chosen) -> Self:
+        return picked(self, np.shape(self.status), chosen)
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each solve, indexed by the batch axes.

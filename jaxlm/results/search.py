@@ -69,8 +69,7 @@ class Search(Reported):
         """The distinct minima as a batch, by rising cost. Their number is not known under `jit`."""
         basin, order = np.asarray(self.basin), np.argsort(np.asarray(self.runs.cost), kind="stable")
         found, first = np.unique(basin[order], return_index=True)
-        rows = order[first[found >= 0]]
-        return jax.tree.map(lambda a: a[rows] if np.shape(a)[:1] == basin.shape else a, self.runs)
+        return self.runs[order[first[found >= 0]]]
 
     @property
     def counts(self) -> np.ndarray:

@@ -93,6 +93,7 @@ class Bootstrap:
 
 
 def bootstrap(source: RememberedFit, key: object, samples: int, method: str | None) -> Bootstrap:
+    source.require_all_data("The bootstrap")
     source.require_success("The bootstrap")
     samples, scatter = checked_count(samples, "samples", 2), Scatter.of(source)
     method = _checked_method(method, scatter)

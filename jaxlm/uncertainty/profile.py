@@ -57,6 +57,7 @@ _MAX_ROUNDS = 120
 
 def profile_intervals(source: RememberedFit, level: ArrayLike, wanted: HostArray) -> Interval:
     """`wanted` flags the tangent coordinates to profile."""
+    source.require_all_data("A profile")
     source.require_success("A profile")
     problem, levels = source.problem, checked_levels(level)
     slots, targets = problem.task.start.slots, critical_values(levels.ravel(), source.dof)

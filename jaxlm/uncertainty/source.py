@@ -4,36 +4,63 @@ A confidence band is μ ± t·δμ. A prediction band adds the noise of a new da
 counts it is that of the negative binomial distribution with mean μ and variance μ + δμ².
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from jaxlm.codegen.cache import compiled
 from jaxlm.core.status import Status, is_success
-from jaxlm.inputs.arrays import as_array, broadcasts
+from jaxlm.inputs.arrays import Shape, as_array, broadcasts
 from jaxlm.inputs.data import read_predictors, read_sigma
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.model import trace_model
-from jaxlm.numerics import as_complex, as_real, norm
-from jaxlm.problems.batched import Batch
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import (
+    Array,
+    HostArray,
+    as_complex,
+    as_real,
+    epsilon,
+    ignore_fp_errors,
+    namespace,
+    norm,
+)
+from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.problems.noise import Correlated, Poisson
 from jaxlm.problems.objective import Objective, Observations
-from jaxlm.problems.on_host import HostObjective, as_numpy, host_task
+from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.problems.task import Outcome
-from jaxlm.pytrees import PyTree
+from jaxlm.pytrees import PyTree, T, map_leaves
 from jaxlm.uncertainty.derived import Estimate, Interval, checked_levels, critical_values, propagate
 
 # The standard deviation of a Gaussian, over the median of its absolute value.
 _SIGMA_PER_MEDIAN = 1.4826
 # Rounding moves the norm of a residual by less than this share, in float32 too.
 _SAME_MODEL = 1e-5
+# A batch's own elementary functions are off by up to this multiple of the rounding error.
+_ROUNDINGS = 4
 # Below this share of the Poisson variance, the error of the mean moves no quantile.
 _LEAST_EXCESS = 1e-8
 
 _CHANGED_MODEL = (
     "The model no longer gives the values that were fitted: something that it reads has changed."
 )
+CHANGED_DATA = (
+    "The data no longer give the cost that was fitted: they have changed since, or something that "
+    "the model reads has. A batch keeps no copy. Fit again, or take res[index] before the change."
+)
+
+
+class Whole(NamedTuple):
+    """The fit that a data set is a part of."""
+
+    cost: float
+    points: int
 
 
 @dataclass(frozen=True)
@@ -43,21 +70,16 @@ class RememberedFit:
     x: PyTree
     problem: FitProblem
     outcome: Outcome
+    # For a fit of a batch: what was copied only after the solve, and so may have changed.
+    borrowed: tuple[str, ...] = ()
+    fault: str = ""  # why that is already known to be wrong
+    # For one set of a larger fit. The outcome then has its own cost or NaN, and the whole's dof.
+    whole: Whole | None = None
 
     @classmethod
     def of(cls, x: PyTree, problem: FitProblem, outcome: Outcome) -> "RememberedFit":
-        # The user may reuse a buffer, and a view of one row would keep a whole cube alive.
-        copies: dict[object, np.ndarray] = {}
-
-        def copied(leaf: object) -> object:
-            if not isinstance(leaf, np.ndarray):
-                return leaf
-            # The task mostly holds a view of x, which needs no second copy.
-            key = leaf.ctypes.data, leaf.shape, leaf.strides, leaf.dtype
-            return copies[key] if key in copies else copies.setdefault(key, np.array(leaf))
-
         kept = read_predictors(x)[0], problem.task, problem.layout.leaves
-        x, task, leaves, outcome = jax.tree.map(copied, (*kept, replace(outcome, history=None)))
+        x, task, leaves, outcome = with_copies((*kept, replace(outcome, history=None)))
         options = replace(task.options, verbose=False, callback=None)
         task = replace(task, start=outcome.x, options=options, mesh=None)
         layout = replace(problem.layout, leaves=leaves)
@@ -69,21 +91,90 @@ class RememberedFit:
         is_estimated = self.problem.task.errors == "scaled"
         return float(np.asarray(self.outcome.dof)) if is_estimated else np.inf
 
-    def require_same_model(self) -> None:
-        """Raise if the cost has changed, as it may if an untraced function reads globals."""
-        task, cost = self.problem.task, float(np.asarray(self.outcome.cost))
-        if not task.is_untraced or not np.isfinite(cost):
+    def require_unchanged(self, needed: Literal["x", "y"]) -> None:
+        """Raise if the cost has changed, as it may with borrowed data or an untraced function."""
+        task, is_borrowed = self.problem.task, needed in self.borrowed
+        if not (task.is_untraced or is_borrowed):
             return
-        with self.problem.precision.scope(), np.errstate(all="ignore"):
-            rows, x = host_task(task).objective, as_numpy(task.start)
-            now, rounding = rows.cost_norm(rows.residual(x)), norm(rows.rounding(x))
-        if not abs(now - np.sqrt(2 * cost)) <= _SAME_MODEL * now + rounding:
-            raise ValueError(f"{_CHANGED_MODEL} Fit again.")
+        if self.fault:
+            raise ValueError(self.fault)
+        with self.problem.precision.scope():
+            norms = cost_norms(Batch(task.objective), Batch(task.start))
+        if has_changed(np.asarray(self.outcome.cost), *norms):
+            raise ValueError(CHANGED_DATA if self.borrowed else f"{_CHANGED_MODEL} Fit again.")
+
+    def require_all_data(self, purpose: str) -> None:
+        if self.whole is not None:
+            raise ValueError(
+                f"{purpose} needs all the data sets, since they share parameters, and this is only "
+                "one. Use stderr, or sample the log_likelihood of the whole fit."
+            )
 
     def require_success(self, purpose: str) -> None:
         status = Status(int(np.asarray(self.outcome.status)))
         if not is_success(status):
             raise ValueError(f"{purpose} needs a fit that succeeded. {status.message}")
+
+
+def with_copies(tree: T) -> T:
+    """The user may reuse a buffer, and a view of one row would keep a whole cube alive."""
+    copies: dict[object, np.ndarray] = {}
+
+    def copied(leaf: object) -> object:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        # The task mostly holds a view of x, which needs no second copy.
+        key = leaf.ctypes.data, leaf.shape, leaf.strides, leaf.dtype
+        return copies[key] if key in copies else copies.setdefault(key, np.array(leaf))
+
+    return map_leaves(copied, tree)
+
+
+def data_shape(problem: FitProblem) -> Shape:
+    """The shape of one data set."""
+    shape: Shape = problem.curve.function.computation.result.shape
+    return shape
+
+
+def points_of(problem: FitProblem, params: PyTree, batch: Shape | None) -> Batch[Point]:
+    """The points of parameters as a result holds them. A vector's entries may come by name."""
+    layout = problem.layout
+    if layout.labels is not None and isinstance(params, Mapping):
+        entries = [problem.precision.cast(params[name]) for name in layout.labels]
+        xp = namespace(entries)
+        params = xp.stack(xp.broadcast_arrays(*entries), -1)
+    return layout.points(layout.pick(params), problem.precision, batch)
+
+
+@ignore_fp_errors
+def cost_norms(objectives: Batch[Objective], x: Batch[Point]) -> tuple[HostArray, HostArray]:
+    """√(2 cost) of each fit, and its rounding error."""
+
+    def on_host(objective: Objective, x: Point) -> tuple[Array, Array]:
+        return _cost_norm(HostObjective.of(objective, x), x)
+
+    if objectives.stacked.is_untraced or (objectives.is_lone and x.is_lone):
+        size, rounding = for_each_fit_on_host(on_host, objectives, as_numpy(x))
+    else:
+        size, rounding = compiled(for_each_fit)(Partial(_cost_norm), objectives, x)
+    return np.asarray(size), np.asarray(rounding)
+
+
+def _cost_norm(objective: Objective, x: Point) -> tuple[Array, Array]:
+    rows = objective.prepare()
+    residual, rounding = rows.residual(x), rows.rounding(x)
+    if (terms := rows.observations.terms(residual, None)) is not None:
+        rounding = rounding * terms.weight**0.5
+    return rows.cost_norm(residual), norm(rounding)
+
+
+@ignore_fp_errors
+def has_changed(cost: HostArray, size: HostArray, rounding: HostArray) -> HostArray:
+    """Whether `cost_norms` disagree with the cost that was fitted, if that is a fingerprint."""
+    # Below the smallest normal number, a square has lost its digits.
+    allowed = _SAME_MODEL * size + _ROUNDINGS * rounding + 2 * np.finfo(cost.dtype).tiny ** 0.5
+    is_same = np.isfinite(size) & (abs(size - np.sqrt(2 * cost)) <= allowed)
+    return np.asarray(np.isfinite(cost) & ~is_same)
 
 
 @dataclass(frozen=True)
@@ -133,12 +224,15 @@ class Scatter:
         else:
             whitened = difference / self._deviations()
         dof = max(int(np.asarray(self.source.outcome.dof)), 1)
-        return np.asarray(whitened * np.sqrt(as_real(whitened).size / dof))
+        points = as_real(whitened).size if self.source.whole is None else self.source.whole.points
+        return np.asarray(whitened * np.sqrt(points / dof))
 
     def level(self) -> float:
         """The deviation of the noise, in units of `sigma`. Under a loss, that of the inliers."""
         if np.isinf(self.source.dof):
             return 1.0
+        if self.source.whole is not None and not self.is_robust:
+            return float(np.sqrt(2 * self.source.whole.cost / max(self.source.dof, 1)))
         sizes = np.abs(as_real(self.residuals()))
         if self.is_robust:
             return _SIGMA_PER_MEDIAN * float(np.median(sizes))
@@ -170,7 +264,7 @@ def _model_at(source: RememberedFit, x: PyTree, shape: tuple[int, ...] | None) -
     """Trace the model anew at `x`. If that is the fit's own x, `shape` is that of its data."""
     problem, (x, _) = source.problem, read_predictors(x, source.problem.units)
     if shape is None:
-        _check_unchanged(source)
+        check_same_trace(source)
         x = as_array(x, "x") if isinstance(x, int | float) else x
     # A model that returns a constant is broadcast to this shape.
     whole = shape or (x.shape if getattr(x, "ndim", None) == 1 else None)
@@ -179,18 +273,21 @@ def _model_at(source: RememberedFit, x: PyTree, shape: tuple[int, ...] | None) -
     return replace(problem.curve, function=found.function, data=arrays)
 
 
-def _check_unchanged(source: RememberedFit) -> None:
+def check_same_trace(source: RememberedFit) -> None:
     """New points need a new trace, which would see any global that has changed since the fit."""
     then = source.problem.curve
     if then.is_untraced:
         return
-    now = _model_at(source, source.x, then.function.computation.result.shape)
+    now = _model_at(source, source.x, data_shape(source.problem))
     same_program = now.function.computation is then.function.computation
     pairs = zip(now.function.constants, then.function.constants, strict=False)
     if same_program and all(np.array_equal(a, b) for a, b in pairs):
         return
     old, new = (np.asarray(_propagate(source, objective).value) for objective in (then, now))
-    if old.shape != new.shape or not np.array_equal(old, new, equal_nan=True):
+    # A batch has traced a NumPy model by proxies, which round in another way.
+    size = np.abs(old[np.isfinite(old)]).max(initial=0)
+    allowed = epsilon(old.real) ** 0.5 * size if now.is_untraced else 0
+    if old.shape != new.shape or not np.allclose(old, new, 0, allowed, equal_nan=True):
         raise ValueError(f"{_CHANGED_MODEL} Fit again, or leave x out to use the fit's own points.")
 
 
