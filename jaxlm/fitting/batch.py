@@ -16,7 +16,7 @@ from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
-from jaxlm.fitting.result import FitResult, fit_result
+from jaxlm.fitting.result import FitResult, batch_result, fit_result
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.arrays import Stored, checked_count
 from jaxlm.inputs.constraints import Constraint
@@ -25,6 +25,7 @@ from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.pytrees import PyTree, map_leaves
+from jaxlm.uncertainty.batch_source import RememberedBatch
 
 
 def fit_batch(
@@ -73,8 +74,9 @@ def fit_batch(
         assert problem.batch is not None
         with progress_bar(progress, 0, math.prod(problem.batch)) as tick:
             if any(isinstance(rows, Stored) for rows in problem.tasks.per_fit_arrays):
-                return _solve_ranges(problem, 0, problem.batch, tick)
-            return fit_result(*problem.solve(tick))
+                result = _solve_ranges(problem, 0, problem.batch, tick)
+                return result._with_source(RememberedBatch.of(x, problem, y, sigma))
+            return batch_result(x, *problem.solve(tick), y, sigma)
 
 
 def fit_chunks(
@@ -127,12 +129,14 @@ def fit_chunks(
         raise ValueError(f"start is {start!r}. Use a place on the first axis of y, up to {total}.")
     usual = max(_range_length(problem) // max(inner, 1), 1)
     step = checked_count(usual if chunk_size is None else chunk_size, "chunk_size", 1)
+    source = RememberedBatch.of(x, problem, y, sigma)
 
     def iterate() -> Iterator[tuple[slice, FitResult]]:
         with progress_bar(progress, start * inner, total * inner) as tick:
             for first in range(start, total, step):
                 count = min(step, total - first)
                 result = _solve_ranges(problem, first * inner, (count, *rest), tick)
+                result._with_source(source.range(first * inner, (count, *rest)))
                 yield slice(first, first + count), result
 
     return iterate()

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
-from jaxlm.fitting.result import FitResult, fit_result, lone_result
+from jaxlm.fitting.result import FitResult, batch_result, lone_result
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.bounds import centre_of_bounds
 from jaxlm.inputs.constraints import Constraint
@@ -102,4 +102,5 @@ def fit_multistart(
     settings = Settings(bounds, fixed, constraints, loss, options)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(model, x, y, p0, errors, settings, tied) as problem:
-        return search(problem.started(), key, starts, spread, fit_result, partial(lone_result, x))
+        as_batch, as_lone = partial(batch_result, x), partial(lone_result, x)
+        return search(problem.started(), key, starts, spread, as_batch, as_lone)

@@ -9,9 +9,10 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options
 from jaxlm.fitting.problem import fit_problem
-from jaxlm.fitting.result import FitResult, fit_result
+from jaxlm.fitting.result import FitResult, fit_result, one_set
 from jaxlm.fitting.ties import Tied, coordinates_of
 from jaxlm.inputs.arrays import Stored
 from jaxlm.inputs.data import Noise
@@ -23,8 +24,10 @@ from jaxlm.operation import coupled
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.results.goodness import Context
+from jaxlm.results.indexing import Index
 from jaxlm.results.report import Entry, Report, entries_of, spread_table
 from jaxlm.results.result import AnyArray
+from jaxlm.uncertainty.batch_source import RememberedSets
 
 # The fields of an outcome that have one value for all the data sets together.
 _JOINT_FIELDS = ("status", "iterations", "cost", "optimality", "dof")
@@ -39,6 +42,12 @@ class GlobalResult(FitResult):
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.covariance)[:-2]
+
+    def __getitem__(self, index: Index) -> FitResult:  # type: ignore[override]
+        """One data set. After `vmap`, the index first chooses among the global fits."""
+        if np.ndim(self.status):
+            return super().__getitem__(index)
+        return one_set(self, self._shared, index)
 
     def _entries(self, tree: PyTree) -> list[Entry]:
         batch = self._batch_shape
@@ -108,7 +117,10 @@ def fit_global(
         _check_supported(problem)
         names = _checked_names(shared, problem)
         solve = partial(coupled.solve, is_shared=coordinates_of(names, problem.layout, "shared"))
-        return _global_result(*problem.solved_by(solve), names)
+        problem, outcome = problem.solved_by(solve)
+        result = _global_result(problem, outcome, names)
+        sets = RememberedSets.copied(x, problem, result.params) if is_eager() else None
+        return result._with_source(sets)
 
 
 def _check_supported(problem: FitProblem) -> None:
