@@ -71,6 +71,39 @@ def test_a_map_masks_the_fits_that_failed(ax):
         jaxlm.plot.fit(res, ax)
 
 
+def test_one_fit_of_a_batch_or_a_global_fit_shows_its_own_data(ax):
+    y = decay_data(3)
+    batch = jaxlm.fit_batch(decay, T, y, START, bounds=FREE)
+    for res in (batch, jaxlm.fit_global(decay, T, y, START, shared="k")):
+        dots, curve = jaxlm.plot.fit(res[1], ax).lines[-2:]
+        assert_array_equal(dots.get_xydata().T, [T, y[1]])
+        assert_allclose(curve.get_ydata(), res[1].predict(curve.get_xdata()).value)
+    shown = jaxlm.plot.parameter_map(batch, "r_squared", ax).lines[-1].get_ydata()
+    assert_allclose(shown, 1 - 2 * batch.cost / y.var(1) / len(T))
+
+
+@pytest.mark.parametrize("form", ["pair", "stacked", "flat", "uneven"])
+def test_a_fit_on_a_grid_shows_data_model_and_residual(form, ax):
+    def plane(x, a, b):
+        return a * np.asarray(x[0]) + b * np.asarray(x[1])
+
+    columns = np.arange(6.0) ** (2 if form == "uneven" else 1)
+    x = np.meshgrid(columns, np.arange(10.0, 20, 2))
+    y = plane(x, 1, 2) + np.random.default_rng(0).normal(size=(5, 6))
+    y[1, 2] = np.nan
+    forms = {"stacked": (np.stack(x), y), "flat": (np.reshape(x, (2, -1)), y.ravel())}
+    res = jaxlm.fit(plane, *forms.get(form, (x, y)), [1, 1])
+    assert jaxlm.plot.fit(res, ax) is ax
+    images = [axes.images[0] for axes in ax.figure.axes if axes.images]
+    model = plane(x, *res.params)
+    assert_allclose([image.get_array().filled(np.nan) for image in images], [y, model, model - y])
+    assert images[0].get_clim() == images[1].get_clim()
+    edges = [-0.5, 5.5, 4.5, -0.5] if form == "uneven" else [-0.5, 5.5, 9, 19]
+    assert_allclose(images[2].get_extent(), edges)
+    with pytest.raises(ValueError, match="one to split, or 3"):
+        jaxlm.plot.fit(res, [ax, ax])
+
+
 def test_importing_jaxlm_loads_no_extra():
     code = (
         "import sys, jaxlm; assert not {'matplotlib', 'pandas', 'scipy.stats'} & set(sys.modules)"

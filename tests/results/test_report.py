@@ -143,7 +143,7 @@ def test_a_batch_counts_statuses_and_becomes_a_frame():
 
     alive = weakref.ref(y)
     lone = fit(y[0, 0])
-    del y
+    del y, res
     gc.collect()
     assert alive() is None
     assert lone.success
