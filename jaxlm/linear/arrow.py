@@ -30,6 +30,7 @@ from jaxlm.numerics import (
     namespace,
     safe_divisor,
     safe_sqrt,
+    tiny,
     where,
 )
 from jaxlm.pytrees import pytree
@@ -40,12 +41,15 @@ _MIN_PIVOT = 256
 _SETS_IN_CACHE = 2048
 
 
-def _gaussian_solve(matrix: Array, right: Array, drops: bool) -> tuple[Array, Array]:
+def _gaussian_solve(
+    matrix: Array, right: Array, drops: bool, least: float | None = None
+) -> tuple[Array, Array]:
     """matrix⁻¹ right for each set, and the total rank. The diagonal must be at most about one.
 
-    A pivot at rounding level is raised to that level, or with `drops` its unknown is set to zero.
+    A pivot below the `least`, by default rounding level, is raised to that, or with `drops` its
+    unknown is set to zero.
     """
-    xp, least = namespace(matrix, right), _MIN_PIVOT * epsilon(matrix)
+    xp, least = namespace(matrix, right), least or _MIN_PIVOT * epsilon(matrix)
     # Each row from its diagonal on, as the matrix is symmetric.
     rows = [xp.concatenate([matrix[i, i:], right[i]]) for i in range(len(matrix))]
     reduced, rank = [], xp.int32(0)
@@ -76,14 +80,16 @@ class Arrow(RankFromGram):
     coupling: Array  # U
     corner: Array  # C, with a last axis of length one
     flat_gradient: Array  # every g_b, and g
+    # Whether the sets' own parameters are at their optimum for the shared ones, and so not damped.
+    is_eliminated: Flag | None = None
 
     @classmethod
-    def of(cls, systems: Array, shared: int) -> "Arrow":
+    def of(cls, systems: Array, shared: int, is_eliminated: Flag | None = None) -> "Arrow":
         """From [JᵀJ Jᵀr] for each set, whose last parameters are `shared`."""
         n = len(systems) - shared
         summed = systems[n:, n:].sum(-1, keepdims=True)
         gradient = flat(systems[:n, -1], summed[:, -1])
-        return cls(systems[:n, :n], systems[:n, n:-1], summed[:, :-1], gradient)
+        return cls(systems[:n, :n], systems[:n, n:-1], summed[:, :-1], gradient, is_eliminated)
 
     def split(self, vector: Array) -> tuple[Array, Array]:
         """The local and the shared part of a flat vector, each with a last axis for the sets."""
@@ -125,7 +131,26 @@ class Arrow(RankFromGram):
 
     def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
         right = self.flat_gradient if shift is None else self.flat_gradient + self.times(shift)
+        if self.is_eliminated is not None:
+            # A scale that remembers larger columns would only push their pivots to rounding level.
+            own, _ = self.split(where(self.is_eliminated, self.column_norms(), scale))
+            scale = flat(own, self.split(scale)[1])
         return Subproblem(lambda damping: -self.solve(right, inverse_scale(scale, free), damping))
+
+    def own_step(self, free: Array | bool) -> tuple[Array, Flag]:
+        """Every −A_b⁻¹g_b, and whether all keep half their digits. The shared step is zero."""
+        units, common = self.split(inverse_scale(self.column_norms(), free))
+        eps = epsilon(units)
+
+        def solve(local: Array, units: Array, gradient: Array) -> list[Array]:
+            matrix, right = _scaled(local, units, units), (gradient * units)[:, None]
+            solved, rank = _gaussian_solve(matrix, right, drops=True, least=eps**0.5)
+            return [-solved[:, 0] * units, rank[None]]
+
+        own, ranks = in_chunks_of_sets(solve, self.local, units, self.split(self.flat_gradient)[0])
+        # No column may be so faint that its square is about to underflow.
+        is_regular = (ranks.sum() == (units != 0).sum()) & (units < eps / tiny(units) ** 0.5).all()
+        return flat(own, namespace(common).zeros_like(common)), is_regular
 
     def solve(
         self, right: Array, units: Array, damping: Array | float = 0.0, drops: bool = False
@@ -133,11 +158,14 @@ class Arrow(RankFromGram):
         """(JᵀJ + λD²)⁻¹ right. `units` is D⁻¹, with zeros for the coordinates that cannot move."""
         xp, (own, common) = namespace(right), self.split(right * units)
         own_units, common_units = self.split(units)
+        is_undamped = self.is_eliminated
+        own_damping = damping if is_undamped is None else where(is_undamped, 0, damping)
 
         def eliminate(local: Array, coupling: Array, units: Array, own: Array) -> list[Array]:
             coupling = _scaled(coupling, units, common_units)
             both = xp.concatenate([coupling, own[:, None]], 1)
-            solved, _ = _gaussian_solve(_damped(_scaled(local, units, units), damping), both, drops)
+            local = _damped(_scaled(local, units, units), own_damping)
+            solved, _ = _gaussian_solve(local, both, drops)
             return [solved, _coupled_sum(coupling, solved)]
 
         solved, reductions = in_chunks_of_sets(eliminate, self.local, self.coupling, own_units, own)

@@ -2,6 +2,7 @@
 
 An eager fit runs on the host, and only the normal equations of the sets are compiled. If the sets
 are many, those are formed in vector lanes, and sets that lag behind are solved apart as a batch.
+Linear parameters are eliminated by `problems.separable`, and then no set lags.
 
 Under a transformation it is a kind of the one JAX operation. The Hessian that a derivative needs
 has the shape of an arrow too, so one product with it for each parameter of a set gives all blocks.
@@ -39,9 +40,10 @@ from jaxlm.problems.conditions import DenseOptimality, has_derivative
 from jaxlm.problems.noise import Data
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import as_numpy
+from jaxlm.problems.separable import SeparableProblem
 from jaxlm.problems.sets import GlobalProblem, System, for_sets, joined, sets_of, system_of_set
 from jaxlm.problems.summary import outcome_like
-from jaxlm.problems.task import Outcome, Task
+from jaxlm.problems.task import Errors, Outcome, Task
 from jaxlm.pytrees import map_leaves, stop_gradient_unless
 
 # From this many sets on, vector lanes are worth their longer compilation.
@@ -67,12 +69,7 @@ _DAMPING_PER_SQUARED_OFFSET = 0.1
 def solve(batch: Batch[Task], is_shared: HostArray) -> Outcome:
     """The coordinates and their errors have a row for each set. Other fields are of the whole."""
     if is_eager():
-        task = joined(as_numpy(batch), is_shared).prepare()
-        sets = sets_of(task).on_host(task.start, task.box)
-        problem = _EagerProblem(replace(task, objective=sets))
-        return ignore_fp_errors(
-            lambda: problem.with_errors(problem.solve(), batch.stacked.errors)
-        )()
+        return _solve_on_host(joined(as_numpy(batch), is_shared).prepare(), batch.stacked.errors)
     task = map_leaves(jnp.asarray, joined(batch, is_shared))
     outcome = _solve_compiled(Batch(task))
     is_differentiable = has_derivative(task.options, outcome.status)
@@ -80,18 +77,34 @@ def solve(batch: Batch[Task], is_shared: HostArray) -> Outcome:
     return GlobalProblem(task).with_errors(outcome, batch.stacked.errors)
 
 
-class _EagerProblem(GlobalProblem):
+@ignore_fp_errors
+def _solve_on_host(task: Task, errors: Errors) -> Outcome:
+    sets = sets_of(task).on_host(task.start, task.box)
+    problem = _EagerProblem(replace(task, objective=sets))
+    return problem.with_errors(problem.solve(), errors)
+
+
+class _EagerProblem(SeparableProblem):
     """On the host, with the help of batches where the sets are many."""
 
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        sets, self._runs_in_lanes = self.sets, False
+        if sets.count >= _MIN_SETS_FOR_LANES and not sets.is_untraced:
+            start = sets.points(task.start).one_fit()
+            one = replace(task, objective=sets.objectives.one_fit(), start=start)
+            is_in_lanes = current_schedule().runs_eagerly_in_lanes
+            self._runs_in_lanes = is_in_lanes and first_pass.applies(one)
+        # A basis that each set weights anew is no match for lanes, which stay in the cache.
+        if self._runs_in_lanes and self.basis is not None and not self.basis.alike:
+            self.basis = None
+
     def systems(self, x: Point, irls_share: IrlsShare) -> System:
-        sets, rows = self.sets, self.task.rows
-        if sets.count < _MIN_SETS_FOR_LANES or sets.is_untraced:
+        if not self._runs_in_lanes:
             return super().systems(x, irls_share)
-        objectives, points = sets.objectives, sets.points(x)
-        one = replace(self.task, objective=objectives.one_fit(), start=points.one_fit())
-        if not (current_schedule().runs_eagerly_in_lanes and first_pass.applies(one)):
-            return super().systems(x, irls_share)
-        return _systems_in_lanes(zipped(objectives, points, sets.boxes(self.box), irls_share), rows)
+        sets = self.sets
+        arguments = zipped(sets.objectives, sets.points(x), sets.boxes(self.box), irls_share)
+        return _systems_in_lanes(arguments, self.task.rows)
 
     def first_state(self, method: Method[Evaluation], evaluate: Evaluate) -> State[Evaluation]:
         """Run, and pause to solve some sets alone for the shared parameters that were reached.
@@ -107,6 +120,9 @@ class _EagerProblem(GlobalProblem):
             before, until = state.current, state.iterations + _STRIDE
             state = iteration.run(method, state, evaluate, partial(_has_taken, until))
             at = state.current
+            assert isinstance(at.model, Arrow)
+            if at.model.is_eliminated:
+                continue
             offsets, worst_before = self._offsets(at), self._offsets(before).max()
             is_falling = at.norm < _GOOD_NORM_RATIO * before.norm
             is_converging = offsets.max() <= _GOOD_OFFSET_RATIO * worst_before
@@ -215,7 +231,7 @@ class _ArrowOptimality(DenseOptimality):
 
 
 def _solve_in_trace(batch: Batch[Task]) -> Outcome:
-    return for_each_fit(lambda task: GlobalProblem(task.prepare()).solve(), batch)
+    return for_each_fit(lambda task: SeparableProblem(task.prepare()).solve(), batch)
 
 
 _GLOBAL = primitive.Kind[Task](

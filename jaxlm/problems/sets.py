@@ -30,7 +30,19 @@ from jaxlm.core.status import Status, first_status
 from jaxlm.core.stopping import UntilOptimalOrStalled
 from jaxlm.linear.arrow import Arrow, flat, in_chunks_of_sets
 from jaxlm.manifolds.point import Point, Slot
-from jaxlm.numerics import Array, Flag, diagonal, dot, epsilon, namespace, norm, safe_sqrt, where
+from jaxlm.numerics import (
+    Array,
+    Flag,
+    HostArray,
+    diagonal,
+    dot,
+    epsilon,
+    namespace,
+    norm,
+    safe_sqrt,
+    tiny,
+    where,
+)
 from jaxlm.problems import evaluators, policies, summary
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host, zipped
 from jaxlm.problems.dense import DenseProblem
@@ -39,6 +51,7 @@ from jaxlm.problems.objective import Objective, terms_of
 from jaxlm.problems.on_host import HostObjective, plain_calls
 from jaxlm.problems.task import Errors, Outcome, Task, Uncertainty, free_coordinates
 from jaxlm.pytrees import T, map_leaves, pytree, static
+from jaxlm.tracing.affine import is_affine
 
 # The tightest default. Each set passes the test on its own rows, so the slowest decides the time.
 _MIN_TOLERANCE = 1e-9
@@ -57,6 +70,9 @@ class Sets(Objective):
     slots: tuple[Slot, ...] = static(default=())  # the layout of one set's parameters
     # For a function that is not traced, the objective of each set, which remembers its noise.
     hosts: tuple[HostObjective, ...] = static(default=())
+    # How many own coordinates, the first in `order`, enter linearly. Zero if any other can move.
+    linear: int = static(default=0)
+    has_one_basis: bool = static(default=False)  # whether the sets' models differ in those alone
 
     @property
     def own(self) -> int:
@@ -152,9 +168,11 @@ def _prepared(function: Callable[..., T], rows: Batch[Objective], *rest: object)
 _prepared_on_host = for_host(_prepared)
 
 
-def joined(batch: Batch[Task], is_shared: numerics.HostArray) -> Task:
+def joined(batch: Batch[Task], is_shared: HostArray) -> Task:
     """A batch as one task. A shared parameter starts at the median, within all its bounds."""
-    task, count, order = batch.stacked, batch.size, np.argsort(is_shared, kind="stable")
+    task, count = batch.stacked, batch.size
+    is_linear = _linear_coordinates(task, is_shared)
+    order = np.lexsort((~is_linear, is_shared))
     own, xp = int(np.sum(~is_shared)), namespace(task.start, task.box)
 
     def flattened(vectors: Array, combine: Callable[[Array, int], Array]) -> Array:
@@ -168,10 +186,38 @@ def joined(batch: Batch[Task], is_shared: numerics.HostArray) -> Task:
         shared=len(order) - own,
         count=count,
         slots=task.start.slots,
+        linear=int(is_linear.sum()),
+        has_one_basis=bool(is_linear.any()) and _has_one_basis(batch, ~is_shared & ~is_linear),
     )
     box = task.box and Box(flattened(task.box.lower, xp.max), flattened(task.box.upper, xp.min))
     start = Point.of_vector(flattened(task.start.coordinates, xp.nanmedian))
     return replace(task, objective=sets, start=start, box=box, errors=None, mesh=None)
+
+
+def _linear_coordinates(task: Task, is_shared: HostArray) -> HostArray:
+    """A set's own linear coordinates, if its cost is quadratic in all of its own that can move."""
+    rows, choices = task.objective, [~is_shared]
+    if task.box is not None and namespace(task.box) is np:
+        choices.append(~is_shared & ~np.atleast_2d(task.box.fixed).all(0))
+    for own in choices if rows.is_plain and not rows.is_untraced else ():
+        if is_affine(rows.function, flags_of_parts(own, task.start.slots)):
+            return own
+    return np.zeros_like(is_shared)
+
+
+def flags_of_parts(flags: Array, slots: tuple[Slot, ...]) -> list[HostArray]:
+    """Flags for the entries of a point's parts, from those for its coordinates."""
+    return [part != 0 for part in Point(flags.astype(float), (), slots).parts()]
+
+
+def _has_one_basis(batch: Batch[Task], is_fixed: HostArray) -> bool:
+    """Whether all sets give their function the same x, and have these coordinates fixed alike."""
+    box, inputs = batch.stacked.box, attrgetter("objective.function", "objective.data")
+    if box is not None and is_fixed.any():
+        values = np.atleast_2d(box.lower)[:, is_fixed]
+        if (values != values[:1]).any():
+            return False
+    return batch.rearranged(inputs).is_lone and batch.stacked.objective.forward
 
 
 def sets_of(task: Task) -> Sets:
@@ -295,13 +341,21 @@ class GlobalProblem(DenseProblem):
         )
 
     def _evaluate(self, x: Point, previous: Previous) -> Evaluation:
-        sets, irls_share = self.sets, evaluators.irls_share_after(previous)
-        matrices, norms, influences = self.ordered_systems(x, irls_share)
-        model, xp = Arrow.of(matrices, sets.shared), namespace(norms)
+        systems = self.ordered_systems(x, evaluators.irls_share_after(previous))
+        return self.evaluation(x, systems, previous)
+
+    def evaluation(
+        self, x: Point, systems: System, previous: Previous, is_eliminated: Flag | None = None
+    ) -> Evaluation:
+        """From the `ordered_systems` at `x`."""
+        sets, (matrices, norms, influences) = self.sets, systems
+        model, xp = Arrow.of(matrices, sets.shared, is_eliminated), namespace(norms)
         own, common = model.split(evaluators.movable_magnitude(x, self.box))
         squares = diagonal(matrices)
         effects = (squares[: len(own)] * own**2).sum(0) + (squares[len(own) :] * common**2).sum(0)
-        roundings = epsilon(norms) * (safe_sqrt(effects) + influences)
+        # Below the last term, arithmetic underflows.
+        eps = epsilon(norms)
+        roundings = eps * (safe_sqrt(effects) + influences) + tiny(norms) / eps
         if sets.hosts:
             roundings = roundings + sets.for_each(_untraced_rounding, x)
 

@@ -154,7 +154,8 @@ def test_many_sets_run_in_lanes():
 
     dense, y = written_out(Y, "k"), np.tile(Y, (1100, 1))
     for model in (decay, singular):
-        res = fit_global(model, T, y, START, shared="k")
+        # With one x for all, the sets would share a basis, and need no lanes.
+        res = fit_global(model, np.tile(T, (len(y), 1)), y, START, shared="k", x_per_fit=True)
         assert res.success
         assert_allclose(
             [res.params["k"], *res.params["a"][-4:]],
