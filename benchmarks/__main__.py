@@ -40,6 +40,7 @@ TABLES = {
     "guesses": guesses.main,
     "numpy": numpy_models.main,
     "global": coupled.global_fits,
+    "projection": coupled.variable_projection,
     "orthogonal": coupled.orthogonal_fits,
     "batches": speed.batches,
     "sizes": throughput.by_size,
