@@ -98,7 +98,9 @@ class Vmapped:
     def linearize(self, x: Point) -> tuple[Array, Array]:
         data = self.objective.data
         if not on_host(x.coordinates):
-            return self._run(_repaired, x, data)
+            # Reverse mode cannot pass the repair, and gets finite slopes in its place.
+            is_plain = self.objective.slope_at_zero is None
+            return self._run(_repaired if is_plain else _linearized, x, data)
         values, slopes = self._run(_linearized, x, data)
         assert isinstance(slopes, np.ndarray)
         # The repair takes long to compile, and is seldom needed.

@@ -59,7 +59,7 @@ class Stored:
     def is_on_disk(value: Any) -> TypeGuard[_Sliceable]:
         """Whether `value` is an array of numbers on disk."""
         # h5py and Zarr say how an array is chunked. So does xarray, whose arrays are read whole.
-        is_chunked = hasattr(value, "chunks") and not hasattr(value, "dims")
+        is_chunked = hasattr(value, "chunks") and not hasattr(value, "coords")
         is_lazy = isinstance(value, np.memmap) or is_chunked
         return is_lazy and np.dtype(value.dtype).kind in "biufc" and math.prod(value.shape) > 1
 
