@@ -17,6 +17,7 @@ from jaxlm.models.curves import (
     Polynomial,
     PowerLaw,
     Sine,
+    Step,
 )
 from jaxlm.models.model import Model
 from jaxlm.models.peaks import (
@@ -24,15 +25,21 @@ from jaxlm.models.peaks import (
     Gaussian,
     Gaussian2D,
     Lorentzian,
+    Pearson7,
     PseudoVoigt,
     Voigt,
 )
+from jaxlm.models.skewed import DoniachSunjic, ExpModifiedGaussian, Fano, SplitGaussian
+from jaxlm.models.spline import Spline
 
 __all__ = [
     "Constant",
     "DampedSine",
+    "DoniachSunjic",
     "EllipticalGaussian2D",
+    "ExpModifiedGaussian",
     "Exponential",
+    "Fano",
     "Gaussian",
     "Gaussian2D",
     "Hill",
@@ -40,9 +47,13 @@ __all__ = [
     "Logistic",
     "Lorentzian",
     "Model",
+    "Pearson7",
     "Polynomial",
     "PowerLaw",
     "PseudoVoigt",
     "Sine",
+    "Spline",
+    "SplitGaussian",
+    "Step",
     "Voigt",
 ]

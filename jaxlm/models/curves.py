@@ -10,7 +10,17 @@ from numpy.polynomial import legendre
 
 from jaxlm.inputs.arrays import checked_count
 from jaxlm.models.model import ReadyModel
-from jaxlm.models.parts import Axis, Frame, Params, Range, floored_exp, safe_width, windows
+from jaxlm.models.parts import (
+    Axis,
+    Frame,
+    Params,
+    Range,
+    floored_exp,
+    in_signed_widths,
+    safe_width,
+    special,
+    windows,
+)
 from jaxlm.numerics import Array, absolute, largest_float, namespace, on_host, safe_divisor
 from jaxlm.pytrees import PyTree
 
@@ -23,6 +33,7 @@ _DAMPING_RATES = (0.5, 3.0, 12.0)  # few, since each is tried with every frequen
 _OVERSAMPLING = 4
 # With more points, trying every frequency would cost more than the fit. An FFT picks some.
 _MOST_POINTS_FOR_ALL_FREQUENCIES = 400
+_ERF_REACH = 30.0  # this many widths out, the tail of an error function has underflowed
 
 
 class Polynomial(ReadyModel):
@@ -189,6 +200,19 @@ class Logistic(ReadyModel):
 
     def _scales(self, theta: Params) -> dict[str, Array]:
         return {"center": 2 * absolute(self._width(theta)), "width": absolute(theta["width"])}
+
+
+class Step(Logistic):
+    """height · (1 + erf((x − center) / width)) / 2. With a negative `width` it falls to zero."""
+
+    def _curve(self, x: Array, height: Array, center: Array, width: Array) -> Array:
+        xp, u = namespace(x), in_signed_widths(x - center, width, _ERF_REACH)
+        return height / 2 * special(u).erfc(xp.where(width < 0, u, -u))
+
+    def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
+        """This is within 0.0002 of the curve, and on the host several times faster."""
+        u = (t[0] - theta["center"]) * (1 / theta["width"])
+        return [0.5 + 0.5 * namespace(u).tanh(u * (1.1284 + 0.1009 * u * u))]
 
 
 class Hill(Logistic):

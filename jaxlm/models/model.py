@@ -1,20 +1,34 @@
-"""Models: the user's function, a ready shape, and sums and products of such."""
+"""Models: the user's function, a ready shape, and sums, products and convolutions of such."""
 
 import inspect
+import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlm.inputs.functions import require_callable
+from jaxlm.inputs.functions import require_callable, returned_array
 from jaxlm.inputs.model import signature_of
 from jaxlm.models.guess.starts import guess_one
-from jaxlm.models.parts import OPERATIONS, Formula, Operator, Outline, Params, Part, Range, Shape
-from jaxlm.numerics import Array, namespace
+from jaxlm.models.parts import (
+    OPERATIONS,
+    Formula,
+    Operator,
+    Outline,
+    Params,
+    Part,
+    Range,
+    Shape,
+    constant_vector,
+)
+from jaxlm.models.response import CausalResponse, Response, is_centred
+from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.pytrees import PyTree
+from jaxlm.tracing.proxy import Proxy, unwrapped, with_proxies
 
 
 def parameters_after_x(function: Callable[..., object]) -> list[inspect.Parameter]:
@@ -101,11 +115,61 @@ class Model(Part):
         """The models in it that are not combinations, by their labels, from left to right."""
         return {self._label: self}
 
+    @property
+    def _part_curves(self) -> list["Model"]:
+        """The `_parts` as they are seen, through any responses."""
+        return [self]
+
     def components(self, *args: Any, **params: Any) -> dict[str, Array]:
         """The curve of each part at `x`, by its prefix or else by its kind, such as `"linear"`."""
         x, values = self._x_and_params(args, params)
         zeros = namespace(total := self._evaluate(x, values)).zeros_like(total)
-        return {label: part._term(x, values) + zeros for label, part in self._parts.items()}
+        curves = zip(self._parts, self._part_curves, strict=True)
+        return {label: curve._term(x, values) + zeros for label, curve in curves}
+
+    def convolved(
+        self,
+        response: Any,
+        prefix: str = "",
+        *,
+        causal: bool | None = None,
+        step: float | None = None,
+    ) -> "Model":
+        """This model as an instrument sees it, with one more parameter: the response's `shift`.
+
+        Args:
+            response: Samples of the instrument's response, of any scale, as far apart as x.
+            prefix: With `"irf"`, the shift is named `irf_shift`.
+            causal: Whether the model begins at time zero, as a decay does. The response must then
+                be measured at the points x. By default a model with a peak or a step is not causal,
+                one with a decay or a wave is, and any other is unless the response is centred.
+            step: The distance between the samples, if the model is not causal. With it, x may be
+                any points.
+
+        >>> decay = jaxlm.models.Exponential().convolved([0, 1, 1, 0, 0])
+        >>> print(decay(np.arange(5.0), amplitude=16, rate=np.log(2), shift=0).round(9))
+        [ 0.  8. 12.  6.  3.]
+        """
+        remedy = "Give the samples of a response whose sum is positive."
+        samples = constant_vector(response, "response", remedy)
+        if samples.sum() <= 0:
+            raise ValueError(f"response sums to {samples.sum():g}. {remedy}")
+        if self._predictors == 2:
+            raise ValueError(
+                f"{self!r} has two predictors. Convolve it within a function of yours."
+            )
+        if step is not None and (
+            causal or not isinstance(step, numbers.Real) or not 0 < abs(step) < math.inf
+        ):
+            raise ValueError(
+                f"step is {step!r}. Use the distance between the samples of response, or leave it "
+                "out, as a causal model must."
+            )
+        if causal is None:
+            kinds = {part._kind for part in self._parts.values() if isinstance(part, Shape)}
+            is_line = step is not None or bool(kinds & {"peak", "resonance", "step"})
+            causal = not is_line and (bool(kinds & {"decay", "wave"}) or not is_centred(samples))
+        return Convolved(self, samples, prefix, bool(causal), step and float(step))
 
     def guess(self, x: PyTree, y: Any) -> dict[str, Any]:
         """A start for a fit to one data set, in which NaN is a missing point."""
@@ -194,6 +258,10 @@ class Combination(Model):
             parts[label] = part
         return parts
 
+    @property
+    def _part_curves(self) -> list[Model]:
+        return self.left._part_curves + self.right._part_curves
+
     def _arguments(self) -> tuple[object, ...]:
         return self.left, self.operator, self.right
 
@@ -206,6 +274,61 @@ class Combination(Model):
         return f"{left} {self.operator} {shown(self.right, binds=self.operator != '+')}"
 
 
+class Convolved(Model):
+    """What `Model.convolved` returns, from arguments that it has checked."""
+
+    _predictors = 1
+
+    def __init__(
+        self,
+        inner: Model,
+        samples: HostArray | tuple[float, ...],
+        prefix: str,
+        causal: bool,
+        step: float | None,
+    ) -> None:
+        self.inner, self._settings = inner, (tuple(map(float, samples)), prefix, causal, step)
+        self.response = (CausalResponse if causal else Response)(np.asarray(samples), prefix, step)
+        if self.response.names[0] in inner.names:
+            raise ValueError(
+                f"{inner!r} has a parameter {self.response.names[0]!r} already. Give the response "
+                "a prefix, as in convolved(response, 'irf')."
+            )
+        self._set_parameters(inner._placeholders | self.response._placeholders)
+
+    def _evaluate(self, x: PyTree, params: Params) -> Array:
+        has_proxies = any(isinstance(leaf, Proxy) for leaf in jax.tree.leaves((x, dict(params))))
+        params = unwrapped(dict(params))
+
+        def curve(places: Array) -> Array:
+            term = partial(with_proxies, self.inner._term) if has_proxies else self.inner._term
+            values = returned_array(term(places, params), "model")
+            return values + namespace(places, values).zeros_like(places)
+
+        x, shift = self.response._as_arrays(x, params)
+        if x.ndim == 0:
+            return self.response.seen(curve, x[None], shift)[0]
+        return self.response.seen(curve, x, shift)
+
+    _term = _evaluate
+
+    @property
+    def _parts(self) -> dict[str, Model]:
+        return self.inner._parts
+
+    @property
+    def _part_curves(self) -> list[Model]:
+        return [Convolved(curve, *self._settings) for curve in self.inner._part_curves]
+
+    def _arguments(self) -> tuple[object, ...]:
+        return self.inner, *self._settings
+
+    def __repr__(self) -> str:
+        samples, prefix, *_ = self._settings
+        inner = f"({self.inner!r})" if isinstance(self.inner, Combination) else repr(self.inner)
+        return f"{inner}.convolved(<{len(samples)} samples>{f', {prefix!r}' if prefix else ''})"
+
+
 def _checked_operand(operand: object) -> Model:
     if isinstance(operand, Model):
         return operand
@@ -216,16 +339,21 @@ def _checked_operand(operand: object) -> Model:
     )
 
 
-def _formula(model: Model, labels: Iterator[str]) -> Formula:
-    if not isinstance(model, Combination):
-        return next(labels)
-    return _formula(model.left, labels), model.operator, _formula(model.right, labels)
-
-
 def outline_of(model: Model) -> Outline:
-    parts = model._parts
+    labels, parts = iter(model._parts), dict[str, Part](model._parts)
+
+    def formula_of(model: Model) -> Formula:
+        if isinstance(model, Combination):
+            return formula_of(model.left), model.operator, formula_of(model.right)
+        if not isinstance(model, Convolved):
+            return next(labels)
+        inner, response = formula_of(model.inner), model.response
+        parts[response._label] = response
+        return (inner, "*", response._label) if response._axes else inner
+
+    formula = formula_of(model)
     return Outline(
-        formula=_formula(model, iter(parts)),
+        formula=formula,
         parts=parts,
         shapes={label: part for label, part in parts.items() if isinstance(part, Shape)},
         names=model.names,

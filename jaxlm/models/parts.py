@@ -6,22 +6,36 @@ data, so neither t nor θ has units. Each array of the search has one row, or on
 """
 
 import enum
+import importlib
 import inspect
 import math
 import operator
 from collections.abc import Callable, Mapping, Sized
 from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlm.inputs.arrays import as_array
-from jaxlm.numerics import Array, HostArray, absolute, namespace, tiny
+from jaxlm.inputs.arrays import as_array, is_concrete
+from jaxlm.numerics import (
+    Array,
+    ArrayLibrary,
+    HostArray,
+    absolute,
+    largest_float,
+    namespace,
+    on_host,
+    tiny,
+)
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.proxy import unwrapped
 
 Params = Mapping[str, Array]
 Operator = Literal["+", "-", "*"]
+AxisKind = Literal["position", "length", "inverse", "number"]
+ShapeKind = Literal["polynomial", "decay", "step", "wave", "peak", "resonance", "spot", "response"]
 
 OPERATIONS: Mapping[Operator, Callable[[Array | float, Array | float], Array]] = {
     "+": operator.add,
@@ -35,7 +49,7 @@ _CANDIDATE_SPACING = 0.7
 # In the search, nothing decays further: subnormal numbers would slow its products down.
 _LEAST_EXPONENT = -30
 # For each kind of axis but a position, the power of the unit of x in its parameter.
-_POWER_OF_X = {"length": 1, "inverse": -1, "number": 0}
+POWER_OF_X: Mapping[AxisKind, int] = {"length": 1, "inverse": -1, "number": 0}
 
 
 class Part:
@@ -81,11 +95,12 @@ class Frame(NamedTuple):
 class Axis(NamedTuple):
     """One entry of θ. The `parameter` that it stands for, if any, is `factor` times its value."""
 
-    kind: Literal["position", "length", "inverse", "number"]
+    kind: AxisKind
     parameter: str | None = None
     factor: float = 1.0
     predictor: int = 0
     limits: tuple[float, float] = (-math.inf, math.inf)
+    trials: tuple[float, ...] = ()  # a peak's candidates, for a half width of 1
 
 
 class Range(enum.Enum):
@@ -100,12 +115,12 @@ class Shape(Part):
     """What a ready model defines. All names of parameters here are without the prefix."""
 
     # It tells the search when to place the shape, and which moves to try.
-    _kind: ClassVar[Literal["polynomial", "decay", "step", "wave", "peak", "spot"]]
+    _kind: ClassVar[ShapeKind]
     _parameters: tuple[str, ...]
     _curve: Callable[..., Array]  # of the predictors, and then the parameters
     _linear: tuple[str, ...]  # the parameters that the coefficients stand for
     _axes: ClassVar[Mapping[str, Axis]] = {}  # the entries of θ; like parts are sorted by the first
-    _derived_names: ClassVar[tuple[str, ...]] = ()  # what `_derived` adds to a report
+    _derived_names: tuple[str, ...] = ()  # what `_derived` adds to a report
     _ranges: ClassVar[Mapping[str, Range]] = {}
     _angle: ClassVar[tuple[str, float] | None] = None  # the name and the period of any angle
     _is_logarithmic: ClassVar[bool] = False  # whether the search is over the logarithm of x
@@ -115,7 +130,26 @@ class Shape(Part):
         return {}
 
     def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
+        """By default the curve itself, in the units of t. That suits a shape of one coefficient."""
+        one = np.ones((), t[0].dtype)
+        frame = Frame(t, (0 * one,), one)
+        params = self._other_parameters(frame, theta, [one], {}) | {
+            axis.parameter: self._to_parameter(frame, axis, theta[name])
+            for name, axis in self._axes.items()
+            if axis.parameter
+        }
+        return [floored(self._curve_at(t[0], params))]
+
+    def _columns_in(self, frame: Frame, theta: Params) -> list[Array]:
+        """What the search calls. A shape that has places of its own in x needs the whole frame."""
+        return self._columns(frame.t, theta)
+
+    def _filtered(self, columns: list[Array], theta: Params) -> list[Array]:
+        """What a response makes of another part's columns. `theta` is empty until it is placed."""
         raise NotImplementedError
+
+    def _check_points(self, x: Array) -> None:
+        """Raise an error if the points along the last axis do not suit the shape."""
 
     def _candidates(self, frame: Frame, residual: Array) -> dict[str, Array]:
         """Values of θ along the last axis. `residual` is what the other parts leave, weighted."""
@@ -136,6 +170,13 @@ class Shape(Part):
         raise NotImplementedError
 
     def _evaluate(self, x: PyTree, params: Params) -> Array:
+        with np.errstate(under="ignore"):
+            return self._curve(*self._as_arrays(x, params))
+
+    _term = _evaluate
+
+    def _as_arrays(self, x: PyTree, params: Params) -> list[Array]:
+        """The predictors and then the parameters, of one kind and dtype."""
         x, own = unwrapped((x, [params[name] for name in self.names]))
         is_scalar = not isinstance(x, Sized) or getattr(x, "ndim", 1) == 0
         if isinstance(x, Mapping) or (self._predictors == 2 and (is_scalar or len(x) != 2)):
@@ -145,20 +186,25 @@ class Shape(Part):
         arrays = [a if type(a) in (int, float) else as_array(a, "x") for a in (*predictors, *own)]
         xp = namespace(arrays)
         dtype = xp.result_type(*arrays, 1.0)
-        with np.errstate(under="ignore"):
-            return self._curve(*(xp.asarray(array, dtype) for array in arrays))
+        return [xp.asarray(array, dtype) for array in arrays]
 
-    _term = _evaluate
+    def _curve_at(self, x: Array, params: Params) -> Array:
+        """NumPy's arrays give one of NumPy's, even if the curve is written with `jax.numpy`."""
+        arrays = x, *(params[name] for name in self._own_names)
+        if namespace(arrays) is not np:
+            return self._curve(*map(jnp.asarray, arrays))
+        with jax.ensure_compile_time_eval():
+            return np.asarray(self._curve(*arrays))
 
     def _to_parameter(self, frame: Frame, axis: Axis, value: Array) -> Array:
         if axis.kind != "position":
-            return axis.factor * value * frame.span ** _POWER_OF_X[axis.kind]
+            return axis.factor * value * frame.span ** POWER_OF_X[axis.kind]
         place = frame.origin[axis.predictor] + frame.span * value
         return namespace(place).exp(place) if self._is_logarithmic else place
 
     def _to_theta(self, frame: Frame, axis: Axis, value: Array) -> Array:
         if axis.kind != "position":
-            return value / axis.factor / frame.span ** _POWER_OF_X[axis.kind]
+            return value / axis.factor / frame.span ** POWER_OF_X[axis.kind]
         xp = namespace(value)
         place = xp.log(xp.maximum(value, 0)) if self._is_logarithmic else value
         return (place - frame.origin[axis.predictor]) / frame.span
@@ -190,10 +236,46 @@ def evaluate(formula: Formula, value_of: Callable[[str], Array | float]) -> Arra
     return OPERATIONS[symbol](evaluate(left, value_of), evaluate(right, value_of))
 
 
+def constant_vector(value: object, name: str, remedy: str) -> HostArray:
+    """A copy of an argument that becomes a part of a model."""
+    array = as_array(value, name)
+    if not is_concrete(array):
+        raise TypeError(f"{name} is traced. Make the model outside of jit, vmap and grad.")
+    if array.ndim != 1 or not array.size or np.iscomplexobj(array) or not np.isfinite(array).all():
+        raise ValueError(f"{name} is no vector of finite real numbers. {remedy}")
+    return np.array(array, float)
+
+
 def safe_width(width: Array) -> Array:
     """|width|, but no less than a number whose reciprocal can be squared."""
     least = 4 * math.sqrt(tiny(width))
     return namespace(width).where(absolute(width) < least, least, absolute(width))
+
+
+def in_widths(distance: Array, width: Array, farthest: float | None = None) -> Array:
+    """distance / |width|, held at `farthest` on either side, where no slope is left.
+
+    By default that is where a fourth power, as in the slope of 1 / (1 + u²), nears overflow.
+    """
+    farthest = farthest or largest_float(distance) ** 0.25 / 4
+    u = distance * (1 / safe_width(width))
+    return namespace(u).where(absolute(u) > farthest, farthest, u)
+
+
+def in_signed_widths(distance: Array, width: Array, farthest: float | None = None) -> Array:
+    """Like `in_widths`, for a curve whose two tails differ."""
+    u = in_widths(distance, width, farthest)
+    return namespace(u).where((distance < 0) & (u > 0), -u, u)
+
+
+def special(like: Array) -> ArrayLibrary:
+    """The special functions for this kind of array. They are slow to import, and rarely needed."""
+    return importlib.import_module("scipy.special" if on_host(like) else "jax.scipy.special")
+
+
+def floored(column: Array) -> Array:
+    """For the columns of the search: zero in place of what is nearly so, or undefined."""
+    return namespace(column).where(absolute(column) > math.exp(_LEAST_EXPONENT), column, 0)
 
 
 def floored_exp(exponent: Array) -> Array:

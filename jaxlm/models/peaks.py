@@ -1,116 +1,193 @@
 """Peaks over one and two predictors. `height` is the value at the centre; a dip's is negative.
 
 The search describes every peak over one predictor by its centre and its half width at half height.
-
-A Voigt profile is Re w(z) for Faddeeva's function w and z = (x + iγ)/s, where s = σ√2. Weideman
-("Computation of the complex error function", 1994) expands w in Z = (L + iz)/(L − iz), with a
-polynomial p:
-
-    w(z) = 2 p(Z) / (L − iz)² + 1 / (√π (L − iz)).
-
-With a = Ls + γ, u = x/a, λ = Ls/a and q = 1/(1 − iu), that is Z = 2λq − 1 and
-
-    (a/s) w = 2 (λ/L) q² p(Z) + q/√π,
-
-which is evaluated in real arithmetic, and divides nothing by σ, so widths may be zero. The error is
-about one rounding unit of the peak's value, and falls as 1/u² in the tails.
 """
 
+import inspect
+import itertools
 import math
-from functools import cache
 from typing import ClassVar
 
-import jax
 import numpy as np
-from numpy.polynomial import polynomial
 
+from jaxlm.models.faddeeva import voigt
+from jaxlm.models.measures import Profile, profile_of
 from jaxlm.models.model import ReadyModel
-from jaxlm.models.parts import Axis, Frame, Params, Range, floored_exp, safe_width, windows
-from jaxlm.numerics import Array, absolute, largest_float, namespace
-
-_Complex = tuple[Array, Array]  # the real and the imaginary part
+from jaxlm.models.parts import (
+    POWER_OF_X,
+    Axis,
+    Frame,
+    Params,
+    Range,
+    ShapeKind,
+    floored_exp,
+    in_widths,
+    safe_width,
+    special,
+    windows,
+)
+from jaxlm.numerics import Array, HostArray, absolute, ignore_fp_errors, namespace
 
 _LOG_2 = math.log(2)
-_HALF_WIDTH_PER_SIGMA = math.sqrt(2 * _LOG_2)
-_GAUSSIAN_REACH = 40.0  # this many deviations out, a Gaussian has underflowed
-_WEIDEMAN_TERMS = {4: 20, 8: 40}  # by the bytes of a float, the terms of p that reach its precision
+HALF_WIDTH_PER_SIGMA = math.sqrt(2 * _LOG_2)
+GAUSSIAN_REACH = 40.0  # this many deviations out, a Gaussian has underflowed
+# Curves whose difference is below this share are the same, though they be computed in float32.
+_SAME_CURVE = 1e-4
 
 # The search lets a peak lie a little outside the data, and be wider than they are.
-_CENTER = Axis("position", "center", limits=(-0.5, 1.5))
-_WIDTHS = (1e-6, 4.0)
+CENTER = Axis("position", "center", limits=(-0.5, 1.5))
+WIDTHS = (1e-6, 4.0)
 
 
-def _in_widths(distance: Array, width: Array, farthest: float) -> Array:
-    """distance / width, held at `farthest`, where no slope is left and a square might overflow."""
-    u = distance * (1 / safe_width(width))
-    return namespace(u).where(absolute(u) > farthest, farthest, u)
-
-
-def _gaussian(distance: Array, sigma: Array) -> Array:
-    u = _in_widths(distance, sigma, _GAUSSIAN_REACH)
+def gaussian(distance: Array, sigma: Array) -> Array:
+    u = in_widths(distance, sigma, GAUSSIAN_REACH)
     return namespace(u).exp(-0.5 * u * u)
 
 
 def _lorentzian(distance: Array, gamma: Array) -> Array:
-    u = _in_widths(distance, gamma, largest_float(distance) ** 0.25 / 4)
+    u = in_widths(distance, gamma)
     return 1 / (1 + u * u)
 
 
-class Peak(ReadyModel):
-    """A new peak defines `_parameters`, `_curve`, `_derived` and its `_axes`.
+def _squares(t: tuple[Array, ...], theta: Params) -> Array:
+    return ((t[0] - theta["center"]) * (1 / theta["width"])) ** 2
 
-    The axes are "center", "width" and, unless it has `_columns` of its own, the "fraction" of the
-    pseudo-Voigt curve that the search looks for in its place.
+
+class Peak(ReadyModel):
+    """A new peak needs only `_curve(self, x, height, center, width, ...)`, with any such names.
+
+    Each further parameter has a default, which is its start for a width of 1. The axes of the
+    search then follow from the curve, and `fwhm` and `area` are measured on it. A peak may define
+    either itself. Its axes begin with "center" and "width", and the others have `trials`.
     """
 
-    _kind = "peak"
-    _linear = ("height",)
-    _derived_names: ClassVar[tuple[str, ...]] = ("fwhm", "area")
+    _kind: ClassVar[ShapeKind] = "peak"
+    _derived_names: tuple[str, ...] = ("fwhm", "area")
+    _height_power = 0  # of the unit of x in the first parameter, which is 1 if that is an area
 
-    def _squares(self, t: tuple[Array, ...], theta: Params) -> Array:
-        return ((t[0] - theta["center"]) * (1 / theta["width"])) ** 2
+    def __init__(self, prefix: str = "") -> None:
+        _, *parameters = inspect.signature(self._curve).parameters.values()
+        if not hasattr(self, "_parameters"):
+            self._parameters = tuple(p.name for p in parameters)
+        self._linear = self._parameters[:1]
+        self._derived_names = tuple(k for k in self._derived_names if k not in self._parameters)
+        super().__init__(prefix)
+        if not self._axes:
+            self._read_axes(parameters)
 
-    def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
-        squares, fraction = self._squares(t, theta), theta["fraction"]
-        return [(1 - fraction) * floored_exp(-_LOG_2 * squares) + fraction / (1 + squares)]
+    @ignore_fp_errors
+    def _read_axes(self, parameters: list[inspect.Parameter]) -> None:
+        if len(parameters) < 3 or any(p.default is p.empty for p in parameters[3:]):
+            raise TypeError(
+                f"{self!r} needs _curve(self, x, height, center, width, ...), with a default for "
+                "each further parameter."
+            )
+        (_, center, width, *further), starts = self._parameters, [p.default for p in parameters[3:]]
+        self._height_power, *powers = self._powers_of_x(starts)
+        values = np.array([1.0, 0, 1, *starts])
+        half = float(self._profile(dict(zip(self._parameters, values, strict=True))).fwhm) / 2
+        kinds = {power: kind for kind, power in POWER_OF_X.items()}
+        vars(self)["_axes"] = {
+            "center": CENTER._replace(parameter=center),
+            "width": Axis("length", width, 1 / half, limits=WIDTHS),
+        } | {
+            f"form_{name}": Axis(kinds[power], name, trials=(start / half**power,))
+            for name, start, power in zip(further, starts, powers, strict=True)
+        }
+
+    def _powers_of_x(self, starts: list[float]) -> tuple[int, ...]:
+        """The power of the unit of x in the height and in each further parameter.
+
+        With the right ones, a change of that unit leaves the curve as it is.
+        """
+
+        def curve(unit: float, powers: tuple[int, ...]) -> HostArray:
+            # At zero, a parameter would not show its unit.
+            values = np.array([1, 0.3, 1, *(start or 0.1 for start in starts)])
+            values *= unit ** np.array([powers[0], 1, 1, *powers[1:]])
+            params = dict(zip(self._parameters, values, strict=True))
+            return np.asarray(self._curve_at(np.linspace(-2, 3, 12) * unit, params))
+
+        for powers in itertools.product((0, 1, -1), repeat=1 + len(starts)):
+            plain = curve(1.0, powers)
+            if abs(curve(2.0, powers) - plain).max() < _SAME_CURVE * abs(plain).max():
+                return powers
+        raise TypeError(
+            f"The curve of {self!r} is not finite, or changes with the unit of x. Make its second "
+            "parameter the centre and its third a width, or use jaxlm.models.Model with a guess."
+        )
+
+    def _profile(self, params: Params, width: Array | None = None) -> Profile:
+        """The curve about its centre, for a height of 1. `width` is its rough size."""
+        height, center, third = self._parameters[:3]
+        xp = namespace(dict(params))
+        own = {name: xp.asarray(params[name]) * 1.0 for name in self._parameters}
+        own |= {height: xp.ones_like(own[third]), center: xp.zeros_like(own[third])}
+        return profile_of(self._curve_at, own, safe_width(own[third] if width is None else width))
+
+    def _derived(self, params: Params) -> dict[str, Array]:
+        profile, height = self._profile(params), params[self._linear[0]]
+        names = self._derived_names
+        return {name: profile.fwhm if name == "fwhm" else height * profile.area for name in names}
 
     def _candidates(self, frame: Frame, residual: Array) -> dict[str, Array]:
         center, width = windows(frame.t[0])
-        found = {"center": center, "width": width, "fraction": np.full((1, 1), 0.5, width.dtype)}
-        return {name: found[name] for name in self._axes}
+        further = {k: axis for k, axis in self._axes.items() if k not in ("center", "width")}
+        trials = np.array([*itertools.product(*(a.trials for a in further.values()))], width.dtype)
+        xp, count = namespace(width), width.shape[-1] if len(trials) > 1 else 1
+        center, width = (xp.tile(a, (1, len(trials))) for a in (center, width))
+        found = {"center": center, "width": width}
+        for (name, axis), values in zip(further.items(), trials.T, strict=True):
+            row, power = np.repeat(values, count)[None], POWER_OF_X[axis.kind]
+            found[name] = row * width**power if power else row
+        return found
 
     def _scales(self, theta: Params) -> dict[str, Array]:
-        return {k: 1 + 0 * v if k == "fraction" else theta["width"] for k, v in theta.items()}
+        def scale(name: str) -> Array:
+            if name in ("center", "width"):
+                return theta["width"]
+            least = theta["width"] ** POWER_OF_X[self._axes[name].kind]
+            return namespace(least, theta[name]).maximum(least, absolute(theta[name]))
+
+        return {name: scale(name) for name in theta}
+
+    def _other_parameters(
+        self, frame: Frame, theta: Params, coefficients: list[Array], given: Params
+    ) -> dict[str, Array]:
+        height = coefficients[0] * frame.span**self._height_power
+        return {self._linear[0]: height} | self._form(theta["width"] * frame.span, theta)
+
+    def _form(self, half_width: Array, theta: Params) -> dict[str, Array]:
+        """The parameters, other than the height, that no axis stands for."""
+        return {}
 
 
 class Gaussian(Peak):
     """height · exp(−(x − center)² / (2 sigma²))."""
 
-    _parameters = ("height", "center", "sigma")
     _ranges: ClassVar = {"sigma": Range.EVEN}
     _axes: ClassVar = {
-        "center": _CENTER,
-        "width": Axis("length", "sigma", 1 / _HALF_WIDTH_PER_SIGMA, limits=_WIDTHS),
+        "center": CENTER,
+        "width": Axis("length", "sigma", 1 / HALF_WIDTH_PER_SIGMA, limits=WIDTHS),
     }
 
     def _curve(self, x: Array, height: Array, center: Array, sigma: Array) -> Array:
-        return height * _gaussian(x - center, sigma)
+        return height * gaussian(x - center, sigma)
 
     def _derived(self, params: Params) -> dict[str, Array]:
         sigma = absolute(params["sigma"])
         area = math.sqrt(2 * math.pi) * sigma * params["height"]
-        return {"fwhm": 2 * _HALF_WIDTH_PER_SIGMA * sigma, "area": area}
+        return {"fwhm": 2 * HALF_WIDTH_PER_SIGMA * sigma, "area": area}
 
     def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
-        return [floored_exp(-_LOG_2 * self._squares(t, theta))]
+        return [floored_exp(-_LOG_2 * _squares(t, theta))]
 
 
 class Lorentzian(Peak):
     """height / (1 + (x − center)² / gamma²), so that `gamma` is the half width."""
 
-    _parameters = ("height", "center", "gamma")
     _ranges: ClassVar = {"gamma": Range.EVEN}
-    _axes: ClassVar = {"center": _CENTER, "width": Axis("length", "gamma", limits=_WIDTHS)}
+    _axes: ClassVar = {"center": CENTER, "width": Axis("length", "gamma", limits=WIDTHS)}
 
     def _curve(self, x: Array, height: Array, center: Array, gamma: Array) -> Array:
         return height * _lorentzian(x - center, gamma)
@@ -120,7 +197,7 @@ class Lorentzian(Peak):
         return {"fwhm": 2 * gamma, "area": math.pi * gamma * params["height"]}
 
     def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
-        return [1 / (1 + self._squares(t, theta))]
+        return [1 / (1 + _squares(t, theta))]
 
 
 class PseudoVoigt(Peak):
@@ -129,24 +206,26 @@ class PseudoVoigt(Peak):
     A fit bounds `fraction` at 0 and 1, unless you give other bounds.
     """
 
-    _parameters = ("height", "center", "fwhm", "fraction")
-    _derived_names = ("area",)
     _ranges: ClassVar = {"fwhm": Range.EVEN, "fraction": Range.FRACTION}
     _axes: ClassVar = {
-        "center": _CENTER,
-        "width": Axis("length", "fwhm", 2, limits=_WIDTHS),
-        "fraction": Axis("number", "fraction", limits=(0.0, 1.0)),
+        "center": CENTER,
+        "width": Axis("length", "fwhm", 2, limits=WIDTHS),
+        "fraction": Axis("number", "fraction", limits=(0.0, 1.0), trials=(0.5,)),
     }
 
     def _curve(self, x: Array, height: Array, center: Array, fwhm: Array, fraction: Array) -> Array:
-        gaussian = _gaussian(x - center, fwhm / (2 * _HALF_WIDTH_PER_SIGMA))
-        lorentzian = _lorentzian(x - center, fwhm / 2)
-        return height * (1 - fraction) * gaussian + height * fraction * lorentzian
+        core = gaussian(x - center, fwhm / (2 * HALF_WIDTH_PER_SIGMA))
+        wings = _lorentzian(x - center, fwhm / 2)
+        return height * (1 - fraction) * core + height * fraction * wings
 
     def _derived(self, params: Params) -> dict[str, Array]:
         fraction = params["fraction"]
         share = (1 - fraction) * math.sqrt(math.pi / _LOG_2) + fraction * math.pi
         return {"area": share * absolute(params["fwhm"]) / 2 * params["height"]}
+
+    def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
+        squares, fraction = _squares(t, theta), theta["fraction"]
+        return [(1 - fraction) * floored_exp(-_LOG_2 * squares) + fraction / (1 + squares)]
 
 
 class Voigt(Peak):
@@ -155,41 +234,75 @@ class Voigt(Peak):
     A fit bounds `gamma` at zero.
     """
 
-    _parameters = ("height", "center", "sigma", "gamma")
     _ranges: ClassVar = {"sigma": Range.EVEN, "gamma": Range.NOT_NEGATIVE}
     # The search is for the pseudo-Voigt that resembles it.
     _axes: ClassVar = {
-        "center": _CENTER,
-        "width": Axis("length", limits=_WIDTHS),
-        "fraction": Axis("number", limits=(0.05, 0.9)),
+        "center": CENTER,
+        "width": Axis("length", limits=WIDTHS),
+        "fraction": Axis("number", limits=(0.05, 0.9), trials=(0.5,)),
     }
+    _columns = PseudoVoigt._columns
 
     def _curve(self, x: Array, height: Array, center: Array, sigma: Array, gamma: Array) -> Array:
-        top, _ = _voigt(0 * sigma, sigma, gamma)
-        return height / top * _voigt(x - center, sigma, gamma)[0]
+        top, _ = voigt(0 * sigma, sigma, gamma)
+        return height / top * voigt(x - center, sigma, gamma)[0]
 
     def _derived(self, params: Params) -> dict[str, Array]:
         xp = namespace(dict(params))
         sigma, gamma = (xp.abs(xp.asarray(params[name])) for name in ("sigma", "gamma"))
-        top, scale = _voigt(0 * sigma, sigma, gamma)
+        top, scale = voigt(0 * sigma, sigma, gamma)
         # Olivero and Longbothum's (1977) width is within 0.02%. A chord step gains three digits.
-        half = safe_width(0.5346 * gamma + xp.hypot(0.4654 * gamma, _HALF_WIDTH_PER_SIGMA * sigma))
+        half = safe_width(0.5346 * gamma + xp.hypot(0.4654 * gamma, HALF_WIDTH_PER_SIGMA * sigma))
 
         def excess(half: Array) -> Array:
-            return _voigt(half, sigma, gamma)[0] - top / 2
+            return voigt(half, sigma, gamma)[0] - top / 2
 
         slope = (excess(1.01 * half) - excess(0.99 * half)) / (0.02 * half)
         for _ in range(3):
             half = half - excess(half) / slope
         return {"fwhm": 2 * half, "area": params["height"] * scale * math.sqrt(math.pi) / top}
 
-    def _other_parameters(
-        self, frame: Frame, theta: Params, coefficients: list[Array], given: Params
-    ) -> dict[str, Array]:
-        half, share = theta["width"] * frame.span, theta["fraction"]
-        gaussian = ((1 - 0.5346 * share) ** 2 - (0.4654 * share) ** 2) ** 0.5
-        sigma = half * gaussian / _HALF_WIDTH_PER_SIGMA
-        return {"height": coefficients[0], "sigma": sigma, "gamma": half * share}
+    def _form(self, half_width: Array, theta: Params) -> dict[str, Array]:
+        share = theta["fraction"]
+        rest = ((1 - 0.5346 * share) ** 2 - (0.4654 * share) ** 2) ** 0.5
+        return {"sigma": half_width * rest / HALF_WIDTH_PER_SIGMA, "gamma": half_width * share}
+
+
+class Pearson7(Peak):
+    """height · (1 + (x − center)² / width²)^−exponent, which is also Moffat's profile.
+
+    A fit bounds `exponent` at zero. Up to ½, the `area` is infinite.
+    """
+
+    _ranges: ClassVar = {"width": Range.EVEN, "exponent": Range.NOT_NEGATIVE}
+    _axes: ClassVar = {
+        "center": CENTER,
+        "width": Axis("length", limits=WIDTHS),
+        # A larger exponent gives nearly a Gaussian, which leaves a fit no slope to follow.
+        "exponent": Axis("number", "exponent", limits=(0.2, 20.0), trials=(1.5,)),
+    }
+
+    def _curve(
+        self, x: Array, height: Array, center: Array, width: Array, exponent: Array
+    ) -> Array:
+        xp, u = namespace(x), in_widths(x - center, width)
+        return height * xp.exp(-exponent * xp.log1p(u * u))
+
+    def _derived(self, params: Params) -> dict[str, Array]:
+        xp = namespace(dict(params))
+        width, exponent = absolute(params["width"]), xp.asarray(params["exponent"])
+        excess = xp.where(exponent <= 0.5, 1, exponent - 0.5)
+        beta = xp.exp(special(excess).betaln(excess, 0.5))
+        area = params["height"] * width * beta * xp.where(exponent <= 0.5, np.inf, 1)
+        return {"fwhm": 2 * width * _half_width_of_pearson(exponent), "area": area}
+
+    def _form(self, half_width: Array, theta: Params) -> dict[str, Array]:
+        return {"width": half_width / _half_width_of_pearson(theta["exponent"])}
+
+
+def _half_width_of_pearson(exponent: Array) -> Array:
+    """For a `width` of 1."""
+    return namespace(exponent).expm1(_LOG_2 / exponent) ** 0.5
 
 
 class Gaussian2D(ReadyModel):
@@ -198,13 +311,13 @@ class Gaussian2D(ReadyModel):
     _kind = "spot"
     _parameters: tuple[str, ...] = ("height", "center_x", "center_y", "sigma")
     _linear = ("height",)
-    _derived_names: ClassVar[tuple[str, ...]] = ("fwhm", "area")
+    _derived_names: tuple[str, ...] = ("fwhm", "area")
     _ranges: ClassVar = {"sigma": Range.EVEN}
     _predictors = 2
     _axes: ClassVar = {
-        "center": _CENTER._replace(parameter="center_x"),
-        "center_y": _CENTER._replace(parameter="center_y", predictor=1),
-        "width": Axis("length", "sigma", limits=_WIDTHS),
+        "center": CENTER._replace(parameter="center_x"),
+        "center_y": CENTER._replace(parameter="center_y", predictor=1),
+        "width": Axis("length", "sigma", limits=WIDTHS),
     }
 
     def _curve(self, *given: Array) -> Array:
@@ -214,7 +327,7 @@ class Gaussian2D(ReadyModel):
     def _derived(self, params: Params) -> dict[str, Array]:
         sigma = absolute(params["sigma"])
         area = 2 * math.pi * sigma**2 * params["height"]
-        return {"fwhm": 2 * _HALF_WIDTH_PER_SIGMA * sigma, "area": area}
+        return {"fwhm": 2 * HALF_WIDTH_PER_SIGMA * sigma, "area": area}
 
     def _offsets(self, t: tuple[Array, ...], theta: Params) -> tuple[Array, Array]:
         inverse = 1 / theta["width"]
@@ -254,7 +367,7 @@ class EllipticalGaussian2D(Gaussian2D):
     # Unlike an angle, the stretch and the shear have an effect on a round peak.
     _axes: ClassVar = {
         **Gaussian2D._axes,
-        "width": Axis("length", limits=_WIDTHS),
+        "width": Axis("length", limits=WIDTHS),
         "stretch": Axis("number", limits=(-10, 10)),
         "shear": Axis("number", limits=(-10, 10)),
     }
@@ -268,8 +381,8 @@ class EllipticalGaussian2D(Gaussian2D):
     def _derived(self, params: Params) -> dict[str, Array]:
         wide, tall = (absolute(params[name]) for name in ("sigma_x", "sigma_y"))
         return {
-            "fwhm_x": 2 * _HALF_WIDTH_PER_SIGMA * wide,
-            "fwhm_y": 2 * _HALF_WIDTH_PER_SIGMA * tall,
+            "fwhm_x": 2 * HALF_WIDTH_PER_SIGMA * wide,
+            "fwhm_y": 2 * HALF_WIDTH_PER_SIGMA * tall,
             "area": 2 * math.pi * wide * tall * params["height"],
         }
 
@@ -295,56 +408,5 @@ class EllipticalGaussian2D(Gaussian2D):
 
 
 def _gaussian_2d(x: Array, y: Array, sigma_x: Array, sigma_y: Array) -> Array:
-    u, v = _in_widths(x, sigma_x, _GAUSSIAN_REACH), _in_widths(y, sigma_y, _GAUSSIAN_REACH)
+    u, v = in_widths(x, sigma_x, GAUSSIAN_REACH), in_widths(y, sigma_y, GAUSSIAN_REACH)
     return namespace(u).exp(-0.5 * (u * u + v * v))
-
-
-def _weideman_scale(terms: int) -> float:
-    """Weideman's L for a polynomial p of this many terms."""
-    return math.sqrt(terms / math.sqrt(2))
-
-
-@cache
-def _weideman_coefficients(terms: int, derivative: int) -> list[float]:
-    """p has the Fourier coefficients of (L² + t²) e^(−t²) over φ, where t = L tan(φ/2)."""
-    angles = np.arange(1 - 2 * terms, 2 * terms) * np.pi / (2 * terms)
-    scale = _weideman_scale(terms)
-    t = scale * np.tan(angles / 2)
-    waves = np.cos(np.outer(np.arange(1, terms + 1), angles))
-    series = waves @ (np.exp(-(t**2)) * (scale**2 + t**2)) / (4 * terms)
-    return [float(c) for c in polynomial.polyder(series, derivative)]
-
-
-def _weideman_polynomial(terms: int, derivative: int, real: Array, imaginary: Array) -> _Complex:
-    """A derivative of p at a complex point, by two real products a term (Knuth, TAOCP 4.6.4)."""
-    *lower, second, first = _weideman_coefficients(terms, derivative)
-    twice, square = 2 * real, real * real + imaginary * imaginary
-    a, b = first + 0 * real, second + 0 * real
-    for coefficient in reversed(lower):
-        a, b = b + twice * a, coefficient - square * a
-    return real * a + b, imaginary * a
-
-
-# One polynomial for the derivative, in place of one for each parameter.
-_differentiable_polynomial = jax.custom_jvp(_weideman_polynomial, nondiff_argnums=(0, 1))
-
-
-@_differentiable_polynomial.defjvp
-def _jvp(terms: int, derivative: int, z: _Complex, change: _Complex) -> tuple[_Complex, _Complex]:
-    a, b = _differentiable_polynomial(terms, derivative + 1, *z)
-    tangent = a * change[0] - b * change[1], a * change[1] + b * change[0]
-    return _differentiable_polynomial(terms, derivative, *z), tangent
-
-
-def _voigt(x: Array, sigma: Array, gamma: Array) -> tuple[Array, Array]:
-    """The unnormalized profile (a/s) Re w, whose integral over x is a√π, and the width a."""
-    terms = _WEIDEMAN_TERMS[max(x.dtype.itemsize, 4)]
-    scale = _weideman_scale(terms)
-    gaussian = scale * math.sqrt(2) * absolute(sigma)
-    whole = safe_width(gaussian + absolute(gamma))
-    share, u = gaussian / whole, _in_widths(x, whole, largest_float(x) ** 0.25 / 4)
-    q = 1 / (1 + u * u)
-    p = _weideman_polynomial if namespace(u) is np else _differentiable_polynomial
-    real, imaginary = p(terms, 0, 2 * share * q - 1, 2 * share * q * u)
-    series = (real * (2 * q - 1) - imaginary * (2 * u * q)) * (2 * share / scale)
-    return q * (series + 1 / math.sqrt(math.pi)), whole
