@@ -42,6 +42,7 @@ _MANY_COLUMNS = 16
 _MOST_CANDIDATE_ENTRIES = 20_000_000
 # Shapes are placed in this order, the smoothest first.
 ROUGHNESS = {"polynomial": 0, "decay": 1, "step": 1, "wave": 2, "peak": 3, "spot": 3}
+ROUGHNESS |= {"resonance": 3, "response": 0}
 
 
 class Term(NamedTuple):
@@ -87,6 +88,7 @@ def terms_of(outline: Outline, given: Params) -> tuple[Term, ...]:
 
     def richness(factor: Formula) -> tuple[bool, bool, int, int]:
         shapes = [outline.shapes[label] for label in labels_in(factor) if label in outline.shapes]
+        shapes = [shape for shape in shapes if shape._kind != "response"]
         oscillates = any(shape._kind == "wave" for shape in shapes)
         has_free_size = any(shape._prefixed(shape._linear[0]) not in given for shape in shapes)
         roughness = max((ROUGHNESS[shape._kind] for shape in shapes), default=0)
@@ -207,7 +209,7 @@ class SeparableModel:
         if any((label, name) not in theta for name in shape._axes):
             return []
         own = {name: theta[label, name] for name in shape._axes}
-        return shape._columns(data.frames[shape._is_logarithmic].t, own)
+        return shape._columns_in(data.frames[shape._is_logarithmic], own)
 
     def _term_columns(self, term: Term, data: Data, theta: Theta) -> list[Array]:
         def curve_of(label: str) -> Array | float:
@@ -218,6 +220,10 @@ class SeparableModel:
 
         columns = self._part_columns(term.label, data, theta)
         for envelope in term.envelopes:
+            if columns and isinstance(envelope, str) and self.is_a(envelope, "response"):
+                own = {name: value for (label, name), value in theta.items() if label == envelope}
+                columns = self.shapes[envelope]._filtered(columns, own)
+                continue
             factor = evaluate(envelope, curve_of)
             columns = [column * factor for column in columns]
         return columns

@@ -91,11 +91,12 @@ def searched_starts(
 def _batch_steps(model: SeparableModel, x: list[Array]) -> int:
     """Zero for a single shape, which the fit corrects faster than the search could.
 
-    But the fit is slow to turn a round peak, and to move the rate of a decay far from x = 0.
+    But the fit is slow to turn a round peak, and to move the rate of a decay far from x = 0. And
+    it cannot take the q of a resonance through infinity.
     """
     axes = [shape._axes for shape in model.nonlinear.values()]
     is_far = namespace(x) is not np or np.any(absolute(x[0]).min(-1) > np.ptp(x[0], -1) / 2)
-    is_hard = any("shear" in own or ("rate" in own and is_far) for own in axes)
+    is_hard = any("shear" in own or "angle" in own or ("rate" in own and is_far) for own in axes)
     return _BATCH_STEPS * (is_hard or len(axes) > 1 or any(term.envelopes for term in model.terms))
 
 
@@ -113,6 +114,8 @@ def flattened(outline: Outline, evidence: Evidence) -> Evidence:
     except (ValueError, TypeError, AttributeError):
         wanted = f"{'one array' if count == 1 else 'two arrays'} of the shape {tuple(shape)} of y"
         raise ValueError(f"{outline.description} needs x to be {wanted}.") from None
+    for part in outline.shapes.values() if count == 1 and len(x) == 1 else ():
+        part._check_points(spread[0] * 1.0)
     x = [a.reshape(len(a), points) * 1.0 for a in spread]
     return evidence._replace(x=x, y=evidence.y.reshape(size, points).real)
 
@@ -243,10 +246,12 @@ def _sign_shares(
             continue
         name = shape._prefixed(shape._linear[0])
         ends = [evidence.given[name]] * 2 if name in evidence.given else evidence.bounds.get(name)
-        if ends is None and term.sign > 0:
+        # Beside a constant, a resonance has a twin of the other sign.
+        prefers_positive = term.sign < 0 or shape._kind == "resonance"
+        if ends is None and not prefers_positive:
             continue
         above: Array = np.ones((1, 1), np.float32)
-        below = above * (_WRONG_SIGN_SHARE if term.sign < 0 else 1)
+        below = above * (_WRONG_SIGN_SHARE if prefers_positive else 1)
         if ends is not None:
             low, high = (end[:, None] for end in ends)
             below = xp.where((low >= 0) & (high > 0), 0, below)
@@ -263,11 +268,15 @@ def _background(model: SeparableModel) -> Term | None:
 def _parameters(
     model: SeparableModel, data: Data, theta: Theta, given: Values, level: Array, scale: Array
 ) -> Values:
-    xp = namespace(data)
+    xp, responses = namespace(data), [k for k in model.shapes if model.is_a(k, "response")]
+    # Behind a causal response, time is counted from the first point.
+    timed = {term.label for term in model.terms if any(map(term.contains, responses))}
 
     def parameters_of(label: str, coefficients: list[Array]) -> Values:
         shape = model.shapes[label]
         frame, own = data.frames[shape._is_logarithmic], {k: theta[label, k] for k in shape._axes}
+        if label in timed:
+            frame = frame._replace(origin=(0 * frame.origin[0],))
         names = zip(shape._own_names, shape.names, strict=True)
         starts = {k: given[name][:, None] for k, name in names if name in given}
         own, coefficients = map_leaves(lambda a: a.astype(float), (own, coefficients))
@@ -278,7 +287,7 @@ def _parameters(
         }
         return {shape._prefixed(k): v for k, v in found.items()}
 
-    values: Values = {}
+    values = {k: v for label in responses for k, v in parameters_of(label, []).items()}
     # An envelope whose size was given takes that size, and its term makes up for the factor.
     factors: dict[Formula, Array] = {}
     for label in (label for label, name in theta if name == "#0"):
