@@ -132,12 +132,7 @@ class Shape(Part):
     def _columns(self, t: tuple[Array, ...], theta: Params) -> list[Array]:
         """By default the curve itself, in the units of t. That suits a shape of one coefficient."""
         one = np.ones((), t[0].dtype)
-        frame = Frame(t, (0 * one,), one)
-        params = self._other_parameters(frame, theta, [one], {}) | {
-            axis.parameter: self._to_parameter(frame, axis, theta[name])
-            for name, axis in self._axes.items()
-            if axis.parameter
-        }
+        params = self._parameters_at(Frame(t, (0 * one,), one), theta, [one], {})
         return [floored(self._curve_at(t[0], params))]
 
     def _columns_in(self, frame: Frame, theta: Params) -> list[Array]:
@@ -164,6 +159,16 @@ class Shape(Part):
     ) -> dict[str, Array]:
         """The parameters that no axis stands for. Values for those that are `given` are ignored."""
         return dict(zip(self._linear, coefficients, strict=True))
+
+    def _parameters_at(
+        self, frame: Frame, theta: Params, coefficients: list[Array], given: Params
+    ) -> dict[str, Array]:
+        """All the parameters. If two axes stand for one, the first gives its value."""
+        return self._other_parameters(frame, theta, coefficients, given) | {
+            axis.parameter: self._to_parameter(frame, axis, theta[name])
+            for name, axis in reversed(list(self._axes.items()))
+            if axis.parameter
+        }
 
     def _half_turned(self, params: Params) -> dict[str, Array]:
         """The changes to other parameters that undo a move of the `_angle` by half its period."""

@@ -87,9 +87,9 @@ class DoniachSunjic(Peak):
     _ranges: ClassVar = {"asymmetry": Range.FRACTION}
     _axes: ClassVar = {
         "center": CENTER,
+        "width": Axis("length", "gamma", limits=WIDTHS),
         # Only its sign counts, which the user may give. A width in the search is always positive.
         "side": Axis("length", "gamma", trials=(1.0,)),
-        "width": Axis("length", "gamma", limits=WIDTHS),
         "asymmetry": Axis("number", "asymmetry", limits=(0.0, 0.8), trials=(0.15,)),
     }
 
