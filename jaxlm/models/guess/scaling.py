@@ -280,11 +280,7 @@ def _parameters(
         names = zip(shape._own_names, shape.names, strict=True)
         starts = {k: given[name][:, None] for k, name in names if name in given}
         own, coefficients = map_leaves(lambda a: a.astype(float), (own, coefficients))
-        found = shape._other_parameters(frame, own, coefficients, starts) | {
-            axis.parameter: shape._to_parameter(frame, axis, own[k])
-            for k, axis in shape._axes.items()
-            if axis.parameter
-        }
+        found = shape._parameters_at(frame, own, coefficients, starts)
         return {shape._prefixed(k): v for k, v in found.items()}
 
     values = {k: v for label in responses for k, v in parameters_of(label, []).items()}
