@@ -115,7 +115,7 @@ def flattened(outline: Outline, evidence: Evidence) -> Evidence:
         wanted = f"{'one array' if count == 1 else 'two arrays'} of the shape {tuple(shape)} of y"
         raise ValueError(f"{outline.description} needs x to be {wanted}.") from None
     for part in outline.shapes.values() if count == 1 and len(x) == 1 else ():
-        part._check_points(spread[0] * 1.0)
+        part._check_points(spread[0])
     x = [a.reshape(len(a), points) * 1.0 for a in spread]
     return evidence._replace(x=x, y=evidence.y.reshape(size, points).real)
 
