@@ -368,7 +368,11 @@ def parts_of(model: object) -> dict[str, Model]:
 
 
 def is_ready_made(model: object) -> bool:
-    return isinstance(model, Model) and all(isinstance(p, Shape) for p in model._parts.values())
+    """Whether it holds none of the user's code, in a function or in a class."""
+    parts = parts_of(model).values()
+    return bool(parts) and all(
+        isinstance(part, Shape) and type(part).__module__.startswith("jaxlm.") for part in parts
+    )
 
 
 def names_with_range(model: object, wanted: Range) -> list[str]:

@@ -198,7 +198,7 @@ class Shape(Part):
         arrays = x, *(params[name] for name in self._own_names)
         if namespace(arrays) is not np:
             return self._curve(*map(jnp.asarray, arrays))
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             return np.asarray(self._curve(*arrays))
 
     def _to_parameter(self, frame: Frame, axis: Axis, value: Array) -> Array:
