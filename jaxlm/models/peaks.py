@@ -87,6 +87,7 @@ class Peak(ReadyModel):
         values = np.array([1.0, 0, 1, *starts])
         half = float(self._profile(dict(zip(self._parameters, values, strict=True))).fwhm) / 2
         kinds = {power: kind for kind, power in POWER_OF_X.items()}
+        # They belong to this instance, so that a subclass with another curve reads its own.
         vars(self)["_axes"] = {
             "center": CENTER._replace(parameter=center),
             "width": Axis("length", width, 1 / half, limits=WIDTHS),
