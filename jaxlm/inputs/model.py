@@ -2,26 +2,31 @@
 
 The shapes alone may allow several readings of which axes are batch axes. They are tried in turn,
 until the model gives one data set of y.
+
+A user's code is traced on every call, since it may read globals. A ready model's trace is kept.
 """
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from itertools import combinations, islice
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm.codegen.cache import CAPACITY
+from jaxlm.codegen.internals import has_lost_threads, is_eager
 from jaxlm.inputs.arrays import Precision, Shape, as_array, is_array_like, is_concrete
 from jaxlm.inputs.bounds import stack_entries
 from jaxlm.inputs.data import FitData
 from jaxlm.inputs.functions import UntraceableError, returned_array, traced
 from jaxlm.inputs.labels import labels_of, ordered_by_names
 from jaxlm.inputs.layout import Layout, with_arrays, with_leaves
-from jaxlm.inputs.untraced import row_of_fit, traced_or_plain
+from jaxlm.inputs.untraced import Arguments, row_of_fit, traced_or_plain
 from jaxlm.numerics import Array, namespace, on_host
 from jaxlm.pytrees import PyTree
 from jaxlm.tracing.traced import Traced, Untraced, without_overflow
@@ -154,6 +159,10 @@ def trace_model(
     # `x_of` outlives this call, and must not keep the user's arrays alive.
     others = [None if i in positions else leaf for i, leaf in enumerate(leaves)]
 
+    is_plain = len(given) == len(leaves) and len(layout.parts) == len(layout.leaves)
+    recipe = _recipe_of(model) if is_plain and is_eager() and not has_lost_threads() else None
+    is_x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
     def x_of(arrays: Sequence[object]) -> PyTree:
         return with_leaves(tree, others, dict(zip(positions, arrays, strict=True)))
 
@@ -169,7 +178,9 @@ def trace_model(
         examples = [jax.ShapeDtypeStruct(a.shape[x_batch_ndim:], a.dtype) for a in arrays]
         types = layout.examples(precision), examples
         samples = layout.parts, [row_of_fit(a, x_batch_ndim, fit) for a in arrays]
-        function = traced_or_plain(predict, "model", types, samples)
+        key = recipe, layout.tree, tree, whole, tuple(types[0]), tuple(examples), is_x64
+        function = _ready_trace(_ReadyCall(key, predict, types)) if recipe else None
+        function = function or traced_or_plain(predict, "model", types, samples)
         shape, is_read = function.computation.result.shape, [True] * len(arrays)
         if not isinstance(function, Untraced):
             if keep_integers:
@@ -194,6 +205,36 @@ def trace_model(
         if not any(jnp.issubdtype(a.dtype, jnp.integer) for a in given):
             raise
     return attempt(keep_integers=True)
+
+
+def _recipe_of(value: object) -> Hashable | None:
+    """What a model is built from, unless that holds code of the user's, which may read globals."""
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    is_ours = type(value).__module__.startswith("jaxlm.models.")
+    # A model is equal to another of its type and `_arguments`.
+    arguments = value._arguments() if is_ours and hasattr(value, "_arguments") else value
+    if not isinstance(arguments, tuple):
+        return None
+    recipes = tuple(map(_recipe_of, arguments))
+    return None if None in recipes else (type(value), recipes)
+
+
+@dataclass(frozen=True)
+class _ReadyCall:
+    """A call of a ready model, whose trace depends on nothing but the `key`."""
+
+    key: Hashable
+    predict: Callable[..., Array] = field(compare=False)
+    types: Arguments = field(compare=False)
+
+
+@lru_cache(maxsize=CAPACITY)
+def _ready_trace(call: _ReadyCall) -> Traced | None:
+    """None if it fails. The general way then finds out why, or calls the model as it is."""
+    with suppress(TypeError, ValueError, IndexError):
+        return traced(call.predict, "model", *call.types)
+    return None
 
 
 def _predictor(array: Array, precision: Precision, keep_integers: bool) -> Array:

@@ -248,6 +248,25 @@ def pruned(program: Program, outputs: Sequence[int]) -> Program:
     return replace(program, instructions=tuple(reversed(needed)), outputs=tuple(outputs))
 
 
+def renumbered(program: Program) -> tuple[Program, list[int]]:
+    """The program with its registers numbered in order of use, and the old numbers of its inputs.
+
+    Inputs and literals that it does not read are dropped.
+    """
+    used = (i for step in program.instructions for i in (*step.inputs, *step.outputs))
+    numbers = {old: new for new, old in enumerate(dict.fromkeys([*used, *program.outputs]))}
+
+    def new(registers: Sequence[int]) -> tuple[int, ...]:
+        return tuple(numbers[i] for i in registers)
+
+    inputs = sorted(numbers.keys() & program.inputs, key=numbers.__getitem__)
+    literals = {numbers[i]: program.literals[i] for i in numbers if i in program.literals}
+    steps = tuple(
+        Instruction(e, new(read), new(written)) for e, read, written in program.instructions
+    )
+    return Program(new(inputs), literals, steps, new(program.outputs)), inputs
+
+
 def check_indices(program: Program, registers: Collection[int]) -> None:
     """Refuse a constant index past the end of these registers, which JAX would clamp."""
     known = cast(dict[int, int], dict(program.literals))

@@ -10,9 +10,11 @@ stale.
 
 import hashlib
 import math
+import os
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -31,6 +33,7 @@ from jaxlm.tracing.settings import full_precision
 
 # Custom rules are compared through their own traces, up to the order that a Hessian needs.
 _RULE_DEPTH = 2
+_READY_MODELS = f"{Path(__file__).parents[1] / 'models'}{os.sep}"
 # By the kind of a dtype, its widest.
 _WIDE = {"f": np.dtype(np.float64), "c": np.dtype(np.complex128)}
 # The primitives that `without_overflow` repeats in floating point, besides those that rearrange.
@@ -148,13 +151,18 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         inputs=(*lifted, *program.inputs),
         literals={i: value for i, value in program.literals.items() if i not in lifted},
     )
+    return Traced((*lifted.values(), *constants), interned(program, result))
+
+
+def interned(program: Program, result: PyTree) -> Computation:
+    """The one computation that stands for all that are equal to this one."""
     leaves, tree = jax.tree.flatten(result)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = _program_key(program)
     computation = _LIVE.get((key, tree, types))
     if computation is None:
         computation = _LIVE[key, tree, types] = Computation(program, result, _holds_tracer(key))
-    return Traced((*lifted.values(), *constants), computation)
+    return computation
 
 
 def _typed_like_its_data(
@@ -209,8 +217,16 @@ def _equation_key(equation: core.JaxprEqn, depth: int) -> Hashable:
     types = tuple(atom.aval for atom in equation.invars)
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
         body = _value_key(equation.params["call_jaxpr"], 0)
-        return equation.primitive, types, body, _rule_key(equation, depth - 1) if depth else None
+        rule = depth and (_source_of_ready_rule(equation) or _rule_key(equation, depth - 1))
+        return equation.primitive, types, body, rule
     return equation.primitive, types, _value_key(equation.params, depth)
+
+
+def _source_of_ready_rule(equation: core.JaxprEqn) -> str | None:
+    """Where a ready model defines this rule, if one does. Reading no globals, it needs no trace."""
+    rule = equation.params.get("jvp_jaxpr_fun")
+    source = getattr(getattr(rule, "debug_info", None), "func_src_info", None) or ""
+    return source if f" at {_READY_MODELS}" in source else None
 
 
 def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
