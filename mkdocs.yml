@@ -37,6 +37,7 @@ nav:
   - solving.md
   - fitting.md
   - models.md
+  - spectra.md
   - data.md
   - uncertainty.md
   - notebook.md

@@ -26,6 +26,7 @@ from benchmarks import (
     numpy_models,
     scale,
     single,
+    spectra,
     speed,
     successes,
     throughput,
@@ -38,6 +39,7 @@ TABLES = {
     "accuracy": accuracy.main,
     "successes": successes.main,
     "guesses": guesses.main,
+    "spectra": spectra.main,
     "numpy": numpy_models.main,
     "global": coupled.global_fits,
     "orthogonal": coupled.orthogonal_fits,
@@ -64,7 +66,7 @@ TABLES = {
     "memory": memory.main,
     "narrowing": narrowing.main,
 }
-NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals"}
+NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals", "spectra"}
 
 unknown = set(sys.argv[1:]) - TABLES.keys()
 if unknown:

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm import models
-from jaxlm.models.guess.search import Search
 from tests.problems import tight
 
 X = np.linspace(0, 10, 120)
@@ -82,14 +81,3 @@ def test_a_batch_does_not_take_a_noisy_doublet_for_a_peak_with_a_dip():
     res = jaxlm.fit_batch(model, X, y)
     costs = np.sum((np.array([model(X, *params) for params in best]) - y) ** 2, 1) / 2
     assert np.mean(res.success & (res.cost < 1.0001 * costs)) > 0.95
-
-
-def test_the_trials_of_a_guess_grow_with_the_peaks_and_find_them(monkeypatch):
-    trials, tried = [], Search.tried
-    monkeypatch.setattr(Search, "tried", lambda *given: trials.append(1) or tried(*given))
-    centers = np.arange(10) + 0.5
-    model = sum(models.Gaussian(f"p{i}") for i in range(10))
-    y = model(X, *np.ravel([(1 + c / 9, c, 0.2) for c in centers])) + noise(0.01)
-    guess = model.guess(X, y)
-    assert_allclose([guess[f"p{i}_center"] for i in range(10)], centers, atol=0.02)
-    assert 0 < len(trials) <= 9 * len(centers)

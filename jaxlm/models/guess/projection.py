@@ -199,7 +199,7 @@ class SeparableModel:
                 scales |= {(label, name): scale for name, scale in shape._scales(own).items()}
         return scales
 
-    def _part_columns(self, label: str, data: Data, theta: Theta) -> list[Array]:
+    def part_columns(self, label: str, data: Data, theta: Theta) -> list[Array]:
         """A shape has no columns until it is placed."""
         if label not in self.shapes:
             return data.curves[label]
@@ -211,12 +211,12 @@ class SeparableModel:
 
     def _term_columns(self, term: Term, data: Data, theta: Theta) -> list[Array]:
         def curve_of(label: str) -> Array | float:
-            own = self._part_columns(label, data, theta)
+            own = self.part_columns(label, data, theta)
             if label not in self.shapes:
                 return own[0]
             return total([theta[label, f"#{i}"] * c for i, c in enumerate(own)]) if own else 1.0
 
-        columns = self._part_columns(term.label, data, theta)
+        columns = self.part_columns(term.label, data, theta)
         for envelope in term.envelopes:
             factor = evaluate(envelope, curve_of)
             columns = [column * factor for column in columns]

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxlm.batch.chunks import cores
 from jaxlm.inputs.arrays import is_array_like
+from jaxlm.models.guess.crowd import crowded_peaks, search_crowd
 from jaxlm.models.guess.projection import Data, Key, SeparableModel, Term, Theta, take_rows
 from jaxlm.models.guess.search import Search
 from jaxlm.models.parts import Formula, Frame, Outline
@@ -30,6 +31,9 @@ Curves = dict[str, list[Array]]
 _BINS_PER_ROOT = 9
 _FEWEST_LONE_BINS = 600  # a lone fit can afford to resolve narrow peaks
 _MOST_BINS = 1024  # limits the work on long data
+# The search of a crowd takes time in proportion to its points, and so can resolve narrower peaks.
+_BINS_PER_PEAK = 256
+_MOST_CROWDED_BINS = 4096
 _LONE_STEPS = 5  # the corrections of θ in a lone fit
 _BATCH_STEPS = 2  # in a batch, where their time counts for more
 CHUNK_ENTRIES = 1 << 18  # of y, so that the columns of a chunk stay in cache
@@ -58,6 +62,8 @@ def searched_starts(
     model, evidence = SeparableModel(outline, evidence.given), flattened(outline, evidence)
     bins = max(_BINS_PER_ROOT * math.isqrt(points), _FEWEST_LONE_BINS if size == 1 else 0)
     bins = min(bins, _MOST_BINS) if len(evidence.x) == 1 else _MOST_BINS
+    if crowd := crowd_in(outline, evidence):
+        bins = min(max(_BINS_PER_PEAK * len(crowd), _MOST_BINS), _MOST_CROWDED_BINS)
     if any(shape._kind == "wave" for shape in model.shapes.values()):
         bins, has_outliers = points, False
     search = Search(model, _LONE_STEPS if size == 1 else _batch_steps(model, evidence.x))
@@ -65,7 +71,12 @@ def searched_starts(
     @ignore_fp_errors
     def solve(evidence: Evidence, curves: Curves) -> Values:
         data, level, scale = _scaled(model, evidence, curves, bins, has_outliers)
-        return _parameters(model, data, search.run(data), evidence.given, level, scale)
+        if crowd:
+            theta, coefficients = search_crowd(model, data)
+        else:
+            theta = search.run(data)
+            coefficients = model.linear_fit(data, theta).coefficients
+        return _parameters(model, data, theta, coefficients, evidence.given, level, scale)
 
     if namespace(evidence) is not np:
         return solve(evidence, curves)
@@ -74,7 +85,7 @@ def searched_starts(
     if any(len(hint) > 1 for hint in hints) or any(term.envelopes for term in model.terms):
         length = min(length, _CANDIDATE_ENTRIES // (4 * min(points, bins) ** 2))
     # Fits without gaps share their weights, and so most of their work.
-    has_gaps, length = ~np.isfinite(evidence.y.sum(-1)), max(length, 1)
+    has_gaps, length = ~np.isfinite(evidence.y.sum(-1)), 1 if crowd else max(length, 1)
     groups = np.flatnonzero(~has_gaps), np.flatnonzero(has_gaps)
     chunks = [rows[i : i + length] for rows in groups for i in range(0, len(rows), length)]
     values: Values = {k: np.ones(size) for shape in model.shapes.values() for k in shape.names}
@@ -84,8 +95,14 @@ def searched_starts(
             values[name][rows] = found
 
     with ThreadPoolExecutor(cores()) as pool:
-        list((pool.map if len(chunks) > 1 else map)(solve_chunk, chunks))
+        list((pool.map if len(chunks) > 1 and not crowd else map)(solve_chunk, chunks))
     return values
+
+
+def crowd_in(outline: Outline, evidence: Evidence) -> list[str]:
+    """The labels of the peaks, if each fit gets the search of a crowd. A trace cannot hold that."""
+    model = SeparableModel(outline, evidence.given)
+    return crowded_peaks(model, len(evidence.y)) if namespace(evidence) is np else []
 
 
 def _batch_steps(model: SeparableModel, x: list[Array]) -> int:
@@ -261,7 +278,13 @@ def _background(model: SeparableModel) -> Term | None:
 
 
 def _parameters(
-    model: SeparableModel, data: Data, theta: Theta, given: Values, level: Array, scale: Array
+    model: SeparableModel,
+    data: Data,
+    theta: Theta,
+    solved: list[list[Array]],
+    given: Values,
+    level: Array,
+    scale: Array,
 ) -> Values:
     xp = namespace(data)
 
@@ -291,7 +314,7 @@ def _parameters(
             factors[label] = xp.where(xp.isfinite(ratio) & (ratio != 0), ratio, 1)
             found = parameters_of(label, [factors[label] * c for c in own])
         values |= found
-    for term, own in zip(model.terms, model.linear_fit(data, theta).coefficients, strict=True):
+    for term, own in zip(model.terms, solved, strict=True):
         if term.label in model.shapes:
             size = scale / math.prod(factors.get(envelope, 1) for envelope in term.envelopes)
             own = [c * size for c in own]

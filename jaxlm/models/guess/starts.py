@@ -12,7 +12,7 @@ whichever of the two is free. Like parts trade places where the start then fits 
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Protocol
 
@@ -23,21 +23,31 @@ import numpy as np
 from jaxlm.inputs.arrays import as_array, is_array_like, is_number_list
 from jaxlm.inputs.functions import needs_concrete_values, returned_array
 from jaxlm.models.guess.projection import take_rows, terms_of
-from jaxlm.models.guess.scaling import CHUNK_ENTRIES, Evidence, Values, flattened, searched_starts
+from jaxlm.models.guess.scaling import (
+    CHUNK_ENTRIES,
+    Evidence,
+    Values,
+    crowd_in,
+    flattened,
+    searched_starts,
+)
 from jaxlm.models.parts import Outline, Part, Shape, evaluate
 from jaxlm.numerics import Array, absolute, dot, ignore_fp_errors, namespace, norm, safe_divisor
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.pytrees import PyTree, T, map_leaves
 from jaxlm.tracing.proxy import with_proxies
 
-_Pairs = Iterator[tuple[Shape, Shape]]
+_Pairs = Iterable[tuple[Shape, Shape]]
 
 _RELATIVE_STEP = 1e-3  # of a difference: long enough for float32
 _TIE_STEPS = 3  # of Gauss-Newton, of which a linear tie needs one
 _RIDGE = 1e-6  # on a unit diagonal, it holds a parameter that has no effect
 # Like parts trade places if that leaves less than this share of the misfit to the data.
 _BETTER_MISFIT = 0.99
-# Beside the user's own functions, they do if that leaves this share of the ties' disagreement.
+# Each exchange solves for all the ties again. With more pairs than eight parts make, none is tried.
+_MOST_EXCHANGES = 28
+# Beside the user's own functions, parts trade places if that leaves this share of the ties'
+# disagreement.
 _BETTER_AGREEMENT = 0.5
 
 
@@ -75,9 +85,20 @@ def guess(outline: Outline, evidence: Evidence, has_outliers: bool = False) -> V
         for shape in outline.shapes.values():
             if shape._angle is not None:
                 found |= _turned_into_bounds(shape, *shape._angle, found, evidence)
-        values = _clipped(found, evidence) | values
+        found = _clipped(found, evidence)
+        values = found | values | _refined(outline, evidence, found)
     xp, values = namespace(values, evidence.y), dict.fromkeys(outline.names, np.ones(size)) | values
     return {k: xp.broadcast_to(values[k], (size, *values[k].shape[1:])) for k in outline.names}
+
+
+def _refined(outline: Outline, evidence: Evidence, found: Values) -> Values:
+    """What was found of the peaks in a crowd whose starts are given only in part.
+
+    Among peaks that overlap, a fit from rough centres and exact widths often loses its way.
+    """
+    peaks = (outline.shapes[label] for label in crowd_in(outline, evidence))
+    rough = (peak for peak in peaks if len(_own(peak, evidence.given)) < len(peak.names))
+    return {name: found[name] for peak in rough for name in peak.names}
 
 
 def _own(part: Part, values: Values) -> Values:
@@ -276,7 +297,8 @@ class _Alignment:
 
         if not self._free:
             return guess
-        pairs = _like_parts(self._outline, self._evidence)
+        pairs = list(_like_parts(self._outline, self._evidence))
+        pairs = pairs if len(pairs) <= _MOST_EXCHANGES else []
         return self._start_from(_best_order(pairs, guess, misfit, _BETTER_MISFIT))
 
     def _start_from(self, guess: Values) -> Values:
