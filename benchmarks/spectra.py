@@ -97,9 +97,13 @@ def powder_fits():
     ]
     peer, params = in_lmfit("QuadraticModel", "PseudoVoigtModel", starts)
     params["c"].set(value=floor)
+    # Its default method crawls along the bounds of the fractions.
+    scaled = {"x_scale": "jac"}
     return {
         "jaxlm": lambda: 2 * float(jaxlm.fit(model, x, y, given, sigma=sigma).cost),
-        "lmfit": lambda: peer.fit(y, params, x=x, weights=1 / sigma).chisqr,
+        "lmfit": lambda: (
+            peer.fit(y, params, 1 / sigma, "least_squares", x=x, fit_kws=scaled).chisqr
+        ),
     }
 
 

@@ -207,7 +207,7 @@ def trace_model(
     return attempt(keep_integers=True)
 
 
-def _recipe_of(value: object) -> Hashable | None:
+def _recipe_of(value: object) -> str | tuple[object, ...] | None:
     """What a model is built from, unless that holds code of the user's, which may read globals."""
     if value is None or isinstance(value, str | int | float):
         return repr(value)

@@ -195,7 +195,7 @@ class _Crowd:
         has_dip = any(heights[a] * heights[b] < 0 for a in self.peaks for b in near[a])
         return has_dip or self._strays(spectrum) > 0
 
-    def _kind(self, label: str) -> Hashable:
+    def _kind(self, label: str) -> tuple[object, ...]:
         """Equal for peaks that nothing but their given centres tells apart."""
         keys = ((label, name) for name in self.descent.axes[label][1:])
         known = [(key[1], self.data.known[key].item()) for key in keys if key in self.data.known]
