@@ -28,6 +28,7 @@ from benchmarks import (
     shapes,
     single,
     sparse,
+    spectra,
     speed,
     successes,
     throughput,
@@ -41,6 +42,7 @@ TABLES = {
     "successes": successes.main,
     "guesses": guesses.main,
     "shapes": shapes.main,
+    "spectra": spectra.main,
     "numpy": numpy_models.main,
     "global": coupled.global_fits,
     "projection": coupled.variable_projection,
@@ -70,7 +72,7 @@ TABLES = {
     "memory": memory.main,
     "narrowing": narrowing.main,
 }
-NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals"}
+NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals", "spectra"}
 
 unknown = set(sys.argv[1:]) - TABLES.keys()
 if unknown:
