@@ -148,6 +148,12 @@ def bind(equation: core.JaxprEqn, values: Sequence[Value]) -> list[Value]:
     return list(result) if primitive.multiple_results else [result]
 
 
+def source_of_rule(equation: core.JaxprEqn) -> str:
+    """The name, file and line of a `custom_jvp` rule, or nothing if JAX does not tell."""
+    rule = equation.params.get("jvp_jaxpr_fun")
+    return getattr(getattr(rule, "debug_info", None), "func_src_info", None) or ""
+
+
 def trace_afresh(function: Callable[..., T], *examples: PyTree) -> tuple[core.ClosedJaxpr, T]:
     """The jaxpr, and the shapes of the result, with the present values of the globals."""
     # JAX caches traces by function object, so it gets a new one.

@@ -140,7 +140,7 @@ def _guessed(
     values = guess(outline, evidence, has_outliers=problem.task.objective.loss is not None)
     if ties is not None:
         values = aligned_with_ties(outline, ties, evidence, values)
-    values = own | {name: values[name] for name in names}
+    values = own | {name: values[name] for name in values if name not in tied}
     at = layout.join(layout.pick(values), (tasks.size,)).astype(start.dtype)
     coordinates = Batch(at[0]) if tasks.is_lone else Batch.per_fit(at)
     return tasks.rearranged(lambda task: task.start).replace(coordinates=coordinates)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlm.core.status import Status
 from jaxlm.extras import require
 from jaxlm.fitting.result import FitResult
-from jaxlm.models.model import Combination
+from jaxlm.models.model import Model, parts_of
 from jaxlm.numerics import Array
 from jaxlm.plot import images
 from jaxlm.results.result import Result
@@ -111,7 +111,7 @@ def fit(
 def _components(result: FitResult, scatter: Scatter, grid: Array | None) -> Mapping[str, Array]:
     """Each part of a combined model, on the rising `grid` or else over the flat index."""
     model, x = scatter.source.problem.model, scatter.source.x
-    if not isinstance(model, Combination):
+    if not isinstance(model, Model) or len(parts_of(model)) < 2:
         return {}
     params = jax.tree.map(np.asarray, result.params)
     params = params if isinstance(params, dict) else dict(zip(model.names, params, strict=True))

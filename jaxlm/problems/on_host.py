@@ -45,6 +45,7 @@ from jaxlm.problems.differences import (
 )
 from jaxlm.problems.objective import Objective, Observations, flattened, unflatten_like
 from jaxlm.problems.task import Task
+from jaxlm.problems.terms import Table, table_by_terms
 from jaxlm.pytrees import PyTree, T, map_leaves, pytree
 from jaxlm.tracing.traced import Traced, Untraced, widened
 
@@ -312,6 +313,11 @@ class _Values(Objective):
         return values, self.rounding_tangent(x), entries
 
 
+def _table_of(values: Objective, like: Point) -> Table:
+    assert isinstance(values, _Values)
+    return compiled_partial(_Values.table, values, like, is_worth_optimizing(values, like.size))
+
+
 class _Sample(NamedTuple):
     values: Array
     residual: Array
@@ -348,8 +354,8 @@ class HostObjective(Objective):
                 return _Sample(as_complex(values) if is_complex else values, residual, abs(errors), entries)
 
             return cls(**vars(prepared), sample=remembered(sparse_sample))
-        optimize = is_worth_optimizing(objective, like.size)
-        table_at = compiled_partial(_Values.table, bare, like, optimize)
+        is_heavy = is_worth_optimizing(objective, like.size)
+        table_at = table_by_terms(bare, like, _table_of) if is_heavy else _table_of(bare, like)
 
         def sample(x: Point) -> _Sample:
             table: Array = np.asarray(table_at(x))

@@ -25,7 +25,7 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from jaxlm import varying
-from jaxlm.codegen.internals import bind, refresh, trace_afresh
+from jaxlm.codegen.internals import bind, refresh, source_of_rule, trace_afresh
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.tracing.program import REARRANGING, SOLVE, Interpreter, Program, flatten, sizes_in
@@ -224,8 +224,7 @@ def _equation_key(equation: core.JaxprEqn, depth: int) -> Hashable:
 
 def _source_of_ready_rule(equation: core.JaxprEqn) -> str | None:
     """Where a ready model defines this rule, if one does. Reading no globals, it needs no trace."""
-    rule = equation.params.get("jvp_jaxpr_fun")
-    source = getattr(getattr(rule, "debug_info", None), "func_src_info", None) or ""
+    source = source_of_rule(equation)
     return source if f" at {_READY_MODELS}" in source else None
 
 

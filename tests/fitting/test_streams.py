@@ -58,9 +58,9 @@ def test_a_cube_on_disk_gives_the_results_of_one_in_memory(store, tmp_path, shor
     y = decay_data(5, 7)
     y[1, 2], y[4, 6, :3] = np.nan, np.nan
     sigma, starts = 1 + np.abs(decay_data(5, 7, seed=1)), np.broadcast_to(START, (5, 7, 3))
-    found = jaxlm.fit_batch(
-        decay, T, store(tmp_path, "y", y), starts, sigma=store(tmp_path, "s", sigma)
-    )
+    stored = store(tmp_path, "y", y)
+    found = jaxlm.fit_batch(decay, T, stored, starts, sigma=store(tmp_path, "s", sigma))
+    assert Stored.is_on_disk(stored)
     assert_same(found, jaxlm.fit_batch(decay, T, y, starts, sigma=sigma))
     assert found.success.sum() == 34
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 from benchmarks.spectra import CROWDS, POWDER_CENTERS, Crowd, draw, powder_pattern, sum_of
-from jaxlm import Status, fit, models
+from jaxlm import Options, Status, fit, models
 from jaxlm.models.guess.descent import Descent
 from jaxlm.models.guess.scaling import Evidence
 from jaxlm.models.guess.starts import guess
@@ -125,3 +125,9 @@ def test_a_large_batch_of_few_peaks_is_searched_at_once(monkeypatch):
     model = sum_of("Gaussian", 6)
     y = model(X, *np.ravel([(1 + c / 9, c, 0.3) for c in centers])) + np.tile(NOISE, (40, 1))
     assert_allclose(each(guessed(model, X, y), "center").T, np.tile(centers, (40, 1)), atol=0.02)
+
+
+def test_a_fit_begins_where_the_search_found_its_peaks_unless_they_are_fixed():
+    rough = {"p0_center": 2.3, "p1_center": 4.7, "p2_center": 8.1}
+    start = fit(TRIO, X, Y, rough, fixed=["p2_center"], options=Options(max_iterations=0)).params
+    assert_allclose(each(start, "center"), [2, 5, 8.1], atol=0.01)

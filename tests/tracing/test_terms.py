@@ -85,3 +85,13 @@ def test_the_users_code_in_a_model_is_traced_on_each_call(is_subclass):
     for gain in (1.0, 2.0):  # noqa: B007
         offsets.append(jaxlm.fit(model, X, np.exp(-X) + 4, [1, 1, 1]).params[2])
     assert_allclose(offsets, [4, 2], 1e-4)
+
+
+def test_an_eager_fit_of_more_like_peaks_compiles_nothing_new(compilations):
+    x = np.linspace(0, 10, 1000)
+    for count in (4, 6):
+        model = sum(models.Lorentzian(f"p{i}") for i in range(count))
+        truth = np.ravel([(1 + i, 1 + 1.5 * i, 0.2) for i in range(count)])
+        compilations.clear()
+        assert_allclose(jaxlm.fit(model, x, model(x, *truth), 1.01 * truth).params, truth)
+    assert not compilations
