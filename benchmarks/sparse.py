@@ -101,7 +101,10 @@ def main():
     def row(name):
         ours, jitted, hand, library = _runs(name, 10_000, ("jaxlm", "jit", "hand", "scipy"))
         both = (f"{r['first']:.2f}, {r['warm']:.3f}{r['mark']}" for r in (ours, jitted, hand))
-        ratios = f"{ours['first'] / (2 * hand['first'] + 2):.2f}", f"{hand['warm'] / ours['warm']:.1f}"
+        ratios = (
+            f"{ours['first'] / (2 * hand['first'] + 2):.2f}",
+            f"{hand['warm'] / ours['warm']:.1f}",
+        )
         return name, *both, f"{library['first']:.1f}{library['mark']}", *ratios
 
     header = ["10,000 unknowns", "jaxlm", "under `jit`", "Gauss-Newton", "`least_squares`"]

@@ -50,7 +50,9 @@ def residual(p, readings, slack):
 
 def simulate():
     settings = {"t_eval": TIMES, "rtol": 1e-10, "atol": 1e-10}
-    truth = solve_ivp(lambda _, s: lorenz(s, CONSTANTS), (0, TIMES[-1]), [-6, -7, 22], **settings).y.T
+    truth = solve_ivp(
+        lambda _, s: lorenz(s, CONSTANTS), (0, TIMES[-1]), [-6, -7, 22], **settings
+    ).y.T
     return truth, truth[:, 0] + np.random.default_rng(0).normal(0, NOISE, len(TIMES))
 
 

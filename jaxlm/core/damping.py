@@ -193,5 +193,7 @@ class Rayleigh(_Marquardt):
         return accepted, _RayleighMemory(
             damping=where(is_good, memory.decay * memory.damping, kept).clip(1 / limit, limit),
             growth=where(accepted, 2, xp.minimum(2 * memory.growth, limit)),
-            decay=where(is_good, xp.maximum(_GOOD_DECAY * memory.decay, _FASTEST_DECAY), _GOOD_DECAY),
+            decay=where(
+                is_good, xp.maximum(_GOOD_DECAY * memory.decay, _FASTEST_DECAY), _GOOD_DECAY
+            ),
         )

@@ -150,7 +150,8 @@ class BoundedStep:
 
         def goes_on(now: _Interior) -> Flag:
             gap = (now.slacks * now.multipliers).sum()
-            return (gap > epsilon(gap) ** _GAP_POWER * at.cost) & (now.rounds < _MAX_INTERIOR_STEPS)
+            is_wide: Array = gap > epsilon(gap) ** _GAP_POWER * at.cost
+            return is_wide & (now.rounds < _MAX_INTERIOR_STEPS)
 
         # The start keeps as far from the bounds as the steps so far have gone.
         reach = xp.maximum(absolute(at.scale * last.target).max(), at.norm)

@@ -351,7 +351,9 @@ class HostObjective(Objective):
                 """Only plain residuals are sparse, so there are no observations to apply."""
                 values, *rest = map(np.asarray, parts_at(x))
                 residual, errors, entries = (a.astype(dtype, copy=False) for a in (values, *rest))
-                return _Sample(as_complex(values) if is_complex else values, residual, abs(errors), entries)
+                return _Sample(
+                    as_complex(values) if is_complex else values, residual, abs(errors), entries
+                )
 
             return cls(**vars(prepared), sample=remembered(sparse_sample))
         is_heavy = is_worth_optimizing(objective, like.size)

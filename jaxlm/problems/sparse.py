@@ -129,7 +129,10 @@ def evaluate(
     factors, weighted, size, influence = weigh(residual, terms)
     if factors is not None:
         jacobian = jacobian.with_rows_scaled(factors)
-    for dropped in (None if box is None else box.fixed, None if previous is None else previous.held):
+    for dropped in (
+        None if box is None else box.fixed,
+        None if previous is None else previous.held,
+    ):
         if dropped is not None and not are_known_true(~dropped):
             jacobian = jacobian.without_columns(dropped)
     model, magnitude = Sparse.of(structure, jacobian, weighted), movable_magnitude(x, box)
@@ -188,7 +191,9 @@ class UntilOffsetBounded:
         # A step that gained more than the model allows shows that the model is no guide.
         inflation = xp.maximum(1, trial.damping / ridge) * xp.maximum(1, attempt.gain.ratio / 2)
         offset = where(descent > 0, xp.sqrt(descent * inflation), math.inf)
-        attempt = attempt._replace(current=replace(previous, offset=xp.minimum(offset, _trivial_bound(previous))))
+        attempt = attempt._replace(
+            current=replace(previous, offset=xp.minimum(offset, _trivial_bound(previous)))
+        )
         if self.reuses_factor and (dual_norm := trial.dual_norm):
             is_short = offset <= _SHORT_STEP * current.norms.influence
             is_alike = is_short & (xp.abs(attempt.gain.ratio - 1) <= _EXACT_GAIN)

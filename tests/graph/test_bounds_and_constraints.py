@@ -97,7 +97,9 @@ def test_the_derivative_under_constraints(x64):
 @pytest.mark.slow
 def test_unrolled_steps_are_differentiated_as_they_ran(x64):
     def observed(length):
-        ranges = Factors(lambda a, b, d: jnp.sum((a - b) ** 2) - d**2, CHAIN[:5], np.ones(5) * length)
+        ranges = Factors(
+            lambda a, b, d: jnp.sum((a - b) ** 2) - d**2, CHAIN[:5], np.ones(5) * length
+        )
         near = Factors(lambda a, b: a - b, np.arange(6), STEPS[:6].cumsum(0))
         options = Options(derivative="unrolled", max_iterations=2, initial_damping=0.1)
         sol = FactorGraph([ranges, near], fixed=[0]).solve(STEPS[:6].cumsum(0), options=options)

@@ -117,7 +117,9 @@ def test_a_sparse_jac_stays_sparse():
     sol = jaxlm.least_squares(smooth, np.zeros(N), jac=lambda x: matrix, jac_sparsity=matrix)
     np.testing.assert_allclose(sol.x, smoothed(Y), atol=1e-9)
     with pytest.raises(ValueError, match=r"lacks the entry \[240, 0\], which jac"):
-        jaxlm.least_squares(smooth, Y, jac=lambda x: matrix, jac_sparsity=sp.eye_array(2 * N - 2, N))
+        jaxlm.least_squares(
+            smooth, Y, jac=lambda x: matrix, jac_sparsity=sp.eye_array(2 * N - 2, N)
+        )
 
 
 @pytest.mark.parametrize("xp", [jnp, np])
@@ -153,7 +155,9 @@ def test_dense_rows_and_columns(driver):
 
     def residual(p):
         x, gain = p
-        return jnp.concatenate([jnp.diff(x) - gain * steps, x.mean()[None] - 3, gain[None] ** 3 - 8])
+        return jnp.concatenate(
+            [jnp.diff(x) - gain * steps, x.mean()[None] - 3, gain[None] ** 3 - 8]
+        )
 
     sol = driver(lambda x: jaxlm.least_squares(residual, (x, 1.0)))(np.zeros(N))
     assert sol.success and sol.iterations < 15

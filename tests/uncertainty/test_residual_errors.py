@@ -60,5 +60,5 @@ def test_are_shaped_and_named_like_the_parameters():
 
 def test_are_none_unless_asked_for():
     assert jaxlm.least_squares(residual, [1, 1], (YS[0],)).stderr is None
-    with pytest.raises(ValueError, match="errors is True. Use 'absolute'"):
+    with pytest.raises(ValueError, match=r"errors is True\. Use 'absolute'"):
         jaxlm.least_squares(residual, [1, 1], (YS[0],), errors=True)

@@ -100,7 +100,9 @@ class SparseMatrix:
         """On the host."""
         size, (numbers, dense_numbers) = self.dense.shape[1], self._row_numbers()
         count = len(numbers) + len(dense_numbers)
-        parts: list[tuple[Array, ...]] = [(self.dense, dense_numbers[:, None], np.arange(size)[None])]
+        parts: list[tuple[Array, ...]] = [
+            (self.dense, dense_numbers[:, None], np.arange(size)[None])
+        ]
         for group, rows in enumerate(self._split(np.arange(count))[0]):
             columns = self.incidence.gather(np.arange(size), group)
             parts.append((self.blocks[group], rows[:, :, None], columns[:, None]))
