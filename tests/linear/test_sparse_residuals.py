@@ -255,6 +255,21 @@ def test_grad_of_vmap_forms_no_dense_matrix(x64):
 
 
 @pytest.mark.slow
+def test_the_derivative_through_a_loop_that_has_no_reverse_mode(x64):
+    def fitted(rate):
+        def residual(x):
+            def advance(state):
+                return state[0] + 1, state[1] + 0.1 * jnp.sin(rate * state[1])
+
+            return smooth(jax.lax.while_loop(lambda state: state[0] < 3, advance, (0, x))[1])
+
+        return jnp.sum(jaxlm.least_squares(residual, np.zeros(N)).x ** 2)
+
+    change = (fitted(1.0001) - fitted(0.9999)) / 2e-4
+    np.testing.assert_allclose(jax.jit(jax.grad(fitted))(1.0), change, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_an_equation_in_float32():
     """The smallest eigenvalue of JᵀJ is below float32's rounding."""
     residual, start, _ = sparse_workloads.bratu(jnp, 100**2)

@@ -32,6 +32,16 @@ def matrix_free(y):
     return jaxlm.fit(decay, T, y[0], START, options=jaxlm.Options(linear_solver="cg")).params
 
 
+def sparse(y):
+    def path(y):
+        def residual(x):
+            return jnp.concatenate([jnp.exp(x) - jnp.resize(y, 300), jnp.diff(x), x.mean()[None]])
+
+        return jaxlm.least_squares(residual, np.zeros(300), bounds=(-1, 1)).x.sum()
+
+    return jax.grad(path)(y)
+
+
 def differentiated(y):
     return jax.grad(lambda y: batched(y).sum() + constrained(y).sum())(y)
 
@@ -43,7 +53,9 @@ def exported(function, platform):
 
 
 @pytest.mark.parametrize("platform", ["cuda", pytest.param("tpu", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("solve", [single, batched, constrained, matrix_free, differentiated])
+@pytest.mark.parametrize(
+    "solve", [single, batched, constrained, matrix_free, sparse, differentiated]
+)
 def test_exports_without_callbacks_or_cpu_hints(solve, platform):
     module = exported(solve, platform)
     assert "stablehlo.while" in module
