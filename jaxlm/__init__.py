@@ -8,6 +8,7 @@ from jaxlm.core.status import Status
 from jaxlm.fitting.batch import fit_batch, fit_chunks
 from jaxlm.fitting.fit import fit, fit_multistart
 from jaxlm.fitting.global_fit import fit_global
+from jaxlm.fitting.joint import DataSet, fit_joint
 from jaxlm.fitting.result import FitResult
 from jaxlm.graph.factor_graph import FactorGraph
 from jaxlm.graph.factors import Factors
@@ -41,6 +42,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bootstrap",
+    "DataSet",
     "Equality",
     "Estimate",
     "FactorGraph",
@@ -63,6 +65,7 @@ __all__ = [
     "fit_batch",
     "fit_chunks",
     "fit_global",
+    "fit_joint",
     "fit_multistart",
     "graph",
     "init",

@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxlm.extras import require
 from jaxlm.fitting.batch import fit_batch
-from jaxlm.models.model import Model, defaults_of
+from jaxlm.fitting.derived_values import derived_values
+from jaxlm.fitting.priors import checked_pairs
+from jaxlm.models.model import Model, defaults_of, parts_of
 from jaxlm.pytrees import PyTree
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ def fit(
     *,
     x: PyTree = None,
     sigma: "float | DataArray | None" = None,
+    priors: "Mapping[str, Sequence[complex | DataArray]] | None" = None,
     **settings: Any,
 ) -> "Dataset":
     """Fit `model(x, **params)` along `dim`, once for each place on the other dimensions.
@@ -41,6 +44,7 @@ def fit(
         x: By default the coordinate of `dim`; for several, a tuple of grids. A `DataArray` is
             paired with the data by its labels.
         sigma: A number, or a `DataArray` over any dimensions of `data`.
+        priors: For some names, a mean and a deviation, each like an entry of `p0`.
         **settings: Keyword arguments of `fit_batch`, shared by all fits.
 
     Returns a `Dataset` with each parameter, its error as `<name>_stderr`, and `cost`, `success`,
@@ -59,10 +63,15 @@ def fit(
         raise TypeError(f"p0 is a {type(p0).__name__}. Give a dict from names to starts.")
     is_default = p0 is None and not isinstance(model, Model)
     given: Mapping[str, Any] = defaults_of(model, "model") if is_default else p0 or {}
-    tied = settings.get("tied") or {}
-    parameters = list(model.names if isinstance(model, Model) else {**given, **tied})
+    derived = derived_values(parts_of(model).values())
+    tied = [name for name in settings.get("tied") or {} if name not in derived]
+    parameters = list(
+        dict.fromkeys([*(model.names if isinstance(model, Model) else ()), *given, *tied])
+    )
     names = _variable_names(parameters, data)
     starts = [_labelled(start, others, f"p0[{name!r}]") for name, start in given.items()]
+    believed = checked_pairs(priors)
+    starts += [_labelled(a, others, f"priors[{k!r}]") for k, pair in believed.items() for a in pair]
     arrays = [data, *([] if sigma is None else [_labelled(sigma, data.dims, "sigma")])]
     arrays = [a.expand_dims({d: data.sizes[d] for d in dims if d not in a.dims}) for a in arrays]
     # Dask must hand over whole data sets.
@@ -73,7 +82,9 @@ def fit(
     # A worker may have x64 off, where JAX's arrays would lose float64 and NumPy's do not.
     x = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, x)
     settings = settings if data.chunks is None else settings | {"progress": False}
-    solve = partial(_fit_block, model, x, list(given), parameters, len(dims), settings)
+    solve = partial(
+        _fit_block, model, x, list(given), list(believed), parameters, len(dims), settings
+    )
     # An empty batch checks the arguments now, and gives the dtypes that Dask needs.
     empty = np.ones((0, *(data.sizes[name] for name in dims)), data.dtype)
     types = [a.dtype for a in solve(*[np.ones(0)] * len(starts), *[empty] * len(arrays))]
@@ -143,20 +154,25 @@ def _fit_block(
     model: Callable[..., PyTree],
     x: PyTree,
     names: list[str],
+    with_priors: list[str],
     parameters: list[str],
     ndim: int,
     settings: dict[str, Any],
     *arrays: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """`arrays` are the start of each parameter in `names`, then y, and then any sigma."""
-    y, *sigma = arrays[len(names) :]
+    """`arrays` are a start for each of the `names`, the pair of each prior, y, and any sigma."""
+    count = len(names) + 2 * len(with_priors)
+    y, *sigma = arrays[count:]
     batch = y.shape[:-ndim]
 
     def by_fit(array: np.ndarray, own: tuple[int, ...] = y.shape[-ndim:]) -> np.ndarray:
         return np.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
 
     p0 = {name: by_fit(start, ()) for name, start in zip(names, arrays, strict=False)}
-    result = fit_batch(model, x, by_fit(y), p0, sigma=next(map(by_fit, sigma), None), **settings)
+    sides = (by_fit(side, ()) for side in arrays[len(names) : count])
+    priors = {name: (next(sides), next(sides)) for name in with_priors}
+    noise = next(map(by_fit, sigma), None)
+    result = fit_batch(model, x, by_fit(y), p0, sigma=noise, priors=priors, **settings)
     fields = [tree[name] for tree in (result.params, result.stderr) for name in parameters]
     fields += [getattr(result, name) for name in _SUMMARY_FIELDS]
     return tuple(np.asarray(field).reshape(batch) for field in fields)

@@ -15,10 +15,12 @@ from jaxlm.batch.chunks import Tick, bytes_per_fit, progress_bar
 from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options
+from jaxlm.fitting.priors import Priors
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.fitting.ties import Tied
 from jaxlm.inputs.arrays import Stored, checked_count
+from jaxlm.inputs.bounds import Bounds
 from jaxlm.inputs.constraints import Constraint
 from jaxlm.inputs.data import Noise
 from jaxlm.inputs.fit import FitProblem
@@ -38,9 +40,10 @@ def fit_batch(
     sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     tied: Tied | None = None,
+    priors: Priors | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
@@ -50,8 +53,8 @@ def fit_batch(
     """Fit many data sets, as `fit` would one by one, but far faster.
 
     The model's output is one data set, and the axes of `y` before it are batch axes. `p0`,
-    `sigma`, `sigma_x`, `bounds` and `fixed` are shared, or have the batch axes in front. A ready
-    model guesses a start for each fit.
+    `sigma`, `sigma_x`, `bounds`, `fixed` and `priors` are shared, or have the batch axes in front.
+    A ready model guesses a start for each fit.
 
     Args:
         x_per_fit: Whether the arrays of `x` have the batch axes in front too.
@@ -68,7 +71,7 @@ def fit_batch(
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(
-        model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
+        model, x, y, p0, errors, settings, tied, priors, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
         assert problem.batch is not None
         with progress_bar(progress, 0, math.prod(problem.batch)) as tick:
@@ -90,9 +93,10 @@ def fit_chunks(
     sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     tied: Tied | None = None,
+    priors: Priors | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
@@ -117,7 +121,7 @@ def fit_chunks(
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(
-        model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
+        model, x, y, p0, errors, settings, tied, priors, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
         if not problem.batch:
             raise ValueError("y is a single data set, so it has no chunks. Use fit.")

@@ -7,10 +7,11 @@ from typing import Any, Literal
 from jax.sharding import Mesh
 
 from jaxlm.core.options import Options
+from jaxlm.fitting.priors import Priors
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result, lone_result
 from jaxlm.fitting.ties import Tied
-from jaxlm.inputs.bounds import centre_of_bounds
+from jaxlm.inputs.bounds import Bounds, centre_of_bounds
 from jaxlm.inputs.constraints import Constraint
 from jaxlm.inputs.data import Noise
 from jaxlm.inputs.problem import Settings
@@ -30,9 +31,10 @@ def fit(
     sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     tied: Tied | None = None,
+    priors: Priors | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
@@ -50,9 +52,12 @@ def fit(
         sigma_x: The noise of `x`, a scalar or like `x`, for an orthogonal distance regression.
         absolute_sigma: Take `sigma` at its word. Otherwise errors are scaled to the residuals.
         noise: `"poisson"` maximises the likelihood of counts.
-        bounds: `(lower, upper)`, each a scalar, shaped like `p0`, or a dict of some names.
+        bounds: `(lower, upper)`, each a scalar, shaped like `p0`, or a dict of some names. Or
+            a dict with such a pair for some names. A side that is None is open.
         fixed: Parameters held at their start: names, or booleans shaped like `p0`.
         tied: For some names, a function of the dict of parameters that gives their value.
+            It may read or set a ready peak's `area` or `fwhm`, and read further names of `p0`.
+        priors: For some names, the `(mean, deviation)` of a Gaussian. Each counts as a data point.
         constraints: Equalities and inequalities on `params`.
         loss: One of `jaxlm.losses`, or a function ρ(z) of the squared, weighted residual.
         options: Settings of the solver.
@@ -64,7 +69,7 @@ def fit(
     """
     settings = Settings(bounds, fixed, constraints, loss, options, mesh)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
-    with fit_problem(model, x, y, p0, errors, settings, tied) as problem:
+    with fit_problem(model, x, y, p0, errors, settings, tied, priors) as problem:
         return lone_result(x, *problem.solve())
 
 
@@ -81,9 +86,10 @@ def fit_multistart(
     sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     tied: Tied | None = None,
+    priors: Priors | None = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
@@ -101,5 +107,5 @@ def fit_multistart(
         p0 = centre_of_bounds(bounds, fixed, "p0")
     settings = Settings(bounds, fixed, constraints, loss, options)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
-    with fit_problem(model, x, y, p0, errors, settings, tied) as problem:
+    with fit_problem(model, x, y, p0, errors, settings, tied, priors) as problem:
         return search(problem.started(), key, starts, spread, fit_result, partial(lone_result, x))

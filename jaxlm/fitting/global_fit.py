@@ -10,10 +10,12 @@ import jax
 import numpy as np
 
 from jaxlm.core.options import Options
+from jaxlm.fitting.priors import Priors, shared_among_sets
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result
 from jaxlm.fitting.ties import Tied, coordinates_of
 from jaxlm.inputs.arrays import Stored
+from jaxlm.inputs.bounds import Bounds
 from jaxlm.inputs.data import Noise
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.problem import Settings
@@ -80,9 +82,10 @@ def fit_global(
     sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     tied: Tied | None = None,
+    priors: Priors | None = None,
     loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
 ) -> FitResult:
@@ -91,7 +94,7 @@ def fit_global(
     The other arguments and their shapes are those of `fit_batch`. In the result, `params` and
     `stderr` are dicts, in which the other parameters have the batch axes. `covariance` has them
     too: for each set it is that of its own and the shared parameters. `cost`, `status` and `dof`
-    are of the whole.
+    are of the whole. A prior on a shared parameter counts once, and any other once for each set.
 
     >>> t = np.arange(4.0)
     >>> res = fit_global(lambda t, a, b: a + b * t, t, [1 + 2 * t, 5 + 2 * t], shared=["b"])
@@ -103,10 +106,11 @@ def fit_global(
     settings = Settings(bounds, fixed, (), loss, options)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(
-        model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
+        model, x, y, p0, errors, settings, tied, priors, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
         _check_supported(problem)
         names = _checked_names(shared, problem)
+        problem = shared_among_sets(problem, names)
         solve = partial(coupled.solve, is_shared=coordinates_of(names, problem.layout, "shared"))
         return _global_result(*problem.solved_by(solve), names)
 

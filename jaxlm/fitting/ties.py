@@ -3,9 +3,11 @@
 The solver holds each tied parameter fixed at a stand-in value, which the model never sees.
 Afterwards the stand-in gives way to the function's value, and its rows of the covariance C to those
 of G C Gᵀ, where G is the function's Jacobian.
+
+A helper parameter is fitted like any other, but only the ties see it.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxlm.core.bounds import Box
+from jaxlm.fitting.derived_values import derived_values
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
 from jaxlm.inputs.bounds import is_pair, per_coordinate
 from jaxlm.inputs.constraints import Constraint, Equality, Inequality
@@ -24,6 +27,7 @@ from jaxlm.inputs.problem import Settings
 from jaxlm.inputs.untraced import traced_or_plain
 from jaxlm.manifolds.point import Point
 from jaxlm.models.model import parameters_after_x
+from jaxlm.models.parts import Part
 from jaxlm.numerics import (
     Array,
     HostArray,
@@ -37,10 +41,10 @@ from jaxlm.numerics import (
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, T
-from jaxlm.tracing.proxy import unwrapped
 from jaxlm.uncertainty.derived import measure_each_fit, propagated_errors
 
-Tied = Mapping[str, Callable[[Mapping[str, Any]], Any]]
+Tie = Callable[[Mapping[str, Any]], Any]
+Tied = Mapping[str, Tie]
 
 _STAND_IN = 1.0  # any finite value would do
 
@@ -51,31 +55,62 @@ def coordinates_of(names: Iterable[str], layout: Layout, argument: str) -> HostA
     return np.asarray(flags, bool)
 
 
-class _LazyParameters(Mapping[str, Array]):
-    """The parameters as a tie sees them. A tied one is computed when it is first read."""
+def takes_any_name(model: Callable[..., object]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in parameters_after_x(model))
+
+
+def require_starts(model: Callable[..., object], given: Collection[str], owner: str) -> None:
+    """Each parameter without a default must be among the `given` names."""
+    named = (
+        p for p in parameters_after_x(model) if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    )
+    if missing := [p.name for p in named if p.default is p.empty and p.name not in given]:
+        raise ValueError(
+            f"p0 has the names {list(given)}, but {owner} needs {missing[0]!r}. Give it a start."
+        )
+
+
+class LazyParameters(Mapping[str, Array]):
+    """The parameters as a tie sees them. A tied or derived one is computed when it is first read.
+
+    Attributes:
+        read: The names that other values have been computed from so far.
+    """
 
     def __init__(self, ties: "Ties", free: Mapping[str, Array]) -> None:
         self._ties, self._names = ties, list({**free, **ties.functions})
         self._known = {k: v for k, v in free.items() if k not in ties.functions}
-        self._waiting: list[str] = []
+        self._free, self._waiting, self.read = set(self._known), list[str](), set[str]()
 
     def __getitem__(self, name: str) -> Array:
+        ties = self._ties
         if name in self._waiting:
-            cycle = " → ".join([*self._waiting[self._waiting.index(name) :], name])
-            raise ValueError(f"tied has a cycle: {cycle}. Leave one of these free.")
-        if name not in self._names:
+            names = [*self._waiting[self._waiting.index(name) :], name]
+            raise ValueError(f"tied has a cycle: {' → '.join(names)}. Leave one of these free.")
+        if name not in self:
             raise ValueError(
-                f"tied[{self._waiting[-1]!r}] reads {name!r}, which is no parameter. Use "
-                f"{self._names}."
+                f"tied[{ties.as_given(self._waiting[-1])!r}] reads {name!r}, which is no parameter. "
+                f"Use {self.names}, or give it a start in a dict p0."
             )
+        if self._waiting:
+            self.read.add(name)
         if name not in self._known:
             self._waiting.append(name)
-            self._known[name] = self._ties.functions[name](self)
+            self._known[name] = (ties.functions.get(name) or ties.derived[name])(self)
             self._waiting.pop()
-        return absolute(self._known[name]) if name in self._ties.even else self._known[name]
+        return absolute(self._known[name]) if name in ties.even else self._known[name]
+
+    @property
+    def names(self) -> list[str]:
+        """All that can be read, which includes the derived values."""
+        return list(dict.fromkeys([*self._names, *self._ties.derived]))
+
+    def sources(self, name: str) -> frozenset[str]:
+        """The free parameters that `name` follows, if nothing else has been read."""
+        return frozenset({name, *self.read} & self._free)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._names
+        return name in self._names or name in self._ties.derived
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -85,23 +120,75 @@ class _LazyParameters(Mapping[str, Array]):
 
 
 class Ties:
-    """The user's ties. They see an `even` parameter without its sign, as the result shows it."""
+    """The user's ties. They see an `even` parameter without its sign, as the result shows it.
 
-    def __init__(self, tied: Tied, model: Callable[..., object], even: Sequence[str]) -> None:
+    Attributes:
+        functions: By the parameters that they set. A tie of a derived value sets its scale.
+        derived: What the model's ready `parts` derive from their parameters, by name.
+        helpers: The names in `p0` or in `tied` that the model lacks.
+    """
+
+    def __init__(
+        self,
+        tied: Tied,
+        model: Callable[..., object],
+        parts: Iterable[Part],
+        even: Sequence[str],
+        p0: object,
+    ) -> None:
         if not isinstance(tied, Mapping):
             raise TypeError(f"tied is a {type(tied).__name__}. Use a dict from names to functions.")
         parameters = parameters_after_x(model)
-        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        self._names = [
+            p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        ]
+        self.positional, self.even = positional_names(signature_of(model)), even
+        started = list(p0) if isinstance(p0, Mapping) else []
+        self.derived = {k: v for k, v in derived_values(parts).items() if k not in self._names}
+        self.functions: dict[str, Tie] = {}
+        self._tied_through: dict[str, str] = {}
         for name, function in tied.items():
-            if name not in names and not any(p.kind is p.VAR_KEYWORD for p in parameters):
-                raise ValueError(f"tied names {name!r}, which is no parameter. Use {names}.")
             require_callable(function, f"tied[{name!r}]")
-        self.functions, self.even = dict(tied), even
-        self.positional = positional_names(signature_of(model))
+            if name not in self.derived:
+                self.functions[name] = function
+                continue
+            scale = self.derived[name].scale()
+            if scale in tied or scale in self._tied_through:
+                raise ValueError(f"tied[{name!r}] sets {scale!r}, which is tied too. Tie only one.")
+            self._tied_through[scale] = name
+            self.functions[scale] = partial(self.derived[name].scale_for, function)
+        if known := [name for name in started if name in self.derived and tied]:
+            raise ValueError(
+                f"p0 names {known[0]!r}, which the model derives from its parameters. For a helper "
+                "parameter, choose another name."
+            )
+        given = (
+            () if takes_any_name(model) or not tied else dict.fromkeys([*started, *self.functions])
+        )
+        self.helpers = [name for name in given if name not in self._names]
+        if self.helpers and not isinstance(p0, Mapping):
+            raise self._unread(self.helpers[0], ", or give p0 as a dict for a helper parameter")
+        if self.helpers:
+            require_starts(model, [*started, *self.functions], "model")
+
+    def _unread(self, helper: str, remedy: str = "") -> ValueError:
+        return ValueError(
+            f"{'tied' if helper in self.functions else 'p0'} names {helper!r}, which is no "
+            f"parameter, and which no tie reads. Use {self._names}{remedy}."
+        )
+
+    def as_given(self, name: str) -> str:
+        """The key in `tied` of the tie that sets this parameter."""
+        return self._tied_through.get(name, name)
+
+    def view(self, params: PyTree) -> LazyParameters:
+        if not isinstance(params, Mapping):
+            params = dict(zip(self.positional, params, strict=False))
+        return LazyParameters(self, params)
 
     def resolved(self, params: Mapping[str, Array]) -> dict[str, Array]:
         """The parameters, with the value that its tie gives to each tied one."""
-        every = _LazyParameters(self, params)
+        every = self.view(params)
         return dict(params) | {name: every[name] for name in self.functions}
 
     def by_name(self, params: PyTree) -> dict[str, Array]:
@@ -110,11 +197,15 @@ class Ties:
         return self.resolved(params)
 
     def around(self, model: Callable[..., object]) -> Callable[..., object]:
+        """The model as a function of the free parameters, the helpers and the stand-ins."""
+
         def tied_model(x: PyTree, /, *args: Array, **named: Array) -> object:
-            params = self.by_name(args or named)
+            params = {k: v for k, v in self.by_name(args or named).items() if k not in self.helpers}
             return model(x, *params.values()) if args else model(x, **params)
 
-        vars(tied_model)["__signature__"] = signature_of(model)
+        # With helpers, the names have been checked, and need not even be those of variables.
+        if not self.helpers:
+            vars(tied_model)["__signature__"] = signature_of(model)
         return tied_model
 
     def with_stand_ins(self, p0: Any, settings: Settings) -> tuple[Any, Settings]:
@@ -125,7 +216,10 @@ class Ties:
         if isinstance(named, list | tuple | set | frozenset):
             both = [name for name in named if isinstance(name, str) and name in self.functions]
             if both:
-                raise ValueError(f"{both[0]!r} is both fixed and tied. Leave it out of one.")
+                how = (
+                    "" if both[0] not in self._tied_through else f", by {self.as_given(both[0])!r}"
+                )
+                raise ValueError(f"{both[0]!r} is both fixed and tied{how}. Leave it out of one.")
         settings = replace(settings, constraints=list(self._constraints(settings.constraints)))
         if isinstance(p0, Mapping):
             is_complex = any(np.iscomplexobj(start) for start in p0.values())
@@ -198,10 +292,10 @@ class Ties:
     def objective(self, layout: Layout, precision: Precision) -> Objective:
         """The tied coordinates, as a function of all."""
         names = [k for k in layout.labels or sorted(self.functions) if k in self.functions]
-        like = layout.build(layout.parts)
+        like, read = layout.build(layout.parts), set[str]()
 
         def values(parts: list[Array], _: object) -> Array:
-            every, pieces = unwrapped(self.by_name(layout.build(parts))), []
+            every, pieces = self.view(layout.build(parts)), []
             for name in names:
                 own = like[name] if isinstance(like, Mapping) else like[0]
                 value = returned_array(every[name], f"tied[{name!r}]")
@@ -210,11 +304,14 @@ class Ties:
                         f"tied[{name!r}] has shape {value.shape}. Give p0 one of that."
                     )
                 pieces.append(as_real((value + 0j if own.dtype.kind == "c" else value).ravel()))
+            read.update(every.read)
             return namespace(pieces).concatenate(pieces)
 
         function = traced_or_plain(
             values, "tied", (layout.examples(precision), ()), (layout.parts, ())
         )
+        if unread := [name for name in self.helpers if name not in read]:
+            raise self._unread(unread[0])
         return objective_of(function, count_rows(function, "tied")[0], layout.size)
 
 

@@ -16,6 +16,9 @@ from jaxlm.numerics import Array, HostArray, namespace
 from jaxlm.problems.batched import Batch, assemble
 from jaxlm.pytrees import PyTree
 
+# (lower, upper), or such a pair for some names.
+Bounds = tuple[PyTree, PyTree] | Mapping[str, PyTree]
+
 
 def read_box(
     bounds: object,
@@ -27,10 +30,11 @@ def read_box(
 ) -> Batch[Box] | None:
     if bounds is None and fixed is None:
         return None
-    bounds = (None, None) if bounds is None else bounds
+    bounds = (None, None) if bounds is None else as_sides(bounds)
     if not is_pair(bounds):
         raise ValueError(
-            "bounds must be a pair (lower, upper), each a scalar or shaped like the parameters."
+            "bounds must be a pair (lower, upper), each a scalar or shaped like the parameters, or "
+            "a dict from names to such pairs."
         )
     lower = precision.cast(per_coordinate(bounds[0], -np.inf, "bounds[0]", layout, batch))
     upper = precision.cast(per_coordinate(bounds[1], np.inf, "bounds[1]", layout, batch))
@@ -51,13 +55,28 @@ def read_box(
 
 
 def is_pair(bounds: object) -> TypeGuard[Sequence[object]]:
-    return not isinstance(bounds, Mapping) and hasattr(bounds, "__len__") and len(bounds) == 2
+    if isinstance(bounds, Mapping | str | set) or getattr(bounds, "ndim", 1) == 0:
+        return False
+    return hasattr(bounds, "__len__") and len(bounds) == 2
+
+
+def as_sides(bounds: object, name: str = "bounds") -> object:
+    """Bounds by name as (lower, upper), each a dict. Any others stay as they are."""
+    if not isinstance(bounds, Mapping):
+        return bounds
+    lower, upper = {}, {}
+    for key, given in bounds.items():
+        pair = (None, None) if given is None else as_sides(given, f"{name}[{key!r}]")
+        if not is_pair(pair):
+            raise ValueError(f"{name}[{key!r}] must be a pair (lower, upper). Either may be None.")
+        lower[key], upper[key] = pair
+    return lower, upper
 
 
 def centre_of_bounds(bounds: object, fixed: object, name: str) -> PyTree:
     """A start from the bounds alone."""
     remedy = f"{name} is None, so bounds must be finite and name or list every parameter"
-    if not is_pair(bounds):
+    if not is_pair(bounds := as_sides(bounds)):
         raise ValueError(f"{remedy}: (lower, upper).")
     if fixed is not None:
         raise ValueError(
@@ -181,6 +200,8 @@ def _for_element(piece: Array, default: float, name: str, ndim: int, batch: Shap
 def _check_names(spec: Iterable[object], known: Collection[str], name: str) -> None:
     unknown = [key for key in spec if key not in known]
     if unknown:
+        # Bounds by name have no side that the user would recognise.
+        name = name.partition("[")[0]
         raise ValueError(f"{name} names {unknown[0]!r}, which is no parameter. Use {list(known)}.")
 
 

@@ -187,7 +187,7 @@ def _as_deviations(sigma: Array | Stored, shape: Shape, batch: Shape) -> Array |
     )
 
 
-def _spoils_every_fit(is_spoilt: HostArray | np.bool_) -> bool:
+def spoils_every_fit(is_spoilt: HostArray | np.bool_) -> bool:
     return bool(is_spoilt.size and is_spoilt.all())
 
 
@@ -198,7 +198,7 @@ def _check_deviations(sigma: Array | Stored, y: Array | Stored) -> None:
     if wrong.any() and is_concrete(y):
         known = ~np.isnan(np.asarray(y))
         has_wrong = (wrong & known).any(-1)
-        if has_wrong.any() and _spoils_every_fit(has_wrong | ~known.any(-1) | (sigma.ndim == 1)):
+        if has_wrong.any() and spoils_every_fit(has_wrong | ~known.any(-1) | (sigma.ndim == 1)):
             raise ValueError(
                 "sigma must be positive. To drop a point, make its sigma infinite or its y NaN; "
                 "for counts, use noise='poisson'."
@@ -222,7 +222,7 @@ def _check_covariance(sigma: Array | Stored, y: Array | Stored) -> None:
     used = (~np.isnan(np.asarray(y))).reshape(-1, y.shape[-1]).all(0)
     identity = np.eye(y.shape[-1], dtype=sigma.dtype)
     matrix = np.where(np.outer(used, used), np.asarray(sigma), identity)
-    if _spoils_every_fit(~_is_covariance(matrix)):
+    if spoils_every_fit(~_is_covariance(matrix)):
         raise ValueError(
             "sigma is a matrix, so it must be a covariance: symmetric and positive definite. For "
             "independent noise, give the deviations in the shape of y."
@@ -237,7 +237,7 @@ def _check_counts(y: Array | Stored, sigma: object) -> None:
     if is_concrete(y) and 0 not in y.shape:
         counts = np.asarray(y)
         # The first fit usually settles it, without a pass over all the data.
-        if (counts[(0,) * (y.ndim - 1)] < 0).any() and _spoils_every_fit((counts < 0).any(-1)):
+        if (counts[(0,) * (y.ndim - 1)] < 0).any() and spoils_every_fit((counts < 0).any(-1)):
             raise ValueError("y has negative counts. noise='poisson' needs the raw counts.")
 
 

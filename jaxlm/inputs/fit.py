@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,9 @@ from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.inputs import arrays, units
 from jaxlm.inputs.arrays import Precision, Shape, Stored, as_array, is_concrete
+from jaxlm.inputs.bounds import as_sides
 from jaxlm.inputs.closures import warn_of_angles
-from jaxlm.inputs.data import FitData, Noise, noise_model, read_predictors, read_sigma
+from jaxlm.inputs.data import FitData, Noise, Units, noise_model, read_predictors, read_sigma
 from jaxlm.inputs.functions import RowCount, count_rows, objective_of
 from jaxlm.inputs.labels import aligned_with_rows, warn_of_other_order
 from jaxlm.inputs.layout import as_batch
@@ -42,10 +43,11 @@ from jaxlm.numerics import (
     on_host,
 )
 from jaxlm.problems.batched import Batch, listed
-from jaxlm.problems.noise import Data
+from jaxlm.problems.noise import Data, Gaussian
 from jaxlm.problems.objective import Objective, Observations
 from jaxlm.problems.on_host import HostObjective, as_numpy
 from jaxlm.problems.orthogonal import Points
+from jaxlm.problems.stacked import Stacked, real_rows
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import PyTree, T, map_leaves
 from jaxlm.tracing.traced import Traced, Untraced
@@ -64,6 +66,30 @@ _LARGEST_JACOBIAN = 10_000_000
 _FLOAT64 = Precision(np.dtype(np.float64), to_numpy=True)
 
 
+class Member(NamedTuple):
+    """What one data set of a stack has of its own, but for its data, which stay in the task."""
+
+    objective: Objective
+    is_complex: bool
+    units: Units
+    model: ModelFn
+    call: ModelFn
+    x_of: Callable[[Sequence[object]], PyTree]
+    curve_function: Traced | None
+    shifts: Callable[[Batch[Points], Outcome], list[Array]] | None
+
+    @classmethod
+    def of(cls, problem: "FitProblem", objective: Objective) -> "Member":
+        return cls(objective, *(getattr(problem, name) for name in cls._fields[1:]))
+
+
+class Prior(NamedTuple):
+    name: str
+    rows: slice  # among those of all priors
+    follows: frozenset[str]  # the free parameters that its value depends on
+    is_per_fit: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitProblem(UserProblem):
     """A problem with what only a fit has. `fitting.problem` sets the optional fields."""
@@ -79,16 +105,50 @@ class FitProblem(UserProblem):
     curve_function: Traced | None = None
     # How far each array of x was moved, from the task's data and the outcome.
     shifts: Callable[[Batch[Points], Outcome], list[Array]] | None = None
+    # In a joint fit or with priors, the task's observations are `Stacked`: first a part for each of
+    # these data sets, and then one for all the priors.
+    members: tuple[Member, ...] = ()
+    priors: tuple[Prior, ...] = ()
 
     @property
     def batch_axes(self) -> Shape | None:
         """A lone data set in `fit_batch` is a batch of one, whose axis its results lose again."""
         return (1,) if self.batch == () else self.batch
 
+    def alone(self, index: int = 0) -> Self:
+        """The problem of one data set, without the others and without priors."""
+        if not self.members:
+            return self
+        own = self.members[index]._asdict()
+        tasks = self.tasks.rearranged(partial(self._task_of_set, index))
+        objective = tasks.stacked.objective
+        assert isinstance(objective.observations, Data)
+        del own["objective"]
+        tasks = tasks.replace(rows=real_rows(objective.observations))
+        return replace(self, tasks=tasks, plain=None, members=(), priors=(), **own)
+
+    def _task_of_set(self, index: int, task: Task) -> Task:
+        if not self.members:
+            return task
+        data, stack = task.objective.data, task.objective.observations
+        assert isinstance(stack, Stacked)
+        own = replace(
+            self.members[index].objective, data=data[index], observations=stack.parts[index]
+        )
+        return replace(task, objective=own)
+
     @property
     def data(self) -> Data:
-        assert isinstance(self.task.objective.observations, Data)
-        return self.task.objective.observations
+        """Of the first data set, like `curve`."""
+        data = self._task_of_set(0, self.task).objective.observations
+        assert isinstance(data, Data)
+        return data
+
+    def priors_of(self, task: Task) -> Gaussian | None:
+        """The means of the priors as `y`, and their deviations as `sigma`."""
+        stack = task.objective.observations
+        last = stack.parts[-1] if self.priors and isinstance(stack, Stacked) else None
+        return last if isinstance(last, Gaussian) else None
 
     @property
     def curve(self) -> Objective:
@@ -96,7 +156,7 @@ class FitProblem(UserProblem):
 
     def curve_of(self, task: Task) -> Objective:
         """The model alone at the fit's own x, without data or loss."""
-        bare = replace(task.objective, observations=Observations(), loss=None)
+        bare = replace(self._task_of_set(0, task).objective, observations=Observations(), loss=None)
         if self.curve_function is None:
             return bare
         return replace(bare, function=self.curve_function, data=bare.data.x)
@@ -148,7 +208,7 @@ class FitProblem(UserProblem):
     def x_shift(self, outcome: Outcome) -> list[Array] | None:
         if self.shifts is None:
             return None
-        return self.shifts(self.tasks.rearranged(lambda task: task.objective.data), outcome)
+        return self.shifts(self.alone().tasks.rearranged(lambda task: task.objective.data), outcome)
 
 
 def as_flat_batch(results: T, batch: Shape) -> Batch[T]:
@@ -163,7 +223,7 @@ def read_data(
 ) -> tuple[FitData, PyTree, Settings]:
     """The data, and the start and the settings with their labels and units aligned."""
     inputs, mesh = resolve_mesh((x, y, p0, noise.sigma, noise.sigma_x), settings.mesh)
-    (x, y, p0, sigma, sigma_x), bounds, fixed = inputs, settings.bounds, settings.fixed
+    (x, y, p0, sigma, sigma_x), bounds, fixed = inputs, as_sides(settings.bounds), settings.fixed
     for name, given in (("x", x), ("sigma", sigma), ("sigma_x", sigma_x)):
         warn_of_other_order(name, given, y)
     if in_batch:

@@ -244,7 +244,7 @@ def distances_on_host(
     function = model.function
     if not isinstance(function, Untraced):
         dtype = function.computation.result.dtype
-        parts, points = map_leaves(partial(_narrowed, dtype), (parts, points))
+        parts, points = map_leaves(partial(narrowed, dtype), (parts, points))
     distances = _Distances(function, parts, points)
     end, is_found = distances.nearest()
 
@@ -257,6 +257,7 @@ def distances_on_host(
     return distances.y + distances.sigma * distance, distances.shifts(end.u), jacobian
 
 
-def _narrowed(dtype: np.dtype[np.generic], array: Array) -> Array:
+def narrowed(dtype: np.dtype[np.generic], array: Array) -> Array:
+    """An argument of a plain call, back in the precision that a trace was made in."""
     kinds = {"f": dtype, "c": np.result_type(dtype, 1j)}
     return np.asarray(array, kinds.get(array.dtype.kind))
