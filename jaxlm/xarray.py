@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlm.extras import require
 from jaxlm.fitting.batch import fit_batch
-from jaxlm.fitting.derived_values import derived_values
+from jaxlm.fitting.derived_values import derived_by
 from jaxlm.fitting.priors import checked_pairs
 from jaxlm.models.model import Model, defaults_of, parts_of
 from jaxlm.pytrees import PyTree
@@ -63,7 +63,7 @@ def fit(
         raise TypeError(f"p0 is a {type(p0).__name__}. Give a dict from names to starts.")
     is_default = p0 is None and not isinstance(model, Model)
     given: Mapping[str, Any] = defaults_of(model, "model") if is_default else p0 or {}
-    derived = derived_values(parts_of(model).values())
+    derived = derived_by(parts_of(model).values())
     tied = [name for name in settings.get("tied") or {} if name not in derived]
     parameters = list(
         dict.fromkeys([*(model.names if isinstance(model, Model) else ()), *given, *tied])

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class DerivedValue:
     @cached_property
     @ignore_fp_errors
     def _responses(self) -> dict[str, float]:
-        """For each parameter that it depends on, the factor by which a stretch of that changes it."""
+        """For each parameter that it depends on, the factor by which a stretch changes it."""
         trial: dict[str, Array] = dict.fromkeys(self.shape.names, np.asarray(_TRIAL))
         before = self._at(trial)
         ratios = {k: float(self._at(trial | {k: v * _STRETCH}) / before) for k, v in trial.items()}
@@ -66,10 +67,11 @@ class DerivedValue:
         every = {name: xp.asarray(given.get(name, 1), dtype) for name in self.shape.names}
         value = self.shape._derived(self.shape._unprefixed(every))[self.own_name]
         # A tie that is written with NumPy needs a proxy back.
-        return Proxy(value) if any(isinstance(v, Proxy) for v in params.values()) else value
+        is_proxied = any(isinstance(given, Proxy) for given in params.values())
+        return cast(Array, Proxy(value)) if is_proxied else value
 
 
-def derived_values(parts: Iterable[Part]) -> dict[str, DerivedValue]:
+def derived_by(parts: Iterable[Part]) -> dict[str, DerivedValue]:
     shapes = (part for part in parts if isinstance(part, Shape))
     return {s._prefixed(name): DerivedValue(s, name) for s in shapes for name in s._derived_names}
 
@@ -84,7 +86,5 @@ def distinct_parts(models: Sequence[object]) -> Mapping[str, Part]:
             while label in parts:
                 label += "_"
             parts[label] = part
-    uses = Counter(name for part in parts.values() for name in derived_values([part]))
-    return {
-        k: part for k, part in parts.items() if all(uses[n] == 1 for n in derived_values([part]))
-    }
+    uses = Counter(name for part in parts.values() for name in derived_by([part]))
+    return {k: part for k, part in parts.items() if all(uses[n] == 1 for n in derived_by([part]))}

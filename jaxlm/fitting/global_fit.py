@@ -23,6 +23,7 @@ from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array, namespace
 from jaxlm.operation import coupled
+from jaxlm.problems.noise import Data
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.results.goodness import Context
@@ -171,6 +172,9 @@ def _global_result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]
         return tree | jax.tree.map(of_first_set, {name: tree[name] for name in names})
 
     fixed = None if context.fixed is None else of_first_set(context.fixed)[order]
+    points, stack = xp.asarray(context.points.sum()), problem.task.objective.observations
+    assert isinstance(stack, Data)
+    priors = xp.asarray(stack.known.sum() - points) if problem.priors else None
     fields = {name: value for name, value in vars(sets).items() if name != "_fault"}
     fields |= {k: of_first_set(fields[k]) for k in (*_JOINT_FIELDS, "success")}
     fields |= {
@@ -179,9 +183,7 @@ def _global_result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]
         "active_bounds": None if sets.active_bounds is None else by_name(sets.active_bounds),
         "covariance": sets.covariance[..., order, :][..., order],
         "history": outcome.history,
-        "_context": Context(
-            of_first_set(context.likelihood), xp.asarray(context.points.sum()), fixed
-        ),
+        "_context": Context(of_first_set(context.likelihood), points, fixed, priors),
         "_labels": None,
         "_tied": tuple(i for i, place in enumerate(order) if place in sets._tied),
     }

@@ -14,10 +14,11 @@ from typing import Any, Literal
 import jax
 
 from jaxlm.core.options import Options
+from jaxlm.fitting.joint_result import joint_result
 from jaxlm.fitting.orthogonal import with_errors_in_x
 from jaxlm.fitting.priors import Priors, read_priors
 from jaxlm.fitting.problem import Start, completed, read_start
-from jaxlm.fitting.result import FitResult, lone_result
+from jaxlm.fitting.result import FitResult
 from jaxlm.fitting.ties import Tied, require_starts, takes_any_name
 from jaxlm.inputs.arrays import Precision
 from jaxlm.inputs.bounds import Bounds
@@ -75,7 +76,7 @@ def fit_joint(
 
     >>> t = np.arange(4.0)
     >>> decay = DataSet(lambda t, a, rate: a * np.exp(-rate * t), t, 3 * np.exp(-t / 2))
-    >>> rise = DataSet(lambda t, b, rate: b * -np.expm1(-rate * t), t[1:], -2 * np.expm1(-t[1:] / 2))
+    >>> rise = DataSet(lambda t, b, rate: b - np.exp(-rate * t), t[1:], 2 - np.exp(-t[1:] / 2))
     >>> res = fit_joint([decay, rise], [1, 1, 1])
     >>> print(res.names, res.params.round(6), res[1].predict(100).value.round(6))
     ('a', 'rate', 'b') [3.  0.5 2. ] 2.0
@@ -142,7 +143,9 @@ def _joint_problem(
 
     with precision.scope():
         problems = _for_each_set(plain, range(len(sets)))
-        yield completed(problems, [found.shape for found in traces], start, settings, believed)
+        yield completed(
+            problems, [found.shape for found in traces], start, settings, believed, is_joint=True
+        )
 
 
 def _for_each_set(function: Callable[[Part], T], each: Iterable[Part]) -> list[T]:
@@ -221,7 +224,3 @@ def _taking_all(model: ModelFn, signature: Signature) -> ModelFn:
 
     vars(call)["__signature__"] = signature
     return call
-
-
-def joint_result(x, problem, outcome):
-    return lone_result(x[0], problem, outcome)

@@ -119,7 +119,7 @@ class _CountedOnce(Stacked, Data):
 
 
 def shared_among_sets(problem: FitProblem, shared: Collection[str]) -> FitProblem:
-    """The problem of a global fit, in which a prior that follows `shared` names alone counts once."""
+    """For a global fit: a prior that follows `shared` names alone counts once."""
     rows, count = problem.priors_of(problem.task), problem.tasks.size
     if rows is None:
         return problem

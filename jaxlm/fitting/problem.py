@@ -136,12 +136,13 @@ def completed(
     start: Start,
     settings: Settings,
     priors: Mapping[str, tuple[Array, Array]],
+    is_joint: bool = False,
 ) -> FitProblem:
     """The plain fits of the data `sets`, which have these `shapes`, as one with all its changes."""
     problem, models = sets[0], [one.model for one in sets]
-    if priors or start.model is not problem.model:
+    if priors or is_joint:
         problem = with_priors(sets, priors, start.ties or _ties_of({}, start.model, models, None))
-        problem = replace(problem, model=start.model)
+        problem = replace(problem, model=start.model, is_joint=is_joint)
     problem = problem.traced_if_needed()
     if start.guessed:
         if settings.fixed is not None:

@@ -1,7 +1,7 @@
 """The result of a fit, and its report."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Literal, Self, TypeVar
@@ -82,7 +82,7 @@ class FitResult(Result):
         stderr: One-sigma errors, shaped like `params`. Zero for a parameter that is held,
             infinite for one that the data do not determine, and NaN if the fit failed.
         covariance: Over the parameters flattened in JAX's order, in which dict keys are sorted.
-        dof: The number of data points, less that of the parameters which they determine.
+        dof: The number of data points and priors, less that of the parameters which they determine.
         x_shift: With `sigma_x`, how far each point's x was moved, shaped like `x`. Else None.
 
     >>> res = jaxlm.fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1, 2, 4, 7], [1, 1])
@@ -163,8 +163,8 @@ class FitResult(Result):
         """
         assert self._context is not None
         context, xp = self._context, namespace(self.cost)
-        points = context.points.astype(self.cost.dtype)
-        fitted = (context.points - self.dof).astype(points.dtype)
+        rows = context.points if context.priors is None else context.points + context.priors
+        points, fitted = rows.astype(self.cost.dtype), (rows - self.dof).astype(self.cost.dtype)
         # A parameter that ended on a bound took no degree of freedom, but it was fitted.
         for sides in jax.tree.leaves(self.active_bounds):
             own = tuple(range(points.ndim, sides.ndim))
@@ -242,8 +242,8 @@ class FitResult(Result):
         """The log-likelihood of the data, up to a constant, as a JAX function for samplers.
 
         `params` is shaped like the fit's, or a dict by name, which may leave out the fixed and the
-        tied. Ties hold; bounds and constraints are for the sampler's prior to add. Unless the noise
-        is absolute, its level is held at the fit's estimate.
+        tied. Ties hold; bounds, constraints and `priors` are for the sampler to add. Unless the
+        noise is absolute, its level is held at the fit's estimate.
 
         >>> res = jaxlm.fit(lambda t, a: a + 0 * t, [0, 1], [1, 3], sigma=1, absolute_sigma=True)
         >>> print(res.log_likelihood({"a": 2.0}), jax.grad(res.log_likelihood)({"a": 3.0})["a"])
@@ -255,7 +255,7 @@ class FitResult(Result):
                 is_global = isinstance(source, RememberedSets)
                 one = self[(0,) * len(self._batch_shape)] if is_global else self
                 fit = one._recall("log_likelihood")
-                vars(self)["_likelihood"] = LogLikelihood(fit, source.problem, self.params)
+                vars(self)["_likelihood"] = LogLikelihood(fit, source.problem.alone(), self.params)
         return vars(self)["_likelihood"](params)
 
     def _memory(self, purpose: str) -> RememberedFit | RememberedBatch:
@@ -402,6 +402,8 @@ class FitResult(Result):
     def _statistics_table(self) -> Table:
         assert self._context is not None
         rows = [("data points", f"{int(self._context.points):,}")]
+        if self._context.priors is not None:
+            rows.append(("priors", f"{int(self._context.priors):,}"))
         if self.success:
             rows.append(("degrees of freedom", f"{int(self.dof):,}"))
         rows += [("iterations", str(self.iterations)), ("cost", format_number(self.cost))]
@@ -426,25 +428,34 @@ def fit_result(problem: FitProblem, outcome: Outcome) -> FitResult:
     labels, tied = problem.layout.labels, problem.tied
     given = labels or list(problem.layout.build(problem.layout.parts))
     parameters = parameters_after_x(problem.model)
-    shifts, outcome = problem.x_shift(outcome), problem.with_tied_values(outcome)
+    x_shift, outcome = x_shift_of(problem, outcome), problem.with_tied_values(outcome)
     result = FitResult(
         params=problem.layout.build(outcome.x.parts()),
         stderr=problem.layout.tangent_tree(outcome.stderr),
         covariance=outcome.covariance,
         dof=outcome.dof,
-        x_shift=shifts and jax.tree.map(_only_arrays, problem.x_of(shifts)),
+        x_shift=x_shift,
         _context=context_of(problem, outcome),
         _labels=None if labels is None else tuple(labels),
         _tied=() if tied is None else tuple(np.flatnonzero(tied).tolist()),
-        _components=tuple(
-            (label, type(part).__name__, part if isinstance(part, Shape) else None)
-            for label, part in parts_of(problem.model).items()
-        ),
+        _components=components_of(parts_of(problem.model)),
         _written=tuple(p.name for p in parameters),
         _left_out=tuple(k for k in numeric_defaults(problem.model, parameters) if k not in given),
         **problem.common_fields(outcome),
     )
     return problem.precision.to_jax_if_expected(result)._with_fault(fault)
+
+
+def components_of(parts: Mapping[str, object]) -> Components:
+    return tuple(
+        (label, type(part).__name__, part if isinstance(part, Shape) else None)
+        for label, part in parts.items()
+    )
+
+
+def x_shift_of(problem: FitProblem, outcome: Outcome) -> PyTree:
+    shifts = problem.x_shift(outcome)
+    return shifts and jax.tree.map(_only_arrays, problem.x_of(shifts))
 
 
 def _advice_on_x(problem: FitProblem, outcome: Outcome) -> str:

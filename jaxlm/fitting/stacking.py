@@ -16,7 +16,7 @@ from jaxlm.core.bounds import Box
 from jaxlm.inputs.fit import FitProblem, Member
 from jaxlm.inputs.functions import count_rows, objective_of
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, HostArray, as_complex, epsilon, namespace, on_host
+from jaxlm.numerics import Array, as_complex, epsilon, namespace, on_host
 from jaxlm.problems.batched import Batch, assemble, zipped
 from jaxlm.problems.objective import Objective, Observations
 from jaxlm.problems.on_host import HostObjective, OwnJacobian
@@ -101,7 +101,7 @@ def _on_host(objectives: Sequence[Objective], dtype: np.dtype) -> Untraced:
 def _with_slopes(
     objectives: Sequence[Objective], dtype: np.dtype, parts: PyTree, data: Sequence[PyTree]
 ) -> tuple[list[Array], OwnJacobian]:
-    def of_one(objective: Objective, own: PyTree) -> tuple[Array, Callable[..., HostArray]]:
+    def of_one(objective: Objective, own: PyTree) -> tuple[Array, Callable[..., Array]]:
         function = objective.function
         if isinstance(function, Untraced) and function.with_slopes is not None:
             return function.with_slopes(parts, own)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxlm.core.bounds import Box
-from jaxlm.fitting.derived_values import derived_values
+from jaxlm.fitting.derived_values import derived_by
 from jaxlm.inputs.arrays import Precision, as_array, is_concrete
 from jaxlm.inputs.bounds import is_pair, per_coordinate
 from jaxlm.inputs.constraints import Constraint, Equality, Inequality
@@ -89,8 +89,8 @@ class LazyParameters(Mapping[str, Array]):
             raise ValueError(f"tied has a cycle: {' → '.join(names)}. Leave one of these free.")
         if name not in self:
             raise ValueError(
-                f"tied[{ties.as_given(self._waiting[-1])!r}] reads {name!r}, which is no parameter. "
-                f"Use {self.names}, or give it a start in a dict p0."
+                f"tied[{ties.as_given(self._waiting[-1])!r}] reads {name!r}, which is no "
+                f"parameter. Use {self.names}, or give it a start in a dict p0."
             )
         if self._waiting:
             self.read.add(name)
@@ -144,7 +144,7 @@ class Ties:
         ]
         self.positional, self.even = positional_names(signature_of(model)), even
         started = list(p0) if isinstance(p0, Mapping) else []
-        self.derived = {k: v for k, v in derived_values(parts).items() if k not in self._names}
+        self.derived = {k: v for k, v in derived_by(parts).items() if k not in self._names}
         self.functions: dict[str, Tie] = {}
         self._tied_through: dict[str, str] = {}
         for name, function in tied.items():

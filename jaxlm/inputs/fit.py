@@ -109,6 +109,7 @@ class FitProblem(UserProblem):
     # these data sets, and then one for all the priors.
     members: tuple[Member, ...] = ()
     priors: tuple[Prior, ...] = ()
+    is_joint: bool = False
 
     @property
     def batch_axes(self) -> Shape | None:
@@ -125,7 +126,7 @@ class FitProblem(UserProblem):
         assert isinstance(objective.observations, Data)
         del own["objective"]
         tasks = tasks.replace(rows=real_rows(objective.observations))
-        return replace(self, tasks=tasks, plain=None, members=(), priors=(), **own)
+        return replace(self, tasks=tasks, plain=None, members=(), priors=(), is_joint=False, **own)
 
     def _task_of_set(self, index: int, task: Task) -> Task:
         if not self.members:
@@ -136,6 +137,11 @@ class FitProblem(UserProblem):
             self.members[index].objective, data=data[index], observations=stack.parts[index]
         )
         return replace(task, objective=own)
+
+    @property
+    def data_sets(self) -> Sequence[Data]:
+        stack = self.task.objective.observations
+        return stack.parts[: len(self.members)] if isinstance(stack, Stacked) else [self.data]
 
     @property
     def data(self) -> Data:

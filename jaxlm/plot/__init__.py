@@ -115,6 +115,8 @@ def _components(result: FitResult, scatter: Scatter, grid: Array | None) -> Mapp
         return {}
     params = jax.tree.map(np.asarray, result.params)
     params = params if isinstance(params, dict) else dict(zip(model.names, params, strict=True))
+    # The result may have helper parameters too.
+    params = {name: params[name] for name in model.names}
     if grid is None:
         return {label: np.ravel(a) for label, a in model.components(x, **params).items()}
     if len(grid) != len(x):

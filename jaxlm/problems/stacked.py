@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import accumulate
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from jaxlm.core.rows import IrlsShare, Robust, Terms
 from jaxlm.losses import Derivatives
@@ -43,7 +43,7 @@ class Stacked(Observations):
     def is_gaussian(self) -> bool:  # type: ignore[override]
         return all(part.is_gaussian for part in self.parts)
 
-    def prepare(self) -> "Stacked":
+    def prepare(self) -> Self:
         return replace(self, parts=tuple(part.prepare() for part in self.parts))
 
     def residual(self, values: Array) -> Array:
@@ -84,7 +84,7 @@ class Stacked(Observations):
 
 @pytree
 class StackedLoss(Robust):
-    """The loss of each part, or None for one whose rows stay plain. The inherited fields are unused."""
+    """The loss of each part, or None where the rows stay plain. `rho` and `scale` are not read."""
 
     parts: tuple[Robust | None, ...]
     sizes: tuple[int, ...] = static()  # the real rows of each part
@@ -92,7 +92,7 @@ class StackedLoss(Robust):
     @classmethod
     def of(cls, parts: Sequence[Robust | None], sizes: Sequence[int]) -> "StackedLoss | None":
         first = next((loss for loss in parts if loss is not None), None)
-        return first and cls(first.rho, first.scale, 1, tuple(parts), tuple(sizes))
+        return None if first is None else cls(first.rho, first.scale, 1, tuple(parts), tuple(sizes))
 
     def is_valid(self) -> Flag:
         return _all(loss.is_valid() for loss in self.parts if loss is not None)

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.numerics import Array, namespace, on_host
-from jaxlm.problems.noise import Poisson
-from jaxlm.problems.task import Outcome, Task
+from jaxlm.problems.noise import Data, Poisson
+from jaxlm.problems.stacked import real_rows
+from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import pytree
 
 
@@ -28,6 +29,7 @@ class Context:
     likelihood: Array  # a code from `Likelihood`
     points: Array  # the real data values that are not missing
     fixed: Array | None  # a flag for each flat coordinate; None without bounds
+    priors: Array | None = None  # the rows that they add to the points
 
 
 def context_of(problem: FitProblem, outcome: Outcome) -> Context:
@@ -38,23 +40,27 @@ def context_of(problem: FitProblem, outcome: Outcome) -> Context:
         vectors = vectors if is_jax else np.asarray(vectors)
         return vectors.reshape(shape + vectors.shape[1:]) if vectors.ndim > 1 else vectors
 
-    y, zeros = with_batch_axes(problem.data.y), xp.zeros_like(outcome.status)
-    points = zeros + task.rows
-    # One quick pass over a large batch shows that nothing is missing.
-    if is_jax or np.isnan(np.min(y, initial=0)):
-        missing = xp.sum(xp.isnan(y), -1, np.int32) * (2 if problem.is_complex else 1)
-        points = points - missing
+    def count(data: Data) -> Array:
+        y, rows = with_batch_axes(data.y), zeros + real_rows(data)
+        # One quick pass over a large batch shows that nothing is missing.
+        if is_jax or np.isnan(np.min(y, initial=0)):
+            rows = rows - xp.sum(xp.isnan(y), -1, np.int32) * (2 if y.dtype.kind == "c" else 1)
+        return xp.asarray(rows)
+
+    zeros, priors = xp.zeros_like(outcome.status), problem.priors_of(task)
+    points = sum(map(count, problem.data_sets), zeros)
     fixed = None
     if task.box is not None:
         equal = with_batch_axes(task.box.lower) == with_batch_axes(task.box.upper)
         fixed = xp.array(xp.broadcast_to(equal, outcome.x.coordinates.shape))
-    likelihood = xp.full_like(zeros, int(_likelihood(task)), np.int8)
-    return Context(likelihood, xp.asarray(points), fixed)
+    likelihood = xp.full_like(zeros, int(_likelihood(problem)), np.int8)
+    return Context(likelihood, xp.asarray(points), fixed, None if priors is None else count(priors))
 
 
-def _likelihood(task: Task) -> Likelihood:
+def _likelihood(problem: FitProblem) -> Likelihood:
+    task = problem.task
     if task.objective.loss is not None:
         return Likelihood.NONE
-    if isinstance(task.objective.observations, Poisson):
+    if any(isinstance(data, Poisson) for data in problem.data_sets):
         return Likelihood.POISSON
     return Likelihood.SCALED if task.errors == "scaled" else Likelihood.ABSOLUTE

@@ -3,11 +3,15 @@
 When the level of the noise is itself estimated, with ν degrees of freedom, each simulated noise is
 multiplied by √(ν / χ²_ν). The refits of a linear model then follow Student's t, so that plain
 percentiles keep their coverage with few points too.
+
+The mean of a prior is a datum like the others, and is drawn anew around the fitted value.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
+from operator import attrgetter
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +23,11 @@ from jaxlm.core.status import is_success
 from jaxlm.inputs.arrays import as_prng_key, checked_count
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.numerics import Array, as_complex
-from jaxlm.problems.batched import Batch, assemble, listed
+from jaxlm.problems.batched import Batch, assemble, listed, zipped
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.on_host import as_numpy
 from jaxlm.problems.orthogonal import Points
+from jaxlm.problems.stacked import Stacked
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree
 from jaxlm.results.report import in_tangent_shape
@@ -95,17 +100,17 @@ class Bootstrap:
 def bootstrap(source: RememberedFit, key: object, samples: int, method: str | None) -> Bootstrap:
     source.require_all_data("The bootstrap")
     source.require_success("The bootstrap")
-    samples, scatter = checked_count(samples, "samples", 2), Scatter.of(source)
-    method = _checked_method(method, scatter)
+    samples, scatters = checked_count(samples, "samples", 2), list(map(Scatter.of, source.sets()))
+    simulate = partial(_simulate, source, [(one, _checked_method(method, one)) for one in scatters])
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_prng_key(key))))
-    block = max(1, _LARGEST_BLOCK // len(scatter.y))
+    block = max(1, _LARGEST_BLOCK // sum(len(scatter.y) for scatter in scatters))
     with source.problem.precision.scope(), progress_bar(None, 0, samples) as tick:
         # A trace must not take for constants the data that are to vary.
-        example = _simulate(scatter, np.random.default_rng(0), 1, method)
+        example = simulate(np.random.default_rng(0), 1)
         problem = replace(source.problem, tasks=source.problem.tasks.replace(objective=example))
         problem = problem.traced_for_batch(samples)
         counts = (min(block, samples - done) for done in range(0, samples, block))
-        outcomes = [_refit(problem, _simulate(scatter, rng, n, method), n, tick) for n in counts]
+        outcomes = [_refit(problem, simulate(rng, n), n, tick) for n in counts]
         ends = [(outcome.x, outcome.status) for outcome in outcomes]
         x, status = jax.tree.map(lambda *blocks: np.concatenate(blocks), *ends)
         success = problem.precision.deliver(is_success(status))
@@ -132,9 +137,41 @@ def _checked_method(method: str | None, scatter: Scatter) -> str:
 
 
 def _simulate(
-    scatter: Scatter, rng: np.random.Generator, count: int, method: str
+    source: RememberedFit, sets: Sequence[tuple[Scatter, str]], rng: np.random.Generator, count: int
 ) -> Batch[Objective]:
-    """The fit's objective with `count` simulated data sets."""
+    """The fit's objective for `count` samples. Each of the `sets` comes with its method."""
+
+    @cache
+    def draw_level() -> np.ndarray:
+        """The factor on all the noise of each sample."""
+        dof = source.dof
+        return np.sqrt(dof / rng.chisquare(dof, (count, 1))) if np.isfinite(dof) else np.ones(())
+
+    each = [_simulate_set(scatter, rng, count, method, draw_level) for scatter, method in sets]
+    problem, objective = source.problem, source.problem.task.objective
+    if not problem.members:
+        return each[0]
+    data = [one.rearranged(attrgetter("data")) for one in each]
+    parts = [one.rearranged(attrgetter("observations")) for one in each]
+    if (priors := as_numpy(problem.priors_of(problem.task))) is not None:
+        assert priors.sigma is not None
+        fitted = np.asarray(values_at(Batch(objective), Batch(source.outcome.x))[-1])
+        noise = sets[0][0].level() * draw_level() * rng.normal(size=(count, len(fitted)))
+        means = np.where(priors.known, fitted + noise * priors.sigma, np.nan).astype(priors.y.dtype)
+        data.append(Batch(()))
+        parts.append(Batch(priors).replace(y=Batch.per_fit(means)))
+    observations = assemble(Stacked, zipped(*parts))
+    return Batch(objective).replace(data=zipped(*data), observations=observations)
+
+
+def _simulate_set(
+    scatter: Scatter,
+    rng: np.random.Generator,
+    count: int,
+    method: str,
+    draw_level: Callable[[], np.ndarray],
+) -> Batch[Objective]:
+    """The objective of one data set, with `count` simulations of it."""
     known, source = scatter.known, scatter.source
     objective, data = source.problem.task.objective, source.problem.data
     y, mean = np.tile(scatter.y, (count, 1)), scatter.mean[known]
@@ -145,8 +182,7 @@ def _simulate(
     if scatter.is_counts:
         y[:, known] = rng.poisson(mean, (count, len(mean)))
         return with_data(y)
-    noise, dof = _whitened_noise(scatter, rng, (count, len(mean)), method), source.dof
-    level = np.sqrt(dof / rng.chisquare(dof, (count, 1))) if np.isfinite(dof) else 1
+    noise, level = _whitened_noise(scatter, rng, (count, len(mean)), method), draw_level()
     if (shifts := source.problem.x_shift(source.outcome)) is None:
         y[:, known] = mean + scatter.coloured(noise * level)
         return with_data(y)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxlm.codegen.cache import compiled
 from jaxlm.core.status import Status, is_success
-from jaxlm.inputs.arrays import Shape, as_array, broadcasts
+from jaxlm.inputs.arrays import Shape, as_array, broadcasts, is_concrete
 from jaxlm.inputs.data import read_predictors, read_sigma
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.model import trace_model
@@ -98,16 +98,45 @@ class RememberedFit:
             return
         if self.fault:
             raise ValueError(self.fault)
+        # Within a transformation, a set's function is traced anew for each use.
+        if not is_concrete(task):
+            return
         with self.problem.precision.scope():
             norms = cost_norms(Batch(task.objective), Batch(task.start))
         if has_changed(np.asarray(self.outcome.cost), *norms):
             raise ValueError(CHANGED_DATA if self.borrowed else f"{_CHANGED_MODEL} Fit again.")
 
+    def of_set(self, index: int = 0) -> "RememberedFit":
+        """One data set without the others and without priors. Of a plain fit, the fit itself."""
+        problem, whole = self.problem.alone(index), self.whole
+        if problem is self.problem:
+            return self
+        task, cost = problem.task, np.asarray(np.nan)
+        if is_concrete(self.outcome, task):
+            if whole is None:
+                observations = as_numpy(self.problem.task.objective.observations).prepare()
+                whole = Whole(float(self.outcome.cost), int(np.asarray(observations.count())))
+            if task.is_untraced:
+                with problem.precision.scope():
+                    cost = np.asarray(
+                        cost_norms(Batch(task.objective), Batch(task.start))[0] ** 2 / 2
+                    )
+        x = self.x[index] if self.problem.is_joint else self.x
+        return RememberedFit(x, problem, replace(self.outcome, cost=cost), whole=whole)
+
+    def sets(self) -> list["RememberedFit"]:
+        return [self.of_set(index) for index in range(len(self.problem.data_sets))]
+
+    def require_one_set(self) -> None:
+        if self.problem.is_joint:
+            raise ValueError("A joint fit has a curve for each data set. Choose one with res[i].")
+
     def require_all_data(self, purpose: str) -> None:
         if self.whole is not None:
             raise ValueError(
                 f"{purpose} needs all the data sets, since they share parameters, and this is only "
-                "one. Use stderr, or sample the log_likelihood of the whole fit."
+                "one. Ask the whole of a joint fit. Of a global fit, use stderr, or sample its "
+                "log_likelihood."
             )
 
     def require_success(self, purpose: str) -> None:
@@ -189,6 +218,8 @@ class Scatter:
 
     @classmethod
     def of(cls, source: RememberedFit) -> "Scatter":
+        source.require_one_set()
+        source = source.of_set()
         task = source.problem.task
         with source.problem.precision.scope():
             x = as_numpy(task.start)
@@ -249,6 +280,7 @@ class Scatter:
 
 def curve(source: RememberedFit, x: PyTree) -> Estimate:
     """The model and its standard error at `x`, or by default at the fit's own points."""
+    source.require_one_set()
     problem = source.problem
     with problem.precision.scope():
         objective = problem.curve if x is None else _model_at(source, x, None)

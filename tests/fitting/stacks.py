@@ -21,7 +21,7 @@ def jacobian_of(function, at):
 
 
 def solved(residual, start, absolute=False, whitened=None):
-    """`whitened(p, solution)` gives the rows whose JᵀJ is the information, if `residual` does not."""
+    """`whitened(p, solution)` gives rows whose JᵀJ is the information, if `residual` does not."""
     tolerances = dict.fromkeys(["xtol", "ftol", "gtol"], 1e-15)
     found = scipy.optimize.least_squares(residual, start, "3-point", **tolerances)
     rows = residual if whitened is None else lambda p: whitened(p, found.x)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxlm
@@ -144,3 +145,8 @@ def test_bounds_by_name_reach_into_a_tree():
 def test_bad_input_is_named(remedy, model, p0, settings):
     with pytest.raises((TypeError, ValueError), match=remedy):
         fit(model, T, Y, p0, **settings)
+
+
+def test_a_plot_draws_the_parts_of_a_model_with_helpers():
+    res = fit(PEAKS, X, SPECTRA[0], {"split": 2.8}, tied=DOUBLET)
+    assert {"a", "b"} < set(jaxlm.plot.fit(res, Figure().subplots()).get_legend_handles_labels()[1])

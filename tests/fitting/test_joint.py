@@ -1,11 +1,14 @@
 import math
+import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxlm
@@ -48,7 +51,7 @@ def rows(p, y=Y):
 
 @pytest.mark.parametrize("models", [(jax_decay, jax_rise), (jax_decay, rise)])
 def test_a_joint_fit_is_the_stacked_problem(models):
-    y = np.where(T == T[2], np.nan, Y)
+    y = np.where(np.arange(25) == 2, np.nan, Y)
     res = fit_joint(both(y, models=models), START)
     assert_matches(res, solved(lambda p: rows(p, y), [2, 15, 1]))
 
@@ -82,7 +85,7 @@ def test_each_set_has_its_own_noise(driver):
 
 
 def test_each_set_has_its_own_loss():
-    y = Y + 2 * (T == T[5])
+    y = Y + 2 * np.eye(25)[5]
     own = fit_joint([DataSet(decay, T, y, sigma=0.1, loss=Cauchy(2.0)), both()[1]], START)
     reference = solved(lambda p: np.r_[cauchy_rows(rows(p, y)[:25], 2), rows(p)[25:]], [2, 15, 1])
     assert_allclose([*flat(own.params), own.cost], [*reference.params, reference.cost], 1e-6)
@@ -108,6 +111,8 @@ def test_sets_may_be_complex_and_have_errors_in_x():
     assert_matches(
         res, whole._replace(params=whole.params[:3], covariance=whole.covariance[:3, :3])
     )
+    assert res.x_shift[0] is None
+    assert_allclose(res[1].x_shift, whole.params[3:], atol=1e-7)
 
 
 def test_the_arguments_of_fit_apply_to_the_whole():
@@ -199,3 +204,79 @@ def test_a_joint_fit_maps_and_has_derivatives(x64):
 def test_bad_sets_are_named(remedy, sets, p0):
     with pytest.raises((TypeError, ValueError), match=remedy):
         fit_joint(sets, p0)
+
+
+@pytest.mark.parametrize("p0", [START, [2, 1, 15]])
+def test_each_set_has_a_result_of_its_own(p0):
+    res = fit_joint(both(models=(jax_decay, rise)), p0, bounds={"b": (0, 99)})
+    reference, (first, second) = solved(rows, [2, 15, 1]), res
+    a, b, rate = reference.params
+    assert second.names == ("b", "rate") and "b " in str(second) and "b " not in str(first)
+    assert_matches(
+        second, reference._replace(params=[b, rate], covariance=reference.covariance[1:, 1:])
+    )
+    gradient = np.array([1 - np.exp(-rate * 2), 2 * b * np.exp(-rate * 2)])
+    error = np.sqrt(gradient @ second.covariance @ gradient)
+    assert_allclose(np.ravel(res[-1].predict([2.0])), [rise(2, b, rate), error], 1e-6)
+    assert_allclose(first.residual, decay(T, a, rate) - Y, atol=1e-7)
+    assert len(jaxlm.plot.fit(second, Figure().subplots()).lines[0].get_xdata()) == len(U)
+    stored = pickle.loads(pickle.dumps(res))
+    assert_allclose(flat(stored[1].params), [b, rate], 1e-6)
+    with pytest.raises(ValueError, match=r"Choose one with res\[i\]"):
+        res.predict()
+    with pytest.raises(ValueError, match="needs all the data sets"):
+        first.profile_intervals()
+
+
+def test_the_whole_measures_all_its_sets():
+    res = fit_joint(both(), START, absolute_sigma=True, priors={"a": (3, 1)})
+    best, y = flat(res.params), np.r_[Y, Z]
+    misfit = rows(best) * np.repeat([0.1, 0.5], [25, 14])
+    assert_allclose(np.concatenate(res.residual), misfit)
+    assert_allclose(res.r_squared, 1 - np.mean(misfit**2) / y.var())
+    assert_allclose(res.log_likelihood(START), -np.sum(rows([2, 15, 1]) ** 2) / 2)
+    own = res[1].log_likelihood({"b": 15, "rate": 1})
+    assert_allclose(own, -np.sum(rows([2, 15, 1])[25:] ** 2) / 2)
+    slope = jax.grad(res.log_likelihood)(START)["a"]
+    assert_allclose(slope, -rows([2, 15, 1])[:25] @ np.exp(-T) / 0.1, 1e-4)
+
+
+LINES = [
+    DataSet(lambda t, a, slope: a + slope * t, T, Y),
+    DataSet(lambda t, b, slope: b - slope * t, U, Z / 8),
+]
+
+
+def test_the_profiles_of_joint_lines_are_their_errors():
+    res = fit_joint(LINES, [1, 1, 1])
+    reach = scipy.stats.t.ppf(0.975, 36) * res.stderr
+    assert_allclose(res.profile_intervals(), [res.params - reach, res.params + reach], 1e-3)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_simulates_every_set():
+    res = fit_joint(LINES, [1, 1, 1], priors={"a": (2, 0.3)})
+    samples = res.bootstrap(0, 1000, method="parametric")
+    assert_allclose(samples.stderr, res.stderr * np.sqrt(37 / 35), 0.08)
+
+
+def test_a_failure_names_its_set():
+    res = fit_joint(both(z=np.where(np.arange(14) == 3, np.inf, Z)), START)
+    assert not res.success and "sets[1], data point 3" in res.message
+
+
+def test_a_model_that_has_changed_is_noticed():
+    gain = [1.0]
+    res = fit_joint(both(models=(decay, lambda t, b, rate: gain[0] * rise(t, b, rate))), START)
+    second, gain[0] = res[1], 2.0
+    for use in (second.predict, lambda: res.residual):
+        with pytest.raises(ValueError, match="has changed"):
+            use()
+
+
+def test_the_sets_have_residuals_within_a_transformation(x64):
+    def measures(y):
+        res = fit_joint(both(y), START, priors={"a": (3, 1)})
+        return [*res.residual, res[1].residual, res.r_squared]
+
+    assert [a.shape for a in jax.eval_shape(measures, Y)] == [(25,), (14,), (14,), ()]

@@ -1,4 +1,5 @@
 import math
+import re
 
 import astropy.units as u
 import jax
@@ -6,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -227,7 +229,7 @@ def test_a_prior_on_a_shared_parameter_counts_once(driver):
     assert_allclose(flat(res.stderr) ** 2, reference.covariance.diagonal(), 1e-5)
 
 
-def test_so_does_one_that_follows_shared_parameters_under_a_loss():
+def test_a_prior_that_follows_shared_parameters_counts_once_under_a_loss():
     priors, tied = {"rate": (0.7, 0.02), "a": ([3, 4, 6], 0.3)}, {"rate": lambda p: 1 / p["tau"]}
     settings = {"sigma": 0.2, "loss": Cauchy(2.0), "priors": priors, "tied": tied}
     res = fit_global(in_jax, T, YS, {"a": 2, "tau": 1}, shared="tau", **settings)
@@ -264,3 +266,58 @@ def test_bad_priors_are_named(remedy, priors):
 def test_a_shared_parameter_has_one_prior():
     with pytest.raises(ValueError, match=r"priors\['rate'\] is for each set"):
         fit_global(in_jax, T, YS, START, shared="rate", priors={"rate": ([1, 2, 3], 1)})
+
+
+def line(t, a, b):
+    return a + b * t
+
+
+@pytest.mark.parametrize("is_absolute", [True, False])
+def test_the_profiles_of_a_line_with_a_prior_are_its_errors(is_absolute):
+    res = fit(line, T, Y, [1, 1], sigma=0.4, absolute_sigma=is_absolute, priors={"b": (-0.5, 0.04)})
+    reach = scipy.stats.t.ppf(0.975, np.inf if is_absolute else 24) * res.stderr
+    assert_allclose(res.profile_intervals(), [res.params - reach, res.params + reach], 1e-3)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_draws_the_prior_anew():
+    res = fit(line, T, Y, [1, 1], sigma=0.4, absolute_sigma=True, priors={"b": (-0.5, 0.02)})
+    samples = res.bootstrap(0, 1000)
+    assert_allclose(samples.stderr, res.stderr, 0.08)
+    assert (abs(samples.params.mean(0) - res.params) < 0.15 * res.stderr).all()
+
+
+@pytest.mark.parametrize("model", [in_jax, in_numpy])
+def test_a_result_tells_the_data_from_the_priors(model):
+    res = fit(model, T, Y, [2, 1], sigma=0.2, priors={"rate": (0.5, 0.05)})
+    misfit, variance = in_numpy(T, *res.params) - Y, 2 * res.cost / 24
+    assert_allclose(res.residual, misfit)
+    assert_allclose(res.r_squared, 1 - misfit.var() / Y.var() - misfit.mean() ** 2 / Y.var())
+    assert_allclose(res.log_likelihood(res.params), -np.sum((misfit / 0.2) ** 2) / 2 / variance)
+    assert_allclose(res.aic, 26 * np.log(2 * res.cost / 26) + 4)
+    assert re.search(r"data points +25\npriors +1\ndegrees of freedom +24", str(res))
+    reach = scipy.stats.t.ppf(0.975, 24) * np.hypot(res.predict().stderr, 0.2 * variance**0.5)
+    assert_allclose(res.prediction_band().upper, res.predict().value + reach)
+
+
+@pytest.mark.slow
+def test_one_fit_of_a_batch_keeps_its_prior():
+    res = fit_batch(in_jax, T, YS, START, sigma=0.2, priors={"rate": ([0.6, 0.7, 0.9], 0.05)})
+    alone = fit(in_jax, T, YS[1], START, sigma=0.2, priors=PRIOR)
+    assert_allclose(res.residual[1], alone.residual, atol=1e-7)
+    assert_allclose(flat(res[1].profile_intervals()), flat(alone.profile_intervals()), 1e-4)
+    assert_allclose(res[1].log_likelihood(START), alone.log_likelihood(START), 1e-6)
+
+
+@pytest.mark.parametrize("model", [in_jax, in_numpy])
+def test_a_global_result_tells_the_data_from_the_priors(model):
+    priors = {"rate": (0.7, 0.02), "a": ([3, 4, 6], 0.3)}
+    settings = {"sigma": 0.2, "absolute_sigma": True, "priors": priors}
+    res = fit_global(model, T, YS, START, shared="rate", **settings)
+    misfit = np.outer(res.params["a"], np.exp(-res.params["rate"] * T)) - YS
+    assert_allclose(
+        [res.residual[2], res[2].residual, res[2].predict().value - YS[2]], [misfit[2]] * 3
+    )
+    assert_allclose(res.log_likelihood(res.params), -np.sum((misfit / 0.2) ** 2) / 2)
+    assert_allclose(res.bic, 2 * res.cost + 4 * np.log(79))
+    assert re.search(r"data points +75\npriors +4\n", str(res))
