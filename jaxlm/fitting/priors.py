@@ -137,19 +137,16 @@ def shared_among_sets(problem: FitProblem, shared: Collection[str]) -> FitProble
     xp = namespace(rows, problem.data)
     sides = xp.broadcast_arrays(rows.y, rows.sigma, widening)
     priors = _observed(sides[0], sides[1] * sides[2], (count,))
-    is_counted = xp.broadcast_to(priors.stacked.known, (count, len(is_shared))) & (
-        is_first | ~is_shared
-    )
+    is_counted = xp.atleast_2d(priors.stacked.known) & (is_first | ~is_shared[None])
     known = problem.data.known.repeat(2 if problem.is_complex else 1, 1)
     marks = xp.where(xp.concatenate([known, is_counted], 1), np.float32(0), np.float32(np.nan))
     data = problem.alone().tasks.rearranged(attrgetter("objective.observations"))
     observations = assemble(
         _CountedOnce, y=Batch.per_fit(marks), broken=None, points=None, parts=zipped(data, priors)
     )
-    objectives = problem.tasks.rearranged(attrgetter("objective")).replace(
-        observations=observations
-    )
-    return replace(problem, tasks=problem.tasks.replace(objective=objectives))
+    objectives = problem.tasks.rearranged(attrgetter("objective"))
+    tasks = problem.tasks.replace(objective=objectives.replace(observations=observations))
+    return replace(problem, tasks=tasks)
 
 
 def _rows(
@@ -164,10 +161,8 @@ def _rows(
             raise ValueError(
                 f"{name} has shape {given.shape}. Use a scalar, or shape {like.shape}{per_fit}."
             )
-    xp, leading = (
-        namespace(mean, deviation),
-        batch if max(mean.ndim, deviation.ndim) > like.ndim else (),
-    )
+    xp = namespace(mean, deviation)
+    leading = batch if max(mean.ndim, deviation.ndim) > like.ndim else ()
     mean, deviation = (
         xp.broadcast_to(a, leading + like.shape).reshape(*leading, like.size)
         for a in (mean, deviation)
