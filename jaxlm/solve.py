@@ -12,7 +12,7 @@ from jaxlm.batch.chunks import progress_bar
 from jaxlm.core.history import History
 from jaxlm.core.options import Options
 from jaxlm.core.status import Status, is_success
-from jaxlm.inputs.bounds import centre_of_bounds
+from jaxlm.inputs.bounds import Bounds, centre_of_bounds
 from jaxlm.inputs.constraints import Constraint
 from jaxlm.inputs.problem import Settings, UserProblem
 from jaxlm.inputs.residual import residual_problem
@@ -82,7 +82,7 @@ def least_squares(
     args: Sequence[object] = (),
     *,
     jac: Jacobian = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., ArrayLike] | None = None,
@@ -134,7 +134,7 @@ def least_squares_batch(
     in_axes: Any = 0,
     batch_ndim: int = 1,
     jac: Jacobian = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., ArrayLike] | None = None,
@@ -202,7 +202,7 @@ def multistart(
     starts: int = 128,
     spread: PyTree = None,
     jac: Jacobian = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     constraints: Constraint | Sequence[Constraint] = (),
     loss: Loss | Callable[..., ArrayLike] | None = None,
@@ -286,7 +286,7 @@ def init(
     args: Sequence[object] = (),
     *,
     jac: Jacobian = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),
@@ -312,7 +312,7 @@ def step(
     args: Sequence[object] = (),
     *,
     jac: Jacobian = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     loss: Loss | Callable[..., ArrayLike] | None = None,
     options: Options = Options(),

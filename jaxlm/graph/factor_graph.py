@@ -16,6 +16,7 @@ from jaxlm.graph.marginals import Covariance
 from jaxlm.graph.problem import GraphProblem, graph_problem
 from jaxlm.graph.variables import Selection, Variables
 from jaxlm.inputs.arrays import is_concrete
+from jaxlm.inputs.bounds import Bounds
 from jaxlm.inputs.constraints import Constraint, split_multipliers
 from jaxlm.numerics import ignore_fp_errors, namespace
 from jaxlm.pytrees import PyTree, T, without_init
@@ -100,7 +101,7 @@ class FactorGraph:
         fixed: object = None,
         loss: AnyLoss = None,
         options: Options = Options(),
-        bounds: tuple[PyTree, PyTree] | None = None,
+        bounds: Bounds | None = None,
         constraints: Constraint | Sequence[Constraint] = (),
     ) -> Solution:
         """Minimise the cost, from `values`.
