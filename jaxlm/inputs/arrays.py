@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.internals import is_eager
 from jaxlm.extras import warn
 from jaxlm.inputs import units
@@ -133,6 +134,15 @@ def is_concrete(*values: object) -> bool:
         or (isinstance(leaf, jax.Array) and not leaf.is_fully_addressable)
         for leaf in jax.tree.leaves(values)
     )
+
+
+def to_check(array: Array | Stored) -> Array:
+    """A concrete array in NumPy, where a check needs no compiling, unless that is a long copy."""
+    if isinstance(array, jax.Array):
+        platform = array.addressable_shards[0].device.platform
+        if array.size > _LARGEST_HOST_COPY and platform not in current_schedule().lane_platforms:
+            return array
+    return np.asarray(array)
 
 
 def is_number_list(value: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlm.core.bounds import Box
 from jaxlm.extras import warn
-from jaxlm.inputs.arrays import Precision, Shape, as_array, broadcasts, is_concrete
+from jaxlm.inputs.arrays import Precision, Shape, as_array, broadcasts, is_concrete, to_check
 from jaxlm.inputs.labels import aligned_with_start, as_dict_if_named, labels_of
 from jaxlm.inputs.layout import Layout, as_batch, with_arrays
 from jaxlm.manifolds.point import Point
@@ -83,7 +83,8 @@ def centre_of_bounds(bounds: object, fixed: object, name: str) -> PyTree:
 
 def _check_room(lower: Array, upper: Array, layout: Layout) -> None:
     if is_concrete(lower, upper):
-        low, high = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
+        sides = to_check(lower), to_check(upper)
+        low, high = namespace(sides).broadcast_arrays(*sides)
         wrong = ~((low <= high) & (low < np.inf) & (high > -np.inf)).reshape(-1, layout.size)
         # In a batch, a few fits with bad bounds get a status instead.
         if wrong.size and wrong.any(axis=1).all():

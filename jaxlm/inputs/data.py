@@ -24,9 +24,10 @@ from jaxlm.inputs.arrays import (
     is_array_like,
     is_concrete,
     is_number_list,
+    to_check,
 )
 from jaxlm.inputs.layout import as_batch
-from jaxlm.numerics import Array, HostArray, namespace
+from jaxlm.numerics import Array, namespace
 from jaxlm.problems.batched import Batch, assemble
 from jaxlm.problems.noise import Correlated, Data, Gaussian, Poisson
 from jaxlm.pytrees import PyTree
@@ -153,7 +154,7 @@ def noise_model(
 
 def _without_weightless_points(y: Array | Stored, sigma: Array | Stored) -> Array | Stored:
     """A point whose deviation is infinite is a missing one."""
-    if is_concrete(sigma) and not np.isposinf(np.asarray(sigma)).any():
+    if is_concrete(sigma) and not (to_check(sigma) == np.inf).any():
         return y
     if isinstance(y, Stored):
         return y.changed_by(_without_weightless_points, sigma)
@@ -168,7 +169,7 @@ def _as_deviations(sigma: Array | Stored, shape: Shape, batch: Shape) -> Array |
     is_square = points > 1 and sigma.shape[-2:] == (points, points)
     may_be_covariance = is_square and broadcasts(sigma.shape[:-2], batch)
     if broadcasts(sigma.shape, batch + shape):
-        if may_be_covariance and is_concrete(sigma) and _is_covariance(np.asarray(sigma)).all():
+        if may_be_covariance and is_concrete(sigma) and _is_covariance(to_check(sigma)).all():
             raise ValueError(
                 f"sigma of shape {sigma.shape} could be a covariance, or a deviation for each "
                 "point of each fit. For a shared covariance, pass sigma[None]."
@@ -187,16 +188,21 @@ def _as_deviations(sigma: Array | Stored, shape: Shape, batch: Shape) -> Array |
     )
 
 
-def _spoils_every_fit(is_spoilt: HostArray | np.bool_) -> bool:
+def _spoils_every_fit(is_spoilt: Array) -> bool:
     return bool(is_spoilt.size and is_spoilt.all())
+
+
+def _is_known(y: Array | Stored) -> Array:
+    values = to_check(y)
+    return ~namespace(values).isnan(values)
 
 
 def _check_deviations(sigma: Array | Stored, y: Array | Stored) -> None:
     if not is_concrete(sigma):
         return
-    wrong = ~(np.asarray(sigma) > 0)
+    wrong = ~(to_check(sigma) > 0)
     if wrong.any() and is_concrete(y):
-        known = ~np.isnan(np.asarray(y))
+        known = _is_known(y)
         has_wrong = (wrong & known).any(-1)
         if has_wrong.any() and _spoils_every_fit(has_wrong | ~known.any(-1) | (sigma.ndim == 1)):
             raise ValueError(
@@ -205,23 +211,24 @@ def _check_deviations(sigma: Array | Stored, y: Array | Stored) -> None:
             )
 
 
-def _is_covariance(matrix: HostArray) -> HostArray:
+def _is_covariance(matrix: Array) -> Array:
     """Whether each matrix is symmetric and positive definite, when scaled to a unit diagonal."""
-    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+    xp, diagonal = namespace(matrix), matrix.diagonal(0, -2, -1)
     with np.errstate(all="ignore"):
-        scaled = matrix / np.sqrt(diagonal)[..., None] / np.sqrt(diagonal)[..., None, :]
-    scaled = np.where(np.isfinite(scaled), scaled, 0)
+        scaled = matrix / xp.sqrt(diagonal)[..., None] / xp.sqrt(diagonal)[..., None, :]
+    scaled = xp.where(xp.isfinite(scaled), scaled, 0)
     epsilon = np.finfo(matrix.dtype).eps
-    is_symmetric = np.abs(scaled - np.swapaxes(scaled, -1, -2)).max((-1, -2)) <= epsilon**0.5
-    return np.asarray(is_symmetric & (np.linalg.eigvalsh(scaled)[..., 0] > epsilon))
+    is_symmetric = abs(scaled - scaled.mT).max((-1, -2)) <= epsilon**0.5
+    return np.asarray(is_symmetric & (xp.linalg.eigvalsh(scaled)[..., 0] > epsilon))
 
 
 def _check_covariance(sigma: Array | Stored, y: Array | Stored) -> None:
     if not is_concrete(sigma, y) or 0 in y.shape:
         return
-    used = (~np.isnan(np.asarray(y))).reshape(-1, y.shape[-1]).all(0)
+    used = np.asarray(_is_known(y).reshape(-1, y.shape[-1]).all(0))
     identity = np.eye(y.shape[-1], dtype=sigma.dtype)
-    matrix = np.where(np.outer(used, used), np.asarray(sigma), identity)
+    matrix = to_check(sigma)
+    matrix = namespace(matrix).where(np.outer(used, used), matrix, identity)
     if _spoils_every_fit(~_is_covariance(matrix)):
         raise ValueError(
             "sigma is a matrix, so it must be a covariance: symmetric and positive definite. For "
@@ -235,7 +242,7 @@ def _check_counts(y: Array | Stored, sigma: object) -> None:
     if jnp.iscomplexobj(y):
         raise TypeError("y is complex. noise='poisson' needs real counts.")
     if is_concrete(y) and 0 not in y.shape:
-        counts = np.asarray(y)
+        counts = to_check(y)
         # The first fit usually settles it, without a pass over all the data.
         if (counts[(0,) * (y.ndim - 1)] < 0).any() and _spoils_every_fit((counts < 0).any(-1)):
             raise ValueError("y has negative counts. noise='poisson' needs the raw counts.")

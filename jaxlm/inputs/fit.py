@@ -254,8 +254,8 @@ def _is_worth_comparing(found: TracedModel, p0: PyTree, is_ready_made: bool) -> 
 def _is_ordinary(array: Array) -> bool:
     if not on_host(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
         return True
-    array = np.asarray(array)
-    sizes = np.abs(array.flat[:: max(array.size // _SAMPLE_SIZE, 1) | 1])
+    array, stride = arrays.to_check(array), max(np.size(array) // _SAMPLE_SIZE, 1) | 1
+    sizes = np.abs(np.asarray((array.flat if on_host(array) else array.ravel())[::stride]))
     sizes = sizes if array.size <= _LONGEST_MIXED_VECTOR else np.fmax.reduce(sizes, keepdims=True)
     is_tiny = (sizes > 0) & (sizes < 1 / _ORDINARY_MAGNITUDE)
     return not np.any(is_tiny | (sizes > _ORDINARY_MAGNITUDE))

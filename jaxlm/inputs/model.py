@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm.inputs.arrays import Precision, Shape, as_array, is_array_like, is_concrete
+from jaxlm.inputs.arrays import Precision, Shape, as_array, is_array_like, is_concrete, to_check
 from jaxlm.inputs.bounds import stack_entries
 from jaxlm.inputs.data import FitData
 from jaxlm.inputs.functions import UntraceableError, returned_array, traced
@@ -59,7 +59,7 @@ class TracedModel:
             spare = own[:extra] if leaf.shape[batch_ndim + extra :] == shape else own[len(shape) :]
             points = tuple(axis for axis in own if axis not in spare)
             can_have_gaps = leaf.dtype.kind == "f" and tuple(leaf.shape[a] for a in points) == shape
-            if not can_have_gaps or (is_concrete(leaf) and not np.isnan(leaf).any()):
+            if not can_have_gaps or (is_concrete(leaf) and not _has_nan(to_check(leaf))):
                 filled.append(leaf)
                 continue
             xp = namespace(leaf)
@@ -69,6 +69,10 @@ class TracedModel:
             here = xp.any(gaps, spare).reshape((*leaf.shape[:batch_ndim], math.prod(shape)))
             broken = here if broken is None else broken | here
         return filled, broken
+
+
+def _has_nan(array: Array) -> bool:
+    return bool(namespace(array).isnan(array).any())
 
 
 def read_p0(model: ModelFn, p0: object, in_batch: bool) -> PyTree:

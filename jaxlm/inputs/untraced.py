@@ -25,7 +25,7 @@ from jaxlm.core.bounds import Box
 from jaxlm.core.constraints import Constraints
 from jaxlm.core.status import is_success
 from jaxlm.inputs import functions
-from jaxlm.inputs.arrays import Shape, is_concrete
+from jaxlm.inputs.arrays import Shape, is_concrete, to_check
 from jaxlm.inputs.closures import may_update_numpy_in_place
 from jaxlm.inputs.functions import UntraceableError
 from jaxlm.manifolds.point import Point
@@ -175,10 +175,11 @@ def row_of_fit(rows: Array, batch_ndim: int, fit: int = 0) -> Array:
     """The entries of one fit, or made-up numbers of their shape if they are not concrete."""
     if not batch_ndim:
         return rows
-    if is_concrete(rows) and 0 not in rows.shape[:batch_ndim]:
+    is_key = jax.dtypes.issubdtype(rows.dtype, jax.dtypes.extended)
+    if is_concrete(rows) and not is_key and 0 not in rows.shape[:batch_ndim]:
         batch = rows.shape[:batch_ndim]
         place = np.unravel_index(fit % math.prod(batch), batch)
-        return np.asarray(np.asarray(rows)[place])
+        return np.asarray(to_check(rows)[place])
     return _stand_in(rows.shape[batch_ndim:], rows.dtype)
 
 
