@@ -36,6 +36,11 @@ def differentiated(y):
     return jax.grad(lambda y: batched(y).sum() + constrained(y).sum())(y)
 
 
+def guessed(y):
+    model = jaxlm.models.Gaussian() + jaxlm.models.Constant()
+    return jaxlm.fit_batch(model, T, y, options=jaxlm.Options(fallback=False)).params
+
+
 def exported(function, platform):
     return jax.export.export(jax.jit(function), platforms=[platform])(
         np.float32(decay_data(5))
@@ -77,7 +82,7 @@ def of_the_user(y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solve", [differentiated, of_the_user, global_fit, graph])
+@pytest.mark.parametrize("solve", [differentiated, of_the_user, guessed, global_fit, graph])
 def test_all_products_are_at_full_precision(solve):
     products = products_in(solve)
     assert products

@@ -29,6 +29,7 @@ from jaxlm.numerics import Array, absolute, dot, ignore_fp_errors, namespace, no
 from jaxlm.problems.batched import Batch, for_each_fit, for_each_fit_on_host
 from jaxlm.pytrees import PyTree, T, map_leaves
 from jaxlm.tracing.proxy import with_proxies
+from jaxlm.tracing.settings import solver_settings
 
 _Pairs = Iterator[tuple[Shape, Shape]]
 
@@ -62,6 +63,7 @@ def guess_one(outline: Outline, x: PyTree, y: object) -> Values:
 
 
 @ignore_fp_errors
+@solver_settings()
 def guess(outline: Outline, evidence: Evidence, has_outliers: bool = False) -> Values:
     values, curves, size = dict(evidence.given), {}, len(evidence.y)
     for label, part in outline.parts.items():
