@@ -1,7 +1,7 @@
 """Feeding an eager batch to compiled code in chunks of one length, and showing its progress.
 
 One length means one compilation for batches of any size, and bounded memory. On a CPU each core
-solves a chunk. An accelerator holds two, so that one is copied while the other is solved.
+solves a chunk. For other devices, see `accelerators`.
 """
 
 import math
@@ -12,11 +12,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from operator import itemgetter
 from queue import SimpleQueue
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Device
 
@@ -24,7 +22,6 @@ from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.cache import compiled, executable
 from jaxlm.numerics import Array, int32
 from jaxlm.problems.batched import Batch, Part
-from jaxlm.problems.task import Outcome, Task
 from jaxlm.pytrees import T, map_leaves
 from jaxlm.tracing.settings import Arithmetic
 
@@ -32,11 +29,6 @@ from jaxlm.tracing.settings import Arithmetic
 _CPU_CHUNK_BYTES = 1 << 22
 # A small batch is padded to a whole chunk, which must stay cheap.
 _MAX_CPU_CHUNK = 16384
-# A longer chunk would leave an accelerator's copies nothing to overlap with.
-_MAX_ACCELERATOR_CHUNK = 1 << 20
-_CHUNKS_PER_ACCELERATOR = 2
-# For a device that does not report its memory.
-_ASSUMED_MEMORY_BYTES = 1 << 31
 
 # Takes the number of fits that have just been finished.
 Tick = Callable[[int], object]
@@ -105,7 +97,7 @@ def run_in_chunks(
 
     indices, lock = range(math.ceil(len(rows) / length)), threading.Lock()
     slots = (slots or [None] * cores())[: len(indices)]
-    if len(slots) == 1:
+    if slots == [None]:
         for index in indices:
             solve_chunk(compiled(solve), None, index)
     else:
@@ -140,60 +132,6 @@ def _padded(rows: Array, length: int) -> Array:
     padded = np.zeros((length, *rows.shape[1:]), rows.dtype)
     padded[: len(rows)] = rows
     return padded
-
-
-def feed_accelerators(solve: SolveChunk[Task, Outcome], batch: Batch[Task], tick: Tick) -> Outcome:
-    on_device = [rows for rows in batch.per_fit_arrays if isinstance(rows, jax.Array)]
-    if on_device:
-        return _solve_in_place(solve, batch, tick, list(max(on_device, key=np.size).devices()))
-    devices = list(current_schedule().devices or _default_devices())
-    return run_in_chunks(
-        solve,
-        batch,
-        range(batch.size),
-        _accelerator_chunk_length(batch, devices),
-        done=lambda solved: tick(len(solved.status)),
-        slots=devices * _CHUNKS_PER_ACCELERATOR,
-    )
-
-
-def _solve_in_place(
-    solve: SolveChunk[Task, Outcome], batch: Batch[Task], tick: Tick, devices: list[Device]
-) -> Outcome:
-    """Data on a device stay there, and so do their results."""
-    size, length, parts = batch.size, _accelerator_chunk_length(batch, devices), []
-    for start in range(0, size, length):
-        count = min(length, size - start)
-        rows = np.minimum(np.arange(start, start + length), size - 1)
-        solved = compiled(solve)(batch.map(itemgetter(rows)), jnp.int32(count))
-        parts.append(map_leaves(itemgetter(slice(count)), solved))
-        tick(count)
-    return map_leaves(lambda *each: jnp.concatenate(each), *parts)
-
-
-def _default_devices() -> list[Device]:
-    """All devices of this process, unless the user has chosen a default."""
-    chosen = getattr(jax.config, "jax_default_device", None)
-    if chosen is None or isinstance(chosen, str):
-        return list(jax.local_devices(backend=chosen))
-    return [chosen]
-
-
-def _free_bytes(device: Device) -> int:
-    stats = device.memory_stats() or {}
-    return int(stats.get("bytes_limit", _ASSUMED_MEMORY_BYTES) - stats.get("bytes_in_use", 0))
-
-
-def _accelerator_chunk_length(batch: Batch[Task], devices: list[Device]) -> int:
-    """A power of two, so that other sizes and other free memory seldom compile again."""
-    schedule, start = current_schedule(), batch.one_fit().start
-    # An upper estimate: a few copies of J and of the normal equations, were none of them fused.
-    numbers = 4 * (start.size + 1) * (batch.stacked.rows + 4 * start.size)
-    fit_bytes = 2 * bytes_per_fit(batch) + numbers * start.coordinates.dtype.itemsize
-    free_bytes = schedule.free_bytes or min(map(_free_bytes, devices))
-    room = free_bytes // (_CHUNKS_PER_ACCELERATOR * fit_bytes)
-    wanted = 1 << (max(batch.size, schedule.min_chunk_length) - 1).bit_length()
-    return min(wanted, _MAX_ACCELERATOR_CHUNK, 1 << (max(int(room), 1).bit_length() - 1))
 
 
 @contextmanager

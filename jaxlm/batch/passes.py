@@ -5,6 +5,7 @@ a wide batch that narrows. The second pass is the solver of a single fit.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -13,21 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlm.batch import blocks, chunks, first_pass, stages
+from jaxlm.batch import accelerators, blocks, chunks, first_pass, stages, whitening
+from jaxlm.batch.accelerators import take, with_rows
 from jaxlm.batch.first_pass import Ending
 from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.fusion import as_one_function, fused, with_loops
+from jaxlm.codegen.internals import default_platform
 from jaxlm.core.minimize import Minimum
-from jaxlm.linear import loops
+from jaxlm.linear import loops, pivoted
 from jaxlm.numerics import Array
 from jaxlm.problems import dense
 from jaxlm.problems.batched import Batch, for_each_fit
 from jaxlm.problems.summary import finished, outcome_like, with_values
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import map_leaves
 
 # Fits that an accelerator hands to the second pass at once.
 _SECOND_PASS_WIDTH = 1024
+# For long fits, a first pass is at least this many times as wide as that.
+_SECOND_PASS_NARROWING = 8
 # Short, so that slow fits spread over the cores.
 _SECOND_PASS_CHUNK = 64
 # Fewer fits under `vmap` would leave the lanes too empty to be worth their compilation.
@@ -67,7 +71,7 @@ def _single_on_cpu(task: Task) -> Outcome:
 
 def _single_without_library(task: Task) -> Outcome:
     """A library would make an accelerator wait for the host, for each small factorization."""
-    if task.start.size > first_pass.MAX_PARAMETERS:
+    if task.start.size > pivoted.MAX_COLUMNS:
         return _single(task)
     return with_loops(_single, loops.FACTORIZATIONS, task)
 
@@ -95,12 +99,15 @@ def _with_values(batch: Batch[Task], outcome: Outcome) -> Outcome:
     return for_each_fit(with_values, batch, batch.of_same_fits(outcome))
 
 
-def _has_first_pass(batch: Batch[Task]) -> bool:
-    # Vector lanes hold only numbers, and no random keys.
-    is_plain = not any(
+def holds_only_numbers(batch: Batch[Task]) -> bool:
+    """Neither vector lanes nor NumPy's chunks can hold a random key for each fit."""
+    return not any(
         jax.dtypes.issubdtype(rows.dtype, jax.dtypes.extended) for rows in batch.per_fit_arrays
     )
-    return is_plain and first_pass.applies(batch.one_fit())
+
+
+def _has_first_pass(batch: Batch[Task]) -> bool:
+    return holds_only_numbers(batch) and first_pass.applies(batch.one_fit())
 
 
 def _passes_on_cpu(batch: Batch[Task], count: Array) -> Outcome:
@@ -132,24 +139,43 @@ def _one_by_one(batch: Batch[Task], results: Outcome, queue: Array | None, count
 
 
 def _passes_on_accelerator(batch: Batch[Task], count: Array) -> Outcome:
-    """A wide batch solves the fits after the first `count` too."""
+    size, has_own_gaps = batch.size, whitening.has_own_gaps(batch)
+    is_due = jnp.arange(size, dtype=count.dtype) < count
     if not _has_first_pass(batch):
-        return for_each_fit(_single_without_library, batch)
-    outcome = stages.in_stages(batch)
-    return _second_pass_in_blocks(batch, outcome) if batch.stacked.options.fallback else outcome
+        width = accelerators.saturating_width(batch)
+        if size <= width:
+            return for_each_fit(_single_without_library, batch)
+        return _second_pass_in_blocks(batch, _blank(batch), is_due, width)
+    has_fallback, width = batch.stacked.options.fallback, min(size, _second_pass_width(batch))
+    if has_own_gaps is None:
+        outcome = stages.in_stages(batch, is_due)
+        if not has_fallback:
+            return outcome
+        pending = ~first_pass.is_settled(outcome.status)
+    else:
+        # A fit with gaps of its own needs a whitener of its own, which only a block has room for.
+        outcome = stages.in_stages(whitening.with_shared_whitener(batch), is_due & ~has_own_gaps)
+        pending = has_own_gaps | (~first_pass.is_settled(outcome.status) & has_fallback)
+    return _second_pass_in_blocks(batch, outcome, pending & is_due, width)
 
 
-def _second_pass_in_blocks(batch: Batch[Task], results: Outcome) -> Outcome:
-    """Solve the unsettled fits again, a block at a time, so that the work follows their number."""
-    size, width = batch.size, min(batch.size, _SECOND_PASS_WIDTH)
-    pending = ~first_pass.is_settled(results.status)
+def _second_pass_width(batch: Batch[Task]) -> int:
+    share = accelerators.saturating_width(batch) // _SECOND_PASS_NARROWING
+    return max(min(share, _SECOND_PASS_WIDTH), 1)
+
+
+def _second_pass_in_blocks(
+    batch: Batch[Task], results: Outcome, pending: Array, width: int
+) -> Outcome:
+    """Solve the pending fits a block at a time, so that the work follows their number."""
+    size = batch.size
     (queue,) = jnp.nonzero(pending, size=size + width, fill_value=size)
 
     def solve_block(index: Array, results: Outcome) -> Outcome:
         rows = lax.dynamic_slice_in_dim(queue, index * width, width)
         # Spare lanes repeat a fit of the block, so that they never hold it up.
-        block = _take(batch, jnp.where(rows < size, rows, rows[0]))
-        return _with_rows(results, for_each_fit(_single_without_library, block), rows)
+        block = take(batch, jnp.where(rows < size, rows, rows[0]))
+        return with_rows(results, for_each_fit(_single_without_library, block), rows)
 
     count = (jnp.sum(pending, dtype=jnp.int32) + (width - 1)) // width
     solved: Outcome = lax.fori_loop(jnp.int32(0), count, solve_block, results)
@@ -162,8 +188,8 @@ def _for_any_size(solve: chunks.SolveChunk[Task, Outcome], batch: Batch[Task]) -
 
     def solve_chunk(index: Array, results: Outcome) -> Outcome:
         rows = index * _EXPORTED_CHUNK + jnp.arange(_EXPORTED_CHUNK, dtype=np.int32)
-        solved = solve(_take(batch, rows), jnp.minimum(size - rows[0], _EXPORTED_CHUNK))
-        return _with_rows(results, solved, rows)
+        solved = solve(take(batch, rows), jnp.minimum(size - rows[0], _EXPORTED_CHUNK))
+        return with_rows(results, solved, rows)
 
     count = (size + (_EXPORTED_CHUNK - 1)) // _EXPORTED_CHUNK
     solved: Outcome = lax.fori_loop(jnp.int32(0), count, solve_chunk, _blank(batch))
@@ -181,8 +207,58 @@ def _second_pass_chunk(chunk: Batch[Task], count: Array) -> Outcome:
     return for_each_fit(finished, chunk, Batch.per_fit(solved))
 
 
-def eagerly_on_cpu(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
+def _without_padding(chunk: Batch[Task], count: Array) -> Batch[Task]:
+    """The first fit in place of the zeros after `count`, on which a model might never return."""
+    places = jnp.arange(chunk.size)
+    return take(chunk, jnp.where(places < count, places, 0))
+
+
+def _first_pass_wide_chunk(chunk: Batch[Task], count: Array) -> Outcome:
+    """A full chunk hands its slowest fits back, so that those of all chunks are awaited once."""
+    chunk = _without_padding(chunk, count)
+    solved = stages.in_stages(chunk, jnp.arange(chunk.size) < count, count == chunk.size)
+    return for_each_fit(finished, chunk, Batch.per_fit(solved))
+
+
+def _second_pass_wide_chunk(chunk: Batch[Task], count: Array) -> Outcome:
+    chunk = _without_padding(chunk, count)
+    solved = for_each_fit(_single_without_library, chunk)
+    return for_each_fit(finished, chunk, Batch.per_fit(solved))
+
+
+def eagerly(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
     """Solve a batch of concrete arrays in chunks. The second pass compiles only if needed."""
+    devices, has_own_gaps = accelerators.devices_for(batch), whitening.has_own_gaps(batch)
+    if has_own_gaps is not None and not has_own_gaps.any():
+        batch = whitening.with_shared_whitener(batch)
+    platform = devices[0].platform
+    with nullcontext() if platform == default_platform() else jax.default_device(devices[0]):
+        if platform in current_schedule().lane_platforms:
+            return _eagerly_on_cpu(batch, tick)
+        return _eagerly_on_accelerators(batch, tick, devices)
+
+
+def _count_settled(status: Array) -> int:
+    return int(np.count_nonzero(first_pass.is_settled(status)))
+
+
+def _eagerly_on_accelerators(
+    batch: Batch[Task], tick: chunks.Tick, devices: list[jax.Device]
+) -> Outcome:
+    feeder = accelerators.Feeder(batch, devices)
+    length = feeder.length
+    if _has_first_pass(batch):
+        feeder.run(_first_pass_wide_chunk, length, lambda status: tick(_count_settled(status)))
+        is_settled = first_pass.is_settled(feeder.status)
+        if is_settled.all() or not current_schedule().eager_second_pass:
+            return feeder.results
+        feeder.reopen(~is_settled)
+        length = min(length, _second_pass_width(batch))
+    feeder.run(_second_pass_wide_chunk, length, lambda status: tick(len(status)))
+    return feeder.results
+
+
+def _eagerly_on_cpu(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
     fits, one = range(batch.size), batch.one_fit()
     has_second_pass = current_schedule().eager_second_pass
     output_entries = one.rows * one.reports_values + one.start.size**2 * (one.errors is not None)
@@ -195,7 +271,7 @@ def eagerly_on_cpu(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
         )
 
     def tick_settled(part: Outcome) -> None:
-        tick(int(np.count_nonzero(first_pass.is_settled(part.status))))
+        tick(_count_settled(part.status))
 
     if not first_pass.applies(one):
         assert has_second_pass, "Only the second pass can solve this batch."
@@ -210,16 +286,6 @@ def _blank(batch: Batch[Task]) -> Outcome:
     """Zeros in the shape of the results, without the function's values."""
     like = replace(outcome_like(batch.one_fit()), residual=None, aux=None)
     return blocks.zero_rows(batch.size, like)
-
-
-def _take(batch: Batch[Task], rows: Array) -> Batch[Task]:
-    """Rows past the end repeat the last fit."""
-    return batch.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"))
-
-
-def _with_rows(results: Outcome, solved: Outcome, rows: Array) -> Outcome:
-    """Rows past the end are dropped."""
-    return map_leaves(lambda old, new: old.at[rows].set(new, mode="drop"), results, solved)
 
 
 on_cpu = partial(_solve, _single_on_cpu, _passes_on_cpu)

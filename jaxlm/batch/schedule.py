@@ -13,6 +13,7 @@ from typing import Literal
 
 import jax
 
+from jaxlm.codegen.internals import default_platform
 from jaxlm.numerics import Array
 
 
@@ -35,17 +36,15 @@ class Schedule:
     # Called on the host at each step of a stage, with its width and the number of running fits.
     on_step: Callable[[Array, Array], None] | None = None
 
-    # The devices for an eager batch in stages. By default, JAX's default device or all local ones.
+    # The devices for an eager batch that nothing places. By default, all local ones.
     devices: tuple[jax.Device, ...] = field(default=(), compare=False)
     # The free memory of each device. By default the device is asked.
     free_bytes: int | None = field(default=None, compare=False)
-    # On an accelerator, a shorter chunk is no faster.
-    min_chunk_length: int = field(default=1 << 10, compare=False)
     # How much is read from disk at a time: large beside a file's chunks, and small beside memory.
     range_bytes: int = field(default=1 << 25, compare=False)
-    # If False, an eager batch in lanes returns what the first pass found.
+    # If False, an eager batch returns what the first pass found.
     eager_second_pass: bool = field(default=True, compare=False)
-    # Called before each chunk that is fed from the host, with its device if one was chosen.
+    # Called before each chunk of an eager batch, with its device if one was chosen.
     on_chunk: Callable[[jax.Device | None], object] = field(
         default=lambda device: None, compare=False
     )
@@ -54,7 +53,7 @@ class Schedule:
 
     @property
     def runs_eagerly_in_lanes(self) -> bool:
-        return jax.default_backend() in self.lane_platforms
+        return default_platform() in self.lane_platforms
 
 
 _DEFAULT = Schedule()

@@ -9,6 +9,7 @@ Throughout, a `Solve` holds its small arrays as `codegen.scalars.Scalars`.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import TypeVar
@@ -25,17 +26,27 @@ from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.internals import trace_afresh
 from jaxlm.codegen.scalars import from_scalars, in_scalars, to_scalars
 from jaxlm.core.status import Status
-from jaxlm.numerics import Array
+from jaxlm.manifolds.point import Point
+from jaxlm.numerics import Array, Flag, where
 from jaxlm.problems.batched import Batch, Part, for_each_fit, unzipped, zipped
+from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Outcome, Task
-from jaxlm.pytrees import T, map_leaves
+from jaxlm.pytrees import T, map_leaves, pytree
 
 Pooled = TypeVar("Pooled")
 
 # Each stage is this many times narrower than the one before.
 _NARROWING = 8
-# A narrow stage tests for its end only after this many steps; see `Schedule.narrow_stage_width`.
-_STEPS_PER_TEST = 4
+# A lone step would overwrite the state that it still reads, which the compiler would have to copy.
+STEPS_PER_TURN = 2
+# A narrow stage tests for its end only after this many turns; see `Schedule.narrow_stage_width`.
+_TURNS_PER_TEST = 2
+# A batch in a hurry ends after this many stages, with at most a 64th of its fits still running.
+_HURRIED_STAGES = 2
+# `Schedule.narrow_stage_width` is meant for fits of up to this many rows.
+_SHORT_FIT = 64
+# The name of a step in a profile, and in the compiled program.
+STEP_SCOPE = "jaxlm_first_pass_step"
 _FITS_AXIS = "jaxlm_fits"
 
 Step = Callable[[Task, Solve], Solve]
@@ -43,14 +54,18 @@ Step = Callable[[Task, Solve], Solve]
 _Survivors = tuple[Array, Solve]
 
 
-def in_stages(batch: Batch[Task]) -> Outcome:
+def in_stages(batch: Batch[Task], is_due: Array, is_hurried: Flag = np.False_) -> Outcome:
+    """A fit that is not due takes no step, and so does not keep a stage from ending.
+
+    If the batch `is_hurried`, its slowest fits keep the status RUNNING.
+    """
+
     def finish(task: Task, end: Ending) -> Outcome:
         task = first_pass.prepare(task)
         return first_pass.finish(task, first_pass.diagnosed(task, end))
 
-    schedule = current_schedule()
-    schedule.on_trace("stages")
-    ends = _endings(_traced_step(batch), batch, None, schedule.max_stages)
+    current_schedule().on_trace("stages")
+    ends = _endings(_traced_step(batch), batch, is_due, 1, is_hurried)
     outcome, _ = _in_slabs(
         lambda slab, _: (for_each_fit(finish, *unzipped(slab)), None),
         zipped(batch, Batch.per_fit(ends)),
@@ -58,29 +73,60 @@ def in_stages(batch: Batch[Task]) -> Outcome:
     return outcome
 
 
-def _begin(task: Task) -> Solve:
-    return to_scalars(first_pass.begin(first_pass.prepare(task)))
+def _begin(task: Task, is_due: Flag = np.True_) -> Solve:
+    solve = first_pass.begin(first_pass.prepare(task))
+    status = jnp.where(is_due, solve.state.status, np.int32(Status.STALLED))
+    return to_scalars(solve._replace(state=solve.state._replace(status=status)))
+
+
+@pytree
+class _ColumnsTogether(Objective):
+    """A step on a manifold moves all of an element's numbers, so no column is cheaper alone.
+
+    Alone, each would get kernels of its own for the products within a rotation.
+    """
+
+    def columns(self, x: Point) -> tuple[Array, list[Array]]:
+        zero = jnp.zeros_like(x.coordinates)
+        residual, push = jax.linearize(self.residual_near(x), zero)
+        return residual, list(jax.vmap(push)(np.eye(x.size, dtype=zero.dtype)))
+
+
+def _advance(task: Task, solve: Solve) -> Solve:
+    if task.start.elements:
+        task = replace(task, objective=_ColumnsTogether(**vars(task.objective)))
+    return first_pass.advance(task, solve)
 
 
 def _traced_step(batch: Batch[Task]) -> Step:
     """The step of one fit, traced once for all stages."""
     task, solve = (jax.eval_shape(part, batch.one_fit()) for part in (first_pass.prepare, _begin))
-    closed, _ = trace_afresh(partial(in_scalars, first_pass.advance), task, solve)
+    closed, _ = trace_afresh(partial(in_scalars, _advance), task, solve)
     run, tree = jaxpr_as_fun(closed), jax.tree.structure(solve)
     return lambda *given: tree.unflatten(run(*jax.tree.leaves(given)))
 
 
-def _endings(step: Step, batch: Batch[Task], solves: Solve | None, stages: int) -> Ending:
-    """Run `solves` to their ends in at most this many `stages`. Without any, begin the fits."""
+def _endings(
+    step: Step, batch: Batch[Task], solves: Solve | Array, stage: int, is_hurried: Flag
+) -> Ending:
+    """Run `solves` to their ends, from this stage on. Stage 1 takes flags of the due fits."""
+    schedule, rows = current_schedule(), batch.stacked.rows
+    # Even a few long fits fill a device.
+    min_width = min(schedule.min_stage_width, math.ceil(schedule.slab_width / rows))
+    # A step of a few short fits waits for its launches, so narrowing would gain nothing.
+    is_small = (
+        stage == 1 and batch.size * math.ceil(rows / _SHORT_FIT) <= schedule.narrow_stage_width
+    )
 
     def run_slab(
-        slab: Batch[tuple[Task, Solve | None]], start: Array
+        slab: Batch[tuple[Task, Solve | Array]], start: Array
     ) -> tuple[Ending, _Survivors | None]:
-        tasks, given, width = slab.rearranged(itemgetter(0)), slab.stacked[1], slab.size
-        narrows = stages > 1 and width >= _NARROWING * current_schedule().min_stage_width
+        (tasks, given), width = unzipped(slab), slab.size
+        narrows = not is_small and stage < schedule.max_stages and width >= _NARROWING * min_width
         next_width = width // _NARROWING if narrows else 0
-        first = Batch.per_fit(for_each_fit(_begin, tasks) if given is None else given)
-        run = partial(_run_stage, step, width, next_width)
+        first = Batch.per_fit(for_each_fit(_begin, tasks, given)) if stage == 1 else given
+        most_left = where(is_hurried & (stage > _HURRIED_STAGES), width, next_width)
+        run = partial(_run_stage, step, width, most_left)
         last = for_each_fit(run, tasks, first, axis_name=_FITS_AXIS)
         ends = jax.vmap(lambda solve: first_pass.ending(batch.stacked, from_scalars(solve)))(last)
         if not next_width:
@@ -94,12 +140,12 @@ def _endings(step: Step, batch: Batch[Task], solves: Solve | None, stages: int) 
     if survivors is None:
         return ends
     places, solves = survivors
-    later = _endings(step, batch.map(itemgetter(places)), solves, stages - 1)
+    later = _endings(step, batch.map(itemgetter(places)), solves, stage + 1, is_hurried)
     return map_leaves(lambda old, new: old.at[places].set(new), ends, later)
 
 
-def _run_stage(step: Step, width: int, next_width: int, task: Task, solve: Solve) -> Solve:
-    """One fit's part in a stage, which ends for all together once at most `next_width` run."""
+def _run_stage(step: Step, width: int, most_left: Array, task: Task, solve: Solve) -> Solve:
+    """One fit's part in a stage, which ends for all together once at most `most_left` run."""
     task, schedule = first_pass.prepare(task), current_schedule()
 
     def count_running(solve: Solve) -> Array:
@@ -109,12 +155,18 @@ def _run_stage(step: Step, width: int, next_width: int, task: Task, solve: Solve
     def one_step(solve: Solve) -> Solve:
         if schedule.on_step is not None:
             jax.debug.callback(schedule.on_step, width, count_running(solve))
-        return step(task, solve)
+        with jax.named_scope(STEP_SCOPE):
+            return step(task, solve)
 
-    several_steps = partial(lax.fori_loop, 0, _STEPS_PER_TEST, lambda _, solve: one_step(solve))
+    def turn(solve: Solve) -> Solve:
+        for _ in range(STEPS_PER_TURN - 1):
+            solve = lax.optimization_barrier(one_step(solve))
+        return one_step(solve)
+
+    several_turns = partial(lax.fori_loop, 0, _TURNS_PER_TEST, lambda _, solve: turn(solve))
     return lax.while_loop(
-        lambda solve: count_running(solve) > next_width,
-        one_step if width > schedule.narrow_stage_width else several_steps,
+        lambda solve: count_running(solve) > most_left,
+        turn if width > schedule.narrow_stage_width else several_turns,
         solve,
     )
 

@@ -8,7 +8,13 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxlm.codegen.internals import as_unseen, claim_runtime, compiler_options, is_eager
+from jaxlm.codegen.internals import (
+    as_unseen,
+    chosen_device,
+    claim_runtime,
+    compiler_options,
+    is_eager,
+)
 from jaxlm.numerics import Array, HostArray
 from jaxlm.pytrees import T, map_leaves
 from jaxlm.tracing.settings import full_precision
@@ -25,7 +31,7 @@ _MOST_COPIED = 4096
 
 @lru_cache(maxsize=CAPACITY)
 def _jitted(
-    function: Callable[..., object], tree: PyTreeDef, types: Hashable, eager: bool, optimize: bool
+    function: Callable[..., object], tree: PyTreeDef, key: Hashable, eager: bool, optimize: bool
 ) -> jax.stages.Wrapped:
     # JAX keeps executables for as long as this closure lives.
     def jaxlm_call(*leaves: Array) -> object:
@@ -42,7 +48,10 @@ def _look_up(
     claim_runtime()
     leaves, tree = jax.tree.flatten(arguments)
     types = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
-    return _jitted(function, tree, types, is_eager(), optimize), as_unseen(leaves)
+    # The compiler's options depend on the device.
+    return _jitted(function, tree, (types, chosen_device()), is_eager(), optimize), as_unseen(
+        leaves
+    )
 
 
 def compiled(function: Callable[P, T], optimize: bool = True) -> Callable[P, T]:

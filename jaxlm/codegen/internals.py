@@ -68,9 +68,20 @@ def warn_of_slow_batches() -> None:
         )
 
 
+def chosen_device() -> jax.Device | str | None:
+    """The device or the platform that the user has set with `jax.default_device`."""
+    return getattr(jax.config, "jax_default_device", None)
+
+
+def default_platform() -> str:
+    """Where JAX runs what is not placed. `jax.default_backend` ignores the user's choice."""
+    chosen = chosen_device() or jax.default_backend()
+    return chosen if isinstance(chosen, str) else str(chosen.platform)
+
+
 def compiler_options(optimize: bool) -> dict[str, bool | int] | None:
     """The options for a program that is called eagerly. A nested `jit` can take none."""
-    if jax.default_backend() != "cpu" or not gives_hints():
+    if default_platform() != "cpu" or not gives_hints():
         return None
     # The older emitters compile twice as fast, to code that is as good.
     emitters = {"xla_cpu_use_fusion_emitters": False} if _VERSION == (0, 10) else {}

@@ -12,6 +12,7 @@ from typing import TypeAlias, TypeGuard
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from jaxlm.codegen.internals import bind, trace_afresh
@@ -23,6 +24,8 @@ from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, Interpreter
 
 # The normal equations of eight parameters. Larger ones would not fit in registers.
 _MOST_ENTRIES = 72
+# The numbers of a pose.
+_MOST_STACKED = 7
 
 # An array of objects, each of which is a traced or a constant scalar.
 Table: TypeAlias = HostArray
@@ -99,11 +102,20 @@ def _unpacked(node: Scalars | Array) -> Array:
 def _interpret(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
     if program.is_call(equation):
         run = core.jaxpr_as_fun(equation.params["jaxpr"])
-        return list(derivatives.without_zero_terms(run, *map(_array, values)))
+        return list(derivatives.without_zero_terms(run, *map(_array, values), interpret=_fusible))
     name = equation.primitive.name
     if name in _RULES and all(0 < size <= _MOST_ENTRIES for size in program.sizes_in(equation)):
         return list(_RULES[name](equation, list(map(_table, values))))
     return bind(equation, list(map(_array, values)))
+
+
+def _fusible(equation: core.JaxprEqn, values: list[Array]) -> list[Array]:
+    """Write a short stack, which would be a kernel of its own, as a choice among its parts."""
+    if equation.primitive.name != "stack" or not 1 < len(values) <= _MOST_STACKED:
+        return bind(equation, values)
+    axis, shape = equation.params["axis"], equation.outvars[0].aval.shape
+    parts = (jnp.broadcast_to(jnp.expand_dims(value, axis), shape) for value in values)
+    return [lax.select_n(lax.broadcasted_iota(np.int32, shape, axis), *parts)]
 
 
 def _entry_by_entry(equation: core.JaxprEqn, tables: list[Table]) -> list[Table]:

@@ -2,21 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import itemgetter
 
-import jax.numpy as jnp
-
-from jaxlm.batch import chunks, passes
+from jaxlm.batch import passes
 from jaxlm.batch.chunks import Tick
 from jaxlm.batch.devices import spread, without_explicit_axes
-from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.cache import compiled
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.bounds import Box
 from jaxlm.core.minimize import Minimum, minimize
 from jaxlm.core.status import Status
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, ignore_fp_errors, int32
+from jaxlm.numerics import ignore_fp_errors, int32
 from jaxlm.operation import primitive
 from jaxlm.operation.sparse import SPARSE
 from jaxlm.operation.watch import Watcher, solve_in_compiled_steps
@@ -81,10 +77,8 @@ def compile_and_run(batch: Batch[Task], tick: Tick) -> Outcome:
         return _run_compiled(batch)
     task, has_fits = batch.stacked, not batch.is_lone and batch.size > 0
     is_plain = task.mesh is None and task.solver is None and task.options.derivative != "unrolled"
-    if has_fits and is_plain:
-        if current_schedule().runs_eagerly_in_lanes:
-            return passes.eagerly_on_cpu(batch, tick)
-        return chunks.feed_accelerators(_run_chunk, batch, tick)
+    if has_fits and is_plain and passes.holds_only_numbers(batch):
+        return passes.eagerly(batch, tick)
     outcome = _run_compiled(batch)
     tick(outcome.status.size)
     return outcome
@@ -114,11 +108,6 @@ def _run(batch: Batch[Task]) -> Outcome:
         kind = _DENSE if batch.stacked.solver is None else SPARSE
         outcome = primitive.solve(kind, batch.replace(as_single=batch.is_lone))
     return for_each_fit(with_errors, batch, batch.of_same_fits(outcome))
-
-
-def _run_chunk(chunk: Batch[Task], count: Array) -> Outcome:
-    """The first `count` fits repeat in place of the zeros after them, which are hard to solve."""
-    return _run(chunk.map(itemgetter(jnp.arange(chunk.size) % count)))
 
 
 _run_compiled = compiled(_run)

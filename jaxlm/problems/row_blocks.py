@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from jaxlm.codegen.internals import default_platform
 from jaxlm.codegen.slicing import Axis, slicing
 from jaxlm.core.rows import IrlsShare, Probe, Rows, Terms
 from jaxlm.manifolds.point import Point
@@ -56,7 +57,7 @@ class RowBlocks:
         if max(shape, default=0) <= devices or not observations.is_pointwise:
             return None
         length, program = max(shape), function.computation.program
-        rows = _CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
+        rows = _CPU_ROWS if default_platform() == "cpu" else _ACCELERATOR_ROWS
         axis, share = shape.index(length), -(-length // devices)
         count = -(-share // max(rows * length // math.prod(shape), 1))
         size = -(-share // count)

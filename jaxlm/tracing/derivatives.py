@@ -24,7 +24,7 @@ from jax.flatten_util import ravel_pytree
 from jaxlm.codegen.internals import Value, bind, trace_afresh
 from jaxlm.numerics import Array, HostArray, dot
 from jaxlm.pytrees import PyTree, T, is_inexact, stop_gradient_unless, tree_like
-from jaxlm.tracing.program import Program, flatten, rearranged
+from jaxlm.tracing.program import Interpreter, Program, flatten, rearranged
 
 Function = Callable[[PyTree], PyTree]
 
@@ -179,9 +179,11 @@ def fold(equation: core.JaxprEqn, values: Sequence[Value]) -> list[Value | HostA
     return None
 
 
-def without_zero_terms(function: Callable[..., T], *arguments: object) -> T:
+def without_zero_terms(
+    function: Callable[..., T], *arguments: object, interpret: Interpreter[Array] = bind
+) -> T:
     """Call `function`, and leave out the operations whose results `fold` knows."""
     closed, result = trace_afresh(function, *arguments)
     program, constants = flatten(closed)
     values = [*constants, *jax.tree.leaves(arguments)]
-    return tree_like(result, program.run(values, lambda *step: fold(*step) or bind(*step)))
+    return tree_like(result, program.run(values, lambda *step: fold(*step) or interpret(*step)))

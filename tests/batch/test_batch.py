@@ -50,6 +50,7 @@ def test_any_leading_shape(shape):
         assert_allclose(res.params.reshape(-1, 3)[-1], last.params, rtol=1e-9)
 
 
+@pytest.mark.cpu
 def test_one_bad_fit_changes_no_other():
     y, starts = decay_data(300), np.tile(START, (300, 1))
     clean = jaxlm.fit_batch(decay, T, y, starts)
@@ -99,9 +100,10 @@ def test_ragged_data_with_their_own_x():
 
 
 @slow
-def test_a_covariance_with_gaps_for_each_fit():
+@pytest.mark.parametrize("with_gaps", [1, slice(None)], ids=["one fit", "all fits"])
+def test_a_covariance_with_gaps(with_gaps):
     y, covariance = decay_data(3), 0.01 * (np.eye(len(T)) + 0.3)
-    y[1, :4] = np.nan
+    y[with_gaps, :4] = np.nan
     singles = [jaxlm.fit(decay, T, row, START, sigma=covariance) for row in y]
     assert_equals_loop(jaxlm.fit_batch(decay, T, y, START, sigma=covariance), singles)
 
@@ -163,6 +165,7 @@ def test_all_features_together_stay_on_the_first_pass_in_float32(first_pass_only
 
 
 @slow
+@pytest.mark.cpu
 def test_without_the_compiler_hints_results_are_right_and_one_warning_says_why(monkeypatch):
     monkeypatch.setattr(internals, "_NEWEST_TRIED", (0, 0))
     y = decay_data(2)[:, :17]
@@ -175,12 +178,10 @@ def test_without_the_compiler_hints_results_are_right_and_one_warning_says_why(m
 
 
 @slow
-@pytest.mark.parametrize("in_lanes", [("cpu",), ()], ids=["cpu", "accelerator"])
-def test_each_platforms_schedule_under_jit_equals_the_eager_call(in_lanes, x64):
+def test_a_batch_under_jit_equals_the_eager_call(x64):
     y = decay_data(73)
     y[5], y[9, 0], y[11] = np.nan, np.inf, 1.0
-    with scheduled(Schedule(lane_platforms=in_lanes)):
-        res = jax.jit(lambda y: jaxlm.fit_batch(decay, T, y, START))(y)
+    res = jax.jit(lambda y: jaxlm.fit_batch(decay, T, y, START))(y)
     eager = jaxlm.fit_batch(decay, T, y, START)
     assert eager.success[12:].all()
     assert_array_equal(res.status[:11], eager.status[:11])

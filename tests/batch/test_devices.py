@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import jaxlm
 from tests.problems import START, TRUTH, T, decay, decay_data, decay_numpy, line
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.cpu]
 
 COLLECTIVE = r" (all-gather|all-reduce|all-to-all|collective-permute)(-start)?\("
 

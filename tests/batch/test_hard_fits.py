@@ -67,6 +67,7 @@ def test_a_height_held_at_zero_is_left_to_the_second_pass(no_second_pass):
     assert not (res.status[is_held] == Status.FLAT).any()
 
 
+@pytest.mark.cpu
 def test_no_bit_depends_on_the_lane_or_on_the_fit_that_had_it_before(no_second_pass):
     y = np.where(np.arange(400)[:, None] % 3 == 0, NOISE, SPOTS.y)
     y[::50], y[7::50, 3] = np.nan, np.inf
