@@ -50,6 +50,17 @@ def _docstring_names(doctest_namespace, request):
         doctest_namespace["tmp_path"] = request.getfixturevalue("tmp_path")
 
 
+@pytest.fixture(autouse=True)
+def _on_cpu_if_marked(request):
+    """Beside a GPU, a test that is marked `cpu` runs on the CPU, as do the processes it starts."""
+    if jax.default_backend() == "cpu" or not request.node.get_closest_marker("cpu"):
+        yield
+        return
+    request.getfixturevalue("monkeypatch").setenv("JAX_PLATFORMS", "cpu")
+    with jax.default_device("cpu"):
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -15,7 +15,12 @@ EXACT = {
     "erf": lambda x: scipy.special.erf(np.float64(x)),
 }
 EDGES = [0.0, -0.0, 1, -1, 0.5, -0.5, 2, -2, 3, -3, np.inf, -np.inf, np.nan]
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compiler, pytest.mark.newest]
+pytestmark = [
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.compiler,
+    pytest.mark.newest,
+    pytest.mark.cpu,
+]
 either_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxlm
 from jaxlm.codegen.fusion import as_one_function
 
-pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+pytestmark = [pytest.mark.compiler, pytest.mark.newest, pytest.mark.cpu]
 
 SIZES = [1, 2, 3, 5, 8, 9, 16, 31, 33, 64]
 ENTRYWISE = [

@@ -10,7 +10,7 @@ import pytest
 
 from jaxlm.codegen import internals
 
-pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+pytestmark = [pytest.mark.compiler, pytest.mark.newest, pytest.mark.cpu]
 
 WITHOUT_HINTS = """
 import jax, numpy as np, jaxlm

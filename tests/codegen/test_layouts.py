@@ -11,7 +11,7 @@ from jaxlm.codegen.scalars import from_scalars, in_scalars, to_scalars
 from jaxlm.codegen.sums import ends_in_sums, sum_products
 from jaxlm.problems.batched import Batch
 
-pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+pytestmark = [pytest.mark.compiler, pytest.mark.newest, pytest.mark.cpu]
 
 
 def vectors(xp, t, y, rate):

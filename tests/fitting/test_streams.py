@@ -133,6 +133,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.cpu
 def test_an_interrupt_leaves_the_waiting_chunks_undone(ctrl_c):
     begun, lock = [], threading.Lock()
 

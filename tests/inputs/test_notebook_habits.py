@@ -187,6 +187,7 @@ def test_a_checkpoint_of_a_new_lambda_compiles_once_and_is_never_stale(compilati
 
 
 @slow
+@pytest.mark.cpu
 def test_worker_threads_run_what_the_caller_compiled(monkeypatch, compilations):
     monkeypatch.setattr(chunks, "cores", lambda: 2)
     y, row = decay_data(40_000), np.ones((1, len(T)))

@@ -41,6 +41,7 @@ for _ in range(2):
 @pytest.mark.slow
 @pytest.mark.newest
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks by default.")
+@pytest.mark.cpu
 def test_a_forked_worker_fits_or_refuses_and_never_hangs():
     done = subprocess.run(
         [sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=200

@@ -16,7 +16,7 @@ from jaxlm.codegen.fusion import with_loops
 from jaxlm.linear import factorizations, loops
 from tests.problems import START, T, decay, decay_data, rosenbrock
 
-pytestmark = [pytest.mark.compiler, pytest.mark.newest]
+pytestmark = [pytest.mark.compiler, pytest.mark.newest, pytest.mark.cpu]
 
 triangle, svd = jax.jit(loops.triangle), jax.jit(loops.svd)
 eigh, axes = jax.jit(loops.eigh), jax.jit(loops.axes)

@@ -193,6 +193,7 @@ def test_widths_come_out_positive():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_the_first_pass_settles_every_ready_model(compilations):
     """A fit that it left would make the second pass compile too."""
     parts = [type(model)(f"p{i}") for i, model in enumerate(FORMULAS)]

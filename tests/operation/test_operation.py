@@ -165,6 +165,7 @@ def marked_residual(p, y):
     ("mapped", "fallback", "budget", "copies"),
     [(False, True, 265, 3), (False, False, 62, 1), (True, True, 400, 3), (True, False, 130, 0)],
 )
+@pytest.mark.cpu
 def test_the_compiler_is_given_few_fusions_and_few_copies_of_the_function(
     mapped, fallback, budget, copies
 ):
@@ -181,7 +182,7 @@ def test_the_compiler_is_given_few_fusions_and_few_copies_of_the_function(
 
 
 def mesh_of(kind):
-    return jax.make_mesh((2,), ("fits",), axis_types=(kind,), devices=jax.devices()[:2])
+    return jax.make_mesh((2,), ("fits",), axis_types=(kind,), devices=jax.devices("cpu")[:2])
 
 
 def with_scan(a):
