@@ -1,16 +1,19 @@
 """Compile solves for GPUs, print the counts, and fail if any passes its limit.
 
-With the argument `models`, count other batches too.
+The arguments name the parts to run. By default those are all but `models`.
 """
 
+import math
 import sys
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import jaxlie
 import numpy as np
 
 import jaxlm
-from benchmarks import workloads
+from benchmarks import transformed, workloads
 from benchmarks.gpu_compiler import GPUS, compile_for
 from jaxlm.batch.schedule import Schedule
 
@@ -24,14 +27,65 @@ def many(array, count=FITS):
     return jax.ShapeDtypeStruct((count, *array.shape[1:]), array.dtype)
 
 
-def batch_counts(gpu, workload):
+def report(name, program, counts, limited=(), is_batch=True):
+    """Print the counts, and yield the faults: counts over their limits, and calls of a library."""
+    calls = sorted(program.library_calls)
+    shown = {key: math.ceil(10 * count) / 10 for key, count in counts.items()}
+    print(f"{name}: {shown}, calls {calls}, {program.seconds:.0f} s to compile", flush=True)
+    yield from (f"{name}: {key} over {LIMITS[key]}" for key in limited if counts[key] > LIMITS[key])
+    banned = ("callback", "lapack", *(["cusolver"] if is_batch else []))
+    yield from (f"{name} calls {call}" for call in calls if any(word in call for word in banned))
+
+
+def batch(gpu, workload, fallback=True):
     def solve(y, p0):
-        return jaxlm.fit_batch(workload.model, workload.x, y, p0)
+        options = jaxlm.Options(fallback=fallback)
+        return jaxlm.fit_batch(workload.model, workload.x, y, p0, options=options)
 
     program = compile_for(gpu, solve, many(workload.y), many(workload.p0))
-    step = program.widest_step()
-    counts = step.kernels, step.traffic / SLAB, step.spills, program.temporary_bytes / FITS
-    return program, dict(zip(LIMITS, map(round, counts), strict=True))
+    counts = step_counts(program.widest_step(), SLAB)
+    counts["temporary bytes a fit"] = program.temporary_bytes / FITS
+    name = f"{gpu}, {workload.name}{'' if fallback else ', no fallback'}"
+    return report(name, program, counts, counts if workload is SPOTS else ())
+
+
+def step_counts(step, fits):
+    return {
+        "kernels": step.kernels,
+        "bytes a fit": step.traffic / fits,
+        "spilled bytes": step.spills,
+    }
+
+
+def mapped(solver, case):
+    arguments = jax.tree.map(partial(many, count=transformed.FITS), case.arguments(solver))
+    return compile_for(GPUS[0], jax.vmap(partial(transformed.SOLVERS[solver], case)), *arguments)
+
+
+def vmaps():
+    # The first program of a process also starts the compiler.
+    compile_for(GPUS[0], jnp.sin, many(SPOTS.y))
+    for name in ("spots", "pose"):
+        case = transformed.CASES[name](1)
+        theirs, program = mapped("Optimistix", case), mapped("jaxlm", case)
+        counts = step_counts(program.widest_step(), transformed.FITS)
+        counts["× Optimistix's time to compile"] = program.seconds / theirs.seconds
+        yield from report(f"vmap, {name}", program, counts, ("kernels", "spilled bytes"))
+
+
+def many_parameters():
+    """Peaks on a line. No first pass takes so many parameters."""
+    x = np.linspace(0, 10, 128, dtype=np.float32)
+
+    def residual(p, y):
+        heights, centres, widths = p[2:].reshape(3, -1, 1)
+        return jnp.sum(heights * jnp.exp(-(((x - centres) / widths) ** 2)), 0) + p[0] + p[1] * x - y
+
+    for size in (17, 32):
+        case = transformed.Case(residual, np.ones((1, size), np.float32), x[None])
+        program = mapped("jaxlm", case)
+        counts = step_counts(program.all_loops(), transformed.FITS)
+        yield from report(f"vmap, {size} parameters, all loops", program, counts)
 
 
 def single(y):
@@ -58,36 +112,29 @@ def graph(y):
     return ring.solve(poses).cost
 
 
-# With the rows of their data.
-OTHERS = {single: 1, gradient: 128, global_fit: 128, graph: 16}
-
-
-def faults_of(program, is_batch):
-    banned = ("callback", "lapack", *(["cusolver"] if is_batch else []))
-    return [call for call in program.library_calls if any(word in call for word in banned)]
-
-
-def check(gpu):
-    program, counts = batch_counts(gpu, SPOTS)
-    print(gpu, SPOTS.name, counts, flush=True)
-    yield from (f"{name} over {LIMITS[name]}" for name in LIMITS if counts[name] > LIMITS[name])
-    yield from faults_of(program, is_batch=True)
-    # Which libraries a program calls does not depend on the GPU.
-    for solve, rows in OTHERS.items() if gpu == GPUS[0] else ():
-        program = compile_for(gpu, solve, many(SPOTS.y, rows))
-        print(gpu, solve.__name__, "calls", sorted(program.library_calls), flush=True)
-        yield from faults_of(program, is_batch=solve is gradient)
+def others():
+    for solve, rows in {gradient: 128, single: 1, global_fit: 128, graph: 16}.items():
+        program = compile_for(GPUS[0], solve, many(SPOTS.y, rows))
+        yield from report(solve.__name__, program, {}, is_batch=solve is gradient)
 
 
 def other_models():
     chosen = (c for c in workloads.CURVES if c.model in (workloads.decay, workloads.hill))
     for workload in (workloads.spots(11, 1), *(workloads.curve(curve, 1) for curve in chosen)):
-        print(GPUS[0], workload.name, batch_counts(GPUS[0], workload)[1], flush=True)
+        yield from batch(GPUS[0], workload)
 
+
+PARTS = {
+    "vmap": vmaps,
+    "step": partial(batch, GPUS[1], SPOTS, fallback=False),
+    "batch": partial(batch, GPUS[0], SPOTS),
+    "parameters": many_parameters,
+    "others": others,
+    "models": other_models,
+}
 
 if __name__ == "__main__":
     print("JAX", jax.__version__)
-    if sys.argv[1:] == ["models"]:
-        other_models()
-    elif faults := [f"{gpu}: {fault}" for gpu in GPUS for fault in check(gpu)]:
+    chosen = sys.argv[1:] or [name for name in PARTS if name != "models"]
+    if faults := [fault for name in chosen for fault in PARTS[name]()]:
         sys.exit("\n".join(faults))

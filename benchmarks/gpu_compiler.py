@@ -1,6 +1,7 @@
 """Compiling for an NVIDIA GPU without one, and counting what the compiler made. Nothing is run."""
 
 import math
+import os
 import re
 import subprocess
 import tempfile
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxlm.batch.stages import STEP_SCOPE, STEPS_PER_TURN
 
 _COMMON = {
     "threads_per_warp": 32,
@@ -41,32 +44,41 @@ _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.*?) ([a-z-]+)\((.*?)\)(.*)"
 
 
 class Step(NamedTuple):
-    """One turn of a loop, with its test. `traffic` is the bytes of its operands and results."""
+    """Work in a loop, with the loop's test. `traffic` is the bytes of its operands and results."""
 
-    kernels: int
-    traffic: int
+    kernels: float
+    traffic: float
     spills: int
-    has_loop: bool
 
 
 class Program(NamedTuple):
     hlo: str
     temporary_bytes: int
     spills: dict[str, int]  # the bytes for each kernel
+    seconds: float  # to trace and compile, on all cores together, which other jobs hardly change
 
     @property
     def library_calls(self):
         return set(re.findall(r'custom_call_target="(.*?)"', self.hlo))
 
     def widest_step(self):
-        """Of the inner loops that run until a test ends them, the one with the most traffic."""
-        loops = re.findall(r"condition=%([\w.-]+), body=%([\w.-]+)(.*)", self.hlo)
-        steps = (self._step(parts) for *parts, rest in loops if "known_trip_count" not in rest)
-        return max((step for step in steps if not step.has_loop), key=lambda step: step.traffic)
+        """A step of the first pass, in the stage with the most traffic."""
+        inner = (loop for loop in self._loops() if STEP_SCOPE in loop and " while(" not in loop)
+        kernels, traffic, spills = max(map(self._turn, inner), key=lambda turn: turn.traffic)
+        return Step(kernels / STEPS_PER_TURN, traffic / STEPS_PER_TURN, spills)
 
-    def _step(self, names):
-        found = (re.search(rf"^%{re.escape(n)} .*?^}}", self.hlo, re.M | re.S)[0] for n in names)
-        instructions = _INSTRUCTION.findall("\n".join(found))
+    def all_loops(self):
+        """One turn of every loop, for a program without a first pass."""
+        return Step(*map(sum, zip(*map(self._turn, self._loops()), strict=True)))
+
+    def _loops(self):
+        """The text of each loop's test and body."""
+        for names in re.findall(r"condition=%([\w.-]+), body=%([\w.-]+)", self.hlo):
+            found = (re.search(rf"^%{re.escape(n)} .*?^}}", self.hlo, re.M | re.S) for n in names)
+            yield "\n".join(each[0] for each in found)
+
+    def _turn(self, loop):
+        instructions = _INSTRUCTION.findall(loop)
         sizes = {name: _bytes(result) for name, result, *_ in instructions}
         kernels = {
             name: sizes[name] + sum(sizes[each] for each in re.findall(r"%([\w.-]+)", operands))
@@ -74,8 +86,7 @@ class Program(NamedTuple):
             if kind in ("fusion", "copy", "custom-call")
         }
         spills = sum(self.spills.get(re.sub(r"[.-]", "_", name), 0) for name in kernels)
-        has_loop = any(kind == "while" for _, _, kind, *_ in instructions)
-        return Step(len(kernels), sum(kernels.values()), spills, has_loop)
+        return Step(len(kernels), sum(kernels.values()), spills)
 
 
 def _bytes(types):
@@ -105,14 +116,23 @@ def _spills(path):
     return {name: int(count) for name, count in found}
 
 
+def _cpu_seconds():
+    """Of this process, and of those that it has waited for, such as `ptxas`."""
+    return sum(os.times()[:4])
+
+
 def compile_for(gpu, function, *examples):
-    mesh = Mesh(_device(gpu).devices, ("gpu",))
-    sharding = NamedSharding(mesh, PartitionSpec())
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding) for a in examples]
+    sharding = NamedSharding(Mesh(_device(gpu).devices, ("gpu",)), PartitionSpec())
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), examples
+    )
+    began = _cpu_seconds()
     lowered = jax.jit(function).lower(*shapes)
     with tempfile.TemporaryDirectory() as folder:
         compiled = lowered.compile({"xla_dump_to": folder, "xla_dump_emitter_re": "^(llvm|ptx)$"})
+        seconds = _cpu_seconds() - began
         modules = [path for path in Path(folder).glob("*.ptx") if ".entry" in path.read_text()]
         spills = {name: count for path in modules for name, count in _spills(path).items()}
     assert spills, "The compiler left no PTX to read."
-    return Program(compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes, spills)
+    temporary_bytes = compiled.memory_analysis().temp_size_in_bytes
+    return Program(compiled.as_text(), temporary_bytes, spills, seconds)

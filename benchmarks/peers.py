@@ -4,21 +4,25 @@ import ctypes
 import subprocess
 import tempfile
 import warnings
+from contextlib import suppress
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
 import numpy as np
-import optimistix
 
 from benchmarks import nist, workloads
 
-with warnings.catch_warnings(action="ignore"):
+with suppress(ModuleNotFoundError):
+    import optimistix
+with suppress(ModuleNotFoundError), warnings.catch_warnings(action="ignore"):
     import jaxopt
 
 FITS = 4096
 # From the loosest, and so the fastest, down.
 TOLERANCES = {"JAXopt": (1.0, 1e-1, 1e-2, 1e-3, 1e-4), "Optimistix": (1e-1, 1e-2, 1e-3, 1e-4)}
+INSTALLED = [name for name in TOLERANCES if find_spec(name.lower())]
 
 
 def batch_solver(name, workload, tolerance):

@@ -107,7 +107,7 @@ def test_a_batch_without_a_first_pass_gives_its_residuals_and_histories():
     targets, options = np.arange(6.0).reshape(3, 2), jaxlm.Options(history=True, max_iterations=9)
     with accelerator():
         found = jaxlm.least_squares_batch(
-            lambda x, y: x - y, np.zeros(1), (targets,), options=options
+            lambda x, y: x - y, np.zeros((3, 1)), (targets,), options=options
         )
     assert_allclose(found.x[:, 0], targets.mean(1))
     assert_allclose(found.residual, [[0.5, -0.5]] * 3)
