@@ -65,7 +65,7 @@ gpu-check: $(CUDA_BIN)/.ready
 	JAX_PLATFORMS=cpu $(CUDA_BIN)/python -m benchmarks.gpu_check $(ONLY)
 
 # With an NVIDIA driver it runs on the GPU, and else on the CPU.
-gpu-smoke: with-$(if $(shell command -v nvidia-smi),cuda,test)
+gpu-smoke: with-$(if $(shell command -v nvidia-smi 2>/dev/null),cuda,test)
 	$(BIN)/python -m benchmarks.gpu_smoke $(FITS)
 
 gpu: with-cuda+test+models+demo+interop+bench
