@@ -62,7 +62,7 @@ def trajectory(xp: ModuleType, unknowns: int = 10_000) -> Workload:
         angles = sparse.kron(sparse.eye_array(n), [[1, 0]])
         return sparse.block_array([[angles, None], [step, constants], [step, constants]])
 
-    start = np.append(np.column_stack([seen, np.zeros(n)]), [1.0, 0.1, 0.5])
+    start = np.append(np.column_stack([seen, np.full(n, 0.1)]), [1.0, 0.1, 0.5])
     return Workload(residual, start, pattern)
 
 
