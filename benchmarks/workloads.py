@@ -161,6 +161,31 @@ def curve(kind, count, seed=0):
     return Workload(name, kind.model, x, np.float32(y), np.float32(p0))
 
 
+def lines(x, *p):
+    """Lorentzians on a sloping floor."""
+    peaks = zip(p[:-2:3], p[1:-2:3], p[2:-2:3], strict=True)
+    return sum(a / (1 + ((x - c) / w) ** 2) for a, c, w in peaks) + p[-2] + p[-1] * x
+
+
+def lines_in_arrays(x, *p):
+    """The same, with the peaks along an axis."""
+    a, c, w = jnp.stack(p[:-2]).reshape(-1, 3).T[:, :, None]
+    return jnp.sum(a / (1 + ((x[None] - c) / w) ** 2), 0) + p[-2] + p[-1] * x
+
+
+def row_of_lines(peaks, count, model=lines, seed=0):
+    """Evenly spaced lines with 32 points to each, and starts within a third of a width."""
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, 32 * peaks, dtype=np.float32)
+    width = 0.15 / peaks
+    usual = np.column_stack([np.full(peaks, 2), (np.arange(peaks) + 0.5) / peaks, [width] * peaks])
+    usual, spread = np.append(usual, [0.3, 0.1]), np.append([0.2, width / 3, width / 10] * peaks, [0.03] * 2)
+    truth = np.float32(usual + spread * rng.uniform(-1, 1, (count, len(usual))))
+    y = predict(model, x, truth) + rng.normal(0, 0.05, (count, len(x)))
+    p0 = truth + spread * rng.uniform(-1, 1, truth.shape)
+    name = f"{model.__name__}, {len(usual)} parameters, {len(x)} points"
+    return Workload(name, model, x, np.float32(y), np.float32(p0))
+
+
 def bounded_decays(noise, count, seed=0):
     """A fast and a slow part of a unit signal, as in diffusion MRI, from one start for all."""
     rng, t = np.random.default_rng(seed), np.float32(np.r_[0, np.geomspace(0.01, 1, 15)])

@@ -42,8 +42,8 @@ from jaxlm.problems.summary import summarize
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.tracing.derivatives import takes_roots
 
-# The unrolled code grows with the cube of this, and its compile time with it.
-MAX_PARAMETERS = 16
+# Beyond this, the normal equations of a block of fits leave the cache, and LAPACK is faster.
+MAX_PARAMETERS = 128
 # A weak signal leaves a large residual, on which the steps converge only linearly.
 _MAX_ITERATIONS = 400
 # A smaller fall of χ², in units of the noise's variance, is no progress.

@@ -21,11 +21,11 @@ from jax.extend import core
 from jaxlm.codegen import elementary, sums
 from jaxlm.codegen.fusion import stored, summed_terms, written_out_product
 from jaxlm.codegen.internals import bind, call_apart, trace_afresh
-from jaxlm.codegen.sums import ends_in_sums, sum_products_p
+from jaxlm.codegen.sums import ends_in_product, ends_in_sums, sum_products_p
 from jaxlm.numerics import Array, HostArray, on_host
 from jaxlm.pytrees import PyTree, pytree, static, tree_like
 from jaxlm.tracing import derivatives
-from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, flatten, is_call
+from jaxlm.tracing.program import ELEMENTWISE, REDUCERS, flatten, is_call, pruned
 
 Shape = tuple[int, ...]
 
@@ -89,9 +89,10 @@ class Lanes:
         return (self.width, *shape) if self.axis == 0 else (*shape, self.width)
 
     def _run(self, closed: core.ClosedJaxpr, values: list[Operand]) -> list[Operand]:
-        program, constants = flatten(
-            closed, keep=lambda call: call.primitive is sum_products_p or ends_in_sums(call)
-        )
+        def is_marked(call: core.JaxprEqn) -> bool:
+            return call.primitive is sum_products_p or ends_in_sums(call) or ends_in_product(call)
+
+        program, constants = flatten(closed, keep=is_marked)
         return program.run([*constants, *values], self._interpret)
 
     def _interpret(self, equation: core.JaxprEqn, values: list[Operand]) -> list[Operand]:
@@ -100,6 +101,9 @@ class Lanes:
             return self._run(params["call_jaxpr"], values)
         if is_call(equation) and ends_in_sums(equation):
             return self._sums_over_rows(params["jaxpr"], values)
+        if is_call(equation) and ends_in_product(equation):
+            # A library takes each fit's matrix whole, and its rows are vectors already.
+            return [_stored(self._laid_out(a)) for a in Lanes(self.width, 0)._run(params["jaxpr"], values)]
         if (folded := derivatives.fold(equation, values)) is not None:
             return list(folded)
         if not any(map(is_batched, values)):
@@ -107,10 +111,37 @@ class Lanes:
             if name == "sub" and _is_constant(values[0]) and _is_constant(values[1]):
                 return [np.subtract(values[0], values[1], dtype=equation.outvars[0].aval.dtype)]
             return values if name == "optimization_barrier" else bind(equation, values)
+        if name == "while" and (ends := self._shared_loop(equation, values)) is not None:
+            return ends
         if name == "dot_general" and summed_terms(equation) <= _MOST_WRITTEN_OUT:
             # Each entry is read many times, and XLA would compute it as often.
             return [self.apply(partial(written_out_product, equation), *map(_stored, values))]
         return [Batched(array, self.axis) for array in self._on_batched(equation, values)]
+
+    def _laid_out(self, value: Operand) -> Operand:
+        return Batched(value.along(self.axis), self.axis) if isinstance(value, Batched) else value
+
+    def _shared_loop(self, loop: core.JaxprEqn, values: list[Operand]) -> list[Operand] | None:
+        """A loop that only counts, by its first carry. `vmap` would put the fits first in it."""
+        params = loop.params
+        constants, (counter, *carry) = values[: -len(loop.outvars)], values[-len(loop.outvars) :]
+        test, body = params["cond_jaxpr"], params["body_jaxpr"]
+        if params["cond_nconsts"] or isinstance(counter, Batched):
+            return None
+        if not (_reads_only(test, 0) and _reads_only(body, len(constants))):
+            return None
+        shapes = [atom.aval.shape for atom in loop.outvars[1:]]
+
+        def run(jaxpr: core.ClosedJaxpr, first: list[Operand], state: list[Array]) -> list[Operand]:
+            return self._run(jaxpr, [*first, state[0], *(Batched(a, self.axis) for a in state[1:])])
+
+        def advance(state: list[Array]) -> list[Array]:
+            counter, *carry = run(body, constants, state)
+            return [cast(Array, counter), *map(self.spread, carry, shapes)]
+
+        first = [counter, *map(self.spread, carry, shapes)]
+        counter, *ends = lax.while_loop(lambda state: run(test, [], state)[0], advance, first)
+        return [counter, *(Batched(array, self.axis) for array in ends)]
 
     def _sums_over_rows(self, body: core.ClosedJaxpr, values: list[Operand]) -> list[Operand]:
         before, constants, within = sums.split(body)
@@ -188,6 +219,13 @@ def _elementary_function(
     if name == "pow" and _is_constant(values[1]) and values[1] in _PLAIN_EXPONENTS:
         return None
     return elementary.FUNCTIONS.get(name)
+
+
+def _reads_only(closed: core.ClosedJaxpr, place: int) -> bool:
+    """Whether the first result depends on no argument but the one at `place`."""
+    program, constants = flatten(closed)
+    arguments = program.inputs[len(constants) :]
+    return pruned(program, program.outputs[:1]).registers_read() & {*arguments} <= {arguments[place]}
 
 
 def _is_constant(value: Operand) -> TypeGuard[HostArray]:

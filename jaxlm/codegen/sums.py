@@ -33,6 +33,7 @@ _TILE_OVERHEAD = 2
 _FEWEST_TILED_FITS = 16
 
 sum_products_p = landmark("jaxlm_sum_products")
+row_products_p = landmark("jaxlm_row_products")
 
 
 def lower_pairs(size: int) -> Groups:
@@ -60,10 +61,29 @@ def _jitted_sums(*vectors: Array, groups: Groups) -> list[Array]:
     return reduce_products(vectors, groups)
 
 
+def row_products(matrices: Callable[[], Sequence[Array]]) -> Array:
+    """Compute A and B, and then ABᵀ. For many sums, a library's product beats writing them out."""
+    product: Array = jax.jit(lambda: call_as(row_products_p, _times_transposed, *matrices())[0])()
+    return product
+
+
+def _times_transposed(left: Array, right: Array) -> Array:
+    return lax.dot_general(left, right, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+
+
+def ends_in_product(call: core.JaxprEqn) -> bool:
+    """Whether a call is one of `row_products`."""
+    return _ends_in(row_products_p, call)
+
+
 def ends_in_sums(call: core.JaxprEqn) -> bool:
-    """Whether a call is one of `sum_products`: its results are those of a last `sum_products_p`."""
+    """Whether a call is one of `sum_products`."""
+    return _ends_in(sum_products_p, call)
+
+
+def _ends_in(mark: core.Primitive, call: core.JaxprEqn) -> bool:
     body = call.params["jaxpr"].jaxpr
-    return any(e.primitive is sum_products_p and e.outvars == body.outvars for e in body.eqns[-1:])
+    return any(e.primitive is mark and e.outvars == body.outvars for e in body.eqns[-1:])
 
 
 def reduce_products(vectors: Sequence[Array], groups: Groups, axis: int = 0) -> list[Array]:

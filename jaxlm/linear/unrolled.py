@@ -3,7 +3,13 @@
 It uses nothing but elementwise arithmetic, so that over a batch each operation fills the vector
 lanes. The pivots are those of Cholesky, and need no exchange of rows. Squaring J doubles the
 digits that ill-conditioning costs, so ‖P r‖ is reported only if each pivot is clearly positive.
+
+With more parameters, a loop takes one panel of rows at a time: it eliminates within the panel, and
+then from all other rows at once. So the code does not grow with their number.
 """
+
+import math
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +20,23 @@ from jaxlm.linear.model import Projection, Subproblem
 from jaxlm.numerics import Array, diagonal, epsilon, tiny
 from jaxlm.pytrees import pytree
 
+# The most parameters whose products and elimination are written out whole.
+MAX_WRITTEN_OUT = 12
+# The most rows of a panel. Each takes a stage of code, and a longer one saves passes over memory.
+_MAX_PANEL = 8
+
 
 def _eliminate(system: Array, free: Array) -> tuple[Array, Array]:
     """Solve [A B] for A⁻¹B over the `free` coordinates, and say if A was positive definite."""
     size, eps = len(system), epsilon(system)
     # A third of the digits must survive, and no product may have underflowed.
     min_pivots = eps ** (2 / 3) * diagonal(system) + tiny(system) / eps
-    definite = jnp.array(True)
+    eliminate = _by_rows if size <= MAX_WRITTEN_OUT else _by_panels
+    return eliminate(system, free, min_pivots)
+
+
+def _by_rows(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Array]:
+    size, definite = len(system), jnp.array(True)
     for j in range(size):
         pivot, rest = system[j, 0], system[:, 1:]
         definite &= ~free[j] | (pivot > min_pivots[j])
@@ -29,6 +45,37 @@ def _eliminate(system: Array, free: Array) -> tuple[Array, Array]:
         # Each stage is stored, or the compiler would compute it again for every use.
         system = lax.optimization_barrier(updated)
     return system, definite
+
+
+def _by_panels(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Array]:
+    size = len(system)
+    panels = math.ceil(size / _MAX_PANEL)
+    height, everywhere = math.ceil(size / panels), np.arange(size, dtype=np.uint32)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, system, definite = state
+        # The last panel is moved back to lie within the rows. Those that it repeats stay as they are.
+        start = jnp.minimum(done, np.uint32(size - height))
+        cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=height)
+        places = np.arange(height, dtype=np.uint32) + start
+        is_new = cut(free) & (places >= done)
+        rows, columns = lax.optimization_barrier((cut(system), cut(system, axis=1)))
+        panel = lax.optimization_barrier(jnp.hstack([cut(columns), rows]))
+        solved, is_sound = _by_rows(panel, is_new, cut(min_pivots))
+        solved = lax.optimization_barrier(jnp.where(is_new[:, None], solved, 0))
+        # The panel's own new rows are replaced: cleared, and then given a factor of −1.
+        is_own = everywhere[:, None] == places[None]
+        is_replaced = (done <= everywhere) & (everywhere <= places[-1])
+        factors = jnp.where(is_replaced[:, None], -is_own.astype(system.dtype), columns)
+        factors = lax.optimization_barrier(jnp.where(is_new[None], factors, 0))
+        system = jnp.where(is_replaced[:, None], 0, system)
+        for j in range(height):
+            system = system - factors[:, j, None] * solved[None, j]
+        return done + np.uint32(height), system, definite & is_sound
+
+    first = jnp.uint32(0), system, jnp.array(True)
+    _, system, definite = lax.while_loop(lambda state: state[0] < size, advance, first)
+    return system[:, size:], definite
 
 
 def scaled_inverse(matrix: Array, scale: Array, free: Array) -> tuple[Array, Array]:

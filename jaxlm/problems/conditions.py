@@ -32,7 +32,7 @@ from jaxlm.linear import covariance
 from jaxlm.linear.conjugate_gradients import estimate_column_norms, solve_singular
 from jaxlm.linear.covariance import ScaledInverse
 from jaxlm.linear.factorizations import eigh, orthonormal_basis, rounding_level, svd, triangle
-from jaxlm.linear.unrolled import scaled_inverse
+from jaxlm.linear.unrolled import MAX_WRITTEN_OUT, scaled_inverse
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import Array, diagonal, dot, epsilon, norm, safe_divisor
 from jaxlm.problems.batched import Part
@@ -217,7 +217,7 @@ def _off_null_space(directions: Array, scale: Array, is_null: Array) -> Array:
 
 def unrolled_inverse(task: Task, outcome: Outcome, scale: Array) -> tuple[ScaledInverse, Array]:
     """K⁻¹ for a few parameters and no constraints, and whether K was clearly positive definite."""
-    if outcome.x.elements:
+    if outcome.x.elements or len(scale) > MAX_WRITTEN_OUT:
         # A step on a manifold moves all of an element's numbers, so no term would drop out.
         units = jnp.eye(len(scale), dtype=scale.dtype)
         hessian = jax.vmap(partial(times_hessian, task.with_finite_slopes(), outcome))(units)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
+from jaxlm.codegen.sums import lower_pairs, row_products, sum_products, symmetric
 from jaxlm.control import Product, are_known_true
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import linearize_and_repair
@@ -18,7 +18,7 @@ from jaxlm.linear.conjugate_gradients import MatrixFree, Operator, least_squares
 from jaxlm.linear.model import LinearModel, inverse_scale
 from jaxlm.linear.pivoted import MAX_COLUMNS, PivotedQR
 from jaxlm.linear.qr import QR
-from jaxlm.linear.unrolled import Unrolled
+from jaxlm.linear.unrolled import MAX_WRITTEN_OUT, Unrolled
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     Array,
@@ -34,6 +34,7 @@ from jaxlm.numerics import (
 )
 from jaxlm.problems.objective import Objective
 from jaxlm.problems.row_blocks import RowBlocks
+from jaxlm.tracing.columns import jacobian_by_terms
 
 # With less of the IRLS weight, a direction that only outliers constrain would have no curvature.
 _MIN_IRLS_SHARE = 0.02
@@ -138,6 +139,8 @@ def unrolled_model(
 ) -> tuple[Unrolled, Array, Array]:
     """The model, √(2 cost) and the influence, from one reduction."""
     n = x.size
+    if n > MAX_WRITTEN_OUT:
+        return _model_by_product(rows, x, irls_share)
 
     def vectors() -> list[Array]:
         residual, columns = rows.columns(x)
@@ -155,6 +158,26 @@ def unrolled_model(
         weighted = tuple(pair if n in pair else (n + 1, *pair) for pair in pairs[:-1])
         *products, square, influence = sum_products(vectors, (*weighted, (n + 2,), (n + 3,)))
     return Unrolled(symmetric(products, n, n + 1)), jnp.sqrt(square), jnp.sqrt(influence)
+
+
+def _model_by_product(
+    rows: Objective, x: Point, irls_share: IrlsShare
+) -> tuple[Unrolled, Array, Array]:
+    """The same from one matrix product. Its last rows hold the two squares, as roots."""
+    n = x.size
+
+    def matrices() -> list[Array]:
+        residual, columns = jacobian_by_terms(rows.residual_near(x), jnp.zeros_like(x.coordinates))
+        terms = rows.terms(residual, irls_share)
+        if terms is None:
+            return [jnp.vstack([columns, residual])] * 2
+        factors, weighted = terms.whitened()
+        roots = safe_sqrt(terms.square), safe_sqrt(terms.squared_influence)
+        return [jnp.vstack([columns * factors[None], weighted, *roots])] * 2
+
+    sums = row_products(matrices)
+    square, influence = (sums[n, n],) * 2 if rows.is_plain else (sums[-2, -2], sums[-1, -1])
+    return Unrolled(sums[:n, : n + 1]), jnp.sqrt(square), jnp.sqrt(influence)
 
 
 def unrolled(rows: Objective, box: Box | None, x: Point, previous: Previous) -> Evaluation:
