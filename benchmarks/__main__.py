@@ -25,8 +25,10 @@ from benchmarks import (
     nist,
     numpy_models,
     scale,
+    shapes,
     single,
     sparse,
+    spectra,
     speed,
     successes,
     throughput,
@@ -39,8 +41,11 @@ TABLES = {
     "accuracy": accuracy.main,
     "successes": successes.main,
     "guesses": guesses.main,
+    "shapes": shapes.main,
+    "spectra": spectra.main,
     "numpy": numpy_models.main,
     "global": coupled.global_fits,
+    "projection": coupled.variable_projection,
     "orthogonal": coupled.orthogonal_fits,
     "batches": speed.batches,
     "sizes": throughput.by_size,
@@ -57,6 +62,7 @@ TABLES = {
     "huge": scale.huge_fit,
     "disk": scale.from_disk,
     "poses": graphs.pose_graphs,
+    "graph-compile": graphs.first_calls,
     "growing": graphs.growing_map,
     "bundle": graphs.bundle,
     "growth": graphs.growth,
@@ -67,7 +73,16 @@ TABLES = {
     "memory": memory.main,
     "narrowing": narrowing.main,
 }
-NEED_DATA = {"accuracy", "single", "poses", "growing", "bundle", "intervals"}
+NEED_DATA = {
+    "accuracy",
+    "single",
+    "poses",
+    "graph-compile",
+    "growing",
+    "bundle",
+    "intervals",
+    "spectra",
+}
 
 unknown = set(sys.argv[1:]) - TABLES.keys()
 if unknown:
