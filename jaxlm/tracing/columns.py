@@ -86,6 +86,8 @@ def _interpret(equation: core.JaxprEqn, values: list[_Operand]) -> list[_Operand
             return _run(_as_slices(equation), values)
         if name == "reduce_sum":
             return [_Tangent([_summed(equation.params["axes"], bundle) for bundle in bundles])]
+    if name in ("concatenate", "stack") and all(map(_has_one_term, values)):
+        return [_Tangent([_joined(equation, bundles)])]
     if name == "dot_general" and not all(bundle.is_uniform for bundle in bundles):
         types = (atom.aval for atom in equation.invars)
         return _run(trace_afresh(partial(written_out_product, equation), *types)[0], values)
@@ -144,6 +146,17 @@ def _moved(equation: core.JaxprEqn, bundle: _Bundle) -> _Bundle:
     if bundle.is_uniform:
         return _Bundle(bundle.columns.reshape(-1, *[1] * (slopes.ndim - 1)), slopes)
     return _Bundle.of(move(bundle.columns), slopes)
+
+
+def _has_one_term(value: _Operand) -> bool:
+    return isinstance(value, _Tangent) and [len(b.columns) for b in value.bundles] == [1]
+
+
+def _joined(equation: core.JaxprEqn, bundles: list[_Bundle]) -> _Bundle:
+    """Each entry keeps its one column, as when parameters are put into an array."""
+    columns = [np.broadcast_to(b.columns, b.slopes.shape)[0, ...] for b in bundles]
+    (slopes,) = bind(equation, [bundle.slopes[0] for bundle in bundles])
+    return _Bundle.of(rearranged(equation, columns)[0][None], slopes[None])
 
 
 def _as_slices(equation: core.JaxprEqn) -> core.ClosedJaxpr:
