@@ -49,6 +49,7 @@ nav:
   - my-fit-failed.md
   - Moving over:
       - scipy.md
+      - lmfit.md
       - octave.md
       - symforce.md
       - contexthub.md

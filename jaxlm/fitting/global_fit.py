@@ -11,16 +11,19 @@ import numpy as np
 
 from jaxlm.codegen.internals import is_eager
 from jaxlm.core.options import Options
+from jaxlm.fitting.priors import Priors, shared_among_sets
 from jaxlm.fitting.problem import fit_problem
 from jaxlm.fitting.result import FitResult, fit_result, one_set
 from jaxlm.fitting.ties import Tied, coordinates_of
 from jaxlm.inputs.arrays import Stored
+from jaxlm.inputs.bounds import Bounds
 from jaxlm.inputs.data import Noise
 from jaxlm.inputs.fit import FitProblem
 from jaxlm.inputs.problem import Settings
 from jaxlm.losses import Loss
 from jaxlm.numerics import Array, namespace
 from jaxlm.operation import coupled
+from jaxlm.problems.noise import Data
 from jaxlm.problems.task import Outcome
 from jaxlm.pytrees import PyTree, pytree, static
 from jaxlm.results.goodness import Context
@@ -89,9 +92,10 @@ def fit_global(
     sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     noise: Literal["gaussian", "poisson"] = "gaussian",
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     fixed: PyTree = None,
     tied: Tied | None = None,
+    priors: Priors | None = None,
     loss: Loss | Callable[..., object] | None = None,
     options: Options = Options(),
 ) -> FitResult:
@@ -100,7 +104,7 @@ def fit_global(
     The other arguments and their shapes are those of `fit_batch`. In the result, `params` and
     `stderr` are dicts, in which the other parameters have the batch axes. `covariance` has them
     too: for each set it is that of its own and the shared parameters. `cost`, `status` and `dof`
-    are of the whole.
+    are of the whole. A prior on a shared parameter counts once, and any other once for each set.
 
     >>> t = np.arange(4.0)
     >>> res = fit_global(lambda t, a, b: a + b * t, t, [1 + 2 * t, 5 + 2 * t], shared=["b"])
@@ -112,10 +116,11 @@ def fit_global(
     settings = Settings(bounds, fixed, (), loss, options)
     errors = Noise(sigma, absolute_sigma, noise, sigma_x)
     with fit_problem(
-        model, x, y, p0, errors, settings, tied, in_batch=True, x_per_fit=x_per_fit
+        model, x, y, p0, errors, settings, tied, priors, in_batch=True, x_per_fit=x_per_fit
     ) as problem:
         _check_supported(problem)
         names = _checked_names(shared, problem)
+        problem = shared_among_sets(problem, names)
         solve = partial(coupled.solve, is_shared=coordinates_of(names, problem.layout, "shared"))
         problem, outcome = problem.solved_by(solve)
         result = _global_result(problem, outcome, names)
@@ -167,6 +172,9 @@ def _global_result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]
         return tree | jax.tree.map(of_first_set, {name: tree[name] for name in names})
 
     fixed = None if context.fixed is None else of_first_set(context.fixed)[order]
+    points, stack = xp.asarray(context.points.sum()), problem.task.objective.observations
+    assert isinstance(stack, Data)
+    priors = xp.asarray(stack.known.sum() - points) if problem.priors else None
     fields = {name: value for name, value in vars(sets).items() if name != "_fault"}
     fields |= {k: of_first_set(fields[k]) for k in (*_JOINT_FIELDS, "success")}
     fields |= {
@@ -175,9 +183,7 @@ def _global_result(problem: FitProblem, outcome: Outcome, names: tuple[str, ...]
         "active_bounds": None if sets.active_bounds is None else by_name(sets.active_bounds),
         "covariance": sets.covariance[..., order, :][..., order],
         "history": outcome.history,
-        "_context": Context(
-            of_first_set(context.likelihood), xp.asarray(context.points.sum()), fixed
-        ),
+        "_context": Context(of_first_set(context.likelihood), points, fixed, priors),
         "_labels": None,
         "_tied": tuple(i for i, place in enumerate(order) if place in sets._tied),
     }
