@@ -178,7 +178,10 @@ def row_of_lines(peaks, count, model=lines, seed=0):
     rng, x = np.random.default_rng(seed), np.linspace(0, 1, 32 * peaks, dtype=np.float32)
     width = 0.15 / peaks
     usual = np.column_stack([np.full(peaks, 2), (np.arange(peaks) + 0.5) / peaks, [width] * peaks])
-    usual, spread = np.append(usual, [0.3, 0.1]), np.append([0.2, width / 3, width / 10] * peaks, [0.03] * 2)
+    usual, spread = (
+        np.append(usual, [0.3, 0.1]),
+        np.append([0.2, width / 3, width / 10] * peaks, [0.03] * 2),
+    )
     truth = np.float32(usual + spread * rng.uniform(-1, 1, (count, len(usual))))
     y = predict(model, x, truth) + rng.normal(0, 0.05, (count, len(x)))
     p0 = truth + spread * rng.uniform(-1, 1, truth.shape)

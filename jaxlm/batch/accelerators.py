@@ -110,13 +110,13 @@ class Feeder:
         like = jax.eval_shape(with_errors, one, outcome_like(one))
         zeros = partial(jnp.zeros, device=devices[0]) if self._is_in_place else np.zeros
         self._batch = jax.device_put(batch, devices[0]) if self._is_in_place else batch
-        self.results = map_leaves(lambda a: zeros((batch.size, *a.shape), a.dtype), like)
+        self.results: Outcome = map_leaves(lambda a: zeros((batch.size, *a.shape), a.dtype), like)
 
     @property
     def status(self) -> HostArray:
         return np.asarray(self.results.status)
 
-    def reopen(self, is_due: HostArray) -> None:
+    def reopen(self, is_due: Array) -> None:
         """Have the next `run` solve these fits again."""
         status = self.results.status
         status = namespace(status).where(is_due, int32(Status.RUNNING), status)
@@ -154,7 +154,7 @@ class Feeder:
         padding = np.full(-len(rows) % length, self._batch.size)
         for places in np.split(np.append(rows, padding), math.ceil(len(rows) / length)):
             current_schedule().on_chunk(self._devices[0])
-            count = np.count_nonzero(places < self._batch.size)
+            count = int(np.count_nonzero(places < self._batch.size))
             solved = compiled(solve)(compiled(take)(self._batch, places), int32(count))
             # This waits, so a chunk that fails does so before the results are handed over.
             status = np.asarray(solved.status)[:count]

@@ -14,12 +14,14 @@ import numpy as np
 from jax import lax
 
 from jaxlm.batch import first_pass
+from jaxlm.batch.accelerators import take
 from jaxlm.batch.first_pass import Ending, Solve
 from jaxlm.batch.schedule import current_schedule
 from jaxlm.codegen.fusion import fused
 from jaxlm.codegen.lanes import Batched, Lanes, is_batched
-from jaxlm.codegen.sums import batch_axis
+from jaxlm.codegen.sums import VECTOR_WIDTH, batch_axis
 from jaxlm.core.status import Status
+from jaxlm.linear.unrolled import MAX_WRITTEN_OUT
 from jaxlm.numerics import Array
 from jaxlm.problems.batched import Batch, for_each_fit, zipped
 from jaxlm.problems.task import Outcome, Task
@@ -27,8 +29,8 @@ from jaxlm.pytrees import T, map_leaves
 
 # Wider blocks leave the first-level cache. With 64, the compiler would unroll every loop.
 _MAX_LANES = 80
-# The float32 numbers in a vector register of 512 bits. A block fills whole registers if it can.
-_VECTOR_WIDTH = 16
+# With more, a block's matrices leave the cache, and one fit's rows are long enough to be vectors.
+_MAX_PARAMETERS_IN_LANES = 64
 # Long data sets are vectors already; many of them at once would only take memory.
 _MAX_BLOCK_ROWS = 1 << 18
 
@@ -37,10 +39,14 @@ _ZERO = cast(Array, np.uint32(0))
 _ONE = np.uint32(1)
 
 
-def width_for(rows: int) -> int:
-    """The number of lanes for fits that have this many rows each."""
+def width_for(rows: int, parameters: int, fits: int = _MAX_LANES) -> int:
+    """The number of lanes for fits of this size. It fills whole registers, and may exceed `fits`."""
     width = max(1, min(_MAX_LANES, _MAX_BLOCK_ROWS // rows))
-    return width if width < _VECTOR_WIDTH else width - width % _VECTOR_WIDTH
+    width = min(fits, width if width < VECTOR_WIDTH else width - width % VECTOR_WIDTH)
+    if parameters <= MAX_WRITTEN_OUT:
+        return width
+    # The compiler would unroll a few vectors of large matrices, and could run out of memory.
+    return _MAX_LANES if width >= VECTOR_WIDTH and parameters <= _MAX_PARAMETERS_IN_LANES else 1
 
 
 class _Block(NamedTuple):
@@ -55,8 +61,12 @@ def in_lanes(
     batch: Batch[Task], count: Array, finish: Callable[[Task, Ending], Outcome]
 ) -> Outcome:
     """Solve the first `count` fits. The results of any others mean nothing."""
+    one = batch.one_fit()
+    width = width_for(one.rows, one.start.size, batch.size)
+    if width > batch.size:
+        padded = in_lanes(take(batch, np.arange(width)), count, finish)
+        return map_leaves(lambda rows: rows[: batch.size], padded)
     current_schedule().on_trace("lanes")
-    width = min(width_for(batch.stacked.rows), batch.size)
 
     def solve(batch: Batch[Task], count: Array) -> Ending:
         return _diagnosed(batch, _endings(Lanes(width), batch, count), count)
@@ -124,7 +134,7 @@ def _endings(lanes: Lanes, batch: Batch[Task], count: Array) -> Ending:
     data = [jax.ShapeDtypeStruct(a.shape, a.array.dtype) for a in leaves if is_batched(a)]
     solve = jax.eval_shape(lambda data: first_pass.begin(task_of(data)), data)
     first = _Block(
-        [blank(leaf, _axis_of_fits(leaf.size, width, batch.stacked.rows)) for leaf in data],
+        [blank(leaf, _axis_of_fits(leaf.size, width, batch.one_fit())) for leaf in data],
         map_leaves(blank, solve),
         Batched(jnp.zeros(width, np.uint32), -1),
     )
@@ -134,9 +144,13 @@ def _endings(lanes: Lanes, batch: Batch[Task], count: Array) -> Ending:
     return lax.while_loop(lambda carry: carry[2] < count + np.uint32(width), turn, start)[1]
 
 
-def _axis_of_fits(size: int, width: int, rows: int) -> int:
+def _axis_of_fits(size: int, width: int, task: Task) -> int:
     """For a leaf of data with `size` entries a fit. Libraries want the fits of a matrix first."""
-    return 0 if size >= rows**2 > 1 else batch_axis(width, rows) if size >= rows else -1
+    rows = task.rows
+    if size >= rows**2 > 1:
+        return 0
+    is_in_tiles = task.start.size > MAX_WRITTEN_OUT and width >= VECTOR_WIDTH
+    return -1 if is_in_tiles or size < rows else batch_axis(width, rows)
 
 
 def _diagnosed(batch: Batch[Task], ends: Ending, count: Array) -> Ending:

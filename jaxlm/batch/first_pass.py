@@ -42,7 +42,7 @@ from jaxlm.problems.summary import summarize
 from jaxlm.problems.task import Outcome, Task
 from jaxlm.tracing.derivatives import takes_roots
 
-# Beyond this, the normal equations of a block of fits leave the cache, and LAPACK is faster.
+# Beyond this, LAPACK is faster than the loops of `linear.unrolled`.
 MAX_PARAMETERS = 128
 # A weak signal leaves a large residual, on which the steps converge only linearly.
 _MAX_ITERATIONS = 400

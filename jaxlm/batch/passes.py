@@ -276,7 +276,7 @@ def _eagerly_on_cpu(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
     if not first_pass.applies(one):
         assert has_second_pass, "Only the second pass can solve this batch."
         return second_pass(fits, None)
-    length = chunks.cpu_chunk_length(fit_bytes, blocks.width_for(one.rows))
+    length = chunks.cpu_chunk_length(fit_bytes, blocks.width_for(one.rows, one.start.size))
     outcome = chunks.run_in_chunks(_first_pass_chunk, batch, fits, length, done=tick_settled)
     unsettled = np.flatnonzero(~first_pass.is_settled(outcome.status))
     return second_pass(unsettled, outcome) if unsettled.size and has_second_pass else outcome

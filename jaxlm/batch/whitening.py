@@ -11,6 +11,7 @@ import numpy as np
 from jaxlm.numerics import Array, ignore_fp_errors, namespace
 from jaxlm.problems.batched import Batch, assemble, unzipped
 from jaxlm.problems.noise import Correlated, Whitened
+from jaxlm.problems.objective import Objective
 from jaxlm.problems.task import Task
 
 
@@ -19,8 +20,13 @@ def has_own_gaps(batch: Batch[Task]) -> Array | None:
     data = batch.stacked.objective.observations
     if not isinstance(data, Correlated) or data.covariance.ndim > 2 or data.y.ndim < 2:
         return None
-    known = data.known
-    return (known != known.any(0)[None]).any(1) & known.any(1)
+    known, xp = data.known, namespace(data.known)
+    return xp.any(known != xp.any(known, 0)[None], 1) & xp.any(known, 1)
+
+
+def _own_data(objective: Objective) -> tuple[Array, Array | None]:
+    assert isinstance(objective.observations, Correlated)
+    return objective.observations.y, objective.observations.broken
 
 
 @ignore_fp_errors
@@ -32,6 +38,6 @@ def with_shared_whitener(batch: Batch[Task]) -> Batch[Task]:
     xp = namespace(data.y)
     pooled = replace(data, y=xp.where(data.known.any(0), 0, np.nan).astype(data.y.dtype)).prepare()
     assert isinstance(pooled, Whitened)
-    y, broken = unzipped(objectives.rearranged(lambda o: (o.observations.y, o.observations.broken)))
+    y, broken = unzipped(objectives.rearranged(_own_data))
     whitened = assemble(Whitened, y=y, broken=broken, points=None, whitener=pooled.whitener)
     return batch.replace(objective=objectives.replace(observations=whitened))

@@ -18,10 +18,11 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxlm.codegen import elementary, sums
+from jaxlm.codegen import elementary, gram, sums
 from jaxlm.codegen.fusion import stored, summed_terms, written_out_product
+from jaxlm.codegen.gram import gram_p
 from jaxlm.codegen.internals import bind, call_apart, trace_afresh
-from jaxlm.codegen.sums import ends_in_product, ends_in_sums, sum_products_p
+from jaxlm.codegen.sums import VECTOR_WIDTH, ends_in, ends_in_sums, sum_products_p
 from jaxlm.numerics import Array, HostArray, on_host
 from jaxlm.pytrees import PyTree, pytree, static, tree_like
 from jaxlm.tracing import derivatives
@@ -90,7 +91,7 @@ class Lanes:
 
     def _run(self, closed: core.ClosedJaxpr, values: list[Operand]) -> list[Operand]:
         def is_marked(call: core.JaxprEqn) -> bool:
-            return call.primitive is sum_products_p or ends_in_sums(call) or ends_in_product(call)
+            return any(call.primitive is p or ends_in(p, call) for p in (sum_products_p, gram_p))
 
         program, constants = flatten(closed, keep=is_marked)
         return program.run([*constants, *values], self._interpret)
@@ -101,9 +102,8 @@ class Lanes:
             return self._run(params["call_jaxpr"], values)
         if is_call(equation) and ends_in_sums(equation):
             return self._sums_over_rows(params["jaxpr"], values)
-        if is_call(equation) and ends_in_product(equation):
-            # A library takes each fit's matrix whole, and its rows are vectors already.
-            return [_stored(self._laid_out(a)) for a in Lanes(self.width, 0)._run(params["jaxpr"], values)]
+        if is_call(equation) and ends_in(gram_p, equation):
+            return [_stored(self._laid_out(self._gram(params["jaxpr"], values)))]
         if (folded := derivatives.fold(equation, values)) is not None:
             return list(folded)
         if not any(map(is_batched, values)):
@@ -166,6 +166,20 @@ class Lanes:
             _, totals = lax.while_loop(lambda state: state[0] < rows, add_tile, first)
         return [Batched(total, -1) for total in totals]
 
+    def _gram(self, body: core.ClosedJaxpr, values: list[Operand]) -> Operand:
+        tiles, constants, matrix = gram.split(body)
+        if tiles is None or self.width % VECTOR_WIDTH:
+            return Lanes(self.width, 0)._run(body, values)[0]
+        data = tiles.data.run([*constants, *values], self._interpret)
+
+        def tile_at(start: Array, length: int) -> Array:
+            def compute(start: Array, data: list[Array]) -> Array:
+                return tiles.piece.run(tiles.cut(data, start, length))[0]
+
+            return self.spread(self.apply(compute, start, data), (matrix.shape[0], length))
+
+        return Batched(gram.across_fits(tile_at, matrix, self.width), -1)
+
     def _on_batched(self, equation: core.JaxprEqn, values: list[Operand]) -> Sequence[Array]:
         """The results, with the batch at `self.axis`, if at least one operand is batched."""
         name, params = equation.primitive.name, equation.params
@@ -225,7 +239,8 @@ def _reads_only(closed: core.ClosedJaxpr, place: int) -> bool:
     """Whether the first result depends on no argument but the one at `place`."""
     program, constants = flatten(closed)
     arguments = program.inputs[len(constants) :]
-    return pruned(program, program.outputs[:1]).registers_read() & {*arguments} <= {arguments[place]}
+    read = pruned(program, program.outputs[:1]).registers_read()
+    return read & {*arguments} <= {arguments[place]}
 
 
 def _is_constant(value: Operand) -> TypeGuard[HostArray]:

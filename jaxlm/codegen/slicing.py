@@ -11,8 +11,10 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from jax import lax
 from jax.extend import core
 
+from jaxlm.numerics import Array
 from jaxlm.tracing.program import ELEMENTWISE, Instruction, Program, pruned, sizes_in
 
 # The axis along which a value is sliced, or None if it is needed whole.
@@ -24,6 +26,7 @@ _MOST_WHOLE_ENTRIES = 4096
 _SHAPES = {
     "broadcast_in_dim": "shape",
     "dynamic_slice": "slice_sizes",
+    "gather": "slice_sizes",
     "reshape": "new_sizes",
     "slice": "limit_indices",
 }
@@ -33,6 +36,13 @@ class Slicing(NamedTuple):
     data: Program  # from the original inputs to the arrays that are to be sliced
     axes: list[Axis]  # where each of those arrays is sliced
     piece: Program  # from those slices and the parameters to a slice of the result
+
+    def cut(self, data: Sequence[Array], start: Array, size: int) -> list[Array]:
+        """The slices of the results of `data` that begin at `start`."""
+        return [
+            array if axis is None else lax.dynamic_slice_in_dim(array, start, size, axis)
+            for array, axis in zip(data, self.axes, strict=True)
+        ]
 
 
 def slicing(program: Program, parameters: tuple[int, ...], axis: int, size: int) -> Slicing | None:
@@ -82,6 +92,8 @@ def _dependents(program: Program, registers: Collection[int]) -> set[int]:
 
 def _resized(equation: core.JaxprEqn, axis: Axis, size: int) -> core.JaxprEqn:
     name = _SHAPES.get(equation.primitive.name)
+    if axis is not None and equation.primitive.name == "gather":
+        axis = _gathered_whole(equation, axis)
     if axis is None or name is None:
         return equation
     shape = tuple(size if i == axis else length for i, length in enumerate(equation.params[name]))
@@ -126,6 +138,21 @@ def _operand_axes(equation: core.JaxprEqn, axis: int) -> Sequence[Axis] | None:
         return [*zip(*shared, strict=True), *own][axis]
     if name == "gather":
         numbers = params["dimension_numbers"]
+        if (source := _gathered_whole(equation, axis)) is not None:
+            return [source, None]
         if axis not in numbers.offset_dims and not numbers.operand_batching_dims:
             return [None, axis - sum(offset < axis for offset in numbers.offset_dims)]
     return None
+
+
+def _gathered_whole(gather: core.JaxprEqn, axis: int) -> Axis:
+    """The axis of the operand that is copied whole to this axis of the result, if one is."""
+    numbers, shape = gather.params["dimension_numbers"], gather.invars[0].aval.shape
+    if axis not in numbers.offset_dims:
+        return None
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    source: int = [a for a in range(len(shape)) if a not in dropped][
+        numbers.offset_dims.index(axis)
+    ]
+    is_whole = gather.params["slice_sizes"][source] == shape[source]
+    return source if is_whole and source not in numbers.start_index_map else None

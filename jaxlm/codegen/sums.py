@@ -29,11 +29,10 @@ Groups = tuple[tuple[int, ...], ...]
 
 # What a tile costs beyond its rows, in rows.
 _TILE_OVERHEAD = 2
-# Fewer fits would leave vector lanes empty.
-_FEWEST_TILED_FITS = 16
+# The float32 numbers in a vector register of 512 bits. Fewer fits would leave lanes empty.
+VECTOR_WIDTH = 16
 
 sum_products_p = landmark("jaxlm_sum_products")
-row_products_p = landmark("jaxlm_row_products")
 
 
 def lower_pairs(size: int) -> Groups:
@@ -61,27 +60,13 @@ def _jitted_sums(*vectors: Array, groups: Groups) -> list[Array]:
     return reduce_products(vectors, groups)
 
 
-def row_products(matrices: Callable[[], Sequence[Array]]) -> Array:
-    """Compute A and B, and then ABᵀ. For many sums, a library's product beats writing them out."""
-    product: Array = jax.jit(lambda: call_as(row_products_p, _times_transposed, *matrices())[0])()
-    return product
-
-
-def _times_transposed(left: Array, right: Array) -> Array:
-    return lax.dot_general(left, right, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
-
-
-def ends_in_product(call: core.JaxprEqn) -> bool:
-    """Whether a call is one of `row_products`."""
-    return _ends_in(row_products_p, call)
-
-
 def ends_in_sums(call: core.JaxprEqn) -> bool:
     """Whether a call is one of `sum_products`."""
-    return _ends_in(sum_products_p, call)
+    return ends_in(sum_products_p, call)
 
 
-def _ends_in(mark: core.Primitive, call: core.JaxprEqn) -> bool:
+def ends_in(mark: core.Primitive, call: core.JaxprEqn) -> bool:
+    """Whether the results of a call are those of a last `mark`."""
     body = call.params["jaxpr"].jaxpr
     return any(e.primitive is mark and e.outvars == body.outvars for e in body.eqns[-1:])
 
@@ -102,7 +87,7 @@ def reduce_across_fits(vectors: Sequence[Array], groups: Groups) -> list[Array]:
 
 def batch_axis(width: int, rows: int) -> int:
     """Where the fits of a block lie in its data: last for tiles, and first for sums along rows."""
-    return 0 if width < _FEWEST_TILED_FITS or internals.vectorises_sums_of(rows) else -1
+    return 0 if width < VECTOR_WIDTH or internals.vectorises_sums_of(rows) else -1
 
 
 def split(body: core.ClosedJaxpr) -> tuple[Program, list[Array], Program]:

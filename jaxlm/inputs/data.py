@@ -27,7 +27,7 @@ from jaxlm.inputs.arrays import (
     to_check,
 )
 from jaxlm.inputs.layout import as_batch
-from jaxlm.numerics import Array, namespace
+from jaxlm.numerics import Array, Flag, namespace, on_host
 from jaxlm.problems.batched import Batch, assemble
 from jaxlm.problems.noise import Correlated, Data, Gaussian, Poisson
 from jaxlm.pytrees import PyTree
@@ -188,7 +188,7 @@ def _as_deviations(sigma: Array | Stored, shape: Shape, batch: Shape) -> Array |
     )
 
 
-def spoils_every_fit(is_spoilt: Array) -> bool:
+def spoils_every_fit(is_spoilt: Flag) -> bool:
     return bool(is_spoilt.size and is_spoilt.all())
 
 
@@ -218,8 +218,9 @@ def _is_covariance(matrix: Array) -> Array:
         scaled = matrix / xp.sqrt(diagonal)[..., None] / xp.sqrt(diagonal)[..., None, :]
     scaled = xp.where(xp.isfinite(scaled), scaled, 0)
     epsilon = np.finfo(matrix.dtype).eps
-    is_symmetric = abs(scaled - scaled.mT).max((-1, -2)) <= epsilon**0.5
-    return np.asarray(is_symmetric & (xp.linalg.eigvalsh(scaled)[..., 0] > epsilon))
+    is_symmetric = xp.abs(scaled - scaled.mT).max((-1, -2)) <= epsilon**0.5
+    eigenvalues = (np.linalg if on_host(scaled) else jnp.linalg).eigvalsh(scaled)
+    return np.asarray(is_symmetric & (eigenvalues[..., 0] > epsilon))
 
 
 def _check_covariance(sigma: Array | Stored, y: Array | Stored) -> None:

@@ -8,7 +8,7 @@ underflows or overflows on the way, as one in SI units may.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -295,7 +295,7 @@ def _why_float32_fails(
     for name, array in [*(("x", a) for a in x), *([] if data.in_batch else [("y", data.y)])]:
         if array.dtype != np.float32 and arrays.needs_float64(array):
             return name
-    if p0 is None or not _is_worth_comparing(found, p0, is_ready_made):
+    if p0 is None or not _is_worth_comparing(read, found, p0, is_ready_made):
         return None
     narrow, wide = _at_start(found, p0, data.precision), _at_start(read(_FLOAT64), p0, _FLOAT64)
     errors, sizes = (norm(np.where(np.isfinite(wide), a, 0)) for a in (narrow - wide, wide))
@@ -303,7 +303,9 @@ def _why_float32_fails(
     return None if agrees else "The model, which underflows or overflows,"
 
 
-def _is_worth_comparing(found: TracedModel, p0: PyTree, is_ready_made: bool) -> bool:
+def _is_worth_comparing(
+    read: Callable[[Precision], TracedModel], found: TracedModel, p0: PyTree, is_ready_made: bool
+) -> bool:
     """Only a model with extreme numbers is compiled in both precisions."""
     # The constants of a ready model suit any precision.
     constants = () if is_ready_made else found.function.constants
@@ -312,16 +314,23 @@ def _is_worth_comparing(found: TracedModel, p0: PyTree, is_ready_made: bool) -> 
         return False
     if count_rows(found.function, "model").real * found.layout.size > _LARGEST_JACOBIAN:
         return False
-    # A constant of zero may have underflowed already.
-    scalars = [a for a in constants if np.ndim(a) == 0]
-    return not (all(map(_is_ordinary, jax.tree.leaves(numbers))) and all(map(np.any, scalars)))
+    if not all(map(_is_ordinary, jax.tree.leaves(numbers))):
+        return True
+    # A constant of zero may have underflowed already, or be the one from which `sum` starts.
+    zeros = _count_zeros(constants)
+    return zeros > 0 and zeros != _count_zeros(read(_FLOAT64).function.constants)
+
+
+def _count_zeros(constants: Iterable[Array]) -> int:
+    return sum(np.ndim(constant) == 0 and not np.any(constant) for constant in constants)
 
 
 def _is_ordinary(array: Array) -> bool:
     if not on_host(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
         return True
     array, stride = arrays.to_check(array), max(np.size(array) // _SAMPLE_SIZE, 1) | 1
-    sizes = np.abs(np.asarray((array.flat if on_host(array) else array.ravel())[::stride]))
+    entries = array.flat if isinstance(array, np.ndarray) else array.ravel()
+    sizes = np.abs(np.asarray(entries[::stride]))
     sizes = sizes if array.size <= _LONGEST_MIXED_VECTOR else np.fmax.reduce(sizes, keepdims=True)
     is_tiny = (sizes > 0) & (sizes < 1 / _ORDINARY_MAGNITUDE)
     return not np.any(is_tiny | (sizes > _ORDINARY_MAGNITUDE))

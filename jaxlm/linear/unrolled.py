@@ -21,9 +21,10 @@ from jaxlm.numerics import Array, diagonal, epsilon, tiny
 from jaxlm.pytrees import pytree
 
 # The most parameters whose products and elimination are written out whole.
-MAX_WRITTEN_OUT = 12
-# The most rows of a panel. Each takes a stage of code, and a longer one saves passes over memory.
-_MAX_PANEL = 8
+MAX_WRITTEN_OUT = 8
+# Each row of a panel takes a stage of code, and each panel a pass over the whole system.
+_PANELS = 16
+_LOWEST_PANEL = 2
 
 
 def _eliminate(system: Array, free: Array) -> tuple[Array, Array]:
@@ -49,12 +50,14 @@ def _by_rows(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Arra
 
 def _by_panels(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Array]:
     size = len(system)
-    panels = math.ceil(size / _MAX_PANEL)
-    height, everywhere = math.ceil(size / panels), np.arange(size, dtype=np.uint32)
+    height, everywhere = (
+        max(math.ceil(size / _PANELS), _LOWEST_PANEL),
+        np.arange(size, dtype=np.uint32),
+    )
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         done, system, definite = state
-        # The last panel is moved back to lie within the rows. Those that it repeats stay as they are.
+        # The last panel is moved back to lie within the rows. Those that it repeats are kept.
         start = jnp.minimum(done, np.uint32(size - height))
         cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=height)
         places = np.arange(height, dtype=np.uint32) + start
@@ -73,7 +76,7 @@ def _by_panels(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Ar
             system = system - factors[:, j, None] * solved[None, j]
         return done + np.uint32(height), system, definite & is_sound
 
-    first = jnp.uint32(0), system, jnp.array(True)
+    first: tuple[Array, Array, Array] = jnp.uint32(0), system, jnp.array(True)
     _, system, definite = lax.while_loop(lambda state: state[0] < size, advance, first)
     return system[:, size:], definite
 

@@ -178,7 +178,7 @@ def _has_taken(steps: Array, state: State[Evaluation]) -> Array:
 def _systems_in_lanes(
     arguments: Batch[tuple[Objective, Point, Box | None, IrlsShare]], rows: int
 ) -> System:
-    count, width = arguments.size, blocks.width_for(rows)
+    count, width = arguments.size, blocks.width_for(rows, arguments.one_fit()[1].size)
     length = chunks.cpu_chunk_length(chunks.bytes_per_fit(arguments), width)
     without_boxes = arguments.rearranged(itemgetter(0, 1, 3))
     found = chunks.run_in_chunks(_chunk_in_lanes, without_boxes, range(count), length)
@@ -203,7 +203,8 @@ def _chunk_in_lanes(arguments: Batch[tuple[Objective, Point, IrlsShare]], count:
 
     data = arguments.stacked[0].observations
     assert isinstance(data, Data)
-    width = blocks.width_for(data.y.shape[1] * (1 + jnp.iscomplexobj(data.y)))
+    rows = data.y.shape[1] * (1 + jnp.iscomplexobj(data.y))
+    width = blocks.width_for(rows, arguments.one_fit()[1].size)
     return blocks.each_in_lanes(system, width, count, *unzipped(arguments))
 
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlm.codegen.sums import lower_pairs, row_products, sum_products, symmetric
+from jaxlm.codegen.gram import gram_of
+from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
 from jaxlm.control import Product, are_known_true
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import linearize_and_repair
@@ -166,16 +167,16 @@ def _model_by_product(
     """The same from one matrix product. Its last rows hold the two squares, as roots."""
     n = x.size
 
-    def matrices() -> list[Array]:
+    def matrix() -> Array:
         residual, columns = jacobian_by_terms(rows.residual_near(x), jnp.zeros_like(x.coordinates))
         terms = rows.terms(residual, irls_share)
         if terms is None:
-            return [jnp.vstack([columns, residual])] * 2
+            return jnp.vstack([columns, residual])
         factors, weighted = terms.whitened()
         roots = safe_sqrt(terms.square), safe_sqrt(terms.squared_influence)
-        return [jnp.vstack([columns * factors[None], weighted, *roots])] * 2
+        return jnp.vstack([columns * factors[None], weighted, *roots])
 
-    sums = row_products(matrices)
+    sums = gram_of(matrix)
     square, influence = (sums[n, n],) * 2 if rows.is_plain else (sums[-2, -2], sums[-1, -1])
     return Unrolled(sums[:n, : n + 1]), jnp.sqrt(square), jnp.sqrt(influence)
 

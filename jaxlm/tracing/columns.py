@@ -166,7 +166,9 @@ def _as_slices(equation: core.JaxprEqn) -> core.ClosedJaxpr:
 
     def pieces(array: Array) -> list[Array]:
         cuts = zip(ends, ends[1:], equation.outvars, strict=False)
-        return [jax.lax.slice_in_dim(array, a, b, 1, axis).reshape(v.aval.shape) for a, b, v in cuts]
+        return [
+            jax.lax.slice_in_dim(array, a, b, 1, axis).reshape(v.aval.shape) for a, b, v in cuts
+        ]
 
     return trace_afresh(pieces, whole)[0]
 

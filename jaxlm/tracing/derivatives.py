@@ -186,4 +186,8 @@ def without_zero_terms(
     closed, result = trace_afresh(function, *arguments)
     program, constants = flatten(closed)
     values = [*constants, *jax.tree.leaves(arguments)]
-    return tree_like(result, program.run(values, lambda *step: fold(*step) or interpret(*step)))
+
+    def folded(equation: core.JaxprEqn, operands: list[Array]) -> list[Array]:
+        return list(fold(equation, operands) or interpret(equation, operands))
+
+    return tree_like(result, program.run(values, folded))

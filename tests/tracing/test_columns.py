@@ -38,7 +38,13 @@ def assert_is_jacfwds(function, at):
 
 @pytest.mark.newest
 @settings(max_examples=20)
-@given(st.lists(st.tuples(st.sampled_from(list(STEPS)), st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=5))
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(list(STEPS)), st.integers(0, 9), st.integers(0, 9)),
+        min_size=2,
+        max_size=5,
+    )
+)
 def test_agrees_with_jacfwd_on_random_programs(x64, steps):
     def function(p):
         values = [p[:12].reshape(4, 3), p[12] * X.reshape(4, 3), p[None, 13:16] + X[:4, None]]
