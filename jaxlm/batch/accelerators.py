@@ -144,7 +144,7 @@ class Feeder:
             range(rows[0], rows[-1] + 1) if is_unbroken else rows,
             length,
             self.results,
-            done=lambda solved: done(solved.status),
+            done=lambda solved: done(np.asarray(solved.status)),
             slots=self._devices * _CHUNKS_PER_DEVICE,
         )
 

@@ -40,7 +40,7 @@ _ONE = np.uint32(1)
 
 
 def width_for(rows: int, parameters: int, fits: int = _MAX_LANES) -> int:
-    """The number of lanes for fits of this size. It fills whole registers, and may exceed `fits`."""
+    """The lanes for fits of this size. They fill whole registers, and may outnumber the `fits`."""
     width = max(1, min(_MAX_LANES, _MAX_BLOCK_ROWS // rows))
     width = min(fits, width if width < VECTOR_WIDTH else width - width % VECTOR_WIDTH)
     if parameters <= MAX_WRITTEN_OUT:
