@@ -22,24 +22,33 @@ with suppress(ModuleNotFoundError), warnings.catch_warnings(action="ignore"):
 FITS = 4096
 # From the loosest, and so the fastest, down.
 TOLERANCES = {"JAXopt": (1.0, 1e-1, 1e-2, 1e-3, 1e-4), "Optimistix": (1e-1, 1e-2, 1e-3, 1e-4)}
+STEPS = {"JAXopt": 20, "Optimistix": 50}
 INSTALLED = [name for name in TOLERANCES if find_spec(name.lower())]
 
 
-def batch_solver(name, workload, tolerance):
+def batch_solver(name, workload, tolerance, steps=None):
     """A function from (starts, y) to the parameters."""
-    return jax.vmap(solver(name, lambda p, y: workload.model(workload.x, *p) - y, tolerance))
+    return jax.vmap(solver(name, lambda p, y: workload.model(workload.x, *p) - y, tolerance, steps))
 
 
-def solver(name, residual, tolerance):
+def solver(name, residual, tolerance, steps=None):
     """A function from (start, y) to the parameters of one fit."""
+    steps = steps or STEPS[name]
 
     def with_jaxopt(start, y):
-        settings = {"solver": "cholesky", "materialize_jac": True, "maxiter": 20, "tol": tolerance}
+        settings = {
+            "solver": "cholesky",
+            "materialize_jac": True,
+            "maxiter": steps,
+            "tol": tolerance,
+        }
         return jaxopt.LevenbergMarquardt(residual, **settings).run(start, y).params
 
     def with_optimistix(start, y):
         solver = optimistix.LevenbergMarquardt(tolerance, tolerance)
-        return optimistix.least_squares(residual, solver, start, y, max_steps=50, throw=False).value
+        return optimistix.least_squares(
+            residual, solver, start, y, max_steps=steps, throw=False
+        ).value
 
     return with_jaxopt if name == "JAXopt" else with_optimistix
 

@@ -189,6 +189,16 @@ def row_of_lines(peaks, count, model=lines, seed=0):
     return Workload(name, model, x, np.float32(y), np.float32(p0))
 
 
+def three_decays(t, a, k, b, m, c, n):
+    return a * jnp.exp(-k * t) + b * jnp.exp(-m * t) + c * jnp.exp(-n * t)
+
+
+def close_decays(ratio, noise, count):
+    """Each rate is `ratio` times the one before. The nearer that is to one, the worse J is."""
+    kind = Curve(three_decays, np.linspace(0, 5, 64), [1, 1, 1, ratio, 1, ratio**2], 0.1, noise)
+    return curve(kind, count)._replace(name=f"rates 1 : {ratio:g} : {ratio**2:g}, noise {noise:g}")
+
+
 def bounded_decays(noise, count, seed=0):
     """A fast and a slow part of a unit signal, as in diffusion MRI, from one start for all."""
     rng, t = np.random.default_rng(seed), np.float32(np.r_[0, np.geomspace(0.01, 1, 15)])

@@ -2,7 +2,8 @@
 
 It certifies a fit only when the optimality test passes with clearly positive pivots. A fit that
 stalls gets a second try with short steps. If that fails too and the data hold only noise, the fit
-is FLAT. Any other is left for the second pass, which is the solver of a single fit.
+is FLAT. Any other is left for the second pass, which is the solver of a single fit. Before that,
+an eager call on a CPU repeats this pass with sums in float64 for fits that float32 found singular.
 
 Under `vmap` a fit must end as it would alone (`Task.as_single`), so it is held to the single
 solver's tolerance. It begins with shorter steps, and goes to the second pass at its first stall.
@@ -69,6 +70,8 @@ _GAIN_OF_SPIKES = 5
 _SIGNIFICANT_SCATTERS = 4
 # A correlation this strong shows one even in points too few to make it significant.
 _STRONG_CORRELATION = 0.5
+# A fit is poor if it leaves more than this share of the χ² of the mean.
+_POOR_SHARE = 0.1
 
 
 class Solve(NamedTuple):
@@ -134,6 +137,16 @@ def prepare(task: Task) -> Task:
     return replace(task, objective=replace(task.objective, slope_at_zero=math.inf)).prepare()
 
 
+def needs_wider_sums(task: Task, outcome: Outcome) -> Flag:
+    """Whether a fit stalled where its normal equations are singular, perhaps only in float32."""
+    is_narrow = task.start.coordinates.dtype == np.float32
+    return is_narrow & (outcome.status == int(Status.STALLED)) & (outcome.optimality == np.inf)
+
+
+def with_wider_sums(task: Task) -> Task:
+    return replace(task, objective=replace(task.objective, widens_sums=True))
+
+
 def begin(task: Task, ended: Solve | None = None) -> Solve:
     """The first state. It reuses those arrays of an `ended` solve that the first step ignores."""
     no = jnp.array(False)
@@ -192,15 +205,19 @@ def tests_for_noise(task: Task) -> bool:
 
 
 def diagnosed(task: Task, end: Ending) -> Ending:
-    """The ending, which is FLAT if the fit gave up on pure noise."""
+    """The ending, which is FLAT if the fit gave up on pure noise.
+
+    If it gave up far from the data, wider sums would not help it, and it NEEDS_FALLBACK.
+    """
     if not tests_for_noise(task):
         return end
-    is_flat = gave_up(task, end) & _holds_only_noise(task, end)
+    is_flat, is_poor = (gave_up(task, end) & flag for flag in _beside_the_mean(task, end))
     if task.box is not None:
         # A height that rests on its bound of zero leaves others without effect, at a true optimum.
         is_held = (end.x.coordinates == 0) & ((task.box.lower == 0) | (task.box.upper == 0))
         is_flat &= ~(is_held & ~task.box.fixed).any()
-    return end._replace(status=first_status((is_flat, Status.FLAT), otherwise=end.status))
+    verdicts = (is_flat, Status.FLAT), (is_poor, Status.NEEDS_FALLBACK)
+    return end._replace(status=first_status(*verdicts, otherwise=end.status))
 
 
 def finish(task: Task, end: Ending) -> Outcome:
@@ -217,7 +234,9 @@ def finish(task: Task, end: Ending) -> Outcome:
         scale = safe_divisor(model.column_norms())
         matrix, _ = scaled_inverse(model.gram, scale, free)
         rank = count_true(free)
-        return Information(ScaledInverse(matrix, scale), jnp.zeros_like(free), rank)
+        return Information(
+            ScaledInverse(matrix.astype(scale.dtype), scale), jnp.zeros_like(free), rank
+        )
 
     # An offset that succeeds although it exceeds the tolerance is rounding error.
     is_rounding = is_success(end.status) & (end.relative_offset > _tolerance(task))
@@ -268,13 +287,13 @@ def is_settled(status: Array) -> Array:
     return is_success(status) | refused | (status == int(Status.FLAT))
 
 
-def _holds_only_noise(task: Task, end: Ending) -> Flag:
-    """The two tests of the module's docstring. They fail for a residual that has no data."""
+def _beside_the_mean(task: Task, end: Ending) -> tuple[Flag, Flag]:
+    """Whether the data hold only noise, and whether the fit is poor. Neither, without data."""
     is_singular = ~(end.relative_offset < np.inf)
     objective, observations = task.objective, task.objective.observations
     mean, points, present = observations.mean(), observations.count(), observations.present()
     if mean is None or points is None or present is None:
-        return np.False_
+        return np.False_, np.False_
 
     def vectors() -> list[Array]:
         rows = as_real(observations.residual(mean))
@@ -288,4 +307,5 @@ def _holds_only_noise(task: Task, end: Ending) -> Flag:
     allowed = gain * jnp.minimum(chi2_of_mean, chi2)
     significant = jnp.minimum(_SIGNIFICANT_SCATTERS / jnp.sqrt(points), _STRONG_CORRELATION)
     is_white = serial < significant * spread
-    return is_white & (jnp.abs(chi2_of_mean - chi2) * (points - unknowns) < allowed)
+    is_level = jnp.abs(chi2_of_mean - chi2) * (points - unknowns) < allowed
+    return is_white & is_level, chi2 > _POOR_SHARE * chi2_of_mean

@@ -202,6 +202,10 @@ def _first_pass_chunk(chunk: Batch[Task], count: Array) -> Outcome:
     )
 
 
+def _widened_chunk(chunk: Batch[Task], count: Array) -> Outcome:
+    return _first_pass_chunk(chunk.rearranged(first_pass.with_wider_sums), count)
+
+
 def _second_pass_chunk(chunk: Batch[Task], count: Array) -> Outcome:
     solved = _one_by_one(chunk, _blank(chunk), None, count)
     return for_each_fit(finished, chunk, Batch.per_fit(solved))
@@ -278,6 +282,10 @@ def _eagerly_on_cpu(batch: Batch[Task], tick: chunks.Tick) -> Outcome:
         return second_pass(fits, None)
     length = chunks.cpu_chunk_length(fit_bytes, blocks.width_for(one.rows, one.start.size))
     outcome = chunks.run_in_chunks(_first_pass_chunk, batch, fits, length, done=tick_settled)
+    singular = np.flatnonzero(first_pass.needs_wider_sums(one, outcome))
+    if singular.size and has_second_pass:
+        with jax.enable_x64(True):
+            chunks.run_in_chunks(_widened_chunk, batch, singular, length, outcome, tick_settled)
     unsettled = np.flatnonzero(~first_pass.is_settled(outcome.status))
     return second_pass(unsettled, outcome) if unsettled.size and has_second_pass else outcome
 

@@ -296,7 +296,8 @@ class FitResult(Result):
         own, labels = jax.device_get(self), problem.layout.labels
         x, covariance = points_of(problem, own.params, None).stacked, own.covariance
         if labels is not None:
-            order = [own.names.index(name) for name in labels]
+            parts = (".real", ".imag") if len(covariance) > len(labels) else ("",)
+            order = [own.names.index(name + part) for name in labels for part in parts]
             covariance = covariance[np.ix_(order, order)]
         if problem.tied is not None:
             assert problem.task.box is not None

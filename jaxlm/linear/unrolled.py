@@ -6,6 +6,9 @@ digits that ill-conditioning costs, so ‖P r‖ is reported only if each pivot 
 
 With more parameters, a loop takes one panel of rows at a time: it eliminates within the panel, and
 then from all other rows at once. So the code does not grow with their number.
+
+The products of float32 numbers are exact in float64. So normal equations in float64 lose no more
+than a QR factorization of the same J in float32 would.
 """
 
 import math
@@ -16,9 +19,11 @@ import numpy as np
 from jax import lax
 
 from jaxlm.linear.cholesky import RankFromGram
+from jaxlm.linear.factorizations import rounding_level
 from jaxlm.linear.model import Projection, Subproblem
+from jaxlm.linear.qr import RANK_MARGIN
 from jaxlm.numerics import Array, diagonal, epsilon, tiny
-from jaxlm.pytrees import pytree
+from jaxlm.pytrees import pytree, static
 
 # The most parameters whose products and elimination are written out whole.
 MAX_WRITTEN_OUT = 8
@@ -27,11 +32,11 @@ _PANELS = 16
 _LOWEST_PANEL = 2
 
 
-def _eliminate(system: Array, free: Array) -> tuple[Array, Array]:
+def _eliminate(system: Array, free: Array, least_pivot: float = 0) -> tuple[Array, Array]:
     """Solve [A B] for A⁻¹B over the `free` coordinates, and say if A was positive definite."""
     size, eps = len(system), epsilon(system)
     # A third of the digits must survive, and no product may have underflowed.
-    min_pivots = eps ** (2 / 3) * diagonal(system) + tiny(system) / eps
+    min_pivots = max(eps ** (2 / 3), least_pivot) * diagonal(system) + tiny(system) / eps
     eliminate = _by_rows if size <= MAX_WRITTEN_OUT else _by_panels
     return eliminate(system, free, min_pivots)
 
@@ -109,8 +114,8 @@ class Unrolled(RankFromGram):
     def change(self, step: Array) -> Array:
         return jnp.sqrt(jnp.maximum(jnp.sum(step * self._times(step)), 0))
 
-    def project(self, free: Array) -> Projection:
-        solved, definite = _eliminate(self.system, free)
+    def project(self, free: Array, least_pivot: float = 0) -> Projection:
+        solved, definite = _eliminate(self.system, free, least_pivot)
         square = jnp.abs(jnp.sum(self.system[:, -1] * solved[:, 0]))
         return Projection(jnp.where(definite, jnp.sqrt(square), jnp.inf))
 
@@ -132,3 +137,29 @@ class Unrolled(RankFromGram):
 
     def _times(self, vector: Array) -> Array:
         return jnp.sum(self.gram * vector[None], axis=1)
+
+
+@pytree
+class Widened(Unrolled):
+    """The system is in float64, and J and all results in float32."""
+
+    rows: int = static()  # how many J had
+
+    def column_norms(self) -> Array:
+        return super().column_norms().astype(np.float32)
+
+    def gradient(self, unit: Array) -> Array:
+        return super().gradient(unit).astype(np.float32)
+
+    def change(self, step: Array) -> Array:
+        return super().change(step).astype(np.float32)
+
+    def project(self, free: Array, least_pivot: float = 0) -> Projection:
+        # The rounding errors of J itself must not pass for a direction.
+        margin = RANK_MARGIN * rounding_level(np.zeros((), np.float32), self.rows)
+        offset = super().project(free, max(least_pivot, margin**2)).offset
+        return Projection(offset.astype(np.float32))
+
+    def subproblem(self, scale: Array, free: Array, shift: Array | None = None) -> Subproblem:
+        wide = super().subproblem(scale, free, shift)
+        return Subproblem(lambda damping: wide.step(damping).astype(np.float32))

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxlm.codegen.gram import gram_of
@@ -19,7 +20,7 @@ from jaxlm.linear.conjugate_gradients import MatrixFree, Operator, least_squares
 from jaxlm.linear.model import LinearModel, inverse_scale
 from jaxlm.linear.pivoted import MAX_COLUMNS, PivotedQR
 from jaxlm.linear.qr import QR
-from jaxlm.linear.unrolled import MAX_WRITTEN_OUT, Unrolled
+from jaxlm.linear.unrolled import MAX_WRITTEN_OUT, Unrolled, Widened
 from jaxlm.manifolds.point import Point
 from jaxlm.numerics import (
     Array,
@@ -139,16 +140,30 @@ def unrolled_model(
     rows: Objective, x: Point, irls_share: IrlsShare
 ) -> tuple[Unrolled, Array, Array]:
     """The model, √(2 cost) and the influence, from one reduction."""
+    dtype = x.coordinates.dtype
+    sums = _sums_written_out if x.size <= MAX_WRITTEN_OUT else _sums_by_product
+    system, *squares = sums(
+        rows, x, irls_share, np.dtype(np.float64) if rows.widens_sums else dtype
+    )
+    size, influence = (jnp.sqrt(square).astype(dtype) for square in squares)
+    if rows.widens_sums:
+        return Widened(system, jax.eval_shape(rows.residual, x).size), size, influence
+    return Unrolled(system), size, influence
+
+
+def _sums_written_out(
+    rows: Objective, x: Point, irls_share: IrlsShare, dtype: np.dtype[np.generic]
+) -> tuple[Array, Array, Array]:
+    """[JᵀJ Jᵀr], 2 cost and the squared influence."""
     n = x.size
-    if n > MAX_WRITTEN_OUT:
-        return _model_by_product(rows, x, irls_share)
 
     def vectors() -> list[Array]:
         residual, columns = rows.columns(x)
         terms = rows.terms(residual, irls_share)
-        if terms is None:
-            return [*columns, residual]
-        return [*columns, terms.influence, terms.weight, terms.square, terms.squared_influence]
+        last = [residual]
+        if terms is not None:
+            last = [terms.influence, terms.weight, terms.square, terms.squared_influence]
+        return [vector.astype(dtype) for vector in (*columns, *last)]
 
     # Index n is the residual or its influence. The next are its weight and its two squares.
     pairs = lower_pairs(n + 1)
@@ -158,12 +173,12 @@ def unrolled_model(
     else:
         weighted = tuple(pair if n in pair else (n + 1, *pair) for pair in pairs[:-1])
         *products, square, influence = sum_products(vectors, (*weighted, (n + 2,), (n + 3,)))
-    return Unrolled(symmetric(products, n, n + 1)), jnp.sqrt(square), jnp.sqrt(influence)
+    return symmetric(products, n, n + 1), square, influence
 
 
-def _model_by_product(
-    rows: Objective, x: Point, irls_share: IrlsShare
-) -> tuple[Unrolled, Array, Array]:
+def _sums_by_product(
+    rows: Objective, x: Point, irls_share: IrlsShare, dtype: np.dtype[np.generic]
+) -> tuple[Array, Array, Array]:
     """The same from one matrix product. Its last rows hold the two squares, as roots."""
     n = x.size
 
@@ -171,14 +186,14 @@ def _model_by_product(
         residual, columns = jacobian_by_terms(rows.residual_near(x), jnp.zeros_like(x.coordinates))
         terms = rows.terms(residual, irls_share)
         if terms is None:
-            return jnp.vstack([columns, residual])
+            return jnp.vstack([columns, residual], dtype=dtype)
         factors, weighted = terms.whitened()
         roots = safe_sqrt(terms.square), safe_sqrt(terms.squared_influence)
-        return jnp.vstack([columns * factors[None], weighted, *roots])
+        return jnp.vstack([columns * factors[None], weighted, *roots], dtype=dtype)
 
     sums = gram_of(matrix)
     square, influence = (sums[n, n],) * 2 if rows.is_plain else (sums[-2, -2], sums[-1, -1])
-    return Unrolled(sums[:n, : n + 1]), jnp.sqrt(square), jnp.sqrt(influence)
+    return sums[:n, : n + 1], square, influence
 
 
 def unrolled(rows: Objective, box: Box | None, x: Point, previous: Previous) -> Evaluation:

@@ -80,6 +80,7 @@ class Objective(Rows):
     reverse: bool = static(default=True)
     by_rows: bool = static(default=False)
     slope_at_zero: float | None = static(default=None)
+    widens_sums: bool = static(default=False)  # whether normal equations of float32 are in float64
 
     @property
     def is_plain(self) -> bool:

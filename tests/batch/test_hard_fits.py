@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
@@ -48,7 +49,7 @@ def test_a_success_on_noise_is_an_optimum(no_second_pass):
 def test_a_signal_that_a_poor_start_misses_is_not_taken_for_noise(no_second_pass):
     starts = SPOTS.p0 * np.exp(np.random.default_rng(1).normal(size=SPOTS.p0.shape))
     res = fit(SPOTS.y, np.float32(starts))
-    assert (res.status == Status.STALLED).sum() > 10
+    assert (~res.success).sum() > 10
     assert not (res.status == Status.FLAT).any()
 
 
@@ -101,3 +102,29 @@ def test_no_weak_signal_is_given_up_that_a_single_fit_solves():
     for row in y[res.status == Status.FLAT]:
         alone = jaxlm.fit(model, x, row, truth)
         assert not alone.params[0] > 4 * alone.stderr[0]
+
+
+@pytest.mark.cpu
+@pytest.mark.slow
+@pytest.mark.newest
+@pytest.mark.parametrize("bounds", [None, (0, np.inf)])
+def test_wider_sums_settle_what_float32_finds_singular(bounds):
+    decays, traced = workloads.close_decays(1.5, 1e-5, 200), []
+    given = decays.x, decays.y, decays.p0
+    with scheduled(Schedule(eager_second_pass=False)):
+        assert jaxlm.fit_batch(decays.model, *given, bounds=bounds).success.mean() < 0.5
+    with scheduled(Schedule(on_trace=traced.append)):
+        res = jaxlm.fit_batch(decays.model, *given, bounds=bounds)
+    assert res.success.all() and "single" not in traced
+    assert res.params.dtype == res.stderr.dtype == np.float32
+    t = np.float64(decays.x)
+    for i in range(0, 200, 20):
+        values, covariance = scipy.optimize.curve_fit(
+            lambda t, *p: np.exp(-np.outer(t, p[1::2])) @ p[::2],
+            t,
+            decays.y[i],
+            res.params[i].tolist(),
+        )
+        errors = np.sqrt(covariance.diagonal())
+        assert_allclose((res.params[i] - values) / errors, 0, atol=0.1)
+        assert_allclose(res.stderr[i], errors, rtol=0.05)

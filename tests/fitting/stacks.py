@@ -50,4 +50,6 @@ def assert_matches(res, reference, places=slice(None)):
     assert_allclose(flat(res.params)[places], reference.params, 1e-6)
     assert_allclose(flat(res.stderr)[places] ** 2, reference.covariance.diagonal(), 1e-5)
     covariance = np.asarray(res.covariance)[places][:, places]
-    assert_allclose(covariance, reference.covariance, 1e-4, 1e-14)
+    # The reference's differences leave correlations of some 10⁻¹¹ where there are none.
+    scale = np.sqrt(np.outer(*[reference.covariance.diagonal()] * 2))
+    assert_allclose(covariance / scale, reference.covariance / scale, 1e-4, 1e-10)

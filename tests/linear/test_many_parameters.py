@@ -24,16 +24,22 @@ def test_every_linear_model_finds_the_same_fit(solver):
     assert_allclose(res.stderr, default.stderr, rtol=1e-8)
 
 
-def test_100_000_parameters_and_their_gradient_need_little_memory(x64):
+# By default the pattern is found, and the solve and its gradient hold a sparse factor each.
+@pytest.mark.parametrize(("solver", "limit"), [("cg", 100e6), (None, 125e6)])
+def test_100_000_parameters_and_their_gradient_need_little_memory(x64, solver, limit):
     size, rng = 100_000, np.random.default_rng(0)
     y, probe = rng.normal(size=size), rng.normal(size=size)
 
     def smooth(y):
-        sol = jaxlm.least_squares(lambda x: (x - y, 2 * jnp.diff(x)), np.zeros(size))
+        sol = jaxlm.least_squares(
+            lambda x: (x - y, 2 * jnp.diff(x)),
+            np.zeros(size),
+            options=Options(linear_solver=solver),
+        )
         return sol.x @ probe, sol
 
     program = jax.jit(jax.grad(smooth, has_aux=True)).lower(y).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 100e6
+    assert program.memory_analysis().temp_size_in_bytes < limit
     gradient, sol = program(y)
     bands = np.stack([np.full(size, -4.0), np.r_[5, np.full(size - 2, 9), 5]])
     assert sol.success

@@ -1,5 +1,7 @@
 """Sums of like terms compile as one term, and ready models are traced once."""
 
+from functools import wraps
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +65,8 @@ def test_terms_that_share_most_of_their_work_stay_together():
 
 def test_a_ready_model_is_traced_once_and_its_rule_never_for_a_comparison(monkeypatch):
     calls, curve = [], models.Voigt._curve
-    monkeypatch.setattr(models.Voigt, "_curve", lambda *given: calls.append(1) or curve(*given))
+    counted = wraps(curve)(lambda *given: calls.append(1) or curve(*given))
+    monkeypatch.setattr(models.Voigt, "_curve", counted)
     monkeypatch.delattr(traced, "_rule_key")
     y = np.exp(-((X - 5) ** 2))
     for _ in range(2):
