@@ -177,6 +177,11 @@ def _loop_over_blocks(
         results: T = lanes.apply(function, *_block_at(arguments, start, width))
         return _map_batched(lambda leaf: leaf.along(0), _all_batched(lanes, results))
 
+    if size == width:
+        # The compiler would drop the results that this one block overwrites, and then abort.
+        whole: T = apply(arguments, jnp.asarray(_ZERO))
+        return whole
+
     def add_block(state: tuple[Array, T]) -> tuple[Array, T]:
         # Dynamic slices move the last block back to lie within the batch.
         start, results = state
