@@ -331,11 +331,11 @@ class DampedSystem:
     def _make_room_for_diagonal(self, hessian: csc_array) -> None:
         # A column of a lower triangle begins with its diagonal entry, if it has one.
         columns, starts = np.arange(self._size), hessian.indptr[:-1]
-        first_rows = np.append(hessian.indices, -1)[starts]
+        first_rows = np.append(hessian.indices, [-1])[starts]
         missing = (np.diff(hessian.indptr) == 0) | (first_rows != columns)
         self._gaps = starts[missing]
         self._indices = np.insert(hessian.indices, self._gaps, columns[missing])
-        self._indptr = hessian.indptr + np.append(0, np.cumsum(missing)).astype(starts.dtype)
+        self._indptr = hessian.indptr + np.append([0], np.cumsum(missing)).astype(starts.dtype)
 
     def _damped(self, hessian: Matrix, damping: HostArray) -> Matrix:
         if isinstance(hessian, np.ndarray):

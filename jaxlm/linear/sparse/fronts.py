@@ -101,7 +101,7 @@ class Tree(NamedTuple):
             pivots=np.bincount(front_of),
             boundaries=lengths,
             rows=np.sort(rows + shifts) - shifts,
-            parents=np.append(front_of, -1)[np.array(self.parents)[last_pivots]],
+            parents=np.append(front_of, [-1])[np.array(self.parents)[last_pivots]],
         )
 
 

@@ -167,7 +167,7 @@ class Pattern:
     def dense_rows(self) -> HostArray:
         """Which rows are cheaper to hold apart."""
         widths = self.widths
-        falling = np.append(-np.sort(-widths), 0)
+        falling = np.append(-np.sort(-widths), [0])
         costs = _DENSE_ROW_PRICE * np.arange(len(falling)) + np.maximum(falling, _NARROW_ROW)
         # Colours, like the width, must halve to pay for a further kind of product.
         pays = 2 * costs.min() <= costs[0] + _NARROW_ROW

@@ -161,7 +161,7 @@ def _stage_times(
     for child, parent in enumerate(tree.parents):
         if parent >= 0:
             below[parent] += below[child]
-    above = np.append(ranges, count)[tree.parents]
+    above = np.append(ranges, [count])[tree.parents]
     times = np.full((count, count + 1, len(_PIVOTS)), np.inf)
     for j in range(1, count + 1):
         subtrees = below[(ranges < j) & (above >= j)]
@@ -234,7 +234,7 @@ def _schedule_stage(machine: CostModel, fronts: Fronts, members: np.ndarray, blo
             if children_left[parent] == 0:
                 heapq.heappush(ready, (-depths[parent], parent))
         steps.append(step + [-1] * (width - len(step)))
-    return Batches(*shape, np.append(members, -1)[np.array(steps)])
+    return Batches(*shape, np.append(members, [-1])[np.array(steps)])
 
 
 def _best_width(
@@ -308,8 +308,8 @@ class Storage:
     def plan(self) -> Plan:
         (_, _, first_pivot, first_row), nodes = self._lookup, len(self.fronts.rank)
         # Both end in the spare node.
-        node_of_rank = np.append(np.argsort(self.fronts.rank), nodes).astype(np.int32)
-        rows = np.append(self.fronts.rows, nodes)
+        node_of_rank = np.append(np.argsort(self.fronts.rank), [nodes]).astype(np.int32)
+        rows = np.append(self.fronts.rows, [nodes])
 
         def runs(fronts: np.ndarray, starts: np.ndarray, length: int, padding: int) -> np.ndarray:
             positions = starts[fronts] + np.arange(length)

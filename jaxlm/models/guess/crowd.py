@@ -250,7 +250,7 @@ class _Crowd:
         centers, widths = candidates[:2]
         ends = np.searchsorted(self.t, [centers - widths, centers + widths])
         rows = descent.roots * spectrum.residual, descent.roots**2
-        sums, weights = (np.diff(np.append(0, row.cumsum())[ends], axis=0)[0] for row in rows)
+        sums, weights = (np.diff(np.append([0], row.cumsum())[ends], axis=0)[0] for row in rows)
         scores = (sign * sums if sign else abs(sums)) / np.sqrt(weights + 1e-30)
         octaves = np.log2(widths).round()
         order = np.lexsort((-scores, octaves))
