@@ -74,7 +74,7 @@ def vmaps():
 
 
 def many_parameters():
-    """Peaks on a line. No first pass takes so many parameters."""
+    """Peaks on a line. The counts are of one turn of every loop of both passes."""
     x = np.linspace(0, 10, 128, dtype=np.float32)
 
     def residual(p, y):

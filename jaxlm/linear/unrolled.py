@@ -4,6 +4,10 @@ It uses nothing but elementwise arithmetic, so that over a batch each operation 
 lanes. The pivots are those of Cholesky, and need no exchange of rows. Squaring J doubles the
 digits that ill-conditioning costs, so ‖P r‖ is reported only if each pivot is clearly positive.
 
+The pivot of column j is what is left of it after its regression on the earlier columns, with
+coefficients cᵢ. So its rounding error is about ε (Aⱼⱼ + Σ cᵢ² Aᵢᵢ), which a small pivot before it
+can make far larger than ε Aⱼⱼ. Gauss-Jordan's elimination leaves those cᵢ above the pivot.
+
 With more parameters, a loop takes one panel of rows at a time: it eliminates within the panel, and
 then from all other rows at once. So the code does not grow with their number.
 
@@ -30,22 +34,27 @@ MAX_WRITTEN_OUT = 8
 # Each row of a panel takes a stage of code, and each panel a pass over the whole system.
 _PANELS = 16
 _LOWEST_PANEL = 2
+# A pivot must be this many times its rounding error, which keeps standard errors within a few percent.
+_PIVOT_MARGIN = 30
 
 
 def _eliminate(system: Array, free: Array, least_pivot: float = 0) -> tuple[Array, Array]:
     """Solve [A B] for A⁻¹B over the `free` coordinates, and say if A was positive definite."""
     size, eps = len(system), epsilon(system)
     # A third of the digits must survive, and no product may have underflowed.
-    min_pivots = max(eps ** (2 / 3), least_pivot) * diagonal(system) + tiny(system) / eps
+    min_pivots = eps ** (2 / 3) * diagonal(system) + tiny(system) / eps
+    errors = max(_PIVOT_MARGIN * eps, least_pivot) * diagonal(system)
     eliminate = _by_rows if size <= MAX_WRITTEN_OUT else _by_panels
-    return eliminate(system, free, min_pivots)
+    return eliminate(system, free, min_pivots, errors)
 
 
-def _by_rows(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Array]:
+def _by_rows(system: Array, free: Array, min_pivots: Array, errors: Array) -> tuple[Array, Array]:
+    """`errors` bounds the rounding errors of the diagonal."""
     size, definite = len(system), jnp.array(True)
     for j in range(size):
         pivot, rest = system[j, 0], system[:, 1:]
-        definite &= ~free[j] | (pivot > min_pivots[j])
+        error = sum((system[i, 0] * (system[i, 0] * errors[i]) for i in range(j)), errors[j])
+        definite &= ~free[j] | (pivot > jnp.maximum(min_pivots[j], error))
         row = (rest[j] * jnp.where(free[j], 1 / pivot, 0))[None]
         updated = jnp.where(np.arange(size)[:, None] == j, row, rest - system[:, :1] * row)
         # Each stage is stored, or the compiler would compute it again for every use.
@@ -53,7 +62,7 @@ def _by_rows(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Arra
     return system, definite
 
 
-def _by_panels(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Array]:
+def _by_panels(system: Array, free: Array, min_pivots: Array, errors: Array) -> tuple[Array, Array]:
     size = len(system)
     height, everywhere = (
         max(math.ceil(size / _PANELS), _LOWEST_PANEL),
@@ -69,7 +78,9 @@ def _by_panels(system: Array, free: Array, min_pivots: Array) -> tuple[Array, Ar
         is_new = cut(free) & (places >= done)
         rows, columns = lax.optimization_barrier((cut(system), cut(system, axis=1)))
         panel = lax.optimization_barrier(jnp.hstack([cut(columns), rows]))
-        solved, is_sound = _by_rows(panel, is_new, cut(min_pivots))
+        earlier = jnp.where(everywhere < done, errors, 0)[:, None]
+        grown = cut(errors) + jnp.sum(columns * (columns * earlier), axis=0)
+        solved, is_sound = _by_rows(panel, is_new, cut(min_pivots), grown)
         solved = lax.optimization_barrier(jnp.where(is_new[:, None], solved, 0))
         # The panel's own new rows are replaced: cleared, and then given a factor of −1.
         is_own = everywhere[:, None] == places[None]

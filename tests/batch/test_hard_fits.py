@@ -1,6 +1,7 @@
 """Batches that hold empty frames and poor starts."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -128,3 +129,23 @@ def test_wider_sums_settle_what_float32_finds_singular(bounds):
         errors = np.sqrt(covariance.diagonal())
         assert_allclose((res.params[i] - values) / errors, 0, atol=0.1)
         assert_allclose(res.stderr[i], errors, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("waves", [0, 4])
+def test_errors_hold_where_no_single_pivot_is_small(waves):
+    """Each column differs clearly from those before it, and yet J's condition number is 10⁴."""
+
+    def model(t, *p):
+        ripple = sum(c * jnp.cos((20 + 5 * k) * t) for k, c in enumerate(p[6:]))
+        return workloads.three_decays(t, *p[:6]) + ripple
+
+    decays = workloads.close_decays(1.7, 1e-4, 100)
+    p0 = np.pad(decays.p0, [(0, 0), (0, waves)])
+    res = jaxlm.fit_batch(model, decays.x, decays.y, p0)
+    assert res.success.all()
+    with jax.enable_x64(True):
+        jacobian = jax.jacfwd(lambda p: model(np.float64(decays.x), *p))
+        inverse = np.linalg.pinv(jax.jit(jax.vmap(jacobian))(np.float64(res.params)))
+    scatter = np.sqrt(2 * res.cost / (len(decays.x) - p0.shape[1]))
+    assert_allclose(res.stderr, scatter[:, None] * np.linalg.norm(inverse, axis=2), rtol=0.05)
