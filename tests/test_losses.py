@@ -158,3 +158,13 @@ def test_a_users_loss_passes_through_transformations():
     assert_allclose(jax.jit(lambda loss: loss.rho(loss.scale))(Power(3.0)), 1)
     assert_allclose(jax.grad(lambda loss: loss.rho(loss.scale))(Power(3.0)).scale, 0.25)
     assert jax.tree.leaves(Registered(3.0)) == [3.0, 2.0]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_data_that_are_all_zero_are_fitted_though_the_squares_underflow(driver, dtype):
+    def solve(y):
+        return jaxlm.fit(decay, dtype(T), y, dtype(START), loss=losses.Huber(0.1))
+
+    res = driver(solve)(np.zeros(len(T), dtype))
+    assert res.status == jaxlm.Status.ZERO_RESIDUAL and res.iterations < 50
+    assert_allclose(res.params[::2], 0, atol=1e-25)

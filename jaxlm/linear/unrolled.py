@@ -34,7 +34,7 @@ MAX_WRITTEN_OUT = 8
 # Each row of a panel takes a stage of code, and each panel a pass over the whole system.
 _PANELS = 16
 _LOWEST_PANEL = 2
-# A pivot must be this many times its rounding error, which keeps standard errors within a few percent.
+# A pivot must be this many times its rounding error, for errors that are right to a few percent.
 _PIVOT_MARGIN = 30
 
 

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxlm.codegen.gram import gram_of
 from jaxlm.codegen.sums import lower_pairs, sum_products, symmetric
-from jaxlm.control import Product, are_known_true
+from jaxlm.control import Product, are_known_true, is_known_true
 from jaxlm.core.bounds import Box
 from jaxlm.core.differences import linearize_and_repair
 from jaxlm.core.evaluation import Evaluation, Norms, Previous
@@ -58,7 +58,14 @@ def weigh(residual: Array, terms: Terms | None) -> tuple[Array | None, Array, Ar
     """The row factors, the weighted residual, √(2 cost), and the size of each row's influence."""
     if terms is None:
         return None, residual, norm(residual), absolute(residual)
-    return *terms.whitened(), safe_sqrt(terms.square.sum()), safe_sqrt(terms.squared_influence)
+    (factors, weighted), square = terms.whitened(), terms.square.sum()
+    size, influence = safe_sqrt(square), safe_sqrt(terms.squared_influence)
+    # Residuals whose squares underflow, as on data that are all zero, are within any loss's scale.
+    underflows = square < tiny(square)
+    if not is_known_true(~underflows):
+        size = where(underflows, norm(weighted), size)
+        influence = where(underflows, absolute(weighted), influence)
+    return factors, weighted, size, influence
 
 
 def movable_magnitude(x: Point, box: Box | None) -> Array:
