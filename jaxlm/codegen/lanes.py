@@ -21,7 +21,7 @@ from jax.extend import core
 from jaxlm.codegen import elementary, gram, sums
 from jaxlm.codegen.fusion import stored, summed_terms, written_out_product
 from jaxlm.codegen.gram import gram_p
-from jaxlm.codegen.internals import bind, call_apart, trace_afresh
+from jaxlm.codegen.internals import LIBRARY_SIZE, bind, call_apart, trace_afresh
 from jaxlm.codegen.sums import VECTOR_WIDTH, ends_in, ends_in_sums, sum_products_p
 from jaxlm.numerics import Array, HostArray, on_host
 from jaxlm.pytrees import PyTree, pytree, static, tree_like
@@ -32,6 +32,8 @@ Shape = tuple[int, ...]
 
 # Reductions and matrix products that sum at most this many terms are written out.
 _MOST_WRITTEN_OUT = 16
+# So are partial reductions up to this length, where a library's call would split a block.
+_MOST_KEPT_FROM_LIBRARY = 64
 # The compiler has exact shortcuts for powers with these exponents.
 _PLAIN_EXPONENTS = (-1, 0, 1, 2, 3)
 
@@ -214,13 +216,20 @@ class Lanes:
                 starts = [zero, *starts] if self.axis == 0 else [*starts, zero]
                 return [lax.dynamic_slice(first.along(self.axis), starts, self._with_batch(shape))]
             axes = tuple(params["axes"]) if name in REDUCERS else None
-            if axes is not None and 0 < math.prod(shapes[0][a] for a in axes) <= _MOST_WRITTEN_OUT:
+            if axes is not None and self._writes_out(shapes[0], axes):
                 rows = jnp.moveaxis(first.along(-1), axes, range(len(axes)))
                 total = reduce(REDUCERS[name], list(rows.reshape(-1, *shape, self.width)))
                 return [jnp.moveaxis(total, -1, self.axis)]
         in_axes = [a.axis if isinstance(a, Batched) else None for a in values]
         arrays = [a.array if isinstance(a, Batched) else a for a in values]
         return list(jax.vmap(lambda *row: bind(equation, row), in_axes, self.axis)(*arrays))
+
+    def _writes_out(self, shape: Sequence[int], axes: Sequence[int]) -> bool:
+        """Whether to write a reduction out, term by term."""
+        is_for_library = self.axis == -1 and math.prod(shape) * self.width >= LIBRARY_SIZE
+        is_partial = len(axes) < len(shape)
+        most = _MOST_KEPT_FROM_LIBRARY if is_for_library and is_partial else _MOST_WRITTEN_OUT
+        return 0 < math.prod(shape[a] for a in axes) <= most
 
 
 def _elementary_function(

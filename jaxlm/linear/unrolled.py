@@ -147,7 +147,8 @@ class Unrolled(RankFromGram):
         return Subproblem(step)
 
     def _times(self, vector: Array) -> Array:
-        return jnp.sum(self.gram * vector[None], axis=1)
+        # By symmetry. Along the other axis, the sum would not fill vector lanes.
+        return jnp.sum(self.gram * vector[:, None], axis=0)
 
 
 @pytree
