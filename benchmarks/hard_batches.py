@@ -83,12 +83,16 @@ def by_parameters():
     figure.savefig(FIGURE.with_name("parameters.png"), dpi=110)
 
 
+def first_hard_call(ratio, noise):
+    return seconds(partial(fit, workloads.close_decays(float(ratio), float(noise), 4096)))
+
+
 def by_conditioning():
     """No solver is always accurate here. So a peer gets more steps until it is as good as jaxlm."""
 
     def row(ratio, noise):
         whole = workloads.close_decays(ratio, noise, 4096)
-        first = seconds(partial(fit, whole))
+        first = in_a_process("hard_batches", "first_hard_call", ratio, noise)
         sample = whole.first(1024)
         wide = sample._replace(**{k: np.float64(getattr(sample, k)) for k in ("x", "y", "p0")})
         lowest = 2 * fit(wide).cost
