@@ -68,7 +68,7 @@ class Program(NamedTuple):
         return Step(kernels / STEPS_PER_TURN, traffic / STEPS_PER_TURN, spills)
 
     def all_loops(self):
-        """One turn of every loop, for a program without a first pass."""
+        """One turn of every loop, for a program whose step holds loops of its own."""
         return Step(*map(sum, zip(*map(self._turn, self._loops()), strict=True)))
 
     def _loops(self):

@@ -103,6 +103,11 @@ def tiny(like: Array) -> float:
     return _limits(like.dtype)[1]
 
 
+def underflow_level(like: Array) -> float:
+    """The size below which a number loses digits, since its last ones underflow."""
+    return tiny(like) / epsilon(like)
+
+
 def largest_float(like: Array) -> float:
     return _limits(like.dtype)[2]
 
@@ -209,7 +214,7 @@ def _norm_in_one_pass(a: Array, axis: int) -> Array:
     # Without the limit, XLA would multiply the scales with each other first.
     scaled = jnp.minimum(jnp.abs(a)[None] * scales, largest_float(a))
     low, plain, high = jnp.sum(scaled * scaled, axis % a.ndim + 1)
-    is_large, is_small = plain == np.inf, plain < tiny(a) / epsilon(a)
+    is_large, is_small = plain == np.inf, plain < underflow_level(a)
     squares = jnp.where(is_large, low, jnp.where(is_small, high, plain))
     unit = jnp.where(is_large, scales.flat[2], jnp.where(is_small, scales.flat[0], scales.flat[1]))
     return jnp.sqrt(squares) * unit

@@ -20,7 +20,15 @@ from jaxlm.control import is_known_true
 from jaxlm.core.evaluation import MAX_INSPECTED_SIZE, ROUNDING_MARGIN, Evaluation, Norms
 from jaxlm.core.iteration import Attempt
 from jaxlm.core.status import Status, first_status
-from jaxlm.numerics import Array, epsilon, namespace, norm_near, safe_divisor, tiny, where
+from jaxlm.numerics import (
+    Array,
+    epsilon,
+    namespace,
+    norm_near,
+    safe_divisor,
+    underflow_level,
+    where,
+)
 from jaxlm.pytrees import pytree, static
 
 # Steps without measurable progress before a solve counts as stalled.
@@ -170,7 +178,7 @@ class UntilOptimalOrStalled(_OptimalityTest):
             optimal |= exhausted & _is_optimal(current, self.tolerance, current)
             optimal |= exhausted & (current.offset <= self.tolerance * current.norms.influence)
             # On data that are all zero, the columns may underflow with the residual.
-            has_vanished = current.norm <= tiny(current.norm) / epsilon(current.norm)
+            has_vanished = current.norm <= underflow_level(current.norm)
             optimal |= stalled & (has_vanished | self._is_stationary(current, progress.bracketed))
         status = first_status(
             (optimal, _success_status(current)),

@@ -26,7 +26,7 @@ from jaxlm.linear.cholesky import RankFromGram
 from jaxlm.linear.factorizations import rounding_level
 from jaxlm.linear.model import Projection, Subproblem
 from jaxlm.linear.qr import RANK_MARGIN
-from jaxlm.numerics import Array, diagonal, epsilon, tiny
+from jaxlm.numerics import Array, diagonal, epsilon, underflow_level
 from jaxlm.pytrees import pytree, static
 
 # The most parameters whose products and elimination are written out whole.
@@ -42,7 +42,7 @@ def _eliminate(system: Array, free: Array, least_pivot: float = 0) -> tuple[Arra
     """Solve [A B] for A⁻¹B over the `free` coordinates, and say if A was positive definite."""
     size, eps = len(system), epsilon(system)
     # A third of the digits must survive, and no product may have underflowed.
-    min_pivots = eps ** (2 / 3) * diagonal(system) + tiny(system) / eps
+    min_pivots = eps ** (2 / 3) * diagonal(system) + underflow_level(system)
     errors = max(_PIVOT_MARGIN * eps, least_pivot) * diagonal(system)
     eliminate = _by_rows if size <= MAX_WRITTEN_OUT else _by_panels
     return eliminate(system, free, min_pivots, errors)

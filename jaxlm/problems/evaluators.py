@@ -32,6 +32,7 @@ from jaxlm.numerics import (
     safe_divisor,
     safe_sqrt,
     tiny,
+    underflow_level,
     where,
 )
 from jaxlm.problems.objective import Objective
@@ -98,7 +99,7 @@ def _model_and_norms(
     # The effect of rounding x. Any entry of J that is not finite marks the evaluation through it.
     from_x = dot(eps * movable_magnitude(x, box), magnitudes)
     # Below the last term, arithmetic underflows.
-    errors = errors + from_x + eps * influence + tiny(size) / eps
+    errors = errors + from_x + eps * influence + underflow_level(size)
     totals, directions = _normalized(influence, errors)
     lengths = safe_divisor(model.column_norms())
     by_column = (dot(magnitudes, directions[i]) / lengths * totals[i] for i in (0, 1))

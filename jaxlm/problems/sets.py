@@ -40,7 +40,7 @@ from jaxlm.numerics import (
     namespace,
     norm,
     safe_sqrt,
-    tiny,
+    underflow_level,
     where,
 )
 from jaxlm.problems import evaluators, policies, summary
@@ -355,7 +355,7 @@ class GlobalProblem(DenseProblem):
         effects = (squares[: len(own)] * own**2).sum(0) + (squares[len(own) :] * common**2).sum(0)
         # Below the last term, arithmetic underflows.
         eps = epsilon(norms)
-        roundings = eps * (safe_sqrt(effects) + influences) + tiny(norms) / eps
+        roundings = eps * (safe_sqrt(effects) + influences) + underflow_level(norms)
         if sets.hosts:
             roundings = roundings + sets.for_each(_untraced_rounding, x)
 

@@ -35,7 +35,16 @@ from jaxlm.linear.sparse.matrix import SparseMatrix, joined
 from jaxlm.linear.sparse.model import Sparse, Structure
 from jaxlm.linear.sparse.schur import Schur
 from jaxlm.manifolds.point import Point
-from jaxlm.numerics import Array, absolute, epsilon, namespace, norm, safe_divisor, tiny, where
+from jaxlm.numerics import (
+    Array,
+    absolute,
+    epsilon,
+    namespace,
+    norm,
+    safe_divisor,
+    underflow_level,
+    where,
+)
 from jaxlm.problems.blocks import Blocks
 from jaxlm.problems.evaluators import irls_share_after, movable_magnitude, weigh
 from jaxlm.problems.task import Task
@@ -157,7 +166,7 @@ def _norms_by_rows(
 ) -> Norms:
     """As `evaluators.dense` measures them. `errors` are those of evaluating each row."""
     sizes, eps = jacobian.map(absolute), epsilon(size)
-    errors = errors + sizes.times(eps * magnitude) + eps * influence + tiny(size) / eps
+    errors = errors + sizes.times(eps * magnitude) + eps * influence + underflow_level(size)
     by_column = (sizes.transposed(part) / safe_divisor(lengths) for part in (influence, errors))
     return Norms(size, norm(influence), norm(errors), *by_column)
 
